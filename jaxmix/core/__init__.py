@@ -1,0 +1,26 @@
+"""Pure functions for one fit, safe under `jax.jit`, `jax.vmap` and `jax.grad`."""
+
+from ._public import (
+    cem_step,
+    e_step,
+    em_step,
+    information,
+    log_likelihood,
+    m_step,
+    standard_errors,
+)
+from ._step import StepInfo
+from ._types import Params, Status
+
+__all__ = [
+    "Params",
+    "Status",
+    "StepInfo",
+    "cem_step",
+    "e_step",
+    "em_step",
+    "information",
+    "log_likelihood",
+    "m_step",
+    "standard_errors",
+]

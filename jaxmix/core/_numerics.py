@@ -1,0 +1,107 @@
+"""Small numerical pieces, written so that a batch of them vectorises."""
+
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Measured crossover: above this size one LAPACK call a matrix beats the elementwise sweep.
+LARGEST_SWEPT = 8
+# Stands for log 0. It is finite, so that a zero weight or feature times it is zero, not NaN.
+IMPOSSIBLE = -1e30
+
+# GPUs would otherwise round float32 products to TF32.
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def identity_like(matrices: Array) -> Array:
+    return jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+
+
+def diagonal_of(matrices: Array) -> Array:
+    return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
+
+
+def as_diagonal(entries: Array) -> Array:
+    return jnp.where(np.eye(entries.shape[-1], dtype=bool), entries[..., None], 0)
+
+
+def symmetrised(matrices: Array) -> Array:
+    return (matrices + matrices.mT) / 2
+
+
+def inverse_and_log_det(matrices: Array) -> tuple[Array, Array]:
+    """Invert symmetric matrices. The log determinant is finite only if positive definite."""
+    p = matrices.shape[-1]
+    if p > LARGEST_SWEPT:
+        root = jnp.linalg.cholesky(matrices)
+        identity = jnp.broadcast_to(identity_like(root), root.shape)
+        whitener = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+        return matmul(whitener.mT, whitener), 2 * jnp.log(diagonal_of(root)).sum(-1)
+
+    index = np.arange(p)
+
+    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, pivots = carry
+        row = lax.dynamic_index_in_dim(swept, k, -2, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k, -1)
+        row = jnp.where(index == k, -1, row)
+        kept = jnp.where((index[:, None] != k) & (index != k), swept, 0)
+        update = row[..., :, None] * row[..., None, :] * (1 / pivot)[..., None]
+        return kept - update, jnp.where(index == k, pivot, pivots)
+
+    start = matrices, jnp.ones_like(matrices[..., 0])
+    swept, pivots = lax.fori_loop(0, p, sweep, start, unroll=p <= 2)
+    return -swept, jnp.log(pivots).sum(-1)
+
+
+@jax.custom_jvp
+def log_of_normal(x: Array) -> Array:
+    """log x for positive, normal x, within two ulps.
+
+    XLA calls the scalar C library for a float64 log, which costs as much as the rest of a step.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    series = reduce(lambda total, k: total * (z * z) + 2 / k, range(19, 0, -2), 2 / 21 + 0 * z)
+    return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + z * series
+
+
+log_of_normal.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def softmax_over_components(log_joint: Array) -> tuple[Array, Array]:
+    """Posteriors (g, n) and log totals (n,). Slices fuse and vectorise; a reduction does not."""
+    top = lax.stop_gradient(reduce(jnp.maximum, list(log_joint)))
+    scaled = jnp.exp(log_joint - top)
+    total = reduce(jnp.add, list(scaled))
+    return scaled * (1 / total), top + log_of_normal(total)
+
+
+def argmax_over_components(log_joint: Array) -> tuple[Array, Array]:
+    """Indicators (g, n) of the largest entry, the lowest index on a tie, and that entry (n,)."""
+    top, winner = log_joint[0], jnp.zeros(log_joint.shape[1:], log_joint.dtype)
+    for i in range(1, len(log_joint)):
+        winner = jnp.where(log_joint[i] > top, i, winner)
+        top = jnp.maximum(top, log_joint[i])
+    return indicators(winner, len(log_joint), log_joint.dtype), top
+
+
+def indicators(labels: Array, g: int, dtype: jnp.dtype) -> Array:
+    return (labels == jnp.arange(g, dtype=labels.dtype)[:, None]).astype(dtype)
+
+
+def draw_categories(probabilities: Array, uniforms: Array) -> Array:
+    """Categories (n,) from probabilities (g,) or (g, n), by inverting the distribution."""
+    category, cumulative = jnp.zeros(uniforms.shape, jnp.int32), jnp.zeros_like(probabilities[0])
+    for probability in list(probabilities)[:-1]:
+        cumulative = cumulative + probability
+        category = category + (uniforms >= cumulative)
+    return category

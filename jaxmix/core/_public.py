@@ -1,0 +1,196 @@
+"""The researcher's view of the core: rows first, options by name.
+
+Everything here works in the precision of its arguments, so enable JAX's 64-bit mode for float64.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._errors import InputError
+from ._chart import Chart
+from ._covariance import covariance_code
+from ._density import factorise, log_joint
+from ._expectation import gather_moments
+from ._information import chart_jacobian, likelihood_information
+from ._maximisation import maximise_afresh
+from ._numerics import einsum, matmul, softmax_over_components, symmetrised
+from ._step import StepInfo, step
+from ._types import Data, Kernel, Model, Params
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+INFORMATION_CHUNK = 256
+
+
+def _under_standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let the function broadcast freely even if the caller's own code is checked strictly."""
+
+    @wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def _as_data(X: ArrayLike, weights: ArrayLike | None, proportions: str, *others: Array) -> Data:
+    if proportions not in ("free", "equal"):
+        raise InputError(f"Unknown proportions {proportions!r}. Choose 'free' or 'equal'.")
+    rows = jnp.asarray(X)
+    if rows.ndim not in (1, 2):
+        raise InputError(f"X must be (n, p), not {rows.shape}. Use jax.vmap for several data sets.")
+    dtype = jnp.result_type(rows, *others, float)
+    values = rows.reshape(len(rows), -1).astype(dtype).T
+    weights = jnp.ones(len(rows), dtype) if weights is None else jnp.asarray(weights, dtype)
+    if weights.shape != (len(rows),):
+        raise InputError(f"weights must have shape ({len(rows)},), not {weights.shape}.")
+    return Data(values, weights, equal=proportions == "equal")
+
+
+def _prepared(
+    params: Params, X: ArrayLike, weights: ArrayLike | None, proportions: str = "free"
+) -> tuple[Params, Data]:
+    data = _as_data(X, weights, proportions, jnp.asarray(params[1]))
+    shares, means, covariances = (jnp.asarray(field, data.values.dtype) for field in params)
+    g, p = shares.size, len(data.values)
+    if (shares.shape, means.shape, covariances.shape) != ((g,), (g, p), (g, p, p)):
+        raise InputError(
+            f"With {p} columns, Params must have shapes ({g},), ({g}, {p}) and ({g}, {p}, {p}), "
+            f"not {shares.shape}, {means.shape} and {covariances.shape}."
+        )
+    return Params(shares, means, symmetrised(covariances)), data
+
+
+def _posterior_and_terms(params: Params, data: Data) -> tuple[Array, Array]:
+    return softmax_over_components(log_joint(factorise(params, Model()), data, Model(), True))
+
+
+@_under_standard_promotion
+def log_likelihood(params: Params, X: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+    """sum_j w_j log sum_i pi_i phi(x_j; mu_i, Sigma_i), for rows X of shape (n, p)."""
+    params, data = _prepared(params, X, weights)
+    return (_posterior_and_terms(params, data)[1] * data.weights).sum()
+
+
+@_under_standard_promotion
+def e_step(params: Params, X: ArrayLike) -> Array:
+    """The posterior probabilities, (n, g)."""
+    return _posterior_and_terms(*_prepared(params, X, None))[0].T
+
+
+@_under_standard_promotion
+def m_step(
+    posterior: ArrayLike,
+    X: ArrayLike,
+    *,
+    covariance: str = "full",
+    proportions: str = "free",
+    weights: ArrayLike | None = None,
+) -> Params:
+    """The parameters that maximise the likelihood of rows shared out as in `posterior`, (n, g)."""
+    shares = jnp.asarray(posterior)
+    data, model = _as_data(X, weights, proportions, shares), Model(covariance_code(covariance))
+    if shares.ndim != 2 or len(shares) != len(data.weights):
+        raise InputError(f"posterior must be ({len(data.weights)}, g), not {shares.shape}.")
+    given = shares.T.astype(data.values.dtype), data.weights
+    moments = gather_moments(lambda *_: given, data, len(data.values), model, Kernel())[1]
+    return maximise_afresh(moments, data, model)
+
+
+@_under_standard_promotion
+def em_step(
+    params: Params,
+    X: ArrayLike,
+    *,
+    covariance: str = "full",
+    proportions: str = "free",
+    weights: ArrayLike | None = None,
+) -> tuple[Params, StepInfo]:
+    """One step of EM (Dempster, Laird and Rubin 1977): the next parameters, and an info record.
+
+    The record describes the given parameters, so the function fits `jax.lax.scan` as it is.
+    """
+    params, data = _prepared(params, X, weights, proportions)
+    return step(params, data, Model(covariance_code(covariance)), Kernel())
+
+
+@_under_standard_promotion
+def cem_step(
+    params: Params,
+    X: ArrayLike,
+    *,
+    covariance: str = "full",
+    proportions: str = "free",
+    weights: ArrayLike | None = None,
+) -> tuple[Params, StepInfo]:
+    """One step of classification EM (Celeux and Govaert 1991). Ties go to the lowest index.
+
+    The objective is sum_j w_j max_i log(pi_i phi(x_j; mu_i, Sigma_i)).
+    """
+    params, data = _prepared(params, X, weights, proportions)
+    return step(params, data, Model(covariance_code(covariance), "cem"), Kernel())
+
+
+def _chart_for(params: Params, covariance: str, proportions: str) -> Chart:
+    g, p = jnp.shape(params.means)
+    return Chart(Model(covariance_code(covariance)), g, 1, p, proportions == "free")
+
+
+@_under_standard_promotion
+def information(
+    params: Params,
+    X: ArrayLike,
+    *,
+    method: str = "hessian",
+    covariance: str = "full",
+    proportions: str = "free",
+    weights: ArrayLike | None = None,
+) -> Array:
+    """The (q, q) information over the model's free parameters, ordered as in `jm.information`.
+
+    `method` is "hessian", "outer_product", "sandwich" or "separated". For the expected
+    information, pass simulated rows to "outer_product" with weights that sum to n.
+    """
+    choices = ("hessian", "outer_product", "sandwich", "separated")
+    if method not in choices:
+        raise InputError(f"Unknown method {method!r}. Choose one of {choices}.")
+    params, data = _prepared(params, X, weights, proportions)
+    chart, kernel = _chart_for(params, covariance, proportions), Kernel(chunk=INFORMATION_CHUNK)
+    if len(data.weights) > INFORMATION_CHUNK:
+        padding = (0, -len(data.weights) % INFORMATION_CHUNK)
+        data = Data(jnp.pad(data.values, ((0, 0), padding), "edge"), jnp.pad(data.weights, padding))
+    if method != "sandwich":
+        return likelihood_information(params, data, chart, kernel, method)
+    bread = likelihood_information(params, data, chart, kernel, "hessian")
+    meat = likelihood_information(params, data, chart, kernel, "outer_product")
+    return symmetrised(matmul(bread, jnp.linalg.solve(meat, bread)))
+
+
+@_under_standard_promotion
+def standard_errors(
+    params: Params, matrix: ArrayLike, *, covariance: str = "full", proportions: str = "free"
+) -> tuple[Params, Array]:
+    """Standard errors from an information matrix, and whether it was positive definite.
+
+    Where it was not, every error is infinite.
+    """
+    params = Params(*map(jnp.asarray, params))
+    matrix = jnp.asarray(matrix)
+    unit = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    unit = jnp.where(unit > 0, unit, 1)
+    values, vectors = jnp.linalg.eigh(matrix / unit / unit[:, None])
+    definite = values[0] > jnp.finfo(matrix.dtype).eps ** 0.7 * values[-1]
+    root = vectors / unit[:, None] / jnp.sqrt(jnp.where(definite, values, 1))
+
+    def spread(slopes: Array) -> Array:
+        errors = jnp.sqrt((einsum("...q,qr->...r", slopes, root) ** 2).sum(-1))
+        return jnp.where(definite, errors, jnp.inf)
+
+    slopes = chart_jacobian(params, _chart_for(params, covariance, proportions))
+    return Params(*map(spread, slopes)), definite
