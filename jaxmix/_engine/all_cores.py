@@ -1,0 +1,74 @@
+"""Give one large fit every CPU core, by splitting the rows of each step between threads.
+
+XLA runs a loop over cache-sized chunks on one core, and larger chunks lose more than its own
+threads gain. A step here takes milliseconds, so returning to the host after each costs little.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core._types import Status
+from . import workers
+from .iteration import Lane, begin, tick
+from .programs import numerical_scope, program
+from .solver import Outcome, Plan, Stopping
+from .tiling import current_device
+
+LEAST_SECONDS = 0.005
+
+
+@program(n_static=1)
+def _read(plan: Plan, point: Array, shared: Any, span: tuple[Array, Array]) -> Any:
+    return plan.step.read(point, shared, span)
+
+
+@program(n_static=1)
+def _conclude(plan: Plan, lane: Lane, shared: Any, parts: list[Any], stopping: Stopping) -> Lane:
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+    return tick(plan.rule, lane, plan.step.conclude(lane.point, shared, stacked), *stopping)
+
+
+def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
+    """Whether the fits are too few to keep the cores busy, and each is worth splitting."""
+    one_cpu = current_device().platform == "cpu" and jax.device_count() == 1
+    large = plan.tiling.chunk is not None and seconds_per_step > LEAST_SECONDS
+    return one_cpu and large and n_fits < 2 * workers.width() and workers.width() > 1
+
+
+def solve_on_all_cores(
+    plan: Plan,
+    starts: np.ndarray,
+    shared: Any,
+    rows: int,
+    stopping: Stopping,
+    on_done: Callable[[int], None],
+) -> Outcome:
+    """Run the fits one after another on shared data."""
+    assert plan.tiling.chunk is not None
+    edges = np.linspace(0, rows // plan.tiling.chunk, workers.width() + 1).astype(np.int32)
+    spans = list(zip(edges, edges[1:], strict=False))
+    stopping = Stopping(starts.dtype.type(stopping.tol), np.int32(stopping.max_iter))
+    with numerical_scope():
+        shared = jax.device_put(shared, may_alias=True)
+
+    def advanced(lane: Lane) -> Lane:
+        parts = workers.spread(
+            lambda span: jax.device_get(_read(plan, lane.point, shared, span)), spans
+        )
+        return workers.interruptibly(
+            lambda: jax.device_get(_conclude(plan, lane, shared, parts, stopping))
+        )
+
+    reports = []
+    for start in starts:
+        lane = begin(start)
+        while lane.status == Status.RUNNING:
+            lane = advanced(lane)
+        reports.append((lane.kept, lane.objective, lane.ticks - 1, lane.status))
+        on_done(1)
+    return Outcome(*map(np.stack, zip(*reports, strict=True)))

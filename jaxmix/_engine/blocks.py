@@ -1,0 +1,94 @@
+"""Cut a batch into blocks of one fixed shape, and map a function over it a tile at a time."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import workers
+from .programs import program
+from .tiling import Tiling
+
+
+def split(count: int, capacity: int, least: int = 1) -> list[range]:
+    """Even blocks of at most `capacity`, enough to busy every worker with `least` items."""
+    needed, width = -(-count // capacity), workers.width()
+    blocks = max(needed, min(-(-needed // width) * width, count // least))
+    edges = [count * i // blocks for i in range(blocks + 1)]
+    return [range(low, high) for low, high in zip(edges, edges[1:], strict=False)]
+
+
+def take_block(tree: Any, indices: np.ndarray, capacity: int) -> Any:
+    """The given entries of each leaf, padded to `capacity`. A whole block stays on its device."""
+    whole = np.array_equal(indices, np.arange(len(indices)))
+
+    def take(leaf: Any) -> Any:
+        if whole and len(leaf) == capacity:
+            return leaf
+        leaf = np.asarray(leaf)
+        block = np.zeros((capacity, *leaf.shape[1:]), leaf.dtype)
+        block[: len(indices)] = leaf[indices]
+        return block
+
+    return jax.tree.map(take, tree)
+
+
+def take_own(owned: Any, source: np.ndarray, extras: Any, block: range, capacity: int) -> Any:
+    indices = np.arange(block.start, block.stop)
+    return take_block(owned, source[indices], capacity), take_block(extras, indices, capacity)
+
+
+def to_host(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
+
+
+def concatenate(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+@program(n_static=3)
+def map_block(
+    function: Callable[..., Any], static: Hashable, lanes: int, shared: Any, own: Any, count: Array
+) -> Any:
+    """`function(static, shared, own[i])` for the first `count` entries; the rest are zero."""
+    mapped = jax.jit(jax.vmap(lambda shared, mine: function(static, shared, mine), (None, 0)))
+    capacity = len(jax.tree.leaves(own)[0])
+
+    def tile(index: Array | int) -> Any:
+        mine = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, index * lanes, lanes), own)
+        return mapped(shared, mine)
+
+    def write(index: Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index * lanes, 0),
+            results,
+            tile(index),
+        )
+
+    shapes = jax.eval_shape(tile, 0)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), shapes)
+    return lax.fori_loop(0, (count + lanes - 1) // lanes, write, empty)
+
+
+def map_batch(
+    function: Callable[..., Any],
+    static: Hashable,
+    tiling: Tiling,
+    shared: Any,
+    owned: Any,
+    source: np.ndarray,
+    extras: Any = None,
+) -> Any:
+    """`function(static, shared, (owned[source[i]], extras[i]))` for each i, as NumPy arrays."""
+
+    def job(block: range) -> Any:
+        own = take_own(owned, source, extras, block, tiling.capacity)
+        results = map_block(function, static, tiling.lanes, shared, own, len(block))
+        return to_host(results, len(block))
+
+    # Short blocks, because nothing can interrupt one.
+    size = min(tiling.capacity, 64 * tiling.lanes)
+    return concatenate(workers.spread(job, split(len(source), size, 8 * tiling.lanes)))

@@ -1,0 +1,100 @@
+"""One fit's way to convergence, as a state machine that calls the step once a tick.
+
+With one call, lanes in different phases share a program, and the step is compiled only once.
+Acceleration is SQUAREM (Varadhan and Roland 2008): two plain steps, a leap along them, and a step
+to land. The landing is kept only if it is no worse than the point before the leap. A leap itself
+is never returned, so a result obeys whatever constraint the step imposes.
+"""
+
+from enum import Enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core._types import Status
+
+# A start may lie outside the model, so its objective is compared with nothing.
+START, FIRST, SECOND, LEAP, LANDING = range(5)
+FIRST_REACH = 4.0
+# While steps gain more than this the path still bends, and a leap can land under another maximum.
+SETTLED_GAIN = 3e-4
+
+
+class Rule(Enum):
+    ACCELERATED = "accelerated"
+    MONOTONE = "monotone"  # stop when a step gains no more than the tolerance
+    SETTLE = "settle"  # for a step that may lose: stop when the change is within the tolerance
+    WANDER = "wander"  # for a random step: run to the limit and keep the best point
+
+
+class Lane(NamedTuple):
+    point: Any  # to evaluate next
+    kept: Any  # the last accepted point
+    fallback: Any  # the plain step from `kept`
+    objective: Any  # at `kept`
+    reach: Any  # the longest leap allowed
+    phase: Any
+    ticks: Any
+    status: Any
+
+
+def begin(start: Any) -> Lane:
+    lowest, reach = np.array([-np.inf, FIRST_REACH], start.dtype)
+    return Lane(start, start, start, lowest, reach, *np.array([START, 0, Status.RUNNING], np.int32))
+
+
+def tick(
+    rule: Rule, lane: Lane, result: tuple[Array, Array, Array], tol: Array, max_iter: Array
+) -> Lane:
+    """Advance a lane, given the step's (next point, objective, status) at `lane.point`."""
+    following, objective, trouble = result
+    running, sound = lane.status == Status.RUNNING, trouble == Status.RUNNING
+    gain = objective - lane.objective
+    phase, reach, fallback = lane.phase, lane.reach, lane.fallback
+    plain = (phase == FIRST) | (phase == SECOND)
+    failed = ~sound & (plain | (phase == START))
+    accepted = sound & plain
+    converged = accepted & ((jnp.abs(gain) if rule is Rule.SETTLE else gain) <= tol)
+    point, next_phase = following, jnp.full_like(phase, FIRST)
+
+    if rule is Rule.WANDER:
+        # After a draw that fails, go back to the last sound point and draw again.
+        point = fallback = jnp.where(sound, lane.point, fallback)
+        point = jnp.where(sound, following, point)
+        accepted, converged = accepted & (gain > 0), jnp.zeros_like(converged)
+        exhausted = (lane.ticks >= max_iter) & ~accepted & (lane.objective == -jnp.inf)
+        failed = (~sound & (phase == START)) | exhausted
+        trouble = jnp.where(sound, Status.COLLAPSED, trouble)
+    elif rule is Rule.ACCELERATED:
+        landed = (phase == LANDING) & sound & (gain >= 0)
+        retreat = ((phase == LANDING) & ~landed) | ((phase == LEAP) & ~sound)
+        accepted = accepted | landed
+        first = lane.point - lane.kept
+        bend = following - lane.point - first
+        ratio = jnp.sqrt((first**2).sum() / (bend**2).sum())
+        length = jnp.where(ratio > 1, jnp.minimum(ratio, reach), 1)
+        leaping = (phase == SECOND) & (gain < SETTLED_GAIN)
+        leap = lane.kept + 2 * length * first + length**2 * bend
+        point = jnp.where(retreat, fallback, jnp.where(leaping, leap, following))
+        fallback = jnp.where(leaping, following, fallback)
+        reach = jnp.where(leaping & (ratio >= reach), 4 * reach, reach)
+        reach = jnp.where(retreat, jnp.maximum(reach / 8, 2), reach)
+        again = (phase == LANDING) | ((phase == SECOND) & ~leaping)
+        next_phase = jnp.where(retreat, FIRST, jnp.where(again, SECOND, phase + 1))
+
+    limited = jnp.where(lane.ticks >= max_iter, Status.ITERATION_LIMIT, Status.RUNNING)
+    status = jnp.where(failed, trouble, jnp.where(converged, Status.CONVERGED, limited))
+    accepted = accepted & running
+    # A finished lane keeps ticking with its neighbours; only what it reports is frozen.
+    return Lane(
+        point,
+        jnp.where(accepted, lane.point, lane.kept),
+        fallback,
+        jnp.where(accepted, objective, lane.objective),
+        reach,
+        next_phase,
+        lane.ticks + running,
+        jnp.where(running, status, lane.status).astype(jnp.int32),
+    )

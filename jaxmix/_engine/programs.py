@@ -1,0 +1,74 @@
+"""Compiled programs, and the scoped JAX settings that they run under."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+# Options for our own programs only. Wide vectors speed the kernel by about a third where the
+# processor has them, and the older emitters compile it in half the time.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+
+
+@contextmanager
+def numerical_scope() -> Iterator[None]:
+    """The settings that results depend on. They are per thread, and the caller's come back."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+        jax.legacy_prng_key("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """The CPU options that this release of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    if _accepted(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+class Program:
+    """A jitted function whose first `n_static` arguments shape the program."""
+
+    def __init__(self, function: Callable[..., Any], n_static: int) -> None:
+        self.function = function
+        self.n_static = n_static
+
+    def __call__(self, *arguments: Any) -> Any:
+        with numerical_scope():
+            return _jitted(self)(*arguments)
+
+
+@cache
+def _jitted(source: Program) -> Callable[..., Any]:
+    static = tuple(range(source.n_static))
+    return jax.jit(source.function, static_argnums=static, compiler_options=_compiler_options())
+
+
+def program(n_static: int) -> Callable[[Callable[..., Any]], Program]:
+    return lambda function: Program(function, n_static)
+
+
+def seed_key(seed: int, stream: int) -> np.ndarray:
+    """A raw key for one use of a seed, so that starts and replicates never share draws."""
+    return np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2)

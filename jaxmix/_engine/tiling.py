@@ -1,0 +1,119 @@
+"""How many fits and rows a device takes at a time.
+
+A CPU wants a tile that stays in its cache; a GPU wants as much as its memory allows. Tiles depend
+on the shape of the problem and on the device, never on the number of fits.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import jax
+
+from .._errors import InputError
+
+CPU_CACHE_BYTES = 1 << 20
+CPU_BLOCK_BYTES = 32 << 20
+# Rows beyond which one fit is worth splitting between cores and devices.
+MANY_ROWS = 1 << 15
+
+
+class Device(NamedTuple):
+    platform: str
+    memory: int
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The size of one fit, in numbers of floats."""
+
+    rows: int
+    features: int  # for each row
+    shares_features: bool
+    scratch: int  # for each row and fit, during a step
+    owned: int  # for each row and fit, stored
+    state: int
+
+
+@dataclass(frozen=True)
+class Tiling:
+    lanes: int  # fits that step together
+    capacity: int  # fits queued for those lanes in one block
+    chunk: int | None  # rows at a time
+    burst: int  # steps between looks for finished fits
+
+
+@cache
+def current_device() -> Device:
+    device = jax.local_devices()[0]
+    stats = device.memory_stats() or {}
+    return Device(device.platform, stats.get("bytes_limit", 0))
+
+
+def _power_of_two_within(value: float, low: int, high: int) -> int:
+    return max(low, min(high, 1 << max(0, int(value).bit_length() - 1)))
+
+
+def padded_rows(n: int) -> int:
+    """n rounded up to one of a few sizes, so that similar data sets share a compiled program."""
+    if n <= 32:
+        return 32
+    step = max(16, 1 << ((n - 1).bit_length() - (3 if n <= 4096 else 4)))
+    if n > MANY_ROWS:  # sharded rows must divide evenly between the devices
+        step *= jax.device_count()
+    return -(-n // step) * step
+
+
+def dividing_chunk(rows: int, wanted: float) -> int | None:
+    """The largest power of two that divides the rows and is at most `wanted`; None for all."""
+    return None if rows <= wanted else min(rows & -rows, _power_of_two_within(wanted, 16, 1 << 30))
+
+
+def choose_tiling(work: Workload) -> Tiling:
+    device = current_device()
+    own_features = 0 if work.shares_features else work.features
+    row_bytes = 8 * (work.scratch + own_features)
+    whole_row_bytes = 8 * (work.scratch + work.features)
+    stored = 8 * (work.rows * work.owned + 2 * work.state)
+    lane_bytes = work.rows * row_bytes + 64 * work.state
+    if device.platform == "cpu":
+        fits_in_cache = work.rows * whole_row_bytes <= CPU_CACHE_BYTES
+        wanted = min(512, max(128, CPU_CACHE_BYTES / whole_row_bytes))
+        chunk = None if fits_in_cache else dividing_chunk(work.rows, wanted)
+        lanes = 1 if chunk else _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, 16)
+        return Tiling(lanes, _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, 512), chunk, 1)
+    # Compiled programs need room for copies and temporaries, so plan for a sixteenth. Past a few
+    # million entries a step fills the device, and more lanes only slow a small batch.
+    budget = min(device.memory // 16, 1 << 28)
+    chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
+    lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, 4096)
+    capacity = _power_of_two_within(device.memory / 16 / stored, lanes, 8 * lanes)
+    # A GPU reads a loop's condition back to the host, so look less often.
+    return Tiling(lanes, capacity, chunk, 1 if chunk else 6)
+
+
+def available_memory() -> int:
+    """Bytes that this process can still get, within its container's limit if it has one."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(free, int(limit.read()))
+    except (OSError, ValueError):
+        return free
+
+
+def require_memory(needed: float, what: str, cure: str, on_device: float = 0) -> None:
+    """Refuse, before any work is done, a request that cannot fit."""
+    if needed < 64 << 20:
+        return
+    limits = [(needed, available_memory(), "memory")]
+    if on_device and current_device().platform != "cpu":
+        limits.append((on_device / jax.device_count(), current_device().memory, "device memory"))
+    for wanted, free, where in limits:
+        if wanted > free:
+            raise InputError(
+                f"{what} would need about {wanted / 1e9:,.1f} GB of {where}, "
+                f"and {free / 1e9:,.1f} GB is available. {cure}"
+            )

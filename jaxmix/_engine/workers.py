@@ -1,0 +1,142 @@
+"""Spread independent jobs over cores, devices and processes.
+
+Jobs run on worker threads while the calling thread only waits, so Ctrl-C is felt at once. A job
+that spreads work of its own runs it in place: only the outermost level is parallel.
+"""
+
+import os
+import pickle
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from .programs import numerical_scope
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_worker = threading.local()
+
+
+def cores() -> int:
+    """The CPU cores to use: JAXMIX_THREADS, or else all that this process may run on."""
+    setting = os.environ.get("JAXMIX_THREADS")
+    if setting is not None:
+        if not setting.isdigit() or int(setting) < 1:
+            raise InputError(f"JAXMIX_THREADS must be a positive whole number, not {setting!r}.")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def inside_job() -> bool:
+    return hasattr(_worker, "cancelled")
+
+
+def stop_if_cancelled() -> None:
+    if inside_job() and _worker.cancelled.is_set():
+        raise CancelledError
+
+
+def _local_seats() -> list[Any]:
+    """The device of each worker thread: one thread a core on the CPU, one a device elsewhere."""
+    devices = jax.local_devices()
+    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    return [devices[i % len(devices)] for i in range(count)]
+
+
+def width() -> int:
+    """How many jobs can run at once. Every process of a cluster gets the same answer."""
+    if inside_job():
+        return 1
+    return jax.device_count() * 2 if jax.process_count() > 1 else len(_local_seats())
+
+
+def _run_on_threads(
+    job: Callable[[Item], Result], items: Sequence[Item], on_done: Callable[[Item], None]
+) -> list[Result]:
+    waiting = iter(enumerate(items))
+    lock, cancelled = threading.Lock(), threading.Event()
+    finished: queue.SimpleQueue[tuple[int, Any, BaseException | None]] = queue.SimpleQueue()
+
+    def work(device: Any) -> None:
+        _worker.cancelled = cancelled
+        with numerical_scope(), jax.default_device(device):
+            while not cancelled.is_set():
+                with lock:
+                    entry = next(waiting, None)
+                if entry is None:
+                    return
+                try:
+                    finished.put((entry[0], job(entry[1]), None))
+                except BaseException as error:
+                    finished.put((entry[0], None, error))
+
+    results: dict[int, Result] = {}
+    try:
+        for device in _local_seats()[: len(items)]:
+            threading.Thread(target=work, args=(device,), name="jaxmix-worker").start()
+        while len(results) < len(items):
+            try:
+                # A signal may land on another thread; waking now and then lets Python handle it.
+                index, result, error = finished.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            if error is not None:
+                raise error
+            results[index] = result
+            on_done(items[index])
+    finally:
+        cancelled.set()
+    return [results[index] for index in range(len(items))]
+
+
+def _from_every_process(mine: Any) -> list[Any]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    # The processes are copies of one program, so they may trust each other's pickles.
+    payload = np.frombuffer(pickle.dumps(mine), np.uint8)
+    with numerical_scope():
+        sizes = np.ravel(process_allgather(np.array([len(payload)], np.int64)))
+        rows = process_allgather(np.pad(payload, (0, int(sizes.max()) - len(payload))))
+    return [pickle.loads(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+
+
+def spread(
+    job: Callable[[Item], Result],
+    items: Sequence[Item],
+    on_done: Callable[[Item], None] = lambda _: None,
+) -> list[Result]:
+    """`[job(item) for item in items]`, in parallel. Every process gets all the results."""
+    if inside_job():
+        results = []
+        for item in items:
+            stop_if_cancelled()
+            results.append(job(item))
+        return results
+    processes = jax.process_count()
+    if processes == 1:
+        return _run_on_threads(job, items, on_done)
+    mine: list[Result] | Exception
+    try:
+        mine = _run_on_threads(job, items[jax.process_index() :: processes], on_done)
+    except Exception as error:  # shared, or the other processes would wait for ever
+        mine = error
+    parts = _from_every_process(mine)
+    for part in parts:
+        if isinstance(part, Exception):
+            raise part
+    return [parts[i % processes][i // processes] for i in range(len(items))]
+
+
+def interruptibly(job: Callable[[], Result]) -> Result:
+    """Run one job in this process, off the calling thread."""
+    if inside_job():
+        return job()
+    return _run_on_threads(lambda _: job(), [None], lambda _: None)[0]
