@@ -1,0 +1,116 @@
+"""A fit in words and tables."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._display import Section, with_error
+from .maxima import Maximum
+from .options import Options
+
+if TYPE_CHECKING:
+    from .result import Fit
+
+COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "spherical"}
+STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
+MOST_MAXIMA_SHOWN, MOST_SPURIOUS_SHOWN = 6, 3
+
+
+def warnings_for(maximum: Maximum, options: Options, n_starts: int) -> tuple[str, ...]:
+    found = []
+    if not maximum.converged:
+        found.append(
+            f"The fit did not converge within {options.max_iter:,} iterations, so it may be short "
+            "of its maximum. Raise max_iter."
+        )
+    if maximum.hits == 1 and n_starts > 1:
+        found.append(
+            "This maximum was reached by only one start, so a higher one may have been missed. "
+            "Raise starts."
+        )
+    if maximum.spurious:
+        found.append(
+            "This maximum looks spurious: a small component is far thinner than the others. "
+            "Try other starts, a simpler covariance model, or a prior."
+        )
+    return tuple(found)
+
+
+def component_names(fit: "Fit") -> list[str]:
+    classes = fit.classes if fit.classes != tuple(range(len(fit.classes))) else ()
+    return [f"{i} ({classes[i]})" if i < len(classes) else str(i) for i in range(fit.n_components)]
+
+
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def overview(fit: "Fit") -> Section:
+    options, layout = fit._options, fit._layout
+    words = COVARIANCE_WORDS.get(fit.covariance)
+    covariance = f"{words} ({fit.covariance})" if words else fit.covariance
+    size = f"{plural(fit.n_rows, 'element' if layout.structured else 'row')}, "
+    if layout.structured:
+        size += f"{layout.e} {STRUCTURE_WORDS[layout.means]}, "
+    prior = f", a prior worth {plural(options.prior, 'row')}" if options.prior else ""
+    objective = f"; objective {fit.objective:.3f}" if options.prior or fit.method == "cem" else ""
+    notes = [
+        f"{size}{plural(layout.p, 'column')}; {covariance} covariances, "
+        f"{options.proportions} proportions{prior}",
+        f"log-likelihood {fit.log_likelihood:.3f}{objective}; {fit.n_parameters} parameters; "
+        f"BIC {fit.bic:.2f}, ICL {fit.icl:.2f}, AIC {fit.aic:.2f} (lower is better)",
+        f"{fit.status} after {plural(fit.n_iter, 'iteration')}",
+    ]
+    title = f"Normal mixture of {plural(fit.n_components, 'component')}, by {fit.method.upper()}"
+    return Section(title, notes=notes)
+
+
+def clusters(fit: "Fit") -> Section:
+    """Components across the page, since there are usually fewer of them than columns."""
+    layout = fit._layout
+    means = fit.group_means
+    sds = np.sqrt(np.diagonal(fit.covariances, 0, 1, 2))
+    rows = [["size", *fit.sizes], ["proportion", *(f"{share:.4f}" for share in fit.proportions)]]
+    for j, name in enumerate(layout.columns):
+        rows.append([f"mean {name}", *map(with_error, means[:, j], sds[:, j])])
+    rows += [[f"SD {name}", *sds[:, j]] for j, name in enumerate(layout.columns)]
+    over = f"Means are averaged over the {STRUCTURE_WORDS[layout.means]}."
+    notes = [over] if layout.structured and layout.means != "constant" else []
+    return Section("Clusters", ["cluster", *component_names(fit)], rows, notes)
+
+
+def maxima(fit: "Fit") -> Section:
+    listed = list(enumerate(fit.maxima))
+    spurious = [entry for entry in listed if entry[1].spurious]
+    genuine = [entry for entry in listed if not entry[1].spurious]
+    chosen = [entry for entry in listed if entry[1].objective == fit.objective][:1]
+    shown = dict(spurious[:MOST_SPURIOUS_SHOWN] + genuine[:MOST_MAXIMA_SHOWN] + chosen)
+    rows = []
+    for index, maximum in sorted(shown.items()):
+        marks = {
+            "chosen": (index, maximum) in chosen,
+            "spurious": maximum.spurious,
+            "not converged": not maximum.converged,
+        }
+        sizes = ", ".join(f"{size:.10g}" for size in maximum.sizes)
+        note = ", ".join(word for word, holds in marks.items() if holds)
+        rows.append([index, f"{maximum.objective:.3f}", maximum.hits, sizes, note])
+    starts = fit.starts
+    counts = {
+        "maxima are not shown": len(listed) - len(shown),
+        "starts collapsed": starts.collapsed,
+        "starts emptied a component": starts.empty,
+        "starts were drawn afresh": starts.redrawn,
+        "starts were set aside on a subsample": starts.set_aside,
+    }
+    facts = [
+        f"{len(listed)} distinct from {plural(starts.total, 'start')}, {len(spurious)} spurious"
+    ]
+    facts += [f"{count:,} {what}" for what, count in counts.items() if count]
+    headers = ["maximum", "objective", "hits", "sizes", ""]
+    return Section("Maxima found", headers, rows, ["; ".join(facts) + "."])
+
+
+def fit_sections(fit: "Fit") -> list[Section]:
+    sections = [overview(fit), clusters(fit), maxima(fit)]
+    return sections + ([Section("Warnings", notes=fit.warnings)] if fit.warnings else [])

@@ -1,0 +1,181 @@
+"""The public functions that fit one data set."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import FitError, FitWarning, InputError
+from .._progress import Progress, tracking
+from .._validation import one_of
+from .options import DEFAULT_MAX_ITER, DEFAULT_RULE, DEFAULT_TOL, checked_options
+from .pipeline import Problem, pose, solve_problems
+from .result import Fit
+from .sample import Sample, annotated, read_sample
+from .spurious import SpuriousRule
+from .structured import from_array, from_long_table
+
+
+def fit_problem(problem: Problem, progress: Progress) -> Fit:
+    with tracking(progress, problem.n_starts, "starts") as advance:
+        (result,) = solve_problems([problem], advance)
+    if isinstance(result, FitError):
+        raise result
+    return result
+
+
+def _fit_sample(
+    sample: Sample,
+    n_components: int,
+    *,
+    known_labels: Any = None,
+    sample_weight: Any = None,
+    progress: Progress = None,
+    **keywords: Any,
+) -> Fit:
+    options = checked_options(n_components, **keywords)
+    sample = annotated(sample, options.n_components, known_labels, sample_weight)
+    result = fit_problem(pose(sample, options, keywords.get("init")), progress)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return result
+
+
+def fit(
+    X: Any,
+    n_components: int,
+    *,
+    covariance: str = "full",
+    proportions: str = "free",
+    method: str = "em",
+    starts: int | None = None,
+    init: Any = None,
+    known_labels: Any = None,
+    sampling: str = "mixture",
+    sample_weight: Any = None,
+    prior: bool | float = False,
+    spurious: SpuriousRule | None = DEFAULT_RULE,
+    seed: int = 0,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    accelerate: bool = True,
+    dtype: str = "float64",
+    progress: Progress = None,
+) -> Fit:
+    """Fit a normal mixture, searching many starts at once.
+
+    Args:
+        X: Rows by columns, as an array, a list or a pandas or polars frame. 1-D means one column.
+        n_components: The number of components, g.
+        covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
+        proportions: "free" or "equal".
+        method: "em", "cem" (classification EM) or "sem" (stochastic EM, finished by EM).
+        starts: How many. The default is 200, falling to 12 for large problems.
+        init: A strategy: "mixed" (the default), "kmeans++", "random", "partition", "short",
+            "ward" or "hybrid". Or one start: a partition of the rows, or a `Params`.
+        known_labels: A label for each row; -1 or None marks an unclassified row.
+        sampling: "separate" if the classified rows say nothing about the proportions.
+        sample_weight: Frequencies: a weight of 3 is the row three times over.
+        prior: The strength, in rows, of a prior on each covariance. True means 1.
+        spurious: The rule that flags spurious maxima; None flags none.
+        seed: The same seed gives the same starts.
+        tol: Stop when a step gains no more log-likelihood than this for each row.
+        max_iter: The most steps for each start.
+        accelerate: False runs plain EM.
+        dtype: "float32" searches in single precision, and finishes in float64.
+        progress: None shows a bar on a terminal for long work. Or True, False, or a function
+            of (done, total).
+
+    Raises:
+        InputError: The data or an option cannot be used.
+        FitError: No start gave a usable fit.
+    """
+    return _fit_sample(
+        read_sample(X),
+        n_components,
+        covariance=covariance,
+        proportions=proportions,
+        method=method,
+        starts=starts,
+        init=init,
+        known_labels=known_labels,
+        sampling=sampling,
+        sample_weight=sample_weight,
+        prior=prior,
+        spurious=spurious,
+        seed=seed,
+        tol=tol,
+        max_iter=max_iter,
+        accelerate=accelerate,
+        dtype=dtype,
+        progress=progress,
+    )
+
+
+def fit_three_way(
+    data: Any,
+    n_components: int,
+    *,
+    element: str | None = None,
+    environment: str | None = None,
+    columns: Sequence[str] | None = None,
+    **options: Any,
+) -> Fit:
+    """Cluster elements whose attributes were measured in several environments.
+
+    In group i, an element's attributes in environment k are N(means[i, k], covariances[i]),
+    independently across environments (Basford 1986).
+
+    Args:
+        data: An array (elements, environments, attributes) with NaN in absent cells, or a long
+            table with a row for each element and environment.
+        n_components: The number of groups.
+        element, environment: The long table's columns that name them.
+        columns: The attributes; by default, all the other columns.
+        **options: Those of `fit`. Labels, weights and partitions have an entry for each element.
+    """
+    if element is None and environment is None:
+        sample = from_array(data, "free", columns)
+    elif element is None or environment is None:
+        raise InputError("A long table needs both element= and environment= named.")
+    else:
+        sample = from_long_table(data, (element, environment), columns, "free")
+    return _fit_sample(sample, n_components, **options)
+
+
+def fit_treatments(
+    data: Any,
+    n_components: int,
+    *,
+    design: str | None = None,
+    treatment: str | None = None,
+    block: str | None = None,
+    columns: Sequence[str] | None = None,
+    covariance: str = "tied",
+    **options: Any,
+) -> Fit:
+    """Cluster treatments from their plot values: group mean + block effect + normal error.
+
+    Args:
+        data: An array (treatments, blocks) or (treatments, blocks, attributes) with NaN for lost
+            plots, or a long table with a row for each plot.
+        n_components: The number of groups.
+        design: "blocks" for randomised complete blocks, or "one_way" for replicates with no block
+            effects. The default is "blocks", unless a long table names no block column.
+        treatment, block: The long table's columns that name them.
+        columns: The measured values; by default, all the other columns.
+        covariance: By default, the groups share one error variance.
+        **options: Those of `fit`.
+    """
+    unblocked = treatment is not None and block is None
+    design = one_of(
+        "design", design or ("one_way" if unblocked else "blocks"), ("blocks", "one_way")
+    )
+    means = "additive" if design == "blocks" else "constant"
+    if treatment is None and block is None:
+        sample = from_array(data, means, columns)
+    elif treatment is None or (unblocked and design == "blocks"):
+        raise InputError("A long table of blocks needs both treatment= and block= named.")
+    else:
+        keys = (treatment,) if block is None else (treatment, block)
+        sample = from_long_table(data, keys, columns, means)
+    return _fit_sample(sample, n_components, covariance=covariance, **options)

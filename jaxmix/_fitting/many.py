@@ -1,0 +1,181 @@
+"""Fit many data sets as one batch."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn, overload
+
+import numpy as np
+
+from .._display import Displayable, Section, data_frame
+from .._engine import workers
+from .._engine.blocks import split
+from .._engine.tiling import padded_rows
+from .._errors import FitError, InputError
+from .._progress import Progress, tracking
+from ..core._types import Params
+from .arrays import is_frame
+from .options import checked_options
+from .pipeline import Problem, pose, solve_problems
+from .result import Fit
+from .sample import annotated, read_sample
+
+FITS_AT_A_TIME = 4096
+VALUES_AT_A_TIME = 1 << 22
+
+
+class _NoFit(FitError, AttributeError):
+    """Also an AttributeError, so that copying and `hasattr` work on a failed fit."""
+
+
+@dataclass(frozen=True)
+class FailedFit:
+    """Stands for a data set that could not be fitted. Asking it for results raises FitError."""
+
+    reason: str
+    status: str = "failed"
+    converged: bool = False
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise _NoFit(f"This data set has no fit, and so no {name}. {self.__dict__.get('reason')}")
+
+
+class Fits(Displayable, Sequence[Fit | FailedFit]):
+    """The fits of many data sets. In the stacked arrays, those that failed are masked."""
+
+    def __init__(self, fits: Sequence[Fit | FailedFit]) -> None:
+        self._fits = tuple(fits)
+        self.status = np.array([fit.status for fit in fits])
+        self.failed = self.status == "failed"
+        self.n_failed = int(self.failed.sum())
+        self.converged = np.array([fit.converged for fit in fits])
+        self.reasons = tuple(fit.reason if isinstance(fit, FailedFit) else None for fit in fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __iter__(self) -> Iterator[Fit | FailedFit]:
+        return iter(self._fits)
+
+    @overload
+    def __getitem__(self, index: int) -> Fit | FailedFit: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Fits": ...
+    def __getitem__(self, index: int | slice) -> "Fit | FailedFit | Fits":
+        return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
+
+    def _stacked(self, name: str) -> np.ndarray:
+        values = [np.asarray(getattr(fit, name)) for fit in self if isinstance(fit, Fit)]
+        if not values:
+            raise FitError(f"Every data set failed. The first: {self.reasons[0]}")
+        if len({value.shape for value in values}) > 1:
+            raise InputError(f"The data sets differ in their columns, so {name} cannot be stacked.")
+        if not self.n_failed:
+            return np.stack(values)
+        stacked = np.ma.masked_invalid(np.full((len(self), *values[0].shape), np.nan))
+        stacked[~self.failed] = values
+        return stacked
+
+    proportions = property(lambda self: self._stacked("proportions"))
+    means = property(lambda self: self._stacked("means"))
+    covariances = property(lambda self: self._stacked("covariances"))
+    log_likelihood = property(lambda self: self._stacked("log_likelihood"))
+    objective = property(lambda self: self._stacked("objective"))
+    bic = property(lambda self: self._stacked("bic"))
+    n_iter = property(lambda self: self._stacked("n_iter"))
+
+    @property
+    def params(self) -> Params:
+        return Params(self.proportions, self.means, self.covariances)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each data set."""
+        figures = ("n_rows", "log_likelihood", "objective", "bic", "n_iter")
+        rows = [
+            (fit.status, *(getattr(fit, name) for name in figures), " ".join(fit.warnings))
+            if isinstance(fit, Fit)
+            else (fit.status, *[None] * len(figures), fit.reason)
+            for fit in self
+        ]
+        return data_frame(rows, ["status", *figures, "note"])
+
+    def _sections(self) -> list[Section]:
+        counts = list(zip(*np.unique(self.status, return_counts=True), strict=True))
+        notes = [f"Data set {i}: {self.reasons[i]}" for i in np.flatnonzero(self.failed)[:5]]
+        return [Section(f"Fits of {len(self):,} data sets", ["status", "count"], counts, notes)]
+
+
+def _one_each(value: Any, count: int, name: str) -> Sequence[Any]:
+    if isinstance(value, Params) and np.ndim(value.proportions) == 2:
+        value = [Params(*fields) for fields in zip(*value, strict=False)]
+    if value is None or isinstance(value, str | Params):
+        return [value] * count
+    if not hasattr(value, "__len__") or len(value) != count:
+        raise InputError(f"{name} must have an entry for each of the {count} data sets.")
+    return list(value)
+
+
+def _batch_key(problem: Problem) -> Hashable:
+    """Problems with one key can share a batch."""
+    rows = padded_rows(problem.search_rows), problem.search_rows < len(problem.counted)
+    kinds = type(problem.start), problem.sample.labels is None
+    return rows, kinds, problem.sample.layout.p, problem.options, problem.n_starts
+
+
+def fit_many(
+    datasets: Any,
+    n_components: int,
+    *,
+    init: Any = None,
+    known_labels: Any = None,
+    sample_weight: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> Fits:
+    """Fit each of many data sets, of equal or unequal length, as `fit` would.
+
+    Args:
+        datasets: A sequence of data sets, or an array (data sets, rows, columns).
+        n_components: The number of components.
+        init: A strategy or a `Params` for all, or a start for each data set.
+        known_labels, sample_weight: An entry for each data set.
+        **options: Those of `fit`.
+
+    A data set that cannot be fitted gets the status "failed" and a reason, and harms no other.
+    Warnings are not raised: each fit has its own in `.warnings`.
+    """
+    if is_frame(datasets) or isinstance(datasets, str | dict) or not hasattr(datasets, "__iter__"):
+        raise InputError("datasets must be a sequence of data sets. For one data set, use jm.fit.")
+    datasets = list(datasets)
+    if not datasets:
+        raise InputError("datasets is empty. Give at least one data set.")
+    checked = checked_options(n_components, init=init, **options)
+    given = {"init": init, "known_labels": known_labels, "sample_weight": sample_weight}
+    each = [_one_each(value, len(datasets), name) for name, value in given.items()]
+
+    results: dict[int, Fit | FailedFit] = {}
+    alike: dict[Hashable, list[tuple[int, Problem]]] = defaultdict(list)
+    for i, (X, start, labels, weights) in enumerate(zip(datasets, *each, strict=True)):
+        try:
+            sample = annotated(read_sample(X), checked.n_components, labels, weights)
+            problem = pose(sample, checked, start)
+        except InputError as error:
+            results[i] = FailedFit(str(error))
+        else:
+            alike[_batch_key(problem)].append((i, problem))
+
+    batches = []
+    for group in alike.values():
+        first = group[0][1]
+        size = min(FITS_AT_A_TIME // first.n_starts, VALUES_AT_A_TIME // first.counted.values.size)
+        batches += [group[block.start : block.stop] for block in split(len(group), max(1, size))]
+    with tracking(progress, len(datasets), "data sets") as advance:
+        solved = workers.spread(
+            lambda batch: solve_problems([problem for _, problem in batch], stacked=True),
+            batches,
+            lambda batch: advance(len(batch)),
+        )
+    for batch, fits in zip(batches, solved, strict=True):
+        for (i, _), fit in zip(batch, fits, strict=True):
+            results[i] = fit if isinstance(fit, Fit) else FailedFit(str(fit))
+    return Fits([results[i] for i in range(len(datasets))])

@@ -1,0 +1,201 @@
+"""From checked samples to fits: the path that every public fitting function takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._engine.tiling import require_memory
+from .._errors import FitError, InputError
+from .._progress import Advance, no_progress
+from ..core._types import Data, Params, Status
+from .batch import Pool, Setup, overwritten, pick
+from .checks import require_fittable
+from .climb import climb, spurious_runs
+from .labels import encode_labels
+from .maxima import group_runs
+from .new_rows import checked_params
+from .options import GIVEN, Options
+from .result import Fit
+from .sample import Sample
+from .scaling import Scaling, Spread, measure, padded, working_data
+from .search import Search, default_starts, deterministic, search, search_from, stack
+from .starts import WARD_ROWS, partition_starts
+from .training import Training, flat
+
+SUBSAMPLE_ROWS = 10_000
+MOST_FINALISTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One sample, known to be fit for its options."""
+
+    sample: Sample
+    counted: Sample
+    options: Options
+    scaling: Scaling
+    start: Params | np.ndarray | None  # in working units, or a partition of the counted rows
+
+    @property
+    def search_rows(self) -> int:
+        """How many rows the search sees: all, unless a subsample would save half the work."""
+        layout, g = self.sample.layout, self.options.n_components
+        wanted = max(SUBSAMPLE_ROWS, 40 * g * layout.p)
+        return (
+            wanted if self.start is None and len(self.counted) > 2 * wanted else len(self.counted)
+        )
+
+    @property
+    def n_starts(self) -> int:
+        options = self.options
+        if self.start is not None:
+            return 1
+        if options.init == "ward":  # random only through its subsample
+            return (options.starts or 1) if self.search_rows > WARD_ROWS else 1
+        if options.n_components == 1:
+            return 1
+        setup = Setup(options, self.sample.layout)
+        return options.starts or default_starts(setup, self.search_rows)
+
+
+def _checked_partition(init: Any, sample: Sample, g: int) -> np.ndarray:
+    partition = encode_labels(init, len(sample), "init", g, sample.classes)[0]
+    if sample.labels is not None:
+        partition = np.where(sample.labels >= 0, sample.labels, partition)
+    partition = partition[sample.row_weights > 0]
+    if (partition < 0).any():
+        raise InputError("init leaves some rows without a group. For those, use known_labels.")
+    groups = np.count_nonzero(np.bincount(partition))
+    if groups < g:
+        raise InputError(f"init has {groups} groups for {g} components. Give each some rows.")
+    return partition
+
+
+def pose(
+    sample: Sample, options: Options, init: Any = None, spread: Spread | None = None
+) -> Problem:
+    """Check a sample against the options, and put a given start in working units."""
+    counted, g = sample.counted, options.n_components
+    spread = spread or measure(counted)
+    require_fittable(counted, spread, options)
+    scaling, start = Scaling.of(spread, options), None
+    if sample.all_classified:
+        start, options = counted.labels, replace(options, init=GIVEN, spurious=None)
+    elif isinstance(init, Params):
+        params = checked_params(init, "init", g, sample.layout.row_shape)
+        equal = options.proportions == "equal"
+        shares = np.full(g, 1 / g) if equal else params.proportions / params.proportions.sum()
+        start = scaling.to_working(flat(params._replace(proportions=shares)))
+    elif options.init == GIVEN:
+        start = _checked_partition(init, sample, g)
+    problem = Problem(sample, counted, options, scaling, start)
+    d, p = sample.values.shape[1], sample.layout.p
+    what = f"{problem.n_starts:,} starts with {g} components and {p:,} columns"
+    needed = 8.0 * g * (d + p * p) * (12 * problem.n_starts + 40)
+    require_memory(needed, what, "Use fewer starts, components or columns.")
+    return problem
+
+
+def _subsample(problem: Problem) -> Sample:
+    counted, generator = problem.counted, np.random.default_rng(problem.options.seed)
+    rows = generator.choice(len(counted), problem.search_rows, replace=False)
+    if counted.labels is not None:  # a rare class must not be lost
+        for label in range(len(counted.classes)):
+            rows = np.union1d(rows, np.flatnonzero(counted.labels == label)[:50])
+    return counted.take(np.sort(rows))
+
+
+def _pool(problems: Sequence[Problem], samples: Sequence[Sample], stacked: bool) -> Pool:
+    pairs = zip(problems, samples, strict=True)
+    datasets = [working_data(sample, problem.scaling, problem.options) for problem, sample in pairs]
+    totals = np.array([sample.total for sample in samples])
+    return Pool(Data(), stack(datasets), totals) if stacked else Pool(datasets[0], Data(), totals)
+
+
+def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Params:
+    starts = [problem.start for problem in problems]
+    if isinstance(starts[0], Params):
+        return stack(starts)
+    partitions = np.stack([padded(np.asarray(start), -1) for start in starts])
+    return partition_starts(setup, pool, np.arange(len(starts)), partitions)
+
+
+def _finish_on_all_rows(setup: Setup, problem: Problem, found: Search, weight: float) -> Training:
+    """Take to all the rows those maxima of the subsample that chance could have put behind."""
+    runs, options = found.runs, problem.options
+    groups = [group for group in group_runs(found, options.tol) if not found.spurious[group[0]]]
+    if not groups:
+        return Training(problem.sample, options, problem.scaling, found)
+    margin = runs.params.means[0].size / weight
+    floor = runs.objective[groups[0][0]] - margin
+    groups = [group for group in groups[:MOST_FINALISTS] if runs.objective[group[0]] >= floor]
+    pool, source = _pool([problem], [problem.counted], False), np.zeros(len(groups), int)
+    starts = pick(runs.params, [leader for leader, _ in groups])
+    final = climb(deterministic(setup), pool, starts, source)
+    spurious = spurious_runs(setup, pool, final, source)
+    kept = ~runs.sound
+    for i, (_, members) in enumerate(groups):
+        ended = Search(pick(final, i), spurious[i], found.redraws[members])
+        found, kept[members] = overwritten(found, members, ended), True
+    return Training(problem.sample, options, problem.scaling, pick(found, kept), int((~kept).sum()))
+
+
+def _failure(training: Training) -> FitError:
+    found, options = training.found, training.options
+    counts = {
+        "collapsed on too few distinct rows": (found.runs.status == Status.COLLAPSED).sum(),
+        "emptied a component": (found.runs.status == Status.EMPTY).sum(),
+        "ended at a spurious maximum": found.spurious.sum(),
+    }
+    fates = ", ".join(f"{count} {fate}" for fate, count in counts.items() if count)
+    cures = ["fewer components", "another start" if options.init == GIVEN else "more starts"]
+    if not options.family.common:
+        cures.append("a simpler covariance model such as 'tied'")
+    cures.append("a stronger prior" if options.prior else "a prior on the covariances (prior=True)")
+    if found.spurious.any():
+        cures.append("spurious=None to accept a spurious maximum")
+    covariance = training.scaling.covariance
+    unit = np.sqrt(np.diag(covariance)) + np.finfo(float).tiny
+    if np.linalg.eigvalsh(covariance / unit / unit[:, None])[0] < 1e-9:
+        cures.insert(0, "leaving out one of the nearly collinear columns")
+    return FitError(
+        f"No start gave a usable fit: {fates}. Try {', '.join(cures[:-1])}, or {cures[-1]}."
+    )
+
+
+def _conclusion(training: Training) -> Fit | FitError:
+    best = int(training.found.best)
+    if best < 0 and training.options.init == GIVEN and training.found.runs.sound[0]:
+        best = 0  # the caller asked for this one; it comes with a warning
+    return _failure(training) if best < 0 else Fit._at_start(training, best)
+
+
+def solve_problems(
+    problems: Sequence[Problem],
+    advance: Advance = no_progress,
+    *,
+    stacked: bool = False,
+    setup: Setup | None = None,
+) -> list[Fit | FitError]:
+    """Fit problems of one shape and with the same options, as one batch.
+
+    Unless `stacked`, there is one problem, and its starts share its rows.
+    """
+    first = problems[0]
+    setup = setup or Setup(first.options, first.sample.layout)
+    partial = first.search_rows < len(first.counted)
+    samples = [_subsample(problem) if partial else problem.counted for problem in problems]
+    pool = _pool(problems, samples, stacked)
+    if first.start is None:
+        found = search(setup, pool, first.n_starts, advance)
+    else:
+        found = search_from(setup, pool, _given_starts(setup, pool, problems), advance)
+    trainings = [
+        _finish_on_all_rows(setup, problem, pick(found, i), pool.totals[i])
+        if partial
+        else Training(problem.sample, problem.options, problem.scaling, pick(found, i))
+        for i, problem in enumerate(problems)
+    ]
+    return [_conclusion(training) for training in trainings]

@@ -1,0 +1,158 @@
+"""Search many starts on each of a pool of data sets, as one batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._engine.programs import seed_key
+from .._progress import Advance, no_progress
+from ..core._types import Params, Status
+from .batch import Pool, Runs, Setup, overwritten, pick, run_fits
+from .climb import climb, spurious_runs
+from .starts import (
+    KMEANS,
+    NARROW_ROWS,
+    PARTITION,
+    RANDOM_ROWS,
+    SPREAD_ROWS,
+    Ticket,
+    draw_starts,
+    ward_start,
+)
+
+SHORT = -1
+SCHEDULES = {
+    "mixed": (KMEANS, RANDOM_ROWS, SHORT, SPREAD_ROWS, PARTITION, NARROW_ROWS),
+    "kmeans++": (KMEANS,),
+    "random": (RANDOM_ROWS,),
+    "partition": (PARTITION,),
+    "short": (SHORT,),
+}
+SHORT_CANDIDATES, SHORT_STEPS = 4, 10
+SEM_STEPS, SEM_STREAM = 200, 1
+MOST_REDRAWS = 100
+
+
+class Search(NamedTuple):
+    """Every start's end. Leaves begin with axes (data sets, starts)."""
+
+    runs: Runs
+    spurious: np.ndarray
+    redraws: np.ndarray
+
+    @property
+    def best(self) -> np.ndarray:
+        """The start that won on each data set, or -1 if none is sound and not spurious."""
+        usable = self.runs.sound & ~self.spurious
+        score = np.where(usable, self.runs.objective, -np.inf)
+        # A converged start is preferred to one that merely ties with it.
+        score = score - 1e-9 * (self.runs.status != Status.CONVERGED)
+        return np.where(usable.any(-1), score.argmax(-1), -1)
+
+
+def stack(trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def grouped(tree: Any, groups: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(groups, -1, *leaf.shape[1:]), tree)
+
+
+def default_starts(setup: Setup, rows: int) -> int:
+    """200 while they are cheap, falling to 12 as the cost of a step grows."""
+    layout = setup.layout
+    cost = rows * setup.options.n_components * (layout.e * layout.p + layout.p**2 / 2 + 10)
+    return int(np.clip(1e8 // cost, 12, 200))
+
+
+def _best_of_short_runs(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Params:
+    size = SHORT_CANDIDATES
+    candidate = np.tile(np.arange(size), len(source))
+    index, attempt, source = (np.repeat(a, size) for a in (tickets.index, tickets.attempt, source))
+    kinds = np.where(candidate % 2, SPREAD_ROWS, RANDOM_ROWS)
+    starts = draw_starts(setup, pool, source, Ticket(index, attempt * size + candidate, kinds))
+    runs = run_fits(setup.changed(max_iter=SHORT_STEPS), pool, starts, source)
+    usable = runs.sound & ~spurious_runs(setup, pool, runs, source)
+    best = np.where(usable, runs.objective, -np.inf).reshape(-1, size).argmax(1)
+    return pick(
+        overwritten(starts, usable, pick(runs.params, usable)),
+        best + np.flatnonzero(candidate == 0),
+    )
+
+
+def _draw(setup: Setup, pool: Pool, source: np.ndarray, index: np.ndarray, attempt: int) -> Params:
+    schedule = np.array(SCHEDULES[setup.options.init])
+    tickets = Ticket(index, np.full_like(index, attempt), schedule[index % len(schedule)])
+    starts, short = draw_starts(setup, pool, source, tickets), tickets.kind == SHORT
+    if not short.any():
+        return starts
+    chosen = _best_of_short_runs(setup, pool, source[short], pick(tickets, short))
+    return overwritten(starts, short, chosen)
+
+
+def _wandered(
+    setup: Setup, pool: Pool, starts: Params, source: np.ndarray, index: np.ndarray
+) -> Params:
+    """The likeliest point on each start's chain of stochastic EM."""
+    root = seed_key(setup.options.seed, SEM_STREAM)
+    # The step folds the iteration into this key, which hashes it.
+    keys = np.stack([np.full(len(index), root[0]), root[1] ^ index.astype(np.uint32)], axis=1)
+    chain = setup.changed(method="sem", max_iter=SEM_STEPS)
+    runs = run_fits(chain, pool, starts, source, keys=keys)
+    return overwritten(starts, runs.sound, pick(runs.params, runs.sound))
+
+
+def deterministic(setup: Setup) -> Setup:
+    """Stochastic EM ends with EM, so that its result is a root of the likelihood equation."""
+    return setup.changed(method="em") if setup.options.method == "sem" else setup
+
+
+def _finished(
+    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, redraws: np.ndarray
+) -> Search:
+    found = Search(runs, spurious_runs(setup, pool, runs, source), redraws)
+    return grouped(found, len(pool.totals))
+
+
+def search_from(setup: Setup, pool: Pool, starts: Params, advance: Advance = no_progress) -> Search:
+    """Run given starts: the same number for each data set, one data set after another."""
+    count = len(starts.proportions)
+    source, index = np.divmod(np.arange(count), count // len(pool.totals))
+    if setup.options.method == "sem":
+        starts = _wandered(setup, pool, starts, source, index)
+    runs = climb(deterministic(setup), pool, starts, source, advance)
+    return _finished(setup, pool, runs, source, np.zeros(count, int))
+
+
+def _hybrid(setup: Setup, pool: Pool, n_starts: int, advance: Advance) -> Search:
+    """From the best of several runs of CAR: Celeux and Govaert (1991), section 4."""
+    common = setup.options.covariance.replace("V", "E")
+    restricted = setup.changed(covariance=common, proportions="equal", method="cem", init="random")
+    first = search(restricted, pool, n_starts, advance)
+    winners = pick(first.runs.params, (np.arange(len(pool.totals)), first.best))
+    return search_from(setup, pool, winners)._replace(redraws=first.redraws.sum(1, keepdims=True))
+
+
+def search(setup: Setup, pool: Pool, n_starts: int, advance: Advance = no_progress) -> Search:
+    """Draw starts by the options' strategy and run them. Every data set gets the same draws."""
+    options = setup.options
+    source, index = np.divmod(np.arange(len(pool.totals) * n_starts), n_starts)
+    if options.init == "hybrid":
+        return _hybrid(setup, pool, n_starts, advance)
+    if options.init == "ward":
+        pairs = zip(source, index, strict=True)
+        starts = stack([ward_start(setup, pool.member(at), int(i)) for at, i in pairs])
+        return search_from(setup, pool, starts, advance)
+    starts = _draw(deterministic(setup), pool, source, index, 0)
+    if options.method != "cem":
+        return search_from(setup, pool, starts, advance)
+    runs, redraws = climb(setup, pool, starts, source, advance), np.zeros(len(source), int)
+    for attempt in range(1, MOST_REDRAWS + 1):
+        empty = np.flatnonzero(runs.status == Status.EMPTY)
+        if not empty.size:
+            break
+        starts = _draw(setup, pool, source[empty], index[empty], attempt)
+        runs = overwritten(runs, empty, climb(setup, pool, starts, source[empty]))
+        redraws[empty] += 1
+    return _finished(setup, pool, runs, source, redraws)
