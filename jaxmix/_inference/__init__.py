@@ -1,0 +1,1 @@
+"""Information, resampling, rates, tests and selection: functions of a Fit."""

@@ -1,0 +1,182 @@
+"""Draw resamples on the device. Resample i comes from fold_in(key, i).
+
+A parametric resample has rows of its own. The other kinds are row weights over the shared data.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine.blocks import map_block
+from .._engine.programs import seed_key
+from .._engine.tiling import Tiling, choose_tiling, require_memory
+from .._engine.workers import cores
+from .._errors import InputError
+from .._fitting.batch import Pool, Setup
+from .._fitting.density import log_joints, posteriors
+from .._fitting.result import Fit
+from .._fitting.sample import Sample
+from .._fitting.scaling import padded
+from ..core._numerics import draw_categories
+from ..core._sampling import draw_rows
+from ..core._types import Data, Params
+from .common import training_of
+
+RESAMPLE_STREAM = 2
+
+
+class Population(NamedTuple):
+    key: Any
+    params: Params
+    roots: Any
+    design: Data
+
+
+class Units(NamedTuple):
+    """The sample as single observations, sorted into the strata that are resampled apart."""
+
+    key: Any
+    row: Any  # of each unit
+    stratum: Any
+    first: Any  # unit of its stratum
+    size: Any  # of its stratum; zero in padding
+    posterior: Any  # (g, n)
+
+
+def _parametric(separate: bool, population: Population, index: Array) -> tuple[Data, Array]:
+    key, params, roots, design = population
+    fixed = design.labels if separate else None
+    values, origins = draw_rows(
+        jax.random.fold_in(key, index), params, roots, len(design.weights), fixed
+    )
+    if design.present is not None:
+        values = values * jnp.repeat(design.present, roots.shape[-1], axis=0)
+    redrawn = design.labels is not None and not separate
+    return Data(
+        values, labels=jnp.where(design.labels >= 0, origins, -1) if redrawn else None
+    ), origins
+
+
+def _reweighted(kind: str, units: Units, index: Array) -> tuple[Data, Array]:
+    """Row weights (n,), and their split by origin (g, n), with origins drawn from the posteriors."""
+    uniforms = jax.random.uniform(jax.random.fold_in(units.key, index), (len(units.row), 2)).T
+    if kind == "nonparametric":
+        rows = units.row[units.first + (uniforms[0] * units.size).astype(jnp.int32)]
+        masses = (units.size > 0).astype(float)
+    else:  # Dirichlet weights, as normalised exponentials
+        rows, masses = units.row, -jnp.log1p(-uniforms[0]) * (units.size > 0)
+        totals = jnp.zeros(len(units.posterior) + 1).at[units.stratum].add(masses)
+        masses = masses * units.size / totals[units.stratum]
+    origins = draw_categories(units.posterior[:, rows], uniforms[1])
+    by_origin = jnp.zeros_like(units.posterior).at[origins, rows].add(masses)
+    return Data(weights=by_origin.sum(0)), by_origin
+
+
+def _less_one(_: str, weights: Array, index: Array) -> tuple[Data, None]:
+    return Data(weights=weights - (jnp.arange(len(weights)) == index)), None
+
+
+def whole_frequencies(sample: Sample, what: str) -> np.ndarray:
+    weights = sample.row_weights
+    fractional = np.flatnonzero(np.abs(weights - weights.round()) > 1e-9)
+    if fractional.size:
+        raise InputError(
+            f"{what} treats sample_weight as counts of rows, and one weight is "
+            f"{weights[fractional[0]]:g}. Use whole numbers, the parametric bootstrap, or the sandwich."
+        )
+    return weights.round().astype(np.int64)
+
+
+def strata_of(fit: Fit) -> np.ndarray:
+    """Sampling fixes the number of classified rows, and if separate, the number in each class."""
+    training = training_of(fit)
+    labels = training.counted.labels
+    if labels is None:
+        return np.zeros(len(training.counted), np.int32)
+    return (labels + 1 if training.separate else labels >= 0).astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    function: Any
+    static: Any
+    source: Any
+    shared: Data
+    total: float
+    tiling: Tiling
+
+    def draw(self, indices: np.ndarray) -> tuple[Pool, Any]:
+        """At most a block of resamples, and the origins of their rows."""
+        block = np.zeros(self.tiling.capacity, np.int32)
+        block[: len(indices)] = indices
+        lanes = self.tiling.lanes
+        owned, origins = map_block(
+            self.function, self.static, lanes, self.source, block, len(indices)
+        )
+        return Pool(self.shared, owned, np.full(len(indices), self.total)), origins
+
+
+def _population(fit: Fit, key: np.ndarray, data: Data) -> Population:
+    training = training_of(fit)
+    # Rounding the running total keeps the number of rows right when weights are fractional.
+    counts = np.diff(np.cumsum(training.counted.row_weights).round(), prepend=0).astype(int)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    if len(rows) <= fit.n_components:
+        raise InputError(
+            f"sample_weight sums to {training.counted.total:g}, which is the size of each "
+            "resample. Give the weights as frequencies."
+        )
+    design = data._replace(
+        values=None,
+        weights=padded(np.ones(len(rows))),
+        labels=None if data.labels is None else padded(data.labels[rows], -1),
+        present=None if data.present is None else padded(data.present[:, rows]),
+    )
+    params = training.working(fit.params)
+    return Population(key, params, np.linalg.cholesky(params.covariances), design)
+
+
+def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
+    sample, strata = training_of(fit).counted, strata_of(fit)
+    row = np.repeat(np.arange(len(sample)), whole_frequencies(sample, f"The {kind} bootstrap"))
+    row = row[np.argsort(strata[row], kind="stable")]
+    stratum = strata[row]
+    sizes = np.bincount(stratum)
+    joints = log_joints(fit.params, sample.values, labels=sample.labels)
+    posterior = padded(posteriors(joints, len(sample), fit.n_components).T)
+    fields = row, stratum, (np.cumsum(sizes) - sizes)[stratum], sizes[stratum]
+    row, stratum, first, size = (padded(field.astype(np.int32), 0) for field in fields)
+    return Units(key, row, np.where(size > 0, stratum, stratum[0]), first, size, posterior)
+
+
+def resampler(fit: Fit, setup: Setup, kind: str, seed: int) -> Resampler:
+    """`kind` is "parametric", "nonparametric", "weighted", or "jackknife", where i leaves out row i."""
+    training = training_of(fit)
+    sample, key = training.counted, seed_key(seed, RESAMPLE_STREAM)
+    d = sample.values.shape[1]
+    width = {"parametric": 2 * d + 2, "jackknife": 2}.get(kind, 3 * fit.n_components + 4)
+    rows = len(sample) if kind == "jackknife" else sample.total
+    what = f"Resampling {sample.total:,.0f} rows"
+    needed = 8 * (rows * width * cores() + sample.values.size)
+    require_memory(needed, what, "Use jm.standard_errors, which is accurate with so many rows.")
+    data = training.data()
+    if kind == "parametric":
+        population = _population(fit, key, data)
+        design, separate = population.design, training.separate
+        owned = d + (design.labels is not None and not separate)
+        tiling = choose_tiling(setup.workload(len(design.weights), owned, owns_values=True))
+        shared = design if separate else design._replace(labels=None)
+        return Resampler(_parametric, separate, population, shared, design.weights.sum(), tiling)
+    shared = data._replace(weights=None)
+    if kind == "jackknife":
+        whole_frequencies(sample, "The jackknife")
+        tiling = choose_tiling(setup.workload(len(data.weights), 1, owns_values=False))
+        return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, tiling)
+    units = _units(fit, key, kind)
+    stored = 1 + fit.n_components + len(units.row) // len(data.weights)
+    tiling = choose_tiling(setup.workload(len(data.weights), stored, owns_values=False))
+    return Resampler(_reweighted, kind, units, shared, sample.total, tiling)
