@@ -1,5 +1,7 @@
 """The flat public namespace."""
 
+from ._app.checkpoint import Checkpoint
+from ._app.storage import load, save
 from ._fitting.fit import fit, fit_three_way, fit_treatments
 from ._fitting.many import fit_many
 from ._fitting.result import Fit
@@ -18,6 +20,7 @@ from ._inference.selection import select
 from .core._types import Params
 
 __all__ = [
+    "Checkpoint",
     "Fit",
     "Params",
     "Rates",
@@ -38,7 +41,9 @@ __all__ = [
     "jackknife",
     "likelihood_ratio_test",
     "linear_rule_error",
+    "load",
     "profile_interval",
+    "save",
     "select",
     "standard_errors",
     "true_allocation_rates",

@@ -1,6 +1,6 @@
 """Turn what a caller passes, array, list or frame, into float64 with named columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,6 +103,8 @@ def frame_numbers(frame: Any, columns: Sequence[str]) -> Numbers:
 
 def read_numbers(X: Any, what: str = "X", copy: bool = True) -> Numbers:
     """X as floats of any shape, with its column names if it has them."""
+    if isinstance(X, Mapping):
+        return frame_numbers(X, [str(name) for name in X])
     if is_frame(X):
         numbers = frame_numbers(X, [str(name) for name in X.columns])
         # pandas numbers the columns of a frame that was given no names.

@@ -1,0 +1,3 @@
+from ._app.main import run
+
+run()

@@ -1,0 +1,150 @@
+"""All that the command says about a fit, as tables and as JSON."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._display import Section
+from .._fitting import describe
+from .._fitting.result import Fit
+from .._inference.bootstrap import Bootstrap
+from .._inference.common import Interval, errors_section, normal_interval
+from .._inference.hawkins import HawkinsTest
+from .._inference.rates import Agreement, allocation_rates, figures_of
+from .._inference.selection import Selection
+from ..core._types import Params
+from .reading.columns import Measurements
+
+
+def _named(value: Any) -> Any:
+    """Named tuples as JSON objects rather than lists."""
+    if hasattr(value, "_asdict"):
+        return {name: _named(part) for name, part in value._asdict().items()}
+    if isinstance(value, dict):
+        return {name: _named(part) for name, part in value.items()}
+    if isinstance(value, float | np.ndarray) and not np.isfinite(value).all():
+        return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
+    return value
+
+
+@dataclass
+class Analysis:
+    data: Measurements
+    fit: Fit
+    level: float
+    selection: Selection | None = None
+    errors: dict[str, Params | None] = field(default_factory=dict)
+    error_notes: list[str] = field(default_factory=list)
+    boot: Bootstrap | None = None
+    truth: Agreement | None = None
+    hawkins: HawkinsTest | None = None
+    hawkins_note: str | None = None
+    failures: list[str] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.fit.warnings, *(self.boot.warnings if self.boot else ()), *self.failures]
+
+    @property
+    def all_errors(self) -> dict[str, Params | None]:
+        return self.errors | ({"bootstrap": self.boot.standard_errors} if self.boot else {})
+
+    @property
+    def intervals(self) -> dict[str, Interval]:
+        usable = {name: errors for name, errors in self.all_errors.items() if errors is not None}
+        found = {
+            name: normal_interval(self.fit.params, e, self.level) for name, e in usable.items()
+        }
+        return found | (
+            {"bootstrap_percentile": self.boot.interval(self.level)} if self.boot else {}
+        )
+
+    def errors_section(self) -> Section:
+        notes = (*self.error_notes, *([self.boot._note()] if self.boot else []))
+        if not self.all_errors:
+            return Section("Standard errors", notes=notes or ["Not asked for."])
+        return errors_section(self.fit, self.all_errors, notes)
+
+    def rates_section(self) -> Section:
+        if self.boot:
+            (section,) = self.boot.allocation._sections()
+        else:
+            names = [*describe.component_names(self.fit), "all"]
+            pairs = zip(names, figures_of(allocation_rates(self.fit)), strict=True)
+            note = (
+                "These estimates are optimistic. --bootstrap measures their bias and corrects it."
+            )
+            rows = [[name, f"{rate:.3f}"] for name, rate in pairs]
+            section = Section("Correct allocation rates", ["cluster", "estimated"], rows, [note])
+        if self.truth is None:
+            return section
+        true = zip(
+            section.rows, figures_of(self.truth.rates), [*self.truth.classes, ""], strict=True
+        )
+        rows = [[*row, None if name is None else f"{rate:.3f}", name] for row, rate, name in true]
+        return replace(section, headers=[*section.headers, "true", "matched class"], rows=rows)
+
+    def hawkins_sections(self) -> list[Section]:
+        if self.hawkins:
+            return self.hawkins._sections()
+        return [Section("Hawkins's test", notes=[self.hawkins_note])] if self.hawkins_note else []
+
+    def sections(self) -> list[Section]:
+        fit = self.fit
+        return [
+            self.data.section(),
+            *(self.selection._sections() if self.selection else []),
+            describe.overview(fit),
+            describe.clusters(fit),
+            describe.maxima(fit),
+            self.errors_section(),
+            self.rates_section(),
+            *self.hawkins_sections(),
+        ]
+
+    def record(self) -> dict[str, Any]:
+        fit, boot = self.fit, self.boot
+        names = [
+            "n_components",
+            "covariance",
+            "method",
+            "log_likelihood",
+            "objective",
+            "n_parameters",
+        ]
+        names += ["aic", "bic", "icl", "converged", "n_iter", "proportions", "means", "covariances"]
+        names += ["sizes", "classes"] + ["environments", "elements", "labels"] * bool(
+            fit.environments
+        )
+        record = self.data.record() | {name: getattr(fit, name) for name in names}
+        shown = ("objective", "hits", "sizes", "spurious", "converged")
+        record["maxima"] = [
+            {name: getattr(maximum, name) for name in shown} for maximum in fit.maxima
+        ]
+        record |= {"starts": asdict(fit.starts), "standard_errors": self.all_errors}
+        record |= {
+            "standard_error_notes": self.error_notes,
+            "level": self.level,
+            "intervals": self.intervals,
+        }
+        record["allocation"] = {"estimate": allocation_rates(fit)}
+        if boot:
+            record["allocation"] = {k: v for k, v in vars(boot.allocation).items() if k != "_names"}
+            counts = ("kind", "n_replicates", "n_failed", "failures", "n_relabelled", "n_spurious")
+            record["bootstrap"] = {
+                name: getattr(boot, name) for name in (*counts, "monte_carlo_error")
+            }
+        if self.truth:
+            record["allocation"] |= {
+                "true": self.truth.rates,
+                "matched_classes": self.truth.classes,
+            }
+        if self.hawkins:
+            record["hawkins"] = {k: v for k, v in vars(self.hawkins).items() if k != "tail_areas"}
+        if self.selection:
+            record["selection"] = {
+                "criterion": self.selection.criterion,
+                "table": self.selection._records(),
+            }
+        return _named(record | {"warnings": self.warnings})

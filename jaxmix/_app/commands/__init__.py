@@ -1,0 +1,1 @@
+"""What each subcommand does, given its parsed arguments."""

@@ -1,0 +1,226 @@
+"""Steps that several subcommands share: reading the data, and analysing and delivering a fit."""
+
+import json
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from ..._display import Summary
+from ..._errors import FitError, InputError
+from ..._fitting.result import Fit
+from ..._fitting.spurious import SpuriousRule
+from ..._inference.bootstrap import bootstrap
+from ..._inference.comparison import compare_information
+from ..._inference.hawkins import hawkins_test
+from ..._inference.information import METHODS
+from ..._inference.rates import fit_agreement
+from ..._inference.selection import Selection
+from ..._validation import fraction, one_of, whole
+from ..analysis import Analysis
+from ..files import check_destinations, plain, write_text
+from ..output import check_table_path, write_allocation
+from ..reading.columns import Measurements, measurements, numeric_column
+from ..reading.formats import Dialect, read_table
+from ..reading.grid import Table
+from ..storage import save
+
+ROLES = (
+    "truth",
+    "known_labels",
+    "weights",
+    "start_from",
+    "element",
+    "environment",
+    "treatment",
+    "block",
+)
+# Beyond this many operations, about ten seconds' worth, the information waits to be asked for.
+AFFORDABLE_INFORMATION = 1e11
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def print_json(record: Any) -> None:
+    print(json.dumps(record, default=plain, allow_nan=False))
+
+
+def progress_of(arguments: Namespace) -> bool | None:
+    return False if arguments.quiet else None
+
+
+def column_names(text: str | None, table: Table) -> list[str]:
+    """A comma-separated list, in which a name may itself hold commas."""
+    names, parts = [], text.split(",") if text else []
+    while parts:
+        spans = (k for k in range(len(parts), 0, -1) if ",".join(parts[:k]).strip() in table.names)
+        span = next(spans, 1)
+        names.append(",".join(parts[:span]).strip())
+        parts = parts[span:]
+    return names
+
+
+def open_table(arguments: Namespace) -> Table:
+    whole("--skip-lines", arguments.skip_lines, 0)
+    check_table_path(arguments.output)
+    table = read_table(
+        arguments.file, Dialect(**{f.name: getattr(arguments, f.name) for f in fields(Dialect)})
+    )
+    check_table_path(arguments.output, len(table))
+    return table
+
+
+def read_for_fitting(arguments: Namespace) -> Measurements:
+    """Check all that can be checked before the long work, then read the data."""
+    check_destinations([arguments.output, arguments.report, arguments.save], [arguments.file])
+    fraction("--level", arguments.level)
+    whole("--bootstrap-starts", arguments.bootstrap_starts)
+    if arguments.bootstrap:
+        whole("--bootstrap", arguments.bootstrap, 2)
+    for method in arguments.errors or ():
+        one_of("--errors", method, (*METHODS, "none"))
+    if arguments.report:
+        from ... import plots  # noqa: F401 (fails now if matplotlib is missing)
+    table = open_table(arguments)
+    roles = dict.fromkeys(column_names(arguments.exclude, table), "--exclude")
+    roles |= {
+        getattr(arguments, role): flag(role) for role in ROLES if getattr(arguments, role, None)
+    }
+    needed = [arguments.weights] if arguments.weights else []
+    return measurements(
+        table, column_names(arguments.columns, table), roles, arguments.drop_missing, needed
+    )
+
+
+def element_rows(data: Measurements, key: str | None) -> np.ndarray:
+    """For each kept row, which of the things being clustered it belongs to."""
+    if key is None:
+        return np.arange(data.kept.sum())
+    seen: dict[Any, int] = {}
+    return np.array([seen.setdefault(name, len(seen)) for name in data.labels(key, "the model")])
+
+
+def _element_key(arguments: Namespace) -> str | None:
+    return getattr(arguments, "element", None) or getattr(arguments, "treatment", None)
+
+
+def per_element(arguments: Namespace, data: Measurements, role: str) -> Any:
+    """A column's entry for each thing being clustered, or None if no column has this role."""
+    name, key = getattr(arguments, role, None), _element_key(arguments)
+    if name is None:
+        return None
+    values: Any = data.labels(name, flag(role))
+    if role == "weights":
+        values = numeric_column(data.table, name, flag(role))[data.kept]
+        if (values < 0).any():
+            line = data.table.lines[np.flatnonzero(data.kept)[np.argmax(values < 0)]]
+            raise InputError(
+                f"The weight at {data.table.place} {line} is negative. Weights are frequencies."
+            )
+    if key is None:
+        return values
+    entries: dict[Any, Any] = {}
+    for element, value in zip(data.labels(key, "--element"), values, strict=True):
+        if value is not None and entries.get(element) not in (None, value):
+            raise InputError(f"{key} {element!r} has more than one {name!r}. Give each just one.")
+        entries[element] = entries.get(element) if value is None else value
+    return list(entries.values())
+
+
+def model_options(arguments: Namespace, data: Measurements) -> dict[str, Any]:
+    names = ["covariance", "proportions", "method", "starts", "init", "sampling", "prior", "seed"]
+    given = {name: getattr(arguments, name) for name in (*names, "tol", "max_iter", "dtype")}
+    options = {name: value for name, value in given.items() if value is not None}
+    rule = {"ratio": arguments.spurious_ratio, "rows": arguments.spurious_rows}
+    rule = {name: value for name, value in rule.items() if value is not None}
+    return options | {
+        "spurious": None if arguments.allow_spurious else SpuriousRule(**rule),
+        "accelerate": not arguments.no_accelerate,
+        "known_labels": per_element(arguments, data, "known_labels"),
+        "sample_weight": per_element(arguments, data, "weights"),
+        "progress": progress_of(arguments),
+    }
+
+
+def _add_information(analysis: Analysis, arguments: Namespace) -> None:
+    fit, methods = analysis.fit, [m for m in arguments.errors or METHODS[:2] if m != "none"]
+    cost = (
+        8
+        * analysis.data.kept.sum()
+        * fit.n_parameters
+        * fit.n_components
+        * (len(fit.columns) + 3) ** 2
+    )
+    if not methods:
+        return
+    if fit.method == "cem" and not fit.all_classified:
+        analysis.error_notes.append(
+            "Information-based errors do not apply to a CEM fit; use --bootstrap."
+        )
+    elif arguments.errors is None and max(cost, 100 * fit.n_parameters**3) > AFFORDABLE_INFORMATION:
+        analysis.error_notes.append(
+            "The information takes long at this size. Ask for it with --errors hessian."
+        )
+    else:
+        try:
+            compared = compare_information(fit, methods=methods, seed=arguments.seed)
+        except InputError as error:
+            analysis.error_notes.append(str(error))
+            return
+        analysis.errors = compared.standard_errors
+        analysis.error_notes += [
+            n for found in compared.information.values() for n in found._notes()
+        ]
+
+
+def _analyse(
+    arguments: Namespace, data: Measurements, fit: Fit, selection: Selection | None
+) -> Analysis:
+    """A part that fails is reported, and does not cost the user the fit."""
+    analysis = Analysis(data, fit, arguments.level, selection)
+    if arguments.truth:
+        analysis.truth = fit_agreement(fit, per_element(arguments, data, "truth"))
+    _add_information(analysis, arguments)
+    if arguments.bootstrap:
+        settings = {"kind": arguments.bootstrap_kind, "starts": arguments.bootstrap_starts}
+        try:
+            analysis.boot = bootstrap(
+                fit,
+                arguments.bootstrap,
+                seed=arguments.seed,
+                progress=progress_of(arguments),
+                **settings,
+            )
+        except (FitError, InputError) as error:
+            analysis.failures.append(f"The bootstrap failed: {error}")
+    if arguments.hawkins or (arguments.report and not fit.environments):
+        try:
+            analysis.hawkins = hawkins_test(fit, seed=arguments.seed)
+        except InputError as error:
+            analysis.hawkins_note = f"Not available. {error}"
+    return analysis
+
+
+def deliver(
+    arguments: Namespace, data: Measurements, fit: Fit, selection: Selection | None = None
+) -> None:
+    analysis = _analyse(arguments, data, fit, selection)
+    if arguments.save:
+        save(fit, arguments.save)
+    if arguments.output:
+        write_allocation(
+            arguments.output, data, fit.posterior[element_rows(data, _element_key(arguments))]
+        )
+    if arguments.report:
+        from ..report import report_page
+
+        write_text(arguments.report, report_page(analysis, arguments.file, arguments.argv))
+    if arguments.json:
+        print_json(analysis.record())
+    else:
+        print(Summary.of(analysis.sections()))
+    if analysis.failures:
+        raise FitError(analysis.failures[0])

@@ -1,0 +1,61 @@
+"""The entry point: run a subcommand, and turn every failure into one line."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from .._errors import FitError, FitWarning, InputError
+from .parser import build_parser
+
+BAD_INPUT, FAILED, INTERRUPTED, CLOSED_PIPE = 2, 1, 130, 141
+
+
+def say(kind: str, message: object) -> None:
+    text = " ".join("".join(c if c.isprintable() else " " for c in str(message)).split())
+    print(f"jaxmix: {kind}: {text}", file=sys.stderr)
+
+
+def _dispatch(argv: Sequence[str]) -> None:
+    arguments = build_parser().parse_args(argv)
+    arguments.argv = list(argv)
+    from .cache import compilation_cache
+
+    with compilation_cache() as caught:
+        import_module(f".commands.{arguments.command}", __package__).run(arguments)
+    for message in dict.fromkeys(str(w.message) for w in caught if w.category is FitWarning):
+        say("warning", message)
+    sys.stdout.flush()
+
+
+def main(argv: Sequence[str]) -> int:
+    """The exit status of `jaxmix *argv`."""
+    try:
+        _dispatch(argv)
+    except KeyboardInterrupt:
+        say("error", "Interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:
+        return CLOSED_PIPE
+    except InputError as error:
+        say("error", error)
+        return BAD_INPUT
+    except (FitError, OSError) as error:
+        say("error", error)
+        return FAILED
+    except Exception as error:
+        if os.environ.get("JAXMIX_TRACEBACK"):
+            raise
+        say("error", f"{type(error).__name__}: {error}. Set JAXMIX_TRACEBACK=1 for details.")
+        return FAILED
+    return 0
+
+
+def run() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    status = main(sys.argv[1:])
+    if status in (INTERRUPTED, CLOSED_PIPE):
+        # An orderly exit would wait for any thread that is still compiling.
+        os._exit(status)
+    sys.exit(status)

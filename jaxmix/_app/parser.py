@@ -1,0 +1,253 @@
+"""The command's arguments. This imports nothing heavy, so that --help is instant."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._errors import InputError
+
+EXAMPLES = """examples:
+  jaxmix fit hemophilia.csv -g 2 --truth group --bootstrap 1000
+  jaxmix select iris.csv --report iris.html --save iris.json
+  jaxmix predict iris.json new.csv --output clusters.csv
+  jaxmix study approaches --distance 1,2,3 -n 40,100 --output errors.csv"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def parse(text: str) -> list[Any]:
+        return [kind(part.strip()) for part in text.split(",")]
+
+    parse.__name__ = f"comma-separated {kind.__name__}"
+    return parse
+
+
+def component_range(text: str) -> list[int]:
+    sizes: list[int] = []
+    for part in text.split(","):
+        low, _, high = part.partition("-")
+        if not int(low) <= int(high or low) <= 1000:
+            raise ValueError(text)
+        sizes += range(int(low), int(high or low) + 1)
+    return sizes
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", help="CSV, TSV, whitespace table, xlsx, Parquet or npy; - for standard input"
+    )
+    add = parser.add_argument_group("reading the file (detected unless given)").add_argument
+    add("--columns", metavar="A,B", help="the columns to use (default: every measurement)")
+    add("--exclude", metavar="A,B", help="columns to leave out")
+    add("--drop-missing", action="store_true", help="leave out rows with missing cells")
+    add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as utf-8, utf-16 or cp1250")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--skip-lines", type=int, default=0, metavar="N", help="ignore the first N lines")
+    add("--sheet", help="the sheet of a workbook")
+
+
+def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
+    add = parser.add_argument_group("model and search").add_argument
+    add("--proportions", choices=["free", "equal"], help="default: free")
+    add(
+        "--method",
+        choices=["em", "cem", "sem"],
+        help="EM (default), classification EM or stochastic EM",
+    )
+    add("--starts", type=int, metavar="N", help=starts)
+    add(
+        "--init",
+        metavar="NAME",
+        help="mixed (default), kmeans++, random, partition, short, ward or hybrid",
+    )
+    add("--known-labels", metavar="COLUMN", help="classes of some rows; blank for the unclassified")
+    add("--sampling", choices=["mixture", "separate"], help="how the classified rows were drawn")
+    add("--weights", metavar="COLUMN", help="the frequency of each row")
+    add(
+        "--prior",
+        type=float,
+        nargs="?",
+        const=1.0,
+        metavar="ROWS",
+        help="a prior against collapse (1 row)",
+    )
+    add(
+        "--allow-spurious", action="store_true", help="choose the highest maximum, even if spurious"
+    )
+    add(
+        "--spurious-ratio",
+        type=float,
+        metavar="R",
+        help="relative variance that counts as thin (0.04)",
+    )
+    add(
+        "--spurious-rows",
+        type=float,
+        metavar="N",
+        help="size that counts as small (10 x (columns + 1))",
+    )
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--tol", type=float, help="gain in log-likelihood for each row at which to stop (1e-10)")
+    add("--max-iter", type=int, metavar="N", help="most steps for each start (5000)")
+    add("--no-accelerate", action="store_true", help="run plain EM")
+    add("--dtype", choices=["float64", "float32"], help="precision of the search")
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("how far to trust the result").add_argument
+    add("--truth", metavar="COLUMN", help="true classes, to compare with; never used in the fit")
+    add(
+        "--errors",
+        type=_list_of(str),
+        metavar="A,B",
+        help="from hessian, outer_product (the default pair), sandwich, expected, separated; or none",
+    )
+    add("--bootstrap", type=int, default=0, metavar="K", help="the number of replicates")
+    add(
+        "--bootstrap-kind",
+        default="parametric",
+        choices=["parametric", "nonparametric", "weighted"],
+    )
+    add(
+        "--bootstrap-starts", type=int, default=1, metavar="N", help="starts for each replicate (1)"
+    )
+    add(
+        "--level",
+        type=float,
+        default=0.95,
+        help="of the intervals in the JSON and the report (0.95)",
+    )
+    add("--hawkins", action="store_true", help="test for normal clusters with one covariance")
+    add = _add_output(parser)
+    add("--report", metavar="FILE.html", help="write one page with pictures")
+    add("--save", metavar="FILE.json", help="save the model, for predict")
+
+
+def _add_output(parser: argparse.ArgumentParser, what: str = "the rows with their clusters") -> Any:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON rather than tables")
+    add("--output", metavar="FILE", help=f"write {what}, as .csv, .tsv or .xlsx")
+    add("--quiet", action="store_true", help="show no progress bar")
+    return add
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-g", "--components", type=int, required=True, metavar="G", help="the number of clusters")
+    add(
+        "--covariance",
+        metavar="MODEL",
+        help="full (default), tied, diag, spherical, or EII ... VVV",
+    )
+    add("--start-from", metavar="COLUMN", help="start once, from the partition in this column")
+    _add_reading(parser)
+    _add_model(parser, "default: 200, fewer for large data")
+    add = parser.add_argument_group("structured data, as a long table").add_argument
+    add("--element", metavar="COLUMN", help="three-way data: what is to be clustered")
+    add("--environment", metavar="COLUMN", help="three-way data: where it was measured")
+    add("--treatment", metavar="COLUMN", help="a replicated design: what is to be clustered")
+    add("--block", metavar="COLUMN", help="its blocks; leave out for a one-way design")
+    _add_results(parser)
+
+
+def _add_select(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-g",
+        "--components",
+        type=component_range,
+        default="1-9",
+        metavar="1-9",
+        help="a range or a list",
+    )
+    add("--covariance", type=_list_of(str), metavar="A,B", help="the models to try (default: all)")
+    add("--criterion", choices=["bic", "icl", "aic"], default="bic", help="default: bic")
+    _add_reading(parser)
+    _add_model(parser, "for each cell of the grid (12)")
+    _add_results(parser)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", help="a file from --save or jm.save")
+    _add_reading(parser)
+    parser.add_argument(
+        "--priors",
+        metavar="A,B",
+        help="columns of each row's priors; for two clusters, the first's is enough",
+    )
+    _add_output(parser)
+
+
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", choices=["approaches", "allocation", "standard-errors"])
+    add = parser.add_argument_group("two-group designs: each combination is a cell").add_argument
+    add("--distance", type=_list_of(float), metavar="1,2,3", help="between the groups (2)")
+    add("--proportion", type=_list_of(float), metavar="P,Q", help="of the first group (0.5)")
+    add("--dimension", type=_list_of(int), metavar="1,2,4", help="the number of columns (2)")
+    add(
+        "-n",
+        "--rows",
+        type=_list_of(int),
+        default="100",
+        metavar="40,100",
+        help="in each sample (100)",
+    )
+    add(
+        "--sampling",
+        type=_list_of(str),
+        default="mixture",
+        metavar="A,B",
+        help="mixture (default), separate",
+    )
+    add("--model", metavar="FILE.json", help="sample from a saved model instead of two groups")
+    add = parser.add_argument_group("settings").add_argument
+    add("--trials", type=int, default=100, help="for each cell (100)")
+    add("--covariance", default="tied", metavar="MODEL", help="the model to fit (tied)")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--start", choices=["truth", "random", "hybrid"], help="approaches: how to start (random)")
+    add("--starts", type=int, metavar="R", help="approaches: random starts (20)")
+    add("--cutoff", choices=["zero", "sizes"], help="approaches: for CAR and MAR (zero)")
+    add("--replicates", type=int, metavar="K", help="allocation (50) and standard-errors (100)")
+    add(
+        "--kind",
+        choices=["parametric", "nonparametric", "weighted"],
+        help="allocation: of bootstrap",
+    )
+    add(
+        "--methods", type=_list_of(str), metavar="A,B", help="standard-errors: which to study (all)"
+    )
+    add("--level", type=float, help="standard-errors: of the intervals (0.95)")
+    add = _add_output(parser, "the table (default: CSV on standard output)")
+    add("--checkpoint", metavar="FILE", help="keeps finished cells (default: beside --output)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxmix",
+        description="Cluster data with normal mixtures, and say how far to trust the result.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxmix {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_arguments, operands, purpose in (
+        ("fit", _add_fit, "FILE -g G", "fit one model, with standard errors and allocation rates"),
+        ("select", _add_select, "FILE", "choose the number of clusters and the covariance model"),
+        ("predict", _add_predict, "MODEL FILE", "allocate new rows with a saved model"),
+        ("study", _add_study, "STUDY", "run a Monte Carlo study; run it again to resume it"),
+    ):
+        usage, description = f"jaxmix {name} {operands} [options]", f"{purpose.capitalize()}."
+        add_arguments(
+            commands.add_parser(
+                name, help=purpose, usage=usage, description=description, allow_abbrev=False
+            )
+        )
+    return parser

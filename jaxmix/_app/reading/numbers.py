@@ -1,0 +1,81 @@
+"""Numbers as people type them."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..._errors import InputError
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--", "?"})
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{grouping}{_SPACES}]\d{{3}})+|\d+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TIDY = {
+    ".": str.maketrans("", "", "," + _SPACES),
+    ",": str.maketrans(",", ".", "." + _SPACES),
+}
+
+
+def _trimmed(cell: str) -> str:
+    return cell.strip().replace("\u2212", "-")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in MISSING
+
+
+def is_number(cell: str, decimals: str = ".,") -> bool:
+    return any(_NUMBER[decimal].fullmatch(_trimmed(cell)) for decimal in decimals)
+
+
+def resembles_number(cell: str) -> bool:
+    """A number, or a slip of the hand away from one."""
+    text = cell.strip()
+    digits = sum(c.isdigit() or c in ".,-+" for c in text)
+    return is_number(text) or (any(map(str.isdigit, text)) and digits > len(text) / 2)
+
+
+def detect_decimal(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str:
+    """The decimal mark that the cells, each with its line, bear out."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for line, cell in cells:
+        if "," in cell or "." in cell:
+            readings = [mark for mark in ".," if is_number(cell, mark)]
+            if len(readings) == 1:
+                votes[readings[0]] += 1
+            elif readings and ("," in cell or delimiter == ";"):
+                doubtful = doubtful or (line, cell.strip())
+    if doubtful and not any(votes.values()):
+        raise InputError(
+            f"Line {doubtful[0]} has {doubtful[1]!r}, whose mark may be a decimal or may group "
+            "thousands. Settle it with --decimal , or --decimal ."
+        )
+    return "," if votes[","] > votes["."] else "."
+
+
+def parse_numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, NaN where there is none, and which cells are neither numbers nor missing."""
+    if decimal == "." and "_" not in "".join(cells):
+        try:
+            values = np.array(cells, float)
+            return values, np.isinf(values)
+        except ValueError:
+            pass
+    pattern, tidy = _NUMBER[decimal], _TIDY[decimal]
+
+    def value(cell: str) -> float:
+        text = _trimmed(cell)
+        if pattern.fullmatch(text):
+            return float(text.translate(tidy))
+        return np.nan if text.lower() in MISSING else np.inf
+
+    known = {cell: value(cell) for cell in set(cells)}
+    values = np.array([known[cell] for cell in cells])
+    return values, np.isinf(values)

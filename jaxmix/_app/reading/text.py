@@ -1,0 +1,132 @@
+"""From bytes to rows of cells: the encoding and the delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from ..._errors import InputError
+from .numbers import is_number
+
+WHITESPACE = " "
+SNIFFED_ROWS = 200
+Row = tuple[int, list[str]]  # the line that it starts on, and its cells
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    even, odd = raw[:4000:2], raw[1:4000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
+
+
+def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    chosen = encoding or _marked_encoding(raw)
+    try:
+        try:
+            text = raw.decode(chosen or "utf-8")
+        except UnicodeDecodeError:
+            if chosen:
+                raise
+            text = raw.decode("cp1252")
+            notes.append(
+                "The file is not UTF-8, so it was read as Windows-1252. Numbers do not depend on "
+                "that; if names look wrong, give --encoding."
+            )
+    except LookupError:
+        raise InputError(f"Unknown --encoding {encoding!r}. Try utf-8, cp1250 or cp1252.") from None
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"Line {line} is not {chosen or 'UTF-8 or Windows-1252'} text. Name the file's "
+            "encoding with --encoding."
+        ) from None
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("The file is not a text table. Save it as CSV, xlsx, Parquet or npy.")
+    return text
+
+
+def split_rows(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if delimiter == WHITESPACE:
+        lines = (re.sub(r"[\t\u00a0]", " ", line).strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line + 20:
+                raise csv.Error
+            if "".join(cells).strip():
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"A cell that starts on line {line} runs on and on. Close or remove its quotation mark."
+        ) from None
+
+
+def _sniff(text: str, delimiter: str) -> tuple[int, int]:
+    """The usual number of cells in a row, and how many characters of such rows are in numbers."""
+    try:
+        rows = [cells for _, cells in islice(split_rows(text, delimiter), SNIFFED_ROWS)]
+    except InputError:
+        return 0, 0
+    if not rows:
+        return 0, 0
+    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    usual = (cell for cells in rows if len(cells) == width for cell in cells)
+    return width, sum(len(cell.strip()) for cell in usual if is_number(cell))
+
+
+def _one_column_of_decimal_commas(lines: list[str], decimal: str | None) -> bool:
+    """Tell "0,06" from the two whole numbers 0 and 6."""
+    pairs = [bool(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", line)) for line in lines]
+    if not any(pairs) or decimal == ".":
+        return False
+    first = next(i for i, line in enumerate(lines) if is_number(line))
+    body = lines[first:]
+    if sum(map(is_number, body)) < 0.9 * len(body):
+        return False
+    if decimal == ",":
+        return True
+    if first:
+        counted = [line.split(",")[0] for line in body] == [str(i + 1) for i in range(len(body))]
+        return len(next(csv.reader([lines[first - 1]]))) == 1 and not counted
+    raise InputError(
+        f"The file begins with {lines[0]!r}, which may be one number or two. Settle it with "
+        "--decimal , or --delimiter ,"
+    )
+
+
+def detect_delimiter(text: str, decimal: str | None) -> str:
+    """The delimiter that puts the most characters into numbers."""
+    head = text[: 1 << 20]
+    if declared := re.match(r'"?sep=(.)"?\s', head):
+        return declared[1]
+    lines = [line.strip() for line in head.splitlines()[:SNIFFED_ROWS] if line.strip()]
+    found = {delimiter: _sniff(head, delimiter) for delimiter in "\t;|,"}
+    scores = {delimiter: score for delimiter, (width, score) in found.items() if width > 1}
+    best = max(scores, key=scores.__getitem__, default=None)
+    if best not in (None, ",") and scores[str(best)]:
+        return str(best)
+    if _one_column_of_decimal_commas(lines, decimal):
+        return ";"
+    width, score = _sniff(head, WHITESPACE)
+    commas_split = any(re.search(r"\D,|,\D", line) for line in lines[len(lines) // 2 :])
+    if width > 1 and score > scores.get(",", 0) and not (best == "," and commas_split):
+        return WHITESPACE
+    return best or ("\t" if any("\t" in line for line in lines) else ",")

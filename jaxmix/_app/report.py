@@ -1,0 +1,146 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+import io
+import shlex
+from dataclasses import asdict, replace
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__, plots
+from .._display import Section
+from .._fitting import describe
+from .._inference.rates import allocation_rates
+from .analysis import Analysis
+
+MOST_UNCERTAIN_ROWS, MOST_COLUMNS_SHOWN = 12, 5
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def _picture(figure: Any, description: str) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f'<img alt="{escape(description)}" width="{figure.get_figwidth() * 96:.0f}" src="{source}">'
+    )
+
+
+def _part(title: str, lead: str, *pieces: str | Section) -> str:
+    """Sections are escaped here; plain strings must be HTML already."""
+    bodies = [
+        piece if isinstance(piece, str) else replace(piece, title="").html() for piece in pieces
+    ]
+    return "\n".join(
+        [f"<h2>{escape(title)}</h2>", f"<p>{escape(lead)}</p>" if lead else "", *bodies]
+    )
+
+
+def _uncertain_rows(analysis: Analysis) -> Section:
+    fit, data = analysis.fit, analysis.data
+    doubt = 1 - fit.posterior.max(1)
+    worst = np.argsort(-doubt, kind="stable")[:MOST_UNCERTAIN_ROWS]
+    worst = worst[doubt[worst] >= 0.001]
+    if fit.elements:
+        headers, cells = ["element"], [[fit.elements[i]] for i in worst]
+    else:
+        names = [*list(data.left_out)[:2], *list(data.values)[:MOST_COLUMNS_SHOWN]]
+        columns = [data.table.column(name, "") for name in names]
+        rows = np.flatnonzero(data.kept)[worst]
+        headers = [data.table.place, *names]
+        cells = [[data.table.lines[i], *(column[i] for column in columns)] for i in rows]
+    table = []
+    for row, i in zip(cells, worst, strict=True):
+        first, second = np.argsort(-fit.posterior[i], kind="stable")[:2]
+        table.append([*row, first, f"{fit.posterior[i, first]:.3f}", second])
+    note = f"{(doubt > 0.2).sum():,} of {len(doubt):,} have less than an 80% chance of being in their cluster."
+    return Section("", [*headers, "cluster", "probability", "runner-up"], table, [note])
+
+
+def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
+    options = asdict(analysis.fit._options) | {"starts": analysis.fit.starts.total}
+    rule = options.pop("spurious")
+    options |= (
+        {"spurious": "allowed"} if rule is None else {f"spurious {k}": v for k, v in rule.items()}
+    )
+    listed = "; ".join(f"{name} {value}" for name, value in options.items() if value is not None)
+    versions = f"jaxmix {__version__}, JAX {jax.__version__}, NumPy {np.__version__}, on {jax.default_backend()}."
+    command = f"<pre>{escape(shlex.join(['jaxmix', *argv]))}</pre>"
+    return [command, Section("", notes=[f"{listed}.", versions])]
+
+
+def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
+    fit, selection, intervals = analysis.fit, analysis.selection, analysis.intervals
+    picture = plots.profiles(fit) if fit.environments else plots.clusters(fit)
+    parts = [
+        _part(
+            "Clusters",
+            "",
+            _picture(picture, "The clusters"),
+            describe.clusters(fit),
+            describe.overview(fit),
+        )
+    ]
+    if selection:
+        grid, *failed = selection._sections()
+        curves = _picture(plots.criteria(selection), "The criterion for each model")
+        parts.append(_part("Choice of model", f"{grid.title}.", curves, grid, *failed))
+    if fit.n_components > 1:
+        lead = "The rows whose cluster is most in doubt."
+        doubts = _picture(plots.uncertainty(fit), "The uncertainty of each row")
+        parts.append(_part("Uncertain rows", lead, doubts, _uncertain_rows(analysis)))
+        lead = "The share of each cluster's true members that the fit allocates to it."
+        parts.append(_part("Allocation rates", lead, analysis.rates_section()))
+    lead = "Where the methods disagree, trust the widest interval." * (len(intervals) > 1)
+    bars = (
+        [_picture(plots.intervals(fit, intervals), "Intervals for the means")] if intervals else []
+    )
+    parts.append(
+        _part(
+            f"Standard errors and {100 * analysis.level:.4g}% intervals",
+            lead,
+            *bars,
+            analysis.errors_section(),
+        )
+    )
+    lead = "Each start climbs to a maximum. One that many starts reach is unlikely to hide a better one."
+    hits = [_picture(plots.maxima(fit), "The maxima found")] if len(fit.maxima) > 1 else []
+    parts.append(_part("Maxima found", lead, *hits, describe.maxima(fit)))
+    lead = "Are the clusters normal, with one covariance? A positive spread marks a wider cluster."
+    parts += [_part(section.title, lead, section) for section in analysis.hawkins_sections()]
+    parts.append(_part("Data", "", analysis.data.section()))
+    return [*parts, _part("To repeat this run", "", *_settings(analysis, argv))]
+
+
+def report_page(analysis: Analysis, source: str, argv: list[str]) -> str:
+    fit, boot = analysis.fit, analysis.boot
+    name = "standard input" if source == "-" else Path(source).name
+    title = escape(f"{describe.plural(fit.n_components, 'cluster')} in {name}")
+    things = "elements" if fit.environments else "rows"
+    rate = (boot.allocation.corrected if boot else allocation_rates(fit)).overall
+    basis = "after correcting for bias" if boot else "which is optimistic; --bootstrap corrects it"
+    lead = (
+        f"An estimated {rate:.1%} of the {fit.n_rows:,} {things} are in the right cluster, {basis}."
+    )
+    lead = lead if fit.n_components > 1 else f"One normal distribution describes all the {things}."
+    cautions = Section("", notes=analysis.warnings).html()
+    page = "\n".join(
+        [
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+            f"<title>{title}</title>",
+            f"<style>\n{files(__package__).joinpath('report.css').read_text()}</style>",
+            f'</head>\n<body>\n<h1>{title}</h1>\n<p class="lead">{lead}</p>',
+            f'<div class="warnings">{cautions}</div>' if cautions else "",
+            *_parts(analysis, argv),
+            "</body>\n</html>\n",
+        ]
+    )
+    # A file's name can hold bytes that are not text.
+    return page.encode(errors="replace").decode()

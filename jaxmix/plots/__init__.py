@@ -1,0 +1,13 @@
+"""Pictures of a fit. Each function returns a matplotlib figure, and shows nothing itself."""
+
+from .._errors import InputError as _InputError
+
+try:
+    import matplotlib as _matplotlib  # noqa: F401
+except ImportError as error:
+    raise _InputError("Plots and reports need matplotlib: pip install matplotlib") from error
+
+from ._clusters import clusters, profiles
+from ._diagnostics import criteria, intervals, maxima, uncertainty
+
+__all__ = ["clusters", "criteria", "intervals", "maxima", "profiles", "uncertainty"]

@@ -1,0 +1,110 @@
+"""Estimated allocation rates against the true ones: Basford and McLachlan (1985), section 6."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .._engine import workers
+from .._errors import FitError
+from .._fitting.labels import cross_table
+from .._fitting.many import fit_many
+from .._fitting.result import Fit
+from .._inference.bootstrap import KINDS, bootstrap
+from .._inference.rates import figures_of, ratios
+from .._progress import Progress
+from .._validation import one_of, whole
+from ..core._covariance import covariance_code
+from ._approaches import matched_order
+from ._designs import Design, Simulated
+from ._runner import Row, Store, mean_and_error, run_study, statistic_and_error
+
+TRUE, ESTIMATED, CORRECTED, ESTIMATED_RMSE, PRESENT = range(5)
+MEANS = {
+    "true_rate": TRUE,
+    "estimated_rate": ESTIMATED,
+    "corrected_estimate": CORRECTED,
+    "estimate_of_rmse": ESTIMATED_RMSE,
+}
+
+
+def _correlation(trials: np.ndarray) -> float:
+    error, bias = (
+        trials[:, ESTIMATED] - trials[:, TRUE],
+        trials[:, ESTIMATED] - trials[:, CORRECTED],
+    )
+    return np.mean((error - error.mean()) * (bias - bias.mean())) / (error.std() * bias.std())
+
+
+STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
+    "rmse": lambda t: np.sqrt(np.mean((t[:, ESTIMATED] - t[:, TRUE]) ** 2)),
+    "rmse_corrected": lambda t: np.sqrt(np.mean((t[:, CORRECTED] - t[:, TRUE]) ** 2)),
+    "rmse_ideal_constant": lambda t: np.std(t[:, ESTIMATED] - t[:, TRUE]),
+    "correlation": _correlation,
+}
+
+
+def _trial(fit: Any, truth: np.ndarray, **resampling: Any) -> tuple[np.ndarray, int] | None:
+    """The (5, g + 1) figures of one trial, by true component, and its failed replicates."""
+    if not isinstance(fit, Fit):
+        return None
+    try:
+        boot = bootstrap(fit, progress=False, **resampling)
+    except FitError:
+        return None
+    g, found = fit.n_components, boot.allocation
+    order = matched_order(fit, truth)[0]
+    table = cross_table(truth, fit.labels, (g, g))
+    columns = np.append(order, g)
+    estimates = [
+        figures_of(rates)[columns] for rates in (found.estimate, found.corrected, found.rmse)
+    ]
+    present = ratios(table.sum(1), table.sum(1))
+    return np.stack(
+        [ratios(table[np.arange(g), order], table.sum(1)), *estimates, present]
+    ), boot.n_failed
+
+
+def allocation(
+    designs: Design | Iterable[Design],
+    *,
+    trials: int = 100,
+    replicates: int = 50,
+    kind: str = "parametric",
+    covariance: str = "tied",
+    seed: int = 0,
+    checkpoint: Store | None = None,
+    progress: Progress = None,
+) -> Any:
+    """Trials with a bootstrap nested in each, and EM started from the true classes.
+
+    Returns a pandas frame with a `value` and its Monte Carlo error `se` for each design, component
+    (and "all") and quantity: the rows of the 1985 paper's Table 5.
+    """
+    settings: dict[str, Any] = {"study": "allocation", "trials": trials, "seed": seed}
+    resampling: dict[str, Any] = {"kind": one_of("kind", kind, KINDS)}
+    resampling["replicates"] = whole("replicates", replicates, 2)
+    settings |= resampling | {"covariance": covariance_code(covariance)}
+
+    def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
+        g = len(design.params.means)
+        fits = fit_many(samples.data, g, covariance=covariance, init=samples.labels, progress=False)
+        results = workers.spread(
+            lambda t: _trial(fits[t], samples.labels[t], seed=seed + t, **resampling), range(trials)
+        )
+        good = [result for result in results if result is not None]
+        figures = np.reshape([figures for figures, _ in good], (len(good), 5, g + 1))
+        counts = {"trials": trials, "failed": trials - len(good)}
+        counts["failed_replicates"] = sum(failed for _, failed in good)
+        rows = []
+        for i, component in enumerate([*map(str, range(g)), "all"]):
+            mine = figures[figures[:, PRESENT, i] > 0, :, i]
+            found = {name: mean_and_error(mine[:, column]) for name, column in MEANS.items()}
+            found |= {name: statistic_and_error(rule, mine) for name, rule in STATISTICS.items()}
+            rows += [
+                {"component": component, "quantity": name, "value": value, "se": error, **counts}
+                for name, (value, error) in found.items()
+            ]
+        return rows
+
+    return run_study(settings, cell, designs, checkpoint, progress)

@@ -1,0 +1,115 @@
+"""The four approaches of Celeux and Govaert (1991), on the same samples."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._fitting.batch import pick
+from .._fitting.density import likeliest, log_joints
+from .._fitting.labels import best_matching, cross_table
+from .._fitting.many import fit_many
+from .._fitting.result import Fit
+from .._inference.discriminant import coefficients, has_linear_rule, rule_errors
+from .._progress import Progress
+from .._validation import one_of, whole
+from ..core._covariance import covariance_code
+from ._designs import Design, Simulated, simulate
+from ._runner import Row, Store, mean_and_error, run_study
+
+APPROACHES = {
+    "CAR": ("cem", "equal"),
+    "MAR": ("em", "equal"),
+    "CA": ("cem", "free"),
+    "MA": ("em", "free"),
+}
+TEST_ROWS = 10_000
+
+
+def matched_order(fit: Fit, truth: np.ndarray) -> tuple[np.ndarray, float]:
+    """The fitted component matched to each true one, and the apparent error."""
+    g = fit.n_components
+    table = cross_table(truth, fit.labels, (g, g))
+    order = best_matching(table)
+    return order, 1 - table[np.arange(g), order].sum() / len(truth)
+
+
+def _errors(
+    fit: Fit, truth: np.ndarray, design: Design, by_sizes: bool, test: Any
+) -> tuple[float, float]:
+    order, apparent = matched_order(fit, truth)
+    rule = fit.params
+    if by_sizes:  # an empty cluster counts as half a row, to keep the cut-off finite
+        rule = rule._replace(proportions=np.maximum(fit.sizes, 0.5))
+    rule = pick(rule, order)
+    if has_linear_rule(fit):
+        a, _, b = coefficients(rule)
+        return float(rule_errors(a, b, design.params)), apparent
+    allocated = likeliest(log_joints(rule, test.data[0]), TEST_ROWS)
+    return float((allocated != test.labels[0]).mean()), apparent
+
+
+def _rows(
+    errors: dict[str, dict[int, tuple[float, float]]], restarts: dict[str, int], trials: int
+) -> list[Row]:
+    rows = []
+    for name, mine in errors.items():
+        row: Row = {"approach": name, "trials": trials, "failed": trials - len(mine)}
+        figures = np.reshape(list(mine.values()), (-1, 2)).T
+        for kind, values in zip(("expected_error", "apparent_error"), figures, strict=True):
+            row[kind], row[f"{kind}_se"] = mean_and_error(values)
+            row[f"{kind}_sd"] = float(values.std(ddof=1)) if len(values) > 1 else None
+        for rival, theirs in errors.items():
+            wins = np.array([mine[t][1] < theirs[t][1] - 1e-12 for t in mine if t in theirs])
+            row[f"beats_{rival}"] = int(wins.sum())
+            row[f"beats_{rival}_se"] = float(np.sqrt(len(wins)) * wins.std()) if len(wins) else None
+        rows.append(row | {"restarts": restarts[name]})
+    return rows
+
+
+def approaches(
+    designs: Design | Iterable[Design],
+    *,
+    trials: int = 100,
+    start: str = "random",
+    starts: int = 20,
+    covariance: str = "tied",
+    cutoff: str = "zero",
+    seed: int = 0,
+    checkpoint: Store | None = None,
+    progress: Progress = None,
+) -> Any:
+    """Compare CAR, MAR, CA and MA: a pandas frame with a row for each design and approach.
+
+    Args:
+        start: "truth", "random" (the best of `starts` runs), or "hybrid" (from the best of
+            `starts` runs of CAR).
+        cutoff: For CAR's and MAR's expected error: "zero", or "sizes" to take the log ratio of
+            the cluster sizes.
+
+    The columns hold the expected and the apparent error (mean, `_se`, `_sd`), the trials in which
+    the apparent error beat each rival's, the starts drawn afresh, and the trials that failed.
+    """
+    settings: dict[str, Any] = {"study": "approaches", "trials": trials, "seed": seed}
+    settings["start"] = one_of("start", start, ("truth", "random", "hybrid"))
+    settings["cutoff"] = one_of("cutoff", cutoff, ("zero", "sizes"))
+    settings |= {"starts": whole("starts", starts), "covariance": covariance_code(covariance)}
+
+    def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
+        search: dict[str, Any] = {"init": start, "starts": starts}
+        search = {"init": design.params} if start == "truth" else search
+        test = simulate(design.params, TEST_ROWS, seed=seed + 1)
+        errors, restarts = {}, {}
+        for name, (method, proportions) in APPROACHES.items():
+            model = {"covariance": covariance, "method": method, "proportions": proportions}
+            g, by_sizes = len(design.params.means), cutoff == "sizes" and proportions == "equal"
+            fits = fit_many(samples.data, g, seed=seed, progress=False, **model, **search)
+            good = {t: fit for t, fit in enumerate(fits) if isinstance(fit, Fit)}
+            errors[name] = {
+                t: _errors(fit, samples.labels[t], design, by_sizes, test)
+                for t, fit in good.items()
+            }
+            restarts[name] = sum(fit.starts.redrawn for fit in good.values())
+        return _rows(errors, restarts, trials)
+
+    return run_study(settings, cell, designs, checkpoint, progress)

@@ -1,0 +1,95 @@
+"""Run a study cell by cell, and summarise trials with their Monte Carlo errors."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from .._display import data_frame
+from .._errors import FitWarning, InputError
+from .._progress import Progress, tracking
+from .._validation import seed_value, whole
+from ._designs import Design, Simulated, simulate
+
+Row = dict[str, Any]
+
+
+@runtime_checkable
+class Store(Protocol):
+    """Where finished cells are kept. `jm.Checkpoint` keeps them in a file."""
+
+    def resume(self, settings: dict[str, Any]) -> list[list[Row]]: ...
+    def record(self, rows: list[Row]) -> None: ...
+
+
+def _description(design: Design) -> dict[str, Any]:
+    params = [field.tolist() for field in design.params]
+    return {"params": params, "n": design.n, "sampling": design.sampling}
+
+
+def _cell_seed(design: Design, seed: int) -> int:
+    """A cell's draws depend on its design, and not on its place in the grid."""
+    digest = hashlib.sha256(json.dumps([seed, _description(design)]).encode()).digest()
+    return int.from_bytes(digest[:7], "big")
+
+
+def _plain(row: Row) -> Row:
+    return {
+        key: value.item() if isinstance(value, np.generic) else value for key, value in row.items()
+    }
+
+
+def run_study(
+    settings: dict[str, Any],
+    cell: Callable[[Design, Simulated, int], list[Row]],
+    designs: Design | Iterable[Design],
+    checkpoint: Store | None,
+    progress: Progress,
+) -> Any:
+    """A pandas frame of `cell(design, samples, seed)` for each design."""
+    designs = list(designs) if isinstance(designs, Iterable) else [designs]
+    if not designs or not all(isinstance(design, Design) for design in designs):
+        raise InputError("designs must be a Design or a list of them, as from studies.grid.")
+    if not isinstance(checkpoint, Store | None):
+        raise InputError("checkpoint must be a jm.Checkpoint(path).")
+    trials, seed = whole("trials", settings["trials"], 2), seed_value(settings["seed"])
+    described = [_description(design) | {"labels": _plain(design.labels)} for design in designs]
+    done = checkpoint.resume(_plain(settings) | {"designs": described}) if checkpoint else []
+    with tracking(progress, len(designs), "cells") as advance, warnings.catch_warnings():
+        # Failures in single trials are counted in the table instead.
+        warnings.simplefilter("ignore", FitWarning)
+        advance(len(done))
+        for index, design in list(enumerate(designs))[len(done) :]:
+            cell_seed = _cell_seed(design, seed)
+            samples = simulate(
+                design.params, design.n, trials, sampling=design.sampling, seed=cell_seed
+            )
+            head = {"design": index, **design.labels, "n": design.n, "sampling": design.sampling}
+            done.append([_plain(head | row) for row in cell(design, samples, cell_seed)])
+            if checkpoint:
+                checkpoint.record(done[-1])
+            advance(1)
+    return data_frame([row for rows in done for row in rows])
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float | None, float | None]:
+    """None where there are too few trials to say."""
+    mean = float(values.mean()) if len(values) else None
+    return mean, float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else None
+
+
+def statistic_and_error(
+    statistic: Callable[[np.ndarray], float], trials: np.ndarray
+) -> tuple[float | None, float | None]:
+    """A statistic of the trials, and its error by a jackknife over at most 50 groups of them."""
+    if len(trials) < 3:
+        return None, None
+    groups = np.arange(len(trials)) % 50
+    with np.errstate(invalid="ignore", divide="ignore"):
+        others = np.array([statistic(trials[groups != k]) for k in np.unique(groups)])
+        figures = statistic(trials), np.sqrt(len(others) - 1) * others.std()
+    value, error = (float(figure) if np.isfinite(figure) else None for figure in figures)
+    return value, error

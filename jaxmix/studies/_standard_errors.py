@@ -1,0 +1,148 @@
+"""Estimated standard errors against the true sampling SD: Basford et al. (1997), section 6."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._engine import workers
+from .._errors import FitError, InputError
+from .._fitting.batch import pick
+from .._fitting.many import fit_many
+from .._fitting.result import Fit
+from .._inference.bootstrap import bootstrap
+from .._inference.common import normal_interval
+from .._inference.comparison import compare_information
+from .._inference.information import METHODS
+from .._progress import Progress
+from .._validation import fraction, one_of, whole
+from ..core._covariance import covariance_code
+from ..core._types import Params
+from ._approaches import matched_order
+from ._designs import Design, Simulated
+from ._runner import Row, Store, mean_and_error, run_study, statistic_and_error
+
+RESAMPLED = ("bootstrap", "bootstrap_percentile")
+# The noise that this leaves in one trial's expected information averages out over the trials.
+DRAWS = 10_000
+
+
+class Trial(NamedTuple):
+    estimate: np.ndarray
+    methods: dict[str, np.ndarray]  # standard errors, lower ends and upper ends
+    failed_replicates: int
+
+
+def _vector(params: Params) -> np.ndarray:
+    rows, columns = np.triu_indices(params.means.shape[1])
+    return np.concatenate(
+        [params.proportions, params.means.ravel(), params.covariances[:, rows, columns].ravel()]
+    )
+
+
+def _names(g: int, p: int) -> list[str]:
+    names = [f"proportion[{i}]" for i in range(g)] + [
+        f"mean[{i}, {j}]" for i, j in np.ndindex(g, p)
+    ]
+    pairs = list(zip(*np.triu_indices(p), strict=True))
+    return names + [f"covariance[{i}, {r}, {s}]" for i in range(g) for r, s in pairs]
+
+
+def _trial(fit: Any, truth: np.ndarray, settings: dict[str, Any], seed: int) -> Trial | None:
+    if not (isinstance(fit, Fit) and fit.converged):
+        return None
+    methods, level = settings["methods"], settings["level"]
+    errors: dict[str, Params | None] = {}
+    found, failed = {}, 0
+    if analytic := [method for method in methods if method in METHODS]:
+        errors = compare_information(fit, methods=analytic, draws=DRAWS, seed=seed).standard_errors
+    if set(methods) & set(RESAMPLED):
+        failed = settings["replicates"]
+        with suppress(FitError):
+            boot = bootstrap(fit, settings["replicates"], seed=seed, progress=False)
+            errors["bootstrap"], failed = boot.standard_errors, boot.n_failed
+            found["bootstrap_percentile"] = (boot.standard_errors, *boot.interval(level))
+    for method, error in errors.items():
+        if error is not None:
+            found[method] = (error, *normal_interval(fit.params, error, level))
+    order = matched_order(fit, truth)[0]
+    vectors = {
+        name: np.stack([_vector(pick(part, order)) for part in parts])
+        for name, parts in found.items()
+    }
+    return Trial(_vector(pick(fit.params, order)), vectors, failed)
+
+
+def _row(estimates: np.ndarray, figures: np.ndarray, truth: float) -> Row:
+    """For one parameter and method. `figures` is (trials, 3), NaN where the method failed."""
+    worked = ~np.isnan(figures[:, 0])
+    errors, low, high = figures[worked].T
+    both = np.stack([estimates, np.nan_to_num(figures[:, 0]), worked], 1)
+    found = {
+        "true_sd": statistic_and_error(lambda values: values.std(ddof=1), estimates),
+        "mean_error": mean_and_error(errors),
+        "relative_bias": statistic_and_error(
+            lambda t: t[:, 1].sum() / t[:, 2].sum() / t[:, 0].std(ddof=1) - 1, both
+        ),
+        "coverage": mean_and_error(((low <= truth) & (truth <= high)).astype(float)),
+    }
+    row: Row = {"truth": truth}
+    for name, (value, error) in found.items():
+        row |= {name: value, f"{name}_se": error}
+    return row | {"median_error": float(np.median(errors)) if len(errors) else None}
+
+
+def standard_errors(
+    designs: Design | Iterable[Design],
+    *,
+    trials: int = 100,
+    methods: Sequence[str] = METHODS + RESAMPLED,
+    replicates: int = 100,
+    level: float = 0.95,
+    covariance: str = "tied",
+    seed: int = 0,
+    checkpoint: Store | None = None,
+    progress: Progress = None,
+) -> Any:
+    """Each method's standard errors and intervals over trials, with EM started at the truth.
+
+    Returns a pandas frame with a row for each design, parameter and method: the true sampling SD,
+    the mean and median estimate of it, its relative bias, the coverage of its intervals, their
+    Monte Carlo errors (`_se`), and the trials in which the fit or the method `failed`.
+    """
+    if isinstance(methods, str) or not methods:
+        raise InputError(f"methods must be a list of names from {METHODS + RESAMPLED}.")
+    settings: dict[str, Any] = {"study": "standard errors", "trials": trials, "seed": seed}
+    settings["methods"] = [one_of("method", method, METHODS + RESAMPLED) for method in methods]
+    settings |= {
+        "replicates": whole("replicates", replicates, 2),
+        "level": fraction("level", level),
+    }
+    settings["covariance"] = covariance_code(covariance)
+
+    def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
+        g, p = design.params.means.shape
+        fits = fit_many(samples.data, g, covariance=covariance, init=design.params, progress=False)
+        results = workers.spread(
+            lambda t: _trial(fits[t], samples.labels[t], settings, seed + t), range(trials)
+        )
+        good, truth = [trial for trial in results if trial is not None], _vector(design.params)
+        estimates = np.reshape([trial.estimate for trial in good], (len(good), len(truth)))
+        missing = np.full((3, len(truth)), np.nan)
+        rows = []
+        for method in methods:
+            figures = np.reshape(
+                [trial.methods.get(method, missing) for trial in good], (len(good), *missing.shape)
+            )
+            counts = {"trials": trials, "failed": trials - sum(method in t.methods for t in good)}
+            counts["failed_replicates"] = sum(t.failed_replicates for t in good) * (
+                method in RESAMPLED
+            )
+            for k, name in enumerate(_names(g, p)):
+                if len(good) < 2 or np.ptp(estimates[:, k]) > 0:  # else the model fixes it
+                    row = _row(estimates[:, k], figures[..., k], truth[k])
+                    rows.append({"parameter": name, "method": method, **row, **counts})
+        return rows
+
+    return run_study(settings, cell, designs, checkpoint, progress)
