@@ -1,0 +1,112 @@
+import os
+import subprocess
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmix as jm
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session", autouse=True)
+def program_cache(tmp_path_factory):
+    """Share compiled programs between test processes, and keep out of the user's own cache."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    os.environ["JAXMIX_CACHE_DIR"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_programs():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def iris():
+    return jm.datasets.iris()
+
+
+@pytest.fixture(scope="session")
+def hemophilia():
+    return jm.datasets.hemophilia()
+
+
+@pytest.fixture(scope="session")
+def iris_fit(iris):
+    return jm.fit(iris.data, 3, init=iris.target)
+
+
+@pytest.fixture(scope="session")
+def hemophilia_fit(hemophilia):
+    return jm.fit(hemophilia.data, 2, init=hemophilia.target)
+
+
+@pytest.fixture(scope="session")
+def tied_fit(hemophilia):
+    return jm.fit(hemophilia.data, 2, covariance="tied", init=hemophilia.target)
+
+
+def unshipped(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} may not be shipped, and is not in ../shared/data")
+    return path
+
+
+@pytest.fixture
+def stamps_path():
+    return unshipped("stamps.csv")
+
+
+@pytest.fixture
+def soybean_path():
+    return unshipped("soybean.csv")
+
+
+@pytest.fixture
+def stamps(stamps_path):
+    return np.loadtxt(stamps_path, skiprows=1)
+
+
+@pytest.fixture
+def stamps_fit(stamps):
+    sizes = np.array([150, 156, 45, 61, 52, 15, 6])
+    means = [0.07242, 0.07970, 0.09048, 0.10025, 0.10949, 0.12078, 0.12934]
+    return jm.fit(stamps, 7, init=jm.Params(sizes / 485, means, np.full(7, 0.002**2)))
+
+
+@pytest.fixture
+def hemophilia_csv(tmp_path):
+    path = tmp_path / "hemophilia.csv"
+    path.write_bytes(files("jaxmix.datasets").joinpath("hemophilia.csv").read_bytes())
+    return path
+
+
+@pytest.fixture
+def python():
+    """Run a fresh interpreter."""
+
+    def run(*arguments, env=None, check=True, **options):
+        command = [sys.executable, *map(str, arguments)]
+        environment = os.environ | (env or {})
+        done = subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=400, **options
+        )
+        assert done.returncode == 0 or not check, done.stderr
+        return done
+
+    return run

@@ -1,0 +1,40 @@
+import numpy as np
+import oracle
+import pytest
+
+import jaxmix as jm
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+
+
+def test_the_whole_grid_on_iris(iris):
+    selection = jm.select(iris.data)
+    best, table = selection.best, selection.table
+    assert (best.covariance, best.n_components) == ("VEV", 2)
+    assert best.bic <= 561.73 and best.warnings == ()
+    assert len(table) == 126 and table.bic.min() == best.bic
+    assert ((table.status == "failed") == (table.reason != "")).all()
+    # Masked components and the shared program must leave no trace in any cell.
+    for (code, g), fit in selection.fits.items():
+        assert fit.means.shape == (g, 4) and fit.proportions.sum() == pytest.approx(1)
+        assert oracle.constraint_violation(code, fit.covariances) < 1e-7
+        assert fit.log_likelihood == pytest.approx(
+            oracle.log_likelihood(fit.params, iris.data), abs=1e-6
+        )
+    assert selection.fits["VVV", 3].log_likelihood == pytest.approx(-180.18548, abs=1e-4)
+    assert "Best first: VEV with 2 (561.73)" in str(selection)
+
+
+def test_criteria_and_failed_cells():
+    X = oracle.random_problem(0, 14, gap=12)[1]
+    for criterion in ("bic", "icl", "aic"):
+        selection = jm.select(X, [1, 2, 5], covariance="full", criterion=criterion)
+        assert selection.best.n_components == 2
+        assert "distinct rows" in selection.failures["VVV", 5]
+    assert np.isnan(selection.table.aic[2]) and selection.table.status[2] == "failed"
+    with pytest.raises(jm.FitError, match="No model"):
+        jm.select(X, [20])
+    with pytest.raises(jm.InputError, match="'bic', 'icl', 'aic'"):
+        jm.select(X, criterion="dic")
+    with pytest.raises(jm.InputError, match="Unknown option 'n_init'"):
+        jm.select(X, n_init=3)

@@ -1,0 +1,114 @@
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxmix as jm
+from jaxmix import studies
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+
+
+def test_fit_many_agrees_with_fit_and_isolates_bad_data_sets():
+    good = [oracle.random_problem(seed, n)[1] for seed, n in enumerate([75, 70, 100, 66, 110])]
+    tied = np.r_[np.zeros((70, 2)), np.random.default_rng(0).normal(size=(5, 2))]
+    fits = jm.fit_many([good[0], good[0] * np.nan, *good[1:], tied, "text"], 2, starts=30)
+    assert np.flatnonzero(fits.failed).tolist() == [1, 6, 7]
+    assert "NaN at row 0" in fits.reasons[1] and "collapsed" in fits[6].reason
+    assert fits.means.mask[:, 0, 0].tolist() == fits.failed.tolist()
+    for X, i in zip(good, np.flatnonzero(~fits.failed), strict=True):
+        alone = jm.fit(X, 2, starts=30)
+        assert fits.log_likelihood[i] == pytest.approx(alone.log_likelihood, abs=1e-7)
+        assert_array_equal(fits[i].labels, alone.labels)
+        assert [m.hits for m in fits[i].maxima] == [m.hits for m in alone.maxima]
+    with pytest.raises(jm.FitError, match="NaN at row 0"):
+        fits[1].predict(good[0])
+    assert fits.to_frame().status.tolist().count("failed") == 3
+
+
+def test_simulation_under_both_schemes():
+    params = studies.two_groups(3, 0.25, 2)
+    mixed, fixed = (studies.simulate(params, 40, 2000, sampling=s) for s in ("mixture", "separate"))
+    assert set(fixed.labels.sum(1)) == {30}
+    assert mixed.labels.sum(1).var() == pytest.approx(40 * 0.25 * 0.75, rel=0.1)
+    recovered = oracle.m_step(np.eye(2)[mixed.labels.ravel()], mixed.data.reshape(-1, 2))
+    for actual, expected in zip(recovered, params, strict=True):
+        assert_allclose(actual, expected, atol=0.03)
+    assert_array_equal(studies.simulate(params, 40, 3).data, mixed.data[:3])
+
+
+@pytest.mark.parametrize(
+    ("cutoff", "reference"),
+    [("zero", [0.210, 0.270, 0.147, 0.184]), ("sizes", [0.197, 0.256, 0.147, 0.184])],
+)
+def test_the_approaches_against_the_reference(cutoff, reference):
+    design = studies.grid(distance=2, proportion=0.25, n=100)
+    table = studies.approaches(design, trials=600, start="truth", cutoff=cutoff)
+    assert table.approach.tolist() == ["CAR", "MAR", "CA", "MA"]
+    # The reference has 120 trials.
+    assert (
+        np.abs(table.expected_error - reference)
+        < 3 * table.expected_error_sd * np.sqrt(1 / 120 + 1 / 600)
+    ).all()
+    assert_allclose(table.expected_error_se, table.expected_error_sd / np.sqrt(600 - table.failed))
+    assert table.beats_MAR[0] > 400 and table.beats_MAR[0] + table.beats_CAR[1] <= 600
+
+
+def test_searches_count_restarts_and_serve_any_population():
+    table = studies.approaches(
+        studies.grid(distance=1, proportion=0.25, n=100), trials=10
+    ).set_index("approach")
+    assert table.restarts.CA > 10 and table.restarts.MA == 0
+    three = studies.Design(
+        jm.Params(*oracle.random_problem(0, g=3, gap=6)[0]), 100, labels={"name": "three"}
+    )
+    table = studies.approaches(three, trials=4, start="hybrid")
+    assert (table.expected_error < 0.02).all() and set(table["name"]) == {"three"}
+
+
+def test_the_allocation_study_against_case_d():
+    table = studies.allocation(studies.grid(distance=3, n=60), trials=200)
+    overall = table[table.component == "all"].set_index("quantity").value
+    assert len(table) == 24
+    assert overall.true_rate == pytest.approx(0.916, abs=3 * 0.007)
+    assert overall.estimated_rate == pytest.approx(0.945, abs=3 * 0.004)
+    assert overall.corrected_estimate == pytest.approx(0.920, abs=3 * 0.007)
+    bias = overall.estimated_rate - overall.true_rate
+    assert overall.rmse**2 == pytest.approx(overall.rmse_ideal_constant**2 + bias**2)
+
+
+def test_the_standard_error_study_where_theory_is_exact():
+    table = studies.standard_errors(studies.grid(distance=12, n=100), trials=200, level=0.9)
+    means = table[table.parameter.str.startswith("mean")]
+    assert len(means) == 4 * 7 and not table.failed.any()
+    assert_allclose(means.mean_error, np.sqrt(1 / 50), rtol=0.08)
+    assert (np.abs(means.true_sd - np.sqrt(1 / 50)) < 3.5 * means.true_sd_se).all()
+    assert (np.abs(means.coverage - 0.89) < 3.5 * np.sqrt(0.09 / 200)).all()
+
+
+def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
+    designs, path = studies.grid(distance=[1, 2, 3], n=100), tmp_path / "cells.json"
+    settings = {"trials": 5, "start": "truth"}
+
+    def interrupt(done, _):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        studies.approaches(designs, checkpoint=jm.Checkpoint(path), progress=interrupt, **settings)
+    with pytest.raises(jm.InputError, match="trials was 5"):
+        studies.approaches(designs, checkpoint=jm.Checkpoint(path), trials=6, start="truth")
+    with pytest.raises(jm.InputError, match="designs"):
+        studies.approaches(designs[:2], checkpoint=jm.Checkpoint(path), **settings)
+    counts = []
+    resumed = studies.approaches(
+        designs, checkpoint=jm.Checkpoint(path), progress=lambda k, _: counts.append(k), **settings
+    )
+    assert counts == [2, 3]
+    pd.testing.assert_frame_equal(
+        resumed, studies.approaches(designs, **settings), check_exact=True
+    )
+    assert_array_equal(
+        studies.approaches(designs[2], **settings).expected_error, resumed.expected_error[8:]
+    )
