@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from ._errors import InputError
 
 Progress = bool | Callable[[int, int], None] | None
-Advance = Callable[[int], None]
+Advance = Callable[[int], object]
 QUIET_SECONDS = 1.0
 
 

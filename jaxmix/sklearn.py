@@ -160,7 +160,7 @@ class GaussianMixture(_mixture.GaussianMixture):
         one_of("covariance_type", self.covariance_type, ("full", "tied", "diag", "spherical"))
         one_of("init_params", self.init_params, _STARTS)
         whole("max_iter", self.max_iter, 0)
-        ridge = None if self.reg_covar is None else non_negative("reg_covar", self.reg_covar)
+        ridge: Any = None if self.reg_covar is None else non_negative("reg_covar", self.reg_covar)
         sample = read_sample(
             validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
         )

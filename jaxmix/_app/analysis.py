@@ -80,10 +80,12 @@ class Analysis:
         if self.truth is None:
             return section
         true = zip(
-            section.rows, figures_of(self.truth.rates), [*self.truth.classes, ""], strict=True
+            section.rows, figures_of(self.truth.rates), (*self.truth.classes, ""), strict=True
         )
-        rows = [[*row, None if name is None else f"{rate:.3f}", name] for row, rate, name in true]
-        return replace(section, headers=[*section.headers, "true", "matched class"], rows=rows)
+        extended = [
+            [*row, None if name is None else f"{rate:.3f}", name] for row, rate, name in true
+        ]
+        return replace(section, headers=[*section.headers, "true", "matched class"], rows=extended)
 
     def hawkins_sections(self) -> list[Section]:
         if self.hawkins:

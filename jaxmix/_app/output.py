@@ -40,7 +40,9 @@ def _write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
 
     def cell(value: Any) -> Any:
         # A sheet keeps 15 digits, too few for a long identifier.
-        if isinstance(value, str) or (isinstance(value, int | np.integer) and abs(value) >= 1e15):
+        if isinstance(value, str) or (
+            isinstance(value, int | np.integer) and abs(int(value)) >= 1e15
+        ):
             text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
             text.data_type = "s"
             return text

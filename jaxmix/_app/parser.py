@@ -107,7 +107,9 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         "--errors",
         type=_list_of(str),
         metavar="A,B",
-        help="from hessian, outer_product (the default pair), sandwich, expected, separated; or none",
+        help=(
+            "from hessian, outer_product (the default pair), sandwich, expected, separated; or none"
+        ),
     )
     add("--bootstrap", type=int, default=0, metavar="K", help="the number of replicates")
     add(

@@ -58,18 +58,24 @@ def _uncertain_rows(analysis: Analysis) -> Section:
     for row, i in zip(cells, worst, strict=True):
         first, second = np.argsort(-fit.posterior[i], kind="stable")[:2]
         table.append([*row, first, f"{fit.posterior[i, first]:.3f}", second])
-    note = f"{(doubt > 0.2).sum():,} of {len(doubt):,} have less than an 80% chance of being in their cluster."
+    note = (
+        f"{(doubt > 0.2).sum():,} of {len(doubt):,} have less than an 80% chance of "
+        "being in their cluster."
+    )
     return Section("", [*headers, "cluster", "probability", "runner-up"], table, [note])
 
 
 def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
-    options = asdict(analysis.fit._options) | {"starts": analysis.fit.starts.total}
+    options: dict[str, Any] = asdict(analysis.fit._options) | {"starts": analysis.fit.starts.total}
     rule = options.pop("spurious")
     options |= (
         {"spurious": "allowed"} if rule is None else {f"spurious {k}": v for k, v in rule.items()}
     )
     listed = "; ".join(f"{name} {value}" for name, value in options.items() if value is not None)
-    versions = f"jaxmix {__version__}, JAX {jax.__version__}, NumPy {np.__version__}, on {jax.default_backend()}."
+    versions = (
+        f"jaxmix {__version__}, JAX {jax.__version__}, NumPy {np.__version__}, on "
+        f"{jax.default_backend()}."
+    )
     command = f"<pre>{escape(shlex.join(['jaxmix', *argv]))}</pre>"
     return [command, Section("", notes=[f"{listed}.", versions])]
 
@@ -108,7 +114,10 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
             analysis.errors_section(),
         )
     )
-    lead = "Each start climbs to a maximum. One that many starts reach is unlikely to hide a better one."
+    lead = (
+        "Each start climbs to a maximum. One that many starts reach is unlikely to "
+        "hide a better one."
+    )
     hits = [_picture(plots.maxima(fit), "The maxima found")] if len(fit.maxima) > 1 else []
     parts.append(_part("Maxima found", lead, *hits, describe.maxima(fit)))
     lead = "Are the clusters normal, with one covariance? A positive spread marks a wider cluster."

@@ -52,7 +52,9 @@ def _options(record: dict[str, Any]) -> Options:
 
 def _restored(content: dict[str, Any]) -> Fit:
     options = _options(content["options"])
-    shape = {k: tuple(v) if isinstance(v, list) else v for k, v in content["layout"].items()}
+    shape: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in content["layout"].items()
+    }
     layout = Layout(**shape)
 
     def maximum(record: dict[str, Any]) -> Maximum:

@@ -1,1 +1,1 @@
-"""Runs batches of fits to convergence. It takes a step function and knows nothing of its purpose."""
+"""Runs batches of fits to convergence. It takes a step, and knows nothing of its purpose."""

@@ -5,6 +5,7 @@ threads gain. A step here takes milliseconds, so returning to the host after eac
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -46,12 +47,12 @@ def solve_on_all_cores(
     shared: Any,
     rows: int,
     stopping: Stopping,
-    on_done: Callable[[int], None],
+    on_done: Callable[[int], object],
 ) -> Outcome:
     """Run the fits one after another on shared data."""
     assert plan.tiling.chunk is not None
     edges = np.linspace(0, rows // plan.tiling.chunk, workers.width() + 1).astype(np.int32)
-    spans = list(zip(edges, edges[1:], strict=False))
+    spans = list(pairwise(edges))
     stopping = Stopping(starts.dtype.type(stopping.tol), np.int32(stopping.max_iter))
     with numerical_scope():
         shared = jax.device_put(shared, may_alias=True)

@@ -1,6 +1,7 @@
 """Cut a batch into blocks of one fixed shape, and map a function over it a tile at a time."""
 
 from collections.abc import Callable, Hashable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ def split(count: int, capacity: int, least: int = 1) -> list[range]:
     needed, width = -(-count // capacity), workers.width()
     blocks = max(needed, min(-(-needed // width) * width, count // least))
     edges = [count * i // blocks for i in range(blocks + 1)]
-    return [range(low, high) for low, high in zip(edges, edges[1:], strict=False)]
+    return [range(low, high) for low, high in pairwise(edges)]
 
 
 def take_block(tree: Any, indices: np.ndarray, capacity: int) -> Any:

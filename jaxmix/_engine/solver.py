@@ -200,7 +200,7 @@ def solve(
     extras: Any,
     stopping: Stopping,
     seconds_per_step: float,
-    on_done: Callable[[int], None] = lambda _: None,
+    on_done: Callable[[int], object] = lambda _: None,
 ) -> Outcome:
     """Run fit i from `starts[i]` on the shared data and `(owned[source[i]], extras[i])`.
 

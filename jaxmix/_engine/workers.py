@@ -59,7 +59,7 @@ def width() -> int:
 
 
 def _run_on_threads(
-    job: Callable[[Item], Result], items: Sequence[Item], on_done: Callable[[Item], None]
+    job: Callable[[Item], Result], items: Sequence[Item], on_done: Callable[[Item], object]
 ) -> list[Result]:
     waiting = iter(enumerate(items))
     lock, cancelled = threading.Lock(), threading.Event()
@@ -111,7 +111,7 @@ def _from_every_process(mine: Any) -> list[Any]:
 def spread(
     job: Callable[[Item], Result],
     items: Sequence[Item],
-    on_done: Callable[[Item], None] = lambda _: None,
+    on_done: Callable[[Item], object] = lambda _: None,
 ) -> list[Result]:
     """`[job(item) for item in items]`, in parallel. Every process gets all the results."""
     if inside_job():

@@ -42,7 +42,7 @@ def _plain_array(raw: Any, what: str) -> np.ndarray:
     if hasattr(raw, "toarray"):
         raise InputError(f"{what} is sparse. Pass a dense array, from .toarray().")
     if isinstance(raw, np.ma.MaskedArray) and raw.dtype.kind in "biuf":
-        return raw.astype(np.result_type(raw.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(raw.astype(np.result_type(raw.dtype, np.float32)), np.nan)
     try:
         return np.asarray(raw)
     except ValueError as error:

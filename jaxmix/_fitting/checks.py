@@ -84,7 +84,7 @@ def require_independent_columns(sample: Sample, spread: Spread) -> None:
     triangle = np.zeros((len(noise), len(noise)))
     for rows in row_chunks(*sample.values.shape):
         cells = centred_cells(sample, spread.centre, spread.sd, rows) / np.sqrt(sample.n_cells)
-        triangle = np.linalg.qr(np.vstack([triangle, cells]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, cells]), mode="r"))
     titles = sample.layout.titles
     for j in range(1, len(noise)):
         slopes = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))

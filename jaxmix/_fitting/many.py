@@ -118,7 +118,7 @@ def _one_each(value: Any, count: int, name: str) -> Sequence[Any]:
 def _batch_key(problem: Problem) -> Hashable:
     """Problems with one key can share a batch."""
     rows = padded_rows(problem.search_rows), problem.search_rows < len(problem.counted)
-    kinds = type(problem.start), problem.sample.labels is None
+    kinds = type(problem.start).__name__, problem.sample.labels is None
     return rows, kinds, problem.sample.layout.p, problem.options, problem.n_starts
 
 

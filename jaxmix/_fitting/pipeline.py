@@ -80,7 +80,8 @@ def pose(
     counted, g = sample.counted, options.n_components
     spread = spread or measure(counted)
     require_fittable(counted, spread, options)
-    scaling, start = Scaling.of(spread, options), None
+    scaling = Scaling.of(spread, options)
+    start: Params | np.ndarray | None = None
     if sample.all_classified:
         start, options = counted.labels, replace(options, init=GIVEN, spurious=None)
     elif isinstance(init, Params):

@@ -10,7 +10,7 @@ def draw_sample(
     params: Params, n: int, generator: np.random.Generator, origins: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows (n, e * p) and their components. Negative or absent `origins` are drawn."""
-    g, d = params.means.shape
+    d = params.means.shape[1]
     p = params.covariances.shape[-1]
     require_memory(24 * n * d, f"A sample of {n:,} rows", "Draw it in parts, with different seeds.")
     drawn = np.searchsorted(np.cumsum(params.proportions)[:-1], generator.random(n), "right")

@@ -139,7 +139,7 @@ def partition_starts(
 
 
 def ward_start(setup: Setup, data: Data, index: int) -> Params:
-    """Means and a pooled covariance from Ward's hierarchy, on a subsample if there are many rows."""
+    """Means and a pooled covariance from Ward's hierarchy, on a subsample of many rows."""
     from scipy.cluster.hierarchy import cut_tree, linkage
 
     g, p = setup.options.n_components, setup.layout.p

@@ -48,7 +48,8 @@ def _checked_cells(sample: Sample) -> Sample:
         row, place, column = faulty[0]
         raise InputError(
             f"Element {name(row)} has {cells[row, place, column]} for column "
-            f"{layout.titles[column]} in {layout.environments[place]!r}. A cell needs finite values "
+            f"{layout.titles[column]} in {layout.environments[place]!r}. A cell "
+            "needs finite values "
             "for all of its attributes, or NaN for all to mark it absent."
         )
     if absent.all((1, 2)).any():

@@ -60,7 +60,8 @@ class AllocationBootstrap(Displayable):
         matters = (np.abs(bias) > NOTABLE_BIAS * rmse) & (np.abs(bias) > 1e-6)
         rmse_se = mse_se / (2 * np.where(rmse > 0, rmse, 1))
         figures = estimate, bias, bias_se, rmse, rmse_se, estimate - bias, matters
-        return cls(*map(Rates.of, figures), (*component_names(fit), "all"))  # type: ignore[call-arg]
+        fields: list[Any] = [*map(Rates.of, figures), (*component_names(fit), "all")]
+        return cls(*fields)
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {name: figures_of(rates) for name, rates in vars(self).items() if name != "_names"}
@@ -114,7 +115,8 @@ class Bootstrap(Displayable):
         self.n_replicates = len(refits.status)
         if refits.converged.sum() < 2:
             raise FitError(
-                f"{failure_note(self.failures, self.n_replicates)}. Try fewer components, a simpler "
+                f"{failure_note(self.failures, self.n_replicates)}. Try fewer "
+                "components, a simpler "
                 "covariance model, a larger max_iter, or prior=True."
             )
         self._refits = refits = pick(refits, refits.converged) if self.n_failed else refits

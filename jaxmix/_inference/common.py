@@ -1,6 +1,7 @@
 """What the inference functions share: reaching into a Fit, and laying out its parameters."""
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations_with_replacement
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ def _entries(fit: Fit) -> Iterator[tuple[str, int, str, tuple[int, ...]]]:
     cells = list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
     yield from (("mean", i, name, (i, *place)) for i in components for name, place in cells)
     for i in components:
-        for r, s in zip(*np.triu_indices(layout.p), strict=True):
+        for r, s in combinations_with_replacement(range(layout.p), 2):
             yield "covariance", i, f"{layout.columns[r]}, {layout.columns[s]}", (i, r, s)
 
 

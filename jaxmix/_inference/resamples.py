@@ -62,7 +62,7 @@ def _parametric(separate: bool, population: Population, index: Array) -> tuple[D
 
 
 def _reweighted(kind: str, units: Units, index: Array) -> tuple[Data, Array]:
-    """Row weights (n,), and their split by origin (g, n), with origins drawn from the posteriors."""
+    """Row weights (n,), and their split by origin (g, n), drawn from the posteriors."""
     uniforms = jax.random.uniform(jax.random.fold_in(units.key, index), (len(units.row), 2)).T
     if kind == "nonparametric":
         rows = units.row[units.first + (uniforms[0] * units.size).astype(jnp.int32)]
@@ -86,7 +86,8 @@ def whole_frequencies(sample: Sample, what: str) -> np.ndarray:
     if fractional.size:
         raise InputError(
             f"{what} treats sample_weight as counts of rows, and one weight is "
-            f"{weights[fractional[0]]:g}. Use whole numbers, the parametric bootstrap, or the sandwich."
+            f"{weights[fractional[0]]:g}. Use whole numbers, the parametric "
+            "bootstrap, or the sandwich."
         )
     return weights.round().astype(np.int64)
 
@@ -154,7 +155,7 @@ def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
 
 
 def resampler(fit: Fit, setup: Setup, kind: str, seed: int) -> Resampler:
-    """`kind` is "parametric", "nonparametric", "weighted", or "jackknife", where i leaves out row i."""
+    """`kind` is a kind of bootstrap, or "jackknife", whose resample i leaves out row i."""
     training = training_of(fit)
     sample, key = training.counted, seed_key(seed, RESAMPLE_STREAM)
     d = sample.values.shape[1]

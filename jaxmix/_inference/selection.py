@@ -70,7 +70,9 @@ class Selection(Displayable):
 
         def entry(cell: Cell) -> str | None:
             fit = self.fits.get(cell)
-            return fit and f"{getattr(fit, self.criterion):.1f}{'' if fit.converged else '?'}"
+            if fit is None:
+                return None
+            return f"{getattr(fit, self.criterion):.1f}{'' if fit.converged else '?'}"
 
         grid = [[code, *(entry((code, g)) for g in sizes)] for code in codes]
         top = (
@@ -98,7 +100,8 @@ def _codes(covariance: str | Iterable[str], p: int) -> list[str]:
     if isinstance(covariance, str) and covariance == "all":
         return ["EII", "VII"] if p == 1 else list(COVARIANCE_MODELS)
     single = isinstance(covariance, str) or not isinstance(covariance, Iterable)
-    return list(dict.fromkeys(map(covariance_code, [covariance] if single else covariance)))  # type: ignore[list-item]
+    names: Any = [covariance] if single else covariance
+    return list(dict.fromkeys(map(covariance_code, names)))
 
 
 def select(
@@ -137,7 +140,7 @@ def select(
     sample = annotated(sample, sizes[-1], known_labels, sample_weight)
     spread = measure(sample.counted)
     require_varying_columns(sample.counted, spread)
-    # Padding and unused features waste arithmetic, which matters more than compiling once n is large.
+    # Padding and unused features waste arithmetic, which outweighs compiling once n is large.
     share = len(sample) * sample.layout.p**2 <= 1 << 18
 
     def fit_cell(cell: Cell) -> Fit | str:

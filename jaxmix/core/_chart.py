@@ -141,7 +141,7 @@ class Chart:
         def owners(letter: str) -> list[str]:
             return {"I": [], "E": ["all"], "V": [str(i) for i in range(self.g)]}[letter]
 
-        volume, shape, orientation = self.family.code
+        volume, shape, orientation = tuple(self.family.code)
         if shape == "I":
             return [(f"variance[{i}]", scale[0] ** 2) for i in owners(volume)]
         if self.family.linear:

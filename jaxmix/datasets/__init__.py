@@ -45,7 +45,7 @@ def iris() -> Dataset:
 
 
 def hemophilia() -> Dataset:
-    """30 normal women and 45 carriers of hemophilia A: Habbema, Hermans and van den Broek (1974)."""
+    """30 normal women and 45 hemophilia A carriers: Habbema, Hermans and van den Broek (1974)."""
     return _classified("hemophilia")
 
 

@@ -113,7 +113,8 @@ def _without_slips(
         hint = "; if it is the header, give --header" if row == 0 and not table.has_header else ""
         hint += "; check --decimal" if resembles_number(cell) and re.search("[.,]", cell) else ""
         raise InputError(
-            f"{table.place.capitalize()} {table.lines[row]}, column {name!r}: {cell[:40]!r} is not a "
+            f"{table.place.capitalize()} {table.lines[row]}, column {name!r}: "
+            f"{cell[:40]!r} is not a "
             f"finite number{others}. Correct it, or leave the column out with --exclude{hint}."
         )
     return values
@@ -174,7 +175,8 @@ def measurements(
         head = numbers[:5000][~np.isnan(numbers[:5000])]
         if len(head) >= 20 and len(np.unique(head)) <= FEW_VALUES and (head == head.round()).all():
             notes.append(
-                f"{name} has very few values. If it is a class or a code, give --exclude or --truth."
+                f"{name} has very few values. If it is a class or a code, give "
+                "--exclude or --truth."
             )
     if not values:
         why = listed([f"{name} ({reason})" for name, reason in left_out.items()])

@@ -114,6 +114,14 @@ def _numbers_name_columns(rows: list[Row], numeric: list[int]) -> bool:
     return False
 
 
+def _is_title_and_header(upper: Row, lower: Row) -> bool:
+    """In one column, two rows of text may instead be the header and a mistyped first value."""
+    title, name = upper[1][0].strip(), lower[1][0].strip()
+    if re.search(r"^#|(?<![A-Za-z_])\d", name):
+        return False
+    return lower[0] > upper[0] + 1 or not re.fullmatch(r"\w+", title)
+
+
 def _find_header(
     rows: list[Row], width: int, delimiter: str | None, header: bool | None
 ) -> tuple[int | None, int]:
@@ -137,6 +145,8 @@ def _find_header(
             break
     if not found:
         return None, 0
+    if width == 1 and len(found) > 1 and not _is_title_and_header(rows[found[-2]], rows[found[-1]]):
+        return found[-2], found[-1]
     last = _as_header(rows[found[-1]][1], width, delimiter) or []
     units = (
         len(found) > 1 and width > 1 and found[-2] == found[-1] - 1 and _gives_units(last, numeric)
@@ -148,7 +158,7 @@ def _is_remark(cells: list[str], width: int, at_end: bool) -> bool:
     first = cells[0].strip()
     if first.startswith("#") and not is_missing(first) and (width == 1 or _filled(cells) < width):
         return first[1:2] in " #" or not any(map(is_number, cells))
-    if at_end and SUMMARY_WORDS.fullmatch(first):
+    if at_end and (SUMMARY_WORDS.fullmatch(first) or first == "```"):
         return True
     prose = not any(map(resembles_number, cells)) and not is_missing(first)
     return at_end and prose and 2 * _filled(cells) <= width and (" " in first or ":" in first)
@@ -204,7 +214,8 @@ def build_table(
             skipped.append(line)
         elif len(cells) > width or (len(cells) < width and delimiter == WHITESPACE):
             raise InputError(
-                f"Line {line} has {len(cells)} cells, where the others have {width}. Correct it, or "
+                f"Line {line} has {len(cells)} cells, where the others have "
+                f"{width}. Correct it, or "
                 "if the cells were split wrongly, give --delimiter."
             )
         else:
@@ -217,6 +228,9 @@ def build_table(
         notes.append(
             f"Not data (titles, remarks, units or totals): line {listed(sorted(skipped))}."
         )
+    blank = kept[-1][0] - kept[0][0] + 1 - len(body)
+    if width == 1 and blank > 0:
+        notes.append(f"Blank lines among the values, which were skipped: {blank:,}.")
     if at is None:
         notes.append("The file has no header, so the columns are numbered.")
     sampled = kept[:: max(1, len(kept) // 5000)]

@@ -17,6 +17,8 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# The typographic minus, and the full-width forms that East Asian keyboards type.
+_PLAIN_FORMS = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TIDY = {
     ".": str.maketrans("", "", "," + _SPACES),
     ",": str.maketrans(",", ".", "." + _SPACES),
@@ -24,7 +26,7 @@ _TIDY = {
 
 
 def _trimmed(cell: str) -> str:
-    return cell.strip().replace("\u2212", "-")
+    return cell.strip().translate(_PLAIN_FORMS)
 
 
 def is_missing(cell: str) -> bool:
