@@ -1,0 +1,60 @@
+"""Run each case in a process of its own, and print the results as Markdown tables."""
+
+import argparse
+import os
+import sys
+from importlib.metadata import version
+
+from tabulate import tabulate
+
+from . import device, large_fits, small_fits, whole_jobs
+from .harness import Row, SkippedError, in_fresh_process
+
+CASES = {
+    "replicates-hemophilia": (small_fits.replicates, "hemophilia"),
+    "replicates-iris": (small_fits.replicates, "iris"),
+    "replicates-stamps": (small_fits.replicates, "stamps"),
+    "restarts-hemophilia": (small_fits.restarts, "hemophilia"),
+    "restarts-iris": (small_fits.restarts, "iris"),
+    "single-fit": (small_fits.single_fit,),
+    "step-long": (large_fits.em_step, 2**20, 8, 8, "full", 15),
+    "step-wide-full": (large_fits.em_step, 50_000, 50, 10, "full", 2),
+    "step-wide-diag": (large_fits.em_step, 50_000, 50, 10, "diag", 2),
+    "command-line": (whole_jobs.command_line,),
+    "select": (whole_jobs.selection,),
+    "study": (whole_jobs.celeux_govaert,),
+    "growth": (large_fits.growth,),
+    "memory-information": (large_fits.information_memory,),
+    "memory-bootstrap": (large_fits.bootstrap_memory,),
+    "interruption": (whole_jobs.interruption,),
+    "gpu": (device.gpu,),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "cases", nargs="*", help=f"names or their beginnings, from: {', '.join(CASES)}"
+    )
+    wanted = tuple(parser.parse_args().cases) or ("",)
+    names = [name for name in CASES if name.startswith(wanted)]
+    if not names:
+        parser.error("no case has such a name")
+    print(f"jaxmix {version('jaxmix')}, JAX {version('jax')}, {os.cpu_count()} cores")
+    differing = False
+    for name in names:
+        try:
+            rows = in_fresh_process(*CASES[name])
+        except SkippedError as reason:
+            print(f"\n### {name}\n\nSkipped: {reason}.")
+            continue
+        print(
+            f"\n### {name}\n\n{tabulate(rows, Row._fields, 'github', disable_numparse=True)}",
+            flush=True,
+        )
+        differing |= any(row.verdict == "ANSWERS DIFFER" for row in rows)
+    sys.exit("Some answers differ from a peer's." if differing else 0)
+
+
+if __name__ == "__main__":
+    main()

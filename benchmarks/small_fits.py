@@ -1,0 +1,142 @@
+"""Thousands of small fits: replicates and restarts; and one fit alone."""
+
+import numpy as np
+
+import jaxmix as jm
+
+from . import peers
+from .harness import Row, agreement, at_least, in_fresh_process, seconds, small_problem, timed, warm
+
+COUNT, PEER_SAMPLE = 2000, 200
+# Microseconds for the arithmetic of one EM step, at 50 GFLOP/s.
+ARITHMETIC = {"hemophilia": 0.15, "iris": 0.8, "stamps": 2.7}
+
+
+def _time_bootstrap(name, accelerate=True):
+    X, g, start = small_problem(name)
+    fit = jm.fit(X, g, init=start, accelerate=accelerate)
+    first = timed(lambda: jm.bootstrap(fit, COUNT))[0]
+    return first, warm(lambda: jm.bootstrap(fit, COUNT))
+
+
+def _replicate_samples(fit):
+    """The very samples that jm.bootstrap draws, so that the peers can fit them too."""
+    from jaxmix._inference.resamples import resampler
+
+    training = fit._trained
+    source = resampler(fit, training.setup_near(fit.params), "parametric", 0)
+    blocks = np.array_split(np.arange(COUNT), -(-COUNT // source.tiling.capacity))
+    drawn = [np.asarray(source.draw(block)[0].owned.values)[: len(block)] for block in blocks]
+    working = np.concatenate(drawn)[..., : fit.n_rows].transpose(0, 2, 1)
+    return working * training.scaling.scale + training.scaling.centre
+
+
+def _replicate_heights(fit, samples):
+    from jaxmix._fitting.batch import pick
+    from jaxmix._fitting.density import log_joints, normalised
+    from jaxmix._inference.replicates import refit_resamples
+
+    refits, heights = refit_resamples(fit, "parametric", range(COUNT)), np.full(COUNT, np.nan)
+    for k in np.flatnonzero(refits.converged):
+        joints = log_joints(pick(refits.params, k), samples[k])
+        heights[k] = sum(normalised(joint)[1].sum() for _, joint in joints)
+    return heights
+
+
+def replicates(name):
+    """jaxmix's time includes drawing the samples and the allocation rates; the peers only fit."""
+    X, g, start = small_problem(name)
+    fit = jm.fit(X, g, init=start)
+    samples = _replicate_samples(fit)
+    heights = _replicate_heights(fit, samples)
+    first, ours = in_fresh_process(_time_bootstrap, name)
+    mclust_time, mclust_heights = peers.mclust(samples, [fit.params] * COUNT, fit.log_likelihood)
+    alone = in_fresh_process(_time_bootstrap, name, one_core=True)[1]
+    plain = in_fresh_process(_time_bootstrap, name, False)[1]
+    plain_fits = jm.fit_many(samples, g, init=fit.params, accelerate=False)
+    step = plain / (plain_fits.n_iter + 1).sum() * 1e6
+    rows = [
+        seconds("jaxmix, first call", first),
+        seconds("jaxmix, warm", ours),
+        seconds("mclust", mclust_time),
+        at_least("against mclust", mclust_time / ours, 12 if name == "stamps" else 30),
+        at_least("against mclust, on one core", mclust_time / alone, None),
+        at_least("against mclust, plain EM", mclust_time / plain, None),
+        Row("a step of plain EM", f"{step:.2f} us, {step / ARITHMETIC[name]:.1f}x the arithmetic"),
+        agreement("mclust", heights, mclust_heights),
+    ]
+    for peer, run, target in (("scikit-learn", peers.sklearn, 300), ("gmmx", peers.gmmx, None)):
+        elapsed, theirs = run(samples[:PEER_SAMPLE], fit.params)
+        ratio = elapsed * COUNT / PEER_SAMPLE / ours
+        rows.append(
+            at_least(
+                f"against {peer} (scaled from {PEER_SAMPLE})",
+                ratio,
+                None if name == "stamps" else target,
+            )
+        )
+        rows.append(agreement(peer, heights, theirs, 0.98))
+    return rows
+
+
+def _search(name, accelerate=True):
+    X, g, _ = small_problem(name)
+    return jm.fit(X, g, starts=COUNT, init="random", accelerate=accelerate)
+
+
+def _time_search(name):
+    return timed(lambda: _search(name))[0], warm(lambda: _search(name))
+
+
+def random_starts(fit):
+    """The starts that an init="random" search ran, in the user's units, and where each ended."""
+    from jaxmix._fitting.batch import Pool, Setup, pick
+    from jaxmix._fitting.starts import RANDOM_ROWS, Ticket, draw_starts
+    from jaxmix.core._types import Data
+
+    training, index = fit._trained, np.arange(fit.starts.total)
+    setup, pool = (
+        Setup(training.options, training.sample.layout),
+        Pool(training.data(), Data(), np.ones(1)),
+    )
+    starts = training.scaling.to_user(
+        draw_starts(setup, pool, 0 * index, Ticket(index, 0, RANDOM_ROWS))
+    )
+    runs = training.found.runs
+    heights = training.scaling.user_objective(runs.objective, training.sample)
+    return [pick(starts, i) for i in index], np.where(runs.sound, heights, np.nan)
+
+
+def restarts(name):
+    fit = _search(name)
+    starts, heights = random_starts(fit)
+    first, ours = in_fresh_process(_time_search, name)
+    mclust_time, theirs = peers.mclust([small_problem(name)[0]], starts, fit.log_likelihood)
+    alone = in_fresh_process(_time_search, name, one_core=True)[1]
+    return [
+        seconds("jaxmix, first call", first),
+        seconds("jaxmix, warm", ours),
+        seconds("mclust", mclust_time),
+        at_least("against mclust", mclust_time / ours, 30),
+        at_least("against mclust, on one core", mclust_time / alone, None),
+        agreement("mclust", heights, theirs, 0.98),
+    ]
+
+
+def single_fit():
+    X, g, start = small_problem("iris")
+    first, fit = timed(lambda: jm.fit(X, g, init=start))
+    ours = warm(lambda: jm.fit(X, g, init=start), 101)
+    runs = [peers.sklearn([X], start) for _ in range(101)]
+    theirs = np.median([elapsed for elapsed, _ in runs])
+    return [
+        seconds("jaxmix, first call", first),
+        seconds("jaxmix, warm", ours),
+        at_least("against scikit-learn", theirs / ours, 1),
+        at_least(
+            "against mclust",
+            peers.mclust([X], [start] * 101, fit.log_likelihood)[0] / 101 / ours,
+            None,
+        ),
+        agreement("scikit-learn", fit.log_likelihood, runs[0][1]),
+    ]
