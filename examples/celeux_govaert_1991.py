@@ -29,7 +29,8 @@ trials = arguments.trials
 
 
 def z_scores(table, figure, printed):
-    return (table[figure] - printed) / (table[f"{figure}_sd"] * np.sqrt(1 / 30 + 1 / trials))
+    error = table[f"{figure}_sd"] * np.sqrt(1 / 30 + 1 / trials)
+    return (table[figure] - printed) / np.maximum(error, 5e-4)  # the tables have three decimals
 
 
 print("Table 1: ideal error rates")

@@ -119,11 +119,22 @@ def test_switched_labels_are_matched_back(iris_fit, monkeypatch):
     )
 
 
-def test_further_starts_for_each_replicate_find_other_maxima():
-    close = jm.fit(oracle.random_problem(2, gap=1.2)[1], 2)
-    single, several = (jm.bootstrap(close, 200, starts=k)._refits for k in (1, 8))
-    assert several.relabelled.sum() > single.relabelled.sum() + 10
-    assert several.true[:, -1].min() > 0.4
+def test_further_starts_for_each_replicate_find_higher_maxima(monkeypatch):
+    _, X, labels = oracle.random_problem(2, gap=1.2)
+    close = jm.fit(X, 2, init=labels, spurious=None)
+    refit, heights = replicates._refit, {1: [], 8: []}
+
+    def recording(setup, pool, centre, starts):
+        runs, spurious = refit(setup, pool, centre, starts)
+        heights[starts] += list(np.where(runs.sound, runs.objective, -1e9))
+        return runs, spurious
+
+    monkeypatch.setattr(replicates, "_refit", recording)
+    monkeypatch.setenv("JAXMIX_THREADS", "1")
+    for starts in heights:
+        replicates.refit_resamples(close, "parametric", range(200), starts=starts)
+    gains = np.subtract(heights[8], heights[1])
+    assert gains.min() >= 0 and (gains > 1e-4).sum() > 10
 
 
 def test_failed_replicates_are_counted_and_reported():
@@ -178,7 +189,7 @@ def test_the_likelihood_ratio_test():
     assert two.statistic == pytest.approx(
         2 * (two.alternative.log_likelihood - two.null.log_likelihood)
     )
-    # Under one normal the statistic is pivotal, so fresh data must give the replicates' distribution.
+    # Under one normal the statistic is pivotal, so fresh data must match the replicates.
     datasets = rng.normal(size=(150, 75, 2))
     null, alternative = (
         jm.fit_many(datasets, g, covariance="tied", starts=6).log_likelihood for g in (1, 2)

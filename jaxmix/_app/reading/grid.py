@@ -12,6 +12,8 @@ from .text import SNIFFED_ROWS, WHITESPACE, Row
 MOST_COLUMNS = 2000
 MOST_TITLE_ROWS = 50
 SUMMARY_WORDS = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
+# What a spreadsheet writes for a failed formula, such as #DIV/0! or #NAME?.
+SHEET_ERROR = re.compile(r"#[A-ZÀ-Ü¡¿/0_]+[!?]")
 
 
 @dataclass
@@ -156,11 +158,13 @@ def _find_header(
 
 def _is_remark(cells: list[str], width: int, at_end: bool) -> bool:
     first = cells[0].strip()
-    if first.startswith("#") and not is_missing(first) and (width == 1 or _filled(cells) < width):
+    if SHEET_ERROR.fullmatch(first) or is_missing(first):
+        return False
+    if first.startswith("#") and (width == 1 or _filled(cells) < width):
         return first[1:2] in " #" or not any(map(is_number, cells))
     if at_end and (SUMMARY_WORDS.fullmatch(first) or first == "```"):
         return True
-    prose = not any(map(resembles_number, cells)) and not is_missing(first)
+    prose = not any(map(resembles_number, cells))
     return at_end and prose and 2 * _filled(cells) <= width and (" " in first or ":" in first)
 
 

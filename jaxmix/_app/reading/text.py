@@ -64,7 +64,9 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
     lines: Iterator[str] = io.StringIO(text, newline="")
     if delimiter == WHITESPACE:
         lines = (re.sub(r"[\t\u00a0]", " ", line).strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    # Leading spaces are part of what was typed, unless they would hide an opening quotation mark.
+    padded = delimiter == WHITESPACE or ' "' in text
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=padded)
     line = 1
     try:
         for cells in reader:

@@ -1,0 +1,214 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxmix as jm
+from jaxmix._engine import all_cores, programs, tiling
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+JOB = Path(__file__).with_name("device_job.py")
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Each distinct program that runs, with arguments that it ran on."""
+    seen, run = {}, programs.Program.__call__
+
+    def recording(program, *arguments):
+        static, operands = arguments[: program.n_static], arguments[program.n_static :]
+        leaves, structure = jax.tree.flatten(operands)
+        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        seen.setdefault((program, static, structure, shapes), operands)
+        return run(program, *arguments)
+
+    monkeypatch.setattr(programs.Program, "__call__", recording)
+    return seen
+
+
+def test_nothing_is_rebuilt_for_another_seed_tolerance_count_or_nearby_n(hemophilia, calls):
+    jm.bootstrap(jm.fit(hemophilia.data, 2), 100)
+    assert len(calls) == 5
+    for k in range(1, 6):
+        settings = {"seed": k, "tol": 10.0 ** -(5 + k), "starts": 7**k // 3, "max_iter": 1000 + k}
+        fit = jm.fit(hemophilia.data[k:], 2, proportions=["free", "equal"][k % 2], **settings)
+        jm.bootstrap(fit, 5**k, seed=k)
+    assert len(calls) == 5
+
+
+def test_rows_are_padded_to_a_few_sizes():
+    sizes = np.array([tiling.padded_rows(n) for n in range(1, 100_000, 7)])
+    assert (sizes >= np.arange(1, 100_000, 7)).all() and len(set(sizes)) < 70
+    assert tiling.padded_rows(10**7) < 1.07e7
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "covariance"), [(40_000, 6, "full"), (3000, 12, "diag"), (700, 100, "tied")]
+)
+def test_chunked_rows_give_the_textbook_steps(n, p, covariance, monkeypatch):
+    _, X, labels = oracle.random_problem(0, n, p, 3, gap=0.5)
+    start = oracle.m_step(np.eye(3)[labels], X, covariance)
+    expected = oracle.em(start, X, 2, covariance)
+    monkeypatch.setattr(all_cores, "LEAST_SECONDS", 0)
+    for threads in ("1", "3"):
+        monkeypatch.setenv("JAXMIX_THREADS", threads)
+        fit = jm.fit(
+            X, 3, covariance=covariance, init=jm.Params(*start), max_iter=2, accelerate=False
+        )
+        for actual, wanted in zip(fit.params, expected, strict=True):
+            assert_allclose(actual, wanted, rtol=1e-9, atol=1e-11)
+        assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(expected, X), rel=1e-12)
+
+
+def test_a_search_on_a_subsample_finishes_on_all_the_rows():
+    params, X, _ = oracle.random_problem(1, 30_000, gap=2.5)
+    fit = jm.fit(X[np.argsort(X[:, 0])], 2, starts=12)
+    assert fit.log_likelihood == pytest.approx(
+        oracle.log_likelihood(oracle.em(params, X, 60), X), abs=1e-3
+    )
+    assert fit.starts.total == 12 and fit.maxima[0].hits > 6
+    errors = jm.standard_errors(fit).means
+    for kind in ("parametric", "weighted"):
+        assert_allclose(jm.bootstrap(fit, 150, kind=kind).standard_errors.means, errors, rtol=0.25)
+
+
+def test_a_float32_search_is_finished_in_float64(iris, iris_fit):
+    fit = jm.fit(iris.data, 3, dtype="float32")
+    assert fit.log_likelihood == pytest.approx(iris_fit.log_likelihood, abs=1e-7)
+    single, double = (jm.bootstrap(each, 100).replicates.means for each in (fit, iris_fit))
+    assert np.median(np.abs(single - double)) < 1e-5
+
+
+def test_the_gpu_tile_policy_gives_the_same_answers(hemophilia, hemophilia_fit, monkeypatch):
+    expected = jm.bootstrap(hemophilia_fit, 300).replicates.means
+    work = tiling.Workload(80, 6, False, 6, 2, 16)
+    lanes = []
+    for memory in (64 << 20, 16 << 30, 256 << 20):
+        monkeypatch.setattr(
+            tiling, "current_device", lambda memory=memory: tiling.Device("gpu", memory)
+        )
+        lanes.append(tiling.choose_tiling(work).lanes)
+    assert 16 < lanes[0] < lanes[2] < lanes[1]
+    assert jm.fit(hemophilia.data, 2).log_likelihood == pytest.approx(77.03046, abs=1e-5)
+    assert_allclose(jm.bootstrap(hemophilia_fit, 300).replicates.means, expected, atol=1e-5)
+    with pytest.raises(jm.InputError, match="device memory"):
+        jm.fit(np.broadcast_to(1.0, (10**7, 8)), 2)
+
+
+def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, calls, monkeypatch):
+    X, labels = hemophilia.data, hemophilia.target
+    fit = jm.fit(X, 2, init=labels, prior=True)
+    for kind in ("parametric", "nonparametric", "weighted"):
+        jm.bootstrap(jm.fit(X, 2, init=labels), 2, kind=kind)
+    jm.jackknife(jm.fit(X, 2, method="cem", init=labels))
+    jm.compare_information(fit, methods=["sandwich", "separated"])
+    jm.profile_interval(jm.fit(X, 2, init=labels), "proportion", 0)
+    jm.fit(X, 2, method="sem", dtype="float32", starts=2)
+    jm.select(X[:, 0], 2, covariance=oracle.CODES)
+    monkeypatch.setenv("JAXMIX_THREADS", "3")
+    monkeypatch.setattr(all_cores, "LEAST_SECONDS", 0)
+    params, large, _ = oracle.random_problem(0, 40_000, 6, 3)
+    jm.fit(large, 3, init=jm.Params(*params), max_iter=2, accelerate=False)
+
+    modules = [module for name, module in sys.modules.items() if name.startswith("jaxmix.")]
+    defined = {
+        value
+        for module in modules
+        for value in vars(module).values()
+        if isinstance(value, programs.Program)
+    }
+    assert {program for program, *_ in calls} == defined
+    for (program, static, *_), operands in calls.items():
+        leaves, structure = jax.tree.flatten(operands)
+
+        def flat(*leaves, program=program, static=static, structure=structure):
+            return jax.tree.leaves(
+                program.function(*static, *jax.tree.unflatten(structure, leaves))
+            )
+
+        with programs.numerical_scope():
+            text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+        products = [line for line in text.splitlines() if "dot_general" in line and "xf32>" in line]
+        assert all("HIGHEST" in line for line in products) and "callback" not in text
+
+
+def test_calls_from_several_threads(hemophilia):
+    def job(seed):
+        return jm.bootstrap(jm.fit(hemophilia.data, 2, seed=seed), 200, seed=seed).replicates.means
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(job, range(8)))
+    for seed, means in enumerate(together):
+        assert_array_equal(means, job(seed))
+
+
+def test_ctrl_c_stops_the_workers_and_leaves_the_library_usable(hemophilia_fit):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    counts, before = [], set(threading.enumerate())
+
+    def interrupt(done, _):
+        counts.append(done)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        jm.bootstrap(hemophilia_fit, 2_000_000, progress=interrupt)
+    for thread in set(threading.enumerate()) - before:
+        thread.join()
+    assert max(counts) < 10_000
+    assert jm.bootstrap(hemophilia_fit, 10).n_replicates == 10
+
+
+def assert_same_answers(output, expected):
+    for name, value in json.loads(output.splitlines()[-1])["answers"].items():
+        assert_allclose(value, expected[name], rtol=1e-7, err_msg=name)
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    from device_job import answers
+
+    return answers()
+
+
+def test_several_devices(python, one_device):
+    done = python(JOB, env={"JAX_NUM_CPU_DEVICES": "3"})
+    assert_same_answers(done.stdout, one_device)
+    used = json.loads(done.stdout)
+    assert used["devices"] == 3 and used["sharded"]
+
+
+def test_two_processes(one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # A proxy named in the environment must not take the loopback traffic.
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, JOB, address, str(rank)],
+            env=environment,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for output in outputs:
+        assert_same_answers(output, one_device)
+        used = json.loads(output.splitlines()[-1])
+        assert used["sharded"] and used["replicates"] == 100

@@ -1,0 +1,142 @@
+"""The layers, the public names, and the code in the docs and the examples."""
+
+import ast
+import importlib
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxmix as jm
+from jaxmix._app.main import main
+from jaxmix._app.parser import build_parser
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    ("__init__", "__main__", "_api", "_app", "plots", "sklearn", "datasets"),
+    ("studies",),
+    ("_inference",),
+    ("_fitting",),
+    ("_engine",),
+    ("core",),
+    ("_display", "_errors", "_progress", "_validation"),
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+
+
+def test_imports_point_down_the_layers():
+    for path in (ROOT / "jaxmix").rglob("*.py"):
+        parts = path.relative_to(ROOT / "jaxmix").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level or not node.module.startswith("jaxmix"), path
+                if node.level == len(parts):
+                    target = (node.module or "__init__").split(".")[0]
+                    assert DEPTH[target] >= DEPTH[parts[0]], f"{path} imports {target}"
+
+
+def test_the_public_names_are_exactly_the_documented_ones():
+    documented = set(
+        re.findall(
+            r"^\| `((?:jm|core|studies|datasets|plots|sklearn)\.\w+)",
+            (ROOT / "docs/api.md").read_text(),
+            re.M,
+        )
+    )
+    public = {f"jm.{name}" for name in jm.__all__}
+    for module in ("core", "studies", "datasets", "plots", "sklearn"):
+        public |= {
+            f"{module}.{name}" for name in importlib.import_module(f"jaxmix.{module}").__all__
+        }
+    assert public == documented
+
+
+def test_every_flag_is_documented():
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {
+        flag
+        for command in commands
+        for flag in re.findall(r"--[a-z-]+[a-z]", command.format_help())
+    }
+    assert flags - {"--help"} <= set(
+        re.findall(r"--[a-z-]+[a-z]", (ROOT / "docs/command.md").read_text())
+    )
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "jaxmix").symlink_to(ROOT / "jaxmix")
+    text, names = (ROOT / page).read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(block, names)
+        output = capsys.readouterr().out
+        for promised in re.findall(r"^print\(.*\)  # (.+)$", block, re.M):
+            assert promised in output
+    commands = re.findall(r"^(?:\.venv/bin/)?jaxmix (.+)$", text, re.M)
+    assert "fit" in names and commands
+    assert [main(shlex.split(command)) for command in commands] == [0] * len(commands)
+
+
+@pytest.fixture
+def example(monkeypatch, capsys, tmp_path):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        try:
+            runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        finally:
+            jax.config.update("jax_enable_x64", False)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "expected"),
+    [
+        ("basford_mclachlan_1985", "--trials 6 --replicates 50", ["0.936", "of 96 within"]),
+        ("ganesalingam_1989", "--trials 6 --replicates 50", ["-37.93", "[ 3 15]", "Table 6"]),
+        (
+            "celeux_govaert_1991",
+            "--trials 2 --largest-n 40",
+            ["0.222", "Table 8", "Tables 6 and 7, MA"],
+        ),
+        (
+            "basford_et_al_1997",
+            "--trials 6 --replicates 50 --sizes 100",
+            ["0.05673", "Averaged over"],
+        ),
+        ("core_vmap_grad", "", ["77.03046", "through EM: 0.02616", "sandwich: 0.02616"]),
+    ],
+)
+def test_the_examples_run(example, name, arguments, expected):
+    output = example(name, *arguments.split())
+    assert [text for text in expected if text not in output] == []
+
+
+def test_the_stamp_table(example, stamps_path):
+    output = example(
+        "basford_et_al_1997",
+        "--stamps",
+        stamps_path,
+        "--trials",
+        3,
+        "--replicates",
+        20,
+        "--sizes",
+        100,
+    )
+    assert "sizes [150 156  45  61  52  15   6]" in output
+
+
+def test_the_soybean_example(example, soybean_path, tmp_path):
+    output = example("soybean", soybean_path, "--starts", 60, "--replicates", 50)
+    assert "58 elements, 8 environments, 2 columns" in output and "corrected" in output
+    assert len(re.findall(r"\bG\d\d\b", output)) == 58
+    assert (tmp_path / "soybean.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,73 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxmix as jm
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_a_round_trip_is_exact(hemophilia, tmp_path):
+    fit = jm.fit(pd.DataFrame(hemophilia.data, columns=["a", "ü"]), 2)
+    jm.save(fit, tmp_path / "one.json")
+    loaded = jm.load(tmp_path / "one.json")
+    assert str(loaded) == str(fit) and loaded.bic == fit.bic
+    assert_array_equal(loaded.predict_proba(hemophilia.data), fit.posterior)
+    assert_array_equal(loaded.sample(5), fit.sample(5))
+    jm.save(loaded, tmp_path / "two.json")
+    assert (tmp_path / "one.json").read_bytes() == (tmp_path / "two.json").read_bytes()
+    for needs_rows in (lambda: loaded.labels, lambda: jm.bootstrap(loaded)):
+        with pytest.raises(jm.InputError, match="no training data"):
+            needs_rows()
+
+
+def test_the_version_1_model_opens(hemophilia):
+    fit = jm.load(FIXTURES / "model_v1.json")
+    assert fit.columns == ("ahf_activity", "ahf_antigen") and fit.sizes.tolist() == [36, 39]
+    assert fit.score_samples(hemophilia.data).sum() == pytest.approx(77.03046, abs=1e-5)
+    assert fit.maxima[0].spurious and fit.starts.total == 200
+
+
+def test_the_version_1_checkpoint_opens(tmp_path):
+    copy = tmp_path / "cells.json"
+    copy.write_bytes((FIXTURES / "checkpoint_v1.json").read_bytes())
+    saved = json.loads(copy.read_text())["content"]["cells"][0]
+    design = jm.studies.grid(distance=2, n=40)
+    table = jm.studies.approaches(design, trials=5, start="truth", checkpoint=jm.Checkpoint(copy))
+    assert table.to_dict("records") == saved
+
+
+@pytest.mark.parametrize(
+    ("message", "spoil"),
+    [
+        ("damaged", lambda text: text[:500]),
+        ("checksum", lambda text: text.replace("-0.36", "-0.46", 1)),
+        ("version 2, which is newer", lambda text: text.replace('"version": 1', '"version": 2')),
+        ("not a jaxmix model", lambda text: "[1, 2]"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_refused(tmp_path, message, spoil):
+    path = tmp_path / "model.json"
+    path.write_text(spoil((FIXTURES / "model_v1.json").read_text()))
+    with pytest.raises(jm.InputError, match=message):
+        jm.load(path)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_frames_keep_their_names_and_predict_matches_them(frame, hemophilia):
+    activity, antigen = hemophilia.data.T
+    fit = jm.fit(frame({"activity": activity, "<antigen>": antigen}), 2)
+    assert "mean <antigen>" in str(fit) and "&lt;antigen&gt;" in fit._repr_html_()
+    assert "<antigen>" not in fit._repr_html_() + jm.bootstrap(fit, 20)._repr_html_()
+    assert_allclose(fit.to_frame()["mean activity"], fit.means[:, 0])
+    shuffled = frame({"note": ["x"] * 75, "<antigen>": antigen, "activity": activity})
+    assert_array_equal(fit.predict(shuffled), fit.labels)
+    with pytest.raises(jm.InputError, match="no column '<antigen>'"):
+        fit.predict(frame({"activity": activity, "other": antigen}))
+    with pytest.raises(jm.InputError, match="row 1, column 'b'"):
+        jm.fit(frame({"a": np.arange(4.0), "b": [1, None, 3, 2]}), 1)
