@@ -13,9 +13,12 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmix as jm
-from jaxmix._engine import all_cores, programs, tiling
+from jaxmix._engine import all_cores, programs, tiling, workers
+from jaxmix._fitting import batch, finalists
+from jaxmix.core._types import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 JOB = Path(__file__).with_name("device_job.py")
@@ -81,6 +84,35 @@ def test_a_search_on_a_subsample_finishes_on_all_the_rows():
     errors = jm.standard_errors(fit).means
     for kind in ("parametric", "weighted"):
         assert_allclose(jm.bootstrap(fit, 150, kind=kind).standard_errors.means, errors, rtol=0.25)
+
+
+def test_a_slow_and_poor_finalist_is_dropped_and_a_slow_winner_is_not():
+    X = np.random.default_rng(0).normal(size=(600, 1)) + np.repeat([0, 3, 20], 200)[:, None]
+    fit = jm.fit(X, 3, starts=12)
+    training = fit._trained
+    means = [[[19], [21], [1.5]], [[1], [2], [20]]]
+    starts = training.working(
+        jm.Params(np.full((2, 3), 1 / 3), np.array(means), np.ones((2, 3, 1, 1)))
+    )
+    pool = batch.Pool(training.data(), Data(), np.array([600.0]))
+    setup = training.setup_near(fit.params).changed(accelerate=False)
+    runs, staying = finalists._race(setup, pool, starts)
+    assert staying.tolist() == [False, True] and runs.n_iter[0] < 50 < runs.n_iter[1]
+    height = training.scaling.user_objective(runs.objective[1], training.sample)
+    assert height == pytest.approx(fit.log_likelihood, abs=1e-6)
+
+
+def test_every_kind_of_start_survives_in_many_columns():
+    fit = jm.fit(oracle.random_problem(0, 700, 12, 3)[1], 3, covariance="diag", starts=60)
+    assert fit.starts.collapsed == fit.starts.empty == 0
+
+
+def test_blas_is_held_to_one_thread_only_while_workers_run():
+    def threads(_=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        assert workers.spread(threads, range(2)) == [{1}, {1}] and threads() == {2}
 
 
 def test_a_float32_search_is_finished_in_float64(iris, iris_fit):

@@ -1,8 +1,10 @@
 """The entry point: run a subcommand, and turn every failure into one line."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from .._errors import FitError, FitWarning, InputError
@@ -54,8 +56,11 @@ def main(argv: Sequence[str]) -> int:
 def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Importing JAX, tracing and reading rows make many objects that live on; sweeping them is slow.
+    gc.set_threshold(200_000)
     status = main(sys.argv[1:])
-    if status in (INTERRUPTED, CLOSED_PIPE):
-        # An orderly exit would wait for any thread that is still compiling.
-        os._exit(status)
-    sys.exit(status)
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    # Every file is closed. An orderly exit takes a third of a second, and waits for any compiler.
+    os._exit(status)

@@ -8,9 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-# Options for our own programs only. Wide vectors speed the kernel by about a third where the
-# processor has them, and the older emitters compile it in half the time.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+# Options for our own programs only.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # a third faster, where the processor has such vectors
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # our workers already fill the cores
+}
 
 
 @contextmanager

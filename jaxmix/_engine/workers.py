@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from .._errors import InputError
+from .blas import single_threaded_blas
 from .programs import numerical_scope
 
 Item = TypeVar("Item")
@@ -58,6 +59,7 @@ def width() -> int:
     return jax.device_count() * 2 if jax.process_count() > 1 else len(_local_seats())
 
 
+@single_threaded_blas()
 def _run_on_threads(
     job: Callable[[Item], Result], items: Sequence[Item], on_done: Callable[[Item], object]
 ) -> list[Result]:

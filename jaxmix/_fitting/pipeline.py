@@ -10,22 +10,20 @@ from .._engine.tiling import require_memory
 from .._errors import FitError, InputError
 from .._progress import Advance, no_progress
 from ..core._types import Data, Params, Status
-from .batch import Pool, Setup, overwritten, pick
+from .batch import Pool, Setup, pick
 from .checks import require_fittable
-from .climb import climb, spurious_runs
+from .finalists import finish_on_all_rows
 from .labels import encode_labels
-from .maxima import group_runs
 from .new_rows import checked_params
 from .options import GIVEN, Options
 from .result import Fit
 from .sample import Sample
 from .scaling import Scaling, Spread, measure, padded, working_data
-from .search import Search, default_starts, deterministic, search, search_from, stack
+from .search import default_starts, search, search_from, stack
 from .starts import WARD_ROWS, partition_starts
 from .training import Training, flat
 
 SUBSAMPLE_ROWS = 10_000
-MOST_FINALISTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,26 +121,6 @@ def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Para
     return partition_starts(setup, pool, np.arange(len(starts)), partitions)
 
 
-def _finish_on_all_rows(setup: Setup, problem: Problem, found: Search, weight: float) -> Training:
-    """Take to all the rows those maxima of the subsample that chance could have put behind."""
-    runs, options = found.runs, problem.options
-    groups = [group for group in group_runs(found, options.tol) if not found.spurious[group[0]]]
-    if not groups:
-        return Training(problem.sample, options, problem.scaling, found)
-    margin = runs.params.means[0].size / weight
-    floor = runs.objective[groups[0][0]] - margin
-    groups = [group for group in groups[:MOST_FINALISTS] if runs.objective[group[0]] >= floor]
-    pool, source = _pool([problem], [problem.counted], False), np.zeros(len(groups), int)
-    starts = pick(runs.params, [leader for leader, _ in groups])
-    final = climb(deterministic(setup), pool, starts, source)
-    spurious = spurious_runs(setup, pool, final, source)
-    kept = ~runs.sound
-    for i, (_, members) in enumerate(groups):
-        ended = Search(pick(final, i), spurious[i], found.redraws[members])
-        found, kept[members] = overwritten(found, members, ended), True
-    return Training(problem.sample, options, problem.scaling, pick(found, kept), int((~kept).sum()))
-
-
 def _failure(training: Training) -> FitError:
     found, options = training.found, training.options
     counts = {
@@ -193,10 +171,12 @@ def solve_problems(
         found = search(setup, pool, first.n_starts, advance)
     else:
         found = search_from(setup, pool, _given_starts(setup, pool, problems), advance)
-    trainings = [
-        _finish_on_all_rows(setup, problem, pick(found, i), pool.totals[i])
-        if partial
-        else Training(problem.sample, problem.options, problem.scaling, pick(found, i))
-        for i, problem in enumerate(problems)
-    ]
-    return [_conclusion(training) for training in trainings]
+    results = []
+    for i, problem in enumerate(problems):
+        mine, set_aside = pick(found, i), 0
+        if partial:
+            all_rows = _pool([problem], [problem.counted], False)
+            mine, set_aside = finish_on_all_rows(setup, all_rows, mine, pool.totals[i])
+        training = Training(problem.sample, problem.options, problem.scaling, mine, set_aside)
+        results.append(_conclusion(training))
+    return results

@@ -86,8 +86,10 @@ def _draw_start(width: int, shared: tuple[Data, Array, Array], own: tuple[Data, 
     variances = diagonal_of(covariance)
     covariance = covariance + as_diagonal(jnp.where(variances > 1e-26, 1e-6 * variances, 1e-2))
     # Some starts shrink components at random, which finds a tight cluster within a wide one.
+    # In many columns they shrink less, or they would hold only their own seed.
+    decades = 2.5 * min(1, 2 / cells.shape[1])
     narrowed = (ticket.kind == NARROW_ROWS) & (jnp.arange(width) > 0)
-    sizes = jnp.where(narrowed, 10 ** (-2.5 * uniforms[:width, 2]), 1)
+    sizes = jnp.where(narrowed, 10 ** (-decades * uniforms[:width, 2]), 1)
     return Params(active / g, means, sizes[:, None, None] * covariance)
 
 
