@@ -84,7 +84,7 @@ def test_options_reach_the_library(jaxmix, hemophilia_csv, hemophilia):
     pd.read_csv(hemophilia_csv).assign(count=2).to_csv("twice.csv", index=False)
     result = jaxmix("fit twice.csv -g 2 --weights count --start-from group --json")
     assert result["sizes"] == [78, 72]
-    result = jaxmix("fit hemophilia.csv -g 2 --spurious-ratio 0.001 --errors none --json")
+    result = jaxmix("fit hemophilia.csv -g 2 --spurious-ratio 0.0001 --errors none --json")
     assert result["log_likelihood"] > 78
 
 

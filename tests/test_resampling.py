@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -10,6 +11,7 @@ import jaxmix as jm
 from jaxmix._engine import tiling
 from jaxmix._fitting import batch
 from jaxmix._inference import replicates, resamples
+from jaxmix.core._sampling import draw_rows
 
 
 def figures(rates):
@@ -119,6 +121,17 @@ def test_switched_labels_are_matched_back(iris_fit, monkeypatch):
     )
 
 
+def test_drawn_rows_are_independent_standard_normals(x64):
+    params = jm.Params(np.array([0.3, 0.7]), np.zeros((2, 3)), np.tile(np.eye(3), (2, 1, 1)))
+    draw = jax.jit(lambda key: draw_rows(key, params, params.covariances, 1 << 18))
+    values, origins = map(np.asarray, draw(jax.random.key(0)))
+    assert all(stats.kstest(column, "norm").pvalue > 0.001 for column in values)
+    assert stats.kstest((values**2).sum(0), "chi2", (3,)).pvalue > 0.001
+    assert stats.binomtest(int((np.abs(values) > 3.5).sum()), values.size, 4.653e-4).pvalue > 0.001
+    assert stats.binomtest(int(origins.sum()), len(origins), 0.7).pvalue > 0.001
+    assert_allclose(np.corrcoef([*values, *values**2, origins]), np.eye(7), atol=0.01)
+
+
 def test_further_starts_for_each_replicate_find_higher_maxima(monkeypatch):
     _, X, labels = oracle.random_problem(2, gap=1.2)
     close = jm.fit(X, 2, init=labels, spurious=None)
@@ -183,14 +196,14 @@ def test_the_jackknife_equals_fits_without_each_row(hemophilia, hemophilia_fit):
 
 def test_the_likelihood_ratio_test():
     rng = np.random.default_rng(0)
-    settings = {"covariance": "tied", "replicates": 99, "starts": 6}
+    settings = {"covariance": "tied", "replicates": 999, "starts": 6}
     two = jm.likelihood_ratio_test(oracle.random_problem(0, gap=4)[1], 1, **settings)
-    assert two.p_value == 0.01 and two.n_failed == 0
+    assert two.p_value == 0.001 and two.n_failed == 0
     assert two.statistic == pytest.approx(
         2 * (two.alternative.log_likelihood - two.null.log_likelihood)
     )
     # Under one normal the statistic is pivotal, so fresh data must match the replicates.
-    datasets = rng.normal(size=(150, 75, 2))
+    datasets = rng.normal(size=(1000, 75, 2))
     null, alternative = (
         jm.fit_many(datasets, g, covariance="tied", starts=6).log_likelihood for g in (1, 2)
     )

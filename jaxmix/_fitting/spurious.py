@@ -42,6 +42,15 @@ def _relative_eigenvalues(covariances: np.ndarray, references: np.ndarray) -> np
     return np.maximum(np.linalg.eigvalsh(whitener @ covariances @ whitener.mT), 1e-300)
 
 
+def _positive_definite(matrices: np.ndarray) -> np.ndarray:
+    """By elimination over the whole stack at once, which is far quicker than eigenvalues."""
+    rest, definite = np.moveaxis(matrices, 0, -1).copy(), np.ones(len(matrices), bool)
+    while len(rest):
+        definite &= rest[0, 0] > 0
+        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / np.where(definite, rest[0, 0], np.inf))
+    return definite
+
+
 def flag_spurious(
     params: Params, counts: np.ndarray, family: CovarianceModel, rule: SpuriousRule | None
 ) -> np.ndarray:
@@ -56,8 +65,10 @@ def flag_spurious(
     fit, own = np.nonzero(counts * e < limit)
     others = counts[fit] * (np.arange(g) != own[:, None])
     pooled = np.einsum("sg,sgpq->spq", others / others.sum(1)[:, None], params.covariances[fit])
-    thin = _relative_eigenvalues(params.covariances[fit, own], pooled)[:, 0] < rule.ratio
+    thin = ~_positive_definite(params.covariances[fit, own] - rule.ratio * pooled)
     fit, own = fit[thin], own[thin]
+    if not len(fit):
+        return flags
 
     rows, covariance = counts[fit, own][:, None], params.covariances[fit, own][:, None]
     gaps = (params.means[fit] - params.means[fit, own][:, None]).reshape(len(fit), g, e, p)

@@ -69,7 +69,8 @@ def log_of_normal(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    z = (mantissa - 1) / (mantissa + 1)
+    # XLA would write the result over z if their shapes matched, and an in-place loop is scalar.
+    z = lax.optimization_barrier(((mantissa - 1) / (mantissa + 1))[None])[0]
     series = reduce(lambda total, k: total * (z * z) + 2 / k, range(19, 0, -2), 2 / 21 + 0 * z)
     return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + z * series
 
