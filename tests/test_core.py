@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmix as jm
 from jaxmix import core
-from jaxmix.core._numerics import inverse_and_log_det, log_of_normal
+from jaxmix.core._linalg import eigh, inverse_and_log_det
+from jaxmix.core._numerics import log_of_normal
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -147,3 +148,23 @@ def test_wrong_shapes_and_options_are_named():
         core.em_step(jm.Params(*params), X[:, :1])
     with pytest.raises(jm.InputError, match="'tied'"):
         core.em_step(jm.Params(*params), X, covariance="shared")
+
+
+@pytest.mark.parametrize("p", [3, 12])
+def test_decompositions_and_their_derivatives_under_vmap(x64, p):
+    roots = np.random.default_rng(p).normal(size=(4, 5, p, 2 * p))
+
+    def summary(root, inverse, decompose):
+        matrices = root @ root.mT
+        (precisions, log_dets), (values, vectors) = inverse(matrices), decompose(matrices)
+        return (precisions**2).sum() + log_dets.sum() + (values**2 * vectors[:, 0] ** 2).sum()
+
+    def plain_inverse(matrices):
+        return jnp.linalg.inv(matrices), jnp.linalg.slogdet(matrices)[1]
+
+    ours, plain = (
+        jax.jit(jax.vmap(jax.value_and_grad(lambda root, pair=pair: summary(root, *pair))))(roots)
+        for pair in ((inverse_and_log_det, eigh), (plain_inverse, jnp.linalg.eigh))
+    )
+    for actual, expected in zip(ours, plain, strict=True):
+        assert_allclose(actual, expected, rtol=1e-7, atol=1e-9)

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -38,6 +39,20 @@ def calls(monkeypatch):
 
     monkeypatch.setattr(programs.Program, "__call__", recording)
     return seen
+
+
+def lowered(calls, platform):
+    for (program, static, *_), operands in calls.items():
+        leaves, structure = jax.tree.flatten(operands)
+
+        def flat(*leaves, program=program, static=static, structure=structure):
+            return jax.tree.leaves(
+                program.function(*static, *jax.tree.unflatten(structure, leaves))
+            )
+
+        with programs.numerical_scope():
+            text = jax.export.export(jax.jit(flat), platforms=[platform])(*leaves).mlir_module()
+        yield text
 
 
 def test_nothing_is_rebuilt_for_another_seed_tolerance_count_or_nearby_n(hemophilia, calls):
@@ -161,18 +176,20 @@ def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, 
         if isinstance(value, programs.Program)
     }
     assert {program for program, *_ in calls} == defined
-    for (program, static, *_), operands in calls.items():
-        leaves, structure = jax.tree.flatten(operands)
-
-        def flat(*leaves, program=program, static=static, structure=structure):
-            return jax.tree.leaves(
-                program.function(*static, *jax.tree.unflatten(structure, leaves))
-            )
-
-        with programs.numerical_scope():
-            text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+    for text in lowered(calls, "cuda"):
         products = [line for line in text.splitlines() if "dot_general" in line and "xf32>" in line]
         assert all("HIGHEST" in line for line in products) and "callback" not in text
+
+
+def test_no_lapack_call_is_large_enough_to_deadlock_the_thread_pool(calls):
+    _, X, labels = oracle.random_problem(0, 250, 10, 3, gap=5)
+    for covariance in ("EEV", "EVV"):
+        fit = jm.fit(X, 3, covariance=covariance, init=labels)
+        assert np.isfinite(jm.standard_errors(fit).means).all()
+    stacks = []
+    for text in lowered(calls, "cpu"):
+        stacks += re.findall(r"@lapack_.*: \(tensor<([\dx]+)xf64>", text)
+    assert stacks and all(np.prod(np.int_(shape.split("x"))) * 10 <= 10_000 for shape in stacks)
 
 
 def test_calls_from_several_threads(hemophilia):

@@ -15,12 +15,20 @@ from jax import Array
 
 from ._covariance import COVARIANCE_MODELS, CovarianceModel, common_axes
 from ._density import entry_pairs
+from ._linalg import eigh, inverse_and_log_det
 from ._numerics import as_diagonal, diagonal_of, identity_like, matmul
 from ._types import Model, Params
 
 
 def _summing_to_zero(free: Array, axis: int) -> Array:
     return jnp.concatenate([free, -free.sum(axis, keepdims=True)], axis)
+
+
+def _rotation(skew: Array) -> Array:
+    """Cayley's (I + S) / (I - S), with a symmetric denominator."""
+    numerator = identity_like(skew) + skew
+    inverse = inverse_and_log_det(matmul(numerator, numerator.mT))[0]
+    return matmul(matmul(numerator, numerator), inverse)
 
 
 @dataclass(frozen=True)
@@ -97,9 +105,9 @@ class Chart:
         if self.family.basis == "columns":
             basis, lengths = identity, diagonal_of(centre)
         elif self.family.basis == "triangular":
-            basis, lengths = jnp.linalg.cholesky(centre), jnp.ones_like(centre[:, 0])
+            basis, lengths = jax.lax.map(jnp.linalg.cholesky, centre), jnp.ones_like(centre[:, 0])
         else:
-            basis = common_axes(centre) if orientations == 1 else jnp.linalg.eigh(centre)[1]
+            basis = common_axes(centre) if orientations == 1 else eigh(centre)[1]
             lengths = (basis * matmul(centre, basis)).sum(1)
         rows, columns = np.tril_indices(p, -1)
 
@@ -115,8 +123,7 @@ class Chart:
                 if self.family.basis == "triangular":
                     axes = matmul(basis, identity + lower)
                 else:
-                    skew = (lower - lower.mT) / 2
-                    axes = matmul(basis, jnp.linalg.solve(identity - skew, identity + skew))
+                    axes = matmul(basis, _rotation((lower - lower.mT) / 2))
             return matmul(matmul(axes, as_diagonal(lengths * jnp.exp(logs))), axes.mT)
 
         return covariances

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import InputError
-from ._numerics import as_diagonal, diagonal_of, inverse_and_log_det, matmul, symmetrised
+from ._linalg import eigh, inverse_and_log_det
+from ._numerics import as_diagonal, diagonal_of, matmul, symmetrised
 
 # (scatter, counts, previous covariances, rounds of descent). The rules that work along given axes
 # take and return (g, p) diagonals; the others, (g, p, p) matrices.
@@ -68,7 +69,7 @@ def _along_columns(rule: Rule) -> Rule:
 
 def _along_own_axes(rule: Rule) -> Rule:
     def m_step(scatter: Array, counts: Array, previous: Array, rounds: int) -> Array:
-        spread, axes = jnp.linalg.eigh(scatter)
+        spread, axes = eigh(scatter)
         return _from_axes(axes, rule(spread, counts, previous, rounds))
 
     return m_step
@@ -80,7 +81,7 @@ def common_axes(covariances: Array) -> Array:
     Unequal weights keep mirror-image shapes from summing to a sphere, whose axes are arbitrary.
     """
     weights = jnp.sqrt(jnp.arange(2, len(covariances) + 2, dtype=covariances.dtype))
-    return jnp.linalg.eigh(_own(covariances, diagonal_of(covariances).sum(1) / weights).sum(0))[1]
+    return eigh(_own(covariances, diagonal_of(covariances).sum(1) / weights).sum(0))[1]
 
 
 def _pairings(p: int) -> np.ndarray:

@@ -11,15 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._numerics import (
-    IMPOSSIBLE,
-    as_diagonal,
-    diagonal_of,
-    einsum,
-    indicators,
-    inverse_and_log_det,
-    matmul,
-)
+from ._linalg import inverse_and_log_det
+from ._numerics import IMPOSSIBLE, as_diagonal, diagonal_of, einsum, indicators, matmul
 from ._types import Data, Model, Params
 
 LOG_TWO_PI = float(np.log(2 * np.pi))

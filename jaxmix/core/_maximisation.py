@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._covariance import COVARIANCE_MODELS
-from ._numerics import as_diagonal, einsum, identity_like, inverse_and_log_det, matmul
+from ._linalg import inverse_and_log_det
+from ._numerics import as_diagonal, einsum, identity_like, matmul
 from ._types import ANY_COVARIANCE, Data, Model, Moments, Params
 
 # Rounds of descent in an M-step with no closed form: within EM, and with no earlier point to trust.

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Measured crossover: above this size one LAPACK call a matrix beats the elementwise sweep.
-LARGEST_SWEPT = 8
 # Stands for log 0. It is finite, so that a zero weight or feature times it is zero, not NaN.
 IMPOSSIBLE = -1e30
 
@@ -31,31 +29,6 @@ def as_diagonal(entries: Array) -> Array:
 
 def symmetrised(matrices: Array) -> Array:
     return (matrices + matrices.mT) / 2
-
-
-def inverse_and_log_det(matrices: Array) -> tuple[Array, Array]:
-    """Invert symmetric matrices. The log determinant is finite only if positive definite."""
-    p = matrices.shape[-1]
-    if p > LARGEST_SWEPT:
-        root = jnp.linalg.cholesky(matrices)
-        identity = jnp.broadcast_to(identity_like(root), root.shape)
-        whitener = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-        return matmul(whitener.mT, whitener), 2 * jnp.log(diagonal_of(root)).sum(-1)
-
-    index = np.arange(p)
-
-    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        swept, pivots = carry
-        row = lax.dynamic_index_in_dim(swept, k, -2, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, -1)
-        row = jnp.where(index == k, -1, row)
-        kept = jnp.where((index[:, None] != k) & (index != k), swept, 0)
-        update = row[..., :, None] * row[..., None, :] * (1 / pivot)[..., None]
-        return kept - update, jnp.where(index == k, pivot, pivots)
-
-    start = matrices, jnp.ones_like(matrices[..., 0])
-    swept, pivots = lax.fori_loop(0, p, sweep, start, unroll=p <= 2)
-    return -swept, jnp.log(pivots).sum(-1)
 
 
 @jax.custom_jvp

@@ -18,6 +18,7 @@ from ._covariance import covariance_code
 from ._density import factorise, log_joint
 from ._expectation import gather_moments
 from ._information import chart_jacobian, likelihood_information
+from ._linalg import eigh
 from ._maximisation import maximise_afresh
 from ._numerics import einsum, matmul, softmax_over_components, symmetrised
 from ._step import StepInfo, step
@@ -184,7 +185,7 @@ def standard_errors(
     matrix = jnp.asarray(matrix)
     unit = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
     unit = jnp.where(unit > 0, unit, 1)
-    values, vectors = jnp.linalg.eigh(matrix / unit / unit[:, None])
+    values, vectors = eigh(matrix / unit / unit[:, None])
     definite = values[0] > jnp.finfo(matrix.dtype).eps ** 0.7 * values[-1]
     root = vectors / unit[:, None] / jnp.sqrt(jnp.where(definite, values, 1))
 
