@@ -202,8 +202,8 @@ def test_the_likelihood_ratio_test():
     assert two.statistic == pytest.approx(
         2 * (two.alternative.log_likelihood - two.null.log_likelihood)
     )
-    # Under one normal the statistic is pivotal, so fresh data must match the replicates.
-    datasets = rng.normal(size=(1000, 75, 2))
+    # Few starts search correlated columns less well, so the fresh data share the null's covariance.
+    datasets = rng.multivariate_normal(two.null.means[0], two.null.covariances[0], (1000, 75))
     null, alternative = (
         jm.fit_many(datasets, g, covariance="tied", starts=6).log_likelihood for g in (1, 2)
     )

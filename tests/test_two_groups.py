@@ -56,7 +56,8 @@ def test_the_error_estimates(hemophilia, tied_fit, iris_fit):
 
 
 def test_the_corrections_follow_their_definitions(hemophilia, tied_fit):
-    rates = jm.error_rates(tied_fit, replicates=3000, jackknife=True)
+    with pytest.warns(jm.FitWarning, match="not credible"):
+        rates = jm.error_rates(tied_fit, replicates=3000, jackknife=True)
     data, labels = simulate(tied_fit.params, 75, 1500)
     fits = jm.fit_many(data, 2, covariance="tied", init=tied_fit.params)
     estimates = np.array([jm.error_rates(fit).posterior for fit in fits])

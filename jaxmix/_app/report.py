@@ -65,6 +65,14 @@ def _uncertain_rows(analysis: Analysis) -> Section:
     return Section("", [*headers, "cluster", "probability", "runner-up"], table, [note])
 
 
+def _uncertainty(analysis: Analysis) -> str:
+    doubtful = _uncertain_rows(analysis)
+    if not doubtful.rows:
+        return _part("Uncertain rows", "None: each is at least 99.9% sure to be in its cluster.")
+    picture = _picture(plots.uncertainty(analysis.fit), "The uncertainty of each row")
+    return _part("Uncertain rows", "The rows whose cluster is most in doubt.", picture, doubtful)
+
+
 def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
     options: dict[str, Any] = asdict(analysis.fit._options) | {"starts": analysis.fit.starts.total}
     rule = options.pop("spurious")
@@ -97,9 +105,7 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
         curves = _picture(plots.criteria(selection), "The criterion for each model")
         parts.append(_part("Choice of model", f"{grid.title}.", curves, grid, *failed))
     if fit.n_components > 1:
-        lead = "The rows whose cluster is most in doubt."
-        doubts = _picture(plots.uncertainty(fit), "The uncertainty of each row")
-        parts.append(_part("Uncertain rows", lead, doubts, _uncertain_rows(analysis)))
+        parts.append(_uncertainty(analysis))
         lead = "The share of each cluster's true members that the fit allocates to it."
         parts.append(_part("Allocation rates", lead, analysis.rates_section()))
     lead = "Where the methods disagree, trust the widest interval." * (len(intervals) > 1)

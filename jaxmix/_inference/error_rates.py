@@ -1,11 +1,13 @@
 """Estimates of the overall error rate, and their corrections: Ganesalingam (1989), section 4.3."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._display import Displayable, Section, data_frame
+from .._errors import FitWarning
 from .._fitting.batch import pick
 from .._fitting.density import likeliest, log_joints, posteriors
 from .._fitting.new_rows import matching_rows
@@ -120,6 +122,12 @@ def _by_jackknife(fit: Fit, plain: ErrorRates, seed: int, progress: Progress) ->
     plug_in = None
     if plain.plug_in is not None:
         plug_in = corrected(plain.plug_in, _plug_in(refits.params), _plug_in(entire.params))
+    if min(posterior[:2]) < -1e-3 or max(posterior[:2]) > 1 - 1 / fit.n_components + 1e-3:
+        message = (
+            "The jackknife's corrections are not credible here, probably because some refits "
+            "moved to another maximum. Use the bootstrap's."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     return Correction(posterior, plug_in, left_out.n_failed)
 
 

@@ -91,7 +91,11 @@ class HawkinsTest(Displayable):
                 "On fitted clusters this is only a rough guide, since clustering trims their tails."
             )
         headers = ["group", "size", "statistic", "p-value", "spread"]
-        return [Section("Hawkins's test", headers, self._rows(), notes)]
+        rows = [
+            (name, size, f"{value:.2f}", f"{p:.3g}", None if spread is None else f"{spread:z.1f}")
+            for name, size, value, p, spread in self._rows()
+        ]
+        return [Section("Hawkins's test", headers, rows, notes)]
 
 
 def _grouped_rows(X: Any, groups: Any) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
