@@ -121,6 +121,17 @@ def test_switched_labels_are_matched_back(iris_fit, monkeypatch):
     )
 
 
+def test_acceleration_does_not_leap_from_a_plateau_to_another_maximum(hemophilia_fit):
+    fast, plain = (
+        replicates.refit_resamples(hemophilia_fit, "nonparametric", range(4000), accelerate=choice)
+        for choice in (True, False)
+    )
+    assert_array_equal(fast.status, plain.status)
+    assert_allclose(
+        *(each.params.proportions[plain.converged] for each in (fast, plain)), atol=0.01
+    )
+
+
 def test_drawn_rows_are_independent_standard_normals(x64):
     params = jm.Params(np.array([0.3, 0.7]), np.zeros((2, 3)), np.tile(np.eye(3), (2, 1, 1)))
     draw = jax.jit(lambda key: draw_rows(key, params, params.covariances, 1 << 18))

@@ -20,6 +20,8 @@ START, FIRST, SECOND, LEAP, LANDING = range(5)
 FIRST_REACH = 4.0
 # While steps gain more than this the path still bends, and a leap can land under another maximum.
 SETTLED_GAIN = 3e-4
+# So can a leap from a plateau, unless it is short beside the size of the point itself.
+TRUSTED_MOVE = 0.01
 
 
 class Rule(Enum):
@@ -73,8 +75,11 @@ def tick(
         accepted = accepted | landed
         first = lane.point - lane.kept
         bend = following - lane.point - first
-        ratio = jnp.sqrt((first**2).sum() / (bend**2).sum())
-        length = jnp.where(ratio > 1, jnp.minimum(ratio, reach), 1)
+        pace = (first**2).sum()
+        ratio = jnp.sqrt(pace / (bend**2).sum())
+        trusted = TRUSTED_MOVE * jnp.sqrt((following**2).sum() / pace)
+        length = jnp.minimum(jnp.minimum(ratio, trusted), reach)
+        length = jnp.where(length > 1, length, 1)
         leaping = (phase == SECOND) & (gain < SETTLED_GAIN)
         leap = lane.kept + 2 * length * first + length**2 * bend
         point = jnp.where(retreat, fallback, jnp.where(leaping, leap, following))

@@ -37,6 +37,8 @@ def spurious_runs(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> n
 def _hides_tight_cluster(params: Params, data: Data) -> bool:
     """Whether a fit that seemed to collapse holds distinct rows too close for raw moments."""
     p = params.covariances.shape[-1]
+    if not (np.diagonal(params.covariances, 0, 1, 2) > 0).all():
+        return False
     stride = -(-len(data.weights) // INSPECTED_ROWS)
     kept = np.flatnonzero(np.asarray(data.weights)[::stride]) * stride
     values = np.asarray(data.values)[:, kept].T
