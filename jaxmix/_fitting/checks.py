@@ -89,7 +89,8 @@ def require_independent_columns(sample: Sample, spread: Spread) -> None:
     for j in range(1, len(noise)):
         slopes = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
         if abs(triangle[j, j]) <= noise[j] + slopes @ noise[:j]:
-            sources = ", ".join(titles[k] for k in np.flatnonzero(slopes > 1e-4 * slopes.max()))
+            used = [titles[k] for k in np.flatnonzero(slopes > 1e-4 * slopes.max())]
+            sources = ", ".join(used[:8]) + (f" and {len(used) - 8} more" if used[8:] else "")
             raise InputError(
                 f"The columns are collinear: column {titles[j]} is a linear function of "
                 f"{'columns' if ',' in sources else 'column'} {sources}. Leave one of them out."
