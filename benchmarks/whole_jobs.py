@@ -128,5 +128,6 @@ def interruption():
         except KeyboardInterrupt:
             rows.append(at_most(name, time.perf_counter() - start - 4, 1, " s"))
         while threading.active_count() > 1:
-            time.sleep(0.1)
+            time.sleep(0.01)
+        rows.append(seconds("  until its workers have stopped", time.perf_counter() - start - 4))
     return rows

@@ -69,7 +69,7 @@ def dividing_chunk(rows: int, wanted: float) -> int | None:
     return None if rows <= wanted else min(rows & -rows, _power_of_two_within(wanted, 16, 1 << 30))
 
 
-def choose_tiling(work: Workload) -> Tiling:
+def choose_tiling(work: Workload, few_fits: bool = False) -> Tiling:
     device = current_device()
     own_features = 0 if work.shares_features else work.features
     row_bytes = 8 * (work.scratch + own_features)
@@ -80,7 +80,9 @@ def choose_tiling(work: Workload) -> Tiling:
         fits_in_cache = work.rows * whole_row_bytes <= CPU_CACHE_BYTES
         wanted = min(512, max(128, CPU_CACHE_BYTES / whole_row_bytes))
         chunk = None if fits_in_cache else dividing_chunk(work.rows, wanted)
-        lanes = 1 if chunk else _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, 16)
+        # With nothing to refill them, most of a wide tile's lanes would idle behind the slowest.
+        most = 1 if chunk else 8 if few_fits else 16
+        lanes = _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, most)
         return Tiling(lanes, _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, 512), chunk, 1)
     # Compiled programs need room for copies and temporaries, so plan for a sixteenth. Past a few
     # million entries a step fills the device, and more lanes only slow a small batch.

@@ -119,7 +119,7 @@ class Setup:
         return self.workload(pool.rows, owned, pool.owned.values is not None)
 
     def tiling(self, pool: Pool) -> Tiling:
-        return choose_tiling(self.pool_workload(pool))
+        return choose_tiling(self.pool_workload(pool), few_fits=self.slots is not None)
 
 
 def _rule(options: Options) -> Rule:
