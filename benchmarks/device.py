@@ -23,7 +23,7 @@ def _backend():
 
 def measure(dtype, scale=1.0):
     """The first call, its answer and the warm time of each job, on this process's device."""
-    (X, g, start), rows = small_problem("iris"), blobs(int(4_000_000 * scale), 8, 8, spread=4)[0]
+    (X, g, start), rows = small_problem("iris"), blobs(int(4_000_000 * scale), 8, 8, spread=6)[0]
     fit, count = jm.fit(X, g, init=start, dtype=dtype), int(50_000 * scale)
     jobs = {
         "restarts": lambda: jm.fit(X, g, starts=count, dtype=dtype).log_likelihood,

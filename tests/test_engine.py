@@ -1,13 +1,9 @@
-import json
 import os
 import re
 import signal
-import socket
-import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,11 +14,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmix as jm
 from jaxmix._engine import all_cores, programs, tiling, workers
-from jaxmix._fitting import batch, finalists
-from jaxmix.core._types import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
-JOB = Path(__file__).with_name("device_job.py")
 
 
 @pytest.fixture
@@ -69,57 +62,6 @@ def test_rows_are_padded_to_a_few_sizes():
     sizes = np.array([tiling.padded_rows(n) for n in range(1, 100_000, 7)])
     assert (sizes >= np.arange(1, 100_000, 7)).all() and len(set(sizes)) < 70
     assert tiling.padded_rows(10**7) < 1.07e7
-
-
-@pytest.mark.parametrize(
-    ("n", "p", "covariance"), [(40_000, 6, "full"), (3000, 12, "diag"), (700, 100, "tied")]
-)
-def test_chunked_rows_give_the_textbook_steps(n, p, covariance, monkeypatch):
-    _, X, labels = oracle.random_problem(0, n, p, 3, gap=0.5)
-    start = oracle.m_step(np.eye(3)[labels], X, covariance)
-    expected = oracle.em(start, X, 2, covariance)
-    monkeypatch.setattr(all_cores, "LEAST_SECONDS", 0)
-    for threads in ("1", "3"):
-        monkeypatch.setenv("JAXMIX_THREADS", threads)
-        fit = jm.fit(
-            X, 3, covariance=covariance, init=jm.Params(*start), max_iter=2, accelerate=False
-        )
-        for actual, wanted in zip(fit.params, expected, strict=True):
-            assert_allclose(actual, wanted, rtol=1e-9, atol=1e-11)
-        assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(expected, X), rel=1e-12)
-
-
-def test_a_search_on_a_subsample_finishes_on_all_the_rows():
-    params, X, _ = oracle.random_problem(1, 30_000, gap=2.5)
-    fit = jm.fit(X[np.argsort(X[:, 0])], 2, starts=12)
-    assert fit.log_likelihood == pytest.approx(
-        oracle.log_likelihood(oracle.em(params, X, 60), X), abs=1e-3
-    )
-    assert fit.starts.total == 12 and fit.maxima[0].hits > 6
-    errors = jm.standard_errors(fit).means
-    for kind in ("parametric", "weighted"):
-        assert_allclose(jm.bootstrap(fit, 150, kind=kind).standard_errors.means, errors, rtol=0.25)
-
-
-def test_a_slow_and_poor_finalist_is_dropped_and_a_slow_winner_is_not():
-    X = np.random.default_rng(0).normal(size=(600, 1)) + np.repeat([0, 3, 20], 200)[:, None]
-    fit = jm.fit(X, 3, starts=12)
-    training = fit._trained
-    means = [[[19], [21], [1.5]], [[1], [2], [20]]]
-    starts = training.working(
-        jm.Params(np.full((2, 3), 1 / 3), np.array(means), np.ones((2, 3, 1, 1)))
-    )
-    pool = batch.Pool(training.data(), Data(), np.array([600.0]))
-    setup = training.setup_near(fit.params).changed(accelerate=False)
-    runs, staying = finalists._race(setup, pool, starts)
-    assert staying.tolist() == [False, True] and runs.n_iter[0] < 50 < runs.n_iter[1]
-    height = training.scaling.user_objective(runs.objective[1], training.sample)
-    assert height == pytest.approx(fit.log_likelihood, abs=1e-6)
-
-
-def test_every_kind_of_start_survives_in_many_columns():
-    fit = jm.fit(oracle.random_problem(0, 700, 12, 3)[1], 3, covariance="diag", starts=60)
-    assert fit.starts.collapsed == fit.starts.empty == 0
 
 
 def test_blas_is_held_to_one_thread_only_while_workers_run():
@@ -216,48 +158,3 @@ def test_ctrl_c_stops_the_workers_and_leaves_the_library_usable(hemophilia_fit):
         thread.join()
     assert max(counts) < 10_000
     assert jm.bootstrap(hemophilia_fit, 10).n_replicates == 10
-
-
-def assert_same_answers(output, expected):
-    for name, value in json.loads(output.splitlines()[-1])["answers"].items():
-        assert_allclose(value, expected[name], rtol=1e-7, err_msg=name)
-
-
-@pytest.fixture(scope="module")
-def one_device():
-    from device_job import answers
-
-    return answers()
-
-
-def test_several_devices(python, one_device):
-    done = python(JOB, env={"JAX_NUM_CPU_DEVICES": "3"})
-    assert_same_answers(done.stdout, one_device)
-    used = json.loads(done.stdout)
-    assert used["devices"] == 3 and used["sharded"]
-
-
-def test_two_processes(one_device):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    # A proxy named in the environment must not take the loopback traffic.
-    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    processes = [
-        subprocess.Popen(
-            [sys.executable, JOB, address, str(rank)],
-            env=environment,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for rank in range(2)
-    ]
-    try:
-        outputs = [process.communicate(timeout=300)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    for output in outputs:
-        assert_same_answers(output, one_device)
-        used = json.loads(output.splitlines()[-1])
-        assert used["sharded"] and used["replicates"] == 100

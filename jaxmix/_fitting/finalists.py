@@ -8,7 +8,7 @@ from .climb import climb, spurious_runs
 from .maxima import group_runs
 from .search import Search, deterministic
 
-MOST_FINALISTS = 3
+MOST_FINALISTS, MOST_HEATS = 3, 5
 LAP_STEPS = 10
 # A finalist drops out when it would need more laps than this, at its last pace, to catch up.
 LAPS_OF_GRACE = 5
@@ -33,25 +33,35 @@ def _race(setup: Setup, pool: Pool, starts: Params) -> tuple[Runs, np.ndarray]:
     return runs, staying
 
 
+def _next_heat(found: Search, waiting: list[int], weight: float) -> list[int]:
+    """The best start, and rivals that chance could have put behind it on the subsample."""
+    runs, first = found.runs, waiting[0]
+    floor = runs.objective[first] - runs.params.means[0].size / weight
+    alike = (i for i in waiting if found.spurious[i] == found.spurious[first])
+    return [i for i in alike if runs.objective[i] >= floor][:MOST_FINALISTS]
+
+
 def finish_on_all_rows(
     setup: Setup, pool: Pool, found: Search, weight: float
 ) -> tuple[Search, int]:
     """The search as it ends on the pool's one data set, and how many starts were set aside.
 
-    `weight` is that of the subsample. Maxima that chance could have put behind there go on too.
+    `weight` is that of the subsample.
     """
-    runs = found.runs
-    groups = [g for g in group_runs(found, setup.options.tol) if not found.spurious[g[0]]]
-    if not groups:
-        return found, 0
-    floor = runs.objective[groups[0][0]] - runs.params.means[0].size / weight
-    groups = [group for group in groups[:MOST_FINALISTS] if runs.objective[group[0]] >= floor]
-    leaders = [leader for leader, _ in groups]
-    final, staying = _race(deterministic(setup), pool, pick(runs.params, leaders))
-    spurious = spurious_runs(setup, pool, final, np.zeros(len(groups), int))
-    kept = ~runs.sound
-    for i in np.flatnonzero(staying):
-        members = groups[i][1]
-        ended = Search(pick(final, i), spurious[i], found.redraws[members])
-        found, kept[members] = overwritten(found, members, ended), True
+    members = dict(group_runs(found, setup.options.tol))
+    waiting, kept = sorted(members, key=lambda i: found.spurious[i]), ~found.runs.sound
+    # A heat may end with nothing usable, and what was spurious on the subsample may prove real.
+    for _ in range(MOST_HEATS):
+        if not waiting:
+            break
+        heat = _next_heat(found, waiting, weight)
+        waiting = [i for i in waiting if i not in heat]
+        final, staying = _race(deterministic(setup), pool, pick(found.runs.params, heat))
+        spurious = spurious_runs(setup, pool, final, np.zeros(len(heat), int))
+        for place in np.flatnonzero(staying):
+            starts = members[heat[place]]
+            ended = Search(pick(final, place), spurious[place], found.redraws[starts])
+            found, kept[starts] = overwritten(found, starts, ended), True
+        if (staying & final.sound & ~spurious).any():
+            break
     return pick(found, kept), int((~kept).sum())
