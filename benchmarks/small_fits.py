@@ -7,9 +7,29 @@ import jaxmix as jm
 from . import peers
 from .harness import Row, agreement, at_least, in_fresh_process, seconds, small_problem, timed, warm
 
-COUNT, PEER_SAMPLE = 2000, 200
+COUNT, PEER_SAMPLE, ROUNDS = 2000, 200, 3
 # Microseconds for the arithmetic of one EM step, at 50 GFLOP/s.
 ARITHMETIC = {"hemophilia": 0.15, "iris": 0.8, "stamps": 2.7}
+
+
+def _against_mclust(time_ours, name, run_mclust, target):
+    """A shared machine's speed drifts, so the two take turns, and the medians are reported."""
+    rounds = []
+    for _ in range(ROUNDS):
+        first, ours = in_fresh_process(time_ours, name)
+        alone = in_fresh_process(time_ours, name, one_core=True)[1]
+        theirs, heights = run_mclust()
+        rounds.append((first, ours, theirs, theirs / ours, theirs / alone))
+    first, ours, theirs, ratio, alone = np.median(rounds, 0)
+    rows = [
+        seconds("jaxmix, first call", first),
+        seconds("jaxmix, warm", ours),
+        seconds("mclust", theirs),
+        at_least("against mclust", ratio, target),
+        Row("  in each round", ", ".join(f"{each[3]:.1f}x" for each in rounds)),
+        at_least("against mclust, on one core", alone, None),
+    ]
+    return rows, ours, theirs, heights
 
 
 def _time_bootstrap(name, accelerate=True):
@@ -49,18 +69,16 @@ def replicates(name):
     fit = jm.fit(X, g, init=start)
     samples = _replicate_samples(fit)
     heights = _replicate_heights(fit, samples)
-    first, ours = in_fresh_process(_time_bootstrap, name)
-    mclust_time, mclust_heights = peers.mclust(samples, [fit.params] * COUNT, fit.log_likelihood)
-    alone = in_fresh_process(_time_bootstrap, name, one_core=True)[1]
+    rows, ours, mclust_time, mclust_heights = _against_mclust(
+        _time_bootstrap,
+        name,
+        lambda: peers.mclust(samples, [fit.params] * COUNT, fit.log_likelihood),
+        12 if name == "stamps" else 30,
+    )
     plain = in_fresh_process(_time_bootstrap, name, False)[1]
     plain_fits = jm.fit_many(samples, g, init=fit.params, accelerate=False)
     step = plain / (plain_fits.n_iter + 1).sum() * 1e6
-    rows = [
-        seconds("jaxmix, first call", first),
-        seconds("jaxmix, warm", ours),
-        seconds("mclust", mclust_time),
-        at_least("against mclust", mclust_time / ours, 12 if name == "stamps" else 30),
-        at_least("against mclust, on one core", mclust_time / alone, None),
+    rows += [
         at_least("against mclust, plain EM", mclust_time / plain, None),
         Row("a step of plain EM", f"{step:.2f} us, {step / ARITHMETIC[name]:.1f}x the arithmetic"),
         agreement("mclust", heights, mclust_heights),
@@ -110,17 +128,11 @@ def random_starts(fit):
 def restarts(name):
     fit = _search(name)
     starts, heights = random_starts(fit)
-    first, ours = in_fresh_process(_time_search, name)
-    mclust_time, theirs = peers.mclust([small_problem(name)[0]], starts, fit.log_likelihood)
-    alone = in_fresh_process(_time_search, name, one_core=True)[1]
-    return [
-        seconds("jaxmix, first call", first),
-        seconds("jaxmix, warm", ours),
-        seconds("mclust", mclust_time),
-        at_least("against mclust", mclust_time / ours, 30),
-        at_least("against mclust, on one core", mclust_time / alone, None),
-        agreement("mclust", heights, theirs, 0.98),
-    ]
+    X = small_problem(name)[0]
+    rows, *_, theirs = _against_mclust(
+        _time_search, name, lambda: peers.mclust([X], starts, fit.log_likelihood), 30
+    )
+    return [*rows, agreement("mclust", heights, theirs, 0.98)]
 
 
 def single_fit():
