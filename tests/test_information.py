@@ -102,6 +102,8 @@ def test_the_expected_information_and_its_stated_error(hemophilia_fit):
     errors = np.array([found.standard_errors.means for found in estimates])
     stated = np.mean([found.monte_carlo_error.means for found in estimates], 0)
     assert_allclose(errors.std(0, ddof=1), stated, rtol=0.5)
+    spread = np.std([found.matrix for found in estimates], 0, ddof=1)
+    assert np.median(spread / estimates[0].matrix_error) == pytest.approx(1, abs=0.25)
     scores = oracle.scores(hemophilia_fit.params, hemophilia_fit.sample(30_000))
     independent = np.sqrt(np.diag(np.linalg.inv(75 * scores.T @ scores / 30_000)))[1:5]
     assert_allclose(errors.mean(0).ravel(), independent, rtol=0.04)
