@@ -78,7 +78,8 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
         output = capsys.readouterr().out
         for promised in re.findall(r"^print\(.*\)  # (.+)$", block, re.M):
             assert promised in output
-    commands = re.findall(r"^(?:\.venv/bin/)?jaxmix (.+)$", text, re.M)
+    shell = "".join(re.findall(r"```sh\n(.*?)```", text, re.S))
+    commands = re.findall(r"^(?:\.venv/bin/)?jaxmix (.+)$", shell, re.M)
     assert "fit" in names and commands
     assert [main(shlex.split(command)) for command in commands] == [0] * len(commands)
 
