@@ -92,8 +92,8 @@ def discriminant(fit: Fit) -> Discriminant:
     """
     if not has_linear_rule(require_fit(fit)):
         raise InputError(
-            "A linear discriminant needs two components with a common covariance: "
-            "jm.fit(X, 2, covariance='tied')."
+            "A linear discriminant needs two components with a common covariance, fitted to "
+            "ordinary rows: jm.fit(X, 2, covariance='tied')."
         )
     params = fit.params
     if fit.all_classified and fit.n_rows > 2:
