@@ -1,3 +1,6 @@
+import warnings
+from functools import partial
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -112,3 +115,17 @@ def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
     assert_array_equal(
         studies.approaches(designs[2], **settings).expected_error, resumed.expected_error[8:]
     )
+
+
+def test_a_study_counts_failures_without_silencing_other_warnings():
+    """Warning filters belong to the process, so one set here would reach every thread."""
+    design = studies.grid(distance=1, n=12)
+
+    def warn_meanwhile(done, _):
+        warnings.warn(f"after {done} cells", jm.FitWarning, stacklevel=1)
+
+    for study in (studies.allocation, partial(studies.standard_errors, methods=["bootstrap"])):
+        with pytest.warns(jm.FitWarning) as caught:
+            table = study(design, trials=10, covariance="full", progress=warn_meanwhile)
+        assert [str(each.message) for each in caught] == ["after 0 cells", "after 1 cells"]
+        assert table.failed_replicates.min() > 0

@@ -242,6 +242,11 @@ class Bootstrap(Displayable):
         return [errors, *self.allocation._sections()]
 
 
+def quiet_bootstrap(fit: Fit, replicates: int, kind: str, **settings: Any) -> Bootstrap:
+    """For callers that have checked the arguments, and report failed replicates themselves."""
+    return Bootstrap(fit, kind, refit_resamples(fit, kind, range(replicates), **settings))
+
+
 def bootstrap(
     fit: Fit,
     replicates: int = 1000,
@@ -261,10 +266,9 @@ def bootstrap(
 
     Replicates that fail or do not converge are left out and counted in `n_failed`.
     """
-    indices = range(whole("replicates", replicates, 2))
+    replicates = whole("replicates", replicates, 2)
     settings = {"seed": seed_value(seed), "starts": whole("starts", starts), "progress": progress}
-    refits = refit_resamples(fit, one_of("kind", kind, KINDS), indices, **settings)  # type: ignore[arg-type]
-    result = Bootstrap(fit, kind, refits)
+    result = quiet_bootstrap(fit, replicates, one_of("kind", kind, KINDS), **settings)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

@@ -10,7 +10,7 @@ from .._errors import FitError
 from .._fitting.labels import cross_table
 from .._fitting.many import fit_many
 from .._fitting.result import Fit
-from .._inference.bootstrap import KINDS, bootstrap
+from .._inference.bootstrap import KINDS, quiet_bootstrap
 from .._inference.rates import figures_of, ratios
 from .._progress import Progress
 from .._validation import one_of, whole
@@ -49,7 +49,7 @@ def _trial(fit: Any, truth: np.ndarray, **resampling: Any) -> tuple[np.ndarray, 
     if not isinstance(fit, Fit):
         return None
     try:
-        boot = bootstrap(fit, progress=False, **resampling)
+        boot = quiet_bootstrap(fit, progress=False, **resampling)
     except FitError:
         return None
     g, found = fit.n_components, boot.allocation

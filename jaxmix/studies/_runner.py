@@ -2,14 +2,13 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from .._display import data_frame
-from .._errors import FitWarning, InputError
+from .._errors import InputError
 from .._progress import Progress, tracking
 from .._validation import seed_value, whole
 from ._designs import Design, Simulated, simulate
@@ -58,9 +57,7 @@ def run_study(
     trials, seed = whole("trials", settings["trials"], 2), seed_value(settings["seed"])
     described = [_description(design) | {"labels": _plain(design.labels)} for design in designs]
     done = checkpoint.resume(_plain(settings) | {"designs": described}) if checkpoint else []
-    with tracking(progress, len(designs), "cells") as advance, warnings.catch_warnings():
-        # Failures in single trials are counted in the table instead.
-        warnings.simplefilter("ignore", FitWarning)
+    with tracking(progress, len(designs), "cells") as advance:
         advance(len(done))
         for index, design in list(enumerate(designs))[len(done) :]:
             cell_seed = _cell_seed(design, seed)

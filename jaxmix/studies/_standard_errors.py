@@ -11,7 +11,7 @@ from .._errors import FitError, InputError
 from .._fitting.batch import pick
 from .._fitting.many import fit_many
 from .._fitting.result import Fit
-from .._inference.bootstrap import bootstrap
+from .._inference.bootstrap import quiet_bootstrap
 from .._inference.common import normal_interval
 from .._inference.comparison import compare_information
 from .._inference.information import METHODS
@@ -60,7 +60,9 @@ def _trial(fit: Any, truth: np.ndarray, settings: dict[str, Any], seed: int) -> 
     if set(methods) & set(RESAMPLED):
         failed = settings["replicates"]
         with suppress(FitError):
-            boot = bootstrap(fit, settings["replicates"], seed=seed, progress=False)
+            boot = quiet_bootstrap(
+                fit, settings["replicates"], "parametric", seed=seed, progress=False
+            )
             errors["bootstrap"], failed = boot.standard_errors, boot.n_failed
             found["bootstrap_percentile"] = (boot.standard_errors, *boot.interval(level))
     for method, error in errors.items():
