@@ -73,6 +73,9 @@ def test_the_corrections_follow_their_definitions(hemophilia, tied_fit):
     assert rates.bootstrap.posterior.future == pytest.approx(
         rates.posterior + np.mean(future - estimates), abs=0.006
     )
+    errors = np.std([apparent - estimates, future - estimates], axis=1) / np.sqrt(3000)
+    corrected = rates.bootstrap.posterior
+    assert_allclose([corrected.apparent_se, corrected.future_se], errors, rtol=0.15)
     others = [np.delete(hemophilia.data, row, 0) for row in range(75)]
     refits = jm.fit_many(others, 2, covariance="tied", init=tied_fit.params, tol=1e-14)
     left_out = np.mean([jm.error_rates(fit)._rows()[0][2:] for fit in refits], 0)
@@ -86,6 +89,8 @@ def test_the_corrections_follow_their_definitions(hemophilia, tied_fit):
 def test_corrections_beyond_two_tied_groups(iris_fit):
     corrected = jm.error_rates(iris_fit, replicates=200).bootstrap
     assert 0.015 < corrected.posterior.apparent < corrected.posterior.future < 0.04
+    with pytest.raises(jm.InputError, match="seed"):
+        jm.error_rates(iris_fit, jackknife=True, seed=-1)
 
 
 def test_ideal_rates_are_table_1():

@@ -15,7 +15,7 @@ from .._fitting.result import Fit
 from .._fitting.simulation import draw_sample
 from .._fitting.training import flat
 from .._progress import Progress
-from .._validation import whole
+from .._validation import seed_value, whole
 from ..core._types import Params
 from .bootstrap import bootstrap
 from .common import normal_cdf, require_fit
@@ -150,6 +150,7 @@ def error_rates(
     The corrections always start from e on the training rows, whose bias they measure.
     """
     plug_in = float(_plug_in(fit.params)) if has_linear_rule(require_fit(fit)) else None
+    seed = seed_value(seed)
     if Y is None:
         posterior = 1 - allocation_rates(fit).overall
     else:
@@ -157,7 +158,7 @@ def error_rates(
         posterior = 1 - estimated_rates(fit, values, np.ones(len(values))).overall
     if not (whole("replicates", replicates, 0) or jackknife):
         return ErrorRates(posterior, plug_in)
-    plain = ErrorRates(1 - allocation_rates(fit).overall, plug_in)
+    plain = ErrorRates(posterior if Y is None else 1 - allocation_rates(fit).overall, plug_in)
     return ErrorRates(
         posterior,
         plug_in,
