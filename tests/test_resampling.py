@@ -210,6 +210,7 @@ def test_the_likelihood_ratio_test():
     settings = {"covariance": "tied", "replicates": 999, "starts": 6}
     two = jm.likelihood_ratio_test(oracle.random_problem(0, gap=4)[1], 1, **settings)
     assert two.p_value == 0.001 and two.n_failed == 0
+    assert two.p_value_se == pytest.approx(stats.binom.std(999, 0.001) / 999)
     assert two.statistic == pytest.approx(
         2 * (two.alternative.log_likelihood - two.null.log_likelihood)
     )

@@ -12,7 +12,7 @@ from .._engine import workers
 from .._errors import FitError, FitWarning, InputError
 from .._fitting.batch import Setup
 from .._fitting.checks import require_varying_columns
-from .._fitting.options import GIVEN, checked_options
+from .._fitting.options import checked_options
 from .._fitting.pipeline import pose, solve_problems
 from .._fitting.result import Fit
 from .._fitting.sample import annotated, read_sample
@@ -136,7 +136,6 @@ def select(
     if not isinstance(options.get("init"), str | None):
         raise InputError("A given start suits only one cell. Give init a strategy's name.")
     base = checked_options(sizes[-1], starts=starts, **options)
-    assert base.init != GIVEN
     sample = annotated(sample, sizes[-1], known_labels, sample_weight)
     spread = measure(sample.counted)
     require_varying_columns(sample.counted, spread)
