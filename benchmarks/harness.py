@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxmix as jm
 
-STAMPS = Path(__file__).parents[2] / "shared" / "data" / "stamps.csv"
+SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 
 class SkippedError(Exception):
@@ -94,6 +94,20 @@ def in_fresh_process(function, *arguments, one_core=False, **environment):
         return pool.submit(function, *arguments).result()
 
 
+def shared_file(name):
+    if not (SHARED / f"{name}.csv").exists():
+        raise SkippedError(f"{name}.csv may not be shipped, and is not in ../shared/data")
+    return SHARED / f"{name}.csv"
+
+
+def shared_table(name):
+    """The rows and their classes."""
+    import pandas as pd
+
+    table = pd.read_csv(shared_file(name))
+    return table.iloc[:, :-1].to_numpy(float), pd.factorize(table.iloc[:, -1])[0]
+
+
 def small_problem(name):
     """The data, the number of components, and a start near the usual maximum."""
     if name != "stamps":
@@ -101,13 +115,11 @@ def small_problem(name):
         groups = [X[labels == k] for k in range(len(classes))]
         moments = [(len(rows) / len(X), rows.mean(0), np.cov(rows.T, bias=True)) for rows in groups]
         return X, len(classes), jm.Params(*map(np.array, zip(*moments, strict=True)))
-    if not STAMPS.exists():
-        raise SkippedError("stamps.csv may not be shipped, and is not in ../shared/data")
     means = np.array([[0.07242], [0.07970], [0.09048], [0.10025], [0.10949], [0.12078], [0.12934]])
     start = jm.Params(
         np.array([150, 156, 45, 61, 52, 15, 6]) / 485, means, np.full((7, 1, 1), 4e-6)
     )
-    return np.loadtxt(STAMPS, skiprows=1)[:, None], 7, start
+    return np.loadtxt(shared_file("stamps"), skiprows=1)[:, None], 7, start
 
 
 def blobs(n, p, g, spread):

@@ -16,6 +16,10 @@ def cell_text(value: Any) -> str:
     return "".join(c if c.isprintable() else " " for c in str(value))
 
 
+def listed(names: Sequence[str], most: int = 8, separator: str = ", ") -> str:
+    return separator.join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+
+
 def with_error(value: float, error: float) -> str:
     """A value to five digits, or to as many more as its error calls for."""
     digits = 5

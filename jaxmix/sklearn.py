@@ -50,7 +50,7 @@ class GaussianMixture(_mixture.GaussianMixture):
     """scikit-learn's estimator, fitted by jaxmix. `fit_` holds the `jaxmix.Fit`.
 
     The arguments are scikit-learn's. These defaults differ: `tol` (1e-10), `max_iter` (5000),
-    `n_init` (None: up to 200 starts), `init_params` ("mixed"), and `reg_covar` (None: no ridge,
+    `n_init` (None: an adaptive search), `init_params` ("mixed"), and `reg_covar` (None: no ridge,
     unless the data allow no fit without one; then a millionth of each variance, with a warning).
     `random_state=None` means seed 0.
     """
@@ -102,9 +102,8 @@ class GaussianMixture(_mixture.GaussianMixture):
             self.n_components, covariance=self.covariance_type, tol=self.tol, **settings
         )
         if np.any(ridge):
-            options = replace(
-                options, ridge=tuple(np.broadcast_to(ridge, sample.layout.p).tolist())
-            )
+            each = tuple(np.broadcast_to(ridge, sample.layout.p).tolist())
+            options = replace(options, ridge=each, floored=False)
         return fit_problem(pose(sample, options, settings["init"]), bool(self.verbose))
 
     def _given_start(self, sample: Sample, ridge: Any, **settings: Any) -> Params | None:
@@ -130,11 +129,8 @@ class GaussianMixture(_mixture.GaussianMixture):
 
     def _search(self, sample: Sample, ridge: Any, **settings: Any) -> Fit:
         start = self._given_start(sample, ridge, **settings)
-        search = (
-            {"init": _STARTS[self.init_params], "starts": self.n_init}
-            if start is None
-            else {"init": start}
-        )
+        strategy = None if self.init_params == "mixed" else _STARTS[self.init_params]
+        search = {"init": strategy, "starts": self.n_init} if start is None else {"init": start}
         # A one-step fit stands in for max_iter=0, which asks only for the start.
         result = self._run(sample, ridge, **settings, **search, max_iter=max(1, self.max_iter))
         self._keep(result, start if start is not None and self.max_iter == 0 else result.params)

@@ -99,19 +99,29 @@ def test_bad_arguments_to_a_fit(hemophilia_fit):
             call()
 
 
-def test_heavily_tied_data_give_a_finite_fit_or_a_fit_error():
-    rng, outcomes = np.random.default_rng(0), set()
+def test_heavily_tied_data_always_give_a_finite_fit():
+    rng = np.random.default_rng(0)
     for trial in range(24):
         X = rng.integers(0, 2 + trial % 4, size=(75, 2)) * 0.1 + rng.normal(size=(75, 2)) * (
             rng.random((75, 1)) < 0.05 * (trial % 3 + 1)
         )
-        try:
-            fit = jm.fit(X, 2, starts=24)
-        except jm.FitError as error:
-            assert "prior=True" in str(error)
-            outcomes.add("error")
-        else:
+        for fit in (jm.fit(X, 2), jm.fit(X, 2, starts=24)):
             assert all(np.isfinite(field).all() for field in (*fit.params, fit.posterior, fit.bic))
             assert np.linalg.eigvalsh(fit.covariances).min() > 1e-12
-            outcomes.add("fit")
-    assert outcomes == {"fit", "error"}
+
+
+def test_a_refusal_names_every_column_and_its_cures_work():
+    rng = np.random.default_rng(0)
+    with pytest.raises(jm.InputError, match=r"Columns 0, 3 are constant\. Leave them out"):
+        jm.fit(np.c_[np.ones(75), GOOD, np.zeros(75)], 2)
+    derived = np.c_[GOOD, GOOD.sum(1), rng.normal(size=75), 2 * GOOD[:, 0]]
+    with pytest.raises(jm.InputError, match=r"column 2 is .* also determine 4\. Leave .*'diag'"):
+        jm.fit(derived, 2)
+    wide = rng.normal(size=(30, 40)) + 3 * (np.arange(30) < 15)[:, None]
+    with pytest.raises(jm.InputError, match=r"40 columns .* Use covariance='diag', or more rows"):
+        jm.fit(wide, 2)
+    assert jm.fit(wide, 2, covariance="diag").sizes.tolist() == [15, 15]
+    with pytest.raises(jm.InputError, match="'tied', or covariance='diag', or at most 4 comp"):
+        jm.fit(GOOD[:14], 5)
+    for g, covariance in [(5, "tied"), (5, "diag"), (4, "full")]:
+        assert jm.fit(GOOD[:14], g, covariance=covariance).converged

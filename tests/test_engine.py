@@ -49,13 +49,16 @@ def lowered(calls, platform):
 
 
 def test_nothing_is_rebuilt_for_another_seed_tolerance_count_or_nearby_n(hemophilia, calls):
-    jm.bootstrap(jm.fit(hemophilia.data, 2), 100)
+    jm.bootstrap(jm.fit(hemophilia.data, 2, starts=200), 100)
     assert len(calls) == 5
     for k in range(1, 6):
         settings = {"seed": k, "tol": 10.0 ** -(5 + k), "starts": 7**k // 3, "max_iter": 1000 + k}
         fit = jm.fit(hemophilia.data[k:], 2, proportions=["free", "equal"][k % 2], **settings)
         jm.bootstrap(fit, 5**k, seed=k)
     assert len(calls) == 5
+    for k in range(6):
+        jm.fit(hemophilia.data[k:], 2, seed=k, tol=10.0 ** -(5 + k))
+    assert len(calls) == 6, "the default search is one program"
 
 
 def test_rows_are_padded_to_a_few_sizes():

@@ -49,7 +49,7 @@ def test_a_slow_and_poor_finalist_is_dropped_and_a_slow_winner_is_not():
     starts = training.working(
         jm.Params(np.full((2, 3), 1 / 3), np.array(means), np.ones((2, 3, 1, 1)))
     )
-    pool = batch.Pool(training.data(), Data(), np.array([600.0]))
+    pool = batch.Pool(training.data(), Data(), np.array([600.0]), training.grain)
     setup = training.setup_near(fit.params).changed(accelerate=False)
     runs, staying = finalists._race(setup, pool, starts)
     assert staying.tolist() == [False, True] and runs.n_iter[0] < 50 < runs.n_iter[1]

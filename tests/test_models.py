@@ -147,7 +147,7 @@ def test_a_prior_rescues_collapse_by_its_documented_formula():
     X = np.r_[rng.normal(size=(50, 2)), np.full((25, 2), 9.0)]
     start = np.arange(75) >= 50
     with pytest.raises(jm.FitError, match="prior=True"):
-        jm.fit(X, 2, init=start)
+        jm.fit(X, 2, init=start, spurious=None)
     fit = jm.fit(X, 2, prior=2)
     target = np.cov(X.T, bias=True) / 2
     assert_allclose(fit.covariances[1], 2 * target / 27, rtol=1e-6)

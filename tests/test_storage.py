@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,27 @@ def test_the_version_1_model_opens(hemophilia):
     assert fit.columns == ("ahf_activity", "ahf_antigen") and fit.sizes.tolist() == [36, 39]
     assert fit.score_samples(hemophilia.data).sum() == pytest.approx(77.03046, abs=1e-5)
     assert fit.maxima[0].spurious and fit.starts.total == 200
+    assert fit.maxima[0].evidence is None and "passed over" in str(fit)
+
+
+def test_the_version_2_model_opens(hemophilia):
+    fit = jm.load(FIXTURES / "model_v2.json")
+    assert fit.score_samples(hemophilia.data).sum() == pytest.approx(77.03046, abs=1e-5)
+    assert max(fit.maxima, key=lambda maximum: maximum.evidence).objective == fit.objective
+
+
+@pytest.mark.parametrize("name", ["fit", "used fit", "loaded fit", "adapter"])
+def test_pickles_from_the_first_release_open(name, hemophilia, hemophilia_fit, tmp_path):
+    model = pickle.loads((FIXTURES / "pickles_0.1.0.pkl").read_bytes())[name]
+    assert_array_equal(model.predict(hemophilia.data), 1 - hemophilia_fit.labels)
+    fit = getattr(model, "fit_", model)
+    assert "77.030" in str(fit) and fit.warnings == ()
+    jm.save(fit, tmp_path / "model.json")
+    assert str(jm.load(tmp_path / "model.json")) == str(fit)
+    if name != "loaded fit":
+        expected = jm.standard_errors(hemophilia_fit).means[::-1]
+        assert_allclose(jm.standard_errors(fit).means, expected, rtol=1e-3)
+        assert_allclose(jm.bootstrap(fit, 300).standard_errors.means, expected, rtol=1)
 
 
 def test_the_version_1_checkpoint_opens(tmp_path):
@@ -47,7 +69,7 @@ def test_the_version_1_checkpoint_opens(tmp_path):
     [
         ("damaged", lambda text: text[:500]),
         ("checksum", lambda text: text.replace("-0.36", "-0.46", 1)),
-        ("version 2, which is newer", lambda text: text.replace('"version": 1', '"version": 2')),
+        ("version 3, which is newer", lambda text: text.replace('"version": 1', '"version": 3')),
         ("not a jaxmix model", lambda text: "[1, 2]"),
     ],
 )

@@ -16,12 +16,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 def test_fit_many_agrees_with_fit_and_isolates_bad_data_sets():
     good = [oracle.random_problem(seed, n)[1] for seed, n in enumerate([75, 70, 100, 66, 110])]
     tied = np.r_[np.zeros((70, 2)), np.random.default_rng(0).normal(size=(5, 2))]
-    fits = jm.fit_many([good[0], good[0] * np.nan, *good[1:], tied, "text"], 2, starts=30)
+    datasets = [good[0], good[0] * np.nan, *good[1:], tied, "text"]
+    assert np.flatnonzero(jm.fit_many(datasets, 2, starts=30).failed).tolist() == [1, 7]
+    for X, fit in zip(good, jm.fit_many(good, 2), strict=True):
+        assert fit.log_likelihood == jm.fit(X, 2).log_likelihood
+    fits = jm.fit_many(datasets, 2, starts=30, spurious=jm.SpuriousRule())
     assert np.flatnonzero(fits.failed).tolist() == [1, 6, 7]
     assert "NaN at row 0" in fits.reasons[1] and "collapsed" in fits[6].reason
     assert fits.means.mask[:, 0, 0].tolist() == fits.failed.tolist()
     for X, i in zip(good, np.flatnonzero(~fits.failed), strict=True):
-        alone = jm.fit(X, 2, starts=30)
+        alone = jm.fit(X, 2, starts=30, spurious=jm.SpuriousRule())
         assert fits.log_likelihood[i] == pytest.approx(alone.log_likelihood, abs=1e-7)
         assert_array_equal(fits[i].labels, alone.labels)
         assert [m.hits for m in fits[i].maxima] == [m.hits for m in alone.maxima]

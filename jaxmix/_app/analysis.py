@@ -120,7 +120,7 @@ class Analysis:
             fit.environments
         )
         record = self.data.record() | {name: getattr(fit, name) for name in names}
-        shown = ("objective", "hits", "sizes", "spurious", "converged")
+        shown = ("objective", "evidence", "hits", "sizes", "spurious", "converged")
         record["maxima"] = [
             {name: getattr(maximum, name) for name in shown} for maximum in fit.maxima
         ]

@@ -110,6 +110,8 @@ def read_document(path: PathLike, kind: str, version: int, cure: str) -> Any:
             f"{path} has format version {found}, which is newer than this release reads "
             f"({version}). Upgrade jaxmix."
         )
-    if found != version or document.get("sha256") != _checksum(document.get("content")):
+    if found not in range(1, version + 1) or document.get("sha256") != _checksum(
+        document.get("content")
+    ):
         raise InputError(f"{path} is damaged: it does not match its checksum or version. {cure}")
     return document["content"]

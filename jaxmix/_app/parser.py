@@ -65,7 +65,7 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
     add(
         "--init",
         metavar="NAME",
-        help="mixed (default), kmeans++, random, partition, short, ward or hybrid",
+        help="a kind of start: mixed, kmeans++, random, partition, short, ward or hybrid",
     )
     add("--known-labels", metavar="COLUMN", help="classes of some rows; blank for the unclassified")
     add("--sampling", choices=["mixture", "separate"], help="how the classified rows were drawn")
@@ -85,13 +85,13 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
         "--spurious-ratio",
         type=float,
         metavar="R",
-        help="relative variance that counts as thin (0.04)",
+        help="choose by a veto: the relative variance that counts as thin (0.04)",
     )
     add(
         "--spurious-rows",
         type=float,
         metavar="N",
-        help="size that counts as small (10 x (columns + 1))",
+        help="choose by a veto: the size that counts as small (10 x (columns + 1))",
     )
     add("--seed", type=int, default=0, help="default: 0")
     add("--tol", type=float, help="gain in log-likelihood for each row at which to stop (1e-10)")
@@ -150,7 +150,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--start-from", metavar="COLUMN", help="start once, from the partition in this column")
     _add_reading(parser)
-    _add_model(parser, "default: 200, fewer for large data")
+    _add_model(parser, "a fixed number of starts; by default the search adapts")
     add = parser.add_argument_group("structured data, as a long table").add_argument
     add("--element", metavar="COLUMN", help="three-way data: what is to be clustered")
     add("--environment", metavar="COLUMN", help="three-way data: where it was measured")
@@ -172,7 +172,7 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--covariance", type=_list_of(str), metavar="A,B", help="the models to try (default: all)")
     add("--criterion", choices=["bic", "icl", "aic"], default="bic", help="default: bic")
     _add_reading(parser)
-    _add_model(parser, "for each cell of the grid (12)")
+    _add_model(parser, "a fixed number for each cell; by default the search adapts")
     _add_results(parser)
 
 

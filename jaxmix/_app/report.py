@@ -76,9 +76,10 @@ def _uncertainty(analysis: Analysis) -> str:
 def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
     options: dict[str, Any] = asdict(analysis.fit._options) | {"starts": analysis.fit.starts.total}
     rule = options.pop("spurious")
-    options |= (
-        {"spurious": "allowed"} if rule is None else {f"spurious {k}": v for k, v in rule.items()}
-    )
+    if isinstance(rule, dict):
+        options |= {f"spurious {name}": value for name, value in rule.items()}
+    else:
+        options["spurious"] = "allowed" if rule is None else "by evidence"
     listed = "; ".join(f"{name} {value}" for name, value in options.items() if value is not None)
     versions = (
         f"jaxmix {__version__}, JAX {jax.__version__}, NumPy {np.__version__}, on "

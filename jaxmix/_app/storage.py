@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._fitting.maxima import Maximum
 from .._fitting.new_rows import checked_params
-from .._fitting.options import GIVEN, Options, checked_options
+from .._fitting.options import ADAPTIVE, GIVEN, Options, checked_options
 from .._fitting.result import Fit, Starts
 from .._fitting.sample import Layout
 from .._fitting.spurious import SpuriousRule
@@ -17,7 +17,7 @@ from .._inference.common import require_fit
 from ..core._types import Params
 from .files import PathLike, read_document, write_document
 
-FORMAT, VERSION = "jaxmix model", 1
+FORMAT, VERSION = "jaxmix model", 2
 # What a Fit works out from its training data, and so must be told when it has none.
 FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified")
 LISTS = ("classes", "warnings")
@@ -25,7 +25,7 @@ MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
 
 
 def _maximum_record(maximum: Maximum) -> dict[str, Any]:
-    record = {name: getattr(maximum, name) for name in (*MAXIMUM_FIELDS, "sizes")}
+    record = {name: getattr(maximum, name) for name in (*MAXIMUM_FIELDS, "sizes", "evidence")}
     return record | maximum.params._asdict()
 
 
@@ -45,9 +45,11 @@ def save(fit: Fit, path: PathLike) -> None:
 def _options(record: dict[str, Any]) -> Options:
     settings = dict(record)
     init, ridge, rule = (settings.pop(name) for name in ("init", "ridge", "spurious"))
-    spurious = None if rule is None else SpuriousRule(**rule)
-    options = checked_options(**settings, spurious=spurious, init=None if init == GIVEN else init)
-    return replace(options, init=init, ridge=None if ridge is None else tuple(ridge))
+    floored = bool(settings.pop("floored", False))  # format 1 had no floor
+    spurious = SpuriousRule(**rule) if isinstance(rule, dict) else rule
+    strategy = None if init in (GIVEN, ADAPTIVE) else init
+    options = checked_options(**settings, spurious=spurious, init=strategy)
+    return replace(options, init=init, ridge=ridge and tuple(ridge), floored=floored)
 
 
 def _restored(content: dict[str, Any]) -> Fit:
@@ -61,6 +63,8 @@ def _restored(content: dict[str, Any]) -> Fit:
         given = Params(*(record[name] for name in Params._fields))
         params = checked_params(given, "the model", options.n_components, layout.row_shape)
         fields = {name: record[name] for name in MAXIMUM_FIELDS}
+        evidence = record.get("evidence")  # absent from format 1
+        fields["_weigh"] = None if evidence is None else partial(float, evidence)
         return Maximum(**fields, params=params, _count_sizes=partial(np.array, record["sizes"]))
 
     fit = Fit(maximum(content["fit"]), options, layout, None)

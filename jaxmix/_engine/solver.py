@@ -23,6 +23,7 @@ from .tiling import Tiling
 
 ROW_AXIS = "rows"
 SECONDS_BETWEEN_CHECKS = 0.25
+SMALL_BYTES = 1 << 16
 
 
 class Step(Protocol):
@@ -181,7 +182,11 @@ def _empty_queue(tiling: Tiling, starts: np.ndarray) -> Queue:
 def _placed(plan: Plan, shared: Any, *replicated: Any) -> tuple[Any, ...]:
     """The operands on their devices, once for all the calls that a block takes."""
     if plan.sharded is None:
-        return jax.device_put((shared, *replicated), may_alias=True)
+        # A call takes a small array faster than device_put does, and one call is usually enough.
+        copies = jax.tree.map(
+            lambda leaf: jax.device_put(leaf) if leaf.nbytes > SMALL_BYTES else leaf, replicated
+        )
+        return jax.device_put(shared, may_alias=True), *copies
 
     def place(leaf: Any, spec: PartitionSpec) -> Array:
         leaf, sharding = np.asarray(leaf), NamedSharding(_row_mesh(), spec)
@@ -221,7 +226,7 @@ def solve(
         )
         while True:
             queue = drain(plan, queue, points, data, own, limits)
-            if int(queue.cursor) == count and np.all(np.asarray(queue.lanes.status)):
+            if np.asarray(queue.cursor) == count and np.all(np.asarray(queue.lanes.status)):
                 return to_host(queue.filed, count)
             workers.stop_if_cancelled()
 

@@ -81,9 +81,12 @@ def choose_tiling(work: Workload, few_fits: bool = False) -> Tiling:
         wanted = min(512, max(128, CPU_CACHE_BYTES / whole_row_bytes))
         chunk = None if fits_in_cache else dividing_chunk(work.rows, wanted)
         # With nothing to refill them, most of a wide tile's lanes would idle behind the slowest.
-        most = 1 if chunk else 8 if few_fits else 16
+        most = 1 if chunk else 4 if few_fits else 16
         lanes = _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, most)
-        return Tiling(lanes, _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, 512), chunk, 1)
+        queued = 8 * lanes if few_fits else 512
+        return Tiling(
+            lanes, _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, queued), chunk, 1
+        )
     # Compiled programs need room for copies and temporaries, so plan for a sixteenth. Past a few
     # million entries a step fills the device, and more lanes only slow a small batch.
     budget = min(device.memory // 16, 1 << 28)

@@ -14,6 +14,7 @@ from .._engine.tiling import MANY_ROWS, Tiling, Workload, choose_tiling
 from .._progress import Advance, no_progress
 from ..core._covariance import COVARIANCE_MODELS
 from ..core._types import ANY_COVARIANCE, ROW_FIELDS, Data, Kernel, Model, Params, Status
+from .grain import Grain
 from .mixture_step import MixtureStep
 from .options import Options
 from .sample import Layout
@@ -29,6 +30,19 @@ class Pool(NamedTuple):
     shared: Data
     owned: Data
     totals: np.ndarray  # each data set's weight
+    grain: Grain | None = None  # stacked, or one for them all
+
+    def grain_of(self, source: np.ndarray) -> Grain:
+        """The grain of each of the given data sets."""
+        assert self.grain is not None
+        if self.grain.unit.ndim:
+            return Grain(*(field[source] for field in self.grain))
+        return Grain(*(field[None].repeat(len(source), 0) for field in self.grain))
+
+    def with_floor(self) -> "Pool":
+        assert self.grain is not None
+        side = "owned" if self.grain.unit.ndim else "shared"
+        return self._replace(**{side: getattr(self, side)._replace(floor=self.grain.floor)})
 
     def field(self, name: str) -> Any:
         shared = getattr(self.shared, name)
@@ -50,6 +64,7 @@ class Runs(NamedTuple):
     objective: np.ndarray  # for each unit of weight
     n_iter: np.ndarray
     status: np.ndarray
+    unused: np.ndarray | None = None  # of each covariance, where the floor holds it up
 
     @property
     def sound(self) -> np.ndarray:
@@ -79,6 +94,8 @@ class Setup:
     # To share programs across a grid: pad to this many components, and compile every model in.
     slots: int | None = None
     any_covariance: bool = False
+    bounded: bool = False  # whether the M-step respects the floor, which costs a little
+    exploring: bool = False  # batches are small, and must not depend on the number of cores
 
     def changed(self, **options: Any) -> "Setup":
         return replace(self, options=replace(self.options, **options))
@@ -118,8 +135,14 @@ class Setup:
         owned = sum(int(np.prod(f.shape[1:-1])) for f in fields if f is not None)
         return self.workload(pool.rows, owned, pool.owned.values is not None)
 
+    def seconds_per_step(self, pool: Pool) -> float:
+        """A slow core's time for the two products, and for the inverses and decompositions."""
+        work, p = self.pool_workload(pool), self.layout.p
+        seconds = 1e-6 + work.rows * (self.width * work.features + 10 * work.scratch) / 3e9
+        return seconds + self.width * p**2 * (p + 30) / 1e8
+
     def tiling(self, pool: Pool) -> Tiling:
-        return choose_tiling(self.pool_workload(pool), few_fits=self.slots is not None)
+        return choose_tiling(self.pool_workload(pool), few_fits=self.exploring or bool(self.slots))
 
 
 def _rule(options: Options) -> Rule:
@@ -149,7 +172,8 @@ def _plan(setup: Setup, pool: Pool, shared: Data, n_fits: int) -> Plan:
         kernel = replace(kernel, axis=ROW_AXIS)
         named = shared._asdict().items()
         sharded = Data(*(None if field is None else name in ROW_FIELDS for name, field in named))
-    mixture = MixtureStep(setup.model(pool), kernel, setup.width, layout.e * layout.p, layout.p)
+    sizes = setup.width, layout.e * layout.p, layout.p
+    mixture = MixtureStep(setup.model(pool), kernel, *sizes, setup.bounded)
     return Plan(mixture, _rule(setup.options), tiling, sharded)
 
 
@@ -170,24 +194,23 @@ def run_fits(
 ) -> Runs:
     """Run fit i from starts[i] on data set source[i], in the precision of the options."""
     options, g = setup.options, setup.options.n_components
+    pool = pool.with_floor() if setup.bounded else pool
     shared, owned = _in_dtype((pool.shared.joined(setup.settings), pool.owned), options.dtype)
     plan = _plan(setup, pool, shared, len(source))
     mixture = plan.step
     assert isinstance(mixture, MixtureStep)
     starts = _with_masked_components(starts, setup.width)
-    work = setup.pool_workload(pool)
-    # A slow core's time for the two products, and for the inverses and decompositions.
-    seconds = 1e-6 + work.rows * (setup.width * work.features + 10 * work.scratch) / 3e9
-    seconds += setup.width * setup.layout.p**2 * (setup.layout.p + 30) / 1e8
-    points = mixture.pack(starts, starts.proportions).astype(options.dtype)
+    seconds = setup.seconds_per_step(pool)
+    points = mixture.pack(starts, starts.proportions, 0 * starts.proportions).astype(options.dtype)
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
     stopping = Stopping(tol, options.max_iter)
-    lone = keys is None and not jax.tree.leaves(owned)
+    lone = keys is None and not setup.exploring and not jax.tree.leaves(owned)
     if lone and suits_all_cores(plan, len(source), seconds):
         outcome = solve_on_all_cores(plan, points, shared, pool.rows, stopping, advance)
     else:
         outcome = solve(
             plan, points, shared, owned, source, Data(key=keys), stopping, seconds, advance
         )
-    params, shares = pick(mixture.unpack(outcome.points.astype(float)), np.s_[:, :g])
-    return Runs(params, shares, outcome.objective.astype(float), outcome.n_iter, outcome.status)
+    params, shares, unused = pick(mixture.unpack(outcome.points.astype(float)), np.s_[:, :g])
+    objective = outcome.objective.astype(float)
+    return Runs(params, shares, objective, outcome.n_iter, outcome.status, unused)

@@ -1,15 +1,21 @@
 """Refuse data that no fit of the requested model could describe."""
 
+from bisect import bisect
+from dataclasses import replace
+
 import numpy as np
 
+from .._display import listed
 from .._errors import InputError
 from .arrays import row_chunks
+from .grain import are_whole
 from .options import Options
 from .sample import Sample
 from .scaling import Spread, centred_cells
 
 # Variances, and sums of them, must stay within float64.
 SD_LIMIT = 1e140
+MOST_NAMED = 40
 
 
 def _count_distinct(values: np.ndarray, enough: int) -> int:
@@ -37,14 +43,41 @@ def _rows_needed(sample: Sample, options: Options) -> int:
     return g * (1 + spare) if family.code in ("VVV", "EVV") else max(2 * g, g + spare)
 
 
-def require_enough_rows(sample: Sample, options: Options) -> None:
-    needed = _rows_needed(sample, options)
+def _shortage(sample: Sample, options: Options) -> tuple[int, int] | None:
+    """The distinct rows and the rows needed, if there are too few."""
+    g, needed = options.n_components, _rows_needed(sample, options)
     distinct = _count_distinct(sample.values, needed)
-    if distinct < needed:
+    if distinct < needed and options.floored:
+        # Under the floor, copies count as rows, if the distinct ones leave anything to estimate.
+        rows = sample.total if are_whole(sample.row_weights) else len(sample)
+        least = g if options.family.basis == "columns" else max(g, sample.layout.p + 2)
+        if rows >= needed and (distinct == g or distinct >= least):
+            return None
+    return (distinct, needed) if distinct < needed else None
+
+
+def _cures_for_shortage(sample: Sample, options: Options) -> list[str]:
+    """Only those that the rows would support."""
+    models = {"tied": "EEE", "diag": "VVI"}
+    cures = [
+        f"covariance={name!r}"
+        for name, code in models.items()
+        if not _shortage(sample, replace(options, covariance=code))
+    ]
+    sizes = range(1, options.n_components)
+    most = bisect(
+        sizes, False, key=lambda g: bool(_shortage(sample, replace(options, n_components=g)))
+    )
+    return cures + [f"at most {most} component{'s' * (most > 1)}"] * (most > 0)
+
+
+def require_enough_rows(sample: Sample, options: Options) -> None:
+    if shortage := _shortage(sample, options):
+        cures = "".join(f"{cure}, or " for cure in _cures_for_shortage(sample, options))
         raise InputError(
-            f"The data have only {distinct} distinct rows, and {options.n_components} components "
-            f"with {options.covariance} covariances in {sample.layout.p} columns need at least "
-            f"{needed}. Use fewer components, a simpler covariance model or more rows."
+            f"The data have only {shortage[0]} distinct rows, and {options.n_components} "
+            f"components with {options.covariance} covariances in {sample.layout.p} columns need "
+            f"at least {shortage[1]}. Use {cures}more rows."
         )
     if sample.all_classified and sample.labels is not None:
         absent = np.setdiff1d(np.arange(options.n_components), sample.labels)
@@ -64,10 +97,14 @@ def require_varying_columns(sample: Sample, spread: Spread) -> None:
     if layout.structured and layout.means != "constant" and not sample.present.any(0).all():
         place = layout.environments[np.argmin(sample.present.any(0))]
         raise InputError(f"No element has values in {place!r}. Leave it out.")
-    for title, sd, magnitude in zip(layout.titles, spread.sd, _magnitude(spread), strict=True):
-        if sd <= np.finfo(float).eps * magnitude:
-            within = " within each environment" if layout.structured else ""
-            raise InputError(f"Column {title} is constant{within}. Leave it out.")
+    constant = np.flatnonzero(spread.sd <= np.finfo(float).eps * _magnitude(spread))
+    if constant.size:
+        names = listed([layout.titles[j] for j in constant], MOST_NAMED)
+        within = " within each environment" if layout.structured else ""
+        if constant.size == 1:
+            raise InputError(f"Column {names} is constant{within}. Leave it out.")
+        raise InputError(f"Columns {names} are constant{within}. Leave them out.")
+    for title, sd in zip(layout.titles, spread.sd, strict=True):
         if not 1 / SD_LIMIT < sd < SD_LIMIT:
             raise InputError(
                 f"Column {title} is too {'small' if sd < 1 else 'large'} for its variance to be "
@@ -85,16 +122,26 @@ def require_independent_columns(sample: Sample, spread: Spread) -> None:
     for rows in row_chunks(*sample.values.shape):
         cells = centred_cells(sample, spread.centre, spread.sd, rows) / np.sqrt(sample.n_cells)
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, cells]), mode="r"))
-    titles = sample.layout.titles
+    titles, kept, dependent, sources = sample.layout.titles, [0], [], list[str]()
     for j in range(1, len(noise)):
-        slopes = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
-        if abs(triangle[j, j]) <= noise[j] + slopes @ noise[:j]:
-            used = [titles[k] for k in np.flatnonzero(slopes > 1e-4 * slopes.max())]
-            sources = ", ".join(used[:8]) + (f" and {len(used) - 8} more" if used[8:] else "")
-            raise InputError(
-                f"The columns are collinear: column {titles[j]} is a linear function of "
-                f"{'columns' if ',' in sources else 'column'} {sources}. Leave one of them out."
-            )
+        k = len(kept)
+        slopes = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k]))
+        if abs(triangle[k, k]) > noise[j] + slopes @ noise[kept]:
+            kept.append(j)
+            continue
+        sources = sources or [titles[kept[i]] for i in np.flatnonzero(slopes > 1e-4 * slopes.max())]
+        dependent.append(titles[j])
+        if len(dependent) > MOST_NAMED:
+            break
+        triangle = np.asarray(np.linalg.qr(np.delete(triangle, k, 1), mode="r"))
+    if dependent:
+        more = ", ".join(dependent[1:MOST_NAMED]) + " and more" * (len(dependent) > MOST_NAMED)
+        others = f" The rest also determine {more}." if more else ""
+        raise InputError(
+            f"The columns are collinear: column {dependent[0]} is a linear function of "
+            f"column{'s' * (len(sources) > 1)} {listed(sources)}.{others} Leave "
+            f"{'those columns' if others else 'one of them'} out, or use covariance='diag'."
+        )
 
 
 def require_fittable(sample: Sample, spread: Spread, options: Options) -> None:

@@ -16,8 +16,10 @@ def log_densities(params: Params, values: np.ndarray) -> Iterator[tuple[slice, n
     """Chunks of rows and their (g, rows) log densities. NaN marks an absent cell."""
     g, p = params.covariances.shape[:2]
     unit = np.sqrt(np.diagonal(params.covariances, 0, 1, 2))[:, None, :]
-    root = np.linalg.cholesky(params.covariances / unit / unit.mT)
-    whitener = np.linalg.inv(root) / unit
+    diagonal = np.count_nonzero(params.covariances) == g * p
+    root = params.covariances / unit / unit.mT
+    root = root if diagonal else np.linalg.cholesky(root)
+    whitener = 1 / unit.mT if diagonal else np.linalg.inv(root) / unit
     log_dets = 2 * np.log(np.diagonal(root, 0, 1, 2) * unit[:, 0]).sum(1)
     constant = log_dets[:, None] + p * np.log(2 * np.pi)
     means = params.means.reshape(g, -1, p, 1)
@@ -28,7 +30,7 @@ def log_densities(params: Params, values: np.ndarray) -> Iterator[tuple[slice, n
         present = ~np.isnan(cells[:, 0])
         offsets = cells - means if present.all() else np.where(present[:, None], cells - means, 0)
         with np.errstate(over="ignore", invalid="ignore"):
-            whitened = whitener[:, None] @ offsets
+            whitened = whitener[:, None] * offsets if diagonal else whitener[:, None] @ offsets
             distances = np.einsum("gepn,gepn->gn", whitened, whitened)
         # A row too far away for float64 gets a vanishing density rather than a NaN.
         yield rows, -0.5 * (constant * present.sum(0) + np.fmin(distances, 1e308))

@@ -4,36 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._display import Section, with_error
-from .maxima import Maximum
-from .options import Options
+from .._display import Section, listed, with_error
 
 if TYPE_CHECKING:
     from .result import Fit
 
 COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "spherical"}
 STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
-MOST_MAXIMA_SHOWN, MOST_SPURIOUS_SHOWN = 6, 3
-
-
-def warnings_for(maximum: Maximum, options: Options, n_starts: int) -> tuple[str, ...]:
-    found = []
-    if not maximum.converged:
-        found.append(
-            f"The fit did not converge within {options.max_iter:,} iterations, so it may be short "
-            "of its maximum. Raise max_iter."
-        )
-    if maximum.hits == 1 and n_starts > 1:
-        found.append(
-            "This maximum was reached by only one start, so a higher one may have been missed. "
-            "Raise starts."
-        )
-    if maximum.spurious:
-        found.append(
-            "This maximum looks spurious: a small component is far thinner than the others. "
-            "Try other starts, a simpler covariance model, or a prior."
-        )
-    return tuple(found)
+MOST_MAXIMA_SHOWN, MOST_SPURIOUS_SHOWN, MOST_SIZES_SHOWN = 6, 3, 12
 
 
 def component_names(fit: "Fit") -> list[str]:
@@ -80,10 +58,10 @@ def clusters(fit: "Fit") -> Section:
 
 
 def maxima(fit: "Fit") -> Section:
-    listed = list(enumerate(fit.maxima))
-    spurious = [entry for entry in listed if entry[1].spurious]
-    genuine = [entry for entry in listed if not entry[1].spurious]
-    chosen = [entry for entry in listed if entry[1].objective == fit.objective][:1]
+    found = list(enumerate(fit.maxima))
+    spurious = [entry for entry in found if entry[1].spurious]
+    genuine = [entry for entry in found if not entry[1].spurious]
+    chosen = [entry for entry in found if entry[1].objective == fit.objective][:1]
     shown = dict(spurious[:MOST_SPURIOUS_SHOWN] + genuine[:MOST_MAXIMA_SHOWN] + chosen)
     rows = []
     for index, maximum in sorted(shown.items()):
@@ -92,23 +70,35 @@ def maxima(fit: "Fit") -> Section:
             "spurious": maximum.spurious,
             "not converged": not maximum.converged,
         }
-        sizes = ", ".join(f"{size:.10g}" for size in maximum.sizes)
+        sizes = listed([f"{size:.10g}" for size in maximum.sizes], MOST_SIZES_SHOWN)
         note = ", ".join(word for word, holds in marks.items() if holds)
-        rows.append([index, f"{maximum.objective:.3f}", maximum.hits, sizes, note])
+        evidence = None if maximum.evidence is None else f"{maximum.evidence:.3f}"
+        rows.append([index, f"{maximum.objective:.3f}", evidence, maximum.hits, sizes, note])
     starts = fit.starts
     counts = {
-        "maxima are not shown": len(listed) - len(shown),
+        "maxima are not shown": len(found) - len(shown),
         "starts collapsed": starts.collapsed,
         "starts emptied a component": starts.empty,
         "starts were drawn afresh": starts.redrawn,
-        "starts were set aside on a subsample": starts.set_aside,
+        "starts fell behind and were set aside": starts.set_aside,
     }
     facts = [
-        f"{len(listed)} distinct from {plural(starts.total, 'start')}, {len(spurious)} spurious"
+        f"{len(found)} distinct from {plural(starts.total, 'start')}, {len(spurious)} spurious"
     ]
     facts += [f"{count:,} {what}" for what, count in counts.items() if count]
-    headers = ["maximum", "objective", "hits", "sizes", ""]
-    return Section("Maxima found", headers, rows, ["; ".join(facts) + "."])
+    headers = ["maximum", "objective", "evidence", "hits", "sizes", ""]
+    notes, higher = (
+        ["; ".join(facts) + "."],
+        [m for _, m in spurious if m.objective > fit.objective],
+    )
+    if higher and not fit._maximum.spurious:
+        why = "the evidence is lower" if fit._options.ranked else "the rule flags a component"
+        which = f"{len(higher):,} higher maxima were" if higher[1:] else "A higher maximum was"
+        notes.append(
+            f"{which} passed over as spurious, because {why}. "
+            f"The highest is {higher[0].objective:.3f}."
+        )
+    return Section("Maxima found", headers, rows, notes)
 
 
 def fit_sections(fit: "Fit") -> list[Section]:

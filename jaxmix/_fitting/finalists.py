@@ -4,7 +4,8 @@ import numpy as np
 
 from ..core._types import Params, Status
 from .batch import Pool, Runs, Setup, overwritten, pick
-from .climb import climb, spurious_runs
+from .climb import climb
+from .judging import passed_over, spurious_runs, weigh
 from .maxima import group_runs
 from .search import Search, deterministic
 
@@ -64,4 +65,8 @@ def finish_on_all_rows(
             found, kept[starts] = overwritten(found, starts, ended), True
         if (staying & final.sound & ~spurious).any():
             break
-    return pick(found, kept), int((~kept).sum())
+    found = pick(found, kept)
+    if setup.options.ranked:
+        evidence = weigh(setup, pool, found.runs, np.zeros(kept.sum(), int))
+        found = found._replace(spurious=passed_over(setup, found.runs, evidence, found.spurious))
+    return found, int((~kept).sum())

@@ -7,11 +7,10 @@ from typing import Any
 from .._errors import FitError, FitWarning, InputError
 from .._progress import Progress, tracking
 from .._validation import one_of
-from .options import DEFAULT_MAX_ITER, DEFAULT_RULE, DEFAULT_TOL, checked_options
+from .options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice, checked_options
 from .pipeline import Problem, pose, solve_problems
 from .result import Fit
 from .sample import Sample, annotated, read_sample
-from .spurious import SpuriousRule
 from .structured import from_array, from_long_table
 
 
@@ -53,7 +52,7 @@ def fit(
     sampling: str = "mixture",
     sample_weight: Any = None,
     prior: bool | float = False,
-    spurious: SpuriousRule | None = DEFAULT_RULE,
+    spurious: Choice = EVIDENCE,
     seed: int = 0,
     tol: float = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
@@ -61,7 +60,7 @@ def fit(
     dtype: str = "float64",
     progress: Progress = None,
 ) -> Fit:
-    """Fit a normal mixture, searching many starts at once.
+    """Fit a normal mixture, and choose among the maxima that a search finds.
 
     Args:
         X: Rows by columns, as an array, a list or a pandas or polars frame. 1-D means one column.
@@ -69,14 +68,17 @@ def fit(
         covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
         proportions: "free" or "equal".
         method: "em", "cem" (classification EM) or "sem" (stochastic EM, finished by EM).
-        starts: How many. The default is 200, falling to 12 for large problems.
-        init: A strategy: "mixed" (the default), "kmeans++", "random", "partition", "short",
-            "ward" or "hybrid". Or one start: a partition of the rows, or a `Params`.
+        starts: A fixed number of independent starts. Without this or `init`, the search adapts:
+            it races strong starts, and improves the best by moves until none helps.
+        init: A strategy for 200 starts, or fewer for large problems: "mixed", "kmeans++",
+            "random", "partition", "short", "ward" or "hybrid". Or one start: a partition of the
+            rows, or a `Params`.
         known_labels: A label for each row; -1 or None marks an unclassified row.
         sampling: "separate" if the classified rows say nothing about the proportions.
         sample_weight: Frequencies: a weight of 3 is the row three times over.
         prior: The strength, in rows, of a prior on each covariance. True means 1.
-        spurious: The rule that flags spurious maxima; None flags none.
+        spurious: How to choose among maxima. "evidence" ranks them; a `SpuriousRule` takes the
+            highest that it does not flag; None takes the highest.
         seed: The same seed gives the same starts.
         tol: Stop when a step gains no more log-likelihood than this for each row.
         max_iter: The most steps for each start.

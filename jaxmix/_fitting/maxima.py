@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core._types import Params, Status
 from .batch import pick
+from .judging import height_slack
 from .search import Search
 
 
@@ -22,6 +23,13 @@ class Maximum:
     n_iter: int = field(repr=False)
     params: Params = field(repr=False)
     _count_sizes: Callable[[], np.ndarray] = field(repr=False)
+    _weigh: Callable[[], float | None] | None = field(default=None, repr=False)
+    _start: int = field(default=0, repr=False)  # the run that stands for it
+
+    @cached_property
+    def evidence(self) -> float | None:
+        """The objective, less what it owes to loose components. None if saved without it."""
+        return None if self._weigh is None else self._weigh()
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -32,11 +40,10 @@ class Maximum:
 def same_maximum(found: Search, leader: int, candidates: np.ndarray, tol: float) -> np.ndarray:
     """Those candidates that ended where `leader` did, up to the order of the components.
 
-    A slow fit stops well short of its maximum, so objectives may differ by many times `tol`.
     Symmetric data have distinct maxima of one height, so the means must agree too.
     """
     runs = found.runs
-    slack = min(max(1e3 * tol, 1e-9), max(10 * tol, 1e-5))
+    slack = height_slack(tol)
     near = candidates[np.abs(runs.objective[candidates] - runs.objective[leader]) <= slack]
     near = near[found.spurious[near] == found.spurious[leader]]
     _, means, covariances = pick(runs.params, leader)

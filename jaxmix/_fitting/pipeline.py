@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.blas import single_threaded_blas
 from .._engine.tiling import require_memory
 from .._errors import FitError, InputError
 from .._progress import Advance, no_progress
 from ..core._types import Data, Params, Status
+from .adaptive.all_rows import on_all_rows
+from .adaptive.explorer import USUAL_STARTS, Explorer
+from .adaptive.race import Goal
 from .batch import Pool, Setup, pick
 from .checks import require_fittable
 from .finalists import finish_on_all_rows
+from .grain import Grain, in_working_units, measure_grain
 from .labels import encode_labels
 from .new_rows import checked_params
-from .options import GIVEN, Options
+from .options import ADAPTIVE, GIVEN, Options
 from .result import Fit
 from .sample import Sample
 from .scaling import Scaling, Spread, measure, padded, working_data
@@ -35,6 +40,11 @@ class Problem:
     options: Options
     scaling: Scaling
     start: Params | np.ndarray | None  # in working units, or a partition of the counted rows
+    grain: Grain | None  # in working units; None if only the plain likelihood is wanted
+
+    @property
+    def adaptive(self) -> bool:
+        return self.options.init == ADAPTIVE
 
     @property
     def search_rows(self) -> int:
@@ -54,6 +64,8 @@ class Problem:
             return (options.starts or 1) if self.search_rows > WARD_ROWS else 1
         if options.n_components == 1:
             return 1
+        if self.adaptive:
+            return USUAL_STARTS
         setup = Setup(options, self.sample.layout)
         return options.starts or default_starts(setup, self.search_rows)
 
@@ -72,13 +84,21 @@ def _checked_partition(init: Any, sample: Sample, g: int) -> np.ndarray:
 
 
 def pose(
-    sample: Sample, options: Options, init: Any = None, spread: Spread | None = None
+    sample: Sample,
+    options: Options,
+    init: Any = None,
+    spread: Spread | None = None,
+    grain: Grain | None = None,
 ) -> Problem:
     """Check a sample against the options, and put a given start in working units."""
     counted, g = sample.counted, options.n_components
     spread = spread or measure(counted)
     require_fittable(counted, spread, options)
     scaling = Scaling.of(spread, options)
+    if options.ranked or options.init == ADAPTIVE:
+        grain = in_working_units(
+            grain or measure_grain(counted, spread), scaling.scale, options.ridge
+        )
     start: Params | np.ndarray | None = None
     if sample.all_classified:
         start, options = counted.labels, replace(options, init=GIVEN, spurious=None)
@@ -89,7 +109,7 @@ def pose(
         start = scaling.to_working(flat(params._replace(proportions=shares)))
     elif options.init == GIVEN:
         start = _checked_partition(init, sample, g)
-    problem = Problem(sample, counted, options, scaling, start)
+    problem = Problem(sample, counted, options, scaling, start, grain)
     d, p = sample.values.shape[1], sample.layout.p
     what = f"{problem.n_starts:,} starts with {g} components and {p:,} columns"
     needed = 8.0 * g * (d + p * p) * (12 * problem.n_starts + 40)
@@ -110,7 +130,9 @@ def _pool(problems: Sequence[Problem], samples: Sequence[Sample], stacked: bool)
     pairs = zip(problems, samples, strict=True)
     datasets = [working_data(sample, problem.scaling, problem.options) for problem, sample in pairs]
     totals = np.array([sample.total for sample in samples])
-    return Pool(Data(), stack(datasets), totals) if stacked else Pool(datasets[0], Data(), totals)
+    if stacked:
+        return Pool(Data(), stack(datasets), totals, stack([problem.grain for problem in problems]))
+    return Pool(datasets[0], Data(), totals, problems[0].grain)
 
 
 def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Params:
@@ -130,6 +152,10 @@ def _failure(training: Training) -> FitError:
     }
     fates = ", ".join(f"{count} {fate}" for fate, count in counts.items() if count)
     cures = ["fewer components", "another start" if options.init == GIVEN else "more starts"]
+    if options.init == ADAPTIVE:
+        cures.pop()
+    elif not options.ranked:
+        cures.insert(0, "the default for spurious, which bounds the variances")
     if not options.family.common:
         cures.append("a simpler covariance model such as 'tied'")
     cures.append("a stronger prior" if options.prior else "a prior on the covariances (prior=True)")
@@ -151,6 +177,34 @@ def _conclusion(training: Training) -> Fit | FitError:
     return _failure(training) if best < 0 else Fit._at_start(training, best)
 
 
+def explorer_for(problem: Problem, setup: Setup | None = None) -> Explorer:
+    """The default search, on a subsample if the rows are many."""
+    partial = problem.search_rows < len(problem.counted)
+    pool = _pool([problem], [_subsample(problem) if partial else problem.counted], False)
+    return Explorer(setup or Setup(problem.options, problem.sample.layout), pool)
+
+
+def explored_fit(
+    problem: Problem, explorer: Explorer, settled: bool = True, goal: Goal | None = None
+) -> Fit | FitError:
+    """The end of the default search."""
+    race, scaling, counted = explorer.race, problem.scaling, problem.counted
+    if len(explorer.rows) < len(counted):
+        found, set_aside = on_all_rows(race, _pool([problem], [counted], False), goal)
+    else:
+        found, set_aside = race.result(goal)
+    training = Training(
+        problem.sample, problem.options, scaling, found, set_aside, problem.grain, settled
+    )
+    return _conclusion(training)
+
+
+@single_threaded_blas()
+def _solve_adaptively(problem: Problem, advance: Advance) -> Fit | FitError:
+    explorer = explorer_for(problem)
+    return explored_fit(problem, explorer, explorer.explore(advance))
+
+
 def solve_problems(
     problems: Sequence[Problem],
     advance: Advance = no_progress,
@@ -163,6 +217,8 @@ def solve_problems(
     Unless `stacked`, there is one problem, and its starts share its rows.
     """
     first = problems[0]
+    if first.adaptive:
+        return [_solve_adaptively(problem, advance) for problem in problems]
     setup = setup or Setup(first.options, first.sample.layout)
     partial = first.search_rows < len(first.counted)
     samples = [_subsample(problem) if partial else problem.counted for problem in problems]
@@ -177,6 +233,8 @@ def solve_problems(
         if partial:
             all_rows = _pool([problem], [problem.counted], False)
             mine, set_aside = finish_on_all_rows(setup, all_rows, mine, pool.totals[i])
-        training = Training(problem.sample, problem.options, problem.scaling, mine, set_aside)
+        training = Training(
+            problem.sample, problem.options, problem.scaling, mine, set_aside, problem.grain
+        )
         results.append(_conclusion(training))
     return results

@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._validation import seed_value, whole
 from ..core._types import Params, Status
 from . import describe
+from .cautions import cautions
 from .density import Joints, likeliest, log_joints, normalised, posteriors
 from .maxima import Maximum, same_maximum
 from .new_rows import checked_priors, matching_rows
@@ -29,7 +30,7 @@ class Starts:
     empty: int
     collapsed: int
     redrawn: int  # CEM starts that emptied a cluster and were drawn afresh
-    set_aside: int  # with many rows: those that did poorly on the subsample
+    set_aside: int  # those that fell behind in a race, or did poorly on a subsample
 
 
 class Fit(Displayable):
@@ -164,9 +165,11 @@ class Fit(Displayable):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What deserves a second look, in plain words."""
-        return describe.warnings_for(
-            self._maximum, self._options, len(self._trained.found.spurious)
-        )
+        return cautions(self._trained, self._maximum)
+
+    @cached_property
+    def _doubtful(self) -> bool:
+        return self._trained.is_doubtful(self._maximum)
 
     def at_maximum(self, index: int) -> "Fit":
         """The fit at `maxima[index]`."""

@@ -9,7 +9,8 @@ from .._engine.programs import seed_key
 from .._progress import Advance, no_progress
 from ..core._types import Params, Status
 from .batch import Pool, Runs, Setup, overwritten, pick, run_fits
-from .climb import climb, spurious_runs
+from .climb import climb, under_floor
+from .judging import beneath_floor, passed_over, spurious_runs, weigh
 from .starts import (
     KMEANS,
     NARROW_ROWS,
@@ -111,8 +112,19 @@ def deterministic(setup: Setup) -> Setup:
 def _finished(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, redraws: np.ndarray
 ) -> Search:
-    found = Search(runs, spurious_runs(setup, pool, runs, source), redraws)
-    return grouped(found, len(pool.totals))
+    count, spurious = len(pool.totals), spurious_runs(setup, pool, runs, source)
+    if setup.options.ranked and len(source) > count:
+        evidence = weigh(setup, pool, runs, source)
+        if setup.options.floored and not setup.bounded:
+            # A needle beneath the floor stays in the catalogue as it is, but must not win so.
+            beneath = beneath_floor(setup, pool, runs, source)
+            bar = np.where(beneath, -np.inf, evidence).reshape(count, -1).max(1)
+            if (rivals := beneath & (evidence >= bar[source])).any():
+                runs = under_floor(deterministic(setup), pool, runs, source, rivals)
+                spurious = spurious_runs(setup, pool, runs, source)
+                evidence = weigh(setup, pool, runs, source)
+        spurious = passed_over(setup, *grouped((runs, evidence, spurious), count)).ravel()
+    return grouped(Search(runs, spurious, redraws), count)
 
 
 def search_from(setup: Setup, pool: Pool, starts: Params, advance: Advance = no_progress) -> Search:

@@ -42,7 +42,7 @@ def _relative_eigenvalues(covariances: np.ndarray, references: np.ndarray) -> np
     return np.maximum(np.linalg.eigvalsh(whitener @ covariances @ whitener.mT), 1e-300)
 
 
-def _positive_definite(matrices: np.ndarray) -> np.ndarray:
+def positive_definite(matrices: np.ndarray) -> np.ndarray:
     """By elimination over the whole stack at once, which is far quicker than eigenvalues."""
     rest, definite = np.moveaxis(matrices, 0, -1).copy(), np.ones(len(matrices), bool)
     while len(rest):
@@ -51,12 +51,11 @@ def _positive_definite(matrices: np.ndarray) -> np.ndarray:
     return definite
 
 
-def flag_spurious(
+def suspect_components(
     params: Params, counts: np.ndarray, family: CovarianceModel, rule: SpuriousRule | None
 ) -> np.ndarray:
-    """Which of a stack of sound fits are spurious. `counts` holds their components' rows."""
-    n_fits, g = counts.shape
-    flags = np.zeros(n_fits, bool)
+    """The components, (fits, g), that break the rule. `counts` holds their rows."""
+    flags, g = np.zeros(counts.shape, bool), counts.shape[1]
     if rule is None or family.common or g == 1:
         return flags
     p = params.covariances.shape[-1]
@@ -65,7 +64,7 @@ def flag_spurious(
     fit, own = np.nonzero(counts * e < limit)
     others = counts[fit] * (np.arange(g) != own[:, None])
     pooled = np.einsum("sg,sgpq->spq", others / others.sum(1)[:, None], params.covariances[fit])
-    thin = ~_positive_definite(params.covariances[fit, own] - rule.ratio * pooled)
+    thin = ~positive_definite(params.covariances[fit, own] - rule.ratio * pooled)
     fit, own = fit[thin], own[thin]
     if not len(fit):
         return flags
@@ -81,5 +80,5 @@ def flag_spurious(
     support[np.arange(len(fit)), own] = np.inf
     n_parameters = 1 + e * p + family.count(1, p)
     needed = rule.evidence * n_parameters * np.log(np.maximum(counts[fit].sum(1), np.e))
-    flags[fit[support.min(1) < needed]] = True
+    flags[fit, own] = support.min(1) < needed
     return flags

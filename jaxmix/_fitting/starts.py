@@ -136,8 +136,15 @@ def partition_starts(
     tiling = choose_tiling(replace(work, owned=work.owned + 1))
     model = replace(setup.model(pool), separate=False)
     static = model, Kernel(chunk=tiling.chunk), setup.options.n_components, setup.layout.p
-    shared = pool.shared.joined(setup.settings)
-    return map_batch(_from_partition, static, tiling, shared, pool.owned, source, partitions)
+
+    def m_steps(pool: Pool) -> Params:
+        shared = pool.shared.joined(setup.settings)
+        return map_batch(_from_partition, static, tiling, shared, pool.owned, source, partitions)
+
+    starts = m_steps(pool)
+    if setup.options.floored and not np.isfinite(starts.covariances).all():
+        return m_steps(pool.with_floor())  # some models divide by a flat group's volume
+    return starts
 
 
 def ward_start(setup: Setup, data: Data, index: int) -> Params:

@@ -13,6 +13,7 @@ from .._validation import one_of, seed_value, whole
 from ..core._types import Params
 from . import matrices
 from .common import Interval, each, errors_section, normal_interval, parameter_frame, training_of
+from .fixed import free_directions, unseen_scores
 
 METHODS = ("hessian", "outer_product", "sandwich", "expected", "separated")
 DEFAULT_DRAWS = 100_000
@@ -35,12 +36,16 @@ class Spectrum(NamedTuple):
     unit: np.ndarray
     values: np.ndarray
     vectors: np.ndarray
+    free: np.ndarray | None = None  # a basis of the directions that count, if not all do
 
     @classmethod
-    def of(cls, matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> "Spectrum":
-        unit = np.sqrt(np.maximum(np.abs(np.diag(matrix)), floor))
+    def of(
+        cls, matrix: np.ndarray, free: np.ndarray | None, floor: np.ndarray | float = 0.0
+    ) -> "Spectrum":
+        matrix = matrix if free is None else free.T @ matrix @ free
+        unit = np.sqrt(np.maximum(np.abs(np.diag(matrix)), np.resize(floor, len(matrix))))
         unit = np.where(unit > 0, unit, 1)
-        return cls(unit, *np.linalg.eigh(matrix / unit / unit[:, None]))
+        return cls(unit, *np.linalg.eigh(matrix / unit / unit[:, None]), free)
 
     @property
     def status(self) -> str:
@@ -50,7 +55,8 @@ class Spectrum(NamedTuple):
     @property
     def inverse_root(self) -> np.ndarray:
         """R with R R' the inverse."""
-        return self.vectors / self.unit[:, None] / np.sqrt(self.values)
+        root = self.vectors / self.unit[:, None] / np.sqrt(self.values)
+        return root if self.free is None else self.free @ root
 
 
 class Information(Displayable):
@@ -65,6 +71,7 @@ class Information(Displayable):
         fit: Fit,
         method: str,
         working: np.ndarray,
+        free: np.ndarray | None,
         status: str | None = None,
         batches: np.ndarray | None = None,
     ) -> None:
@@ -76,7 +83,7 @@ class Information(Displayable):
         )
         # Scaling must not blow up the rounding error that stands for a flat proportion.
         floor = (np.arange(len(working)) < training.chart.sizes[0]) * float(fit.n_rows)
-        self._spectrum = Spectrum.of(working, floor)
+        self._spectrum = Spectrum.of(working, free, floor)
         at_edge = (
             training.chart.free_proportions and fit.proportions.min() * fit.n_rows < FEWEST_ROWS
         )
@@ -105,7 +112,7 @@ class Information(Displayable):
 
     @property
     def covariance(self) -> np.ndarray:
-        """The inverse of `matrix`."""
+        """The inverse of `matrix`, with any variance that rests on its floor held fixed."""
         root = self._root * self._units[:, None]
         return root @ root.T
 
@@ -137,7 +144,10 @@ class Information(Displayable):
         if self._batches is None:
             return each(np.zeros_like, errors)
         k = len(self._batches)
-        spectra = [Spectrum.of((k * self._working - batch) / (k - 1)) for batch in self._batches]
+        spectra = [
+            Spectrum.of((k * self._working - batch) / (k - 1), self._spectrum.free)
+            for batch in self._batches
+        ]
         if any(spectrum.status != "ok" for spectrum in spectra):
             raise FitError("Too few rows were simulated to judge their error. Raise draws.")
         others = [self._errors_from(spectrum.inverse_root) for spectrum in spectra]
@@ -190,23 +200,28 @@ class Estimator:
         matrices.require_room(self.training.chart)
         self.centre, self.data = self.training.working(fit.params), self.training.data()
         self.prior = matrices.prior_curvature(self.training, self.centre, self.data)
+        self.free = free_directions(self.training, fit.params)
         self.sums: dict[str, np.ndarray] = {}
 
     def summed(self, method: str) -> np.ndarray:
         if method not in self.sums:
             chart = self.training.chart
             self.sums[method] = matrices.summed_information(chart, self.centre, self.data, method)
+            if method == "outer_product":
+                self.sums[method] += unseen_scores(self.training, self.fit.params)
         return self.sums[method]
 
     def sandwich(self) -> Information:
-        bread, meat = self.estimate("hessian"), Spectrum.of(self.summed("outer_product"))
+        bread, meat = self.estimate("hessian"), Spectrum.of(self.summed("outer_product"), self.free)
         if bread.status != "ok" or meat.status != "ok":
             # There is no sandwich; the matrix at fault stands in its place.
             if bread.status != "ok":
-                return Information(self.fit, "sandwich", bread._working, bread.status)
-            return Information(self.fit, "sandwich", self.summed("outer_product"), "singular")
+                return Information(self.fit, "sandwich", bread._working, self.free, bread.status)
+            return Information(
+                self.fit, "sandwich", self.summed("outer_product"), self.free, "singular"
+            )
         half = bread._working @ meat.inverse_root
-        return Information(self.fit, "sandwich", half @ half.T)
+        return Information(self.fit, "sandwich", half @ half.T, self.free)
 
     def estimate(self, method: str) -> Information:
         if one_of("method", method, METHODS) == "sandwich":
@@ -214,8 +229,8 @@ class Estimator:
         if method == "expected":
             batches = matrices.expected_batches(self.training, self.centre, self.draws, self.seed)
             batches = batches + self.prior
-            return Information(self.fit, method, batches.mean(0), batches=batches)
-        return Information(self.fit, method, self.summed(method) + self.prior)
+            return Information(self.fit, method, batches.mean(0), self.free, batches=batches)
+        return Information(self.fit, method, self.summed(method) + self.prior, self.free)
 
 
 def information(

@@ -1,7 +1,7 @@
 """The bootstrap likelihood-ratio test of g components against g + 1: McLachlan (1987)."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,9 @@ def likelihood_ratio_test(
     sample = annotated(read_sample(X), n_components, known_labels, sample_weight)
     problems = [pose(sample, setting) for setting in settings]
     null, alternative = fits = [fit_problem(problem, False) for problem in problems]
-    setups = [training_of(fit).setup_near(null.params) for fit in fits]
+    # If ties shape either fit, the replicates must have ties too.
+    tied = any(training_of(fit).held(fit.params) for fit in fits)
+    setups = [replace(training_of(fit).setup_near(null.params), bounded=tied) for fit in fits]
     targets = [
         training_of(fit).data().prior_covariance if setups[0].options.prior else None
         for fit in fits
@@ -101,7 +103,7 @@ def likelihood_ratio_test(
             )
         return np.maximum(2 * pool.totals * (heights[1] - heights[0]), floor), usable
 
-    source = resampler(null, setups[1], "parametric", settings[0].seed)
+    source = resampler(null, setups[1], "parametric", settings[0].seed, rounded=tied)
     statistics, usable = over_resamples(source, range(replicates), starts, job, progress)
     n_failed = int((~usable).sum())
     if n_failed == replicates:

@@ -30,9 +30,9 @@ def _prior_information(chart: Chart, centre: Params, data: Data) -> Array:
     return prior_information(centre, data, chart)
 
 
-@program(n_static=1)
-def _jacobian(chart: Chart, centre: Params) -> Params:
-    return chart_jacobian(centre, chart)
+@program(n_static=2)
+def _jacobian(chart: Chart, unconstrained: bool, centre: Params) -> Params:
+    return chart_jacobian(centre, chart, unconstrained)
 
 
 def require_room(chart: Chart) -> None:
@@ -42,8 +42,10 @@ def require_room(chart: Chart) -> None:
     require_memory(needed, what, "Use jm.bootstrap, or a simpler covariance model.")
 
 
-def jacobian(chart: Chart, centre: Params) -> Params:
-    return jax.tree.map(np.asarray, workers.interruptibly(lambda: _jacobian(chart, centre)))
+def jacobian(chart: Chart, centre: Params, unconstrained: bool = False) -> Params:
+    return jax.tree.map(
+        np.asarray, workers.interruptibly(lambda: _jacobian(chart, unconstrained, centre))
+    )
 
 
 def summed_information(chart: Chart, centre: Params, data: Data, method: str) -> np.ndarray:

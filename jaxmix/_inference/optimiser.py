@@ -14,8 +14,10 @@ from .._fitting.training import Training
 from ..core._chart import Chart
 from ..core._density import factorise, log_prior
 from ..core._expectation import memberships
+from ..core._numerics import matmul
 from ..core._rows import sum_over_rows
 from ..core._types import Data, Kernel, Params
+from .fixed import free_directions
 
 GRADIENT_TOL = 1e-7
 MOST_ITERATIONS = 2000
@@ -45,13 +47,21 @@ def _held(params: Params, hold: Hold) -> Params:
 
 @program(n_static=2)
 def _descend(
-    chart: Chart, kernel: Kernel, centre: Params, data: Data, hold: Hold, start: Array, steps: Array
+    chart: Chart,
+    kernel: Kernel,
+    centre: Params,
+    free: Array | None,
+    data: Data,
+    hold: Hold,
+    start: Array,
+    steps: Array,
 ) -> tuple[Array, Array, Array]:
     import optax
 
     params_at, model = chart.around(centre, unconstrained=True), chart.model
 
     def loss(coordinates: Array) -> Array:
+        coordinates = coordinates if free is None else matmul(free, coordinates)
         components = factorise(_held(params_at(coordinates), hold), model)
         share = memberships(components, model, kernel)
         # Recomputing each chunk on the way back keeps memory from growing with n.
@@ -82,6 +92,7 @@ class Optimiser:
 
     def __init__(self, training: Training, params: Params) -> None:
         self.chart, self.centre = training.chart, training.working(params)
+        self.free = free_directions(training, params, unconstrained=True)
         self.total = training.counted.total
         self.data = training.data()._replace(prior_rows=training.options.prior or None)
         rows = len(self.data.weights)
@@ -92,10 +103,18 @@ class Optimiser:
         self.nothing_held = Hold(shares, means, np.float64(0.5))
 
     def maximise(self, hold: Hold | None = None, start: np.ndarray | None = None) -> Summit:
-        fixed = self.chart, self.kernel, self.centre, self.data, hold or self.nothing_held
+        fixed = (
+            self.chart,
+            self.kernel,
+            self.centre,
+            self.free,
+            self.data,
+            hold or self.nothing_held,
+        )
+        size = self.chart.size if self.free is None else self.free.shape[1]
 
         def job() -> Summit:
-            point = np.zeros(self.chart.size) if start is None else start
+            point = np.zeros(size) if start is None else start
             for _ in range(MOST_ITERATIONS // self.burst):
                 workers.stop_if_cancelled()
                 point, value, slope = map(np.asarray, _descend(*fixed, point, self.burst))

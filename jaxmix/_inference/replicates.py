@@ -1,6 +1,7 @@
 """Refit resamples through the engine, and match their components back to the fit's."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,7 +13,8 @@ from .._engine import workers
 from .._engine.blocks import concatenate, map_batch, split
 from .._engine.tiling import require_memory
 from .._fitting.batch import Pool, Runs, Setup, overwritten, pick
-from .._fitting.climb import climb, spurious_runs
+from .._fitting.climb import climb
+from .._fitting.judging import spurious_runs, weigh
 from .._fitting.labels import best_matching
 from .._fitting.result import Fit
 from .._fitting.search import SCHEDULES, deterministic, search
@@ -89,9 +91,8 @@ def searching(setup: Setup) -> Setup:
     return setup if setup.options.init in SCHEDULES else setup.changed(init="mixed")
 
 
-def _refit(setup: Setup, pool: Pool, centre: Params, starts: int) -> tuple[Runs, np.ndarray]:
+def _refit(setup: Setup, pool: Pool, from_fit: Params, starts: int) -> tuple[Runs, np.ndarray]:
     source = np.arange(len(pool.totals))
-    from_fit = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(source), *leaf.shape)), centre)
     runs = climb(deterministic(setup), pool, from_fit, source, recheck=False)
     spurious = spurious_runs(setup, pool, runs, source)
     if starts == 1:
@@ -99,9 +100,13 @@ def _refit(setup: Setup, pool: Pool, centre: Params, starts: int) -> tuple[Runs,
     found = search(searching(setup), pool, starts - 1)
     rivals = pick(found.runs, (source, found.best))
     # A rival that only ties would relabel the replicate for nothing.
-    wins = (rivals.objective > runs.objective + 1e-7) | spurious | ~runs.sound
+    if setup.options.ranked:
+        wins = weigh(setup, pool, rivals, source) > weigh(setup, pool, runs, source) + 1e-2
+    else:
+        wins = (rivals.objective > runs.objective + 1e-7) | spurious | ~runs.sound
     wins &= found.best >= 0
-    return overwritten(runs, wins, pick(rivals, wins)), spurious & ~wins
+    runs = overwritten(runs, wins, pick(rivals, wins))
+    return runs, spurious_runs(setup, pool, runs, source)
 
 
 def over_resamples(
@@ -142,16 +147,25 @@ def refit_resamples(
     # Classified rows pin their components, so only the others can switch.
     labels = training.counted.labels
     pinned = np.diag(np.isin(np.arange(g), [] if labels is None else labels)) * 2 * source.total
+    lone = np.isin(
+        np.arange(g),
+        np.setdiff1d(list(training.held(fit.params)), [] if labels is None else labels),
+    )
 
     def job(pool: Pool, origins: Any) -> Replicates:
-        runs, spurious = _refit(setup, pool, centre, starts)
-        params = overwritten(runs.params, ~runs.sound, centre)
         kernel = Kernel(setup.centred, source.tiling.chunk)
         static = training.chart.model, kernel, training.sample.all_classified
-        each = np.arange(len(pool.totals))
-        tally = map_batch(
-            _tally, static, source.tiling, pool.shared, (pool.owned, origins), each, params
+        each, own = np.arange(len(pool.totals)), (pool.owned, origins)
+        tallied = partial(map_batch, _tally, static, source.tiling, pool.shared, own, each)
+        from_fit = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (len(each), *leaf.shape)), centre
         )
+        if lone.any():  # a resample without an outlier gives its component a proportion of zero
+            absent = lone & (tallied(from_fit).mass < 1e-6)
+            from_fit = from_fit._replace(proportions=np.where(absent, 0, centre.proportions))
+        runs, spurious = _refit(setup, pool, from_fit, starts)
+        params = overwritten(runs.params, ~runs.sound, centre)
+        tally = tallied(params)
         order = best_matching(tally.overlap + pinned)
         matched = each[:, None], order
         origin_counts = tally.allocated.sum(2)

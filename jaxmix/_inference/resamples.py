@@ -18,6 +18,7 @@ from .._engine.workers import cores
 from .._errors import InputError
 from .._fitting.batch import Pool, Setup
 from .._fitting.density import log_joints, posteriors
+from .._fitting.grain import Grain
 from .._fitting.result import Fit
 from .._fitting.sample import Sample
 from .._fitting.scaling import padded
@@ -34,6 +35,7 @@ class Population(NamedTuple):
     params: Params
     roots: Any
     design: Data
+    lattice: Any  # None, or a recorded row and each cell's step, to round the draws to
 
 
 class Units(NamedTuple):
@@ -48,11 +50,14 @@ class Units(NamedTuple):
 
 
 def _parametric(separate: bool, population: Population, index: Array) -> tuple[Data, Array]:
-    key, params, roots, design = population
+    key, params, roots, design, lattice = population
     fixed = design.labels if separate else None
     values, origins = draw_rows(
         jax.random.fold_in(key, index), params, roots, len(design.weights), fixed
     )
+    if lattice is not None:
+        origin, step = lattice
+        values = origin + step * jnp.round((values - origin) / step)
     if design.present is not None:
         values = values * jnp.repeat(design.present, roots.shape[-1], axis=0)
     redrawn = design.labels is not None and not separate
@@ -109,6 +114,7 @@ class Resampler:
     shared: Data
     total: float
     tiling: Tiling
+    grain: Grain | None
 
     def draw(self, indices: np.ndarray) -> tuple[Pool, Any]:
         """At most a block of resamples, and the origins of their rows."""
@@ -118,10 +124,10 @@ class Resampler:
         owned, origins = map_block(
             self.function, self.static, lanes, self.source, block, len(indices)
         )
-        return Pool(self.shared, owned, np.full(len(indices), self.total)), origins
+        return Pool(self.shared, owned, np.full(len(indices), self.total), self.grain), origins
 
 
-def _population(fit: Fit, key: np.ndarray, data: Data) -> Population:
+def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Population:
     training = training_of(fit)
     # Rounding the running total keeps the number of rows right when weights are fractional.
     counts = np.diff(np.cumsum(training.counted.row_weights).round(), prepend=0).astype(int)
@@ -138,7 +144,15 @@ def _population(fit: Fit, key: np.ndarray, data: Data) -> Population:
         present=None if data.present is None else padded(data.present[:, rows]),
     )
     params = training.working(fit.params)
-    return Population(key, params, np.linalg.cholesky(params.covariances), design)
+    roots = np.linalg.cholesky(params.covariances)
+    # Where the floor holds a variance up, the draws get only the spread that the rows have.
+    for i, (directions, unshown, _) in training.shortfalls(fit.params).items():
+        axes = roots[i].T @ directions
+        roots[i] -= roots[i] @ (axes * (1 - np.sqrt(1 - unshown))) @ axes.T
+    lattice = None
+    if rounded:
+        lattice = data.values[:, :1], np.resize(training.grain.step, (len(data.values), 1))
+    return Population(key, params, roots, design, lattice)
 
 
 def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
@@ -154,8 +168,11 @@ def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
     return Units(key, row, np.where(size > 0, stratum, stratum[0]), first, size, posterior)
 
 
-def resampler(fit: Fit, setup: Setup, kind: str, seed: int) -> Resampler:
-    """`kind` is a kind of bootstrap, or "jackknife", whose resample i leaves out row i."""
+def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = False) -> Resampler:
+    """`kind` is a kind of bootstrap, or "jackknife", whose resample i leaves out row i.
+
+    With `rounded`, parametric draws are recorded as coarsely as the sample was.
+    """
     training = training_of(fit)
     sample, key = training.counted, seed_key(seed, RESAMPLE_STREAM)
     d = sample.values.shape[1]
@@ -164,20 +181,22 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int) -> Resampler:
     what = f"Resampling {sample.total:,.0f} rows"
     needed = 8 * (rows * width * cores() + sample.values.size)
     require_memory(needed, what, "Use jm.standard_errors, which is accurate with so many rows.")
-    data = training.data()
+    data, grain = training.data(), training.measured
     if kind == "parametric":
-        population = _population(fit, key, data)
+        population = _population(fit, key, data, rounded)
         design, separate = population.design, training.separate
         owned = d + (design.labels is not None and not separate)
         tiling = choose_tiling(setup.workload(len(design.weights), owned, owns_values=True))
         shared = design if separate else design._replace(labels=None)
-        return Resampler(_parametric, separate, population, shared, design.weights.sum(), tiling)
+        return Resampler(
+            _parametric, separate, population, shared, design.weights.sum(), tiling, grain
+        )
     shared = data._replace(weights=None)
     if kind == "jackknife":
         whole_frequencies(sample, "The jackknife")
         tiling = choose_tiling(setup.workload(len(data.weights), 1, owns_values=False))
-        return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, tiling)
+        return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, tiling, grain)
     units = _units(fit, key, kind)
     stored = 1 + fit.n_components + len(units.row) // len(data.weights)
     tiling = choose_tiling(setup.workload(len(data.weights), stored, owns_values=False))
-    return Resampler(_reweighted, kind, units, shared, sample.total, tiling)
+    return Resampler(_reweighted, kind, units, shared, sample.total, tiling, grain)

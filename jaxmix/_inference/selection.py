@@ -1,47 +1,89 @@
 """Choose the number of components and the covariance model."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
+
+import numpy as np
 
 from .._display import Displayable, Section, data_frame
 from .._engine import workers
 from .._errors import FitError, FitWarning, InputError
 from .._fitting.batch import Setup
 from .._fitting.checks import require_varying_columns
-from .._fitting.options import checked_options
-from .._fitting.pipeline import pose, solve_problems
+from .._fitting.grain import measure_grain
+from .._fitting.options import ADAPTIVE, checked_options
+from .._fitting.pipeline import Problem, pose, solve_problems
 from .._fitting.result import Fit
 from .._fitting.sample import annotated, read_sample
 from .._fitting.scaling import measure
-from .._progress import Progress, tracking
+from .._progress import Advance, Progress, tracking
 from .._validation import one_of, whole
 from ..core._covariance import COVARIANCE_MODELS, covariance_code
+from .grid import Cell, Grid, nested_in
 
 CRITERIA = ("bic", "icl", "aic")
 DEFAULT_STARTS = 12
+MARKS = {
+    "?": "a fit that did not converge",
+    "!": "a fit that looks spurious, and is ranked last",
+    "<": "a fit below a model nested in it: whatever was found above that is spurious",
+}
 # Cells share a program by padding g up to a multiple of this, and masking the extra components.
 SLOT_STEP = 3
 # With fewer models than this, a program for each compiles faster than one for all fourteen.
 MODELS_WORTH_SHARING = 4
-Cell = tuple[str, int]
+# A cell lies below another if its objective is lower by more than this.
+BELOW = 1e-3
 
 
 class Selection(Displayable):
     """A grid of fits. `fits` and `failures` are keyed by (covariance code, components)."""
 
-    def __init__(self, cells: dict[Cell, Fit | str], criterion: str) -> None:
-        self.criterion, self._cells = criterion, cells
+    _across_sizes = False
+
+    def __init__(
+        self, cells: dict[Cell, Fit | str], criterion: str, across_sizes: bool = False
+    ) -> None:
+        self.criterion, self._cells, self._across_sizes = criterion, cells, across_sizes
         self.fits = {cell: fit for cell, fit in cells.items() if isinstance(fit, Fit)}
         self.failures = {cell: reason for cell, reason in cells.items() if isinstance(reason, str)}
         # Models that coincide tie up to rounding; the one listed first is the simpler.
         self._ranking = sorted(
-            self.fits.values(), key=lambda fit: round(getattr(fit, criterion), 6)
+            self.fits.values(), key=lambda fit: (fit._doubtful, round(getattr(fit, criterion), 6))
         )
         self.best = self._ranking[0]
+
+    @cached_property
+    def _below(self) -> dict[Cell, Cell]:
+        """The cells that lie below a model nested in them, each with the highest such."""
+        sound, below = {cell: fit for cell, fit in self.fits.items() if not fit._doubtful}, {}
+        for cell, fit in self.fits.items():
+            heights = {
+                other: sound[other].objective
+                for other in nested_in(cell, sound, self._across_sizes)
+            }
+            if heights and max(heights.values()) > fit.objective + BELOW:
+                below[cell] = max(heights, key=heights.__getitem__)
+        return below
+
+    def _note(self, cell: Cell) -> str:
+        fit, notes = self.fits[cell], []
+        if fit._doubtful:
+            notes.append("Every maximum found looks spurious, so this cell is ranked last.")
+        if cell in self._below:
+            code, g = self._below[cell]
+            higher = any(m.objective >= self.fits[code, g].objective - BELOW for m in fit.maxima)
+            why = (
+                "all that was found above it is spurious"
+                if higher or fit._options.init == ADAPTIVE
+                else "no start reached so high"
+            )
+            notes.append(f"It lies below {code} with {g}, which is nested in it: {why}.")
+        return " ".join(notes)
 
     def _records(self) -> list[dict[str, Any]]:
         figures = ("log_likelihood", "n_parameters", *CRITERIA)
@@ -51,8 +93,10 @@ class Selection(Displayable):
             if isinstance(fit, Fit):
                 record |= {name: getattr(fit, name) for name in figures}
                 record |= {"hits": fit._maximum.hits, "status": fit.status, "reason": ""}
+                record |= {"note": self._note((code, g))}
             else:
                 record |= dict.fromkeys(figures) | {"hits": 0, "status": "failed", "reason": fit}
+                record |= {"note": ""}
             records.append(record)
         return records
 
@@ -68,11 +112,16 @@ class Selection(Displayable):
         codes, sizes = (list(dict.fromkeys(axis)) for axis in zip(*self._cells, strict=True))
         name = self.criterion.upper()
 
+        def marks(cell: Cell) -> list[str]:
+            fit = self.fits[cell]
+            holds = not fit.converged, fit._doubtful, cell in self._below
+            return [mark for mark, held in zip(MARKS, holds, strict=True) if held]
+
         def entry(cell: Cell) -> str | None:
             fit = self.fits.get(cell)
             if fit is None:
                 return None
-            return f"{getattr(fit, self.criterion):.1f}{'' if fit.converged else '?'}"
+            return f"{getattr(fit, self.criterion):.1f}" + "".join(marks(cell))
 
         grid = [[code, *(entry((code, g)) for g in sizes)] for code in codes]
         top = (
@@ -80,8 +129,8 @@ class Selection(Displayable):
             for f in self._ranking[:3]
         )
         notes = [f"Best first: {'; '.join(top)}."]
-        if not all(fit.converged for fit in self._ranking):
-            notes.append("? marks a fit that did not converge.")
+        used = {mark for cell in self.fits for mark in marks(cell)}
+        notes += [f"{mark} marks {meaning}." for mark, meaning in MARKS.items() if mark in used]
         sections = [
             Section(
                 f"{name} by model and components (lower is better)",
@@ -104,13 +153,26 @@ def _codes(covariance: str | Iterable[str], p: int) -> list[str]:
     return list(dict.fromkeys(map(covariance_code, names)))
 
 
+def _fit_apart(
+    problems: dict[Cell, Problem], setup_for: Callable[[Problem], Setup], advance: Advance
+) -> dict[Cell, Fit | FitError]:
+    """Each cell from its own starts."""
+
+    def fit_cell(cell: Cell) -> Fit | FitError:
+        return solve_problems([problems[cell]], setup=setup_for(problems[cell]))[0]
+
+    # Neighbours in this order need different programs, which therefore compile side by side.
+    order = sorted(problems, key=lambda cell: (cell[0], cell[1] % SLOT_STEP))
+    return dict(zip(order, workers.spread(fit_cell, order, lambda _: advance(1)), strict=True))
+
+
 def select(
     X: Any,
     components: int | Iterable[int] = range(1, 10),
     *,
     covariance: str | Iterable[str] = "all",
     criterion: str = "bic",
-    starts: int = DEFAULT_STARTS,
+    starts: int | None = None,
     known_labels: Any = None,
     sample_weight: Any = None,
     progress: Progress = None,
@@ -122,7 +184,8 @@ def select(
         components: The numbers of components to try.
         covariance: "all", or a list of models.
         criterion: "bic", "icl" or "aic".
-        starts: For each cell.
+        starts: A fixed number for each cell. By default the search adapts, and cells start from
+            their neighbours' fits.
         **options: Those of `fit`.
     """
     one_of("criterion", criterion, CRITERIA)
@@ -135,37 +198,48 @@ def select(
         raise InputError("components and covariance must each name at least one choice.")
     if not isinstance(options.get("init"), str | None):
         raise InputError("A given start suits only one cell. Give init a strategy's name.")
+    if starts is None and (options.get("init") or options.get("method") == "sem"):
+        starts = DEFAULT_STARTS
     base = checked_options(sizes[-1], starts=starts, **options)
     sample = annotated(sample, sizes[-1], known_labels, sample_weight)
     spread = measure(sample.counted)
     require_varying_columns(sample.counted, spread)
+    grain = measure_grain(sample.counted, spread)
     # Padding and unused features waste arithmetic, which outweighs compiling once n is large.
     share = len(sample) * sample.layout.p**2 <= 1 << 18
 
-    def fit_cell(cell: Cell) -> Fit | str:
-        code, g = cell
-        if g < len(sample.classes):
+    def posed(cell: Cell) -> Problem | str:
+        if cell[1] < len(sample.classes):
             return f"known_labels has {len(sample.classes)} classes."
+        settings = replace(base, n_components=cell[1], covariance=cell[0])
         try:
-            problem = pose(sample, replace(base, n_components=g, covariance=code), spread=spread)
+            return pose(sample, settings, spread=spread, grain=grain)
         except InputError as error:
             return str(error)
+
+    def setup_for(problem: Problem) -> Setup:
+        g = problem.options.n_components
         slots = min(-(-g // SLOT_STEP) * SLOT_STEP, sizes[-1]) if share else None
         every_model = share and len(codes) >= MODELS_WORTH_SHARING
-        setup = Setup(problem.options, sample.layout, slots=slots, any_covariance=every_model)
-        (result,) = solve_problems([problem], setup=setup)
-        return result if isinstance(result, Fit) else str(result)
+        return Setup(problem.options, sample.layout, slots=slots, any_covariance=every_model)
 
-    cells = [(code, g) for code in codes for g in sizes]
-    # Neighbours in this order need different programs, which therefore compile side by side.
-    order = sorted(cells, key=lambda cell: (codes.index(cell[0]), cell[1] % SLOT_STEP))
-    with tracking(progress, len(cells), "models") as advance:
-        results = dict(
-            zip(order, workers.spread(fit_cell, order, lambda _: advance(1)), strict=True)
-        )
+    cells: dict[Cell, Problem | Fit | FitError | str]
+    cells = {(code, g): posed((code, g)) for code in codes for g in sizes}
+    problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
+    # A larger mixture contains a smaller only if it may leave a component empty at no cost.
+    across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
+    adaptive = base.init == ADAPTIVE and not sample.all_classified
+    with tracking(progress, len(problems) * (1 + adaptive), "searches") as advance:
+        if adaptive:
+            cost = 2 if criterion == "aic" else np.log(max(sample.total, np.e))
+            cells |= Grid(problems, setup_for, cost, across_sizes).solve(advance)
+        else:
+            cells |= _fit_apart(problems, setup_for, advance)
+    results = {cell: fit if isinstance(fit, Fit) else str(fit) for cell, fit in cells.items()}
     if not any(isinstance(result, Fit) for result in results.values()):
-        raise FitError(f"No model could be fitted. The simplest failed thus: {results[cells[0]]}")
-    selection = Selection({cell: results[cell] for cell in cells}, criterion)
+        simplest = next(iter(results.values()))
+        raise FitError(f"No model could be fitted. The simplest failed thus: {simplest}")
+    selection = Selection(results, criterion, across_sizes)
     for message in selection.best.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return selection

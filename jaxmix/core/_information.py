@@ -73,6 +73,8 @@ def prior_information(centre: Params, data: Data, chart: Chart) -> Array:
     return -jax.hessian(lambda at: log_prior(factorise(params_at(at), chart.model), data))(zero)
 
 
-def chart_jacobian(centre: Params, chart: Chart) -> Params:
+def chart_jacobian(centre: Params, chart: Chart, unconstrained: bool = False) -> Params:
     """The derivative of every proportion, mean and covariance entry in each coordinate."""
-    return jax.jacfwd(chart.around(centre))(jnp.zeros(chart.size, centre.means.dtype))
+    return jax.jacfwd(chart.around(centre, unconstrained))(
+        jnp.zeros(chart.size, centre.means.dtype)
+    )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._covariance import COVARIANCE_MODELS
+from ._floor import Traits, floored, resolvable_floor
 from ._linalg import inverse_and_log_det
 from ._numerics import as_diagonal, einsum, identity_like, matmul
 from ._types import ANY_COVARIANCE, Data, Model, Moments, Params
@@ -65,8 +66,20 @@ def _proportions(moments: Moments, active: Array, data: Data, model: Model) -> A
     return counts / counts.sum()
 
 
+def _traits(data: Data, model: Model) -> Traits:
+    if model.covariance != ANY_COVARIANCE:
+        return Traits.of(COVARIANCE_MODELS[model.covariance])
+    table = jnp.array([Traits.of(family) for family in COVARIANCE_MODELS.values()])
+    return Traits(*table[data.variant])
+
+
 def maximise(
-    moments: Moments, previous: Params, data: Data, model: Model, rounds: int = WARM_ROUNDS
+    moments: Moments,
+    previous: Params,
+    data: Data,
+    model: Model,
+    rounds: int = WARM_ROUNDS,
+    centred: bool = True,
 ) -> Params:
     """The parameters that maximise, or at least raise, the expected complete-data likelihood."""
     active = previous.proportions != 0
@@ -85,12 +98,18 @@ def maximise(
     def rule(code: str, *operands: Array) -> Array:
         return COVARIANCE_MODELS[code].m_step(operands[0], operands[1], operands[2], rounds)
 
-    operands = scatter, counts, previous.covariances
-    if model.covariance == ANY_COVARIANCE:
+    def unbounded(scatter: Array) -> Array:
+        operands = scatter, counts, previous.covariances
+        if model.covariance != ANY_COVARIANCE:
+            return rule(model.covariance, *operands)
         rules = [partial(rule, code) for code in COVARIANCE_MODELS]
-        covariances = lax.switch(data.variant, rules, *operands)
+        return lax.switch(data.variant, rules, *operands)
+
+    if data.floor is None:
+        covariances = unbounded(scatter)
     else:
-        covariances = rule(model.covariance, *operands)
+        floor, traits = resolvable_floor(data.floor, means, centred), _traits(data, model)
+        covariances = floored(unbounded, scatter, counts, floor, used, traits, model.diagonal)
     if data.ridge is not None:
         covariances = covariances + as_diagonal(data.ridge)
     proportions = _proportions(moments, active, data, model)

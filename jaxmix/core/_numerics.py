@@ -9,6 +9,8 @@ from jax import Array, lax
 
 # Stands for log 0. It is finite, so that a zero weight or feature times it is zero, not NaN.
 IMPOSSIBLE = -1e30
+# A few slices fuse and vectorise, where a reduction does not. Many are slower, and slow to compile.
+MOST_SLICES = 10
 
 # GPUs would otherwise round float32 products to TF32.
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -52,15 +54,20 @@ log_of_normal.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def softmax_over_components(log_joint: Array) -> tuple[Array, Array]:
-    """Posteriors (g, n) and log totals (n,). Slices fuse and vectorise; a reduction does not."""
-    top = lax.stop_gradient(reduce(jnp.maximum, list(log_joint)))
+    """Posteriors (g, n) and log totals (n,)."""
+    sliced = len(log_joint) <= MOST_SLICES
+    top = lax.stop_gradient(reduce(jnp.maximum, list(log_joint)) if sliced else log_joint.max(0))
     scaled = jnp.exp(log_joint - top)
-    total = reduce(jnp.add, list(scaled))
+    total = reduce(jnp.add, list(scaled)) if sliced else scaled.sum(0)
     return scaled * (1 / total), top + log_of_normal(total)
 
 
 def argmax_over_components(log_joint: Array) -> tuple[Array, Array]:
     """Indicators (g, n) of the largest entry, the lowest index on a tie, and that entry (n,)."""
+    if len(log_joint) > MOST_SLICES:
+        g, top = len(log_joint), log_joint.max(0)
+        places = jnp.arange(g, dtype=log_joint.dtype)[:, None]
+        return indicators(jnp.where(log_joint == top, places, g).min(0), g, top.dtype), top
     top, winner = log_joint[0], jnp.zeros(log_joint.shape[1:], log_joint.dtype)
     for i in range(1, len(log_joint)):
         winner = jnp.where(log_joint[i] > top, i, winner)

@@ -54,6 +54,7 @@ class Data(NamedTuple):
     ridge: Any = None  # (p,), for scikit-learn's reg_covar
     span: Any = None  # the first chunk to read, and the one after the last; None for all
     key: Any = None  # for stochastic EM
+    floor: Any = None  # (p,), the least variances; None leaves them unbounded
 
     def joined(self, other: "Data") -> "Data":
         """These fields, with the gaps filled from `other`."""

@@ -17,7 +17,7 @@ from .._validation import one_of, whole
 from ..core._covariance import covariance_code
 from ._approaches import matched_order
 from ._designs import Design, Simulated
-from ._runner import Row, Store, mean_and_error, run_study, statistic_and_error
+from ._runner import PAPERS_FIT, Row, Store, mean_and_error, run_study, statistic_and_error
 
 TRUE, ESTIMATED, CORRECTED, ESTIMATED_RMSE, PRESENT = range(5)
 MEANS = {
@@ -88,7 +88,7 @@ def allocation(
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
         g = len(design.params.means)
-        fits = fit_many(samples.data, g, covariance=covariance, init=samples.labels, progress=False)
+        fits = fit_many(samples.data, g, covariance=covariance, init=samples.labels, **PAPERS_FIT)
         results = workers.spread(
             lambda t: _trial(fits[t], samples.labels[t], seed=seed + t, **resampling), range(trials)
         )

@@ -15,7 +15,7 @@ from .._progress import Progress
 from .._validation import one_of, whole
 from ..core._covariance import covariance_code
 from ._designs import Design, Simulated, simulate
-from ._runner import Row, Store, mean_and_error, run_study
+from ._runner import PAPERS_FIT, Row, Store, mean_and_error, run_study
 
 APPROACHES = {
     "CAR": ("cem", "equal"),
@@ -103,7 +103,7 @@ def approaches(
         for name, (method, proportions) in APPROACHES.items():
             model = {"covariance": covariance, "method": method, "proportions": proportions}
             g, by_sizes = len(design.params.means), cutoff == "sizes" and proportions == "equal"
-            fits = fit_many(samples.data, g, seed=seed, progress=False, **model, **search)
+            fits = fit_many(samples.data, g, seed=seed, **(PAPERS_FIT | model | search))
             good = {t: fit for t, fit in enumerate(fits) if isinstance(fit, Fit)}
             errors[name] = {
                 t: _errors(fit, samples.labels[t], design, by_sizes, test)

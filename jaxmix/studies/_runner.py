@@ -9,11 +9,14 @@ import numpy as np
 
 from .._display import data_frame
 from .._errors import InputError
+from .._fitting.spurious import SpuriousRule
 from .._progress import Progress, tracking
 from .._validation import seed_value, whole
 from ._designs import Design, Simulated, simulate
 
 Row = dict[str, Any]
+# The papers take the plain likelihood's maximum, unless it is a needle.
+PAPERS_FIT: dict[str, Any] = {"spurious": SpuriousRule(), "progress": False}
 
 
 @runtime_checkable

@@ -21,7 +21,7 @@ from ..core._covariance import covariance_code
 from ..core._types import Params
 from ._approaches import matched_order
 from ._designs import Design, Simulated
-from ._runner import Row, Store, mean_and_error, run_study, statistic_and_error
+from ._runner import PAPERS_FIT, Row, Store, mean_and_error, run_study, statistic_and_error
 
 RESAMPLED = ("bootstrap", "bootstrap_percentile")
 # The noise that this leaves in one trial's expected information averages out over the trials.
@@ -125,7 +125,7 @@ def standard_errors(
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
         g, p = design.params.means.shape
-        fits = fit_many(samples.data, g, covariance=covariance, init=design.params, progress=False)
+        fits = fit_many(samples.data, g, covariance=covariance, init=design.params, **PAPERS_FIT)
         results = workers.spread(
             lambda t: _trial(fits[t], samples.labels[t], settings, seed + t), range(trials)
         )

@@ -136,8 +136,9 @@ def model_options(arguments: Namespace, data: Measurements) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value is not None}
     rule = {"ratio": arguments.spurious_ratio, "rows": arguments.spurious_rows}
     rule = {name: value for name, value in rule.items() if value is not None}
+    if rule or arguments.allow_spurious:
+        options["spurious"] = None if arguments.allow_spurious else SpuriousRule(**rule)
     return options | {
-        "spurious": None if arguments.allow_spurious else SpuriousRule(**rule),
         "accelerate": not arguments.no_accelerate,
         "known_labels": per_element(arguments, data, "known_labels"),
         "sample_weight": per_element(arguments, data, "weights"),

@@ -1,0 +1,1 @@
+"""The default search. The host proposes starts, and the engine races them."""

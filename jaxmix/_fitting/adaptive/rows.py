@@ -1,0 +1,196 @@
+"""The rows as the host sees them when it proposes starts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core._covariance import CovarianceModel
+from ...core._types import Params
+from ..batch import Pool, Setup
+from ..density import log_densities, log_joints
+from ..labels import best_matching, cross_table
+
+QUANTILES = np.linspace(0.02, 0.98, 25)
+
+
+class Group(NamedTuple):
+    """Some rows' moments."""
+
+    weight: float
+    cells: float
+    mean: np.ndarray  # (d,)
+    scatter: np.ndarray  # (p, p)
+
+
+class Survey(NamedTuple):
+    labels: np.ndarray  # the likeliest component of each row
+    heights: np.ndarray  # its log density there
+    shared: np.ndarray  # (g, g), the entropy of the rows that two components share
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """In working units, with weights in effective rows."""
+
+    values: np.ndarray  # (n, d), zero in absent cells
+    weights: np.ndarray
+    present: np.ndarray | None  # (n, d)
+    known: np.ndarray | None  # labels, -1 for an unclassified row
+    step: np.ndarray  # (p,)
+    floor: np.ndarray  # (p,)
+    family: CovarianceModel
+    equal: bool
+
+    @classmethod
+    def of(cls, setup: Setup, pool: Pool, which: np.ndarray | None = None) -> "Rows":
+        """Those of the pool's one data set, or some of them."""
+        data, options = pool.shared, setup.options
+        assert pool.grain is not None
+        step, floor, unit, _ = pool.grain
+        kept = slice(np.count_nonzero(data.weights)) if which is None else which
+        present = data.present
+        return cls(
+            data.values.T[kept],
+            data.weights[kept] / unit,
+            None if present is None else np.repeat(present.T[kept] > 0, len(step), 1),
+            None if data.labels is None else data.labels[kept],
+            step,
+            floor,
+            options.family,
+            options.proportions == "equal",
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def p(self) -> int:
+        return len(self.step)
+
+    @property
+    def diagonal(self) -> bool:
+        return self.family.basis == "columns"
+
+    @cached_property
+    def _quantiles(self) -> np.ndarray:
+        ordered = np.sort(self.values, 0)
+        return ordered[(QUANTILES * len(self)).astype(int)]
+
+    @cached_property
+    def median(self) -> np.ndarray:
+        return self._quantiles[len(QUANTILES) // 2]
+
+    @cached_property
+    def bulk_scale(self) -> np.ndarray:
+        """Each column's SD, (d,), with stray values pulled in."""
+        low, high = self._quantiles[[0, -1]]
+        reach = np.where(high > low, 2 * (high - low), np.inf)
+        sd = np.clip(self.values, low - reach, high + reach).std(0)
+        return np.where(sd > 0, sd, 1)
+
+    @cached_property
+    def local_scale(self) -> np.ndarray:
+        """Each column's spread, (d,), with the gaps between its clusters left out."""
+        spacing = 10 * np.median(np.diff(self._quantiles, axis=0), axis=0)
+        return np.where(spacing > 0, np.minimum(spacing, self.bulk_scale), self.bulk_scale)
+
+    @property
+    def far_flung(self) -> bool:
+        """Whether many rows lie too far from the centre, for their spread, for raw moments."""
+        return bool((np.abs(self._quantiles[[1, -2]]) > 1e4 * self.local_scale).any())
+
+    @property
+    def borrowed(self) -> float:
+        """How many rows of the pooled covariance steady a group's own."""
+        return 1 if self.diagonal else 1 + self.p / 4
+
+    def offsets(self, index: np.ndarray | slice, means: np.ndarray) -> np.ndarray:
+        offsets = self.values[index] - means
+        return offsets if self.present is None else offsets * self.present[index]
+
+    def whitened(self, offsets: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Rows in the units in which `covariance` is the identity."""
+        sd = np.sqrt(np.diag(covariance))
+        cells = offsets.reshape(-1, self.p) / sd
+        if not self.diagonal:
+            values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+            cells = cells @ ((vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T)
+        return cells.reshape(offsets.shape)
+
+    def group(self, index: np.ndarray) -> Group:
+        weights = self.weights[index]
+        weight = weights.sum()
+        counts = weight if self.present is None else weights @ self.present[index]
+        mean = weights @ self.values[index] / np.maximum(counts, 1e-300)
+        cells = (self.offsets(index, mean) * np.sqrt(weights)[:, None]).reshape(-1, self.p)
+        scatter = np.diag(np.einsum("np,np->p", cells, cells)) if self.diagonal else cells.T @ cells
+        return Group(
+            weight, weight if self.present is None else counts.sum() / self.p, mean, scatter
+        )
+
+    def pooled(self, groups: list[Group]) -> np.ndarray:
+        """The groups' common covariance, made safely positive definite."""
+        pooled = np.sum([group.scatter for group in groups], 0) / sum(g.cells for g in groups)
+        return pooled + np.diag(np.maximum(1e-8 * np.diag(pooled), self.floor))
+
+    def obeying_labels(self, labels: np.ndarray, g: int) -> np.ndarray:
+        """The partition renumbered to suit the classified rows, which keep their classes."""
+        if self.known is None:
+            return labels
+        known = self.known >= 0
+        table = cross_table(labels[known], self.known[known], (g, g))
+        return np.where(known, self.known, best_matching(table)[labels])
+
+    def start(self, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Params:
+        shares = np.ones_like(weights) if self.equal else weights
+        return Params(shares / shares.sum(), means, covariances)
+
+    def start_from(self, labels: np.ndarray, g: int, borrowed: float) -> Params:
+        """A partition's moments. Each covariance borrows that many rows from the pooled one."""
+        members = members_of(self.obeying_labels(labels, g), g)
+        # An empty group sets out from some row.
+        groups = [self.group(own if len(own) else np.array([i])) for i, own in enumerate(members)]
+        weights, cells, means, scatters = map(np.array, zip(*groups, strict=True))
+        covariances = (scatters + borrowed * self.pooled(groups)) / (cells + borrowed)[
+            :, None, None
+        ]
+        return self.start(weights, means, covariances)
+
+    @cached_property
+    def _with_gaps(self) -> np.ndarray:
+        return self.values if self.present is None else np.where(self.present, self.values, np.nan)
+
+    def distances(self, params: Params) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Chunks of rows, each component's peak log density, and squared Mahalanobis distances."""
+        peak = -0.5 * log_dets(2 * np.pi * params.covariances, self.diagonal)[:, None]
+        for some, densities in log_densities(params, self._with_gaps):
+            peaks = peak if self.present is None else peak * self.present[some].sum(1) / self.p
+            yield some, peaks, 2 * (peaks - densities)
+
+    def survey(self, params: Params) -> Survey:
+        g, n = len(params.proportions), len(self)
+        (labels, seconds), (heights, gaps) = np.empty((2, n), np.intp), np.empty((2, n))
+        for some, joint in log_joints(params, self._with_gaps, labels=self.known):
+            best = joint.argmax(0), np.arange(joint.shape[1])
+            labels[some], heights[some], joint[best] = best[0], joint[best], -np.inf
+            seconds[some] = joint.argmax(0)
+            gaps[some] = np.minimum(heights[some] - joint[seconds[some], best[1]], 100)
+        odds = np.exp(-gaps)
+        entropy = self.weights * (np.log1p(odds) + gaps * odds / (1 + odds))
+        shared = cross_table(labels, seconds, (g, g), entropy)
+        return Survey(labels, heights, shared + shared.T)
+
+
+def log_dets(covariances: np.ndarray, diagonal: bool) -> np.ndarray:
+    if diagonal:
+        return np.log(np.diagonal(covariances, 0, -2, -1)).sum(-1)
+    # A group that spans two very distant clusters is singular to rounding.
+    return np.linalg.slogdet(covariances * (1 + 1e-13 * np.eye(covariances.shape[-1])))[1]
+
+
+def members_of(labels: np.ndarray, g: int) -> list[np.ndarray]:
+    order, ends = np.argsort(labels, kind="stable"), np.bincount(labels, minlength=g).cumsum()
+    return [order[low:high] for low, high in zip([0, *ends], ends, strict=False)]
