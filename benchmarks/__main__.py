@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from tabulate import tabulate
 
-from . import device, large_fits, small_fits, whole_jobs
+from . import device, large_fits, search_quality, small_fits, whole_jobs
 from .harness import Row, SkippedError, in_fresh_process
 
 CASES = {
@@ -20,6 +20,11 @@ CASES = {
     "step-long": (large_fits.em_step, 2**20, 8, 8, "full", 15),
     "step-wide-full": (large_fits.em_step, 50_000, 50, 10, "full", 2),
     "step-wide-diag": (large_fits.em_step, 50_000, 50, 10, "diag", 2),
+    "search-quality": (search_quality.quality, "DATA"),
+    "search-fresh": (search_quality.quality, "FRESH"),
+    "misses-tuning": (search_quality.misses, "TUNING"),
+    "misses-held-out": (search_quality.misses, "HELD_OUT"),
+    "misses-tied": (search_quality.misses, "TIED_HELD_OUT"),
     "command-line": (whole_jobs.command_line,),
     "select": (whole_jobs.selection,),
     "study": (whole_jobs.celeux_govaert,),

@@ -1,6 +1,6 @@
 """Small simulated samples on which to count the default fit's misses.
 
-The constants of the evidence and of the search were chosen on TUNING alone.
+The constants of the evidence and of the floor were chosen on TUNING and TIED_TUNING alone.
 """
 
 import numpy as np
@@ -68,17 +68,6 @@ HELD_OUT = {
 }
 
 
-def draw(design, seed):
-    """A sample, its classes and the true parameters."""
-    rng = np.random.default_rng(seed)
-    n, params = design[0], design[1](rng)
-    classes = np.searchsorted(np.cumsum(params.proportions), (np.arange(n) + 0.5) / n)
-    noise = np.linalg.cholesky(params.covariances)[classes] @ rng.normal(
-        size=(n, params.means.shape[1], 1)
-    )
-    return params.means[classes] + noise[..., 0], classes, params
-
-
 def _scale(points, low, high):
     """Answers on a scale, with `low` and `high` as the latent values at its ends."""
     return lambda X, *_: np.clip(((X - low) / (high - low) * (points - 1)).round(), 0, points - 1)
@@ -124,7 +113,17 @@ TIED_HELD_OUT = {
 }
 
 
-def draw_tied(design, seed):
-    """A recorded sample and its classes."""
-    X, classes, _ = draw(design[0], seed)
-    return design[1](X, classes, np.random.default_rng(seed)), classes
+def draw(design, seed):
+    """A sample, its classes, and the start that stands for the truth."""
+    rng = np.random.default_rng(seed)
+    if isinstance(design[0], tuple):  # recorded rows no longer follow the true parameters
+        X, classes, _ = draw(design[0], seed)
+        return design[1](X, classes, rng), classes, classes
+    n, params = design[0], design[1](rng)
+    classes = np.searchsorted(np.cumsum(params.proportions), (np.arange(n) + 0.5) / n)
+    noise = rng.normal(size=(n, params.means.shape[1], 1))
+    return (
+        params.means[classes] + (np.linalg.cholesky(params.covariances)[classes] @ noise)[..., 0],
+        classes,
+        params,
+    )

@@ -1,4 +1,7 @@
-"""Data sets for the benchmark of the default search. Each function gives rows and classes."""
+"""Data sets for the benchmark of the default search. Each function gives rows and classes.
+
+The search was developed on DATA. FRESH was first run when it was finished.
+"""
 
 import numpy as np
 
@@ -65,4 +68,18 @@ DATA = {
     "five-point ratings": ratings,
     "a column of zeros": zeros,
     "one mistyped value": mistyped,
+}
+FRESH = {
+    "digits, 12 components": lambda: _bundled("digits", 12),
+    "digits, 30 components": lambda: _bundled("digits", 30),
+    "breast cancer, 6 components": lambda: _bundled("breast_cancer", 6),
+    "25 overlapping clusters": lambda: clusters([150] * 25, 2, 9, seed=11, shaped=True),
+    "120 clusters": lambda: clusters([40, 80, 160] * 40, 5, 9, seed=12, shaped=True),
+    "sizes 15 to 3,000": lambda: clusters(
+        [3000, 1500, 200, 60, 25, 15], 3, 7, seed=13, shaped=True
+    ),
+    "40 columns, shaped": lambda: clusters([700, 400, 300, 200], 40, 0.5, seed=14, shaped=True),
+    "three plain clusters": lambda: clusters([100] * 3, 2, 8, seed=15),
+    "other ratings": lambda: ratings(16),
+    "another mistyped value": lambda: mistyped(17),
 }

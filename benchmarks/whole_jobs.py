@@ -65,7 +65,7 @@ def selection():
     counts = (ours < theirs - 0.1).sum(), (ours > theirs + 0.1).sum()
     return [
         at_most("jaxmix, first call", first, 30, " s"),
-        at_most("jaxmix, warm, 12 starts a cell", again, 3, " s"),
+        at_most("jaxmix, warm", again, 3, " s"),
         seconds("mclust, one start a cell", elapsed),
         Row("best BIC: jaxmix, mclust", f"{ours.min():.2f}, {theirs.min():.2f}"),
         Row("cells with a lower BIC: jaxmix, mclust", f"{counts[0]}, {counts[1]} of 126"),

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import oracle
 import pytest
@@ -38,3 +40,40 @@ def test_criteria_and_failed_cells():
         jm.select(X, criterion="dic")
     with pytest.raises(jm.InputError, match="Unknown option 'n_init'"):
         jm.select(X, n_init=3)
+
+
+def nested_pairs(fits):
+    for small, large in itertools.permutations(fits, 2):
+        letters = zip(small[0], large[0], strict=True)
+        if small[1] <= large[1] and all("IEV".index(a) <= "IEV".index(b) for a, b in letters):
+            yield small, large
+
+
+def test_every_cell_is_filled_and_none_is_silently_below_a_nested_one(iris):
+    selection = jm.select(iris.data, range(1, 7))
+    fits, notes = selection.fits, selection.table.set_index(["covariance", "n_components"]).note
+    assert len(fits) == 84
+    for small, large in nested_pairs(fits):
+        if fits[large].log_likelihood < fits[small].log_likelihood - 1e-3:
+            assert large[1] > 4 and "spurious" in notes[large] + notes[small]
+
+
+def test_a_cell_below_a_nested_one_is_marked(iris):
+    selection = jm.select(iris.data, range(1, 7), starts=1, init="partition")
+    marked = selection.table[selection.table.note.str.contains("nested in it")]
+    below = {
+        large
+        for small, large in nested_pairs(selection.fits)
+        if selection.fits[large].objective < selection.fits[small].objective - 1e-3
+        and not any("spurious" in warning for warning in selection.fits[small].warnings)
+    }
+    assert below and below == set(zip(marked.covariance, marked.n_components, strict=True))
+    assert "< marks a fit below" in str(selection)
+
+
+def test_collapsed_components_do_not_win_on_few_rows():
+    for seed in range(3):
+        _, X, _ = oracle.random_problem(seed, 30, gap=12)
+        selection = jm.select(X, covariance=["VII", "VVI", "VVV"])
+        assert len(selection.fits) == 27 and selection.best.sizes.min() > 5
+        assert "! marks a fit that looks spurious" in str(selection)

@@ -123,7 +123,7 @@ class Setup:
 
     def workload(self, rows: int, owned: int, owns_values: bool) -> Workload:
         g, e, p = self.width, self.layout.e, self.layout.p
-        diagonal = self.options.family.basis == "columns" and not self.any_covariance
+        diagonal = self.options.family.diagonal and not self.any_covariance
         k = 1 + e * (p + 1) + (p if diagonal else p * (p + 1) // 2)
         state = g * (2 + e * p + p * p)
         if self.centred or (p > MOST_COLUMNS_FOR_PRODUCTS and not diagonal):

@@ -28,7 +28,7 @@ def floors_of(
     means = params.means.reshape(*params.proportions.shape, -1, floor.shape[-1])
     floors = resolvable_floor(floor[..., None, :], means, centred)
     if family.code[1] == "I":
-        floors = floors.max(-1, keepdims=True)
+        floors = floors.mean(-1, keepdims=True)
     if family.common:
         floors = floors.min(-2, keepdims=True)
     return np.broadcast_to(floors, params.covariances.shape[:-1])
@@ -39,8 +39,10 @@ def relative_to(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
     return covariances / unit[..., None] / unit[..., None, :]
 
 
-def below(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def below(covariances: np.ndarray, floors: np.ndarray, diagonal: bool) -> np.ndarray:
     """Whether each matrix has, in some direction, no more variance than diag(floors)."""
+    if diagonal:
+        return (np.diagonal(covariances, 0, -2, -1) <= floors).any(-1)
     p = floors.shape[-1]
     excess = covariances - floors[..., None] * np.eye(p)
     return ~positive_definite(excess.reshape(-1, p, p)).reshape(covariances.shape[:-2])
@@ -51,7 +53,7 @@ def held_directions(
 ) -> dict[int, np.ndarray]:
     """For each component of one fit that has any: (p, r) directions a, scaled so that a'Sa = 1."""
     floors, held = floors_of(params, floor, family), {}
-    for i in np.flatnonzero(below(params.covariances, TOUCHING * floors)):
+    for i in np.flatnonzero(below(params.covariances, TOUCHING * floors, family.diagonal)):
         values, vectors = np.linalg.eigh(relative_to(params.covariances[i], floors[i]))
         if values[0] <= TOUCHING:
             held[int(i)] = vectors[:, values <= TOUCHING] / np.sqrt(floors[i])[:, None]

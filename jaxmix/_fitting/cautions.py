@@ -38,7 +38,7 @@ def _about_the_search(training: Training, maximum: Maximum) -> Iterator[str]:
         )
     if training.is_doubtful(maximum):
         yield (
-            "This maximum looks spurious: it rests on a component that the rows do not pin down. "
+            "This maximum may be spurious: it rests on a component that the rows do not pin down. "
             "Try other starts, fewer components, a simpler covariance model, or a prior."
         )
 

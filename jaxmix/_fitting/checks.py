@@ -37,7 +37,7 @@ def _rows_needed(sample: Sample, options: Options) -> int:
         return g
     if layout.means != "free":
         return g
-    spare = 1 if family.basis == "columns" else -(-layout.p // layout.e)
+    spare = 1 if family.diagonal else -(-layout.p // layout.e)
     if family.common:
         return g + spare
     return g * (1 + spare) if family.code in ("VVV", "EVV") else max(2 * g, g + spare)
@@ -50,7 +50,7 @@ def _shortage(sample: Sample, options: Options) -> tuple[int, int] | None:
     if distinct < needed and options.floored:
         # Under the floor, copies count as rows, if the distinct ones leave anything to estimate.
         rows = sample.total if are_whole(sample.row_weights) else len(sample)
-        least = g if options.family.basis == "columns" else max(g, sample.layout.p + 2)
+        least = g if options.family.diagonal else max(g, sample.layout.p + 2)
         if rows >= needed and (distinct == g or distinct >= least):
             return None
     return (distinct, needed) if distinct < needed else None

@@ -17,10 +17,11 @@ def log_densities(params: Params, values: np.ndarray) -> Iterator[tuple[slice, n
     g, p = params.covariances.shape[:2]
     unit = np.sqrt(np.diagonal(params.covariances, 0, 1, 2))[:, None, :]
     diagonal = np.count_nonzero(params.covariances) == g * p
-    root = params.covariances / unit / unit.mT
-    root = root if diagonal else np.linalg.cholesky(root)
-    whitener = 1 / unit.mT if diagonal else np.linalg.inv(root) / unit
-    log_dets = 2 * np.log(np.diagonal(root, 0, 1, 2) * unit[:, 0]).sum(1)
+    whitener, log_dets = 1 / unit.mT, 2 * np.log(unit[:, 0]).sum(1)
+    if not diagonal:
+        root = np.linalg.cholesky(params.covariances / unit / unit.mT)
+        whitener = np.linalg.inv(root) / unit
+        log_dets += 2 * np.log(np.diagonal(root, 0, 1, 2)).sum(1)
     constant = log_dets[:, None] + p * np.log(2 * np.pi)
     means = params.means.reshape(g, -1, p, 1)
     if means[0].size != values.shape[1]:  # a one-way design, with another number of replicates

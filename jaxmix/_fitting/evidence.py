@@ -33,52 +33,65 @@ class Fitted(NamedTuple):
 
 
 def _log_dets(matrices: np.ndarray) -> np.ndarray:
-    return np.linalg.slogdet(matrices)[1]
+    return (
+        np.log(matrices[..., 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]
+    )
 
 
-def _credited(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+def _eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], np.ones_like(matrices)
+    return np.linalg.eigh(matrices)
+
+
+def _credited(fitted: Fitted, diagonal: bool) -> tuple[np.ndarray, np.ndarray]:
     """The covariances that the recording can vouch for, and the log-likelihood lost by using them.
 
     A normal density above 1 / step gives a row more than all the probability there is. A pile of
     tied rows has whatever density the floor allows, which says nothing about clusters.
+    The covariances come back as (fits, g, blocks, m, m): p blocks if diagonal, and otherwise one.
     """
     capped = np.maximum(fitted.steps[:, None] ** 2 / (2 * np.pi), TOUCHING * fitted.floors)
-    fit, own = np.nonzero(below(fitted.covariances, capped))
-    covariances, lost = fitted.covariances.copy(), np.zeros(fitted.rows.shape)
+    fit, own = np.nonzero(below(fitted.covariances, capped, diagonal))
+    blocks = fitted.covariances[:, :, None]
+    blocks = np.diagonal(fitted.covariances, 0, 2, 3)[..., None, None] if diagonal else blocks
+    blocks, lost = blocks.copy(), np.zeros(fitted.rows.shape)
     if not len(fit):
-        return covariances, lost
-    floors, identity = fitted.floors[fit, own], np.eye(covariances.shape[-1])
+        return blocks, lost
+    floors, capped = (
+        a[fit, own].reshape(len(fit), *blocks.shape[2:4]) for a in (fitted.floors, capped)
+    )
     shares = fitted.cells / fitted.cells.sum(1, keepdims=True)
-    pooled = relative_to(np.einsum("sg,sgpq->spq", shares, covariances)[fit], floors)
-    values, axes = np.linalg.eigh(relative_to(covariances[fit, own], floors))
+    pooled = relative_to(np.einsum("sg,sgbpq->sbpq", shares, blocks)[fit], floors)
+    values, axes = _eigh(relative_to(blocks[fit, own], floors))
     values = np.maximum(values, 1e-12)
     held = values <= TOUCHING
-    unused = np.clip(fitted.unused[fit, own] / np.maximum(held.sum(1), 1), 0, 1)[:, None] * held
-    caps = np.einsum("spq,sp->sq", axes**2, capped[fit, own] / floors)
-    tied = np.sqrt(np.where(values < 1 / TOUCHING, 1, unused))
-    widened = np.maximum(values, caps)[..., None] * identity
-    widened += TIED_VARIANCE * (axes.mT @ pooled @ axes) * tied[..., None] * tied[:, None]
-    shown = values * (1 - unused)
-    misfit = (np.diagonal(np.linalg.inv(widened), 0, 1, 2) * shown - (1 - unused)).sum(1)
-    lost[fit, own] = (
-        fitted.cells[fit, own] / 2 * (_log_dets(widened) - np.log(values).sum(1) + misfit)
+    unused = (
+        np.clip(fitted.unused[fit, own] / np.maximum(held.sum((1, 2)), 1), 0, 1)[:, None, None]
+        * held
     )
-    covariances[fit, own] = relative_to(axes @ widened @ axes.mT, 1 / floors)
-    return covariances, lost
+    caps = np.einsum("sbpq,sbp->sbq", axes**2, capped / floors)
+    tied = np.sqrt(np.where(values < 1 / TOUCHING, 1, unused))
+    widened = np.maximum(values, caps)[..., None] * np.eye(blocks.shape[-1])
+    widened += TIED_VARIANCE * (axes.mT @ pooled @ axes) * tied[..., None] * tied[..., None, :]
+    misfit = (np.diagonal(np.linalg.inv(widened), 0, 2, 3) * values - 1) * (1 - unused)
+    change = _log_dets(widened).sum(1) + (misfit - np.log(values)).sum((1, 2))
+    lost[fit, own] = fitted.cells[fit, own] / 2 * change
+    blocks[fit, own] = relative_to(axes @ widened @ axes.mT, 1 / floors)
+    return blocks, lost
 
 
-def _free_blocks(covariances: np.ndarray, family: CovarianceModel) -> tuple[np.ndarray, int]:
-    """What each component has of its own, as (fits, g, blocks, m, m); and the values in a cell."""
-    p = covariances.shape[-1]
-    if family.code[2] == "V":
-        return covariances[:, :, None], 1
+def _free_blocks(blocks: np.ndarray, family: CovarianceModel) -> tuple[np.ndarray, int]:
+    """What each component has of its own, and how many values of a cell bear on each entry."""
+    p = blocks.shape[2] * blocks.shape[3]
+    if family.code[2] == "V" or family.code[1:] == "VI":
+        return blocks, 1
     if family.code[1] != "V":
-        return np.exp(_log_dets(covariances) / p)[..., None, None, None], p
-    if family.code[2] == "E":
-        weights = np.sqrt(np.arange(2, covariances.shape[1] + 2)) / np.trace(covariances, 0, 2, 3)
-        axes = np.linalg.eigh(np.einsum("sg,sgpq->spq", weights, covariances))[1][:, None]
-        covariances = axes.mT @ covariances @ axes
-    return np.diagonal(covariances, 0, 2, 3)[..., None, None], 1
+        return np.exp(_log_dets(blocks).sum(2) / p)[..., None, None, None], p
+    covariances = blocks[:, :, 0]
+    weights = np.sqrt(np.arange(2, covariances.shape[1] + 2)) / np.trace(covariances, 0, 2, 3)
+    axes = np.linalg.eigh(np.einsum("sg,sgpq->spq", weights, covariances))[1][:, None]
+    return (axes * (covariances @ axes)).sum(2)[..., None, None], 1
 
 
 def _over_scales(
@@ -113,7 +126,7 @@ def _surprise(blocks: np.ndarray, n: np.ndarray, freedom: np.ndarray) -> np.ndar
     root = np.linalg.cholesky(df * np.einsum("sg,sgbpq->sbpq", shares * volume, blocks))
     whitener, logs = np.linalg.inv(root), None
     for remaining in reversed(range(TYPICAL_ROUNDS + 1)):
-        ratios, axes = np.linalg.eigh(whitener[:, None] @ blocks @ whitener[:, None].mT)
+        ratios, axes = _eigh(whitener[:, None] @ blocks @ whitener[:, None].mT)
         ratios = np.maximum(ratios, 1e-15 * ratios[..., -1:])
         spreads = n[each] * ratios
         if logs is None:
@@ -129,7 +142,7 @@ def _surprise(blocks: np.ndarray, n: np.ndarray, freedom: np.ndarray) -> np.ndar
 
 
 class Discount(NamedTuple):
-    credited: np.ndarray  # (fits, g, p, p)
+    credited: np.ndarray  # (fits, g, blocks, m, m)
     ties: np.ndarray  # (fits, g), for densities that the recording cannot show
     looseness: np.ndarray  # (fits, g), for shapes and sizes
 
@@ -140,7 +153,7 @@ class Discount(NamedTuple):
 
 def discount(fitted: Fitted, family: CovarianceModel) -> Discount:
     """With one covariance for all, the likelihood is bounded and only ties are discounted."""
-    covariances, ties = _credited(fitted)
+    covariances, ties = _credited(fitted, family.diagonal)
     g = ties.shape[1]
     if family.common or g == 1:
         return Discount(covariances, ties, np.zeros_like(ties))

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ..core._types import Params
 from .batch import Pool, Runs, Setup, pick
 from .bounds import TOUCHING, below, floors_of
 from .evidence import Discount, Fitted, discount
-from .spurious import SpuriousRule, suspect_components
+from .spurious import flag_spurious, positive_definite
 
 # Fits to discount at a time, in entries of their covariances.
 ENTRIES_AT_A_TIME = 1 << 20
+SAME_EVIDENCE, FEWEST_ROWS = 0.02, 1e-3
+# A needle has fewer rows than this and two a column, and somewhere this share of others' variance.
+FEW_ROWS, THIN = 26, 0.04
 
 
 def height_slack(tol: float) -> float:
@@ -38,7 +40,9 @@ def _touching(
     if sound.any():
         runs = pick(runs, sound)
         floors = _floors(setup, pool, runs, source[sound])
-        flags[sound] = below(runs.params.covariances, factor * floors).any(1)
+        flags[sound] = below(
+            runs.params.covariances, factor * floors, setup.options.family.diagonal
+        ).any(1)
     return flags
 
 
@@ -52,13 +56,20 @@ def on_floor(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.nda
 
 def _fitted(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, raw: bool) -> Fitted:
     # A replicate may have lost a component altogether.
-    rows, grain = np.maximum(effective_rows(pool, runs, source), 1e-3), pool.grain_of(source)
+    rows, grain = np.maximum(effective_rows(pool, runs, source), FEWEST_ROWS), pool.grain_of(source)
     cells = rows * grain.cells[:, None]
     spent = grain.cells[:, None] if setup.layout.means == "free" else 1
     unused = np.zeros_like(rows) if runs.unused is None else runs.unused
     floors = _floors(setup, pool, runs, source, raw)
     freedom = np.maximum(cells - spent, 0)
     return Fitted(runs.params.covariances, rows, cells, freedom, floors, unused, grain.step)
+
+
+def _distinct(runs: Runs, source: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Most starts end at one of a few maxima: a run for each, and which of those each run is."""
+    keys = source[among] + 1j * runs.objective[among].round(7)
+    _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+    return among[first], copies
 
 
 def weigh(
@@ -69,38 +80,53 @@ def weigh(
     `raw` says that the runs come straight from the bounded two-product kernel.
     """
     evidence, sound = np.full(len(source), -np.inf), np.flatnonzero(runs.sound)
-    # Most starts end at one of a few maxima, which need discounting only once.
-    keys = source[sound] + 1j * runs.objective[sound].round(7)
-    _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+    first, copies = _distinct(runs, source, sound)
     totals = np.zeros(len(first))
     size = max(1, ENTRIES_AT_A_TIME // runs.params.covariances[0].size)
     for start in range(0, len(first), size):
-        some = sound[first[start : start + size]]
+        some = first[start : start + size]
         fitted = _fitted(setup, pool, pick(runs, some), source[some], raw)
         totals[start : start + size] = discount(fitted, setup.options.family).total
     evidence[sound] = runs.objective[sound] * effective_totals(pool, source[sound]) - totals[copies]
     return evidence
 
 
-def _support(setup: Setup, params: Params, fitted: Fitted, cost: Discount) -> np.ndarray:
-    """What each component of one fit earns by standing apart from the one that it is most like."""
-    (g, p), family = cost.credited.shape[:2], setup.options.family
+def _small_and_thin(covariances: np.ndarray, cells: np.ndarray, diagonal: bool) -> np.ndarray:
+    """The components, (fits, g), that could be needles."""
+    flags, (g, p) = np.zeros(cells.shape, bool), covariances.shape[1:3]
+    fit, own = np.nonzero(cells < FEW_ROWS + 2 * (1 if diagonal else p))
+    others = cells[fit] * (np.arange(g) != own[:, None])
+    others /= others.sum(1, keepdims=True)
+    if diagonal:
+        variances = np.diagonal(covariances, 0, 2, 3)
+        pooled = np.einsum("sg,sgp->sp", others, variances[fit])
+        flags[fit, own] = (variances[fit, own] < THIN * pooled).any(1)
+    else:
+        pooled = np.einsum("sg,sgpq->spq", others, covariances[fit])
+        flags[fit, own] = ~positive_definite(covariances[fit, own] - THIN * pooled)
+    return flags
+
+
+def _support(setup: Setup, means: np.ndarray, fitted: Fitted, cost: Discount, i: int) -> float:
+    """What component i of one fit earns by standing apart from the one that it is most like."""
+    (g, blocks, m), family, p = cost.credited.shape[:3], setup.options.family, setup.layout.p
     rows, cells, covariances = fitted.rows, fitted.cells, cost.credited
-    parameters = np.minimum(params.means.shape[1] + family.count(1, p), cells * p) + 1
-    support = -cost.looseness - parameters / 2 * np.log(max(rows.sum(), np.e))
-    log_dets = np.linalg.slogdet(covariances)[1]
-    for i in np.flatnonzero(rows < 10 * (p + 1)):
-        share = (rows[i] / (rows[i] + rows))[:, None, None]
-        gaps = (params.means - params.means[i]).reshape(g, -1, p)
-        merged = share * covariances[i] + (1 - share) * covariances
-        merged += share * (1 - share) * (gaps.mT @ gaps) / gaps.shape[1]
-        merged = np.linalg.slogdet(merged * np.eye(p) if family.basis == "columns" else merged)[1]
-        gain = (cells[i] * (merged - log_dets[i]) + cells * (merged - log_dets)) / 2
-        gain += rows[i] * np.log(rows[i] / (rows[i] + rows)) + rows * np.log(
-            rows / (rows[i] + rows)
-        )
-        support[i] += np.delete(gain, i).min()
-    return support
+    share = rows[i] / (rows[i] + rows)
+    gaps, each = (
+        (means - means[i]).reshape(g, -1, blocks, m).swapaxes(1, 2),
+        np.s_[:, None, None, None],
+    )
+    merged = share[each] * covariances[i] + (1 - share[each]) * covariances
+    merged += (share * (1 - share))[each] * (gaps.mT @ gaps) / gaps.shape[2]
+    apart, together = (
+        np.linalg.slogdet(some * (1 + 1e-13 * np.eye(m)))[1].sum(1)
+        for some in (covariances, merged)
+    )
+    gains = (cells[i] * (together - apart[i]) + cells * (together - apart)) / 2
+    gains += rows[i] * np.log(share) + rows * np.log1p(-share)
+    parameters = min(means.shape[1] + family.count(1, p), cells[i] * p) + 1
+    charge = cost.looseness[i] + parameters / 2 * np.log(max(rows.sum(), np.e))
+    return float(np.delete(gains, i).min() - charge)
 
 
 def needles(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
@@ -108,19 +134,25 @@ def needles(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndar
 
     This judges a maximum alone, where there may be no other to rank it against.
     """
-    family, flags = setup.options.family, np.zeros(len(source), bool)
-    sound = np.flatnonzero(runs.sound)
-    rows = np.maximum(effective_rows(pool, pick(runs, sound), source[sound]), 1e-3)
-    suspects = suspect_components(pick(runs.params, sound), rows, family, SpuriousRule())
-    doubted, suspects = sound[suspects.any(1)], suspects[suspects.any(1)]
+    family, flags, sound = setup.options.family, np.zeros(len(source), bool), runs.sound
+    if family.common or setup.options.n_components == 1 or not sound.any():
+        return flags
+    rows = np.maximum(effective_rows(pool, runs, source)[sound], FEWEST_ROWS)
+    suspects = np.zeros(runs.shares.shape, bool)
+    cells = rows * pool.grain_of(source[sound]).cells[:, None]
+    suspects[sound] = _small_and_thin(runs.params.covariances[sound], cells, family.diagonal)
+    # A replicate that has lost a component altogether is none the worse.
+    suspects &= runs.params.proportions > 0
+    doubted = np.flatnonzero(suspects.any(1))
     if len(doubted):
-        keys = source[doubted] + 1j * runs.objective[doubted].round(7)
-        _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
-        some = pick(runs, doubted[first])
-        fitted = _fitted(setup, pool, some, source[doubted[first]], False)
-        records = some.params, fitted, discount(fitted, family)
-        support = np.stack([_support(setup, *pick(records, i)) for i in range(len(first))])
-        flags[doubted] = (suspects[first] & (support < 0)).any(1)[copies]
+        first, copies = _distinct(runs, source, doubted)
+        fitted = _fitted(setup, pool, pick(runs, first), source[first], False)
+        records = runs.params.means[first], fitted, discount(fitted, family)
+        verdicts = [
+            any(_support(setup, *pick(records, k), i) < 0 for i in np.flatnonzero(suspects[run]))
+            for k, run in enumerate(first)
+        ]
+        flags[doubted] = np.array(verdicts)[copies]
     return flags
 
 
@@ -132,15 +164,15 @@ def spurious_runs(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> n
     flags, sound = np.zeros(len(source), bool), runs.sound
     counts = runs.shares[sound] * pool.totals[source[sound], None]
     family = setup.options.family
-    flags[sound] = suspect_components(pick(runs.params, sound), counts, family, rule).any(1)
+    flags[sound] = flag_spurious(pick(runs.params, sound), counts, family, rule)
     return flags
 
 
 def passed_over(setup: Setup, runs: Runs, evidence: np.ndarray, doubted: np.ndarray) -> np.ndarray:
     """Flags that leave the run with the most evidence, on the last axis, the highest unflagged."""
     best = evidence.argmax(-1)[..., None]
-    gap = np.where(runs.sound, runs.objective, 0) - np.take_along_axis(
-        np.nan_to_num(runs.objective), best, -1
-    )
+    heights = np.where(runs.sound, runs.objective, 0)
+    gap = heights - np.take_along_axis(heights, best, -1)
     alike = np.abs(gap) <= height_slack(setup.options.tol)
+    alike &= evidence >= np.take_along_axis(evidence, best, -1) - SAME_EVIDENCE
     return runs.sound & ~alike & (doubted | (gap > 0))

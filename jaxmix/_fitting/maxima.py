@@ -37,20 +37,22 @@ class Maximum:
         return self._count_sizes()
 
 
-def same_maximum(found: Search, leader: int, candidates: np.ndarray, tol: float) -> np.ndarray:
-    """Those candidates that ended where `leader` did, up to the order of the components.
+def with_like_means(params: Params, leader: int, candidates: np.ndarray) -> np.ndarray:
+    """Symmetric data have distinct maxima of one height, so the means must agree too."""
+    _, means, covariances = pick(params, leader)
+    variances = np.diagonal(covariances, 0, 1, 2)
+    sd = np.sqrt(np.tile(variances, means.shape[1] // variances.shape[1]))
+    gaps = np.abs((params.means[candidates][:, :, None] - means) / sd).max(-1)
+    return candidates[np.maximum(gaps.min(1).max(1), gaps.min(2).max(1)) < 0.25]
 
-    Symmetric data have distinct maxima of one height, so the means must agree too.
-    """
+
+def same_maximum(found: Search, leader: int, candidates: np.ndarray, tol: float) -> np.ndarray:
+    """Those candidates that ended where `leader` did, up to the order of the components."""
     runs = found.runs
     slack = height_slack(tol)
     near = candidates[np.abs(runs.objective[candidates] - runs.objective[leader]) <= slack]
     near = near[found.spurious[near] == found.spurious[leader]]
-    _, means, covariances = pick(runs.params, leader)
-    variances = np.diagonal(covariances, 0, 1, 2)
-    sd = np.sqrt(np.tile(variances, means.shape[1] // variances.shape[1]))
-    gaps = np.abs((runs.params.means[near][:, :, None] - means) / sd).max(-1)
-    return near[np.maximum(gaps.min(1).max(1), gaps.min(2).max(1)) < 0.25]
+    return with_like_means(runs.params, leader, near)
 
 
 def group_runs(found: Search, tol: float) -> list[tuple[int, np.ndarray]]:

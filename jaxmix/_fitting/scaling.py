@@ -123,7 +123,7 @@ def working_data(sample: Sample, scaling: Scaling, options: Options) -> Data:
         data = data._replace(ridge=np.array(options.ridge) / scaling.scale**2)
     if options.prior:
         variances = np.diag(np.diag(scaling.covariance))
-        diagonal = options.family.basis == "columns"
+        diagonal = options.family.diagonal
         target = variances if diagonal else scaling.covariance + 1e-9 * variances
         # Each of g components is expected to fill 1/g of the sample's volume.
         data = data._replace(prior_covariance=target / options.n_components ** (2 / len(target)))

@@ -51,11 +51,12 @@ def positive_definite(matrices: np.ndarray) -> np.ndarray:
     return definite
 
 
-def suspect_components(
+def flag_spurious(
     params: Params, counts: np.ndarray, family: CovarianceModel, rule: SpuriousRule | None
 ) -> np.ndarray:
-    """The components, (fits, g), that break the rule. `counts` holds their rows."""
-    flags, g = np.zeros(counts.shape, bool), counts.shape[1]
+    """Which of a stack of sound fits are spurious. `counts` holds their components' rows."""
+    n_fits, g = counts.shape
+    flags = np.zeros(n_fits, bool)
     if rule is None or family.common or g == 1:
         return flags
     p = params.covariances.shape[-1]
@@ -80,5 +81,5 @@ def suspect_components(
     support[np.arange(len(fit)), own] = np.inf
     n_parameters = 1 + e * p + family.count(1, p)
     needed = rule.evidence * n_parameters * np.log(np.maximum(counts[fit].sum(1), np.e))
-    flags[fit, own] = support.min(1) < needed
+    flags[fit[support.min(1) < needed]] = True
     return flags

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..core._types import Params
 from .arrays import row_chunks
-from .density import log_joints
+from .batch import pick
+from .density import likeliest, log_joints
 from .sample import Sample
 
-MOST_ROWS, EXTREME_ROWS, SUSPECTS = 4000, 30, 3
+MOST_ROWS, ODD_ROWS, SUSPECTS, MOST_WORK = 2000, 200, 4, 3e7
 # A stray's nearest neighbour is this many within-cluster SDs away, and two more for each sqrt(d).
 FAR = 8
 
@@ -21,43 +22,45 @@ class Stray(NamedTuple):
     alone: bool  # whether it has that component to itself
 
 
-def _extremity(values: np.ndarray, centre: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def _extremity(values: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """How far out each cell lies, beside the range of the typical rows."""
+    ordered, cells = np.sort(typical, 0), np.arange(typical.shape[1])
+    filled = np.maximum((~np.isnan(ordered)).sum(0) - 1, 0)
+    low, centre, high = (
+        ordered[(share * filled).astype(int), cells] for share in (0.02, 0.5, 0.98)
+    )
     with np.errstate(over="ignore"):
-        return np.nan_to_num(np.abs(values - centre) / unit)
+        return np.nan_to_num(np.abs(values - centre) / np.where(high > low, high - low, np.inf))
 
 
-def _inspected(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Rows spread through the sample, with its most extreme ones; and their extremity by cell."""
-    counted = np.flatnonzero(sample.weights) if sample.weights is not None else None
-    n = len(sample) if counted is None else len(counted)
-    rows = np.arange(0, n, -(-n // MOST_ROWS))
-    rows = rows if counted is None else counted[rows]
-    some = np.sort(sample.values[rows], 0)
-    filled, cells = np.maximum((~np.isnan(some)).sum(0) - 1, 0), np.arange(some.shape[1])
-    low, centre, high = (some[(share * filled).astype(int), cells] for share in (0.02, 0.5, 0.98))
-    unit = np.where(high > low, high - low, np.inf)
-    if len(rows) < n:
-        for chunk in row_chunks(*sample.values.shape):
-            far = (_extremity(sample.values[chunk], centre, unit) > 2) & (
-                sample.row_weights[chunk, None] > 0
-            )
-            if far.any():
-                rows = np.union1d(rows, chunk.start + np.flatnonzero(far.any(1)))
-                if len(rows) > 2 * MOST_ROWS:  # heavy tails: keep the first rows and the farthest
-                    order = _extremity(sample.values[rows], centre, unit).max(1).argsort()
-                    rows = np.sort(rows[np.r_[order[:MOST_ROWS], order[-MOST_ROWS // 2 :]]])
-    return rows, _extremity(sample.values[rows], centre, unit)
+def _oddest(sample: Sample, params: Params, spread: np.ndarray) -> list[np.ndarray]:
+    """Rows by their most extreme cell, and by their density, each the oddest first."""
+    values, (g, p) = sample.values, params.covariances.shape[:2]
+    typical = values[spread]
+    chunks = row_chunks(len(values), max(1, values.shape[1] // 8))
+    scores = [np.concatenate([_extremity(values[rows], typical).max(1) for rows in chunks])]
+    if values.size * g * p <= MOST_WORK:
+        # A stray is dense under a component of its own, so only the larger ones are asked.
+        large = pick(params, params.proportions >= min(5 / len(values), params.proportions.max()))
+        scores.append(-np.concatenate([joint.max(0) for _, joint in log_joints(large, values)]))
+    count, oddest = min(ODD_ROWS, np.count_nonzero(sample.row_weights)), []
+    for score in scores:
+        score[sample.row_weights == 0] = -np.inf
+        rows = np.argpartition(-score, count - 1)[:count]
+        oddest.append(rows[np.argsort(-score[rows])])
+    return oddest
 
 
 def find_strays(sample: Sample, params: Params, floor: np.ndarray) -> list[Stray]:
     """`floor` is in the user's units, like the rest."""
-    rows, extremity = _inspected(sample)
+    spread = np.flatnonzero(sample.row_weights)
+    spread = spread[:: -(-len(spread) // MOST_ROWS)]
+    oddest = _oddest(sample, params, spread)
+    rows = np.unique(np.concatenate([spread, *oddest]))
     values, (g, p) = sample.values[rows], params.covariances.shape[:2]
-    joint = np.concatenate([part for _, part in log_joints(params, values)], 1)
-    labels = joint.argmax(0)
-    sizes = np.bincount(labels, minlength=g)
-    suspects = np.r_[extremity.max(1).argsort()[-SUSPECTS:], joint.max(0).argsort()[:SUSPECTS]]
-    suspects = np.union1d(suspects, np.flatnonzero(sizes[labels] == 1)[:EXTREME_ROWS])
+    labels = likeliest(log_joints(params, values), len(rows))
+    sizes, extremity = np.bincount(labels), _extremity(values, sample.values[spread])
+    suspects = np.searchsorted(rows, np.unique([each[:SUSPECTS] for each in oddest]))
     # The yardstick is measured without the suspects, which would stretch it to suit themselves.
     others = np.setdiff1d(np.arange(len(rows)), suspects)
     if len(others) < 2 * g + 10:

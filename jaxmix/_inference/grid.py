@@ -114,7 +114,7 @@ class Grid:
     def _open(self, cell: Cell) -> Standings:
         (code, g), explorer = cell, self._explorer(cell)
         family = self.problems[cell].options.family
-        kind = g, family.basis == "columns", family.unit_free
+        kind = g, family.diagonal, family.unit_free
         if kind not in self._openings:  # the same, whichever model makes them
             count = FRESH_STARTS if g > 1 else 1
             self._openings[kind] = [explorer.partitions.start(g, i) for i in range(count)]
@@ -142,7 +142,7 @@ class Grid:
         offset = problem.scaling.user_objective(np.zeros(()), problem.counted)
         near = self._working(cell, highest.params)
         starts = (start for apart in (0.5, 0.03) for start in _grown(near, cell[1], apart))
-        return Goal(float(highest.objective - offset) / problem.counted.total, starts)
+        return Goal(float(highest.objective - offset) / problem.counted.total, near, starts)
 
     def _close(self, cell: Cell) -> Fit | FitError:
         (code, g), explorer, settled = cell, self._explorer(cell), True

@@ -143,6 +143,10 @@ class CovarianceModel:
         return "V" not in self.code
 
     @property
+    def diagonal(self) -> bool:
+        return self.basis == "columns"
+
+    @property
     def linear(self) -> bool:
         """Whether the distinct entries of the covariances are themselves free parameters."""
         return self.common or "E" not in self.code

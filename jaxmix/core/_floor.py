@@ -98,7 +98,7 @@ def floored(
     diagonal: bool,
 ) -> Array:
     """`rule(scatter)` if that respects the (g, p) floor, and otherwise the best that does."""
-    floor = jnp.where(traits.spherical, floor.max(1, keepdims=True), floor)
+    floor = jnp.where(traits.spherical, floor.mean(1, keepdims=True), floor)
     floor = jnp.where(traits.common, floor.min(0), floor)
     if traits.closed is True:
         plain = rule(scatter)

@@ -80,7 +80,7 @@ def _two_components(
 
     `points` are whitened, (m, e, p), and `seen` marks their cells, (m, e, 1).
     """
-    p, cells, identity = rows.p, seen.sum((1, 2)), np.eye(rows.p)
+    p, cells = rows.p, seen.sum((1, 2))
     shares = np.concatenate([inside, ~inside, np.ones_like(inside[:1])]).astype(float)
     k, borrowed = len(inside), rows.borrowed
     for _ in range(LOCAL_STEPS):
@@ -95,9 +95,9 @@ def _two_components(
             variances = (squares + sphere[:, None]) / (counts + borrowed)[:, None]
             solved, volumes = offsets / variances[:, None], np.log(variances).sum(1)
         else:
-            covariances = weighted.mT @ offsets + sphere[:, None, None] * identity
+            covariances = weighted.mT @ offsets + sphere[:, None, None] * np.eye(p)
             covariances /= (counts + borrowed)[:, None, None]
-            solved, volumes = offsets @ np.linalg.inv(covariances), log_dets(covariances, False)
+            solved, volumes = offsets @ np.linalg.inv(covariances), log_dets(covariances)
         distances = np.einsum("knp,knp->kn", solved, offsets).reshape(*mass.shape, -1).sum(2)
         joint = (
             np.log(mass.sum(1) / weights.sum())[:, None]

@@ -21,14 +21,12 @@ def merged_down(rows: Rows, labels: np.ndarray, g: int) -> np.ndarray:
     centres, owner, alive = rows.whitened(means, pooled), np.arange(size), np.ones(size, bool)
 
     def loss(weights: np.ndarray, cells: np.ndarray, scatters: np.ndarray) -> np.ndarray:
-        volumes = log_dets(scatters + borrowed * pooled, rows.diagonal) - rows.p * np.log(
-            cells + borrowed
-        )
+        volumes = log_dets(scatters + borrowed * pooled) - rows.p * np.log(cells + borrowed)
         return (cells + borrowed) * volumes / 2 - weights * np.log(weights)
 
     def unions(i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         apart, both = (means[j] - means[i]).reshape(len(j), -1, rows.p), weights[i] + weights[j]
-        between = (weights[i] * weights[j] / both)[:, None, None] * (apart.mT @ apart)
+        between = (weights[i] * weights[j] / both)[:, None, None] * rows.products(apart)
         return both, cells[i] + cells[j], scatters[i] + scatters[j] + between
 
     own, costs = loss(weights, cells, scatters), np.full((size, size), np.inf)
@@ -42,7 +40,7 @@ def merged_down(rows: Rows, labels: np.ndarray, g: int) -> np.ndarray:
         costs[i, j] = loss(*unions(i, j)) - own[i] - own[j]
 
     if size > g:
-        for some in row_chunks(size, max(size * means.shape[1], NEIGHBOURS * rows.p**2)):
+        for some in row_chunks(size, max(size * means.shape[1], NEIGHBOURS * pooled.size)):
             price(np.arange(size)[some], size)
     for left in range(size - 1, g - 1, -1):
         i, j = pair = np.divmod(costs.argmin(keepdims=True)[0], size)

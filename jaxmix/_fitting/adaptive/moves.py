@@ -17,7 +17,7 @@ from ..labels import cross_table
 from .births import Birth, births_within
 from .merging import merged_down
 from .rows import Rows, log_dets, members_of
-from .transfers import transferred
+from .transfers import chained, transferred
 
 NEIGHBOURS = 3
 MOST_RANKED = 8
@@ -48,7 +48,8 @@ class Neighbourhood:
         studied: dict[bytes, list[Birth]] | None = None,
     ) -> None:
         """`studied` remembers the births within groups of rows, most of which outlive a move."""
-        self.rows, self.params, self.generator = rows, params, generator
+        self.rows, self.generator = rows, generator
+        self.params = params._replace(covariances=rows.compact(params.covariances))
         self.g, self.studied = len(params.proportions), {} if studied is None else studied
         self.labels, self.heights, self.shared = rows.survey(params)
         self.members = members_of(self.labels, self.g)
@@ -70,14 +71,16 @@ class Neighbourhood:
 
         def volumes(scatters: np.ndarray, cells: np.ndarray) -> np.ndarray:
             steadied = (scatters + self.pooled) / (cells + 1)[:, None, None]
-            return cells * log_dets(steadied, rows.diagonal)
+            return cells * log_dets(steadied)
 
         share, apart = (
             weights[i] / (weights[i] + weights[j]),
             (means[i] - means[j]).reshape(len(i), -1, rows.p),
         )
         scatters = cells[:, None, None] * covariances
-        merged = scatters[i] + scatters[j] + (share * weights[j])[:, None, None] * apart.mT @ apart
+        merged = (
+            scatters[i] + scatters[j] + (share * weights[j])[:, None, None] * rows.products(apart)
+        )
         own = volumes(scatters, cells)
         costs = (volumes(merged, cells[i] + cells[j]) - own[i] - own[j]) / 2 + self.shared[i, j]
         costs += weights[i] * np.log(share) + weights[j] * np.log1p(-share)
@@ -172,9 +175,12 @@ class Neighbourhood:
     @cached_property
     def transfers(self) -> list[Params]:
         """Starts with single rows moved: by the likelihood, and by steadier covariances."""
-        rows, amounts = self.rows, (0.01, 4 * self.rows.borrowed)
-        found = (transferred(rows, self.labels, self.g, each, self.generator) for each in amounts)
-        return [start for start in found if start is not None]
+        rows, labels, g = self.rows, self.labels, self.g
+        if not rows.sticky:
+            return []
+        exact = transferred(rows, labels, g, 0.01, self.generator) or chained(rows, labels, g)
+        steady = transferred(rows, labels, g, 4 * rows.borrowed, self.generator)
+        return [start for start in (exact, steady) if start is not None]
 
     @cached_property
     def is_clear(self) -> bool:
@@ -196,6 +202,17 @@ class Neighbourhood:
             row = worst[int(len(worst) * generator.random() ** (4 if badly else 1))]
             merger = self.mergers[int(len(self.mergers) * generator.random() ** 3)]
             yield self.moved((merger, self._ball(row, generator.uniform(0.2, 0.8) ** 2)))
+
+    def _shaken(self) -> Iterator[Params]:
+        rows, generator = self.rows, self.generator
+        for borrowed in (0.01, rows.borrowed) * MOST_RANKED * rows.sticky:
+            start = transferred(
+                rows, self.labels, self.g, borrowed, generator, generator.uniform(1, 5)
+            )
+            if start is None:  # give the other moves their turn
+                yield from islice(self._swaps(), 1)
+            else:
+                yield start
 
     def _loosened(self) -> Iterator[Params]:
         """A component holds on to its own rows, the more so in many columns. Loosen its grip."""
@@ -232,5 +249,5 @@ class Neighbourhood:
     def starts(self) -> Iterator[Params]:
         """Without end."""
         ranked, recut = self._ranked(), self._recut()
-        streams = ranked, recut, ranked, self._swaps(), recut, self._loosened()
+        streams = ranked, recut, self._shaken(), ranked, self._swaps(), recut, self._loosened()
         return chain(self._together(), _in_turn(streams))

@@ -10,6 +10,7 @@ from ...core._types import Params, Status
 from ..batch import Pool, Runs, Setup, overwritten, pick, run_fits
 from ..climb import climb, extended
 from ..judging import effective_totals, needles, on_floor, passed_over, spurious_runs, weigh
+from ..maxima import with_like_means
 from ..search import Search, stack
 
 # In the race, a fit has settled when a step gains less log-likelihood than this.
@@ -32,9 +33,10 @@ class Standings(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """An objective that the fit should reach, and starts that are sure to if they stay sound."""
+    """A fit of a model nested in this one, which should be matched, and starts near it."""
 
     objective: float
+    params: Params
     starts: Iterable[Params]
 
 
@@ -142,8 +144,8 @@ class Race:
         while order.size:
             alike = np.abs(heights[order] - heights[order[0]]) <= SAME_HEIGHT
             alike &= np.abs(self.score[order] - self.score[order[0]]) <= 10 * SAME_HEIGHT
-            groups.append(order[alike])
-            order = order[~alike]
+            groups.append(with_like_means(self.runs.params, order[0], order[alike]))
+            order = order[~np.isin(order, groups[-1])]
         return groups
 
     def _worth_polishing(self) -> list[np.ndarray]:
@@ -219,7 +221,17 @@ class Race:
             return self.score
         starts, setup = stack(list(goal.starts)), self.setup.changed(dtype="float64")
         self.include(climb(setup, self.pool, starts, np.zeros(len(starts.means), int)))
-        high = self._reaching(goal)
+        high, source = self._reaching(goal), np.zeros(1, int)
+        if not high.any() and goal.params.means.shape == self.leader.means.shape:
+            # On the floor, some models' M-steps stop just short of a fit that they contain.
+            shares, status = goal.params.proportions, np.int32(Status.CONVERGED)
+            unused = np.full_like(shares, setup.layout.p)
+            run = stack(
+                [Runs(goal.params, shares, np.array(goal.objective), source[0], status, unused)]
+            )
+            if on_floor(setup, self.pool, run, source)[0]:
+                self.include(run)
+                high = self._reaching(goal)
         return np.where(high, self.score, -np.inf) if high.any() else self.score
 
     def result(self, goal: Goal | None = None) -> tuple[Search, int]:

@@ -22,7 +22,7 @@ class Group(NamedTuple):
     weight: float
     cells: float
     mean: np.ndarray  # (d,)
-    scatter: np.ndarray  # (p, p)
+    scatter: np.ndarray  # compact
 
 
 class Survey(NamedTuple):
@@ -33,7 +33,10 @@ class Survey(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """In working units, with weights in effective rows."""
+    """In working units, with weights in effective rows.
+
+    Scatters and covariances here are compact: (p, p), but (p, 1) for a diagonal model.
+    """
 
     values: np.ndarray  # (n, d), zero in absent cells
     weights: np.ndarray
@@ -43,6 +46,7 @@ class Rows:
     floor: np.ndarray  # (p,)
     family: CovarianceModel
     equal: bool
+    sticky: bool  # whether a step seldom moves a row from one component to another
 
     @classmethod
     def of(cls, setup: Setup, pool: Pool, which: np.ndarray | None = None) -> "Rows":
@@ -61,6 +65,7 @@ class Rows:
             floor,
             options.family,
             options.proportions == "equal",
+            options.method == "cem" or data.values.shape[0] > 3,
         )
 
     def __len__(self) -> int:
@@ -72,7 +77,7 @@ class Rows:
 
     @property
     def diagonal(self) -> bool:
-        return self.family.basis == "columns"
+        return self.family.diagonal
 
     @cached_property
     def _quantiles(self) -> np.ndarray:
@@ -113,12 +118,21 @@ class Rows:
 
     def whitened(self, offsets: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """Rows in the units in which `covariance` is the identity."""
-        sd = np.sqrt(np.diag(covariance))
+        sd = np.sqrt(covariance[:, 0] if self.diagonal else np.diag(covariance))
         cells = offsets.reshape(-1, self.p) / sd
         if not self.diagonal:
             values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
             cells = cells @ ((vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T)
         return cells.reshape(offsets.shape)
+
+    def products(self, cells: np.ndarray) -> np.ndarray:
+        """The sums of squares and products of (..., cells, p) offsets."""
+        if self.diagonal:
+            return np.einsum("...np,...np->...p", cells, cells)[..., None]
+        return cells.mT @ cells
+
+    def compact(self, covariances: np.ndarray) -> np.ndarray:
+        return np.diagonal(covariances, 0, -2, -1)[..., None] if self.diagonal else covariances
 
     def group(self, index: np.ndarray) -> Group:
         weights = self.weights[index]
@@ -126,7 +140,7 @@ class Rows:
         counts = weight if self.present is None else weights @ self.present[index]
         mean = weights @ self.values[index] / np.maximum(counts, 1e-300)
         cells = (self.offsets(index, mean) * np.sqrt(weights)[:, None]).reshape(-1, self.p)
-        scatter = np.diag(np.einsum("np,np->p", cells, cells)) if self.diagonal else cells.T @ cells
+        scatter = self.products(cells)
         return Group(
             weight, weight if self.present is None else counts.sum() / self.p, mean, scatter
         )
@@ -134,6 +148,8 @@ class Rows:
     def pooled(self, groups: list[Group]) -> np.ndarray:
         """The groups' common covariance, made safely positive definite."""
         pooled = np.sum([group.scatter for group in groups], 0) / sum(g.cells for g in groups)
+        if self.diagonal:
+            return pooled + self.floor[:, None]
         return pooled + np.diag(np.maximum(1e-8 * np.diag(pooled), self.floor))
 
     def obeying_labels(self, labels: np.ndarray, g: int) -> np.ndarray:
@@ -146,7 +162,8 @@ class Rows:
 
     def start(self, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Params:
         shares = np.ones_like(weights) if self.equal else weights
-        return Params(shares / shares.sum(), means, covariances)
+        full = covariances * np.eye(self.p) if self.diagonal else covariances
+        return Params(shares / shares.sum(), means, full)
 
     def start_from(self, labels: np.ndarray, g: int, borrowed: float) -> Params:
         """A partition's moments. Each covariance borrows that many rows from the pooled one."""
@@ -163,11 +180,14 @@ class Rows:
     def _with_gaps(self) -> np.ndarray:
         return self.values if self.present is None else np.where(self.present, self.values, np.nan)
 
-    def distances(self, params: Params) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    def distances(
+        self, params: Params, which: np.ndarray | slice = np.s_[:]
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Chunks of rows, each component's peak log density, and squared Mahalanobis distances."""
-        peak = -0.5 * log_dets(2 * np.pi * params.covariances, self.diagonal)[:, None]
-        for some, densities in log_densities(params, self._with_gaps):
-            peaks = peak if self.present is None else peak * self.present[some].sum(1) / self.p
+        peak = -0.5 * log_dets(2 * np.pi * self.compact(params.covariances))[:, None]
+        cells = None if self.present is None else self.present[which].sum(1) / self.p
+        for some, densities in log_densities(params, self._with_gaps[which]):
+            peaks = peak if cells is None else peak * cells[some]
             yield some, peaks, 2 * (peaks - densities)
 
     def survey(self, params: Params) -> Survey:
@@ -184,9 +204,10 @@ class Rows:
         return Survey(labels, heights, shared + shared.T)
 
 
-def log_dets(covariances: np.ndarray, diagonal: bool) -> np.ndarray:
-    if diagonal:
-        return np.log(np.diagonal(covariances, 0, -2, -1)).sum(-1)
+def log_dets(covariances: np.ndarray) -> np.ndarray:
+    """Of compact covariances."""
+    if covariances.shape[-1] == 1:
+        return np.log(covariances).sum((-2, -1))
     # A group that spans two very distant clusters is singular to rounding.
     return np.linalg.slogdet(covariances * (1 + 1e-13 * np.eye(covariances.shape[-1])))[1]
 
