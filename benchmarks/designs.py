@@ -53,6 +53,13 @@ TUNING = {
     "random, g=2, p=3": (80, lambda rng: _random(rng, 2, 3, 2.5)),
     "random, g=4, p=2": (160, lambda rng: _random(rng, 4, 2, 3)),
     "random, g=3, p=8": (200, lambda rng: _random(rng, 3, 8, 3.5)),
+    "like hemophilia, n=100": (100, lambda _: _hemophilia()),
+    "like iris, n=100": (100, lambda _: _bundled("iris")),
+    "like wine, 2 columns": (178, lambda _: _bundled("wine", [0, 1])),
+    "like wine, 4 columns": (130, lambda _: _bundled("wine", [0, 3, 5, 10])),
+    "like breast cancer, 3 columns": (100, lambda _: _bundled("breast_cancer", [2, 5, 9])),
+    "random, g=3, p=5": (100, lambda rng: _random(rng, 3, 5, 3)),
+    "tight within wide, p=4": (150, lambda _: _spheres([9, 1], [[0] * 4, [0.4] * 4], [1, 0.15])),
 }
 HELD_OUT = {
     "like thyroid": (215, lambda _: _like(*shared_table("thyroid"))),

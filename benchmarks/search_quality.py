@@ -75,7 +75,8 @@ def quality(group):
             f"{peer} {'no sound fit' if np.isnan(gap) else f'{gap:+z.1f}'}"
             for peer, gap in gaps.items()
         )
-        times = f"first {first:.2f} s, warm {warm:.2f} s, scikit-learn {theirs:.2f} s, mclust {mclust:.2f} s"
+        times = f"first {first:.2f} s, warm {warm:.2f} s, "
+        times += f"scikit-learn {theirs:.2f} s, mclust {mclust:.2f} s"
         size = f"{len(X):,} x {X.shape[1]}, g={fit.n_components}"
         rows.append(Row(f"{name} ({size})", f"{fit.log_likelihood:.1f}; above {above}; {times}"))
     rows.append(at_most(f"data sets below the classes or a peer {below}", len(below), 0, ""))
@@ -97,7 +98,7 @@ def _outcome(X, classes, start):
         vetoed = adjusted_rand_score(
             classes, jm.fit(X, g, starts=200, spurious=jm.SpuriousRule()).labels
         )
-    except jm.FitError:
+    except (jm.FitError, jm.InputError):
         vetoed = -1
     lower = default.log_likelihood < best.log_likelihood - LEVEL
     return adjusted_rand_score(classes, default.labels) < bar, vetoed < bar, lower

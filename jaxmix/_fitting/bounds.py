@@ -42,7 +42,7 @@ def relative_to(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
 def below(covariances: np.ndarray, floors: np.ndarray, diagonal: bool) -> np.ndarray:
     """Whether each matrix has, in some direction, no more variance than diag(floors)."""
     if diagonal:
-        return (np.diagonal(covariances, 0, -2, -1) <= floors).any(-1)
+        return np.asarray((np.diagonal(covariances, 0, -2, -1) <= floors).any(-1))
     p = floors.shape[-1]
     excess = covariances - floors[..., None] * np.eye(p)
     return ~positive_definite(excess.reshape(-1, p, p)).reshape(covariances.shape[:-2])

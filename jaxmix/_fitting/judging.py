@@ -107,7 +107,7 @@ def _small_and_thin(covariances: np.ndarray, cells: np.ndarray, diagonal: bool) 
     return flags
 
 
-def _support(setup: Setup, means: np.ndarray, fitted: Fitted, cost: Discount, i: int) -> float:
+def _support(setup: Setup, i: int, means: np.ndarray, fitted: Fitted, cost: Discount) -> float:
     """What component i of one fit earns by standing apart from the one that it is most like."""
     (g, blocks, m), family, p = cost.credited.shape[:3], setup.options.family, setup.layout.p
     rows, cells, covariances = fitted.rows, fitted.cells, cost.credited
@@ -149,7 +149,10 @@ def needles(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndar
         fitted = _fitted(setup, pool, pick(runs, first), source[first], False)
         records = runs.params.means[first], fitted, discount(fitted, family)
         verdicts = [
-            any(_support(setup, *pick(records, k), i) < 0 for i in np.flatnonzero(suspects[run]))
+            any(
+                _support(setup, int(i), *pick(records, k)) < 0
+                for i in np.flatnonzero(suspects[run])
+            )
             for k, run in enumerate(first)
         ]
         flags[doubted] = np.array(verdicts)[copies]

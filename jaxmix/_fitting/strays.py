@@ -43,7 +43,7 @@ def _oddest(sample: Sample, params: Params, spread: np.ndarray) -> list[np.ndarr
         # A stray is dense under a component of its own, so only the larger ones are asked.
         large = pick(params, params.proportions >= min(5 / len(values), params.proportions.max()))
         scores.append(-np.concatenate([joint.max(0) for _, joint in log_joints(large, values)]))
-    count, oddest = min(ODD_ROWS, np.count_nonzero(sample.row_weights)), []
+    count, oddest = min(ODD_ROWS, int(np.count_nonzero(sample.row_weights))), []
     for score in scores:
         score[sample.row_weights == 0] = -np.inf
         rows = np.argpartition(-score, count - 1)[:count]

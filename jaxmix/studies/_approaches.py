@@ -101,7 +101,11 @@ def approaches(
         test = simulate(design.params, TEST_ROWS, seed=seed + 1)
         errors, restarts = {}, {}
         for name, (method, proportions) in APPROACHES.items():
-            model = {"covariance": covariance, "method": method, "proportions": proportions}
+            model: dict[str, Any] = {
+                "covariance": covariance,
+                "method": method,
+                "proportions": proportions,
+            }
             g, by_sizes = len(design.params.means), cutoff == "sizes" and proportions == "equal"
             fits = fit_many(samples.data, g, seed=seed, **(PAPERS_FIT | model | search))
             good = {t: fit for t, fit in enumerate(fits) if isinstance(fit, Fit)}

@@ -1,12 +1,13 @@
 """Rows within a component that might deserve a component of their own."""
 
+from math import lgamma
 from typing import NamedTuple
 
 import numpy as np
 
 from .rows import Group, Rows, log_dets
 
-MOST_ROWS, MOST_COLUMNS, CORE_ROWS = 1000, 12, 300
+MOST_ROWS, MOST_COLUMNS, CORE_ROWS, CORE_CENTRES = 1000, 12, 400, 100
 # Cutting a normal in half seems to lose this much for each row, since the halves are not normal.
 HALVING_LOSS = 0.19
 LOCAL_STEPS, TIGHTEST = 4, 0.1
@@ -55,22 +56,21 @@ def _cuts(lines: np.ndarray, weights: np.ndarray) -> list[tuple[int, float]]:
 
 
 def _core(points: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, float]:
-    """The densest ball among whitened rows: its centre and its squared radius."""
-    some = (
-        points
-        if len(points) <= CORE_ROWS
-        else points[generator.choice(len(points), CORE_ROWS, replace=False)]
-    )
+    """The ball with the greatest excess of whitened rows: its centre and its squared radius."""
+    some = points[generator.permutation(len(points))[:CORE_ROWS]]
     (m, d), norms = some.shape, np.einsum("nd,nd->n", some, some)
-    tried = generator.permutation(m)[:40]
-    distances = np.sort(norms[tried, None] - 2 * some[tried] @ some.T + norms, 1)[:, : m // 2]
-    sizes = np.arange(1, m // 2 + 1)
-    variances = (np.maximum(distances, 0).cumsum(1) + 0.02 * d) / (sizes * d)
-    gains = np.maximum(sizes - 2, 0) * (
-        -d / 2 * np.log(variances) + np.log(sizes / m) - d / 2 + norms[tried, None] / 2
-    )
-    row, size = divmod(int(gains[:, 2:].argmax()), m // 2 - 2)
-    return some[tried[row]], distances[row, size + 2] + 1e-9
+    tried = norms[:CORE_CENTRES, None]
+    counts = np.unique(np.geomspace(3, m // 2, 10).astype(int))
+    squares = np.sort(tried - 2 * some[:CORE_CENTRES] @ some.T + norms, 1)[:, counts]
+    # Copies of a row have no radius, and must not outweigh everything else.
+    radii = np.maximum(squares, 1e-3 * d)
+    blur = 1 + radii / (d + 2)
+    expected = np.log(m) + d / 2 * np.log(radii / 2 / blur) - lgamma(d / 2 + 1) - tried / 2 / blur
+    excess = np.log(counts) - expected
+    # Kulldorff's scan statistic.
+    gains = counts * (excess - 1 + np.exp(-np.maximum(excess, 0)))
+    row, size = divmod(int(gains.argmax()), len(counts))
+    return some[row], squares[row, size] + 1e-9
 
 
 def _two_components(

@@ -43,7 +43,7 @@ def merged_down(rows: Rows, labels: np.ndarray, g: int) -> np.ndarray:
         for some in row_chunks(size, max(size * means.shape[1], NEIGHBOURS * pooled.size)):
             price(np.arange(size)[some], size)
     for left in range(size - 1, g - 1, -1):
-        i, j = pair = np.divmod(costs.argmin(keepdims=True)[0], size)
+        i, j = pair = np.divmod(np.array([costs.argmin()]), size)
         share = weights[j] / (weights[i] + weights[j])
         weights[i], cells[i], scatters[i] = unions(*pair)
         own[i] += own[j] + costs[pair]

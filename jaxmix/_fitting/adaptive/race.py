@@ -224,7 +224,7 @@ class Race:
         high, source = self._reaching(goal), np.zeros(1, int)
         if not high.any() and goal.params.means.shape == self.leader.means.shape:
             # On the floor, some models' M-steps stop just short of a fit that they contain.
-            shares, status = goal.params.proportions, np.int32(Status.CONVERGED)
+            shares, status = goal.params.proportions, np.array(Status.CONVERGED, np.int32)
             unused = np.full_like(shares, setup.layout.p)
             run = stack(
                 [Runs(goal.params, shares, np.array(goal.objective), source[0], status, unused)]
