@@ -1,7 +1,9 @@
 """A stand-in for scikit-learn's GaussianMixture: change the import, and nothing else."""
 
 import warnings
+from copy import copy
 from dataclasses import replace
+from inspect import signature
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -9,14 +11,17 @@ import numpy as np
 from sklearn import mixture as _mixture
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._app.storage import without_rows
 from ._errors import FitError, FitWarning, InputError
+from ._fitting.cautions import NOT_CONVERGED
+from ._fitting.density import Joints, likeliest, log_joints, log_totals, posteriors
 from ._fitting.fit import fit_problem
 from ._fitting.options import DEFAULT_MAX_ITER, DEFAULT_TOL, STRATEGIES, checked_options
-from ._fitting.pipeline import pose
+from ._fitting.pipeline import Problem, fit_at_start, pose
 from ._fitting.result import Fit
-from ._fitting.sample import Sample, read_sample
+from ._fitting.sample import Sample, annotated, read_sample
 from ._validation import non_negative, one_of, whole
 from .core._types import Params
 
@@ -24,7 +29,8 @@ __all__ = ["GaussianMixture"]
 
 _STARTS = {"kmeans": "kmeans++", "k-means++": "kmeans++", "random": "partition"}
 _STARTS |= {"random_from_data": "random"} | {name: name for name in STRATEGIES if name != "random"}
-_RELATIVE_RIDGE = 1e-6
+_RELATIVE_RIDGE, _LEAST_WEIGHT = 1e-6, 1e-9
+Ridge = float | np.ndarray | None
 
 
 def _expanded(compact: Any, kind: str, g: int, p: int) -> np.ndarray:
@@ -53,9 +59,14 @@ class GaussianMixture(_mixture.GaussianMixture):
     `n_init` (None: an adaptive search), `init_params` ("mixed"), and `reg_covar` (None: no ridge,
     unless the data allow no fit without one; then a millionth of each variance, with a warning).
     `random_state=None` means seed 0.
+
+    `fit_` holds a copy of the training rows, and so does a pickle of the estimator.
+    `keep_rows=False` leaves them out; `fit_` is then like a model loaded from a file.
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {}
+    lower_bound_: float
+    keep_rows = True  # for estimators pickled before there was a choice
 
     def __init__(
         self,
@@ -74,6 +85,7 @@ class GaussianMixture(_mixture.GaussianMixture):
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
+        keep_rows: bool = True,
     ) -> None:
         super().__init__(
             n_components,
@@ -91,100 +103,170 @@ class GaussianMixture(_mixture.GaussianMixture):
             verbose=verbose,
             verbose_interval=verbose_interval,
         )
+        self.keep_rows = keep_rows
 
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, Integral):
             return int(self.random_state or 0)
         return int(check_random_state(self.random_state).randint(2**31))
 
-    def _run(self, sample: Sample, ridge: Any, **settings: Any) -> Fit:
+    def _problem(self, sample: Sample, ridge: Ridge, **settings: Any) -> Problem:
         options = checked_options(
             self.n_components, covariance=self.covariance_type, tol=self.tol, **settings
         )
-        if np.any(ridge):
+        if ridge is not None and np.any(ridge):
             each = tuple(np.broadcast_to(ridge, sample.layout.p).tolist())
             options = replace(options, ridge=each, floored=False)
-        return fit_problem(pose(sample, options, settings["init"]), bool(self.verbose))
+        return pose(sample, options, settings["init"])
 
-    def _given_start(self, sample: Sample, ridge: Any, **settings: Any) -> Params | None:
+    @property
+    def _warm(self) -> bool:
+        return self.warm_start and hasattr(self, "converged_")
+
+    def _check_given_start(self, X: np.ndarray) -> None:
+        """By scikit-learn's own checks, on a copy, since they change the arguments."""
+        probe = copy(self)
+        if self.weights_init is not None and abs(np.sum(self.weights_init) - 1) <= 1e-6:
+            probe.weights_init = np.divide(
+                self.weights_init, np.sum(self.weights_init), dtype=float
+            )
+        takes_namespace = "xp" in signature(probe._check_parameters).parameters  # since 1.8
+        try:
+            probe._check_parameters(X, **({"xp": np} if takes_namespace else {}))
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    def _given_start(self, sample: Sample, ridge: Ridge, **settings: Any) -> Params | None:
         """What the user gave, with anything missing taken from a first step from the data."""
         g, p, kind = self.n_components, sample.layout.p, self.covariance_type
         given = [self.weights_init, self.means_init, self.precisions_init]
-        if self.warm_start and hasattr(self, "converged_"):
+        if self._warm:
             given = [self.weights_, self.means_, self.precisions_]
         if all(part is None for part in given):
             return None
+        if given[0] is not None:  # a weight of zero would leave its component out for good
+            given[0] = np.where(np.equal(given[0], 0), _LEAST_WEIGHT, given[0])
         if given[2] is not None:
             given[2] = np.linalg.inv(_expanded(given[2], kind, g, p))
         if any(part is None for part in given):
-            init: Any = "kmeans++"
+            rough: Any = "kmeans++"
             if given[1] is not None:
                 variances = np.diag(sample.values.var(0) + np.finfo(float).eps) / g**2
-                init = Params(np.full(g, 1 / g), given[1], np.tile(variances, (g, 1, 1)))
-            first = self._run(sample, ridge, **settings, init=init, starts=1, max_iter=1).params
+                rough = Params(np.full(g, 1 / g), given[1], np.tile(variances, (g, 1, 1)))
+            problem = self._problem(sample, ridge, **settings, init=rough, starts=1, max_iter=1)
+            try:
+                rough = fit_problem(problem, False).params
+            except FitError:
+                if given[1] is None:
+                    raise
             given = [
-                rough if part is None else part for part, rough in zip(given, first, strict=True)
+                other if part is None else part for part, other in zip(given, rough, strict=True)
             ]
         return Params(*given)
 
-    def _search(self, sample: Sample, ridge: Any, **settings: Any) -> Fit:
+    def _search(self, sample: Sample, ridge: Ridge, **settings: Any) -> Fit:
         start = self._given_start(sample, ridge, **settings)
+        # With no start given, one step stands in for max_iter=0.
+        settings["max_iter"] = max(1, self.max_iter)
+        if start is not None:
+            problem = self._problem(sample, ridge, **settings, init=start)
+            if self.max_iter == 0:
+                return fit_at_start(problem)
+            try:
+                return fit_problem(problem, bool(self.verbose))
+            except FitError:
+                message = (
+                    "The given start leaves a component with too few rows, as when the data have "
+                    "moved since a warm start. The fit was searched for afresh."
+                )
+                warnings.warn(message, FitWarning, stacklevel=3)
         strategy = None if self.init_params == "mixed" else _STARTS[self.init_params]
-        search = {"init": strategy, "starts": self.n_init} if start is None else {"init": start}
-        # A one-step fit stands in for max_iter=0, which asks only for the start.
-        result = self._run(sample, ridge, **settings, **search, max_iter=max(1, self.max_iter))
-        self._keep(result, start if start is not None and self.max_iter == 0 else result.params)
-        return result
+        problem = self._problem(sample, ridge, **settings, init=strategy, starts=self.n_init)
+        return fit_problem(problem, bool(self.verbose))
 
-    def _keep(self, result: Fit, params: Params) -> None:
-        kind = self.covariance_type
-        weights, means, covariances = (np.array(field, float) for field in params)
+    def _keep(self, result: Fit) -> None:
+        kind, before = self.covariance_type, self.lower_bound_ if self._warm else -np.inf
+        weights, means, covariances = (np.array(field, float) for field in result.params)
         unit = np.sqrt(np.diagonal(covariances, 0, 1, 2))[..., None]
         root = np.triu(np.linalg.inv(np.linalg.cholesky(covariances / unit / unit.mT)).mT) / unit
-        self.fit_, self.weights_, self.means_ = result, weights, means
-        self.covariances_, self.precisions_cholesky_ = (
-            _compact(covariances, kind),
-            _compact(root, kind),
-        )
+        self.fit_ = result if self.keep_rows else without_rows(result)
+        self.weights_, self.means_ = weights, means
+        self.covariances_ = _compact(covariances, kind)
+        self.precisions_cholesky_ = _compact(root, kind)
         self.precisions_ = _compact(root @ root.mT, kind)
-        self.converged_, self.n_iter_ = result.converged, min(result.n_iter, self.max_iter)
         self.lower_bound_ = result.log_likelihood / result.n_rows
-        self.lower_bounds_ = [self.lower_bound_]
+        self.lower_bounds_, self.n_iter_ = [self.lower_bound_], min(result.n_iter, self.max_iter)
+        # A warm start's first step is measured against the call before.
+        settled = self.max_iter > 0 and abs(self.lower_bound_ - before) <= self.tol
+        self.converged_ = bool(result.converged or settled)
 
-    def fit(self, X: Any, y: Any = None) -> "GaussianMixture":
-        """Search for the best maximum that is not spurious. `y` is ignored."""
+    def _sample(self, X: Any, sample_weight: Any) -> Sample:
+        X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
+        self._check_given_start(X)
+        sample = annotated(read_sample(X), self.n_components, None, sample_weight)
+        if not hasattr(self, "feature_names_in_"):
+            return sample
+        layout = replace(sample.layout, columns=tuple(self.feature_names_in_), named=True)
+        return replace(sample, layout=layout)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "GaussianMixture":
+        """Find the maximum with the most evidence. Weights are frequencies; `y` is ignored."""
         one_of("covariance_type", self.covariance_type, ("full", "tied", "diag", "spherical"))
         one_of("init_params", self.init_params, _STARTS)
+        whole("The number of components", self.n_components)
         whole("max_iter", self.max_iter, 0)
-        ridge: Any = None if self.reg_covar is None else non_negative("reg_covar", self.reg_covar)
-        sample = read_sample(
-            validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
-        )
-        if hasattr(self, "feature_names_in_"):
-            sample = replace(
-                sample,
-                layout=replace(sample.layout, columns=tuple(self.feature_names_in_), named=True),
-            )
-        seed = self._seed()
+        ridge = None if self.reg_covar is None else non_negative("reg_covar", self.reg_covar)
+        sample, seed = self._sample(X, sample_weight), self._seed()
         try:
             result = self._search(sample, ridge, seed=seed)
         except (InputError, FitError) as error:
             if ridge == 0:
                 raise
-            variances = sample.values.var(0)
-            ridge = ridge or _RELATIVE_RIDGE * np.where(
-                variances > 0, variances, variances.max() or 1
-            )
-            result = self._search(sample, ridge, seed=seed, spurious=None)
+            variances = sample.counted.values.var(0)
+            # The variance of a constant column is rounding error, if it is not zero.
+            variances[np.ptp(sample.counted.values, axis=0) == 0] = 0
+            relative = _RELATIVE_RIDGE * np.where(variances > 0, variances, variances.max() or 1)
+            result = self._search(sample, ridge or relative, seed=seed)
             cause = str(error).split(". ")[0]
             message = f"{cause}. The fit was made with a ridge, and may be spurious."
             warnings.warn(message, FitWarning, stacklevel=2)
-        if not result.converged and self.max_iter > 0:
-            warnings.warn(result.warnings[0], ConvergenceWarning, stacklevel=2)
+        self._keep(result)
+        for message in result.warnings:
+            if not message.startswith(NOT_CONVERGED):
+                warnings.warn(message, FitWarning, stacklevel=2)
+            elif not self.converged_ and self.max_iter > 0:
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
-        return self.fit(X).predict(X)
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        return self.fit(X, sample_weight=sample_weight).predict(X)
+
+    def _joints(self, X: Any) -> tuple[Joints, int]:
+        """Chunks of log(weight * density), in float64 whatever the rows' type; and the rows."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False)
+        (g, p), kind = np.shape(self.means_), self.covariance_type
+        if hasattr(self, "covariances_"):
+            covariances = _expanded(self.covariances_, kind, g, p)
+        else:  # a model put together by hand needs only this in scikit-learn
+            root = np.linalg.inv(_expanded(self.precisions_cholesky_, kind, g, p))
+            covariances = root.mT @ root
+        params = Params(
+            np.asarray(self.weights_, float), np.asarray(self.means_, float), covariances
+        )
+        return log_joints(params, X), len(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest component of each row."""
+        return likeliest(*self._joints(X))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The posterior probability of each component, for each row."""
+        return posteriors(*self._joints(X), len(self.weights_))
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log of the mixture density at each row."""
+        return log_totals(*self._joints(X))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -4,9 +4,11 @@ import json
 import sys
 
 import jax
+import numpy as np
 import oracle
 
 import jaxmix as jm
+from jaxmix._engine import tiling, workers
 
 
 def answers():
@@ -21,6 +23,54 @@ def answers():
     }
 
 
+def many_fits():
+    """Work whose results are more than one stack of arrays."""
+    X = jm.datasets.hemophilia().data
+    design = jm.studies.grid(distance=3, n=75)
+    study = jm.studies.standard_errors(design, trials=4, methods=["hessian"])
+    return {
+        "select": jm.select(X, [1, 2], covariance=["VVV", "EEE"]).table.bic.tolist(),
+        "many": jm.fit_many([X, X[1:], X[2:]], 2).log_likelihood.tolist(),
+        "study": study.coverage.tolist(),
+    }
+
+
+def disagreements(rank):
+    """The errors that this process gets when the two differ."""
+    X = jm.datasets.hemophilia().data
+    fit, errors = jm.fit(X, 2), []
+    for call in (
+        lambda: jm.fit(X + rank, 2),
+        lambda: jm.fit(X, 2, seed=rank),
+        lambda: jm.select(X, 2, sample_weight=np.full(75, 1 + rank)),
+        lambda: jm.fit_many([X] * (1 + rank), 2),
+        lambda: jm.bootstrap(fit, 100, seed=rank),
+        lambda: jm.bootstrap(fit.at_maximum(rank), 100),
+        lambda: jm.information(fit, ["hessian", "outer_product"][rank]),
+        lambda: jm.jackknife(fit) if rank else jm.fit(X, 2),
+        lambda: workers.spread(lambda item: jm.fit(X, item).means, [1, 0]),
+    ):
+        try:
+            call()
+        except jm.InputError as error:
+            errors.append(str(error))
+    return errors
+
+
+def on_unequal_cards(rank):
+    X, truth, *_ = jm.datasets.hemophilia()
+    tiling.current_device = lambda: tiling.Device("gpu", (4 << 20, 64 << 20)[rank])
+    return jm.bootstrap(jm.fit(X, 2, init=truth), 300).replicates.means[:, 0, 0].tolist()
+
+
+def on_one_device(placements):
+    """The devices that are used when the caller names the last."""
+    placements.clear()
+    with jax.default_device(jax.devices()[-1]):
+        answers()
+    return sorted({device.id for each in placements for device in each.device_set})
+
+
 def main():
     from jaxmix._engine import solver
     from jaxmix._inference import resamples
@@ -32,7 +82,8 @@ def main():
     placements, drawn, drain, draw = [], [], solver.drain, resamples.Resampler.draw
 
     def watched_drain(plan, queue, starts, shared, *rest):
-        placements.append(shared.weights.sharding)
+        if shared.weights is not None:
+            placements.append(shared.weights.sharding)
         return drain(plan, queue, starts, shared, *rest)
 
     def watched_draw(self, indices):
@@ -45,6 +96,12 @@ def main():
         {next(iter(each.device_set)) for each in placements if len(each.device_set) == 1}
     )
     report["sharded"] = any(not each.is_fully_replicated for each in placements)
+    if len(sys.argv) > 1:
+        rank = jax.process_index()
+        report["answers"] |= many_fits()
+        report |= {"errors": disagreements(rank), "cards": on_unequal_cards(rank)}
+    else:
+        report["named"] = on_one_device(placements)
     print(json.dumps(report))
 
 

@@ -44,7 +44,9 @@ class Analysis:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.fit.warnings, *(self.boot.warnings if self.boot else ()), *self.failures]
+        of_the_fit = map(self.data.by_line, self.fit.warnings)
+        resampling = self.boot.warnings if self.boot else ()
+        return [*self.data.warnings, *of_the_fit, *resampling, *self.failures]
 
     @property
     def all_errors(self) -> dict[str, Params | None]:

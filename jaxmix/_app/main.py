@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 
 from .._errors import FitError, FitWarning, InputError
-from .parser import build_parser
+from .parser import build_parser, with_codes_attached
 
 BAD_INPUT, FAILED, INTERRUPTED, CLOSED_PIPE = 2, 1, 130, 141
 
@@ -19,7 +19,7 @@ def say(kind: str, message: object) -> None:
 
 
 def _dispatch(argv: Sequence[str]) -> None:
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(with_codes_attached(argv))
     arguments.argv = list(argv)
     from .cache import compilation_cache
 
@@ -58,6 +58,8 @@ def run() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Importing JAX, tracing and reading rows make many objects that live on; sweeping them is slow.
     gc.set_threshold(200_000)
+    # By default JAX claims three quarters of a card, which others may be sharing.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     status = main(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):

@@ -84,7 +84,8 @@ def allocation_rows(
     while set(added) & set(table.names):
         added = [f"jaxmix_{name}" for name in added]
     yield [*table.names, *added]
-    measured = {table.names.index(name): values for name, values in data.values.items() if numeric}
+    plain = (name for name in data.values if numeric and name not in data.units)
+    measured = {table.names.index(name): data.values[name] for name in plain}
     position = 0
     for kept, *cells in zip(data.kept, *table.columns, strict=True):
         if not kept:

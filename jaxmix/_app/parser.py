@@ -1,7 +1,8 @@
 """The command's arguments. This imports nothing heavy, so that --help is instant."""
 
 import argparse
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -17,6 +18,17 @@ EXAMPLES = """examples:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def with_codes_attached(argv: Sequence[str]) -> list[str]:
+    """Otherwise -99,999 after --na-values would be taken for a flag."""
+    joined: list[str] = []
+    for word in argv:
+        if joined[-1:] == ["--na-values"] and not re.match("--[a-z]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -45,6 +57,14 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--columns", metavar="A,B", help="the columns to use (default: every measurement)")
     add("--exclude", metavar="A,B", help="columns to leave out")
     add("--drop-missing", action="store_true", help="leave out rows with missing cells")
+    add(
+        "--na-values",
+        type=_list_of(str),
+        action="extend",
+        default=[],
+        metavar="A,B",
+        help="more codes for a missing cell, such as 999,-99,*",
+    )
     add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as utf-8, utf-16 or cp1250")

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import __version__, plots
 from .._display import Section
+from .._engine.tiling import current_device
 from .._fitting import describe
 from .._inference.rates import allocation_rates
 from .analysis import Analysis
@@ -83,7 +84,7 @@ def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
     listed = "; ".join(f"{name} {value}" for name, value in options.items() if value is not None)
     versions = (
         f"jaxmix {__version__}, JAX {jax.__version__}, NumPy {np.__version__}, on "
-        f"{jax.default_backend()}."
+        f"{current_device().platform}."
     )
     command = f"<pre>{escape(shlex.join(['jaxmix', *argv]))}</pre>"
     return [command, Section("", notes=[f"{listed}.", versions])]

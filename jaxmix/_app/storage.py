@@ -29,17 +29,25 @@ def _maximum_record(maximum: Maximum) -> dict[str, Any]:
     return record | maximum.params._asdict()
 
 
-def save(fit: Fit, path: PathLike) -> None:
-    """Write the model, its settings and its maxima, but not the training data."""
-    content = {
-        "fit": _maximum_record(require_fit(fit)._maximum),
+def _record(fit: Fit) -> dict[str, Any]:
+    return {
+        "fit": _maximum_record(fit._maximum),
         "layout": asdict(fit._layout),
         "options": asdict(fit._options),
         "facts": {name: getattr(fit, name) for name in FACTS + LISTS},
         "starts": asdict(fit.starts),
         "maxima": [_maximum_record(maximum) for maximum in fit.maxima],
     }
-    write_document(path, FORMAT, VERSION, content)
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    """Write the model, its settings and its maxima, but not the training data."""
+    write_document(path, FORMAT, VERSION, _record(require_fit(fit)))
+
+
+def without_rows(fit: Fit) -> Fit:
+    """The fit as it would be after saving and loading."""
+    return _restored(_record(fit))
 
 
 def _options(record: dict[str, Any]) -> Options:

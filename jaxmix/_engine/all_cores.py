@@ -15,6 +15,7 @@ from jax import Array
 
 from ..core._types import Status
 from . import workers
+from .devices import local_devices, sharing_count
 from .iteration import Lane, begin, tick
 from .programs import numerical_scope, program
 from .solver import Outcome, Plan, Stopping
@@ -36,7 +37,9 @@ def _conclude(plan: Plan, lane: Lane, shared: Any, parts: list[Any], stopping: S
 
 def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
     """Whether the fits are too few to keep the cores busy, and each is worth splitting."""
-    one_cpu = current_device().platform == "cpu" and jax.device_count() == 1
+    one_cpu = (
+        current_device().platform == "cpu" and sharing_count() == 1 and jax.process_count() == 1
+    )
     large = plan.tiling.chunk is not None and seconds_per_step > LEAST_SECONDS
     return one_cpu and large and n_fits < 2 * workers.width() and workers.width() > 1
 
@@ -54,7 +57,7 @@ def solve_on_all_cores(
     edges = np.linspace(0, rows // plan.tiling.chunk, workers.width() + 1).astype(np.int32)
     spans = list(pairwise(edges))
     stopping = Stopping(starts.dtype.type(stopping.tol), np.int32(stopping.max_iter))
-    with numerical_scope():
+    with numerical_scope(), jax.default_device(local_devices()[0]):
         shared = jax.device_put(shared, may_alias=True)
 
     def advanced(lane: Lane) -> Lane:

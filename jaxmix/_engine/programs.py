@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .devices import local_devices
+
 # Options for our own programs only.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # a third faster, where the processor has such vectors
@@ -28,6 +30,8 @@ def numerical_scope() -> Iterator[None]:
         jax.legacy_prng_key("allow"),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+        jax.disable_jit(False),
     ):
         yield
 
@@ -41,9 +45,9 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options(platform: str) -> dict[str, Any]:
     """The CPU options that this release of XLA knows."""
-    if jax.default_backend() != "cpu":
+    if platform != "cpu":
         return {}
     if _accepted(CPU_OPTIONS):
         return CPU_OPTIONS
@@ -59,13 +63,15 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         with numerical_scope():
-            return _jitted(self)(*arguments)
+            return _jitted(self, local_devices()[0].platform)(*arguments)
 
 
 @cache
-def _jitted(source: Program) -> Callable[..., Any]:
+def _jitted(source: Program, platform: str) -> Callable[..., Any]:
     static = tuple(range(source.n_static))
-    return jax.jit(source.function, static_argnums=static, compiler_options=_compiler_options())
+    return jax.jit(
+        source.function, static_argnums=static, compiler_options=_compiler_options(platform)
+    )
 
 
 def program(n_static: int) -> Callable[[Callable[..., Any]], Program]:

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import jax
 
 from .._errors import InputError
+from .devices import cluster, local_devices, require_own_threads, sharing_count
 
 CPU_CACHE_BYTES = 1 << 20
 CPU_BLOCK_BYTES = 32 << 20
 # Rows beyond which one fit is worth splitting between cores and devices.
 MANY_ROWS = 1 << 15
+# What to plan for on a device that does not report its memory.
+UNKNOWN_MEMORY = 4 << 30
 
 
 class Device(NamedTuple):
@@ -44,10 +47,22 @@ class Tiling:
 
 
 @cache
-def current_device() -> Device:
-    device = jax.local_devices()[0]
-    stats = device.memory_stats() or {}
+def _described(device: jax.Device) -> Device:
+    try:
+        stats = device.memory_stats() or {}
+    except (AttributeError, RuntimeError):  # some back ends do not say
+        stats = {}
     return Device(device.platform, stats.get("bytes_limit", 0))
+
+
+def current_device() -> Device:
+    """The one that work goes to; of several, the smallest. A memory of zero is unknown."""
+    return min(map(_described, local_devices()), key=lambda device: device.memory or UNKNOWN_MEMORY)
+
+
+def planned_memory() -> int:
+    """What tiles are sized for. Every process of a cluster plans for the smallest card."""
+    return cluster.memory or current_device().memory or UNKNOWN_MEMORY
 
 
 def _power_of_two_within(value: float, low: int, high: int) -> int:
@@ -60,6 +75,7 @@ def padded_rows(n: int) -> int:
         return 32
     step = max(16, 1 << ((n - 1).bit_length() - (3 if n <= 4096 else 4)))
     if n > MANY_ROWS:  # sharded rows must divide evenly between the devices
+        require_own_threads()
         step *= jax.device_count()
     return -(-n // step) * step
 
@@ -89,10 +105,10 @@ def choose_tiling(work: Workload, few_fits: bool = False) -> Tiling:
         )
     # Compiled programs need room for copies and temporaries, so plan for a sixteenth. Past a few
     # million entries a step fills the device, and more lanes only slow a small batch.
-    budget = min(device.memory // 16, 1 << 28)
+    budget = min(planned_memory() // 16, 1 << 28)
     chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
     lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, 4096)
-    capacity = _power_of_two_within(device.memory / 16 / stored, lanes, 8 * lanes)
+    capacity = _power_of_two_within(planned_memory() / 16 / stored, lanes, 8 * lanes)
     # A GPU reads a loop's condition back to the host, so look less often.
     return Tiling(lanes, capacity, chunk, 1 if chunk else 6)
 
@@ -114,8 +130,8 @@ def require_memory(needed: float, what: str, cure: str, on_device: float = 0) ->
     if needed < 64 << 20:
         return
     limits = [(needed, available_memory(), "memory")]
-    if on_device and current_device().platform != "cpu":
-        limits.append((on_device / jax.device_count(), current_device().memory, "device memory"))
+    if on_device and current_device().platform != "cpu" and current_device().memory:
+        limits.append((on_device / sharing_count(), current_device().memory, "device memory"))
     for wanted, free, where in limits:
         if wanted > free:
             raise InputError(

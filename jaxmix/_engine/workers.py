@@ -5,7 +5,6 @@ that spreads work of its own runs it in place: only the outermost level is paral
 """
 
 import os
-import pickle
 import queue
 import threading
 from collections.abc import Callable, Sequence
@@ -13,15 +12,15 @@ from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from .._errors import InputError
 from .blas import single_threaded_blas
+from .devices import inside_job, local_devices, require_own_threads, worker
+from .processes import gathered
 from .programs import numerical_scope
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_worker = threading.local()
 
 
 def cores() -> int:
@@ -36,18 +35,14 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def inside_job() -> bool:
-    return hasattr(_worker, "cancelled")
-
-
 def stop_if_cancelled() -> None:
-    if inside_job() and _worker.cancelled.is_set():
+    if inside_job() and worker.cancelled.is_set():
         raise CancelledError
 
 
 def _local_seats() -> list[Any]:
     """The device of each worker thread: one thread a core on the CPU, one a device elsewhere."""
-    devices = jax.local_devices()
+    devices = local_devices()
     count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
     return [devices[i % len(devices)] for i in range(count)]
 
@@ -56,6 +51,7 @@ def width() -> int:
     """How many jobs can run at once. Every process of a cluster gets the same answer."""
     if inside_job():
         return 1
+    require_own_threads()
     return jax.device_count() * 2 if jax.process_count() > 1 else len(_local_seats())
 
 
@@ -68,7 +64,7 @@ def _run_on_threads(
     finished: queue.SimpleQueue[tuple[int, Any, BaseException | None]] = queue.SimpleQueue()
 
     def work(device: Any) -> None:
-        _worker.cancelled = cancelled
+        worker.cancelled = cancelled
         with numerical_scope(), jax.default_device(device):
             while not cancelled.is_set():
                 with lock:
@@ -99,17 +95,6 @@ def _run_on_threads(
     return [results[index] for index in range(len(items))]
 
 
-def _from_every_process(mine: Any) -> list[Any]:
-    from jax.experimental.multihost_utils import process_allgather
-
-    # The processes are copies of one program, so they may trust each other's pickles.
-    payload = np.frombuffer(pickle.dumps(mine), np.uint8)
-    with numerical_scope():
-        sizes = np.ravel(process_allgather(np.array([len(payload)], np.int64)))
-        rows = process_allgather(np.pad(payload, (0, int(sizes.max()) - len(payload))))
-    return [pickle.loads(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
-
-
 def spread(
     job: Callable[[Item], Result],
     items: Sequence[Item],
@@ -122,18 +107,12 @@ def spread(
             stop_if_cancelled()
             results.append(job(item))
         return results
+    require_own_threads()
     processes = jax.process_count()
     if processes == 1:
         return _run_on_threads(job, items, on_done)
-    mine: list[Result] | Exception
-    try:
-        mine = _run_on_threads(job, items[jax.process_index() :: processes], on_done)
-    except Exception as error:  # shared, or the other processes would wait for ever
-        mine = error
-    parts = _from_every_process(mine)
-    for part in parts:
-        if isinstance(part, Exception):
-            raise part
+    share = items[jax.process_index() :: processes]
+    parts = gathered(lambda: _run_on_threads(job, share, on_done), len(items))
     return [parts[i % processes][i // processes] for i in range(len(items))]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._engine import workers
 from .._engine.all_cores import solve_on_all_cores, suits_all_cores
+from .._engine.devices import sharing_count
 from .._engine.iteration import Rule
 from .._engine.solver import ROW_AXIS, Plan, Stopping, solve
 from .._engine.tiling import MANY_ROWS, Tiling, Workload, choose_tiling
@@ -168,7 +169,7 @@ def _plan(setup: Setup, pool: Pool, shared: Data, n_fits: int) -> Plan:
     kernel = Kernel(centred=work.features == 0, chunk=tiling.chunk)
     sharded = None
     alone = work.owned == 0 and pool.rows > MANY_ROWS and not workers.inside_job()
-    if alone and n_fits < jax.device_count() and not jax.tree.leaves(pool.owned):
+    if alone and n_fits < sharing_count() and not jax.tree.leaves(pool.owned):
         kernel = replace(kernel, axis=ROW_AXIS)
         named = shared._asdict().items()
         sharded = Data(*(None if field is None else name in ROW_FIELDS for name, field in named))

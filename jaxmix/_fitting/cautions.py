@@ -17,13 +17,14 @@ from .training import Training
 # A rival is nearly as good if its evidence is within this.
 CLOSE_EVIDENCE, MOST_RIVALS, MOST_ROWS = 1.0, 3, 10_000
 MOST_NAMED = 12
+NOT_CONVERGED = "The fit did not converge"
 
 
 def _about_the_search(training: Training, maximum: Maximum) -> Iterator[str]:
     options = training.options
     if not maximum.converged:
         yield (
-            f"The fit did not converge within {options.max_iter:,} iterations, so it may be short "
+            f"{NOT_CONVERGED} within {options.max_iter:,} iterations, so it may be short "
             "of its maximum. Raise max_iter."
         )
     if not training.settled:

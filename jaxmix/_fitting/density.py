@@ -27,7 +27,7 @@ def log_densities(params: Params, values: np.ndarray) -> Iterator[tuple[slice, n
     if means[0].size != values.shape[1]:  # a one-way design, with another number of replicates
         means = means[:, :1]
     for rows in row_chunks(len(values), g * values.shape[1]):
-        cells = np.ascontiguousarray(values[rows].T).reshape(-1, p, len(values[rows]))
+        cells = np.ascontiguousarray(values[rows].T, float).reshape(-1, p, len(values[rows]))
         present = ~np.isnan(cells[:, 0])
         offsets = cells - means if present.all() else np.where(present[:, None], cells - means, 0)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -71,6 +71,13 @@ def posteriors(joints: Joints, n: int, g: int) -> np.ndarray:
     result = np.empty((n, g))
     for rows, joint in joints:
         result[rows] = normalised(joint)[0].T
+    return result
+
+
+def log_totals(joints: Joints, n: int) -> np.ndarray:
+    result = np.empty(n)
+    for rows, joint in joints:
+        result[rows] = normalised(joint)[1]
     return result
 
 

@@ -4,19 +4,21 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._engine.processes import agree
 from .._errors import FitError, FitWarning, InputError
 from .._progress import Progress, tracking
 from .._validation import one_of
 from .options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice, checked_options
-from .pipeline import Problem, pose, solve_problems
+from .pipeline import Problem, concluded, pose, search_problems
 from .result import Fit
 from .sample import Sample, annotated, read_sample
 from .structured import from_array, from_long_table
 
 
 def fit_problem(problem: Problem, progress: Progress) -> Fit:
+    agree("fit", problem.identity)
     with tracking(progress, problem.n_starts, "starts") as advance:
-        (result,) = solve_problems([problem], advance)
+        result = concluded(problem, *search_problems([problem], advance))
     if isinstance(result, FitError):
         raise result
     return result

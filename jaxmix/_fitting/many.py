@@ -10,13 +10,14 @@ import numpy as np
 from .._display import Displayable, Section, data_frame
 from .._engine import workers
 from .._engine.blocks import split
+from .._engine.processes import agree
 from .._engine.tiling import padded_rows
 from .._errors import FitError, InputError
 from .._progress import Progress, tracking
 from ..core._types import Params
 from .arrays import is_frame
 from .options import checked_options
-from .pipeline import Problem, pose, solve_problems
+from .pipeline import Problem, concluded, pose, search_problems
 from .result import Fit
 from .sample import annotated, read_sample
 
@@ -164,6 +165,7 @@ def fit_many(
         else:
             alike[_batch_key(problem)].append((i, problem))
 
+    agree("fit_many", [(i, problem.identity) for group in alike.values() for i, problem in group])
     batches = []
     for group in alike.values():
         first = group[0][1]
@@ -171,11 +173,12 @@ def fit_many(
         batches += [group[block.start : block.stop] for block in split(len(group), max(1, size))]
     with tracking(progress, len(datasets), "data sets") as advance:
         solved = workers.spread(
-            lambda batch: solve_problems([problem for _, problem in batch], stacked=True),
+            lambda batch: search_problems([problem for _, problem in batch], stacked=True),
             batches,
             lambda batch: advance(len(batch)),
         )
-    for batch, fits in zip(batches, solved, strict=True):
-        for (i, _), fit in zip(batch, fits, strict=True):
+    for batch, endings in zip(batches, solved, strict=True):
+        for (i, problem), ending in zip(batch, endings, strict=True):
+            fit = concluded(problem, ending)
             results[i] = fit if isinstance(fit, Fit) else FailedFit(str(fit))
     return Fits([results[i] for i in range(len(datasets))])

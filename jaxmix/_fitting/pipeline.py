@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from ..core._types import Data, Params, Status
 from .adaptive.all_rows import on_all_rows
 from .adaptive.explorer import USUAL_STARTS, Explorer
 from .adaptive.race import Goal
-from .batch import Pool, Setup, pick
+from .batch import Pool, Runs, Setup, pick
 from .checks import require_fittable
+from .density import log_joints, log_totals
 from .finalists import finish_on_all_rows
 from .grain import Grain, in_working_units, measure_grain
 from .labels import encode_labels
@@ -24,7 +25,7 @@ from .options import ADAPTIVE, GIVEN, Options
 from .result import Fit
 from .sample import Sample
 from .scaling import Scaling, Spread, measure, padded, working_data
-from .search import default_starts, search, search_from, stack
+from .search import Search, default_starts, search, search_from, stack
 from .starts import WARD_ROWS, partition_starts
 from .training import Training, flat
 
@@ -41,6 +42,11 @@ class Problem:
     scaling: Scaling
     start: Params | np.ndarray | None  # in working units, or a partition of the counted rows
     grain: Grain | None  # in working units; None if only the plain likelihood is wanted
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """All that decides the fit."""
+        return self.sample.identity, self.options, self.start
 
     @property
     def adaptive(self) -> bool:
@@ -170,11 +176,37 @@ def _failure(training: Training) -> FitError:
     )
 
 
-def _conclusion(training: Training) -> Fit | FitError:
-    best = int(training.found.best)
-    if best < 0 and training.options.init == GIVEN and training.found.runs.sound[0]:
-        best = 0  # the caller asked for this one; it comes with a warning
+class Ending(NamedTuple):
+    """How one problem's search ended. It holds only arrays, so that processes can exchange it."""
+
+    found: Search
+    set_aside: int = 0
+    settled: bool = True
+
+
+def concluded(problem: Problem, ending: Ending) -> Fit | FitError:
+    found, set_aside, settled = ending
+    parts = problem.sample, problem.options, problem.scaling
+    training, best = Training(*parts, found, set_aside, problem.grain, settled), int(found.best)
+    if (
+        best < 0
+        and (problem.options.init == GIVEN or problem.options.ranked)
+        and found.runs.sound[0]
+    ):
+        best = 0  # the only start; it comes with a warning
     return _failure(training) if best < 0 else Fit._at_start(training, best)
+
+
+def fit_at_start(problem: Problem) -> Fit:
+    """The given parameters as a fit that has taken no step."""
+    start, counted, scaling = problem.start, problem.counted, problem.scaling
+    assert isinstance(start, Params)
+    heights = log_totals(log_joints(scaling.to_user(start), counted.values), len(counted))
+    objective = scaling.working_objective(heights @ counted.row_weights, counted)
+    run = Runs(start, start.proportions, objective, np.array(0), np.array(Status.ITERATION_LIMIT))
+    fit = concluded(problem, Ending(stack([Search(run, np.array(False), np.array(0))])))
+    assert isinstance(fit, Fit)
+    return fit
 
 
 def explorer_for(problem: Problem, setup: Setup | None = None) -> Explorer:
@@ -184,41 +216,37 @@ def explorer_for(problem: Problem, setup: Setup | None = None) -> Explorer:
     return Explorer(setup or Setup(problem.options, problem.sample.layout), pool)
 
 
-def explored_fit(
-    problem: Problem, explorer: Explorer, settled: bool = True, goal: Goal | None = None
-) -> Fit | FitError:
+def explored(
+    problem: Problem, explorer: Explorer, settled: bool, goal: Goal | None = None
+) -> Ending:
     """The end of the default search."""
-    race, scaling, counted = explorer.race, problem.scaling, problem.counted
-    if len(explorer.rows) < len(counted):
-        found, set_aside = on_all_rows(race, _pool([problem], [counted], False), goal)
-    else:
-        found, set_aside = race.result(goal)
-    training = Training(
-        problem.sample, problem.options, scaling, found, set_aside, problem.grain, settled
+    if len(explorer.rows) == len(problem.counted):
+        return Ending(*explorer.race.result(goal), settled)
+    return Ending(
+        *on_all_rows(explorer.race, _pool([problem], [problem.counted], False), goal), settled
     )
-    return _conclusion(training)
 
 
 @single_threaded_blas()
-def _solve_adaptively(problem: Problem, advance: Advance) -> Fit | FitError:
+def _search_adaptively(problem: Problem, advance: Advance) -> Ending:
     explorer = explorer_for(problem)
-    return explored_fit(problem, explorer, explorer.explore(advance))
+    return explored(problem, explorer, explorer.explore(advance))
 
 
-def solve_problems(
+def search_problems(
     problems: Sequence[Problem],
     advance: Advance = no_progress,
     *,
     stacked: bool = False,
     setup: Setup | None = None,
-) -> list[Fit | FitError]:
-    """Fit problems of one shape and with the same options, as one batch.
+) -> list[Ending]:
+    """Search problems of one shape and with the same options. Fixed starts run as one batch.
 
     Unless `stacked`, there is one problem, and its starts share its rows.
     """
     first = problems[0]
     if first.adaptive:
-        return [_solve_adaptively(problem, advance) for problem in problems]
+        return [_search_adaptively(problem, advance) for problem in problems]
     setup = setup or Setup(first.options, first.sample.layout)
     partial = first.search_rows < len(first.counted)
     samples = [_subsample(problem) if partial else problem.counted for problem in problems]
@@ -227,14 +255,11 @@ def solve_problems(
         found = search(setup, pool, first.n_starts, advance)
     else:
         found = search_from(setup, pool, _given_starts(setup, pool, problems), advance)
-    results = []
-    for i, problem in enumerate(problems):
-        mine, set_aside = pick(found, i), 0
-        if partial:
-            all_rows = _pool([problem], [problem.counted], False)
-            mine, set_aside = finish_on_all_rows(setup, all_rows, mine, pool.totals[i])
-        training = Training(
-            problem.sample, problem.options, problem.scaling, mine, set_aside, problem.grain
+    if not partial:
+        return [Ending(pick(found, i)) for i in range(len(problems))]
+    return [
+        Ending(
+            *finish_on_all_rows(setup, _pool([each], [each.counted], False), pick(found, i), weight)
         )
-        results.append(_conclusion(training))
-    return results
+        for i, (each, weight) in enumerate(zip(problems, pool.totals, strict=True))
+    ]

@@ -13,7 +13,7 @@ from .._validation import seed_value, whole
 from ..core._types import Params, Status
 from . import describe
 from .cautions import cautions
-from .density import Joints, likeliest, log_joints, normalised, posteriors
+from .density import Joints, likeliest, log_joints, log_totals, normalised, posteriors
 from .maxima import Maximum, same_maximum
 from .new_rows import checked_priors, matching_rows
 from .options import Options
@@ -66,8 +66,9 @@ class Fit(Displayable):
     def _trained(self) -> Training:
         if self._training is None:
             raise InputError(
-                "This fit was loaded from a file, which holds no training data. Use predict, or "
-                "fit again from it: jm.fit(X, g, init=fit.params, covariance=fit.covariance)."
+                "This fit holds no training data: it was loaded from a file, or made with "
+                "keep_rows=False. Use predict, or fit again from it: "
+                "jm.fit(X, g, init=fit.params, covariance=fit.covariance)."
             )
         return self._training
 
@@ -198,8 +199,8 @@ class Fit(Displayable):
 
     def score_samples(self, Y: Any) -> np.ndarray:
         """The log of the mixture density at each row."""
-        joints = log_joints(self.params, matching_rows(Y, self._layout))
-        return np.concatenate([normalised(joint)[1] for _, joint in joints])
+        values = matching_rows(Y, self._layout)
+        return log_totals(log_joints(self.params, values), len(values))
 
     def sample(self, n: int, seed: int = 0, *, return_labels: bool = False) -> Any:
         """n rows drawn from the mixture, and with `return_labels` their components too."""

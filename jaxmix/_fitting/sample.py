@@ -67,6 +67,18 @@ class Sample:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """All that bears on the numbers of a fit."""
+        return (
+            self.values,
+            self.weights,
+            self.labels,
+            self.layout.row_shape,
+            self.layout.means,
+            self.rounding,
+        )
+
     @cached_property
     def total(self) -> float:
         return float(len(self) if self.weights is None else self.weights.sum())

@@ -88,6 +88,10 @@ class Scaling:
     def user_objective(self, per_row: np.ndarray, sample: Sample) -> np.ndarray:
         return per_row * sample.total - sample.n_cells * np.log(self.scale).sum()
 
+    def working_objective(self, objective: float, sample: Sample) -> np.ndarray:
+        """For each unit of weight."""
+        return np.asarray((objective + sample.n_cells * np.log(self.scale).sum()) / sample.total)
+
 
 def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     """JAX uses an aligned array in place, where it would copy any other."""

@@ -123,7 +123,11 @@ def _finished(
                 runs = under_floor(deterministic(setup), pool, runs, source, rivals)
                 spurious = spurious_runs(setup, pool, runs, source)
                 evidence = weigh(setup, pool, runs, source)
-        spurious = passed_over(setup, *grouped((runs, evidence, spurious), count)).ravel()
+        # Runs that were all cut short are no maxima. Of those, the highest is the likeliest to win.
+        cut_short = np.bincount(source, runs.status == Status.CONVERGED)[source] == 0
+        cut_short &= np.bincount(source, runs.sound & ~spurious)[source] > 0
+        ranked = passed_over(setup, *grouped((runs, evidence, spurious), count)).ravel()
+        spurious = np.where(cut_short, spurious, ranked)
     return grouped(Search(runs, spurious, redraws), count)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._display import Section, data_frame, with_error
+from .._engine.processes import agree
 from .._errors import InputError
 from .._fitting.result import Fit
 from .._fitting.training import Training
@@ -24,6 +25,11 @@ def require_fit(fit: Any) -> Fit:
 
 def training_of(fit: Any) -> Training:
     return require_fit(fit)._trained
+
+
+def agree_on(fit: Fit, what: str, *settings: object) -> None:
+    """Check that every process of a cluster is about to do the same with the same fit."""
+    agree(what, training_of(fit).sample.identity, fit._options, fit.params, settings)
 
 
 class Interval(NamedTuple):

@@ -7,11 +7,12 @@ from typing import TypeVar
 import numpy as np
 
 from .._engine import workers
+from .._engine.blas import single_threaded_blas
 from .._errors import FitError
 from .._fitting.adaptive.explorer import Explorer
 from .._fitting.adaptive.race import Goal, Standings
 from .._fitting.batch import Setup, pick
-from .._fitting.pipeline import Problem, explored_fit, explorer_for
+from .._fitting.pipeline import Ending, Problem, concluded, explored, explorer_for
 from .._fitting.result import Fit
 from .._fitting.training import flat
 from .._progress import Advance
@@ -139,12 +140,12 @@ class Grid:
         if not sound:
             return None
         highest, problem = max(sound, key=lambda fit: fit.objective), self.problems[cell]
-        offset = problem.scaling.user_objective(np.zeros(()), problem.counted)
+        height = problem.scaling.working_objective(highest.objective, problem.counted)
         near = self._working(cell, highest.params)
         starts = (start for apart in (0.5, 0.03) for start in _grown(near, cell[1], apart))
-        return Goal(float(highest.objective - offset) / problem.counted.total, near, starts)
+        return Goal(float(height), near, starts)
 
-    def _close(self, cell: Cell) -> Fit | FitError:
+    def _close(self, cell: Cell) -> Ending:
         (code, g), explorer, settled = cell, self._explorer(cell), True
         explorer.resume(self.standings[cell], FRESH_STARTS)
         if g > 1:
@@ -159,8 +160,9 @@ class Grid:
             elif starts:
                 explorer.round(0, given=starts)
                 explorer.race.spare_seconds = 0
-        return explored_fit(self.problems[cell], explorer, settled, self._goal(cell))
+        return explored(self.problems[cell], explorer, settled, self._goal(cell))
 
+    @single_threaded_blas()
     def solve(self, advance: Advance) -> dict[Cell, Fit | FitError]:
         """`advance` is called twice for each cell."""
         for cell, standings in self._sweep(self._open, advance):
@@ -172,6 +174,6 @@ class Grid:
                 g, p = leader.params.means.shape
                 size = g * (1 + p) + problem.options.family.count(g, p)
                 self.criteria[cell] = self.cost * size - 2 * float(height)
-        for cell, fit in self._sweep(self._close, advance):
-            self.fits[cell] = fit
+        for cell, ending in self._sweep(self._close, advance):
+            self.fits[cell] = concluded(self.problems[cell], ending)
         return self.fits

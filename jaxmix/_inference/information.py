@@ -7,12 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._display import Displayable, Section
+from .._engine.processes import agree
 from .._errors import FitError, FitWarning, InputError
 from .._fitting.result import Fit
 from .._validation import one_of, seed_value, whole
 from ..core._types import Params
 from . import matrices
-from .common import Interval, each, errors_section, normal_interval, parameter_frame, training_of
+from .common import (
+    Interval,
+    agree_on,
+    each,
+    errors_section,
+    normal_interval,
+    parameter_frame,
+    training_of,
+)
 from .fixed import free_directions, unseen_scores
 
 METHODS = ("hessian", "outer_product", "sandwich", "expected", "separated")
@@ -197,6 +206,7 @@ class Estimator:
         self.fit, self.training = fit, training_of(fit)
         self.draws = whole("draws", draws, matrices.MONTE_CARLO_BATCHES)
         self.seed = seed_value(seed)
+        agree_on(fit, "information", self.draws, self.seed)
         matrices.require_room(self.training.chart)
         self.centre, self.data = self.training.working(fit.params), self.training.data()
         self.prior = matrices.prior_curvature(self.training, self.centre, self.data)
@@ -224,6 +234,7 @@ class Estimator:
         return Information(self.fit, "sandwich", half @ half.T, self.free)
 
     def estimate(self, method: str) -> Information:
+        agree("estimate", method)
         if one_of("method", method, METHODS) == "sandwich":
             return self.sandwich()
         if method == "expected":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._display import Displayable, Section, data_frame
+from .._engine.processes import agree
 from .._errors import FitError, FitWarning, InputError
 from .._fitting.batch import Pool
 from .._fitting.fit import fit_problem
@@ -80,6 +81,7 @@ def likelihood_ratio_test(
     settings.append(checked_options(n_components + 1, starts=starts, **options))
     sample = annotated(read_sample(X), n_components, known_labels, sample_weight)
     problems = [pose(sample, setting) for setting in settings]
+    agree("likelihood_ratio_test", replicates)
     null, alternative = fits = [fit_problem(problem, False) for problem in problems]
     # If ties shape either fit, the replicates must have ties too.
     tied = any(training_of(fit).held(fit.params) for fit in fits)

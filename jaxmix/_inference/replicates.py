@@ -23,7 +23,7 @@ from ..core._density import factorise, log_joint
 from ..core._numerics import argmax_over_components, einsum, indicators, softmax_over_components
 from ..core._rows import sum_over_rows
 from ..core._types import Data, Kernel, Model, Params, Status
-from .common import training_of
+from .common import agree_on, training_of
 from .rates import ratios
 from .resamples import Resampler, resampler
 
@@ -140,6 +140,7 @@ def refit_resamples(
     **changed_options: Any,
 ) -> Replicates:
     training, g = training_of(fit), fit.n_components
+    agree_on(fit, "resample", kind, indices, seed, starts, changed_options)
     needed = 8.0 * len(indices) * 4 * (sum(field.size for field in fit.params) + 3 * g)
     require_memory(needed, f"{len(indices):,} replicates", "Use fewer.")
     setup = training.setup_near(fit.params).changed(seed=seed, **changed_options)

@@ -11,12 +11,13 @@ import numpy as np
 
 from .._display import Displayable, Section, data_frame
 from .._engine import workers
+from .._engine.processes import agree
 from .._errors import FitError, FitWarning, InputError
 from .._fitting.batch import Setup
 from .._fitting.checks import require_varying_columns
 from .._fitting.grain import measure_grain
 from .._fitting.options import ADAPTIVE, checked_options
-from .._fitting.pipeline import Problem, pose, solve_problems
+from .._fitting.pipeline import Ending, Problem, concluded, pose, search_problems
 from .._fitting.result import Fit
 from .._fitting.sample import annotated, read_sample
 from .._fitting.scaling import measure
@@ -158,12 +159,13 @@ def _fit_apart(
 ) -> dict[Cell, Fit | FitError]:
     """Each cell from its own starts."""
 
-    def fit_cell(cell: Cell) -> Fit | FitError:
-        return solve_problems([problems[cell]], setup=setup_for(problems[cell]))[0]
+    def search_cell(cell: Cell) -> Ending:
+        return search_problems([problems[cell]], setup=setup_for(problems[cell]))[0]
 
     # Neighbours in this order need different programs, which therefore compile side by side.
     order = sorted(problems, key=lambda cell: (cell[0], cell[1] % SLOT_STEP))
-    return dict(zip(order, workers.spread(fit_cell, order, lambda _: advance(1)), strict=True))
+    endings = zip(order, workers.spread(search_cell, order, lambda _: advance(1)), strict=True)
+    return {cell: concluded(problems[cell], ending) for cell, ending in endings}
 
 
 def select(
@@ -202,6 +204,7 @@ def select(
         starts = DEFAULT_STARTS
     base = checked_options(sizes[-1], starts=starts, **options)
     sample = annotated(sample, sizes[-1], known_labels, sample_weight)
+    agree("select", sample.identity, base, sizes, codes, criterion)
     spread = measure(sample.counted)
     require_varying_columns(sample.counted, spread)
     grain = measure_grain(sample.counted, spread)

@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from .._display import data_frame
+from .._engine.processes import agree
 from .._errors import InputError
 from .._fitting.spurious import SpuriousRule
 from .._progress import Progress, tracking
@@ -60,6 +61,7 @@ def run_study(
     trials, seed = whole("trials", settings["trials"], 2), seed_value(settings["seed"])
     described = [_description(design) | {"labels": _plain(design.labels)} for design in designs]
     done = checkpoint.resume(_plain(settings) | {"designs": described}) if checkpoint else []
+    agree("study", _plain(settings), [_description(design) for design in designs], len(done))
     with tracking(progress, len(designs), "cells") as advance:
         advance(len(done))
         for index, design in list(enumerate(designs))[len(done) :]:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._fitting.fit import fit, fit_three_way, fit_treatments
 from ..reading.columns import Measurements
-from .shared import deliver, model_options, per_element, read_for_fitting
+from .shared import deliver, holding_warnings, model_options, per_element, read_for_fitting
 
 
 def long_table(data: Measurements, keys: list[str]) -> dict[str, Any]:
@@ -43,10 +43,11 @@ def run(arguments: Namespace) -> None:
     if arguments.start_from:
         options["init"] = per_element(arguments, data, "start_from")
     keys = [key for key in (three_way | design).values() if key]
-    if arguments.element:
-        result = fit_three_way(long_table(data, keys), g, **three_way, **options)
-    elif arguments.treatment:
-        result = fit_treatments(long_table(data, keys), g, **design, **options)
-    else:
-        result = fit(data.values, g, **options)
+    with holding_warnings():
+        if arguments.element:
+            result = fit_three_way(long_table(data, keys), g, **three_way, **options)
+        elif arguments.treatment:
+            result = fit_treatments(long_table(data, keys), g, **design, **options)
+        else:
+            result = fit(data.values, g, **options)
     deliver(arguments, data, result)

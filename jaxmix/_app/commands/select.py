@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ..._inference.selection import select
-from .shared import deliver, model_options, read_for_fitting
+from .shared import deliver, holding_warnings, model_options, read_for_fitting
 
 
 def run(arguments: Namespace) -> None:
@@ -11,5 +11,8 @@ def run(arguments: Namespace) -> None:
     options = model_options(arguments, data)
     if options.get("covariance") == ["all"]:
         del options["covariance"]
-    selection = select(data.values, arguments.components, criterion=arguments.criterion, **options)
+    with holding_warnings():
+        selection = select(
+            data.values, arguments.components, criterion=arguments.criterion, **options
+        )
     deliver(arguments, data, selection.best, selection)

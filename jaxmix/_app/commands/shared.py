@@ -1,14 +1,16 @@
 """Steps that several subcommands share: reading the data, and analysing and delivering a fit."""
 
 import json
+import warnings
 from argparse import Namespace
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from ..._display import Summary
-from ..._errors import FitError, InputError
+from ..._errors import FitError, FitWarning, InputError
 from ..._fitting.result import Fit
 from ..._fitting.spurious import SpuriousRule
 from ..._inference.bootstrap import bootstrap
@@ -205,9 +207,16 @@ def _analyse(
     return analysis
 
 
+def holding_warnings() -> AbstractContextManager[None]:
+    """`deliver` gives a fit's warnings, in the file's terms."""
+    return warnings.catch_warnings(action="ignore", category=FitWarning)
+
+
 def deliver(
     arguments: Namespace, data: Measurements, fit: Fit, selection: Selection | None = None
 ) -> None:
+    for message in fit.warnings:
+        warnings.warn(data.by_line(message), FitWarning, stacklevel=2)
     analysis = _analyse(arguments, data, fit, selection)
     if arguments.save:
         save(fit, arguments.save)

@@ -1,23 +1,22 @@
 """Decide which columns are measurements, and say why the others are not."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._display import Section
-from ..._errors import InputError
-from .grid import Table, listed
+from ..._errors import FitWarning, InputError
+from .codes import suspected_codes
+from .grid import UNCALCULATED, Table, Uncalculated, listed
+from .identifiers import IDENTIFIER, why_it_identifies
 from .numbers import parse_numbers, resembles_number
+from .quantities import read_quantities
 
-IDENTIFIER = re.compile(
-    r"(.*[ _.-])?(id|no|nr|num|number)\.?|row|obs|index|idx|case|subject|sample|#|"
-    r"unnamed: ?\d+|__index_level_\d+__",
-    re.IGNORECASE,
-)
-FEW_VALUES = 5
+FEW_VALUES, MOST_INSPECTED = 5, 1 << 20
 
 
 @dataclass
@@ -29,6 +28,8 @@ class Measurements:
     kept: np.ndarray  # which of the table's rows
     left_out: dict[str, str]
     notes: list[str]
+    units: dict[str, str]  # those typed in the cells
+    warnings: list[str]
 
     @property
     def dropped_lines(self) -> list[int]:
@@ -37,12 +38,20 @@ class Measurements:
     def labels(self, name: str, flag: str) -> list[Any]:
         """A column of names or classes in the kept rows; None where it is blank or NA."""
         cells = self.table.column(name, flag)
-        texts = (str(cells[i]).strip() for i in np.flatnonzero(self.kept))
+        texts = self.table.codes.blanked([str(cells[i]).strip() for i in np.flatnonzero(self.kept)])
         # "None" or "-" may well be the name of a class.
         return [
             None if text in ("", "?") or text.upper() in ("NA", "N/A", "#N/A", "NAN") else text
             for text in texts
         ]
+
+    def by_line(self, message: str) -> str:
+        """A message about a row that was kept, with that row named as the file has it."""
+        found = re.match(r"Row (\d+) \(counting from 0\)", message)
+        if not found:
+            return message
+        line = self.table.lines[np.flatnonzero(self.kept)[int(found[1])]]
+        return f"{self.table.place.capitalize()} {line}{message[found.end() :]}"
 
     def section(self) -> Section:
         notes = [f"{self.kept.sum():,} rows. Columns used: {', '.join(self.values)}."]
@@ -58,66 +67,91 @@ class Measurements:
             "n_dropped": len(dropped),
             "dropped_lines": dropped,
             "notes": self.notes,
+            "warnings": self.warnings,
         }
 
 
-def _parsed(table: Table, cells: Any) -> tuple[np.ndarray, np.ndarray]:
+class Parsed(NamedTuple):
+    values: np.ndarray  # NaN where a cell is missing
+    bad: np.ndarray  # the cells that are neither numbers nor missing
+    unit: str | None = None  # if one was typed in the cells
+    mixture: str | None = None  # what is wrong, if several were
+
+
+def _parsed(table: Table, cells: Any) -> Parsed:
     if isinstance(cells, np.ndarray):
-        return cells, np.isinf(cells)
-    return parse_numbers(cells, table.decimal)
+        return Parsed(table.codes.masked(cells), np.isinf(cells))
+    cells, unit = table.codes.blanked(cells), None
+    values, bad = parse_numbers(cells, table.decimal)
+    if bad.any() and (found := read_quantities(cells)):
+        if found.odd_row is not None:
+            line, cell = table.lines[found.odd_row], cells[found.odd_row].strip()[:30]
+            odd = f"{table.place} {line} has {cell!r}"
+            why = f"its cells are not all in one unit: most are in {found.unit!r}, but {odd}"
+            return Parsed(values, bad, mixture=why)
+        # Text keeps the mark that it was typed with when a spreadsheet exports it.
+        marks = table.decimal, "," if table.decimal == "." else "."
+        readings = (parse_numbers(found.numbers, mark) for mark in marks)
+        (values, bad), unit = min(readings, key=lambda reading: reading[1].sum()), found.unit
+    return Parsed(table.codes.masked(values), bad, unit)
 
 
-def _identifies_rows(name: str, cells: Any, values: np.ndarray) -> str | None:
-    if len(values) < 3 or (values != np.round(values)).any():
-        return None
-    distinct = len(np.unique(values)) == len(values)
-    in_order = (np.diff(values) == 1).all()
-    if in_order or (distinct and len(values) >= 20 and np.ptp(values) == len(values) - 1):
-        return "it counts the rows"
-    zero_padded = isinstance(cells, list) and any(
-        re.fullmatch(r"0\d+", cell.strip()) for cell in cells[:1000]
-    )
-    named = IDENTIFIER.fullmatch(name) or name.endswith(("ID", "Id"))
-    coded = name.lower() == "id" or name.lower().endswith(("_id", " id"))
-    return "it looks like an identifier" if zero_padded or coded or (named and distinct) else None
-
-
-def _why_not_measured(name: str, cells: Any, values: np.ndarray, bad: np.ndarray) -> str | None:
+def _why_not_measured(name: str, cells: Any, parsed: Parsed) -> str | None:
+    values, bad, _, mixture = parsed
     numbers = values[np.isfinite(values)]
-    if len(numbers) < bad.sum():
-        return f"it is text, such as {str(cells[int(bad.argmax())]).strip()[:30]!r}"
+    if len(numbers) < bad.sum() or mixture:
+        return mixture or f"it is text, such as {str(cells[int(bad.argmax())]).strip()[:30]!r}"
+    if _has_uncalculated(cells) and not numbers.any():
+        return f"it holds {UNCALCULATED}"
     if not len(numbers):
         return "it is empty"
     if bad.any():  # mostly numbers: the other cells are slips, unless it is plainly a code
         return "it looks like an identifier" if IDENTIFIER.fullmatch(name) else None
     if len(numbers) > 1 and np.ptp(numbers) == 0:
         return "it is constant"
-    return _identifies_rows(name, cells, numbers)
+    return why_it_identifies(name, cells, numbers)
+
+
+def _has_uncalculated(cells: Any) -> bool:
+    return isinstance(cells, list) and Uncalculated in set(map(type, cells))
 
 
 def numeric_column(table: Table, name: str, flag: str) -> np.ndarray:
     """NaN where a cell is missing. Any other cell that is not a number is an error."""
     cells = table.column(name, flag)
-    return _without_slips(table, name, cells, *_parsed(table, cells))
+    return _without_slips(table, name, cells, _parsed(table, cells))
 
 
-def _without_slips(
-    table: Table, name: str, cells: Any, values: np.ndarray, bad: np.ndarray
-) -> np.ndarray:
+def _without_slips(table: Table, name: str, cells: Any, parsed: Parsed) -> np.ndarray:
+    values, bad, _, mixture = parsed
+    if mixture:
+        raise InputError(f"Column {name!r} cannot be read, since {mixture}. Convert them to one.")
+    if _has_uncalculated(cells) and not np.nan_to_num(values).any():
+        raise InputError(f"Column {name!r} holds {UNCALCULATED}.")
     if bad.any():
-        row, others = (
-            int(bad.argmax()),
-            f" (and {bad.sum() - 1:,} more like it)" * int(bad.sum() > 1),
-        )
+        row, others = int(bad.argmax()), int(bad.sum()) - 1
         cell = str(cells[row]).strip()
         hint = "; if it is the header, give --header" if row == 0 and not table.has_header else ""
         hint += "; check --decimal" if resembles_number(cell) and re.search("[.,]", cell) else ""
+        hint += "; if it marks a missing cell, give --na-values" * (not resembles_number(cell))
         raise InputError(
-            f"{table.place.capitalize()} {table.lines[row]}, column {name!r}: "
-            f"{cell[:40]!r} is not a "
-            f"finite number{others}. Correct it, or leave the column out with --exclude{hint}."
+            f"{table.place.capitalize()} {table.lines[row]}, column {name!r}: {cell[:40]!r} is "
+            f"not a finite number{f' (and {others:,} more like it)' if others else ''}. Correct "
+            f"it, or leave the column out with --exclude{hint}."
         )
     return values
+
+
+def _code_warnings(values: Mapping[str, np.ndarray]) -> list[str]:
+    messages = []
+    for name, column in values.items():
+        if found := suspected_codes(column[:: -(-len(column) // MOST_INSPECTED)]):
+            counts = listed([f"{code} in {(column == code).sum():,} rows" for code in found])
+            messages.append(
+                f"Column {name!r} has {counts}, far from its other values. If that marks a missing "
+                f"cell, give --na-values {','.join(map(str, found))}."
+            )
+    return messages
 
 
 def _complete_rows(
@@ -131,6 +165,8 @@ def _complete_rows(
         return kept
     places = sorted((table.lines[row], name) for name, rows in gaps.items() for row in rows[:6])
     where = listed([f"{table.place} {line} column {name!r}" for line, name in places])
+    if any(rows.size and _has_uncalculated(table.column(name, "")) for name, rows in gaps.items()):
+        where += f". Some are {UNCALCULATED}"
     count = f"{(~kept).sum():,} row{'s' * int((~kept).sum() > 1)}"
     if not drop or not kept.any():
         cure = "Fill them in, or give --drop-missing to leave those rows out."
@@ -154,25 +190,27 @@ def measurements(
     for name, flag in roles.items():
         table.column(name, flag)
     left_out = {name: f"it was named by {flag}" for name, flag in roles.items()}
-    notes, values = list(table.notes), {}
+    notes, values, units = list(table.notes), {}, {}
     for name in wanted or ():
         if name in roles or name in values:
             raise InputError(
                 f"{name!r} is named twice, by --columns and by {roles.get(name, '--columns')}."
             )
-        values[name] = numeric_column(table, name, "--columns")
-    for j, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
+        cells = table.column(name, "--columns")
+        parsed = _parsed(table, cells)
+        values[name], units[name] = _without_slips(table, name, cells, parsed), parsed.unit
+    for name, cells in zip(table.names, table.columns, strict=True):
         if name in left_out or name in values:
             continue
-        if wanted or (j == 0 and table.row_names):
-            left_out[name] = "it was not asked for" if wanted else "it holds row names"
+        if wanted or name in table.indexes:
+            left_out[name] = "it was not asked for" if wanted else table.indexes[name]
             continue
-        numbers, bad = _parsed(table, cells)
-        if reason := _why_not_measured(name, cells, numbers, bad):
+        parsed = _parsed(table, cells)
+        if reason := _why_not_measured(name, cells, parsed):
             left_out[name] = reason
             continue
-        values[name] = _without_slips(table, name, cells, numbers, bad)
-        head = numbers[:5000][~np.isnan(numbers[:5000])]
+        values[name], units[name] = _without_slips(table, name, cells, parsed), parsed.unit
+        head = values[name][:5000][~np.isnan(values[name][:5000])]
         if len(head) >= 20 and len(np.unique(head)) <= FEW_VALUES and (head == head.round()).all():
             notes.append(
                 f"{name} has very few values. If it is a class or a code, give "
@@ -186,4 +224,11 @@ def measurements(
     needed = values | {name: numeric_column(table, name, roles[name]) for name in also_needed}
     kept = _complete_rows(table, needed, drop_missing, notes)
     complete = values if kept.all() else {name: column[kept] for name, column in values.items()}
-    return Measurements(table, complete, kept, left_out, notes)
+    typed = {name: unit for name, unit in units.items() if unit}
+    notes += [
+        f"{name} was read without the unit in its cells, {unit!r}." for name, unit in typed.items()
+    ]
+    cautions = _code_warnings(complete)
+    for message in cautions:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return Measurements(table, complete, kept, left_out, notes, typed, cautions)

@@ -5,15 +5,18 @@ import io
 import os
 import sys
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..._engine.tiling import require_memory
 from ..._errors import InputError
+from .codes import Codes
 from .grid import Table, build_table, require_few_columns
-from .text import WHITESPACE, Row, decode, detect_delimiter, split_rows
+from .text import WHITESPACE, decode, detect_delimiter, split_rows
+from .workbook import read_sheet
 
 LARGEST_TEXT = 256 << 20  # also for standard input, and for the sheets of an xlsx, unzipped
 MOST_CELLS = 200_000_000  # in Parquet and npy
@@ -30,6 +33,7 @@ class Dialect:
     header: bool | None = None
     sheet: str | None = None
     skip_lines: int = 0
+    na_values: Sequence[str] = ()
 
 
 def _require_small_text(size: int) -> None:
@@ -67,52 +71,20 @@ def _text(raw: bytes, dialect: Dialect) -> Table:
         raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
     delimiter = delimiter or detect_delimiter(text, dialect.decimal)
     return build_table(
-        list(split_rows(text, delimiter)), delimiter, dialect.header, dialect.decimal, notes
+        list(split_rows(text, delimiter)),
+        delimiter,
+        dialect.header,
+        dialect.decimal,
+        notes,
+        Codes.of(dialect.na_values),
     )
 
 
-def _sheet_cell(value: Any, decimal: str) -> str:
-    if isinstance(value, float):
-        return (
-            str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
-        ).replace(".", decimal)
-    return "" if value is None else str(value).removesuffix(" 00:00:00")
-
-
 def _workbook(stream: BinaryIO, dialect: Dialect) -> Table:
-    from openpyxl import load_workbook
-
     _require_small_text(sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist()))
-    book = load_workbook(stream, read_only=True, data_only=True)
-    if dialect.sheet is not None and dialect.sheet not in book.sheetnames:
-        raise InputError(
-            f"There is no sheet {dialect.sheet!r}. --sheet may be: {', '.join(book.sheetnames)}."
-        )
-    filled: dict[str, list[Row]] = {}
-    for sheet in book.worksheets if dialect.sheet is None else [book[dialect.sheet]]:
-        sheet.reset_dimensions()  # some writers record them wrongly
-        rows, numeric = [], False
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells = [_sheet_cell(value, dialect.decimal or ".") for value in values]
-            if line > dialect.skip_lines and "".join(cells).strip():
-                rows.append((line, cells))
-                numeric = numeric or any(isinstance(value, float) for value in values)
-        if len(rows) > 2 or (rows and dialect.sheet):
-            filled[sheet.title] = rows
-            decimal = dialect.decimal or ("." if numeric else None)
-    if len(filled) > 1:
-        raise InputError(f"Several sheets hold data: {', '.join(filled)}. Choose one with --sheet.")
-    if not filled:
-        raise InputError("No sheet holds a table. Give one a row for each observation.")
-    ((title, rows),) = filled.items()
-    used = [j for _, cells in rows for j, cell in enumerate(cells) if cell.strip()]
-    left, right = min(used), max(used) + 1
-    require_few_columns(right - left)
-    rows = [(line, (cells + [""] * (right - len(cells)))[left:right]) for line, cells in rows]
-    notes = [f"Read sheet {title!r}."] if len(book.sheetnames) > 1 else []
-    table = build_table(rows, None, dialect.header, decimal, notes)
-    table.place = "row"
-    return table
+    rows, decimal, notes = read_sheet(stream, dialect.sheet, dialect.skip_lines, dialect.decimal)
+    table = build_table(rows, None, dialect.header, decimal, notes, Codes.of(dialect.na_values))
+    return replace(table, place="row")
 
 
 def _parquet(stream: BinaryIO) -> Table:
@@ -131,9 +103,11 @@ def _parquet(stream: BinaryIO) -> Table:
         return ["" if value is None else str(value) for value in column.to_pylist()]
 
     lines = range(1, data.num_rows + 1)
-    return Table(
-        list(data.column_names), [cells(column) for column in data.columns], lines, place="row"
-    )
+    # A RangeIndex is described there too, but has no column.
+    listed = (data.schema.pandas_metadata or {}).get("index_columns", [])
+    indexes = {name: "it is an index that pandas wrote" for name in listed if isinstance(name, str)}
+    columns = [cells(column) for column in data.columns]
+    return Table(list(data.column_names), columns, lines, indexes=indexes, place="row")
 
 
 def _npy(source: Any) -> Table:
@@ -182,8 +156,7 @@ def _by_content(stream: BinaryIO, path: str | None, dialect: Dialect) -> Table:
     return _text(_bounded(stream), dialect)
 
 
-def read_table(path: str, dialect: Dialect) -> Table:
-    """Read a file, or standard input for "-"."""
+def _opened(path: str, dialect: Dialect) -> Table:
     if path == "-":
         return _by_content(io.BytesIO(_bounded(sys.stdin.buffer)), None, dialect)
     try:
@@ -193,3 +166,8 @@ def read_table(path: str, dialect: Dialect) -> Table:
             return _by_content(io.BytesIO(_bounded(stream)), None, dialect)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def read_table(path: str, dialect: Dialect) -> Table:
+    """Read a file, or standard input for "-"."""
+    return replace(_opened(path, dialect), codes=Codes.of(dialect.na_values))

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._errors import InputError
+from .codes import Codes
 from .numbers import detect_decimal, is_missing, is_number, resembles_number
+from .quantities import bare_number, split_quantity
 from .text import SNIFFED_ROWS, WHITESPACE, Row
 
 MOST_COLUMNS = 2000
@@ -14,6 +16,14 @@ MOST_TITLE_ROWS = 50
 SUMMARY_WORDS = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
 # What a spreadsheet writes for a failed formula, such as #DIV/0! or #NAME?.
 SHEET_ERROR = re.compile(r"#[A-ZÀ-Ü¡¿/0_]+[!?]")
+SURVEY_IMPORT_ID = re.compile(r"""\{\s*["']?ImportId""")
+UNCALCULATED = (
+    "formulas that were never calculated (open the workbook in a spreadsheet program and save it)"
+)
+
+
+class Uncalculated(str):
+    """The cell of a formula whose result the workbook does not hold."""
 
 
 @dataclass
@@ -25,7 +35,8 @@ class Table:
     lines: Any  # where each row is in the file
     notes: list[str] = field(default_factory=list)
     has_header: bool = True
-    row_names: bool = False  # whether the first column is R's row names or pandas' index
+    indexes: dict[str, str] = field(default_factory=dict)  # columns that label rows, and how so
+    codes: Codes = field(default_factory=Codes)  # for missing cells, as declared
     delimiter: str | None = None
     decimal: str = "."
     place: str = "line"
@@ -124,11 +135,31 @@ def _is_title_and_header(upper: Row, lower: Row) -> bool:
     return lower[0] > upper[0] + 1 or not re.fullmatch(r"\w+", title)
 
 
+def _asks_questions(names: list[str], below: list[str]) -> bool:
+    """Whether short names stand over the wording of a survey's questions."""
+    short = (
+        len(set(names)) == _filled(names) == len(names)
+        and sum(" " in n.strip() for n in names) <= len(names) / 4
+    )
+    wordy = sum(len(cell.split()) > 2 or cell.strip().endswith("?") for cell in below)
+    return short and wordy >= len(below) / 2
+
+
+def _units_of(cells: list[str]) -> set[tuple[int, str]]:
+    """Each column whose cell has a unit typed in it, with that unit."""
+    quantities = enumerate(map(split_quantity, cells))
+    return {(j, quantity.unit) for j, quantity in quantities if quantity}
+
+
 def _find_header(
     rows: list[Row], width: int, delimiter: str | None, header: bool | None
 ) -> tuple[int | None, int]:
     """The index of the header, if any, and that of the first row of data."""
+    for i, (_, cells) in enumerate(rows[1:MOST_TITLE_ROWS], 1):
+        if header is not False and any(SURVEY_IMPORT_ID.match(cell.strip()) for cell in cells):
+            return max(i - 2, 0), i + 1  # names, the questions, and these
     numeric = _numeric_positions(rows, width)
+    units = _units_of(rows[len(rows) // 2][1]) | _units_of(rows[-1][1])
     found: list[int] = []
     for i, (_, cells) in enumerate(rows[:MOST_TITLE_ROWS]):
         lined_up = _as_header(cells, width, delimiter)
@@ -136,24 +167,24 @@ def _find_header(
             if found and any(map(is_number, cells)) and _filled(cells) > 1:
                 break
             continue
-        if header is False or (numeric and not _names_columns(lined_up, numeric)):
+        is_data = units & _units_of(lined_up) or (numeric and not _names_columns(lined_up, numeric))
+        if header is False or is_data:
             if found:
                 break
             if header or (header is None and _numbers_name_columns(rows[i:], numeric)):
                 return i, i + 1
             return None, i
         found.append(i)
-        if not numeric:
+        if not (numeric or units):
             break
     if not found:
         return None, 0
     if width == 1 and len(found) > 1 and not _is_title_and_header(rows[found[-2]], rows[found[-1]]):
         return found[-2], found[-1]
     last = _as_header(rows[found[-1]][1], width, delimiter) or []
-    units = (
-        len(found) > 1 and width > 1 and found[-2] == found[-1] - 1 and _gives_units(last, numeric)
-    )
-    return found[-2] if units else found[-1], found[-1] + 1
+    stacked = len(found) > 1 and width > 1 and found[-2] == found[-1] - 1
+    glosses = stacked and (_gives_units(last, numeric) or _asks_questions(rows[found[-2]][1], last))
+    return found[-2] if glosses else found[-1], found[-1] + 1
 
 
 def _is_remark(cells: list[str], width: int, at_end: bool) -> bool:
@@ -197,6 +228,7 @@ def build_table(
     header: bool | None,
     decimal: str | None,
     notes: list[str],
+    codes: Codes,
 ) -> Table:
     if not rows:
         raise InputError("The file is empty. Give it one row for each observation.")
@@ -205,14 +237,19 @@ def build_table(
     for i, (line, cells) in enumerate(rows):
         if len(cells) > width and not "".join(cells[width:]).strip():
             rows[i] = line, cells[:width]
-    at, first = _find_header(rows[:SNIFFED_ROWS], width, delimiter, header)
+    # A declared code such as * is no word; one that is a number says that its row is data.
+    sniffed = [
+        (line, ["NA" if codes.match(cell) and not is_number(cell) else cell for cell in cells])
+        for line, cells in rows[:SNIFFED_ROWS]
+    ]
+    at, first = _find_header(sniffed, width, delimiter, header)
     names = [""] * width if at is None else _as_header(rows[at][1], width, delimiter) or []
     skipped, body = [rows[i][0] for i in range(first) if i != at], rows[first:]
     while body and _is_remark(body[-1][1], width, at_end=True):
         skipped.append(body.pop()[0])
     kept = []
     for line, cells in body:
-        if ("#" in cells[0] and _is_remark(cells, width, False)) or (
+        if ("#" in cells[0] and not codes.match(cells[0]) and _is_remark(cells, width, False)) or (
             at is not None and cells == rows[at][1]
         ):
             skipped.append(line)
@@ -238,19 +275,25 @@ def build_table(
     if at is None:
         notes.append("The file has no header, so the columns are numbered.")
     sampled = kept[:: max(1, len(kept) // 5000)]
+    marked = [
+        (line, cell) for line, cells in sampled for cell in cells if "," in cell or "." in cell
+    ]
+    # Cells with units have a say only if no plain number does.
+    plain = [(line, cell) for line, cell in marked if is_number(cell)]
     decimal = decimal or detect_decimal(
-        ((line, cell) for line, cells in sampled for cell in cells), delimiter
+        plain or ((line, bare_number(cell)) for line, cell in marked), delimiter
     )
     columns: list[Any] = [[cells[j] for _, cells in kept] for j in range(width)]
     present = [j for j in range(width) if names[j].strip() or "".join(columns[j]).strip()]
     unnamed_first = at is not None and names[present[0]].strip() in ("", "Unnamed: 0")
+    names = _unique_names([names[j] for j in present], notes)
     return Table(
-        _unique_names([names[j] for j in present], notes),
+        names,
         [columns[j] for j in present],
         [line for line, _ in kept],
         notes,
         has_header=at is not None,
-        row_names=unnamed_first and len(present) > 1,
+        indexes={names[0]: "it holds row names"} if unnamed_first and len(present) > 1 else {},
         delimiter=delimiter,
         decimal=decimal,
     )

@@ -25,7 +25,7 @@ _TIDY = {
 }
 
 
-def _trimmed(cell: str) -> str:
+def trimmed(cell: str) -> str:
     return cell.strip().translate(_PLAIN_FORMS)
 
 
@@ -34,12 +34,14 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
-    return any(_NUMBER[decimal].fullmatch(_trimmed(cell)) for decimal in decimals)
+    return any(_NUMBER[decimal].fullmatch(trimmed(cell)) for decimal in decimals)
 
 
 def resembles_number(cell: str) -> bool:
     """A number, or a slip of the hand away from one."""
     text = cell.strip()
+    if re.fullmatch(r"[A-Za-z]\d+(_\d+)*", text) and text[0] not in "OoIl":  # Q10, or V12_3
+        return False
     digits = sum(c.isdigit() or c in ".,-+" for c in text)
     return is_number(text) or (any(map(str.isdigit, text)) and digits > len(text) / 2)
 
@@ -73,7 +75,7 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.nd
     pattern, tidy = _NUMBER[decimal], _TIDY[decimal]
 
     def value(cell: str) -> float:
-        text = _trimmed(cell)
+        text = trimmed(cell)
         if pattern.fullmatch(text):
             return float(text.translate(tidy))
         return np.nan if text.lower() in MISSING else np.inf

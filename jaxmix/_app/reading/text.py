@@ -10,6 +10,7 @@ from itertools import islice
 
 from ..._errors import InputError
 from .numbers import is_number
+from .quantities import split_quantity
 
 WHITESPACE = " "
 SNIFFED_ROWS = 200
@@ -91,7 +92,9 @@ def _sniff(text: str, delimiter: str) -> tuple[int, int]:
         return 0, 0
     width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
     usual = (cell for cells in rows if len(cells) == width for cell in cells)
-    return width, sum(len(cell.strip()) for cell in usual if is_number(cell))
+    return width, sum(
+        len(cell.strip()) for cell in usual if is_number(cell) or split_quantity(cell)
+    )
 
 
 def _one_column_of_decimal_commas(lines: list[str], decimal: str | None) -> bool:
@@ -114,6 +117,13 @@ def _one_column_of_decimal_commas(lines: list[str], decimal: str | None) -> bool
     )
 
 
+def _one_column_with_a_unit(lines: list[str]) -> bool:
+    """Tell "39,1 mm" from two or three cells."""
+    units = [quantity.unit for quantity in map(split_quantity, lines) if quantity]
+    named_once = bool(units) and ("," not in lines[0] or split_quantity(lines[0]) is not None)
+    return named_once and len(set(units)) == 1 and len(units) >= 0.9 * len(lines) - 1
+
+
 def detect_delimiter(text: str, decimal: str | None) -> str:
     """The delimiter that puts the most characters into numbers."""
     head = text[: 1 << 20]
@@ -125,7 +135,7 @@ def detect_delimiter(text: str, decimal: str | None) -> str:
     best = max(scores, key=scores.__getitem__, default=None)
     if best not in (None, ",") and scores[str(best)]:
         return str(best)
-    if _one_column_of_decimal_commas(lines, decimal):
+    if _one_column_with_a_unit(lines) or _one_column_of_decimal_commas(lines, decimal):
         return ";"
     width, score = _sniff(head, WHITESPACE)
     commas_split = any(re.search(r"\D,|,\D", line) for line in lines[len(lines) // 2 :])
