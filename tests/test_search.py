@@ -42,6 +42,12 @@ def test_many_clusters_of_unequal_sizes(seed):
     assert jm.fit(X, 40).log_likelihood > height_from(classes, X) - 0.01
 
 
+def test_clusters_strung_along_one_column_among_noise():
+    classes = np.repeat(np.arange(40), 62)
+    X = np.random.default_rng(0).normal(size=(len(classes), 3)) + np.outer(classes, [0, 7, 0])
+    assert jm.fit(X, 40).log_likelihood > height_from(classes, X) - 0.01
+
+
 def test_moves_alone_mend_a_start_with_many_faults():
     X, classes = blobs([400] * 4 + [25] * 36, 3, 25)
     # The four large clusters are each cut in four, and twelve pairs of small ones are joined.
@@ -124,6 +130,15 @@ def test_a_cluster_too_rare_for_the_subsample_is_found(monkeypatch):
         fit = jm.fit(X, 3)
         assert sorted(fit.sizes)[0] == 10
         assert fit.log_likelihood == pytest.approx(height_from(classes, X, 5), abs=0.01)
+    # Now the subsample holds just one row of the rare cluster, and a component closes on it.
+    sampled = np.random.default_rng(0).choice(len(X), 240, replace=False)
+    others = np.setdiff1d(np.arange(29_990), sampled)[:9]
+    order = np.arange(len(X))
+    order[np.r_[sampled[0], others]], order[-10:] = (
+        np.arange(29_990, 30_000),
+        np.r_[sampled[0], others],
+    )
+    assert jm.apparent_error(jm.fit(X[order], 3), classes[order]) == 0
     X[-10:-1] = X[:9]
     assert "Row 29999" in jm.fit(X, 3).warnings[0]
 

@@ -92,6 +92,8 @@ def _needs_floor(
     rows = effective_rows(pool, pick(runs, fallen), source[fallen])
     needed = np.zeros_like(fallen)
     needed[fallen] = rows[np.arange(len(rows)), thinnest] >= 3 * (setup.layout.p + 1)
+    if insist:  # a start that fell at its first step does not show which component did
+        needed &= beneath | (runs.n_iter > 1)
     if beneath.any():
         needed[beneath] |= ~spurious_runs(setup, pool, pick(runs, beneath), source[beneath])
     if insist:

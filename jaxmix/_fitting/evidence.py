@@ -15,8 +15,9 @@ TIED_VARIANCE = 0.1
 # A component's scale is the typical one with this chance, and otherwise log-normal about it.
 TYPICAL_CHANCE, SCALE_SD = 0.75, 3.0
 SPARE_DF = 3
-# What a surprising shape and an uneven size cost. Both were chosen on benchmarks.designs.TUNING.
-SHAPE_WEIGHT, SIZE_WEIGHT = 0.8, 3.0
+# What a surprising shape and a small size cost, and the rows beyond which those costs fade.
+# They were chosen on benchmarks.designs.TUNING.
+SHAPE_WEIGHT, SIZE_WEIGHT, ENOUGH_ROWS = 0.9, 4.0, 30
 TYPICAL_ROUNDS, NEWTON_STEPS = 3, 4
 
 
@@ -158,6 +159,8 @@ def discount(fitted: Fitted, family: CovarianceModel) -> Discount:
     if family.common or g == 1:
         return Discount(covariances, ties, np.zeros_like(ties))
     blocks, values = _free_blocks(covariances, family)
-    surprise = _surprise(blocks, values * np.maximum(fitted.cells, 1), values * fitted.freedom)
-    unevenness = -np.log(fitted.rows / fitted.rows.mean(1, keepdims=True))
-    return Discount(covariances, ties, SHAPE_WEIGHT * surprise + SIZE_WEIGHT * unevenness)
+    n = values * np.maximum(fitted.cells, 1)
+    surprise = _surprise(blocks, n, values * fitted.freedom)
+    surprise /= 1 + (n / ENOUGH_ROWS / (blocks.shape[-1] + 1)) ** 2
+    smallness = np.log1p(ENOUGH_ROWS / fitted.rows)
+    return Discount(covariances, ties, SHAPE_WEIGHT * surprise + SIZE_WEIGHT * smallness)

@@ -16,44 +16,73 @@ from .rows import Rows
 MOST_ROUNDS, MOST_STRAYS, ORDINARY_ROWS = 8, 2000, 8000
 # A row is a stray if the fit expects fewer than this many rows so far from every component.
 EXPECTED_STRAYS = 0.05
-MOST_GROUPS, MERGERS_TRIED = 3, 2
+# A component is rare if the subsample would hold fewer than this many of its rows for each column.
+RARE_ROWS = 10
+MOST_GROUPS, MOST_BIRTHS, MERGERS_TRIED = 30, 3, 2
 
 
-def _strays(rows: Rows, params: Params) -> np.ndarray:
-    """The rows that lie improbably far from every component, the farthest first."""
+def _unsampled(rows: Rows, params: Params, rare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows improbably far from every component, the farthest first; and those of rare ones."""
     from scipy.special import chdtri
 
-    distances = np.concatenate([chunk.min(0) for *_, chunk in rows.distances(params)])
+    distances, members = np.empty(len(rows)), np.empty(len(rows), bool)
+    heights = np.log(params.proportions)[:, None]
+    for some, peaks, chunk in rows.distances(params):
+        distances[some] = chunk.min(0)
+        members[some] = rare[(heights + peaks - chunk / 2).argmax(0)] if rare.any() else False
     # A component that has swallowed a few strays still leaves them far out.
-    strays = np.flatnonzero(distances > chdtri(rows.values.shape[1], EXPECTED_STRAYS / len(rows)))
-    return strays[np.argsort(-distances[strays], kind="stable")]
+    far = distances > chdtri(rows.values.shape[1], EXPECTED_STRAYS / len(rows))
+    strays = np.flatnonzero(far)
+    return strays[np.argsort(-distances[strays], kind="stable")], np.flatnonzero(members & ~far)
+
+
+def _groups_of_strays(near: Neighbourhood, count: int) -> list[Birth]:
+    """Among the first rows. Strays go together if they are nearer each other than any component."""
+    rows = near.rows
+    points = rows.whitened(rows.offsets(np.arange(count), rows.median), near.pooled)
+    centres = rows.whitened(near.params.means - rows.median, near.pooled)
+    reach = np.min([((points - centre) ** 2).sum(1) for centre in centres], 0)
+    waiting, births = np.ones(count, bool), list[Birth]()
+    while waiting.any() and len(births) < MOST_GROUPS:
+        together = waiting & (((points - points[waiting.argmax()]) ** 2).sum(1) <= reach)
+        births.append(
+            Birth(float(reach[together] @ rows.weights[:count][together]), np.flatnonzero(together))
+        )
+        waiting &= ~together
+    return births
 
 
 def _rescues(
-    race: Race, strays: np.ndarray, n: int, generator: np.random.Generator
+    race: Race, everything: Rows, share: float, generator: np.random.Generator
 ) -> list[Params]:
-    """Starts that give a component to a group of strays, worked out on a sample that holds them."""
-    ordinary = np.setdiff1d(generator.choice(n, min(n, ORDINARY_ROWS), replace=False), strays)
-    some = strays[:MOST_STRAYS]
-    rows = Rows.of(race.setup, race.pool, np.r_[some, ordinary])
-    stand_for = np.r_[
-        np.ones(len(some)), np.full(len(ordinary), (n - len(some)) / max(len(ordinary), 1))
-    ]
-    near = Neighbourhood(replace(rows, weights=rows.weights * stand_for), race.leader, generator)
-    points = rows.whitened(rows.offsets(np.arange(len(some)), rows.median), near.pooled)
-    centres = rows.whitened(race.leader.means - rows.median, near.pooled)
-    # Strays go together if they are nearer to each other than to any component.
-    reach = np.min([((points - centre) ** 2).sum(1) for centre in centres], 0)
-    waiting, births = np.ones(len(some), bool), []
-    for _ in range(30):
-        if not waiting.any():
-            break
-        together = waiting & (((points - points[waiting.argmax()]) ** 2).sum(1) <= reach)
-        births.append(Birth(float(reach[together].sum()), np.flatnonzero(together)))
-        waiting &= ~together
-    births = sorted(births, key=lambda birth: -birth.gain)[:MOST_GROUPS]
+    """Starts for what a subsample of that share of the rows could not show."""
+    leader, n = race.leader, len(everything)
+    rare = leader.proportions * n * share < RARE_ROWS * (everything.p + 1)
+    strays, members = _unsampled(everything, leader, rare)
+    special = np.r_[strays[:MOST_STRAYS], members]
+    if not len(special):
+        return []
+    # The moves are worked out on those rows, and on a sample that stands for the others.
+    ordinary = np.setdiff1d(generator.choice(n, min(n, ORDINARY_ROWS), replace=False), special)
+    rows = Rows.of(race.setup, race.pool, np.r_[special, ordinary])
+    weights = rows.weights.copy()
+    weights[len(special) :] *= (n - len(special)) / max(len(ordinary), 1)
+    near = Neighbourhood(replace(rows, weights=weights), leader, generator)
+    births = _groups_of_strays(near, min(len(strays), MOST_STRAYS))
+    births += [birth for i in np.flatnonzero(rare) for birth in near.births_among(near.members[i])]
+    births = sorted(births, key=lambda birth: -birth.gain)[:MOST_BIRTHS]
     pairs = [(merger, birth) for birth in births for merger in near.mergers[:MERGERS_TRIED]]
-    return [near.moved(pair) for pair in pairs if pair[0].cost < pair[1].gain]
+    # The cost of merging components that overlap is known only roughly from a sample.
+    starts = [
+        near.moved((merger, birth))
+        for merger, birth in pairs
+        if merger.cost - near.shared[merger.kept, merger.freed] / 4 < birth.gain
+    ]
+    if len(strays) and rare.any():
+        # A component that has closed on the one or two sampled rows of a cluster must let go.
+        covariances = near.params.covariances + rare[:, None, None] * near.pooled
+        starts.append(rows.start(leader.proportions, leader.means, covariances))
+    return starts
 
 
 def on_all_rows(sampled: Race, pool: Pool, goal: Goal | None) -> tuple[Search, int]:
@@ -65,8 +94,7 @@ def on_all_rows(sampled: Race, pool: Pool, goal: Goal | None) -> tuple[Search, i
     race.include(found.runs)
     generator = np.random.default_rng([setup.options.seed, len(rows)])
     for _ in range(MOST_ROUNDS if setup.options.n_components > 1 and np.isfinite(race.best) else 0):
-        before, strays = race.best, _strays(rows, race.leader)
-        starts = _rescues(race, strays, len(rows), generator) if len(strays) else []
+        before, starts = race.best, _rescues(race, rows, sampled.rows / race.rows, generator)
         if not starts or race.run(starts).max() <= before + SAME_HEIGHT:
             break
     found, lost = race.result(goal)

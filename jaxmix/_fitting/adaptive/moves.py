@@ -91,7 +91,7 @@ class Neighbourhood:
         table = cross_table(other.labels, self.labels, (self.g, self.g))
         return bool((table.max(1) >= 0.9 * table.sum(1)).all())
 
-    def _births_among(self, members: np.ndarray) -> list[Birth]:
+    def births_among(self, members: np.ndarray) -> list[Birth]:
         key, rows = members.tobytes(), self.rows
         if key not in self.studied:
             found = births_within(rows, members, rows.group(members), self.pooled, self.generator)
@@ -101,7 +101,7 @@ class Neighbourhood:
     @cached_property
     def births(self) -> list[Birth]:
         """The most promising first."""
-        found = chain.from_iterable(map(self._births_among, self.members))
+        found = chain.from_iterable(map(self.births_among, self.members))
         return sorted(found, key=lambda birth: -birth.gain)
 
     def _parent(self, birth: Birth) -> int:
@@ -164,7 +164,7 @@ class Neighbourhood:
         """Merge two components, and cut them apart afresh."""
         for merger in self.mergers[:MOST_RANKED]:
             members = np.sort(np.r_[self.members[merger.kept], self.members[merger.freed]])
-            for birth in sorted(self._births_among(members), key=lambda birth: -birth.gain)[:2]:
+            for birth in sorted(self.births_among(members), key=lambda birth: -birth.gain)[:2]:
                 inside = np.bincount(self.labels[birth.rows], minlength=self.g)
                 moved = min(
                     len(birth.rows) + len(self.members[i]) - 2 * inside[i] for i in merger[1:]

@@ -19,16 +19,16 @@ STREAM = 3
 # Farther than this, in typical spreads, a row is simply far; distances then keep their digits.
 FARTHEST = 1e5
 WARD, KMEANS, MERGED, SEEDS, RANDOM = range(5)
-BULK, LOCAL, SPHERED, WITHIN = range(4)
+BULK, LOCAL, CLUMPED, SPHERED, WITHIN = range(5)
 OPENING = (
     (WARD, BULK),
     (KMEANS, BULK),
     (MERGED, BULK),
-    (KMEANS, LOCAL),
+    (KMEANS, CLUMPED),
     (MERGED, SPHERED),
     (MERGED, LOCAL),
     (WARD, SPHERED),
-    (KMEANS, SPHERED),
+    (KMEANS, LOCAL),
 )
 CYCLE = (
     (MERGED, WITHIN),
@@ -123,7 +123,9 @@ class Partitions:
         rows = self.rows
         if scaling == WITHIN and within is not None:
             points = rows.whitened(self._offsets, within)
-        elif scaling == LOCAL and not rows.family.unit_free:  # such a model trusts the units
+        elif scaling == CLUMPED and rows.family.unit_free:
+            points = self._offsets / rows.clumped_scale
+        elif scaling == CLUMPED:  # such a model trusts the units
             points = self._offsets / rows.bulk_scale.max()
         else:
             points = self._offsets / (rows.local_scale if scaling == LOCAL else rows.bulk_scale)

@@ -14,6 +14,7 @@ from ..density import log_densities, log_joints
 from ..labels import best_matching, cross_table
 
 QUANTILES = np.linspace(0.02, 0.98, 25)
+MOST_ROWS, CLUMP_WEIGHT = 10_000, 8
 
 
 class Group(NamedTuple):
@@ -101,6 +102,22 @@ class Rows:
         """Each column's spread, (d,), with the gaps between its clusters left out."""
         spacing = 10 * np.median(np.diff(self._quantiles, axis=0), axis=0)
         return np.where(spacing > 0, np.minimum(spacing, self.bulk_scale), self.bulk_scale)
+
+    @cached_property
+    def clumped_scale(self) -> np.ndarray:
+        """Each column's spread, (d,), made far smaller the more its values fall into clumps.
+
+        Clusters strung along one column would otherwise count for no more than noise in another.
+        """
+        ordered = np.sort(self.values[:: -(-len(self) // MOST_ROWS)], 0)
+
+        def entropy(parts: int) -> np.ndarray:
+            places = (np.linspace(0.02, 0.98, parts + 1) * len(ordered)).astype(int)
+            spacings = np.diff(ordered[places], axis=0) + np.resize(self.step, ordered.shape[1])
+            return np.log(parts * spacings + 1e-300).mean(0)
+
+        clumping = entropy(4) - entropy(max(4, len(ordered) // 6))
+        return self.bulk_scale * np.exp(-CLUMP_WEIGHT * np.clip(clumping - clumping.min(), 0, 1))
 
     @property
     def far_flung(self) -> bool:
