@@ -76,8 +76,9 @@ HELD_OUT = {
 
 
 def _scale(points, low, high):
-    """Answers on a scale, with `low` and `high` as the latent values at its ends."""
-    return lambda X, *_: np.clip(((X - low) / (high - low) * (points - 1)).round(), 0, points - 1)
+    """Answers on a scale whose ends lie at `low` and `high` from the latent mean."""
+    step = (high - low) / (points - 1)
+    return lambda X, *_: np.clip(((X - X.mean(0) - low) / step).round(), 0, points - 1)
 
 
 def _ceiling(share):

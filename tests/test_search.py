@@ -90,6 +90,11 @@ def test_the_same_fit_on_any_number_of_cores(monkeypatch):
             assert one.starts == same.starts
 
 
+def test_no_start_takes_more_than_max_iter_steps(hemophilia):
+    for limit in (1, 7, 30):
+        assert max(m.n_iter for m in jm.fit(hemophilia.data, 2, max_iter=limit).maxima) <= limit
+
+
 def test_many_columns_and_few_rows():
     X, classes = load_wine(return_X_y=True)
     for seed in range(5):

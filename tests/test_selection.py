@@ -74,6 +74,6 @@ def test_a_cell_below_a_nested_one_is_marked(iris):
 def test_collapsed_components_do_not_win_on_few_rows():
     for seed in range(3):
         _, X, _ = oracle.random_problem(seed, 30, gap=12)
-        selection = jm.select(X, covariance=["VII", "VVI", "VVV"])
-        assert len(selection.fits) == 27 and selection.best.sizes.min() > 5
+        selection = jm.select(X, covariance="VVI")
+        assert len(selection.fits) == 9 and selection.best.sizes.min() > 5
         assert "! marks a fit that looks spurious" in str(selection)

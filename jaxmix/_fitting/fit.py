@@ -8,6 +8,7 @@ from .._engine.processes import agree
 from .._errors import FitError, FitWarning, InputError
 from .._progress import Progress, tracking
 from .._validation import one_of
+from .adaptive.explorer import USUAL_STARTS
 from .options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice, checked_options
 from .pipeline import Problem, concluded, pose, search_problems
 from .result import Fit
@@ -17,7 +18,8 @@ from .structured import from_array, from_long_table
 
 def fit_problem(problem: Problem, progress: Progress) -> Fit:
     agree("fit", problem.identity)
-    with tracking(progress, problem.n_starts, "starts") as advance:
+    total = USUAL_STARTS if problem.adaptive else problem.n_starts
+    with tracking(progress, total, "starts") as advance:
         result = concluded(problem, *search_problems([problem], advance))
     if isinstance(result, FitError):
         raise result

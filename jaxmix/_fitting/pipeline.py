@@ -13,7 +13,7 @@ from .._progress import Advance, no_progress
 from ..core._types import Data, Params, Status
 from .adaptive.all_rows import on_all_rows
 from .adaptive.explorer import USUAL_STARTS, Explorer
-from .adaptive.race import Goal
+from .adaptive.finish import Goal, finish
 from .batch import Pool, Runs, Setup, pick
 from .checks import require_fittable
 from .density import log_joints, log_totals
@@ -70,10 +70,8 @@ class Problem:
             return (options.starts or 1) if self.search_rows > WARD_ROWS else 1
         if options.n_components == 1:
             return 1
-        if self.adaptive:
-            return USUAL_STARTS
-        setup = Setup(options, self.sample.layout)
-        return options.starts or default_starts(setup, self.search_rows)
+        usual = default_starts(Setup(options, self.sample.layout), self.search_rows)
+        return min(usual, USUAL_STARTS) if self.adaptive else options.starts or usual
 
 
 def _checked_partition(init: Any, sample: Sample, g: int) -> np.ndarray:
@@ -217,11 +215,15 @@ def explorer_for(problem: Problem, setup: Setup | None = None) -> Explorer:
 
 
 def explored(
-    problem: Problem, explorer: Explorer, settled: bool, goal: Goal | None = None
+    problem: Problem,
+    explorer: Explorer,
+    settled: bool,
+    goal: Goal | None = None,
+    catalogue: bool = True,
 ) -> Ending:
     """The end of the default search."""
     if len(explorer.rows) == len(problem.counted):
-        return Ending(*explorer.race.result(goal), settled)
+        return Ending(*finish(explorer.race, goal, catalogue), settled)
     return Ending(
         *on_all_rows(explorer.race, _pool([problem], [problem.counted], False), goal), settled
     )

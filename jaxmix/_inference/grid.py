@@ -10,7 +10,8 @@ from .._engine import workers
 from .._engine.blas import single_threaded_blas
 from .._errors import FitError
 from .._fitting.adaptive.explorer import Explorer
-from .._fitting.adaptive.race import Goal, Standings
+from .._fitting.adaptive.finish import Goal
+from .._fitting.adaptive.race import Standings
 from .._fitting.batch import Setup, pick
 from .._fitting.pipeline import Ending, Problem, concluded, explored, explorer_for
 from .._fitting.result import Fit
@@ -159,8 +160,9 @@ class Grid:
                 settled = explorer.explore(given=starts)
             elif starts:
                 explorer.round(0, given=starts)
-                explorer.race.spare_seconds = 0
-        return explored(self.problems[cell], explorer, settled, self._goal(cell))
+        return explored(
+            self.problems[cell], explorer, settled, self._goal(cell), self._contends(cell)
+        )
 
     @single_threaded_blas()
     def solve(self, advance: Advance) -> dict[Cell, Fit | FitError]:

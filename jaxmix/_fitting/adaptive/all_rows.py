@@ -9,8 +9,9 @@ from ..batch import Pool
 from ..finalists import finish_on_all_rows
 from ..search import Search
 from .births import Birth
+from .finish import Goal, finish
 from .moves import Neighbourhood
-from .race import SAME_HEIGHT, Goal, Race
+from .race import SAME_HEIGHT, Race
 from .rows import Rows
 
 MOST_ROUNDS, MOST_STRAYS, ORDINARY_ROWS = 8, 2000, 8000
@@ -88,7 +89,7 @@ def _rescues(
 def on_all_rows(sampled: Race, pool: Pool, goal: Goal | None) -> tuple[Search, int]:
     """The search as it ends on the pool's one data set, and how many starts were set aside."""
     setup = replace(sampled.setup, exploring=False)
-    found, set_aside = sampled.result()
+    found, set_aside = finish(sampled)
     found, dropped = finish_on_all_rows(setup, pool, found, sampled.pool.totals[0])
     race, rows = Race(setup, pool), Rows.of(setup, pool)
     race.include(found.runs)
@@ -97,5 +98,5 @@ def on_all_rows(sampled: Race, pool: Pool, goal: Goal | None) -> tuple[Search, i
         before, starts = race.best, _rescues(race, rows, sampled.rows / race.rows, generator)
         if not starts or race.run(starts).max() <= before + SAME_HEIGHT:
             break
-    found, lost = race.result(goal)
+    found, lost = finish(race, goal)
     return found, set_aside + dropped + lost

@@ -17,7 +17,7 @@ from .rows import Rows
 
 STREAM = 4
 MOST_ROUNDS, PATIENCE = 30, 3
-USUAL_STARTS = 100  # for planning memory and showing progress
+USUAL_STARTS = 100  # at most; for planning memory and showing progress
 # The search may take as many steps as this many opening starts took, or else this many seconds.
 STARTS_OF_WORK, MOST_STEPS_A_START, LEAST_SECONDS = 80, 25, 0.5
 
