@@ -1,5 +1,6 @@
 """Find single rows that lie far from all the others, such as those with a mistyped value."""
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,44 +23,48 @@ class Stray(NamedTuple):
     alone: bool  # whether it has that component to itself
 
 
-def _extremity(values: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """How far out each cell lies, beside the range of the typical rows."""
+def _extremity_beside(typical: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function for how far out each cell lies, beside the range of the typical rows."""
     ordered, cells = np.sort(typical, 0), np.arange(typical.shape[1])
     filled = np.maximum((~np.isnan(ordered)).sum(0) - 1, 0)
-    low, centre, high = (
-        ordered[(share * filled).astype(int), cells] for share in (0.02, 0.5, 0.98)
-    )
-    with np.errstate(over="ignore"):
-        return np.nan_to_num(np.abs(values - centre) / np.where(high > low, high - low, np.inf))
+    low, centre, high = (ordered[(at * filled).astype(int), cells] for at in (0.02, 0.5, 0.98))
+    unit = np.where(high > low, high - low, np.inf)
+
+    def extremity(values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.nan_to_num(np.abs(values - centre) / unit)
+
+    return extremity
 
 
-def _oddest(sample: Sample, params: Params, spread: np.ndarray) -> list[np.ndarray]:
-    """Rows by their most extreme cell, and by their density, each the oddest first."""
-    values, (g, p) = sample.values, params.covariances.shape[:2]
-    typical = values[spread]
-    chunks = row_chunks(len(values), max(1, values.shape[1] // 8))
-    scores = [np.concatenate([_extremity(values[rows], typical).max(1) for rows in chunks])]
-    if values.size * g * p <= MOST_WORK:
-        # A stray is dense under a component of its own, so only the larger ones are asked.
-        large = pick(params, params.proportions >= min(5 / len(values), params.proportions.max()))
-        scores.append(-np.concatenate([joint.max(0) for _, joint in log_joints(large, values)]))
-    count, oddest = min(ODD_ROWS, int(np.count_nonzero(sample.row_weights))), []
-    for score in scores:
-        score[sample.row_weights == 0] = -np.inf
-        rows = np.argpartition(-score, count - 1)[:count]
-        oddest.append(rows[np.argsort(-score[rows])])
-    return oddest
+def _highest(scores: Iterable[tuple[slice, np.ndarray]], weights: np.ndarray) -> np.ndarray:
+    """The rows that score highest, in order, from chunks of scores. A weightless row is absent."""
+    rows, best, bar = np.zeros(0, int), np.zeros(0), -np.inf
+    for some, score in scores:
+        new = np.flatnonzero((score > bar) & (weights[some] > 0))
+        rows, best = np.r_[rows, some.start + new], np.r_[best, score[new]]
+        order = np.argsort(-best, kind="stable")[:ODD_ROWS]
+        rows, best = rows[order], best[order]
+        bar = best[-1] if len(best) == ODD_ROWS else bar
+    return rows
 
 
 def find_strays(sample: Sample, params: Params, floor: np.ndarray) -> list[Stray]:
     """`floor` is in the user's units, like the rest."""
-    spread = np.flatnonzero(sample.row_weights)
-    spread = spread[:: -(-len(spread) // MOST_ROWS)]
-    oddest = _oddest(sample, params, spread)
+    everything, weights, n = sample.values, sample.row_weights, len(sample)
+    counted = range(n) if sample.weights is None else np.flatnonzero(weights)
+    spread = np.asarray(counted[:: -(-len(counted) // MOST_ROWS)])
+    extremity_of, chunks = _extremity_beside(everything[spread]), row_chunks(*everything.shape)
+    oddest = [_highest(((c, extremity_of(everything[c]).max(1)) for c in chunks), weights)]
+    if everything.size * params.covariances[:, 0].size <= MOST_WORK:
+        # A stray is dense under a component of its own, so only the larger ones are asked.
+        large = pick(params, params.proportions >= min(5 / n, params.proportions.max()))
+        joints = log_joints(large, everything)
+        oddest.append(_highest(((some, -joint.max(0)) for some, joint in joints), weights))
     rows = np.unique(np.concatenate([spread, *oddest]))
     values, (g, p) = sample.values[rows], params.covariances.shape[:2]
     labels = likeliest(log_joints(params, values), len(rows))
-    sizes, extremity = np.bincount(labels), _extremity(values, sample.values[spread])
+    sizes, extremity = np.bincount(labels), extremity_of(values)
     suspects = np.searchsorted(rows, np.unique([each[:SUSPECTS] for each in oddest]))
     # The yardstick is measured without the suspects, which would stretch it to suit themselves.
     others = np.setdiff1d(np.arange(len(rows)), suspects)

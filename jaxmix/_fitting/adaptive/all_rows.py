@@ -26,15 +26,18 @@ def _unsampled(rows: Rows, params: Params, rare: np.ndarray) -> tuple[np.ndarray
     """Rows improbably far from every component, the farthest first; and those of rare ones."""
     from scipy.special import chdtri
 
-    distances, members = np.empty(len(rows)), np.empty(len(rows), bool)
-    heights = np.log(params.proportions)[:, None]
-    for some, peaks, chunk in rows.distances(params):
-        distances[some] = chunk.min(0)
-        members[some] = rare[(heights + peaks - chunk / 2).argmax(0)] if rare.any() else False
     # A component that has swallowed a few strays still leaves them far out.
-    far = distances > chdtri(rows.values.shape[1], EXPECTED_STRAYS / len(rows))
-    strays = np.flatnonzero(far)
-    return strays[np.argsort(-distances[strays], kind="stable")], np.flatnonzero(members & ~far)
+    limit = chdtri(rows.values.shape[1], EXPECTED_STRAYS / len(rows))
+    heights, strays, gaps, members = np.log(params.proportions)[:, None], [], [], []
+    for some, peaks, distances in rows.distances(params):
+        nearest = distances.min(0)
+        far = nearest > limit
+        in_rare = rare[(heights + peaks - distances / 2).argmax(0)] if rare.any() else False
+        strays.append(some.start + np.flatnonzero(far))
+        gaps.append(nearest[far])
+        members.append(some.start + np.flatnonzero(in_rare & ~far))
+    order = np.argsort(-np.concatenate(gaps), kind="stable")
+    return np.concatenate(strays)[order], np.concatenate(members)
 
 
 def _groups_of_strays(near: Neighbourhood, count: int) -> list[Birth]:

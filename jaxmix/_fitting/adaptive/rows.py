@@ -59,7 +59,7 @@ class Rows:
         present = data.present
         return cls(
             data.values.T[kept],
-            data.weights[kept] / unit,
+            data.weights[kept] if unit == 1 else data.weights[kept] / unit,
             None if present is None else np.repeat(present.T[kept] > 0, len(step), 1),
             None if data.labels is None else data.labels[kept],
             step,
