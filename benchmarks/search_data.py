@@ -1,6 +1,6 @@
 """Data sets for the benchmark of the default search. Each function gives rows and classes.
 
-The search was developed on DATA. FRESH was first run when it was finished.
+The search was developed on DATA. FRESH played no part in that.
 """
 
 import numpy as np

@@ -22,7 +22,8 @@ def listed(names: Sequence[str], most: int = 8, separator: str = ", ") -> str:
 
 def with_error(value: float, error: float) -> str:
     """A value to five digits, or to as many more as its error calls for."""
-    digits = 5
+    # The mean of a pile of zeros comes back from working units with a rounding error.
+    digits, value = 5, 0.0 if abs(value) < 1e-9 * error else value
     while digits < 15 and abs(value) > error * 10 ** (digits - 2) > 0:
         digits += 1
     return f"{value:.{digits}g}"

@@ -1,5 +1,7 @@
 """Tied data and stray values: the floor under the variances, and inference that rests on it."""
 
+import re
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -42,6 +44,7 @@ def test_a_constant_column_gets_the_variance_of_rounding(flat, flat_fit):
     assert_allclose(flat_fit.covariances[0], np.diag([flat[~TRUTH, 0].var(), 1 / 12]), atol=1e-9)
     assert_allclose(flat_fit.covariances[1], np.cov(flat[TRUTH].T, bias=True), rtol=1e-9)
     assert flat_fit.log_likelihood == pytest.approx(oracle.log_likelihood(flat_fit.params, flat))
+    assert re.search(r"mean dose +0 ", str(flat_fit))
     (warning,) = flat_fit.warnings
     assert "bound for component 0 in column 'dose'." in warning and warning in " ".join(
         str(flat_fit).split()
