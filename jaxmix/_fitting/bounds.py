@@ -39,6 +39,14 @@ def relative_to(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
     return covariances / unit[..., None] / unit[..., None, :]
 
 
+def log_dets(covariances: np.ndarray) -> np.ndarray:
+    """Of (..., p, p) matrices, or of diagonal ones held as (..., p, 1)."""
+    if covariances.shape[-1] == 1:
+        return np.log(covariances).sum((-2, -1))
+    # A group that spans two very distant clusters is singular to rounding.
+    return np.linalg.slogdet(covariances * (1 + 1e-13 * np.eye(covariances.shape[-1])))[1]
+
+
 def below(covariances: np.ndarray, floors: np.ndarray, diagonal: bool) -> np.ndarray:
     """Whether each matrix has, in some direction, no more variance than diag(floors)."""
     if diagonal:

@@ -46,9 +46,9 @@ def _rows_needed(sample: Sample, options: Options) -> int:
 def _shortage(sample: Sample, options: Options) -> tuple[int, int] | None:
     """The distinct rows and the rows needed, if there are too few."""
     g, needed = options.n_components, _rows_needed(sample, options)
-    distinct = _count_distinct(sample.values, needed)
     if options.ridge is not None and len(sample) >= needed:
         return None  # as in scikit-learn, components may then share a point
+    distinct = _count_distinct(sample.values, needed)
     if distinct < needed and options.floored:
         # Under the floor, copies count as rows, if the distinct ones leave anything to estimate.
         rows = sample.total if are_whole(sample.row_weights) else len(sample)
@@ -150,5 +150,5 @@ def require_fittable(sample: Sample, spread: Spread, options: Options) -> None:
     require_enough_rows(sample, options)
     if options.ridge is None:
         require_varying_columns(sample, spread)
-        if options.family.basis != "columns":
+        if not options.family.diagonal:
             require_independent_columns(sample, spread)

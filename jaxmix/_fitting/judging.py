@@ -3,7 +3,7 @@
 import numpy as np
 
 from .batch import Pool, Runs, Setup, pick
-from .bounds import TOUCHING, below, floors_of
+from .bounds import TOUCHING, below, floors_of, log_dets
 from .evidence import Discount, Fitted, discount
 from .spurious import flag_spurious, positive_definite
 
@@ -118,10 +118,7 @@ def _support(setup: Setup, i: int, means: np.ndarray, fitted: Fitted, cost: Disc
     )
     merged = share[each] * covariances[i] + (1 - share[each]) * covariances
     merged += (share * (1 - share))[each] * (gaps.mT @ gaps) / gaps.shape[2]
-    apart, together = (
-        np.linalg.slogdet(some * (1 + 1e-13 * np.eye(m)))[1].sum(1)
-        for some in (covariances, merged)
-    )
+    apart, together = log_dets(covariances).sum(1), log_dets(merged).sum(1)
     gains = (cells[i] * (together - apart[i]) + cells * (together - apart)) / 2
     gains += rows[i] * np.log(share) + rows * np.log1p(-share)
     parameters = min(means.shape[1] + family.count(1, p), cells[i] * p) + 1

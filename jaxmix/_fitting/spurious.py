@@ -76,7 +76,7 @@ def flag_spurious(
     ratios = _relative_eigenvalues(covariance, params.covariances[fit])
     tightness = -np.log(np.minimum(ratios, 1)).sum(-1)
     # Any p + 1 rows can be made as thin as one likes, so they are no evidence of thinness.
-    spare = np.maximum((rows - 1) * e - (1 if family.basis == "columns" else p), 0)
+    spare = np.maximum((rows - 1) * e - (1 if family.diagonal else p), 0)
     support = rows * (distances / 2 + np.log(rows / counts[fit])) + spare * tightness / 2
     support[np.arange(len(fit)), own] = np.inf
     n_parameters = 1 + e * p + family.count(1, p)

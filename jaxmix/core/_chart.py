@@ -102,7 +102,7 @@ class Chart:
         """B T diag(a exp(volume + shape)) T' B', where T is a shear or a rotation."""
         p, identity = self.p, identity_like(centre)
         volumes, shapes, orientations = self.family.copies(self.g)
-        if self.family.basis == "columns":
+        if self.family.diagonal:
             basis, lengths = identity, diagonal_of(centre)
         elif self.family.basis == "triangular":
             basis, lengths = jax.lax.map(jnp.linalg.cholesky, centre), jnp.ones_like(centre[:, 0])

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .rows import Group, Rows, log_dets
+from ..bounds import log_dets
+from .rows import Group, Rows
 
 MOST_ROWS, MOST_COLUMNS, CORE_ROWS, CORE_CENTRES = 1000, 12, 400, 100
 # Cutting a normal in half seems to lose this much for each row, since the halves are not normal.

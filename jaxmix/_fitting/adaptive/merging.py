@@ -6,7 +6,8 @@ Unlike k-means, this takes account of the groups' shapes and sizes (Banfield and
 import numpy as np
 
 from ..arrays import row_chunks
-from .rows import Rows, log_dets, members_of
+from ..bounds import log_dets
+from .rows import Rows, members_of
 
 NEIGHBOURS = 6
 

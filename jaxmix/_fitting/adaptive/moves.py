@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core._types import Params
+from ..bounds import log_dets
 from ..labels import cross_table
 from .births import Birth, births_within
 from .merging import merged_down
-from .rows import Rows, log_dets, members_of
+from .rows import Rows, members_of
 from .transfers import chained, transferred
 
 NEIGHBOURS = 3

@@ -10,6 +10,7 @@ import numpy as np
 from ...core._covariance import CovarianceModel
 from ...core._types import Params
 from ..batch import Pool, Setup
+from ..bounds import log_dets
 from ..density import log_densities, log_joints
 from ..labels import best_matching, cross_table
 
@@ -219,14 +220,6 @@ class Rows:
         entropy = self.weights * (np.log1p(odds) + gaps * odds / (1 + odds))
         shared = cross_table(labels, seconds, (g, g), entropy)
         return Survey(labels, heights, shared + shared.T)
-
-
-def log_dets(covariances: np.ndarray) -> np.ndarray:
-    """Of compact covariances."""
-    if covariances.shape[-1] == 1:
-        return np.log(covariances).sum((-2, -1))
-    # A group that spans two very distant clusters is singular to rounding.
-    return np.linalg.slogdet(covariances * (1 + 1e-13 * np.eye(covariances.shape[-1])))[1]
 
 
 def members_of(labels: np.ndarray, g: int) -> list[np.ndarray]:
