@@ -3,6 +3,15 @@
 import numpy as np
 
 import jaxmix as jm
+from jaxmix._arrays import pick
+from jaxmix._core.posteriors import log_joints, log_totals
+from jaxmix._inference.common import setup_near
+from jaxmix._inference.resampling.replicates import refit_resamples
+from jaxmix._inference.resampling.resamples import resampler
+from jaxmix._result.estimate import training_of
+from jaxmix._search.batch import Pool, Setup
+from jaxmix._search.run import search_problems
+from jaxmix._search.starts import RANDOM_ROWS, Ticket, draw_starts
 
 from . import peers
 from .harness import Row, agreement, at_least, in_fresh_process, seconds, small_problem, timed, warm
@@ -41,25 +50,21 @@ def _time_bootstrap(name, accelerate=True):
 
 def _replicate_samples(fit):
     """The very samples that jm.bootstrap draws, so that the peers can fit them too."""
-    from jaxmix._inference.resamples import resampler
 
-    training = fit._trained
-    source = resampler(fit, training.setup_near(fit.params), "parametric", 0)
+    training = training_of(fit)
+    source = resampler(fit, setup_near(training), "parametric", 0)
     blocks = np.array_split(np.arange(COUNT), -(-COUNT // source.tiling.capacity))
     drawn = [np.asarray(source.draw(block)[0].owned.values)[: len(block)] for block in blocks]
     working = np.concatenate(drawn)[..., : fit.n_rows].transpose(0, 2, 1)
-    return working * training.scaling.scale + training.scaling.centre
+    return working * training.problem.scaling.scale + training.problem.scaling.centre
 
 
 def _replicate_heights(fit, samples):
-    from jaxmix._fitting.batch import pick
-    from jaxmix._fitting.density import log_joints, normalised
-    from jaxmix._inference.replicates import refit_resamples
 
     refits, heights = refit_resamples(fit, "parametric", range(COUNT)), np.full(COUNT, np.nan)
     for k in np.flatnonzero(refits.converged):
-        joints = log_joints(pick(refits.params, k), samples[k])
-        heights[k] = sum(normalised(joint)[1].sum() for _, joint in joints)
+        joints = log_joints(training_of(fit).family, pick(refits.mixture, k), samples[k])
+        heights[k] = log_totals(joints, len(samples[k])).sum()
     return heights
 
 
@@ -108,20 +113,13 @@ def _time_search(name):
 
 def random_starts(fit):
     """The starts that an init="random" search ran, in the user's units, and where each ended."""
-    from jaxmix._fitting.batch import Pool, Setup, pick
-    from jaxmix._fitting.starts import RANDOM_ROWS, Ticket, draw_starts
-    from jaxmix.core._types import Data
 
-    training, index = fit._trained, np.arange(fit.starts.total)
-    setup, pool = (
-        Setup(training.options, training.sample.layout),
-        Pool(training.data(), Data(), np.ones(1)),
-    )
-    starts = training.scaling.to_user(
-        draw_starts(setup, pool, 0 * index, Ticket(index, 0, RANDOM_ROWS))
-    )
-    runs = training.found.runs
-    heights = training.scaling.user_objective(runs.objective, training.sample)
+    problem, index = training_of(fit).problem, np.arange(fit.starts.total)
+    setup, tickets = Setup(problem.options, problem.layout), Ticket(index, 0, RANDOM_ROWS)
+    drawn = draw_starts(setup, Pool.of(problem), 0 * index, tickets)
+    starts = problem.family.shown(problem.to_user(drawn))
+    runs = search_problems([problem])[0].found.runs
+    heights = problem.user_objective(runs.objective)
     return [pick(starts, i) for i in index], np.where(runs.sound, heights, np.nan)
 
 

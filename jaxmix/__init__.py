@@ -1,8 +1,9 @@
-"""Cluster data with normal mixtures, and say how far to trust the result."""
+"""Cluster data with finite mixtures, and say how far to trust the result."""
 
 import importlib as _importlib
 import typing as _typing
 
+from . import _legacy as _legacy
 from ._errors import FitError as FitError
 from ._errors import FitWarning as FitWarning
 from ._errors import InputError as InputError
@@ -14,7 +15,7 @@ __version__ = "0.1.0"
 _SUBMODULES = ("core", "datasets", "plots", "sklearn", "studies")
 
 
-def __getattr__(name: str) -> _typing.Any:
+def __getattr__(name: str) -> object:
     """Load the public names on first use, so that `jaxmix --help` does not wait for JAX."""
     if name in _SUBMODULES:
         return _importlib.import_module(f".{name}", __name__)
@@ -28,4 +29,4 @@ def __getattr__(name: str) -> _typing.Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__getattr__("__all__"), *_SUBMODULES, "__version__"])
+    return sorted([*_typing.cast(list[str], __getattr__("__all__")), *_SUBMODULES, "__version__"])

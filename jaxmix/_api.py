@@ -1,23 +1,28 @@
 """The flat public namespace."""
 
-from ._app.checkpoint import Checkpoint
-from ._app.storage import load, save
 from ._fitting.fit import fit, fit_three_way, fit_treatments
 from ._fitting.many import fit_many
-from ._fitting.result import Fit
-from ._fitting.spurious import SpuriousRule
-from ._inference.bootstrap import bootstrap
-from ._inference.comparison import compare_information
-from ._inference.discriminant import discriminant, ideal_error, linear_rule_error
-from ._inference.error_rates import error_rates
-from ._inference.hawkins import hawkins_test
-from ._inference.information import information, standard_errors
-from ._inference.jackknife import jackknife
-from ._inference.likelihood_ratio import likelihood_ratio_test
-from ._inference.profile import profile_interval
-from ._inference.rates import Rates, allocation_rates, apparent_error, true_allocation_rates
-from ._inference.selection import select
-from .core._types import Params
+from ._inference.allocation.discriminant import discriminant, ideal_error, linear_rule_error
+from ._inference.allocation.error_rates import error_rates
+from ._inference.allocation.rates import (
+    Rates,
+    allocation_rates,
+    apparent_error,
+    true_allocation_rates,
+)
+from ._inference.choosing.hawkins import hawkins_test
+from ._inference.choosing.likelihood_ratio import likelihood_ratio_test
+from ._inference.choosing.selection import select
+from ._inference.information.comparison import compare_information
+from ._inference.information.estimates import information, standard_errors
+from ._inference.information.profile import profile_interval
+from ._inference.resampling.bootstrap import bootstrap
+from ._inference.resampling.jackknife import jackknife
+from ._records.mixture import Params
+from ._records.options import SpuriousRule
+from ._result.fit import Fit
+from ._result.storage import load, save
+from .studies._checkpoint import Checkpoint
 
 __all__ = [
     "Checkpoint",

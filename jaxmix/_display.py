@@ -1,13 +1,16 @@
 """Titled tables and notes that render as text or as HTML. Nothing here prints."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     if value is None or (isinstance(value, Real) and value != value):
         return "-"
     if isinstance(value, Real) and not isinstance(value, Integral):
@@ -33,7 +36,7 @@ def with_error(value: float, error: float) -> str:
 class Section:
     title: str
     headers: Sequence[str] = ()
-    rows: Sequence[Sequence[Any]] = ()
+    rows: Sequence[Sequence[object]] = ()
     notes: Sequence[str] = ()
 
     def text(self) -> str:
@@ -54,7 +57,7 @@ class Section:
         if self.rows:
             sides = ["right" if numeric else "left" for numeric in self._numeric_columns()]
 
-            def line(tag: str, values: Sequence[Any]) -> str:
+            def line(tag: str, values: Sequence[object]) -> str:
                 cells = (
                     f'<{tag} style="text-align:{side}">{escape(cell_text(value))}</{tag}>'
                     for value, side in zip(values, sides, strict=True)
@@ -108,7 +111,7 @@ class Displayable:
         return self.summary()._repr_html_()
 
 
-def data_frame(rows: Sequence[Any], columns: Sequence[str] | None = None) -> Any:
+def data_frame(rows: Iterable[object], columns: Sequence[str] | None = None) -> "DataFrame":
     import pandas
 
     return pandas.DataFrame(list(rows), columns=None if columns is None else list(columns))

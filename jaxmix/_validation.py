@@ -3,14 +3,13 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 from ._errors import InputError
 
 LARGEST_COUNT = 2**31 - 1
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(
             f"Unknown {name} {value!r}. Choose one of {', '.join(map(repr, choices))}."
@@ -18,7 +17,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def whole(name: str, value: Any, least: int = 1, most: float = LARGEST_COUNT) -> int:
+def whole(name: str, value: object, least: int = 1, most: float = LARGEST_COUNT) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if int(value) > most:
@@ -26,17 +25,17 @@ def whole(name: str, value: Any, least: int = 1, most: float = LARGEST_COUNT) ->
     return int(value)
 
 
-def seed_value(seed: Any) -> int:
+def seed_value(seed: object) -> int:
     return whole("seed", seed, 0, math.inf)
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number, zero or more, not {value!r}.")
     return float(value)
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)

@@ -5,25 +5,36 @@ from copy import copy
 from dataclasses import replace
 from inspect import signature
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn import mixture as _mixture
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._app.storage import without_rows
+from ._core.linalg import whitener_and_log_det
+from ._core.matrices import in_form, is_diagonal
+from ._core.posteriors import Joints, likeliest, log_joints, log_totals, posteriors
 from ._errors import FitError, FitWarning, InputError
-from ._fitting.cautions import NOT_CONVERGED
-from ._fitting.density import Joints, likeliest, log_joints, log_totals, posteriors
-from ._fitting.fit import fit_problem
-from ._fitting.options import DEFAULT_MAX_ITER, DEFAULT_TOL, STRATEGIES, checked_options
-from ._fitting.pipeline import Problem, fit_at_start, pose
-from ._fitting.result import Fit
-from ._fitting.sample import Sample, annotated, read_sample
+from ._families.normal.density import Normals
+from ._families.normal.family import Normal
+from ._fitting.pipeline import concluded, fit_problem, posed
+from ._input.arrays import TableLike
+from ._input.options import checked_options
+from ._input.problem import Problem
+from ._input.samples import annotated, read_sample
+from ._records.mixture import Mixture, Params
+from ._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, STRATEGIES
+from ._records.sample import Sample
+from ._result.cautions import NOT_CONVERGED
+from ._result.estimate import model_of
+from ._result.fit import Fit
+from ._result.record import to_record
+from ._result.storage import from_record
+from ._search.run import unmoved
 from ._validation import non_negative, one_of, whole
-from .core._types import Params
 
 __all__ = ["GaussianMixture"]
 
@@ -33,23 +44,30 @@ _RELATIVE_RIDGE, _LEAST_WEIGHT = 1e-6, 1e-9
 Ridge = float | np.ndarray | None
 
 
-def _expanded(compact: Any, kind: str, g: int, p: int) -> np.ndarray:
-    """scikit-learn's shape for a covariance type, as (g, p, p)."""
+def _stacked(compact: ArrayLike, kind: str, g: int, p: int) -> np.ndarray:
+    """scikit-learn's shape for a covariance type, as (g, p, p), or if diagonal (g, p, 1)."""
     compact = np.asarray(compact, float)
     shape = {"full": (g, p, p), "tied": (p, p), "diag": (g, p), "spherical": (g,)}[kind]
     if compact.shape != shape:
         raise InputError(
             f"With {kind} covariances, precisions must have shape {shape}, not {compact.shape}."
         )
-    matrices = compact if kind in ("full", "tied") else compact.reshape(g, -1, 1) * np.eye(p)
-    return np.broadcast_to(matrices, (g, p, p))
+    if kind in ("full", "tied"):
+        return np.broadcast_to(compact, (g, p, p))
+    return np.broadcast_to(compact.reshape(g, -1, 1), (g, p, 1))
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    return 1 / matrices if is_diagonal(matrices) else np.linalg.inv(matrices)
+
+
+def _squared(roots: np.ndarray) -> np.ndarray:
+    return roots**2 if is_diagonal(roots) else roots @ roots.mT
 
 
 def _compact(matrices: np.ndarray, kind: str) -> np.ndarray:
-    diagonals = np.diagonal(matrices, 0, 1, 2)
-    return {"full": matrices, "tied": matrices[0], "diag": diagonals, "spherical": diagonals[:, 0]}[
-        kind
-    ].copy()
+    forms = {"full": matrices, "tied": matrices[0], "diag": matrices[..., 0]}
+    return forms.get(kind, matrices[:, 0, 0]).copy()
 
 
 class GaussianMixture(_mixture.GaussianMixture):
@@ -64,7 +82,7 @@ class GaussianMixture(_mixture.GaussianMixture):
     `keep_rows=False` leaves them out; `fit_` is then like a model loaded from a file.
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = {}
+    _parameter_constraints: ClassVar[dict[str, object]] = {}
     lower_bound_: float
     keep_rows = True  # for estimators pickled before there was a choice
 
@@ -78,10 +96,10 @@ class GaussianMixture(_mixture.GaussianMixture):
         max_iter: int = DEFAULT_MAX_ITER,
         n_init: int | None = None,
         init_params: str = "mixed",
-        weights_init: Any = None,
-        means_init: Any = None,
-        precisions_init: Any = None,
-        random_state: Any = None,
+        weights_init: ArrayLike | None = None,
+        means_init: ArrayLike | None = None,
+        precisions_init: ArrayLike | None = None,
+        random_state: int | np.random.RandomState | None = None,
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
@@ -110,14 +128,14 @@ class GaussianMixture(_mixture.GaussianMixture):
             return int(self.random_state or 0)
         return int(check_random_state(self.random_state).randint(2**31))
 
-    def _problem(self, sample: Sample, ridge: Ridge, **settings: Any) -> Problem:
+    def _problem(self, sample: Sample, ridge: Ridge, **settings: object) -> Problem:
         options = checked_options(
             self.n_components, covariance=self.covariance_type, tol=self.tol, **settings
         )
         if ridge is not None and np.any(ridge):
             each = tuple(np.broadcast_to(ridge, sample.layout.p).tolist())
             options = replace(options, ridge=each, floored=False)
-        return pose(sample, options, settings["init"])
+        return posed(sample, options, settings["init"])
 
     @property
     def _warm(self) -> bool:
@@ -136,7 +154,7 @@ class GaussianMixture(_mixture.GaussianMixture):
         except ValueError as error:
             raise InputError(str(error)) from None
 
-    def _given_start(self, sample: Sample, ridge: Ridge, **settings: Any) -> Params | None:
+    def _given_start(self, sample: Sample, ridge: Ridge, **settings: object) -> Params | None:
         """What the user gave, with anything missing taken from a first step from the data."""
         g, p, kind = self.n_components, sample.layout.p, self.covariance_type
         given = [self.weights_init, self.means_init, self.precisions_init]
@@ -147,15 +165,16 @@ class GaussianMixture(_mixture.GaussianMixture):
         if given[0] is not None:  # a weight of zero would leave its component out for good
             given[0] = np.where(np.equal(given[0], 0), _LEAST_WEIGHT, given[0])
         if given[2] is not None:
-            given[2] = np.linalg.inv(_expanded(given[2], kind, g, p))
+            given[2] = _inverse(_stacked(given[2], kind, g, p))
         if any(part is None for part in given):
-            rough: Any = "kmeans++"
+            rough: str | Params = "kmeans++"
             if given[1] is not None:
-                variances = np.diag(sample.values.var(0) + np.finfo(float).eps) / g**2
-                rough = Params(np.full(g, 1 / g), given[1], np.tile(variances, (g, 1, 1)))
+                variances = (sample.values.var(0) + np.finfo(float).eps)[:, None] / g**2
+                spread = in_form(variances, kind in ("diag", "spherical"))
+                rough = Params(np.full(g, 1 / g), given[1], np.tile(spread, (g, 1, 1)))
             problem = self._problem(sample, ridge, **settings, init=rough, starts=1, max_iter=1)
             try:
-                rough = fit_problem(problem, False).params
+                rough = Params(*model_of(fit_problem(problem, False)).cloud)
             except FitError:
                 if given[1] is None:
                     raise
@@ -164,14 +183,14 @@ class GaussianMixture(_mixture.GaussianMixture):
             ]
         return Params(*given)
 
-    def _search(self, sample: Sample, ridge: Ridge, **settings: Any) -> Fit:
+    def _search(self, sample: Sample, ridge: Ridge, **settings: object) -> Fit:
         start = self._given_start(sample, ridge, **settings)
         # With no start given, one step stands in for max_iter=0.
         settings["max_iter"] = max(1, self.max_iter)
         if start is not None:
             problem = self._problem(sample, ridge, **settings, init=start)
             if self.max_iter == 0:
-                return fit_at_start(problem)
+                return cast(Fit, concluded(problem, unmoved(problem)))
             try:
                 return fit_problem(problem, bool(self.verbose))
             except FitError:
@@ -186,30 +205,32 @@ class GaussianMixture(_mixture.GaussianMixture):
 
     def _keep(self, result: Fit) -> None:
         kind, before = self.covariance_type, self.lower_bound_ if self._warm else -np.inf
-        weights, means, covariances = (np.array(field, float) for field in result.params)
-        unit = np.sqrt(np.diagonal(covariances, 0, 1, 2))[..., None]
-        root = np.triu(np.linalg.inv(np.linalg.cholesky(covariances / unit / unit.mT)).mT) / unit
-        self.fit_ = result if self.keep_rows else without_rows(result)
+        weights, means, covariances = (np.array(field, float) for field in model_of(result).cloud)
+        root = whitener_and_log_det(covariances)[0]
+        root = root if is_diagonal(root) else np.triu(root.mT)
+        self.fit_ = result if self.keep_rows else from_record(to_record(result))
         self.weights_, self.means_ = weights, means
         self.covariances_ = _compact(covariances, kind)
         self.precisions_cholesky_ = _compact(root, kind)
-        self.precisions_ = _compact(root @ root.mT, kind)
+        self.precisions_ = _compact(_squared(root), kind)
         self.lower_bound_ = result.log_likelihood / result.n_rows
         self.lower_bounds_, self.n_iter_ = [self.lower_bound_], min(result.n_iter, self.max_iter)
         # A warm start's first step is measured against the call before.
         settled = self.max_iter > 0 and abs(self.lower_bound_ - before) <= self.tol
         self.converged_ = bool(result.converged or settled)
 
-    def _sample(self, X: Any, sample_weight: Any) -> Sample:
-        X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
-        self._check_given_start(X)
-        sample = annotated(read_sample(X), self.n_components, None, sample_weight)
+    def _sample(self, X: TableLike, sample_weight: ArrayLike | None) -> Sample:
+        rows = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
+        self._check_given_start(rows)
+        sample = annotated(read_sample(rows), self.n_components, None, sample_weight)
         if not hasattr(self, "feature_names_in_"):
             return sample
         layout = replace(sample.layout, columns=tuple(self.feature_names_in_), named=True)
         return replace(sample, layout=layout)
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "GaussianMixture":
+    def fit(
+        self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> "GaussianMixture":
         """Find the maximum with the most evidence. Weights are frequencies; `y` is ignored."""
         one_of("covariance_type", self.covariance_type, ("full", "tied", "diag", "spherical"))
         one_of("init_params", self.init_params, _STARTS)
@@ -238,37 +259,39 @@ class GaussianMixture(_mixture.GaussianMixture):
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(
+        self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> np.ndarray:
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
-    def _joints(self, X: Any) -> tuple[Joints, int]:
+    def _joints(self, X: TableLike) -> tuple[Joints, int]:
         """Chunks of log(weight * density), in float64 whatever the rows' type; and the rows."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False)
+        rows = validate_data(self, X, reset=False)
         (g, p), kind = np.shape(self.means_), self.covariance_type
         if hasattr(self, "covariances_"):
-            covariances = _expanded(self.covariances_, kind, g, p)
+            covariances = _stacked(self.covariances_, kind, g, p)
         else:  # a model put together by hand needs only this in scikit-learn
-            root = np.linalg.inv(_expanded(self.precisions_cholesky_, kind, g, p))
-            covariances = root.mT @ root
-        params = Params(
-            np.asarray(self.weights_, float), np.asarray(self.means_, float), covariances
+            covariances = _inverse(_squared(_stacked(self.precisions_cholesky_, kind, g, p)))
+        family = Normal(Normal.code_for(kind), p)
+        components = Normals(np.asarray(self.means_, float), covariances)
+        return log_joints(family, Mixture(np.asarray(self.weights_, float), components), rows), len(
+            rows
         )
-        return log_joints(params, X), len(X)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """The likeliest component of each row."""
         return likeliest(*self._joints(X))
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """The posterior probability of each component, for each row."""
         return posteriors(*self._joints(X), len(self.weights_))
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: TableLike) -> np.ndarray:
         """The log of the mixture density at each row."""
         return log_totals(*self._joints(X))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.array_api_support = False
         return tags

@@ -73,7 +73,7 @@ def on_one_device(placements):
 
 def main():
     from jaxmix._engine import solver
-    from jaxmix._inference import resamples
+    from jaxmix._inference.resampling import resamples
 
     if len(sys.argv) > 1:
         jax.distributed.initialize(
@@ -82,8 +82,8 @@ def main():
     placements, drawn, drain, draw = [], [], solver.drain, resamples.Resampler.draw
 
     def watched_drain(plan, queue, starts, shared, *rest):
-        if shared.weights is not None:
-            placements.append(shared.weights.sharding)
+        if shared.part.weights is not None:
+            placements.append(shared.part.weights.sharding)
         return drain(plan, queue, starts, shared, *rest)
 
     def watched_draw(self, indices):

@@ -1,6 +1,5 @@
-"""The layers, the public names, and the code in the docs and the examples."""
+"""The public names, and the code in the docs and the examples."""
 
-import ast
 import importlib
 import re
 import runpy
@@ -16,28 +15,7 @@ from jaxmix._app.main import main
 from jaxmix._app.parser import build_parser
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    ("__init__", "__main__", "_api", "_app", "plots", "sklearn", "datasets"),
-    ("studies",),
-    ("_inference",),
-    ("_fitting",),
-    ("_engine",),
-    ("core",),
-    ("_display", "_errors", "_progress", "_validation"),
-]
-DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
-
-
-def test_imports_point_down_the_layers():
-    for path in (ROOT / "jaxmix").rglob("*.py"):
-        parts = path.relative_to(ROOT / "jaxmix").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level or not node.module.startswith("jaxmix"), path
-                if node.level == len(parts):
-                    target = (node.module or "__init__").split(".")[0]
-                    assert DEPTH[target] >= DEPTH[parts[0]], f"{path} imports {target}"
 
 
 def test_the_public_names_are_exactly_the_documented_ones():

@@ -1,23 +1,23 @@
 """All that the command says about a fit, as tables and as JSON."""
 
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from .._display import Section
-from .._fitting import describe
-from .._fitting.result import Fit
-from .._inference.bootstrap import Bootstrap
+from .._files import Content
+from .._inference.allocation.rates import Agreement, allocation_rates, figures_of
+from .._inference.choosing.hawkins import HawkinsTest
+from .._inference.choosing.selection import Selection
 from .._inference.common import Interval, errors_section, normal_interval
-from .._inference.hawkins import HawkinsTest
-from .._inference.rates import Agreement, allocation_rates, figures_of
-from .._inference.selection import Selection
-from ..core._types import Params
+from .._inference.resampling.bootstrap import Bootstrap
+from .._records.mixture import Params
+from .._result import describe
+from .._result.fit import Fit
 from .reading.columns import Measurements
 
 
-def _named(value: Any) -> Any:
+def _named(value: object) -> object:
     """Named tuples as JSON objects rather than lists."""
     if hasattr(value, "_asdict"):
         return {name: _named(part) for name, part in value._asdict().items()}
@@ -107,7 +107,7 @@ class Analysis:
             *self.hawkins_sections(),
         ]
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> object:
         fit, boot = self.fit, self.boot
         names = [
             "n_components",
@@ -117,11 +117,21 @@ class Analysis:
             "objective",
             "n_parameters",
         ]
-        names += ["aic", "bic", "icl", "converged", "n_iter", "proportions", "means", "covariances"]
+        names += [
+            "family",
+            "aic",
+            "bic",
+            "icl",
+            "converged",
+            "n_iter",
+            "proportions",
+            "means",
+            "covariances",
+        ]
         names += ["sizes", "classes"] + ["environments", "elements", "labels"] * bool(
             fit.environments
         )
-        record = self.data.record() | {name: getattr(fit, name) for name in names}
+        record: Content = self.data.record() | {name: getattr(fit, name) for name in names}
         shown = ("objective", "evidence", "hits", "sizes", "spurious", "converged")
         record["maxima"] = [
             {name: getattr(maximum, name) for name in shown} for maximum in fit.maxima

@@ -3,12 +3,12 @@
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 import numpy as np
 
 from .._errors import InputError
-from .files import PathLike, replacing
+from .._files import PathLike, replacing
 from .reading.columns import Measurements
 from .reading.numbers import is_number
 
@@ -24,21 +24,21 @@ def check_table_path(path: PathLike | None, rows: int = 0) -> None:
         raise InputError(f"A sheet holds at most {MOST_SHEET_ROWS:,} rows. End the name in .csv.")
 
 
-def _delimited_cell(value: Any, decimal: str) -> str:
+def _delimited_cell(value: object, decimal: str) -> str:
     if isinstance(value, str):
         risky = value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r"))
         return f"'{value}" if risky and not is_number(value) else value
     return "" if value is None or value != value else str(value).replace(".", decimal)
 
 
-def _write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+def _write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet("jaxmix")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         # A sheet keeps 15 digits, too few for a long identifier.
         if isinstance(value, str) or (
             isinstance(value, int | np.integer) and abs(int(value)) >= 1e15
@@ -54,7 +54,7 @@ def _write_sheet(path: Path, rows: Iterable[Sequence[Any]]) -> None:
 
 
 def write_delimited(
-    stream: Any, rows: Iterable[Sequence[Any]], delimiter: str = ",", decimal: str = "."
+    stream: TextIO, rows: Iterable[Sequence[object]], delimiter: str = ",", decimal: str = "."
 ) -> None:
     # The writer quotes a cell that holds any character of its line ending, so both must be there.
     writer = csv.writer(stream, delimiter=delimiter, lineterminator="\r\n")
@@ -62,7 +62,7 @@ def write_delimited(
 
 
 def write_table(
-    path: PathLike, rows: Iterable[Sequence[Any]], decimal: str = ".", mark: bool = False
+    path: PathLike, rows: Iterable[Sequence[object]], decimal: str = ".", mark: bool = False
 ) -> None:
     """CSV, TSV or xlsx, by the name's ending. `mark` tells spreadsheets that the text is UTF-8."""
     suffix = Path(path).suffix.lower()
@@ -77,7 +77,7 @@ def write_table(
 
 def allocation_rows(
     data: Measurements, posterior: np.ndarray, numeric: bool = False
-) -> Iterator[list[Any]]:
+) -> Iterator[list[object]]:
     """The header, then every input row with its cluster. A dropped row's additions are blank."""
     table, g = data.table, posterior.shape[1]
     added = ["cluster", *(f"posterior_{i}" for i in range(g)), "uncertainty"]

@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
 from .._errors import InputError
@@ -31,8 +31,8 @@ def with_codes_attached(argv: Sequence[str]) -> list[str]:
     return joined
 
 
-def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    def parse(text: str) -> list[Any]:
+def _list_of(kind: Callable[[str], object]) -> Callable[[str], list[object]]:
+    def parse(text: str) -> list[object]:
         return [kind(part.strip()) for part in text.split(",")]
 
     parse.__name__ = f"comma-separated {kind.__name__}"
@@ -75,6 +75,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
     add = parser.add_argument_group("model and search").add_argument
+    add(
+        "--family",
+        metavar="NAME",
+        help="of the components: normal (default), or poisson for counts",
+    )
     add("--proportions", choices=["free", "equal"], help="default: free")
     add(
         "--method",
@@ -152,7 +157,9 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add("--save", metavar="FILE.json", help="save the model, for predict")
 
 
-def _add_output(parser: argparse.ArgumentParser, what: str = "the rows with their clusters") -> Any:
+def _add_output(
+    parser: argparse.ArgumentParser, what: str = "the rows with their clusters"
+) -> Callable[..., argparse.Action]:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON rather than tables")
     add("--output", metavar="FILE", help=f"write {what}, as .csv, .tsv or .xlsx")
@@ -253,7 +260,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxmix",
-        description="Cluster data with normal mixtures, and say how far to trust the result.",
+        description="Cluster data with finite mixtures, and say how far to trust the result.",
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,

@@ -7,23 +7,24 @@ from dataclasses import asdict, replace
 from html import escape
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 from .. import __version__, plots
 from .._display import Section
 from .._engine.tiling import current_device
-from .._fitting import describe
-from .._inference.rates import allocation_rates
+from .._inference.allocation.rates import allocation_rates
+from .._result import describe
+from .._result.estimate import model_of
 from .analysis import Analysis
 
 MOST_UNCERTAIN_ROWS, MOST_COLUMNS_SHOWN = 12, 5
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def _picture(figure: Any, description: str) -> str:
+def _picture(figure: Figure, description: str) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
@@ -75,7 +76,7 @@ def _uncertainty(analysis: Analysis) -> str:
 
 
 def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
-    options: dict[str, Any] = asdict(analysis.fit._options) | {"starts": analysis.fit.starts.total}
+    options = asdict(model_of(analysis.fit).options) | {"starts": analysis.fit.starts.total}
     rule = options.pop("spurious")
     if isinstance(rule, dict):
         options |= {f"spurious {name}": value for name, value in rule.items()}
@@ -144,7 +145,7 @@ def report_page(analysis: Analysis, source: str, argv: list[str]) -> str:
     lead = (
         f"An estimated {rate:.1%} of the {fit.n_rows:,} {things} are in the right cluster, {basis}."
     )
-    lead = lead if fit.n_components > 1 else f"One normal distribution describes all the {things}."
+    lead = lead if fit.n_components > 1 else f"One distribution describes all the {things}."
     cautions = Section("", notes=analysis.warnings).html()
     page = "\n".join(
         [

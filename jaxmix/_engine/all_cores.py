@@ -6,14 +6,14 @@ threads gain. A step here takes milliseconds, so returning to the host after eac
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core._types import Status
+from .._arrays import PyTree
+from .._records.mixture import Status
 from . import workers
 from .devices import local_devices, sharing_count
 from .iteration import Lane, begin, tick
@@ -25,14 +25,16 @@ LEAST_SECONDS = 0.005
 
 
 @program(n_static=1)
-def _read(plan: Plan, point: Array, shared: Any, span: tuple[Array, Array]) -> Any:
+def _read(plan: Plan, point: Array, shared: PyTree, span: tuple[Array, Array]) -> PyTree:
     return plan.step.read(point, shared, span)
 
 
 @program(n_static=1)
-def _conclude(plan: Plan, lane: Lane, shared: Any, parts: list[Any], stopping: Stopping) -> Lane:
+def _conclude(
+    plan: Plan, lane: Lane, shared: PyTree, parts: list[PyTree], tol: Array, max_iter: Array
+) -> Lane:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
-    return tick(plan.rule, lane, plan.step.conclude(lane.point, shared, stacked), *stopping)
+    return tick(plan.rule, lane, plan.step.conclude(lane.point, shared, stacked), tol, max_iter)
 
 
 def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
@@ -47,7 +49,7 @@ def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
 def solve_on_all_cores(
     plan: Plan,
     starts: np.ndarray,
-    shared: Any,
+    shared: PyTree,
     rows: int,
     stopping: Stopping,
     on_done: Callable[[int], object],
@@ -56,7 +58,7 @@ def solve_on_all_cores(
     assert plan.tiling.chunk is not None
     edges = np.linspace(0, rows // plan.tiling.chunk, workers.width() + 1).astype(np.int32)
     spans = list(pairwise(edges))
-    stopping = Stopping(starts.dtype.type(stopping.tol), np.int32(stopping.max_iter))
+    limits = starts.dtype.type(stopping.tol), np.int32(stopping.max_iter)
     with numerical_scope(), jax.default_device(local_devices()[0]):
         shared = jax.device_put(shared, may_alias=True)
 
@@ -65,7 +67,7 @@ def solve_on_all_cores(
             lambda span: jax.device_get(_read(plan, lane.point, shared, span)), spans
         )
         return workers.interruptibly(
-            lambda: jax.device_get(_conclude(plan, lane, shared, parts, stopping))
+            lambda: jax.device_get(_conclude(plan, lane, shared, parts, *limits))
         )
 
     reports = []

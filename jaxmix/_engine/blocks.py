@@ -1,14 +1,14 @@
 """Cut a batch into blocks of one fixed shape, and map a function over it a tile at a time."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from itertools import pairwise
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arrays import PyTree, Tree, concatenate
 from . import workers
 from .programs import program
 from .tiling import Tiling
@@ -22,11 +22,11 @@ def split(count: int, capacity: int, least: int = 1) -> list[range]:
     return [range(low, high) for low, high in pairwise(edges)]
 
 
-def take_block(tree: Any, indices: np.ndarray, capacity: int) -> Any:
+def take_block(tree: Tree, indices: np.ndarray, capacity: int) -> Tree:
     """The given entries of each leaf, padded to `capacity`. A whole block stays on its device."""
     whole = np.array_equal(indices, np.arange(len(indices)))
 
-    def take(leaf: Any) -> Any:
+    def take(leaf: np.ndarray) -> np.ndarray:
         if whole and len(leaf) == capacity:
             return leaf
         leaf = np.asarray(leaf)
@@ -37,32 +37,35 @@ def take_block(tree: Any, indices: np.ndarray, capacity: int) -> Any:
     return jax.tree.map(take, tree)
 
 
-def take_own(owned: Any, source: np.ndarray, extras: Any, block: range, capacity: int) -> Any:
+def take_own(
+    owned: PyTree, source: np.ndarray, extras: PyTree, block: range, capacity: int
+) -> PyTree:
     indices = np.arange(block.start, block.stop)
     return take_block(owned, source[indices], capacity), take_block(extras, indices, capacity)
 
 
-def to_host(tree: Any, count: int) -> Any:
+def to_host(tree: Tree, count: int) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
-
-
-def concatenate(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 @program(n_static=3)
 def map_block(
-    function: Callable[..., Any], static: Hashable, lanes: int, shared: Any, own: Any, count: Array
-) -> Any:
+    function: Callable[..., Tree],
+    static: Hashable,
+    lanes: int,
+    shared: PyTree,
+    own: PyTree,
+    count: Array,
+) -> Tree:
     """`function(static, shared, own[i])` for the first `count` entries; the rest are zero."""
     mapped = jax.jit(jax.vmap(lambda shared, mine: function(static, shared, mine), (None, 0)))
     capacity = len(jax.tree.leaves(own)[0])
 
-    def tile(index: Array | int) -> Any:
+    def tile(index: Array | int) -> Tree:
         mine = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, index * lanes, lanes), own)
         return mapped(shared, mine)
 
-    def write(index: Array, results: Any) -> Any:
+    def write(index: Array, results: Tree) -> Tree:
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index * lanes, 0),
             results,
@@ -75,17 +78,17 @@ def map_block(
 
 
 def map_batch(
-    function: Callable[..., Any],
+    function: Callable[..., Tree],
     static: Hashable,
     tiling: Tiling,
-    shared: Any,
-    owned: Any,
+    shared: PyTree,
+    owned: PyTree,
     source: np.ndarray,
-    extras: Any = None,
-) -> Any:
+    extras: PyTree = None,
+) -> Tree:
     """`function(static, shared, (owned[source[i]], extras[i]))` for each i, as NumPy arrays."""
 
-    def job(block: range) -> Any:
+    def job(block: range) -> Tree:
         own = take_own(owned, source, extras, block, tiling.capacity)
         results = map_block(function, static, tiling.lanes, shared, own, len(block))
         return to_host(results, len(block))

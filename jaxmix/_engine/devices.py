@@ -5,7 +5,6 @@ import threading
 import warnings
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
@@ -56,7 +55,7 @@ def inside_job() -> bool:
 
 
 @cache
-def _has_float64(device: Any) -> bool:
+def _has_float64(device: jax.Device) -> bool:
     if device.platform in ("cpu", "gpu"):
         return True
     try:
@@ -70,7 +69,7 @@ def _has_float64(device: Any) -> bool:
     return works
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """The caller's `jax.default_device`, or else all; but the CPU if they lack float64."""
     require_own_threads()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]

@@ -7,13 +7,14 @@ is never returned, so a result obeys whatever constraint the step imposes.
 """
 
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Annotated, Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core._types import Status
+from .._arrays import Tensor
+from .._records.mixture import Status
 
 # A start may lie outside the model, so its objective is compared with nothing.
 START, FIRST, SECOND, LEAP, LANDING = range(5)
@@ -31,18 +32,18 @@ class Rule(Enum):
     WANDER = "wander"  # for a random step: run to the limit and keep the best point
 
 
-class Lane(NamedTuple):
-    point: Any  # to evaluate next
-    kept: Any  # the last accepted point
-    fallback: Any  # the plain step from `kept`
-    objective: Any  # at `kept`
-    reach: Any  # the longest leap allowed
-    phase: Any
-    ticks: Any
-    status: Any
+class Lane(NamedTuple, Generic[Tensor]):
+    point: Annotated[Tensor, "size"]  # to evaluate next
+    kept: Annotated[Tensor, "size"]  # the last accepted point
+    fallback: Annotated[Tensor, "size"]  # the plain step from `kept`
+    objective: Annotated[Tensor, ""]  # at `kept`
+    reach: Annotated[Tensor, ""]  # the longest leap allowed
+    phase: Annotated[Tensor, ""]
+    ticks: Annotated[Tensor, ""]
+    status: Annotated[Tensor, ""]
 
 
-def begin(start: Any) -> Lane:
+def begin(start: Tensor) -> Lane:
     lowest, reach = np.array([-np.inf, FIRST_REACH], start.dtype)
     return Lane(start, start, start, lowest, reach, *np.array([START, 0, Status.RUNNING], np.int32))
 

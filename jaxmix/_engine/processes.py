@@ -9,11 +9,12 @@ import json
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, is_dataclass
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 
+from .._arrays import Tree
 from .._errors import FitError, InputError
 from . import tiling
 from .devices import cluster, inside_job, require_own_threads, sharing_count
@@ -44,8 +45,10 @@ def _outline(value: object, arrays: list[np.ndarray]) -> object:
     return [value.start, value.stop, value.step] if isinstance(value, range) else value
 
 
-def _record_type(module: str, name: str) -> Any:
-    kind = getattr(sys.modules.get(module), name, None) if module.startswith("jaxmix.") else None
+def _record_type(module: str, name: str) -> Callable[..., object]:
+    kind = (
+        getattr(sys.modules.get(module), name, None) if module.split(".")[0] == "jaxmix" else None
+    )
     if not (isinstance(kind, type) and issubclass(kind, tuple) and hasattr(kind, "_fields")):
         raise InputError(f"Another process sent a {name}. Run one release of jaxmix on every host.")
     return kind
@@ -57,10 +60,10 @@ def encoded(value: object) -> bytes:
     return b"".join([outline, b"\n", *(array.tobytes() for array in arrays)])
 
 
-def decoded(message: bytes) -> Any:
+def decoded(message: bytes) -> object:
     position = message.index(b"\n") + 1
 
-    def rebuilt(node: Any) -> Any:
+    def rebuilt(node: object) -> object:
         nonlocal position
         if isinstance(node, list):
             return [rebuilt(part) for part in node]
@@ -87,7 +90,7 @@ def digest(value: object) -> str:
     return total.hexdigest()
 
 
-def _from_every_process(mine: object) -> list[Any]:
+def _from_every_process(mine: Tree) -> list[Tree]:
     from jax.experimental.multihost_utils import process_allgather
 
     payload = np.frombuffer(encoded(mine), np.uint8)
@@ -96,10 +99,12 @@ def _from_every_process(mine: object) -> list[Any]:
         # A few lengths, so that few programs are compiled to gather them.
         length = max(256, 1 << (int(sizes.max()) - 1).bit_length())
         rows = process_allgather(np.pad(payload, (0, length - len(payload))))
-    return [decoded(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+    return [
+        cast(Tree, decoded(row[:size].tobytes())) for row, size in zip(rows, sizes, strict=True)
+    ]
 
 
-def _exchanged(subject: str, mine: object) -> list[Any]:
+def _exchanged(subject: str, mine: Tree) -> list[Tree]:
     """What each process has to say, provided that they all speak of one subject."""
     subjects, parts = zip(*_from_every_process((subject, mine)), strict=True)
     if others := [rank for rank, each in enumerate(subjects) if each != subjects[0]]:
@@ -141,4 +146,4 @@ def gathered(work: Callable[[], list[Result]], total: int) -> list[list[Result]]
         raise failure
     for rank, (kind, message) in ((rank, each) for rank, each in enumerate(reports) if each):
         raise ERRORS.get(kind, RuntimeError)(f"In process {rank}, {kind}: {message}")
-    return [decoded(share.tobytes()) for share in shares]
+    return [cast(list[Result], decoded(share.tobytes())) for share in shares]

@@ -1,13 +1,14 @@
 """Compiled programs, and the scoped JAX settings that they run under."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Generic
 
 import jax
 import numpy as np
 
+from .._arrays import Tree
 from .devices import local_devices
 
 # Options for our own programs only.
@@ -36,16 +37,16 @@ def numerical_scope() -> Iterator[None]:
         yield
 
 
-def _accepted(options: dict[str, Any]) -> bool:
+def _accepted(options: Mapping[str, object]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 @cache
-def _compiler_options(platform: str) -> dict[str, Any]:
+def _compiler_options(platform: str) -> dict[str, object]:
     """The CPU options that this release of XLA knows."""
     if platform != "cpu":
         return {}
@@ -54,27 +55,27 @@ def _compiler_options(platform: str) -> dict[str, Any]:
     return {name: value for name, value in CPU_OPTIONS.items() if _accepted({name: value})}
 
 
-class Program:
+class Program(Generic[Tree]):
     """A jitted function whose first `n_static` arguments shape the program."""
 
-    def __init__(self, function: Callable[..., Any], n_static: int) -> None:
+    def __init__(self, function: Callable[..., Tree], n_static: int) -> None:
         self.function = function
         self.n_static = n_static
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Tree:
         with numerical_scope():
             return _jitted(self, local_devices()[0].platform)(*arguments)
 
 
 @cache
-def _jitted(source: Program, platform: str) -> Callable[..., Any]:
+def _jitted(source: Program[Tree], platform: str) -> Callable[..., Tree]:
     static = tuple(range(source.n_static))
     return jax.jit(
         source.function, static_argnums=static, compiler_options=_compiler_options(platform)
     )
 
 
-def program(n_static: int) -> Callable[[Callable[..., Any]], Program]:
+def program(n_static: int) -> Callable[[Callable[..., Tree]], Program[Tree]]:
     return lambda function: Program(function, n_static)
 
 

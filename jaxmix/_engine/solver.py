@@ -6,7 +6,7 @@ finished, their results are filed and the lanes are refilled, so a slow fit hold
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core._types import Status
+from .._arrays import PyTree, Tensor, Tree, concatenate
+from .._records.mixture import Status
 from . import workers
-from .blocks import concatenate, split, take_block, take_own, to_host
+from .blocks import split, take_block, take_own, to_host
 from .iteration import Lane, Rule, begin, tick
 from .programs import program
 from .tiling import Tiling
@@ -29,21 +30,18 @@ SMALL_BYTES = 1 << 16
 class Step(Protocol):
     """A hashable map whose fixed points are wanted. Points are flat vectors."""
 
-    def combine(self, owned: Any, extras: Any) -> Any:
-        """A fit's own data, from what its data set owns and what it alone has."""
-
-    def load(self, data: Any) -> Any:
-        """Add to the shared or owned data whatever is worth computing once for many steps."""
+    def load(self, inputs: PyTree) -> PyTree:
+        """Add to what is shared, or to a fit's own, whatever is worth keeping for many steps."""
 
     def __call__(
-        self, point: Array, shared: Any, own: Any, iteration: Array
+        self, point: Array, shared: PyTree, own: PyTree, iteration: Array
     ) -> tuple[Array, Array, Array]:
         """The next point, and the objective and status at the given one."""
 
-    def read(self, point: Array, shared: Any, span: tuple[Array, Array]) -> Any:
+    def read(self, point: Array, shared: PyTree, span: tuple[Array, Array]) -> PyTree:
         """What the step needs from a span of the chunks of rows."""
 
-    def conclude(self, point: Array, shared: Any, parts: Any) -> tuple[Array, Array, Array]:
+    def conclude(self, point: Array, shared: PyTree, parts: PyTree) -> tuple[Array, Array, Array]:
         """The step's result, from a stack of what `read` gave for all the spans."""
 
 
@@ -55,33 +53,33 @@ class Plan:
     rule: Rule
     tiling: Tiling
     # Which leaves of the shared data to shard along their last axis; None shards nothing.
-    sharded: Any = None
+    sharded: PyTree = None
 
 
-class Outcome(NamedTuple):
-    points: Any
-    objective: Any
-    n_iter: Any
-    status: Any
+class Outcome(NamedTuple, Generic[Tensor]):
+    points: Annotated[Tensor, "fits size"]
+    objective: Annotated[Tensor, "fits"]
+    n_iter: Annotated[Tensor, "fits"]
+    status: Annotated[Tensor, "fits"]
 
 
-class Queue(NamedTuple):
+class Queue(NamedTuple, Generic[Tensor]):
     lanes: Lane
-    occupants: Any  # the fit in each lane
-    cursor: Any  # the next fit to start
+    occupants: Annotated[Tensor, "lanes"]  # the fit in each lane
+    cursor: Annotated[Tensor, ""]  # the next fit to start
     filed: Outcome
 
 
 class Stopping(NamedTuple):
-    tol: Any
-    max_iter: Any
+    tol: float
+    max_iter: int
 
 
-class Limits(NamedTuple):
-    n_fits: Any
-    tol: Any
-    max_iter: Any
-    ticks: Any  # before control returns to the host
+class Limits(NamedTuple, Generic[Tensor]):
+    n_fits: Tensor
+    tol: Tensor
+    max_iter: Tensor
+    ticks: Tensor  # before control returns to the host
 
 
 def _busy(lanes: Lane) -> Array:
@@ -100,18 +98,20 @@ def _refilled(queue: Queue, starts: Array, count: Array) -> Queue:
     return Queue(lanes, occupants, queue.cursor + taken.sum(dtype=jnp.int32), queue.filed)
 
 
-def _drain(plan: Plan, queue: Queue, starts: Array, shared: Any, own: Any, limits: Limits) -> Queue:
+def _drain(
+    plan: Plan, queue: Queue, starts: Array, shared: PyTree, own: PyTree, limits: Limits
+) -> Queue:
     shared = plan.step.load(shared)
     width, burst = plan.tiling.lanes, plan.tiling.burst
 
-    def advance(lane: Lane, mine: Any) -> Lane:
+    def advance(lane: Lane, mine: PyTree) -> Lane:
         result = plan.step(lane.point, shared, mine, lane.ticks)
         return tick(plan.rule, lane, result, limits.tol, limits.max_iter)
 
     def refill_and_run(carry: tuple[Queue, Array]) -> tuple[Queue, Array]:
         queue = _refilled(carry[0], starts, limits.n_fits)
         mine = jax.tree.map(lambda leaf: leaf.at[queue.occupants].get(mode="clip"), own)
-        mine = jax.vmap(plan.step.load, axis_size=width)(plan.step.combine(*mine))
+        mine = jax.vmap(plan.step.load, axis_size=width)(mine)
         # A refill costs about as much as a step, so wait until a quarter of the lanes are idle.
         enough = jnp.where(queue.cursor < limits.n_fits, width - max(1, width // 4), 0)
 
@@ -146,15 +146,17 @@ def _row_mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), (ROW_AXIS,))
 
 
-def _row_specs(plan: Plan, shared: Any) -> Any:
-    def spec(leaf: Any, sharded: bool) -> PartitionSpec:
+def _row_specs(plan: Plan, shared: PyTree) -> PyTree:
+    def spec(leaf: Array, sharded: bool) -> PartitionSpec:
         return PartitionSpec(*[None] * (leaf.ndim - 1), ROW_AXIS) if sharded else PartitionSpec()
 
     return jax.tree.map(spec, shared, plan.sharded)
 
 
 @program(n_static=1)
-def drain(plan: Plan, queue: Queue, starts: Array, shared: Any, own: Any, limits: Limits) -> Queue:
+def drain(
+    plan: Plan, queue: Queue, starts: Array, shared: PyTree, own: PyTree, limits: Limits
+) -> Queue:
     """Work through the queue until it is empty or the ticks are spent."""
     if plan.sharded is None:
         return _drain(plan, queue, starts, shared, own, limits)
@@ -176,33 +178,33 @@ def _empty_queue(tiling: Tiling, starts: np.ndarray) -> Queue:
 
     points, floats, integers, done = blank(tiling.lanes)
     lanes = Lane(points, points, points, floats, floats, integers, integers, done)
-    return Queue(lanes, integers + tiling.capacity, np.int32(0), blank(tiling.capacity))
+    return Queue(lanes, integers + tiling.capacity, np.array(0, np.int32), blank(tiling.capacity))
 
 
-def _placed(plan: Plan, shared: Any, *replicated: Any) -> tuple[Any, ...]:
+def _placed(plan: Plan, shared: PyTree, replicated: Tree) -> tuple[PyTree, Tree]:
     """The operands on their devices, once for all the calls that a block takes."""
     if plan.sharded is None:
         # A call takes a small array faster than device_put does, and one call is usually enough.
         copies = jax.tree.map(
             lambda leaf: jax.device_put(leaf) if leaf.nbytes > SMALL_BYTES else leaf, replicated
         )
-        return jax.device_put(shared, may_alias=True), *copies
+        return jax.device_put(shared, may_alias=True), copies
 
-    def place(leaf: Any, spec: PartitionSpec) -> Array:
+    def place(leaf: np.ndarray, spec: PartitionSpec) -> Array:
         leaf, sharding = np.asarray(leaf), NamedSharding(_row_mesh(), spec)
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
     copies = jax.tree.map(lambda leaf: place(leaf, PartitionSpec()), replicated)
-    return jax.tree.map(place, shared, _row_specs(plan, shared)), *copies
+    return jax.tree.map(place, shared, _row_specs(plan, shared)), copies
 
 
 def solve(
     plan: Plan,
     starts: np.ndarray,
-    shared: Any,
-    owned: Any,
+    shared: PyTree,
+    owned: PyTree,
     source: np.ndarray,
-    extras: Any,
+    extras: PyTree,
     stopping: Stopping,
     seconds_per_step: float,
     on_done: Callable[[int], object] = lambda _: None,
@@ -218,11 +220,10 @@ def solve(
         count = len(block)
         points = take_block(starts, np.asarray(block), tiling.capacity)
         own = take_own(owned, source, extras, block, tiling.capacity)
-        limits = Limits(
-            np.int32(count), starts.dtype.type(tol), np.int32(max_iter), np.int32(ticks)
-        )
-        data, queue, points, own, limits = _placed(
-            plan, shared, _empty_queue(tiling, starts), points, own, limits
+        counts = np.array([count, max_iter, ticks], np.int32)
+        limits = Limits(counts[0], np.array(tol, starts.dtype), counts[1], counts[2])
+        data, (queue, points, own, limits) = _placed(
+            plan, shared, (_empty_queue(tiling, starts), points, own, limits)
         )
         while True:
             queue = drain(plan, queue, points, data, own, limits)

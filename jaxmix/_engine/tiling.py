@@ -9,6 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from .._errors import InputError
 from .devices import cluster, local_devices, require_own_threads, sharing_count
@@ -138,3 +139,19 @@ def require_memory(needed: float, what: str, cure: str, on_device: float = 0) ->
                 f"{what} would need about {wanted / 1e9:,.1f} GB of {where}, "
                 f"and {free / 1e9:,.1f} GB is available. {cure}"
             )
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """JAX uses an aligned array in place, where it would copy any other."""
+    size = int(np.prod(shape))
+    buffer = np.zeros(size + 8)
+    first = -buffer.ctypes.data % 64 // 8
+    return buffer[first : first + size].reshape(shape)
+
+
+def padded(column: np.ndarray, fill: float = 0) -> np.ndarray:
+    """Entries for each row, on the last axis, padded like the working data."""
+    n = column.shape[-1]
+    result = np.full((*column.shape[:-1], padded_rows(n)), fill, column.dtype)
+    result[..., :n] = column
+    return result

@@ -9,7 +9,7 @@ import queue
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -40,7 +40,7 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
-def _local_seats() -> list[Any]:
+def _local_seats() -> list[jax.Device]:
     """The device of each worker thread: one thread a core on the CPU, one a device elsewhere."""
     devices = local_devices()
     count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
@@ -61,9 +61,9 @@ def _run_on_threads(
 ) -> list[Result]:
     waiting = iter(enumerate(items))
     lock, cancelled = threading.Lock(), threading.Event()
-    finished: queue.SimpleQueue[tuple[int, Any, BaseException | None]] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[tuple[int, Result] | BaseException] = queue.SimpleQueue()
 
-    def work(device: Any) -> None:
+    def work(device: jax.Device) -> None:
         worker.cancelled = cancelled
         with numerical_scope(), jax.default_device(device):
             while not cancelled.is_set():
@@ -72,9 +72,9 @@ def _run_on_threads(
                 if entry is None:
                     return
                 try:
-                    finished.put((entry[0], job(entry[1]), None))
+                    finished.put((entry[0], job(entry[1])))
                 except BaseException as error:
-                    finished.put((entry[0], None, error))
+                    finished.put(error)
 
     results: dict[int, Result] = {}
     try:
@@ -83,11 +83,12 @@ def _run_on_threads(
         while len(results) < len(items):
             try:
                 # A signal may land on another thread; waking now and then lets Python handle it.
-                index, result, error = finished.get(timeout=0.1)
+                outcome = finished.get(timeout=0.1)
             except queue.Empty:
                 continue
-            if error is not None:
-                raise error
+            if isinstance(outcome, BaseException):
+                raise outcome
+            index, result = outcome
             results[index] = result
             on_done(items[index])
     finally:

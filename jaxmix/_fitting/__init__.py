@@ -1,1 +1,1 @@
-"""Checks and standardises input once, draws starts, gathers the maxima and builds the Fit."""
+"""The public fitting functions: input, then search, then result."""

@@ -2,59 +2,54 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
-from .._engine.processes import agree
-from .._errors import FitError, FitWarning, InputError
-from .._progress import Progress, tracking
+from numpy.typing import ArrayLike
+
+from .._errors import FitWarning, InputError
+from .._input.arrays import TableLike
+from .._input.labels import Labels
+from .._input.options import AllOptions, Start, checked_options
+from .._input.samples import annotated, read_sample
+from .._input.structured import from_array, from_long_table
+from .._progress import Progress
+from .._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice
+from .._records.sample import Sample
+from .._result.fit import Fit
 from .._validation import one_of
-from .adaptive.explorer import USUAL_STARTS
-from .options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice, checked_options
-from .pipeline import Problem, concluded, pose, search_problems
-from .result import Fit
-from .sample import Sample, annotated, read_sample
-from .structured import from_array, from_long_table
-
-
-def fit_problem(problem: Problem, progress: Progress) -> Fit:
-    agree("fit", problem.identity)
-    total = USUAL_STARTS if problem.adaptive else problem.n_starts
-    with tracking(progress, total, "starts") as advance:
-        result = concluded(problem, *search_problems([problem], advance))
-    if isinstance(result, FitError):
-        raise result
-    return result
+from .pipeline import fit_problem, posed
 
 
 def _fit_sample(
     sample: Sample,
     n_components: int,
     *,
-    known_labels: Any = None,
-    sample_weight: Any = None,
+    known_labels: Labels | None = None,
+    sample_weight: ArrayLike | None = None,
     progress: Progress = None,
-    **keywords: Any,
+    **keywords: object,
 ) -> Fit:
     options = checked_options(n_components, **keywords)
     sample = annotated(sample, options.n_components, known_labels, sample_weight)
-    result = fit_problem(pose(sample, options, keywords.get("init")), progress)
+    result = fit_problem(posed(sample, options, keywords.get("init")), progress)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return result
 
 
 def fit(
-    X: Any,
+    X: TableLike,
     n_components: int,
     *,
+    family: str = "normal",
     covariance: str = "full",
     proportions: str = "free",
     method: str = "em",
     starts: int | None = None,
-    init: Any = None,
-    known_labels: Any = None,
+    init: Start = None,
+    known_labels: Labels | None = None,
     sampling: str = "mixture",
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     prior: bool | float = False,
     spurious: Choice = EVIDENCE,
     seed: int = 0,
@@ -64,11 +59,12 @@ def fit(
     dtype: str = "float64",
     progress: Progress = None,
 ) -> Fit:
-    """Fit a normal mixture, and choose among the maxima that a search finds.
+    """Fit a mixture, and choose among the maxima that a search finds.
 
     Args:
         X: Rows by columns, as an array, a list or a pandas or polars frame. 1-D means one column.
         n_components: The number of components, g.
+        family: "normal", or "poisson" for counts.
         covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
         proportions: "free" or "equal".
         method: "em", "cem" (classification EM) or "sem" (stochastic EM, finished by EM).
@@ -98,6 +94,7 @@ def fit(
     return _fit_sample(
         read_sample(X),
         n_components,
+        family=family,
         covariance=covariance,
         proportions=proportions,
         method=method,
@@ -118,13 +115,14 @@ def fit(
 
 
 def fit_three_way(
-    data: Any,
+    data: TableLike,
     n_components: int,
     *,
     element: str | None = None,
     environment: str | None = None,
     columns: Sequence[str] | None = None,
-    **options: Any,
+    covariance: str = "full",
+    **options: Unpack[AllOptions],
 ) -> Fit:
     """Cluster elements whose attributes were measured in several environments.
 
@@ -145,11 +143,11 @@ def fit_three_way(
         raise InputError("A long table needs both element= and environment= named.")
     else:
         sample = from_long_table(data, (element, environment), columns, "free")
-    return _fit_sample(sample, n_components, **options)
+    return _fit_sample(sample, n_components, covariance=covariance, **options)
 
 
 def fit_treatments(
-    data: Any,
+    data: TableLike,
     n_components: int,
     *,
     design: str | None = None,
@@ -157,7 +155,7 @@ def fit_treatments(
     block: str | None = None,
     columns: Sequence[str] | None = None,
     covariance: str = "tied",
-    **options: Any,
+    **options: Unpack[AllOptions],
 ) -> Fit:
     """Cluster treatments from their plot values: group mean + block effect + normal error.
 

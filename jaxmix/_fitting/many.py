@@ -1,11 +1,12 @@
 """Fit many data sets as one batch."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn, overload
+from typing import TYPE_CHECKING, NoReturn, Unpack, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._display import Displayable, Section, data_frame
 from .._engine import workers
@@ -13,13 +14,19 @@ from .._engine.blocks import split
 from .._engine.processes import agree
 from .._engine.tiling import padded_rows
 from .._errors import FitError, InputError
+from .._input.arrays import Frame, TableLike
+from .._input.labels import Labels
+from .._input.options import FitOptions, Start, checked_options
+from .._input.problem import Problem
+from .._input.samples import annotated, read_sample
 from .._progress import Progress, tracking
-from ..core._types import Params
-from .arrays import is_frame
-from .options import checked_options
-from .pipeline import Problem, concluded, pose, search_problems
-from .result import Fit
-from .sample import annotated, read_sample
+from .._records.mixture import Params
+from .._result.fit import Fit
+from .._search.run import n_starts, search_problems, search_rows
+from .pipeline import concluded, posed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 FITS_AT_A_TIME = 4096
 VALUES_AT_A_TIME = 1 << 22
@@ -65,10 +72,12 @@ class Fits(Displayable, Sequence[Fit | FailedFit]):
     def __getitem__(self, index: int | slice) -> "Fit | FailedFit | Fits":
         return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
 
-    def _stacked(self, name: str) -> np.ndarray:
+    def _stacked(self, name: str) -> np.ndarray | None:
         values = [np.asarray(getattr(fit, name)) for fit in self if isinstance(fit, Fit)]
         if not values:
             raise FitError(f"Every data set failed. The first: {self.reasons[0]}")
+        if values[0].dtype == object:  # the family has no such parameter
+            return None
         if len({value.shape for value in values}) > 1:
             raise InputError(f"The data sets differ in their columns, so {name} cannot be stacked.")
         if not self.n_failed:
@@ -89,7 +98,7 @@ class Fits(Displayable, Sequence[Fit | FailedFit]):
     def params(self) -> Params:
         return Params(self.proportions, self.means, self.covariances)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each data set."""
         figures = ("n_rows", "log_likelihood", "objective", "bic", "n_iter")
         rows = [
@@ -106,32 +115,35 @@ class Fits(Displayable, Sequence[Fit | FailedFit]):
         return [Section(f"Fits of {len(self):,} data sets", ["status", "count"], counts, notes)]
 
 
-def _one_each(value: Any, count: int, name: str) -> Sequence[Any]:
+def _one_each(value: object, count: int, name: str) -> Sequence[object]:
     if isinstance(value, Params) and np.ndim(value.proportions) == 2:
-        value = [Params(*fields) for fields in zip(*value, strict=False)]
+        parts = ([None] * len(value[0]) if part is None else part for part in value)
+        value = [Params(*fields) for fields in zip(*parts, strict=False)]
     if value is None or isinstance(value, str | Params):
         return [value] * count
-    if not hasattr(value, "__len__") or len(value) != count:
+    if not isinstance(value, Collection) or len(value) != count:
         raise InputError(f"{name} must have an entry for each of the {count} data sets.")
     return list(value)
 
 
 def _batch_key(problem: Problem) -> Hashable:
     """Problems with one key can share a batch."""
-    rows = padded_rows(problem.search_rows), problem.search_rows < len(problem.counted)
+    rows = padded_rows(search_rows(problem)), search_rows(problem) < len(problem.counted)
     kinds = type(problem.start).__name__, problem.sample.labels is None
-    return rows, kinds, problem.sample.layout.p, problem.options, problem.n_starts
+    return rows, kinds, problem.sample.layout.p, problem.options, n_starts(problem)
 
 
 def fit_many(
-    datasets: Any,
+    datasets: Iterable[TableLike],
     n_components: int,
     *,
-    init: Any = None,
-    known_labels: Any = None,
-    sample_weight: Any = None,
+    init: Start | Sequence[Start] = None,
+    known_labels: Sequence[Labels | None] | None = None,
+    sample_weight: Sequence[ArrayLike | None] | None = None,
+    covariance: str = "full",
+    starts: int | None = None,
     progress: Progress = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Fits:
     """Fit each of many data sets, of equal or unequal length, as `fit` would.
 
@@ -145,12 +157,14 @@ def fit_many(
     A data set that cannot be fitted gets the status "failed" and a reason, and harms no other.
     Warnings are not raised: each fit has its own in `.warnings`.
     """
-    if is_frame(datasets) or isinstance(datasets, str | dict) or not hasattr(datasets, "__iter__"):
+    if isinstance(datasets, Frame | str | dict) or not hasattr(datasets, "__iter__"):
         raise InputError("datasets must be a sequence of data sets. For one data set, use jm.fit.")
     datasets = list(datasets)
     if not datasets:
         raise InputError("datasets is empty. Give at least one data set.")
-    checked = checked_options(n_components, init=init, **options)
+    checked = checked_options(
+        n_components, init=init, covariance=covariance, starts=starts, **options
+    )
     given = {"init": init, "known_labels": known_labels, "sample_weight": sample_weight}
     each = [_one_each(value, len(datasets), name) for name, value in given.items()]
 
@@ -159,7 +173,7 @@ def fit_many(
     for i, (X, start, labels, weights) in enumerate(zip(datasets, *each, strict=True)):
         try:
             sample = annotated(read_sample(X), checked.n_components, labels, weights)
-            problem = pose(sample, checked, start)
+            problem = posed(sample, checked, start)
         except InputError as error:
             results[i] = FailedFit(str(error))
         else:
@@ -169,7 +183,7 @@ def fit_many(
     batches = []
     for group in alike.values():
         first = group[0][1]
-        size = min(FITS_AT_A_TIME // first.n_starts, VALUES_AT_A_TIME // first.counted.values.size)
+        size = min(FITS_AT_A_TIME // n_starts(first), VALUES_AT_A_TIME // first.counted.values.size)
         batches += [group[block.start : block.stop] for block in split(len(group), max(1, size))]
     with tracking(progress, len(datasets), "data sets") as advance:
         solved = workers.spread(

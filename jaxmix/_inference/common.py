@@ -1,99 +1,104 @@
-"""What the inference functions share: reaching into a Fit, and laying out its parameters."""
+"""What the inference functions share: intervals, and laying out a fit's parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import combinations_with_replacement
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
+import jax
 import numpy as np
 
+from .._arrays import Tree
+from .._core.matrices import diagonal_of
 from .._display import Section, data_frame, with_error
 from .._engine.processes import agree
-from .._errors import InputError
-from .._fitting.result import Fit
-from .._fitting.training import Training
+from .._records.mixture import Cloud, Mixture, Params
+from .._result.estimate import model_of, training_of
+from .._result.fit import Fit
+from .._result.model import Training
+from .._search.batch import Setup
 from .._validation import fraction
-from ..core._types import Params
 
-
-def require_fit(fit: Any) -> Fit:
-    if not isinstance(fit, Fit):
-        reason = getattr(fit, "reason", "Make one with jm.fit.")
-        raise InputError(f"Expected a Fit, not a {type(fit).__name__}. {reason}")
-    return fit
-
-
-def training_of(fit: Any) -> Training:
-    return require_fit(fit)._trained
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def agree_on(fit: Fit, what: str, *settings: object) -> None:
     """Check that every process of a cluster is about to do the same with the same fit."""
-    agree(what, training_of(fit).sample.identity, fit._options, fit.params, settings)
+    training = training_of(fit)
+    agree(what, training.problem.sample.identity, training.options, training.mixture, settings)
 
 
-class Interval(NamedTuple):
-    low: Any
-    high: Any
+def setup_near(training: Training) -> Setup:
+    """How to refit near the fit."""
+    careful = bool(training.family.guard.imprecise(training.centre))
+    bounded = training.options.floored and training.pins is not None
+    return Setup(training.options, training.layout, careful, bounded=bounded)
+
+
+class Interval(NamedTuple, Generic[Tree]):
+    low: Tree
+    high: Tree
 
 
 def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + fraction("level", level)) / 2)
 
 
-def normal_cdf(z: Any) -> np.ndarray:
+def normal_cdf(z: np.ndarray) -> np.ndarray:
     from scipy.special import ndtr
 
     return ndtr(z)
-
-
-def each(function: Any, *params: Params) -> Params:
-    return Params(*map(function, *params))
 
 
 def normal_interval(estimate: Params, errors: Params, level: float) -> Interval:
     """Equation 17 of Basford et al. (1997)."""
     z = normal_quantile(level)
     return Interval(
-        each(lambda value, error: value - z * error, estimate, errors),
-        each(lambda value, error: value + z * error, estimate, errors),
+        jax.tree.map(lambda value, error: value - z * error, estimate, errors),
+        jax.tree.map(lambda value, error: value + z * error, estimate, errors),
     )
 
 
-def _entries(fit: Fit) -> Iterator[tuple[str, int, str, tuple[int, ...]]]:
-    """(kind, component, column, index within its field) of every distinct parameter."""
-    layout, components = fit._layout, range(fit.n_components)
-    yield from (("proportion", i, "", (i,)) for i in components)
+def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFrame":
+    """A row for each distinct parameter."""
+    layout, components = model_of(fit).layout, range(fit.n_components)
     cells = list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
-    yield from (("mean", i, name, (i, *place)) for i in components for name, place in cells)
-    for i in components:
-        for r, s in combinations_with_replacement(range(layout.p), 2):
-            yield "covariance", i, f"{layout.columns[r]}, {layout.columns[s]}", (i, r, s)
-
-
-def parameter_rows(fit: Fit, columns: Mapping[str, Params | None]) -> list[list[Any]]:
-    field = {"proportion": 0, "mean": 1, "covariance": 2}
-    return [
-        [kind, i, name]
-        + [None if p is None else p[field[kind]][at] for p in (fit.params, *columns.values())]
-        for kind, i, name, at in _entries(fit)
+    pairs = list(combinations_with_replacement(range(layout.p), 2)) * (fit.covariances is not None)
+    entries: list[tuple[int, str, tuple[int, ...]]] = [(0, "", (i,)) for i in components]
+    entries += [(1, name, (i, *place)) for i in components for name, place in cells]
+    entries += [
+        (2, f"{fit.columns[r]}, {fit.columns[s]}", (i, r, s)) for i in components for r, s in pairs
     ]
-
-
-def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> Any:
-    headers = ["parameter", "component", "column", "estimate", *columns]
-    return data_frame(parameter_rows(fit, columns), headers)
+    rows = [
+        [("proportion", "mean", "covariance")[field], at[0], name]
+        + [
+            None if params is None else params[field][at]
+            for params in (fit.params, *columns.values())
+        ]
+        for field, name, at in entries
+    ]
+    return data_frame(rows, ["parameter", "component", "column", "estimate", *columns])
 
 
 def errors_section(
-    fit: Fit, errors: Mapping[str, Params | None], notes: tuple[str, ...] = ()
+    fit: Fit, errors: Mapping[str, Params | Mixture | None], notes: tuple[str, ...] = ()
 ) -> Section:
     """The proportions and means beside their standard errors."""
-    rows = []
-    for kind, i, name, value, *others in parameter_rows(fit, errors):
-        if kind != "covariance":
-            least = min((error for error in others if error), default=abs(value))
-            shown = [None if error is None else f"{error:#.4g}" for error in others]
-            rows.append([f"{kind} {name}".strip(), i, with_error(value, least), *shown])
+    components, rows, (shares, means, spreads) = range(fit.n_components), [], model_of(fit).cloud
+    # The mean of a pile of zeros comes back from working units with a rounding error.
+    means = np.where(means**2 < 1e-18 * diagonal_of(spreads).min(1)[:, None], 0, means)
+    names = [("proportion", i) for i in components]
+    names += [
+        (f"mean {name}".strip(), i) for i in components for name in model_of(fit).layout.cell_names
+    ]
+    columns = (
+        [None] * len(names) if each is None else np.append(each.proportions, each.means).tolist()
+        for each in (Cloud(shares, means, spreads), *errors.values())
+    )
+    for name, value, *others in zip(names, *columns, strict=True):
+        least = min((error for error in others if error), default=abs(value))
+        shown = [None if error is None else f"{error:#.4g}" for error in others]
+        rows.append([*name, with_error(value, least), *shown])
     headers = ["parameter", "cluster", "estimate", *(name.replace("_", " ") for name in errors)]
     return Section("Standard errors", headers, rows, notes)

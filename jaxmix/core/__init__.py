@@ -1,5 +1,7 @@
 """Pure functions for one fit, safe under `jax.jit`, `jax.vmap` and `jax.grad`."""
 
+from .._core.step import StepInfo
+from .._records.mixture import Params, Status
 from ._public import (
     cem_step,
     e_step,
@@ -9,8 +11,6 @@ from ._public import (
     m_step,
     standard_errors,
 )
-from ._step import StepInfo
-from ._types import Params, Status
 
 __all__ = [
     "Params",

@@ -9,20 +9,21 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.information import Chart, chart_jacobian, likelihood_information
+from .._core.linalg import eigh
+from .._core.matrices import in_form, symmetrised
+from .._core.numerics import einsum, matmul, softmax_over_components
+from .._core.step import Scheme, StepInfo, log_proportions
 from .._errors import InputError
-from ._chart import Chart
-from ._covariance import covariance_code
-from ._density import factorise, log_joint
-from ._expectation import gather_moments
-from ._information import chart_jacobian, likelihood_information
-from ._linalg import eigh
-from ._maximisation import maximise_afresh
-from ._numerics import einsum, matmul, softmax_over_components, symmetrised
-from ._step import StepInfo, step
-from ._types import Data, Kernel, Model, Params
+from .._families.normal.density import Normals
+from .._families.normal.family import Normal
+from .._families.normal.maximisation import Regularisers
+from .._families.normal.models import covariance_code
+from .._records.mixture import Choices, Data, Kernel, Mixture, Params
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -51,12 +52,29 @@ def _as_data(X: ArrayLike, weights: ArrayLike | None, proportions: str, *others:
     weights = jnp.ones(len(rows), dtype) if weights is None else jnp.asarray(weights, dtype)
     if weights.shape != (len(rows),):
         raise InputError(f"weights must have shape ({len(rows)},), not {weights.shape}.")
-    return Data(values, weights, equal=proportions == "equal")
+    return Data(values, weights, constants=Regularisers(jnp.zeros(len(values), dtype)))
+
+
+def _normal(covariance: str, p: int) -> Normal:
+    return Normal(covariance_code(covariance), p, careful=True)
+
+
+def _choices(proportions: str) -> Choices:
+    return Choices(np.array(proportions == "equal"), np.array(0))
+
+
+def _as_mixture(family: Normal, params: Params) -> Mixture:
+    shares, means, covariances = map(jnp.asarray, params)
+    return Mixture(shares, Normals(means, in_form(symmetrised(covariances), family.diagonal)))
 
 
 def _prepared(
-    params: Params, X: ArrayLike, weights: ArrayLike | None, proportions: str = "free"
-) -> tuple[Params, Data]:
+    params: Params,
+    X: ArrayLike,
+    weights: ArrayLike | None,
+    covariance: str = "full",
+    proportions: str = "free",
+) -> tuple[Normal, Mixture, Data]:
     data = _as_data(X, weights, proportions, jnp.asarray(params[1]))
     shares, means, covariances = (jnp.asarray(field, data.values.dtype) for field in params)
     g, p = shares.size, len(data.values)
@@ -65,18 +83,33 @@ def _prepared(
             f"With {p} columns, Params must have shapes ({g},), ({g}, {p}) and ({g}, {p}, {p}), "
             f"not {shares.shape}, {means.shape} and {covariances.shape}."
         )
-    return Params(shares, means, symmetrised(covariances)), data
+    family = _normal(covariance, p)
+    return family, _as_mixture(family, Params(shares, means, covariances)), data
 
 
-def _posterior_and_terms(params: Params, data: Data) -> tuple[Array, Array]:
-    return softmax_over_components(log_joint(factorise(params, Model()), data, Model(), True))
+def _posterior_and_terms(family: Normal, mixture: Mixture, data: Data) -> tuple[Array, Array]:
+    factors, logs = family.factorise(mixture.components), log_proportions(mixture.proportions)
+    return softmax_over_components(family.log_joint(factors, logs, family.view(data.values)))
+
+
+def _step(
+    method: str,
+    params: Params,
+    X: ArrayLike,
+    weights: ArrayLike | None,
+    covariance: str,
+    proportions: str,
+) -> tuple[Params, StepInfo]:
+    family, mixture, data = _prepared(params, X, weights, covariance, proportions)
+    following, info = Scheme(family, method).step(mixture, data, _choices(proportions))
+    return family.shown(following), info
 
 
 @_under_standard_promotion
 def log_likelihood(params: Params, X: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     """sum_j w_j log sum_i pi_i phi(x_j; mu_i, Sigma_i), for rows X of shape (n, p)."""
-    params, data = _prepared(params, X, weights)
-    return (_posterior_and_terms(params, data)[1] * data.weights).sum()
+    family, mixture, data = _prepared(params, X, weights)
+    return (_posterior_and_terms(family, mixture, data)[1] * data.weights).sum()
 
 
 @_under_standard_promotion
@@ -96,12 +129,11 @@ def m_step(
 ) -> Params:
     """The parameters that maximise the likelihood of rows shared out as in `posterior`, (n, g)."""
     shares = jnp.asarray(posterior)
-    data, model = _as_data(X, weights, proportions, shares), Model(covariance_code(covariance))
+    data = _as_data(X, weights, proportions, shares)
     if shares.ndim != 2 or len(shares) != len(data.weights):
         raise InputError(f"posterior must be ({len(data.weights)}, g), not {shares.shape}.")
-    given = shares.T.astype(data.values.dtype), data.weights
-    moments = gather_moments(lambda *_: given, data, len(data.values), model, Kernel())[1]
-    return maximise_afresh(moments, data, model)
+    family, given = _normal(covariance, len(data.values)), shares.T.astype(data.values.dtype)
+    return family.shown(Scheme(family).from_shares(lambda _: given, data, _choices(proportions)))
 
 
 @_under_standard_promotion
@@ -117,8 +149,7 @@ def em_step(
 
     The record describes the given parameters, so the function fits `jax.lax.scan` as it is.
     """
-    params, data = _prepared(params, X, weights, proportions)
-    return step(params, data, Model(covariance_code(covariance)), Kernel())
+    return _step("em", params, X, weights, covariance, proportions)
 
 
 @_under_standard_promotion
@@ -134,13 +165,7 @@ def cem_step(
 
     The objective is sum_j w_j max_i log(pi_i phi(x_j; mu_i, Sigma_i)).
     """
-    params, data = _prepared(params, X, weights, proportions)
-    return step(params, data, Model(covariance_code(covariance), "cem"), Kernel())
-
-
-def _chart_for(params: Params, covariance: str, proportions: str) -> Chart:
-    g, p = jnp.shape(params.means)
-    return Chart(Model(covariance_code(covariance)), g, 1, p, proportions == "free")
+    return _step("cem", params, X, weights, covariance, proportions)
 
 
 @_under_standard_promotion
@@ -161,15 +186,16 @@ def information(
     choices = ("hessian", "outer_product", "sandwich", "separated")
     if method not in choices:
         raise InputError(f"Unknown method {method!r}. Choose one of {choices}.")
-    params, data = _prepared(params, X, weights, proportions)
-    chart, kernel = _chart_for(params, covariance, proportions), Kernel(chunk=INFORMATION_CHUNK)
+    family, mixture, data = _prepared(params, X, weights, covariance, proportions)
+    chart = Chart(family, len(mixture.proportions), proportions == "free")
+    kernel = Kernel(chunk=INFORMATION_CHUNK)
     if len(data.weights) > INFORMATION_CHUNK:
         padding = (0, -len(data.weights) % INFORMATION_CHUNK)
         data = Data(jnp.pad(data.values, ((0, 0), padding), "edge"), jnp.pad(data.weights, padding))
     if method != "sandwich":
-        return likelihood_information(params, data, chart, kernel, method)
-    bread = likelihood_information(params, data, chart, kernel, "hessian")
-    meat = likelihood_information(params, data, chart, kernel, "outer_product")
+        return likelihood_information(chart, kernel, method, mixture, data)
+    bread = likelihood_information(chart, kernel, "hessian", mixture, data)
+    meat = likelihood_information(chart, kernel, "outer_product", mixture, data)
     return symmetrised(matmul(bread, jnp.linalg.solve(meat, bread)))
 
 
@@ -181,7 +207,8 @@ def standard_errors(
 
     Where it was not, every error is infinite.
     """
-    params = Params(*map(jnp.asarray, params))
+    g, p = jnp.shape(params[1])
+    family = _normal(covariance, p)
     matrix = jnp.asarray(matrix)
     unit = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
     unit = jnp.where(unit > 0, unit, 1)
@@ -190,8 +217,10 @@ def standard_errors(
     root = vectors / unit[:, None] / jnp.sqrt(jnp.where(definite, values, 1))
 
     def spread(slopes: Array) -> Array:
-        errors = jnp.sqrt((einsum("...q,qr->...r", slopes, root) ** 2).sum(-1))
-        return jnp.where(definite, errors, jnp.inf)
+        return jnp.sqrt((einsum("...q,qr->...r", slopes, root) ** 2).sum(-1))
 
-    slopes = chart_jacobian(params, _chart_for(params, covariance, proportions))
-    return Params(*map(spread, slopes)), definite
+    chart = Chart(family, g, proportions == "free")
+    errors = family.shown(
+        jax.tree.map(spread, chart_jacobian(chart, False, _as_mixture(family, params)))
+    )
+    return jax.tree.map(lambda error: jnp.where(definite, error, jnp.inf), errors), definite

@@ -1,16 +1,20 @@
 """The clusters themselves."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
+from .._core.matrices import diagonal_of, in_form
+from .._core.posteriors import log_joints
 from .._errors import InputError
-from .._fitting.describe import STRUCTURE_WORDS
-from .._fitting.result import Fit
-from .._inference.common import require_fit, training_of
+from .._records.mixture import Cloud
+from .._result.describe import STRUCTURE_WORDS
+from .._result.estimate import model_of, training_of
+from .._result.fit import Fit
 from .._validation import one_of
 from ._style import MARKERS, cluster_legend, colours, literal, panels, wrapped_panels
 
@@ -27,48 +31,64 @@ def _bin_edges(values: np.ndarray) -> np.ndarray:
     return low - step / 2 + width * np.arange(int((high - low + step / 2) / width) + 2)
 
 
-def _histogram(axes: Any, fit: Fit, column: int) -> None:
-    sample = training_of(fit).sample
+def _histogram(axes: Axes, fit: Fit, column: int) -> None:
+    training = training_of(fit)
+    sample, (shares, means, spreads) = training.problem.sample, training.cloud
     values, edges = sample.values[:, column], _bin_edges(sample.values[:, column])
-    axes.stairs(
-        *np.histogram(values, edges, weights=sample.weights, density=True),
-        fill=True,
-        color="#d5dbe1",
-    )
+    heights = np.histogram(values, edges, weights=sample.weights, density=True)
+    axes.stairs(*heights, fill=True, color="#d5dbe1")
     x = np.linspace(edges[0] - np.ptp(edges) / 20, edges[-1] + np.ptp(edges) / 20, 1000)
-    sds = np.sqrt(fit.covariances[:, column, column, None])
-    curves = fit.proportions[:, None] * np.exp(-0.5 * ((x - fit.means[:, column, None]) / sds) ** 2)
-    curves /= sds * np.sqrt(2 * np.pi)
+    x = np.unique(np.maximum(x, 0).round()) if training.family.discrete else x
+    family = replace(training.family, p=1)
+    margin = family.start(
+        Cloud(shares, means[:, [column]], diagonal_of(spreads)[:, [column], None])
+    )
+    curves = np.exp(np.hstack([joint for _, joint in log_joints(family, margin, x[:, None])]))
     axes.plot(x, curves.sum(0), color="#1d2733", linewidth=1, linestyle="--")
     for curve, colour in zip(curves, colours(fit.n_components), strict=True):
+        shown = np.where(curve > curve.max() / 500, curve, np.nan)
         axes.plot(
-            x, np.where(curve > curve.max() / 500, curve, np.nan), color=colour, linewidth=1.8
+            x, shown, "o-" if family.discrete else "-", color=colour, linewidth=1.8, markersize=3
         )
 
 
-def _scatter(axes: Any, fit: Fit, projection: np.ndarray, rows: np.ndarray) -> None:
+def _spreads(fit: Fit) -> np.ndarray:
+    return in_form(model_of(fit).cloud.spreads, diagonal=False)
+
+
+def _scatter(axes: Axes, fit: Fit, projection: np.ndarray, rows: np.ndarray) -> None:
     """The rows and each component's 95% ellipse, projected by a (p, 2) matrix."""
-    palette, points = colours(fit.n_components), training_of(fit).sample.values[rows] @ projection
+    palette, points = (
+        colours(fit.n_components),
+        training_of(fit).problem.sample.values[rows] @ projection,
+    )
     size, alpha = (16, 0.75) if len(rows) < 1000 else (3, 0.35)
     axes.scatter(
-        *points.T, c=to_rgba_array(palette)[fit.labels[rows]], s=size, alpha=alpha, linewidths=0
+        points[:, 0],
+        points[:, 1],
+        c=to_rgba_array(palette)[fit.labels[rows]],
+        s=size,
+        alpha=alpha,
+        linewidths=0,
     )
     angles = np.linspace(0, 2 * np.pi, 120)
     circle = RADIUS_95 * np.stack([np.cos(angles), np.sin(angles)])
-    for mean, covariance, colour in zip(fit.means, fit.covariances, palette, strict=True):
-        centre, root = mean @ projection, np.linalg.cholesky(projection.T @ covariance @ projection)
-        axes.plot(*(centre[:, None] + root @ circle), color=colour, linewidth=1.4)
+    for mean, covariance, colour in zip(fit.means, _spreads(fit), palette, strict=True):
+        centre = mean @ projection
+        if not model_of(fit).family.discrete:
+            root = np.linalg.cholesky(projection.T @ covariance @ projection)
+            axes.plot(*(centre[:, None] + root @ circle), color=colour, linewidth=1.4)
         axes.plot(*centre, "+", color="#1d2733", markersize=8)
 
 
 def _discriminant_axes(fit: Fit) -> np.ndarray:
     """The two directions that best separate the clusters, in within-cluster SDs."""
-    within = np.tensordot(fit.proportions, fit.covariances, 1)
+    within = np.tensordot(fit.proportions, _spreads(fit), 1)
     unit = np.sqrt(np.diag(within))[:, None]
     whitener = np.linalg.inv(np.linalg.cholesky(within / unit / unit.T)) / unit.T
     offsets = (fit.means - fit.proportions @ fit.means) @ whitener.T
     # Where the means span too few directions, differences of covariance choose the rest.
-    excess = whitener @ fit.covariances @ whitener.T - np.eye(len(unit))
+    excess = whitener @ _spreads(fit) @ whitener.T - np.eye(len(unit))
     spread = (offsets.T * fit.proportions) @ offsets + 1e-3 * np.tensordot(
         fit.proportions, excess @ excess, 1
     )
@@ -78,15 +98,13 @@ def _discriminant_axes(fit: Fit) -> np.ndarray:
 def separating_columns(fit: Fit, count: int) -> list[int]:
     """The columns whose cluster means differ most, relative to the spread within clusters."""
     between = fit.proportions @ (fit.group_means - fit.proportions @ fit.group_means) ** 2
-    within = fit.proportions @ np.diagonal(fit.covariances, 0, 1, 2)
+    within = fit.proportions @ diagonal_of(model_of(fit).cloud.spreads)
     return np.argsort(-between / within, kind="stable")[:count].tolist()
 
 
 def _pairs(fit: Fit, chosen: list[int], rows: np.ndarray) -> Figure:
     k, identity = len(chosen) - 1, np.eye(len(fit.columns))
-    figure, grid = panels(
-        k, k, 5.2 if k == 1 else 2.6 * k, 7.0 if k == 1 else 9.0, sharex="col", sharey="row"
-    )
+    figure, grid = panels(k, k, 5.2 if k == 1 else 2.6 * k, 7.0 if k == 1 else 9.0, shared=True)
     for (r, c), axes in np.ndenumerate(grid):
         if c > r:
             axes.remove()
@@ -103,7 +121,7 @@ def clusters(fit: Fit, columns: Sequence[str] | None = None) -> Figure:
     Up to four columns are shown in pairs. Of more, the two discriminant coordinates are shown
     beside the two most telling columns. `columns` names the ones to show instead.
     """
-    sample = training_of(fit).sample
+    sample = training_of(fit).problem.sample
     if sample.layout.structured:
         raise InputError("Structured data have no single scatter. Use plots.profiles.")
     chosen = [
@@ -131,16 +149,19 @@ def clusters(fit: Fit, columns: Sequence[str] | None = None) -> Figure:
         shown = f" A random {len(rows):,} of the {len(sample):,} rows are shown." * (
             len(rows) < len(sample)
         )
-        figure.supxlabel(
-            f"Ellipses hold 95% of each component.{shown}", fontsize=9, color="#555555"
+        key = (
+            "Crosses mark the means."
+            if model_of(fit).family.discrete
+            else "Ellipses hold 95% of each component."
         )
+        figure.supxlabel(key + shown, fontsize=9, color="#555555")
     cluster_legend(figure, fit)
     return figure
 
 
 def profiles(fit: Fit) -> Figure:
     """Each group's means across the environments or blocks, one panel for each attribute."""
-    if not require_fit(fit).environments:
+    if not model_of(fit).layout.structured:
         raise InputError("Profiles need a fit from jm.fit_three_way or jm.fit_treatments.")
     figure, axes_list = wrapped_panels(len(fit.columns), 2, 3.8)
     x, stride = np.arange(len(fit.environments)), -(-len(fit.environments) // 24)
@@ -152,7 +173,8 @@ def profiles(fit: Fit) -> Figure:
         labels = [literal(name, 14) for name in fit.environments[::stride]]
         axes.set_xticks(x[::stride], labels, rotation=60 if sum(map(len, labels)) > 32 else 0)
         axes.set(
-            xlabel=STRUCTURE_WORDS[fit._layout.means][:-1], ylabel=f"mean {literal(fit.columns[j])}"
+            xlabel=STRUCTURE_WORDS[model_of(fit).layout.means][:-1],
+            ylabel=f"mean {literal(fit.columns[j])}",
         )
     cluster_legend(figure, fit)
     return figure

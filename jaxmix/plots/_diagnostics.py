@@ -1,7 +1,6 @@
 """How far to trust a fit, in pictures."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,9 +8,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._errors import InputError
-from .._fitting.result import Fit
-from .._inference.common import require_fit
-from .._inference.selection import Selection
+from .._inference.choosing.selection import Selection
+from .._records.mixture import Params
+from .._result.estimate import model_of
+from .._result.fit import Fit
 from ._clusters import separating_columns
 from ._style import MARKERS, PALETTE, colours, legend_above, literal, panels, wrapped_panels
 
@@ -20,7 +20,8 @@ MOST_INTERVAL_PANELS, MOST_CLUSTERS_ACROSS = 4, 4
 
 def uncertainty(fit: Fit) -> Figure:
     """Each row's chance of being in the wrong cluster, from the surest row to the least sure."""
-    doubt = np.sort(1 - require_fit(fit).posterior.max(1))
+    model_of(fit)
+    doubt = np.sort(1 - fit.posterior.max(1))
     shown = np.unique(np.linspace(0, len(doubt) - 1, 2000).astype(int))
     figure, ((axes,),) = panels(1, 1, 2.6, 7.0)
     axes.fill_between(
@@ -47,7 +48,7 @@ def maxima(fit: Fit) -> Figure:
     for kind, (colour, marker) in reversed(kinds.items()):
         points = [
             (m.objective, m.hits)
-            for m in require_fit(fit).maxima
+            for m in model_of(fit).findings.listed()
             if kind
             == ("chosen" if m.objective == fit.objective else "spurious" if m.spurious else "other")
         ]
@@ -61,7 +62,7 @@ def maxima(fit: Fit) -> Figure:
     return figure
 
 
-def intervals(fit: Fit, by_method: Mapping[str, Any]) -> Figure:
+def intervals(fit: Fit, by_method: Mapping[str, tuple[Params, Params]]) -> Figure:
     """Intervals for the means, side by side. `by_method` maps a name to (low, high) Params.
 
     Each interval is drawn about its own estimate, since clusters lie much farther apart than the
@@ -72,7 +73,7 @@ def intervals(fit: Fit, by_method: Mapping[str, Any]) -> Figure:
         raise InputError(
             "by_method must map names to intervals, such as {'bootstrap': boot.interval()}."
         )
-    g, p = require_fit(fit).n_components, len(fit.columns)
+    g, p = model_of(fit).options.n_components, len(fit.columns)
     chosen = sorted(separating_columns(fit, MOST_INTERVAL_PANELS))
     figure, axes_list = wrapped_panels(len(chosen), 2 if g <= MOST_CLUSTERS_ACROSS else 1, 2.7)
     offsets = (np.arange(len(by_method)) - (len(by_method) - 1) / 2) * min(

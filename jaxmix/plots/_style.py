@@ -1,14 +1,17 @@
 """The look that all the plots share."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
-from .._fitting.describe import component_names
-from .._fitting.result import Fit
+from .._result.describe import component_names
+from .._result.fit import Fit
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31")
@@ -16,30 +19,36 @@ MARKERS = "osD^vP*X"
 WIDTH = 9.6
 
 
-def colours(count: int) -> list[Any]:
+def colours(count: int) -> list[ColorType]:
     if count <= len(PALETTE):
         return list(PALETTE[:count])
     return list(colormaps["turbo"](np.linspace(0.03, 0.97, count)))
 
 
-def literal(text: Any, longest: int = 28) -> str:
+def literal(text: object, longest: int = 28) -> str:
     """A user's text, shortened, and kept from being read as mathematics."""
     text = "".join(c if c.isprintable() else " " for c in str(text))
     return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
 
 def panels(
-    rows: int, columns: int, height: float, width: float = WIDTH, **sharing: Any
-) -> tuple[Figure, Any]:
+    rows: int, columns: int, height: float, width: float = WIDTH, shared: bool = False
+) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(width, height), layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, **sharing)
+    grid = figure.subplots(
+        rows,
+        columns,
+        squeeze=False,
+        sharex="col" if shared else False,
+        sharey="row" if shared else False,
+    )
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=9)
     return figure, grid
 
 
-def wrapped_panels(count: int, across: int, row_height: float) -> tuple[Figure, list[Any]]:
+def wrapped_panels(count: int, across: int, row_height: float) -> tuple[Figure, list[Axes]]:
     across = min(count, across)
     rows = -(-count // across)
     figure, grid = panels(rows, across, row_height * rows + 0.5, WIDTH if across > 1 else 7.0)
@@ -48,7 +57,7 @@ def wrapped_panels(count: int, across: int, row_height: float) -> tuple[Figure, 
     return figure, list(grid.flat[:count])
 
 
-def legend_above(figure: Figure, handles: list[Any]) -> None:
+def legend_above(figure: Figure, handles: Sequence[Artist]) -> None:
     figure.legend(
         handles=handles,
         loc="outside upper center",

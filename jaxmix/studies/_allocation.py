@@ -1,23 +1,32 @@
 """Estimated allocation rates against the true ones: Basford and McLachlan (1985), section 6."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core.matching import cross_table
 from .._engine import workers
 from .._errors import FitError
-from .._fitting.labels import cross_table
-from .._fitting.many import fit_many
-from .._fitting.result import Fit
-from .._inference.bootstrap import KINDS, quiet_bootstrap
-from .._inference.rates import figures_of, ratios
+from .._families.normal.models import covariance_code
+from .._inference.allocation.rates import figures_of, ratios
+from .._inference.resampling.bootstrap import KINDS, quiet_bootstrap
 from .._progress import Progress
+from .._result.fit import Fit
 from .._validation import one_of, whole
-from ..core._covariance import covariance_code
 from ._approaches import matched_order
 from ._designs import Design, Simulated
-from ._runner import PAPERS_FIT, Row, Store, mean_and_error, run_study, statistic_and_error
+from ._runner import (
+    Row,
+    Store,
+    fit_as_the_papers_do,
+    mean_and_error,
+    run_study,
+    statistic_and_error,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 TRUE, ESTIMATED, CORRECTED, ESTIMATED_RMSE, PRESENT = range(5)
 MEANS = {
@@ -44,12 +53,14 @@ STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
 }
 
 
-def _trial(fit: Any, truth: np.ndarray, **resampling: Any) -> tuple[np.ndarray, int] | None:
+def _trial(
+    fit: object, truth: np.ndarray, replicates: int, kind: str, seed: int
+) -> tuple[np.ndarray, int] | None:
     """The (5, g + 1) figures of one trial, by true component, and its failed replicates."""
     if not isinstance(fit, Fit):
         return None
     try:
-        boot = quiet_bootstrap(fit, progress=False, **resampling)
+        boot = quiet_bootstrap(fit, replicates, kind, seed)
     except FitError:
         return None
     g, found = fit.n_components, boot.allocation
@@ -75,28 +86,30 @@ def allocation(
     seed: int = 0,
     checkpoint: Store | None = None,
     progress: Progress = None,
-) -> Any:
+) -> "DataFrame":
     """Trials with a bootstrap nested in each, and EM started from the true classes.
 
     Returns a pandas frame with a `value` and its Monte Carlo error `se` for each design, component
     (and "all") and quantity: the rows of the 1985 paper's Table 5.
     """
-    settings: dict[str, Any] = {"study": "allocation", "trials": trials, "seed": seed}
-    resampling: dict[str, Any] = {"kind": one_of("kind", kind, KINDS)}
-    resampling["replicates"] = whole("replicates", replicates, 2)
-    settings |= resampling | {"covariance": covariance_code(covariance)}
+    settings: Row = {"study": "allocation", "trials": trials, "seed": seed}
+    settings |= {
+        "kind": one_of("kind", kind, KINDS),
+        "replicates": whole("replicates", replicates, 2),
+    }
+    settings |= {"covariance": covariance_code(covariance)}
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
         g = len(design.params.means)
-        fits = fit_many(samples.data, g, covariance=covariance, init=samples.labels, **PAPERS_FIT)
+        fits = fit_as_the_papers_do(samples.data, g, covariance=covariance, init=samples.labels)
         results = workers.spread(
-            lambda t: _trial(fits[t], samples.labels[t], seed=seed + t, **resampling), range(trials)
+            lambda t: _trial(fits[t], samples.labels[t], replicates, kind, seed + t), range(trials)
         )
         good = [result for result in results if result is not None]
         figures = np.reshape([figures for figures, _ in good], (len(good), 5, g + 1))
         counts = {"trials": trials, "failed": trials - len(good)}
         counts["failed_replicates"] = sum(failed for _, failed in good)
-        rows = []
+        rows: list[Row] = []
         for i, component in enumerate([*map(str, range(g)), "all"]):
             mine = figures[figures[:, PRESENT, i] > 0, :, i]
             found = {name: mean_and_error(mine[:, column]) for name, column in MEANS.items()}

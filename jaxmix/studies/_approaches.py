@@ -1,21 +1,24 @@
 """The four approaches of Celeux and Govaert (1991), on the same samples."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._fitting.batch import pick
-from .._fitting.density import likeliest, log_joints
-from .._fitting.labels import best_matching, cross_table
-from .._fitting.many import fit_many
-from .._fitting.result import Fit
-from .._inference.discriminant import coefficients, has_linear_rule, rule_errors
+from .._arrays import pick
+from .._core.matching import best_matching, cross_table
+from .._core.posteriors import likeliest, log_joints
+from .._families.normal.models import covariance_code
+from .._inference.allocation.discriminant import coefficients, has_linear_rule, rule_errors
 from .._progress import Progress
+from .._result.estimate import model_of
+from .._result.fit import Fit
 from .._validation import one_of, whole
-from ..core._covariance import covariance_code
 from ._designs import Design, Simulated, simulate
-from ._runner import PAPERS_FIT, Row, Store, mean_and_error, run_study
+from ._runner import Row, Store, fit_as_the_papers_do, mean_and_error, run_study
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 APPROACHES = {
     "CAR": ("cem", "equal"),
@@ -35,17 +38,17 @@ def matched_order(fit: Fit, truth: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _errors(
-    fit: Fit, truth: np.ndarray, design: Design, by_sizes: bool, test: Any
+    fit: Fit, truth: np.ndarray, design: Design, by_sizes: bool, test: Simulated
 ) -> tuple[float, float]:
     order, apparent = matched_order(fit, truth)
-    rule = fit.params
+    family, rule = model_of(fit).family, model_of(fit).mixture
     if by_sizes:  # an empty cluster counts as half a row, to keep the cut-off finite
         rule = rule._replace(proportions=np.maximum(fit.sizes, 0.5))
     rule = pick(rule, order)
     if has_linear_rule(fit):
-        a, _, b = coefficients(rule)
+        a, _, b = coefficients(family.shown(rule))
         return float(rule_errors(a, b, design.params)), apparent
-    allocated = likeliest(log_joints(rule, test.data[0]), TEST_ROWS)
+    allocated = likeliest(log_joints(family, rule, test.data[0]), TEST_ROWS)
     return float((allocated != test.labels[0]).mean()), apparent
 
 
@@ -78,7 +81,7 @@ def approaches(
     seed: int = 0,
     checkpoint: Store | None = None,
     progress: Progress = None,
-) -> Any:
+) -> "DataFrame":
     """Compare CAR, MAR, CA and MA: a pandas frame with a row for each design and approach.
 
     Args:
@@ -90,24 +93,27 @@ def approaches(
     The columns hold the expected and the apparent error (mean, `_se`, `_sd`), the trials in which
     the apparent error beat each rival's, the starts drawn afresh, and the trials that failed.
     """
-    settings: dict[str, Any] = {"study": "approaches", "trials": trials, "seed": seed}
+    settings: Row = {"study": "approaches", "trials": trials, "seed": seed}
     settings["start"] = one_of("start", start, ("truth", "random", "hybrid"))
     settings["cutoff"] = one_of("cutoff", cutoff, ("zero", "sizes"))
     settings |= {"starts": whole("starts", starts), "covariance": covariance_code(covariance)}
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
-        search: dict[str, Any] = {"init": start, "starts": starts}
-        search = {"init": design.params} if start == "truth" else search
+        init, count = (design.params, None) if start == "truth" else (start, starts)
         test = simulate(design.params, TEST_ROWS, seed=seed + 1)
         errors, restarts = {}, {}
         for name, (method, proportions) in APPROACHES.items():
-            model: dict[str, Any] = {
-                "covariance": covariance,
-                "method": method,
-                "proportions": proportions,
-            }
             g, by_sizes = len(design.params.means), cutoff == "sizes" and proportions == "equal"
-            fits = fit_many(samples.data, g, seed=seed, **(PAPERS_FIT | model | search))
+            fits = fit_as_the_papers_do(
+                samples.data,
+                g,
+                seed=seed,
+                covariance=covariance,
+                method=method,
+                proportions=proportions,
+                init=init,
+                starts=count,
+            )
             good = {t: fit for t, fit in enumerate(fits) if isinstance(fit, Fit)}
             errors[name] = {
                 t: _errors(fit, samples.labels[t], design, by_sizes, test)

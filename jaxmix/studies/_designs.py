@@ -3,16 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 
+from .._arrays import Tree
+from .._core.sampling import draw_sample
 from .._engine.tiling import require_memory
-from .._errors import InputError
-from .._fitting.new_rows import checked_params
-from .._fitting.simulation import draw_sample
+from .._input.new_rows import normal_population
+from .._records.mixture import Params
 from .._validation import fraction, non_negative, one_of, seed_value, whole
-from ..core._types import Params
 
 
 def two_groups(distance: float, proportion: float = 0.5, columns: int = 1) -> Params:
@@ -31,37 +31,53 @@ class Design:
     n: int
     _: KW_ONLY
     sampling: str = "mixture"
-    labels: dict[str, Any] = field(default_factory=dict)
+    labels: dict[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "params", checked_params(self.params, "params"))
+        family, mixture = normal_population(self.params, "params")
+        object.__setattr__(self, "params", family.shown(mixture))
         object.__setattr__(self, "n", whole("n", self.n))
         one_of("sampling", self.sampling, ("mixture", "separate"))
-        if self.params.means.ndim != 2:
-            raise InputError(f"The means must have shape (g, p), not {self.params.means.shape}.")
 
 
-def _choices(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+def _choices(value: Tree | Iterable[Tree]) -> list[Tree]:
+    return (
+        list(value)
+        if isinstance(value, Iterable) and not isinstance(value, str)
+        else [cast(Tree, value)]
+    )
 
 
 def grid(
-    *, distance: Any, n: Any, proportion: Any = 0.5, columns: Any = 2, sampling: Any = "mixture"
+    *,
+    distance: float | Iterable[float],
+    n: int | Iterable[int],
+    proportion: float | Iterable[float] = 0.5,
+    columns: int | Iterable[int] = 2,
+    sampling: str | Iterable[str] = "mixture",
 ) -> list[Design]:
     """A canonical two-group design for each combination. Each argument is a value or a list."""
     designs = []
     for scheme, p, size, delta, first in product(
-        *map(_choices, (sampling, columns, n, distance, proportion))
+        [sampling] if isinstance(sampling, str) else sampling,
+        _choices(columns),
+        _choices(n),
+        _choices(distance),
+        _choices(proportion),
     ):
         params = two_groups(delta, first, p)
-        labels = {"columns": int(p), "distance": float(delta), "proportion": float(first)}
+        labels: dict[str, object] = {
+            "columns": int(p),
+            "distance": float(delta),
+            "proportion": float(first),
+        }
         designs.append(Design(params, size, sampling=scheme, labels=labels))
     return designs
 
 
 class Simulated(NamedTuple):
-    data: np.ndarray  # (trials, n, p)
-    labels: np.ndarray  # (trials, n)
+    data: Annotated[np.ndarray, "trials n p"]
+    labels: Annotated[np.ndarray, "trials n"]
 
 
 def _fixed_origins(proportions: np.ndarray, n: int) -> np.ndarray:
@@ -78,7 +94,7 @@ def simulate(
     Trial t is the same however many trials are asked for.
     """
     params, trials = Design(params, n, sampling=sampling).params, whole("trials", trials)
-    p = params.means.shape[1]
+    p, population = params.means.shape[1], normal_population(params, "params")
     require_memory(8.0 * trials * n * (p + 1), f"{trials:,} trials of {n:,} rows", "Use fewer.")
     fixed = _fixed_origins(params.proportions, n) if sampling == "separate" else None
     result = Simulated(np.empty((trials, n, p)), np.empty((trials, n), int))
@@ -86,5 +102,5 @@ def simulate(
         generator = np.random.default_rng([seed_value(seed), trial])
         # Shuffled, because every trial's random starts look at the same positions.
         origins = None if fixed is None else generator.permutation(fixed)
-        result.data[trial], result.labels[trial] = draw_sample(params, n, generator, origins)
+        result.data[trial], result.labels[trial] = draw_sample(*population, n, generator, origins)
     return result

@@ -3,32 +3,37 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol, runtime_checkable
+from functools import partial
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
 from .._display import data_frame
 from .._engine.processes import agree
 from .._errors import InputError
-from .._fitting.spurious import SpuriousRule
+from .._fitting.many import fit_many
 from .._progress import Progress, tracking
+from .._records.options import SpuriousRule
 from .._validation import seed_value, whole
 from ._designs import Design, Simulated, simulate
 
-Row = dict[str, Any]
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Row = dict[str, object]
 # The papers take the plain likelihood's maximum, unless it is a needle.
-PAPERS_FIT: dict[str, Any] = {"spurious": SpuriousRule(), "progress": False}
+fit_as_the_papers_do = partial(fit_many, spurious=SpuriousRule(), progress=False)
 
 
 @runtime_checkable
 class Store(Protocol):
     """Where finished cells are kept. `jm.Checkpoint` keeps them in a file."""
 
-    def resume(self, settings: dict[str, Any]) -> list[list[Row]]: ...
+    def resume(self, settings: Row) -> list[list[Row]]: ...
     def record(self, rows: list[Row]) -> None: ...
 
 
-def _description(design: Design) -> dict[str, Any]:
+def _description(design: Design) -> Row:
     params = [field.tolist() for field in design.params]
     return {"params": params, "n": design.n, "sampling": design.sampling}
 
@@ -46,12 +51,12 @@ def _plain(row: Row) -> Row:
 
 
 def run_study(
-    settings: dict[str, Any],
+    settings: Row,
     cell: Callable[[Design, Simulated, int], list[Row]],
     designs: Design | Iterable[Design],
     checkpoint: Store | None,
     progress: Progress,
-) -> Any:
+) -> "DataFrame":
     """A pandas frame of `cell(design, samples, seed)` for each design."""
     designs = list(designs) if isinstance(designs, Iterable) else [designs]
     if not designs or not all(isinstance(design, Design) for design in designs):

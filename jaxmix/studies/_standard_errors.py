@@ -2,26 +2,35 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._arrays import pick
 from .._engine import workers
 from .._errors import FitError, InputError
-from .._fitting.batch import pick
-from .._fitting.many import fit_many
-from .._fitting.result import Fit
-from .._inference.bootstrap import quiet_bootstrap
+from .._families.normal.models import covariance_code
 from .._inference.common import normal_interval
-from .._inference.comparison import compare_information
-from .._inference.information import METHODS
+from .._inference.information.comparison import compare_information
+from .._inference.information.estimates import METHODS
+from .._inference.resampling.bootstrap import quiet_bootstrap
 from .._progress import Progress
+from .._records.mixture import Params
+from .._result.fit import Fit
 from .._validation import fraction, one_of, whole
-from ..core._covariance import covariance_code
-from ..core._types import Params
 from ._approaches import matched_order
 from ._designs import Design, Simulated
-from ._runner import PAPERS_FIT, Row, Store, mean_and_error, run_study, statistic_and_error
+from ._runner import (
+    Row,
+    Store,
+    fit_as_the_papers_do,
+    mean_and_error,
+    run_study,
+    statistic_and_error,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 RESAMPLED = ("bootstrap", "bootstrap_percentile")
 # The noise that this leaves in one trial's expected information averages out over the trials.
@@ -49,20 +58,19 @@ def _names(g: int, p: int) -> list[str]:
     return names + [f"covariance[{i}, {r}, {s}]" for i in range(g) for r, s in pairs]
 
 
-def _trial(fit: Any, truth: np.ndarray, settings: dict[str, Any], seed: int) -> Trial | None:
+def _trial(
+    fit: object, truth: np.ndarray, methods: Sequence[str], replicates: int, level: float, seed: int
+) -> Trial | None:
     if not (isinstance(fit, Fit) and fit.converged):
         return None
-    methods, level = settings["methods"], settings["level"]
     errors: dict[str, Params | None] = {}
     found, failed = {}, 0
     if analytic := [method for method in methods if method in METHODS]:
         errors = compare_information(fit, methods=analytic, draws=DRAWS, seed=seed).standard_errors
     if set(methods) & set(RESAMPLED):
-        failed = settings["replicates"]
+        failed = replicates
         with suppress(FitError):
-            boot = quiet_bootstrap(
-                fit, settings["replicates"], "parametric", seed=seed, progress=False
-            )
+            boot = quiet_bootstrap(fit, replicates, "parametric", seed)
             errors["bootstrap"], failed = boot.standard_errors, boot.n_failed
             found["bootstrap_percentile"] = (boot.standard_errors, *boot.interval(level))
     for method, error in errors.items():
@@ -106,7 +114,7 @@ def standard_errors(
     seed: int = 0,
     checkpoint: Store | None = None,
     progress: Progress = None,
-) -> Any:
+) -> "DataFrame":
     """Each method's standard errors and intervals over trials, with EM started at the truth.
 
     Returns a pandas frame with a row for each design, parameter and method: the true sampling SD,
@@ -115,7 +123,7 @@ def standard_errors(
     """
     if isinstance(methods, str) or not methods:
         raise InputError(f"methods must be a list of names from {METHODS + RESAMPLED}.")
-    settings: dict[str, Any] = {"study": "standard errors", "trials": trials, "seed": seed}
+    settings: Row = {"study": "standard errors", "trials": trials, "seed": seed}
     settings["methods"] = [one_of("method", method, METHODS + RESAMPLED) for method in methods]
     settings |= {
         "replicates": whole("replicates", replicates, 2),
@@ -125,9 +133,10 @@ def standard_errors(
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
         g, p = design.params.means.shape
-        fits = fit_many(samples.data, g, covariance=covariance, init=design.params, **PAPERS_FIT)
+        fits = fit_as_the_papers_do(samples.data, g, covariance=covariance, init=design.params)
         results = workers.spread(
-            lambda t: _trial(fits[t], samples.labels[t], settings, seed + t), range(trials)
+            lambda t: _trial(fits[t], samples.labels[t], methods, replicates, level, seed + t),
+            range(trials),
         )
         good, truth = [trial for trial in results if trial is not None], _vector(design.params)
         estimates = np.reshape([trial.estimate for trial in good], (len(good), len(truth)))

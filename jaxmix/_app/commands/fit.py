@@ -1,21 +1,21 @@
 """jaxmix fit"""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
 from ..._fitting.fit import fit, fit_three_way, fit_treatments
+from ..._input.labels import Labels
 from ..reading.columns import Measurements
 from .shared import deliver, holding_warnings, model_options, per_element, read_for_fitting
 
 
-def long_table(data: Measurements, keys: list[str]) -> dict[str, Any]:
+def long_table(data: Measurements, keys: list[str]) -> dict[str, Labels]:
     """The measurements with their key columns. Faults are named by line, as in the file."""
     named = {key: data.labels(key, "the model") for key in keys}
     lines, place = np.asarray(data.table.lines)[data.kept], data.table.place
-    first: dict[tuple[Any, ...], int] = {}
+    first: dict[tuple[object, ...], int] = {}
     for line, cell in zip(lines, zip(*named.values(), strict=True), strict=True):
         if None in cell:
             raise InputError(
@@ -26,7 +26,7 @@ def long_table(data: Measurements, keys: list[str]) -> dict[str, Any]:
                 f"{keys[0]} {cell[0]!r} appears twice in {keys[1]} {cell[1]!r}, at {place}s "
                 f"{first[cell]} and {line}. Average the duplicates or remove one."
             )
-    return named | data.values
+    return {**named, **data.values}
 
 
 def run(arguments: Namespace) -> None:

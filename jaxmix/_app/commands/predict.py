@@ -1,19 +1,20 @@
 """jaxmix predict"""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
 from ..._display import Section, Summary
 from ..._errors import InputError
-from ..._fitting.describe import component_names
-from ..._fitting.result import Fit
-from ..files import check_destinations
+from ..._files import check_destinations
+from ..._input.labels import Labels
+from ..._result.describe import component_names
+from ..._result.estimate import model_of
+from ..._result.fit import Fit
+from ..._result.storage import load
 from ..output import write_allocation
 from ..reading.columns import Measurements, measurements, numeric_column
 from ..reading.grid import Table
-from ..storage import load
 from .fit import long_table
 from .shared import column_names, element_rows, open_table, print_json
 
@@ -22,7 +23,7 @@ MOST_ROWS_SHOWN = 50
 
 def _model_columns(arguments: Namespace, table: Table, fit: Fit, priors: list[str]) -> Measurements:
     """By name if both sides have names; otherwise, or with --columns, in the order given."""
-    wanted, layout = column_names(arguments.columns, table), fit._layout
+    wanted, layout = column_names(arguments.columns, table), model_of(fit).layout
     numbered = all(name.removeprefix("column").isdigit() for name in fit.columns)
     if not wanted and layout.named and table.has_header and not numbered:
         wanted = list(fit.columns)
@@ -46,13 +47,13 @@ def _model_columns(arguments: Namespace, table: Table, fit: Fit, priors: list[st
 def run(arguments: Namespace) -> None:
     check_destinations([arguments.output], [arguments.file, arguments.model])
     fit, table = load(arguments.model), open_table(arguments)
-    prior_names, keys = column_names(arguments.priors, table), list(fit._layout.long_keys)
+    prior_names, keys = column_names(arguments.priors, table), list(model_of(fit).layout.long_keys)
     if keys and prior_names:
         raise InputError(
             "--priors is for ordinary rows. For structured data, give them from Python."
         )
     data = _model_columns(arguments, table, fit, prior_names)
-    rows: dict[str, Any] = long_table(data, keys) if keys else {}
+    rows: dict[str, Labels] = long_table(data, keys) if keys else {}
     rows = {key: rows[key] for key in keys} | dict(
         zip(fit.columns, data.values.values(), strict=True)
     )

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..._inference.selection import select
+from ..._inference.choosing.selection import select
 from .shared import deliver, holding_warnings, model_options, read_for_fitting
 
 

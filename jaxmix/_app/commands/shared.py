@@ -3,30 +3,31 @@
 import json
 import warnings
 from argparse import Namespace
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
 from ..._display import Summary
 from ..._errors import FitError, FitWarning, InputError
-from ..._fitting.result import Fit
-from ..._fitting.spurious import SpuriousRule
-from ..._inference.bootstrap import bootstrap
-from ..._inference.comparison import compare_information
-from ..._inference.hawkins import hawkins_test
-from ..._inference.information import METHODS
-from ..._inference.rates import fit_agreement
-from ..._inference.selection import Selection
+from ..._files import Content, check_destinations, plain, write_text
+from ..._inference.allocation.rates import fit_agreement
+from ..._inference.choosing.hawkins import hawkins_test
+from ..._inference.choosing.selection import Selection
+from ..._inference.information.comparison import compare_information
+from ..._inference.information.estimates import METHODS
+from ..._inference.resampling.bootstrap import bootstrap
+from ..._input.labels import Labels
+from ..._records.options import SpuriousRule
+from ..._result.fit import Fit
+from ..._result.storage import save
 from ..._validation import fraction, one_of, whole
 from ..analysis import Analysis
-from ..files import check_destinations, plain, write_text
 from ..output import check_table_path, write_allocation
 from ..reading.columns import Measurements, measurements, numeric_column
 from ..reading.formats import Dialect, read_table
 from ..reading.grid import Table
-from ..storage import save
 
 ROLES = (
     "truth",
@@ -46,7 +47,7 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def print_json(record: Any) -> None:
+def print_json(record: object) -> None:
     print(json.dumps(record, default=plain, allow_nan=False))
 
 
@@ -101,7 +102,7 @@ def element_rows(data: Measurements, key: str | None) -> np.ndarray:
     """For each kept row, which of the things being clustered it belongs to."""
     if key is None:
         return np.arange(data.kept.sum())
-    seen: dict[Any, int] = {}
+    seen: dict[str | None, int] = {}
     return np.array([seen.setdefault(name, len(seen)) for name in data.labels(key, "the model")])
 
 
@@ -109,12 +110,12 @@ def _element_key(arguments: Namespace) -> str | None:
     return getattr(arguments, "element", None) or getattr(arguments, "treatment", None)
 
 
-def per_element(arguments: Namespace, data: Measurements, role: str) -> Any:
+def per_element(arguments: Namespace, data: Measurements, role: str) -> Labels | None:
     """A column's entry for each thing being clustered, or None if no column has this role."""
     name, key = getattr(arguments, role, None), _element_key(arguments)
     if name is None:
         return None
-    values: Any = data.labels(name, flag(role))
+    values: list[str | None] | np.ndarray = data.labels(name, flag(role))
     if role == "weights":
         values = numeric_column(data.table, name, flag(role))[data.kept]
         if (values < 0).any():
@@ -124,7 +125,7 @@ def per_element(arguments: Namespace, data: Measurements, role: str) -> Any:
             )
     if key is None:
         return values
-    entries: dict[Any, Any] = {}
+    entries: dict[str | None, Hashable] = {}
     for element, value in zip(data.labels(key, "--element"), values, strict=True):
         if value is not None and entries.get(element) not in (None, value):
             raise InputError(f"{key} {element!r} has more than one {name!r}. Give each just one.")
@@ -132,8 +133,18 @@ def per_element(arguments: Namespace, data: Measurements, role: str) -> Any:
     return list(entries.values())
 
 
-def model_options(arguments: Namespace, data: Measurements) -> dict[str, Any]:
-    names = ["covariance", "proportions", "method", "starts", "init", "sampling", "prior", "seed"]
+def model_options(arguments: Namespace, data: Measurements) -> Content:
+    names = [
+        "family",
+        "covariance",
+        "proportions",
+        "method",
+        "starts",
+        "init",
+        "sampling",
+        "prior",
+        "seed",
+    ]
     given = {name: getattr(arguments, name) for name in (*names, "tol", "max_iter", "dtype")}
     options = {name: value for name, value in given.items() if value is not None}
     rule = {"ratio": arguments.spurious_ratio, "rows": arguments.spurious_rows}
@@ -184,8 +195,8 @@ def _analyse(
 ) -> Analysis:
     """A part that fails is reported, and does not cost the user the fit."""
     analysis = Analysis(data, fit, arguments.level, selection)
-    if arguments.truth:
-        analysis.truth = fit_agreement(fit, per_element(arguments, data, "truth"))
+    if (truth := per_element(arguments, data, "truth")) is not None:
+        analysis.truth = fit_agreement(fit, truth)
     _add_information(analysis, arguments)
     if arguments.bootstrap:
         settings = {"kind": arguments.bootstrap_kind, "starts": arguments.bootstrap_starts}
@@ -199,7 +210,7 @@ def _analyse(
             )
         except (FitError, InputError) as error:
             analysis.failures.append(f"The bootstrap failed: {error}")
-    if arguments.hawkins or (arguments.report and not fit.environments):
+    if arguments.hawkins or (arguments.report and fit.family == "normal" and not fit.environments):
         try:
             analysis.hawkins = hawkins_test(fit, seed=arguments.seed)
         except InputError as error:

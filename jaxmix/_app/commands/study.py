@@ -7,10 +7,10 @@ from itertools import product
 
 from ... import studies
 from ..._errors import InputError
-from ..checkpoint import Checkpoint
-from ..files import check_destinations
+from ..._files import check_destinations
+from ..._result.storage import load
+from ...studies._checkpoint import Checkpoint
 from ..output import check_table_path, write_delimited, write_table
-from ..storage import load
 from .shared import flag, print_json, progress_of
 
 SETTINGS = (
@@ -40,7 +40,10 @@ def _designs(arguments: Namespace) -> list[studies.Design]:
         raise InputError(
             "--model gives the population. Leave out --distance, --proportion and --dimension."
         )
-    params, cells = load(arguments.model).params, product(arguments.sampling, arguments.rows)
+    fit = load(arguments.model)
+    if fit.family != "normal":
+        raise InputError(f"Studies sample normal mixtures, and this model is {fit.family}.")
+    params, cells = fit.params, product(arguments.sampling, arguments.rows)
     return [studies.Design(params, n, sampling=sampling) for sampling, n in cells]
 
 

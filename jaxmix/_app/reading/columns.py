@@ -4,14 +4,14 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._display import Section
 from ..._errors import FitWarning, InputError
 from .codes import suspected_codes
-from .grid import UNCALCULATED, Table, Uncalculated, listed
+from .grid import UNCALCULATED, Cells, Table, Uncalculated, listed
 from .identifiers import IDENTIFIER, why_it_identifies
 from .numbers import parse_numbers, resembles_number
 from .quantities import read_quantities
@@ -33,12 +33,14 @@ class Measurements:
 
     @property
     def dropped_lines(self) -> list[int]:
-        return [self.table.lines[i] for i in np.flatnonzero(~self.kept)]
+        return [self.table.lines[i] for i in np.flatnonzero(~self.kept).tolist()]
 
-    def labels(self, name: str, flag: str) -> list[Any]:
+    def labels(self, name: str, flag: str) -> list[str | None]:
         """A column of names or classes in the kept rows; None where it is blank or NA."""
         cells = self.table.column(name, flag)
-        texts = self.table.codes.blanked([str(cells[i]).strip() for i in np.flatnonzero(self.kept)])
+        texts = self.table.codes.blanked(
+            [str(cells[i]).strip() for i in np.flatnonzero(self.kept).tolist()]
+        )
         # "None" or "-" may well be the name of a class.
         return [
             None if text in ("", "?") or text.upper() in ("NA", "N/A", "#N/A", "NAN") else text
@@ -58,7 +60,7 @@ class Measurements:
         notes += [f"Left out {name}: {why}." for name, why in self.left_out.items()]
         return Section("Data", notes=notes + self.notes)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         dropped = self.dropped_lines
         return {
             "n_rows": int(self.kept.sum()),
@@ -78,7 +80,7 @@ class Parsed(NamedTuple):
     mixture: str | None = None  # what is wrong, if several were
 
 
-def _parsed(table: Table, cells: Any) -> Parsed:
+def _parsed(table: Table, cells: Cells) -> Parsed:
     if isinstance(cells, np.ndarray):
         return Parsed(table.codes.masked(cells), np.isinf(cells))
     cells, unit = table.codes.blanked(cells), None
@@ -96,7 +98,7 @@ def _parsed(table: Table, cells: Any) -> Parsed:
     return Parsed(table.codes.masked(values), bad, unit)
 
 
-def _why_not_measured(name: str, cells: Any, parsed: Parsed) -> str | None:
+def _why_not_measured(name: str, cells: Cells, parsed: Parsed) -> str | None:
     values, bad, _, mixture = parsed
     numbers = values[np.isfinite(values)]
     if len(numbers) < bad.sum() or mixture:
@@ -112,7 +114,7 @@ def _why_not_measured(name: str, cells: Any, parsed: Parsed) -> str | None:
     return why_it_identifies(name, cells, numbers)
 
 
-def _has_uncalculated(cells: Any) -> bool:
+def _has_uncalculated(cells: Cells) -> bool:
     return isinstance(cells, list) and Uncalculated in set(map(type, cells))
 
 
@@ -122,7 +124,7 @@ def numeric_column(table: Table, name: str, flag: str) -> np.ndarray:
     return _without_slips(table, name, cells, _parsed(table, cells))
 
 
-def _without_slips(table: Table, name: str, cells: Any, parsed: Parsed) -> np.ndarray:
+def _without_slips(table: Table, name: str, cells: Cells, parsed: Parsed) -> np.ndarray:
     values, bad, _, mixture = parsed
     if mixture:
         raise InputError(f"Column {name!r} cannot be read, since {mixture}. Convert them to one.")

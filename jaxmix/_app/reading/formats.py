@@ -7,14 +7,15 @@ import sys
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO
+from io import BufferedIOBase
+from typing import BinaryIO
 
 import numpy as np
 
 from ..._engine.tiling import require_memory
 from ..._errors import InputError
 from .codes import Codes
-from .grid import Table, build_table, require_few_columns
+from .grid import Cells, Table, build_table, require_few_columns
 from .text import WHITESPACE, decode, detect_delimiter, split_rows
 from .workbook import read_sheet
 
@@ -54,7 +55,7 @@ def _require_few_cells(rows: int, columns: int) -> None:
         )
 
 
-def _bounded(stream: Any) -> bytes:
+def _bounded(stream: BufferedIOBase | BinaryIO) -> bytes:
     raw = stream.read(LARGEST_TEXT + 1)
     _require_small_text(len(raw))
     return bytes(raw)
@@ -95,7 +96,7 @@ def _parquet(stream: BinaryIO) -> Table:
     _require_few_cells(source.metadata.num_rows, source.metadata.num_columns)
     data = source.read()
 
-    def cells(column: Any) -> Any:
+    def cells(column: pa.ChunkedArray) -> Cells:
         if pa.types.is_floating(column.type) or (
             pa.types.is_integer(column.type) and not column.null_count
         ):
@@ -110,7 +111,7 @@ def _parquet(stream: BinaryIO) -> Table:
     return Table(list(data.column_names), columns, lines, indexes=indexes, place="row")
 
 
-def _npy(source: Any) -> Table:
+def _npy(source: str | BinaryIO) -> Table:
     array = np.load(source, allow_pickle=False, mmap_mode="r" if isinstance(source, str) else None)
     if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
         raise InputError(

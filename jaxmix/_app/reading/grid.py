@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+
+import numpy as np
 
 from ..._errors import InputError
 from .codes import Codes
@@ -26,13 +28,16 @@ class Uncalculated(str):
     """The cell of a formula whose result the workbook does not hold."""
 
 
+Cells = Sequence[str] | np.ndarray
+
+
 @dataclass
 class Table:
     """A column is a sequence of cells as they were typed, or an array from a typed file."""
 
     names: list[str]
-    columns: list[Any]
-    lines: Any  # where each row is in the file
+    columns: list[Cells]
+    lines: Sequence[int]  # where each row is in the file
     notes: list[str] = field(default_factory=list)
     has_header: bool = True
     indexes: dict[str, str] = field(default_factory=dict)  # columns that label rows, and how so
@@ -44,7 +49,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def column(self, name: str, flag: str) -> Any:
+    def column(self, name: str, flag: str) -> Cells:
         if name not in self.names:
             raise InputError(
                 f"{flag} names {name!r}, but the columns are: {', '.join(self.names)}."
@@ -211,7 +216,7 @@ def _unique_names(cells: list[str], notes: list[str]) -> list[str]:
     return names
 
 
-def listed(numbers: Any, most: int = 5) -> str:
+def listed(numbers: Sequence[object], most: int = 5) -> str:
     return ", ".join(map(str, numbers[:most])) + (", ..." if len(numbers) > most else "")
 
 
@@ -283,7 +288,7 @@ def build_table(
     decimal = decimal or detect_decimal(
         plain or ((line, bare_number(cell)) for line, cell in marked), delimiter
     )
-    columns: list[Any] = [[cells[j] for _, cells in kept] for j in range(width)]
+    columns: list[Cells] = [[cells[j] for _, cells in kept] for j in range(width)]
     present = [j for j in range(width) if names[j].strip() or "".join(columns[j]).strip()]
     unnamed_first = at is not None and names[present[0]].strip() in ("", "Unnamed: 0")
     names = _unique_names([names[j] for j in present], notes)

@@ -3,11 +3,14 @@
 import re
 import zipfile
 from collections import defaultdict
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from ..._errors import InputError
 from .grid import UNCALCULATED, Uncalculated, require_few_columns
 from .text import Row
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 Place = tuple[int, int]  # a row's number, and a column's index
 
@@ -26,7 +29,7 @@ def _has_formulas(stream: BinaryIO) -> bool:
     return any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets)
 
 
-def _uncalculated(results: Any, formulas: Any) -> set[Place]:
+def _uncalculated(results: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet") -> set[Place]:
     """A program that does not calculate stores no result, or zero for every one."""
     formulas.reset_dimensions()
     columns = defaultdict(list)

@@ -1,0 +1,54 @@
+"""Arrays and trees of them, whether NumPy's or JAX's.
+
+Shapes are named with g components, p attributes, e environments (1 for ordinary data),
+d = e * p values in a row, n rows, k features and q free parameters.
+"""
+
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tensor = TypeVar("Tensor", np.ndarray, jax.Array)
+Tree = TypeVar("Tree")
+PyTree: TypeAlias = object  # nested tuples of arrays, which only `jax.tree` looks into
+CHUNK_CELLS = 1 << 17
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """NumPy for host arrays, so that one formula serves compiled code and the host."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def row_chunks(n: int, width: int) -> Iterator[slice]:
+    """Slices of rows small enough that temporaries stay in cache."""
+    size = max(1, CHUNK_CELLS // max(1, width))
+    return (slice(first, first + size) for first in range(0, n, size))
+
+
+def pick(tree: Tree, index: object) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def overwritten(tree: Tree, index: np.ndarray, entries: Tree) -> Tree:
+    def overwrite(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+        whole = whole.copy()
+        whole[index] = part
+        return whole
+
+    return jax.tree.map(overwrite, tree, entries)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def concatenate(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def added(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(jnp.add, first, second)

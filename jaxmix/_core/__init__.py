@@ -1,0 +1,1 @@
+"""The algebra of one mixture, for any family of components."""

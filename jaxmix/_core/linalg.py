@@ -1,0 +1,152 @@
+"""Inverses and decompositions of stacks of symmetric matrices."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import PyTree, Tensor, namespace
+from .matrices import as_diagonal, diagonal_of, identity_like, is_diagonal, relative_to, symmetrised
+from .numerics import matmul
+
+# Measured crossover: above this size one LAPACK call a matrix beats the elementwise sweep.
+LARGEST_SWEPT = 8
+# The most work, in matrices times p^3, for one call of LAPACK.
+MOST_WORK_A_CALL = 10_000
+Pair = tuple[Array, Array]
+
+
+def _in_small_calls(decompose: Callable[[Array], Pair]) -> Callable[[Array], Pair]:
+    """Keep each LAPACK call small on the CPU, however the function is vmapped.
+
+    Since JAX 0.10, a large call hands its matrices to XLA's thread pool and waits for them on a
+    thread of that pool. When every thread does so at once, they wait for ever.
+    """
+
+    def in_turn(matrices: Array) -> Pair:
+        *batch, p, _ = matrices.shape
+        size = max(1, MOST_WORK_A_CALL // p**3)
+        if np.prod(batch) <= size:
+            return decompose(matrices)
+        parts = lax.map(decompose, matrices.reshape(-1, p, p), batch_size=size)
+        return jax.tree.map(lambda part: part.reshape(*batch, *part.shape[1:]), parts)
+
+    @jax.custom_batching.custom_vmap
+    def whole(matrices: Array) -> Pair:
+        return lax.platform_dependent(matrices, cpu=in_turn, default=decompose)
+
+    @whole.def_vmap
+    def _(_size: int, _batched: object, matrices: Array) -> tuple[Pair, PyTree]:
+        result = whole(matrices)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return whole
+
+
+@_in_small_calls
+def _whitener_by_cholesky(matrices: Array) -> Pair:
+    root = jnp.linalg.cholesky(matrices)
+    identity = jnp.broadcast_to(identity_like(root), root.shape)
+    whitener = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    return whitener, 2 * jnp.log(diagonal_of(root)).sum(-1)
+
+
+def _whitener_by_elimination(matrices: Array) -> Pair:
+    p = matrices.shape[-1]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        column = lax.dynamic_index_in_dim(both, k, -1)
+        multiples = column / lax.dynamic_index_in_dim(column, k, -2)
+        below = np.arange(p)[:, None] > k
+        return both - jnp.where(below, multiples, 0) * lax.dynamic_index_in_dim(both, k, -2)
+
+    identity = jnp.broadcast_to(identity_like(matrices), matrices.shape)
+    both = lax.fori_loop(0, p - 1, eliminate, jnp.concatenate([matrices, identity], -1))
+    pivots = diagonal_of(both[..., :p])
+    return both[..., p:] * lax.rsqrt(pivots)[..., None], jnp.log(pivots).sum(-1)
+
+
+@jax.custom_jvp
+def _whitener(matrices: Array) -> Pair:
+    small = matrices.shape[-1] <= LARGEST_SWEPT
+    return (_whitener_by_elimination if small else _whitener_by_cholesky)(matrices)
+
+
+@_whitener.defjvp
+def _whitener_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    whitener, log_det = _whitener(*primals)
+    relative = matmul(whitener, matmul(symmetrised(tangents[0]), whitener.mT))
+    lower = jnp.tril(relative) - as_diagonal(diagonal_of(relative)) / 2
+    return (whitener, log_det), (-matmul(lower, whitener), diagonal_of(relative).sum(-1))
+
+
+def whitener_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of the Cholesky root. NumPy raises LinAlgError where JAX gives NaN."""
+    if is_diagonal(matrices):
+        return matrices**-0.5, namespace(matrices).log(matrices).sum((-2, -1))
+    if not isinstance(matrices, np.ndarray):
+        return _whitener(matrices)
+    variances = diagonal_of(matrices)  # scaling first keeps tiny and huge variances apart
+    root = np.linalg.cholesky(relative_to(matrices, variances))
+    log_det = (np.log(variances) + 2 * np.log(diagonal_of(root))).sum(-1)
+    return np.linalg.inv(root) / np.sqrt(variances)[..., None, :], log_det
+
+
+def _inverse_by_sweeping(matrices: Array) -> Pair:
+    p = matrices.shape[-1]
+    index = np.arange(p)
+
+    def sweep(k: Array, carry: tuple[Array, Array]) -> Pair:
+        swept, pivots = carry
+        row = lax.dynamic_index_in_dim(swept, k, -2, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k, -1)
+        row = jnp.where(index == k, -1, row)
+        kept = jnp.where((index[:, None] != k) & (index != k), swept, 0)
+        update = row[..., :, None] * row[..., None, :] * (1 / pivot)[..., None]
+        return kept - update, jnp.where(index == k, pivot, pivots)
+
+    start = matrices, jnp.ones_like(matrices[..., 0])
+    swept, pivots = lax.fori_loop(0, p, sweep, start, unroll=p <= 2)
+    return -swept, jnp.log(pivots).sum(-1)
+
+
+@jax.custom_jvp
+def _inverse(matrices: Array) -> Pair:
+    if matrices.shape[-1] <= LARGEST_SWEPT:
+        return _inverse_by_sweeping(matrices)
+    whitener, log_det = _whitener_by_cholesky(matrices)
+    return matmul(whitener.mT, whitener), log_det
+
+
+def inverse_and_log_det(matrices: Array) -> Pair:
+    """The log determinant is finite only if the matrix is positive definite."""
+    if is_diagonal(matrices):
+        return 1 / matrices, jnp.log(matrices).sum((-2, -1))
+    return _inverse(matrices)
+
+
+@_inverse.defjvp
+def _inverse_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    inverse, log_det = _inverse(*primals)
+    relative = matmul(inverse, tangents[0])
+    return (inverse, log_det), (-matmul(relative, inverse), diagonal_of(relative).sum(-1))
+
+
+_eigh = _in_small_calls(lambda matrices: jnp.linalg.eigh(matrices)[:])
+
+
+@jax.custom_jvp
+def eigh(matrices: Array) -> Pair:
+    """Eigenvalues in increasing order, and eigenvectors in columns."""
+    return _eigh(matrices)
+
+
+@eigh.defjvp
+def _eigh_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    values, vectors = eigh(*primals)
+    rotated = matmul(vectors.mT, matmul(symmetrised(tangents[0]), vectors))
+    gaps = values[..., None, :] - values[..., :, None]
+    turning = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
+    return (values, vectors), (diagonal_of(rotated), matmul(vectors, turning * rotated))

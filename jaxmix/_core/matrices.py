@@ -1,0 +1,81 @@
+"""Stacks of symmetric matrices. A diagonal one is held as a column, (..., p, 1)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import Tensor, namespace
+from .numerics import matmul
+
+
+def is_diagonal(matrices: np.ndarray | Array) -> bool:
+    return matrices.shape[-1] == 1
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    return namespace(matrices).eye(matrices.shape[-1], dtype=matrices.dtype)
+
+
+def diagonal_of(matrices: Tensor) -> Tensor:
+    if is_diagonal(matrices):
+        return matrices[..., 0]
+    if isinstance(matrices, np.ndarray):
+        return np.diagonal(matrices, 0, -2, -1)
+    return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
+
+
+def as_diagonal(entries: Tensor, like: np.ndarray | Array | None = None) -> Tensor:
+    """Whole matrices, unless `like` is held as a column."""
+    if like is not None and is_diagonal(like):
+        return entries[..., None]
+    return namespace(entries).where(
+        np.eye(entries.shape[-1], dtype=bool), entries[..., None], False
+    )
+
+
+def in_form(matrices: Tensor, diagonal: bool) -> Tensor:
+    """Only the diagonals, or whole matrices."""
+    if diagonal:
+        return diagonal_of(matrices)[..., None]
+    return as_diagonal(matrices[..., 0]) if is_diagonal(matrices) else matrices
+
+
+def symmetrised(matrices: Tensor) -> Tensor:
+    return matrices if is_diagonal(matrices) else (matrices + matrices.mT) / 2
+
+
+def outer(left: Tensor, right: Tensor, diagonal: bool) -> Tensor:
+    """Of stacks of vectors."""
+    return left[..., None] * (right[..., None] if diagonal else right[..., None, :])
+
+
+def products(left: Tensor, right: Tensor, diagonal: bool) -> Tensor:
+    """The sum of the outer products of (..., rows, p) vectors."""
+    if diagonal and isinstance(left, np.ndarray):
+        return np.einsum("...np,...np->...p", left, right)[..., None]
+    return (left * right).sum(-2)[..., None] if diagonal else matmul(left.mT, right)
+
+
+def relative_to(matrices: Tensor, variances: Tensor) -> Tensor:
+    """In the units in which the (..., p) variances are 1."""
+    unit = variances**0.5
+    return matrices / outer(unit, unit, is_diagonal(matrices))
+
+
+def log_dets(matrices: np.ndarray) -> np.ndarray:
+    if is_diagonal(matrices):
+        return np.log(matrices).sum((-2, -1))
+    # A group that spans two very distant clusters is singular to rounding.
+    return np.linalg.slogdet(matrices * (1 + 1e-13 * identity_like(matrices)))[1]
+
+
+def positive_definite(matrices: np.ndarray) -> np.ndarray:
+    """By elimination over the whole stack at once, which is far quicker than eigenvalues."""
+    if is_diagonal(matrices):
+        return np.asarray((matrices > 0).all((-2, -1)))
+    rest = np.moveaxis(matrices, (-2, -1), (0, 1)).copy()
+    definite = np.ones(matrices.shape[:-2], bool)
+    while len(rest):
+        definite &= rest[0, 0] > 0
+        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / np.where(definite, rest[0, 0], np.inf))
+    return definite

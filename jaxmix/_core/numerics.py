@@ -1,0 +1,80 @@
+"""Small numerical pieces, written so that a batch of them vectorises."""
+
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import Tensor, namespace
+
+# Stands for log 0. It is finite, so that a zero weight or feature times it is zero, not NaN.
+IMPOSSIBLE = -1e30
+# A few slices fuse and vectorise, where a reduction does not. Many are slower, and slow to compile.
+MOST_SLICES = 10
+
+# GPUs would otherwise round float32 products to TF32.
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    exactly = {} if namespace(left, right) is np else {"precision": lax.Precision.HIGHEST}
+    return namespace(left, right).matmul(left, right, **exactly)
+
+
+@jax.custom_jvp
+def log_of_normal(x: Array) -> Array:
+    """log x for positive, normal x, within two ulps.
+
+    XLA calls the scalar C library for a float64 log, which costs as much as the rest of a step.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # XLA would write the result over z if their shapes matched, and an in-place loop is scalar.
+    z = lax.optimization_barrier(((mantissa - 1) / (mantissa + 1))[None])[0]
+    series = reduce(lambda total, k: total * (z * z) + 2 / k, range(19, 0, -2), 2 / 21 + 0 * z)
+    return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + z * series
+
+
+log_of_normal.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def softmax_over_components(log_joint: Tensor) -> tuple[Tensor, Tensor]:
+    """Posteriors (g, n) and log totals (n,)."""
+    xp = namespace(log_joint)
+    sliced = len(log_joint) <= MOST_SLICES and xp is jnp
+    top = reduce(xp.maximum, list(log_joint)) if sliced else log_joint.max(0)
+    top = jax.tree.map(lax.stop_gradient, top) if xp is jnp else top
+    scaled = xp.exp(log_joint - top)
+    total = reduce(xp.add, list(scaled)) if sliced else scaled.sum(0)
+    return scaled * (1 / total), top + (log_of_normal if xp is jnp else xp.log)(total)
+
+
+def argmax_over_components(log_joint: Array) -> tuple[Array, Array]:
+    """Indicators (g, n) of the largest entry, the lowest index on a tie, and that entry (n,)."""
+    if len(log_joint) > MOST_SLICES:
+        g, top = len(log_joint), log_joint.max(0)
+        places = jnp.arange(g, dtype=log_joint.dtype)[:, None]
+        return indicators(jnp.where(log_joint == top, places, g).min(0), g, top.dtype), top
+    top, winner = log_joint[0], jnp.zeros(log_joint.shape[1:], log_joint.dtype)
+    for i in range(1, len(log_joint)):
+        winner = jnp.where(log_joint[i] > top, i, winner)
+        top = jnp.maximum(top, log_joint[i])
+    return indicators(winner, len(log_joint), log_joint.dtype), top
+
+
+def indicators(labels: Array, g: int, dtype: jnp.dtype) -> Array:
+    return (labels == jnp.arange(g, dtype=labels.dtype)[:, None]).astype(dtype)
+
+
+def draw_categories(probabilities: Array, uniforms: Array) -> Array:
+    """Categories (n,) from probabilities (g,) or (g, n), by inverting the distribution."""
+    category, cumulative = jnp.zeros(uniforms.shape, jnp.int32), jnp.zeros_like(probabilities[0])
+    for probability in list(probabilities)[:-1]:
+        cumulative = cumulative + probability
+        category = category + (uniforms >= cumulative)
+    return category

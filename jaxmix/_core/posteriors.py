@@ -1,0 +1,67 @@
+"""Densities and posteriors on the host.
+
+Looking at a finished fit is a single pass over the rows, for which compiling would cost more than
+it saves. Rows are taken a chunk at a time.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+
+from .._arrays import row_chunks
+from .._records.mixture import Mixture
+from .family import Family
+from .numerics import softmax_over_components
+from .step import confined
+
+Joints = Iterator[tuple[slice, Annotated[np.ndarray, "g rows"]]]
+
+
+def log_densities(family: Family, mixture: Mixture, values: np.ndarray) -> Joints:
+    """Chunks of rows and their log densities. NaN marks an absent cell."""
+    family, zeros = family.tuned(careful=True), np.zeros(len(mixture.proportions))
+    factors = family.factorise(mixture.components)
+    for rows in row_chunks(len(values), len(zeros) * values.shape[1]):
+        with np.errstate(over="ignore", invalid="ignore"):
+            view = family.view(np.ascontiguousarray(values[rows].T, float))
+            densities = family.log_joint(factors, zeros, view)
+        # A row too far away for float64 gets a vanishing density rather than a NaN.
+        yield rows, np.fmax(densities, -5e307, out=densities)
+
+
+def log_joints(
+    family: Family,
+    mixture: Mixture,
+    values: np.ndarray,
+    priors: np.ndarray | None = None,
+    labels: np.ndarray | None = None,
+    separate: bool = False,
+) -> Joints:
+    """Chunks of log(prior * density), with classified rows confined to their components."""
+    for rows, densities in log_densities(family, mixture, values):
+        with np.errstate(divide="ignore"):
+            logs = np.log(mixture.proportions[:, None] if priors is None else priors[rows].T)
+        known = None if labels is None else labels[rows]
+        yield rows, confined(densities + logs, logs[:, 0], known, separate)
+
+
+def posteriors(joints: Joints, n: int, g: int) -> np.ndarray:
+    result = np.empty((n, g))
+    for rows, joint in joints:
+        result[rows] = softmax_over_components(joint)[0].T
+    return result
+
+
+def log_totals(joints: Joints, n: int) -> np.ndarray:
+    result = np.empty(n)
+    for rows, joint in joints:
+        result[rows] = softmax_over_components(joint)[1]
+    return result
+
+
+def likeliest(joints: Joints, n: int) -> np.ndarray:
+    result = np.empty(n, np.intp)
+    for rows, joint in joints:
+        result[rows] = joint.argmax(0)
+    return result

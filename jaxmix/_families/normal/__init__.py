@@ -1,0 +1,5 @@
+"""Normal components, under fourteen covariance models."""
+
+from .family import Normal
+
+FAMILY = Normal

@@ -1,0 +1,1 @@
+"""The normal likelihood is unbounded. This is what keeps its maxima honest."""

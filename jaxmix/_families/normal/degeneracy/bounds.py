@@ -1,0 +1,168 @@
+"""Which components rest on the floor of the variances, and in which directions."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from ...._core.guard import Members, Pins
+from ...._core.matrices import (
+    as_diagonal,
+    diagonal_of,
+    is_diagonal,
+    outer,
+    positive_definite,
+    relative_to,
+)
+from ...._display import listed
+from ...._records.sample import Layout
+from ..density import Normals
+from ..floor import resolvable_floor
+from ..models import CovarianceModel
+
+# A variance within this factor of the floor rests on it.
+TOUCHING = 1.001
+MOST_NAMED = 12
+
+
+def floors_of(
+    components: Normals, floor: np.ndarray, model: CovarianceModel, centred: bool = True
+) -> np.ndarray:
+    """The (..., g, p) floor that the M-step applied to each component, from the data's (..., p)."""
+    means = components.means.reshape(*components.means.shape[:-1], -1, floor.shape[-1])
+    floors = resolvable_floor(floor[..., None, :], means, centred)
+    if model.code[1] == "I":
+        floors = floors.mean(-1, keepdims=True)
+    if model.common:
+        floors = floors.min(-2, keepdims=True)
+    return np.broadcast_to(floors, components.covariances.shape[:-1])
+
+
+def below(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Whether each matrix has, in some direction, no more variance than diag(floors)."""
+    return ~positive_definite(covariances - as_diagonal(floors, covariances))
+
+
+def _held_columns(directions: np.ndarray, covariance: np.ndarray) -> tuple[list[int], list[int]]:
+    """The columns that are themselves held, and those in any held combination of others."""
+    variances = np.diag(covariance)
+    own = ((covariance @ directions) ** 2).sum(1) > 0.95 * variances
+    weights = np.where(own, 0, (directions**2).sum(1) * variances)
+    mixed = (weights > 0.02 * weights.max()) & (own.sum() < directions.shape[1])
+    return np.flatnonzero(own).tolist(), np.flatnonzero(mixed).tolist()
+
+
+def _note(places: Mapping[int, tuple[Sequence[int], Sequence[int]]], titles: list[str]) -> str:
+    parts = []
+    for i, (own, mixed) in places.items():
+        where = [f"column{'s' * (len(own) > 1)} {listed([titles[j] for j in own])}"] * bool(own)
+        where += [f"a combination of columns {listed([titles[j] for j in mixed])}"] * bool(mixed)
+        parts.append(f"component {i} in {' and '.join(where)}")
+    return (
+        f"The variance is at its lower bound for {listed(parts, MOST_NAMED, '; ')}. "
+        "The rows there are tied, or too few, to show any spread. Standard errors treat that "
+        "variance as fixed, and the log-likelihood and BIC depend on the bound."
+    )
+
+
+class Shortfall(NamedTuple):
+    """How far one component's rows fall short of the floor."""
+
+    directions: Annotated[np.ndarray, "p r"]  # each with unit variance under the component
+    unshown: Annotated[np.ndarray, "r"]  # the share of that variance which the rows do not have
+    cells: Annotated[np.ndarray, "e"]  # the component's weight in each environment
+
+
+@dataclass(frozen=True, eq=False)
+class FloorPins(Pins[Normals]):
+    """`marked` has the held variances of a diagonal model, and otherwise whole matrices."""
+
+    centre: Normals
+    floors: Annotated[np.ndarray, "g p"]
+    members: Members
+
+    def directions(self, i: int) -> np.ndarray:
+        """(p, r) directions a, scaled so that a'Sa = 1."""
+        covariance, floors = self.centre.covariances[i], self.floors[i]
+        if is_diagonal(covariance):
+            held = np.flatnonzero(covariance[:, 0] <= TOUCHING * floors)
+            return (np.arange(len(floors))[:, None] == held) / np.sqrt(floors)[:, None]
+        values, vectors = np.linalg.eigh(relative_to(covariance, floors))
+        return vectors[:, values <= max(TOUCHING, values[0])] / np.sqrt(floors)[:, None]
+
+    def shortfalls(self) -> Iterator[tuple[int, Shortfall]]:
+        means, covariances = self.centre
+        for i in self.components:
+            directions, (values, weights) = self.directions(i), self.members(i)
+            offsets = (values - means[i]).reshape(len(values), -1, len(directions))
+            along, cells = np.nan_to_num(offsets) @ directions, weights @ ~np.isnan(offsets[..., 0])
+            shown = np.einsum("n,ner,nes->rs", weights, along, along, optimize=True) / cells.sum()
+            if is_diagonal(covariances):
+                shares = np.diag(shown)
+            else:
+                shares, turn = np.linalg.eigh(shown)
+                directions = directions @ turn
+            yield (
+                i,
+                Shortfall(directions, np.where(shares < 1e-9, 1, np.maximum(1 - shares, 0)), cells),
+            )
+
+    def constraints(self, slopes: Normals) -> tuple[np.ndarray, np.ndarray]:
+        """A held variance keeps its covariances too."""
+        if is_diagonal(self.centre.covariances):
+            return super().constraints(slopes)
+        sd = np.sqrt(diagonal_of(self.centre.covariances))
+        relative = slopes.covariances / outer(sd, sd, False)[..., None]
+        size = np.abs(relative).max((0, 1, 2))
+        size, parts = np.where(size > 0, size, 1), []
+        for i in self.components:
+            directions = self.directions(i) * sd[i][:, None]
+            directions = directions / np.abs(directions).max(0)
+            directions[np.abs(directions) < 1e-7] = 0
+            parts.append(np.einsum("pr,pqk->rqk", directions, relative[i] / size))
+        return np.concatenate(parts).reshape(-1, len(size)), size
+
+    def unseen_scores(self, slopes: Normals) -> np.ndarray:
+        """Without them, the scores of a tied mean are all zero, and the matrix is singular."""
+        q = slopes.means.shape[-1]
+        total = np.zeros((q, q))
+        for i, (directions, unshown, cells) in self.shortfalls():
+            for count, cell in zip(cells, slopes.means[i].reshape(len(cells), -1, q), strict=True):
+                along = np.sqrt(unshown)[:, None] * (directions.T @ cell)
+                total += count * along.T @ along
+        return total
+
+    def narrowed(self, source: Normals) -> Normals:
+        roots = source.covariances.copy()
+        for i, (directions, unshown, _) in self.shortfalls():
+            lost = 1 - np.sqrt(1 - unshown)
+            if is_diagonal(roots):
+                roots[i, :, 0] *= 1 - (directions > 0) @ lost
+            else:
+                axes = roots[i].T @ directions
+                roots[i] -= roots[i] @ (axes * lost) @ axes.T
+        return source._replace(covariances=roots)
+
+
+def floor_pins(
+    centre: Normals, floors: np.ndarray, layout: Layout, members: Members
+) -> Pins | None:
+    covariances = centre.covariances
+    held = np.flatnonzero(below(covariances, TOUCHING * floors))
+    if not held.size:
+        return None
+    marked = np.zeros(covariances.shape, bool)
+    marked[held] = (
+        covariances[held] <= TOUCHING * floors[held, :, None] if is_diagonal(covariances) else True
+    )
+    pins = FloorPins(
+        Normals(np.zeros(centre.means.shape, bool), marked), "", centre, floors, members
+    )
+    places = {
+        i: (np.flatnonzero(marked[i]).tolist(), [])
+        if is_diagonal(covariances)
+        else _held_columns(pins.directions(i), covariances[i])
+        for i in held.tolist()
+    }
+    return replace(pins, note=_note(places, layout.titles))

@@ -1,0 +1,148 @@
+"""Judge the maxima of a normal mixture."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._arrays import pick
+from ...._core.guard import TOLERATED_LOSS, Candidates, Guard, Members, Pins
+from ...._core.matrices import (
+    as_diagonal,
+    diagonal_of,
+    is_diagonal,
+    log_dets,
+    positive_definite,
+    relative_to,
+)
+from ...._records.grain import Grain
+from ...._records.measures import Measures
+from ...._records.mixture import Mixture
+from ...._records.options import Options, SpuriousRule
+from ...._records.sample import Layout
+from ..density import Normals
+from ..models import CovarianceModel
+from .bounds import TOUCHING, below, floor_pins, floors_of
+from .evidence import Discount, Fitted, discount
+from .veto import flag_spurious
+
+# Fits to discount at a time, in entries of their covariances.
+ENTRIES_AT_A_TIME = 1 << 20
+# A needle has fewer rows than this and two a column, and somewhere this share of others' variance.
+FEW_ROWS, THIN = 26, 0.04
+
+
+def _small_and_thin(covariances: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The components, (fits, g), that could be needles."""
+    flags = np.zeros(cells.shape, bool)
+    fit, own = np.nonzero(cells < FEW_ROWS + 2 * covariances.shape[-1])
+    others = cells[fit] * (np.arange(cells.shape[1]) != own[:, None])
+    pooled = np.einsum("sg,sgpq->spq", others / others.sum(1, keepdims=True), covariances[fit])
+    flags[fit, own] = ~positive_definite(covariances[fit, own] - THIN * pooled)
+    return flags
+
+
+def _support(
+    model: CovarianceModel, i: int, means: np.ndarray, fitted: Fitted, cost: Discount
+) -> float:
+    """What component i of one fit earns by standing apart from the one that it is most like."""
+    (g, blocks, m), p = cost.credited.shape[:3], len(fitted.steps)
+    rows, cells, covariances = fitted.rows, fitted.cells, cost.credited
+    share = rows[i] / (rows[i] + rows)
+    gaps, each = (
+        (means - means[i]).reshape(g, -1, blocks, m).swapaxes(1, 2),
+        np.s_[:, None, None, None],
+    )
+    merged = share[each] * covariances[i] + (1 - share[each]) * covariances
+    merged += (share * (1 - share))[each] * (gaps.mT @ gaps) / gaps.shape[2]
+    apart, together = log_dets(covariances).sum(1), log_dets(merged).sum(1)
+    gains = (cells[i] * (together - apart[i]) + cells * (together - apart)) / 2
+    gains += rows[i] * np.log(share) + rows * np.log1p(-share)
+    parameters = min(means.shape[1] + model.count(1, p), cells[i] * p) + 1
+    charge = cost.looseness[i] + parameters / 2 * np.log(max(rows.sum(), np.e))
+    return float(np.delete(gains, i).min() - charge)
+
+
+@dataclass(frozen=True)
+class NormalGuard(Guard):
+    model: CovarianceModel
+    design: str
+
+    def _floors(self, fits: Candidates, centred: bool = True) -> np.ndarray:
+        return floors_of(fits.mixture.components, fits.grain.floor, self.model, centred)
+
+    def _fitted(self, fits: Candidates, raw: bool = False) -> Fitted:
+        in_a_row = fits.grain.cells[:, None]
+        cells = fits.rows * in_a_row
+        freedom = np.maximum(cells - (in_a_row if self.design == "free" else 1), 0)
+        covariances, floors = fits.mixture.components.covariances, self._floors(fits, not raw)
+        return Fitted(covariances, fits.rows, cells, freedom, floors, fits.unused, fits.grain.step)
+
+    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+        fitted = self._fitted(fits, raw)
+        size = max(1, ENTRIES_AT_A_TIME // fitted.covariances[0].size)
+        parts = (pick(fitted, np.s_[at : at + size]) for at in range(0, len(fits.rows), size))
+        return np.concatenate([discount(part, self.model).total for part in parts])
+
+    def needles(self, fits: Candidates) -> np.ndarray:
+        flags, (proportions, (means, covariances)) = np.zeros(len(fits.rows), bool), fits.mixture
+        if self.model.common or proportions.shape[1] == 1:
+            return flags
+        # A replicate that has lost a component altogether is none the worse.
+        suspects = _small_and_thin(covariances, fits.rows * fits.grain.cells[:, None]) & (
+            proportions > 0
+        )
+        doubted = np.flatnonzero(suspects.any(1))
+        if len(doubted):
+            fitted = self._fitted(pick(fits, doubted))
+            records = means[doubted], fitted, discount(fitted, self.model)
+            for k, run in enumerate(doubted):
+                supports = (
+                    _support(self.model, int(i), *pick(records, k))
+                    for i in np.flatnonzero(suspects[run])
+                )
+                flags[run] = any(support < 0 for support in supports)
+        return flags
+
+    def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
+        return flag_spurious(mixture.components, counts, self.model, rule)
+
+    def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
+        bar = self._floors(fits) * (1 / TOUCHING if beneath else TOUCHING)
+        return np.asarray(below(fits.mixture.components.covariances, bar).any(1))
+
+    def lifted(self, fits: Candidates, careful: bool) -> Mixture:
+        proportions, (means, covariances) = fits.mixture
+        raised = covariances + as_diagonal(self._floors(fits, careful), covariances)
+        return Mixture(proportions, Normals(means, raised))
+
+    def imprecise(self, mixture: Mixture) -> np.ndarray:
+        means, covariances = mixture.components
+        variances = diagonal_of(covariances)
+        inflation = (
+            1
+            if is_diagonal(covariances)
+            else diagonal_of(np.linalg.inv(relative_to(covariances, variances)))
+        )
+        offsets = (means**2).reshape(*variances.shape[:-1], -1, variances.shape[-1]).max(-2)
+        return (offsets / variances * inflation).sum(-1).max(-1) > TOLERATED_LOSS
+
+    def pins(
+        self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
+    ) -> Pins | None:
+        if grain is None:
+            return None
+        floors = floors_of(centre.components, grain.floor, self.model)
+        return floor_pins(centre.components, floors, layout, members)
+
+    def cures(self, measures: Measures, options: Options) -> list[str]:
+        cures = []
+        if not self.model.diagonal and np.linalg.eigvalsh(measures.correlation)[0] < 1e-9:
+            cures.append("leaving out one of the nearly collinear columns")
+        if not (options.ranked or options.floored):
+            cures.append("the default for spurious, which bounds the variances")
+        if not self.model.common:
+            cures.append("a simpler covariance model such as 'tied'")
+        return [
+            *cures,
+            "a stronger prior" if options.prior else "a prior on the covariances (prior=True)",
+        ]

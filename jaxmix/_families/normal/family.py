@@ -1,0 +1,270 @@
+"""The normal family, as the seam asks for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._arrays import Tensor, added
+from ..._core.exponential import Features
+from ..._core.family import Cost, Family, Noise
+from ..._core.guard import Guard
+from ..._core.linalg import Pair, inverse_and_log_det, whitener_and_log_det
+from ..._core.matrices import diagonal_of, in_form, is_diagonal, outer
+from ..._core.numerics import einsum, matmul
+from ..._records.measures import Measures, Scaling
+from ..._records.mixture import Cloud, Mixture, Params
+from ..._records.options import Options
+from ..._records.sample import Layout
+from .chart import n_means, normal_chart, normal_coordinates
+from .checks import checked_covariances, require_fittable
+from .degeneracy.guard import NormalGuard
+from .density import (
+    Cells,
+    Factors,
+    Normals,
+    centred_log_density,
+    natural_parameters,
+    normal_features,
+)
+from .floor import resolvable_floor
+from .maximisation import Prior, Regularisers, maximise_normals
+from .models import COVARIANCE_MODELS, SIBLINGS, CovarianceModel, covariance_code
+from .moments import Moments, centred_moments, merged_moments, moments_from_sums
+
+# Beyond this many columns, building every product of two costs more than centring does.
+MOST_COLUMNS_FOR_PRODUCTS = 96
+COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "spherical"}
+
+
+@dataclass(frozen=True)
+class Normal(Family[Normals, Factors, Cells | Features, Moments | Array, Regularisers]):
+    careful: bool = False
+    bounded: bool = False  # whether the M-step respects the floor, which costs a little
+    shared: bool = False
+
+    title, unbounded = "Normal", True
+
+    @classmethod
+    def codes(cls, p: int) -> list[str]:
+        return ["EII", "VII"] if p == 1 else list(COVARIANCE_MODELS)
+
+    @classmethod
+    def code_for(cls, covariance: object) -> str:
+        return covariance_code(covariance)
+
+    @property
+    def model(self) -> CovarianceModel:
+        return COVARIANCE_MODELS[self.code]
+
+    @property
+    def words(self) -> str:
+        known = self.code in COVARIANCE_WORDS
+        return (
+            f"{COVARIANCE_WORDS[self.code]} ({self.code}) covariances"
+            if known
+            else f"{self.code} covariances"
+        )
+
+    freedom = property(lambda self: tuple(map("IEV".index, self.code)))
+    diagonal = property(lambda self: self.model.diagonal)
+    common = property(lambda self: self.model.common)
+    unit_free = property(lambda self: self.model.unit_free)
+    variant = property(lambda self: SIBLINGS[self.diagonal].index(self.model))
+
+    def tuned(self, careful: bool = False, bounded: bool = False, shared: bool = False) -> Self:
+        code = SIBLINGS[self.diagonal][-1].code if shared else self.code
+        return replace(self, code=code, careful=careful, bounded=bounded, shared=shared)
+
+    @property
+    def centred(self) -> bool:
+        return self.careful or (self.p > MOST_COLUMNS_FOR_PRODUCTS and not self.diagonal)
+
+    def check_sample(self, measures: Measures, options: Options) -> None:
+        require_fittable(measures, options)
+
+    def checked(self, params: Params, what: str) -> Normals:
+        covariances = checked_covariances(
+            params.covariances, len(params.means), self.p, what, self.diagonal
+        )
+        return Normals(params.means, in_form(covariances, self.diagonal))
+
+    def units(self, measures: Measures, options: Options) -> Scaling:
+        sd, ridge = measures.sd, options.ridge
+        scale = sd if ridge is None else np.hypot(sd, np.sqrt(ridge))
+        if not self.unit_free:
+            # Separate factors would change what "spherical" or "the same shape" means.
+            scale = np.full_like(scale, scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2)))
+        return Scaling(measures.centre, scale)
+
+    def rescaled(self, components: Normals, scaling: Scaling, back: bool) -> Normals:
+        (means, covariances), scale = components, scaling.cell_scale
+        units = outer(scaling.scale, scaling.scale, self.diagonal)
+        if back:
+            return Normals(means * scale + scaling.centre, covariances * units)
+        return Normals((means - scaling.centre) / scale, covariances / units)
+
+    def constants(
+        self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
+    ) -> Regularisers:
+        ridge = None if options.ridge is None else np.array(options.ridge) / scaling.scale**2
+        prior, sd = None, measures.sd / scaling.scale
+        if options.prior:
+            shape = 1 if self.diagonal else measures.correlation + 1e-9 * np.eye(self.p)
+            # Each of g components is expected to fill 1/g of the sample's volume.
+            target = shape * outer(sd, sd, self.diagonal) / options.n_components ** (2 / self.p)
+            prior = Prior(np.array(options.prior), target)
+        return Regularisers(np.zeros(self.p) if floor is None else floor, prior, ridge)
+
+    def _cells(self, values: Array | np.ndarray) -> Cells:
+        return Cells.of(values, self.p, self.design is not None)
+
+    def _features(self, values: Array | np.ndarray) -> Array:
+        return normal_features(self._cells(values), self.diagonal)
+
+    def _natural(self, components: Normals) -> Array:
+        factors = self._factors(components, inverse_and_log_det)
+        return natural_parameters(
+            factors, jnp.zeros_like(factors.log_dets), self.design is not None
+        )
+
+    def _factors(self, components: Normals, invert: Callable[[Array], Pair]) -> Factors:
+        return Factors(
+            components.means.reshape(-1, self.e, self.p), *invert(components.covariances)
+        )
+
+    def factorise(self, components: Normals) -> Factors:
+        return self._factors(
+            components, whitener_and_log_det if self.centred else inverse_and_log_det
+        )
+
+    def _precisions(self, factors: Factors) -> Array:
+        inverses = factors.inverses
+        if not self.centred:
+            return inverses
+        return inverses**2 if is_diagonal(inverses) else matmul(inverses.mT, inverses)
+
+    def view(self, values: Tensor) -> Cells | Features:
+        return self._cells(values) if self.centred else Features(self._features(values))
+
+    def log_joint(self, factors: Factors, logs: Tensor, view: Cells | Features) -> Tensor:
+        if isinstance(view, Cells):
+            return logs[:, None] + centred_log_density(factors, view)
+        coefficients = natural_parameters(factors, logs, self.design is not None)
+        return cast(Tensor, matmul(coefficients, view.by_column))
+
+    def local_density(self, centre: Normals, values: Array) -> Callable[[Normals], Array]:
+        """Features are taken about each component's own mean: accurate at any separation."""
+        features = jax.vmap(self._features)(values - centre.means[..., None])
+        return lambda near: einsum(
+            "gk,gkn->gn", self._natural(near._replace(means=near.means - centre.means)), features
+        )
+
+    def source(self, components: Normals) -> Normals:
+        """With Cholesky roots in place of the covariances."""
+        means, covariances = components
+        return Normals(
+            means, covariances**0.5 if self.diagonal else np.linalg.cholesky(covariances)
+        )
+
+    def draw(self, noise: Noise, source: Normals, origins: Array) -> Array:
+        def shape(one: Normals, normals: Array) -> Array:
+            root, cells = one.covariances, normals.reshape(self.e, self.p, -1)
+            offsets = root * cells if self.diagonal else matmul(root, cells)
+            return offsets.reshape(normals.shape) + one.means[:, None]
+
+        return noise.by_component(shape, source, origins, noise.normal())
+
+    def statistics(self, view: Cells | Features, shares: Array) -> Moments | Array:
+        if isinstance(view, Cells):
+            return centred_moments(view, shares, self.diagonal)
+        return view.sums(shares)
+
+    def merged(self, first: Moments | Array, second: Moments | Array) -> Moments | Array:
+        if isinstance(first, Moments) and isinstance(second, Moments):
+            return merged_moments(first, second)
+        return added(first, second)
+
+    def _moments(self, statistics: Moments | Array) -> Moments:
+        if isinstance(statistics, Moments):
+            return statistics
+        return moments_from_sums(statistics, self.e, self.p, self.design is not None, self.diagonal)
+
+    def counts(self, statistics: Moments | Array) -> Array:
+        return statistics.counts if isinstance(statistics, Moments) else statistics[:, 0]
+
+    def maximise(
+        self,
+        statistics: Moments | Array,
+        previous: Mixture | None,
+        constants: Regularisers,
+        variant: Array,
+    ) -> Normals:
+        models = SIBLINGS[self.diagonal] if self.shared else [self.model]
+        floor_for = partial(resolvable_floor, constants.floor, centred=self.centred)
+        given = self._moments(statistics), previous, constants, models, variant
+        return maximise_normals(*given, self.design or "free", floor_for if self.bounded else None)
+
+    def penalty(self, factors: Factors, active: Array, constants: Regularisers) -> Array | float:
+        """The inverse-Wishart's, shifted to be zero at its mode and so free of units."""
+        if constants.prior is None:
+            return 0.0
+        rows, target = constants.prior
+        traces = (self._precisions(factors) * target).sum((1, 2))
+        divergence = factors.log_dets - inverse_and_log_det(target)[1] + traces - self.p
+        return -0.5 * rows * jnp.where(active, divergence, 0).sum()
+
+    def collapsed(self, components: Normals, factors: Factors) -> Array:
+        eps = float(jnp.finfo(factors.means.dtype).eps)
+        location = (factors.means**2).max(1) * (100 * eps if self.centred else 1)
+        loss = (diagonal_of(components.covariances) + location) * diagonal_of(
+            self._precisions(factors)
+        )
+        # The bound keeps each column's loss in check, but many columns may rest on it.
+        limit = eps**-0.7 * (10 if self.centred else 1) * (self.p if self.bounded else 1)
+        return ~((loss.sum(1) < limit) & jnp.isfinite(factors.log_dets))
+
+    def slack(self, factors: Factors, statistics: Moments | Array) -> Array | None:
+        if not self.bounded:
+            return None
+        moments = self._moments(statistics)
+        cells, shown = moments.cell_counts.sum(1), self._precisions(factors) * moments.scatter
+        return jnp.clip(self.p - shown.sum((1, 2)) / jnp.where(cells > 0, cells, 1), 0, self.p)
+
+    def size(self, g: int) -> int:
+        return n_means(g, self.e, self.design or "free") * self.p + self.model.count(g, self.p)
+
+    def chart(self, centre: Normals, unconstrained: bool) -> Callable[[Array], Normals]:
+        return normal_chart(self.model, self.design or "free", centre, unconstrained)
+
+    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
+        return normal_coordinates(self.model, g, layout, scale)
+
+    def spreads(self, components: Normals) -> np.ndarray:
+        return components.covariances
+
+    def from_cloud(self, cloud: Cloud) -> Normals:
+        return Normals(cloud.means, in_form(cloud.spreads, self.diagonal))
+
+    def shown(self, mixture: Mixture) -> Params:
+        means, covariances = mixture.components
+        return Params(mixture.proportions, self.shaped(means), in_form(covariances, diagonal=False))
+
+    @property
+    def cost(self) -> Cost:
+        e, p = self.e, self.p
+        stored, seconds = e * p + p * (1 if self.diagonal else p), p**2 * (p + 30) / 1e8
+        if self.centred:
+            return Cost(0, 3 * (e * p + 1), stored, seconds)
+        return Cost(
+            1 + e * (p + 1) + (p if self.diagonal else p * (p + 1) // 2), 2, stored, seconds
+        )
+
+    @property
+    def guard(self) -> Guard:
+        return NormalGuard(self.model, self.design or "free")

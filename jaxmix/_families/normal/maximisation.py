@@ -1,0 +1,125 @@
+"""The normal M-step: means and covariances from moments."""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated, Generic, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._arrays import Tensor
+from ..._core.linalg import inverse_and_log_det
+from ..._core.matrices import (
+    as_diagonal,
+    diagonal_of,
+    identity_like,
+    in_form,
+    is_diagonal,
+    products,
+)
+from ..._core.numerics import einsum, matmul
+from ..._records.mixture import Mixture
+from .density import Normals
+from .floor import Traits, floored
+from .models import CovarianceModel
+from .moments import Moments
+
+# Rounds of descent in an M-step with no closed form: within EM, and with no earlier point to trust.
+WARM_ROUNDS = 2
+COLD_ROUNDS = 100
+
+
+class Prior(NamedTuple, Generic[Tensor]):
+    rows: Annotated[Tensor, ""]
+    covariance: Annotated[Tensor, "p p, or a diagonal as p 1"]
+
+
+class Regularisers(NamedTuple, Generic[Tensor]):
+    """What keeps a covariance from collapsing, in working units."""
+
+    floor: Annotated[Tensor, "p"]  # the least variances; only a bounded step reads them
+    prior: Prior | None = None
+    ridge: Annotated[Tensor, "p"] | None = None  # for scikit-learn's reg_covar
+
+
+def _additive_means(moments: Moments, previous: Normals, rounds: int) -> Array:
+    """Group mean + block effect, by alternating generalised least squares."""
+    counts, observed = moments.cell_counts[..., None], moments.cell_means
+    precisions = in_form(inverse_and_log_det(previous.covariances)[0], diagonal=False)
+    block_precisions = einsum("ge,gpq->epq", moments.cell_counts, precisions)
+    # A resample can lose a whole block; its effect then stays where it was.
+    unseen = (moments.cell_counts.sum(0) <= 0)[:, None, None] * identity_like(precisions)
+    block_variances = inverse_and_log_det(block_precisions + unseen)[0]
+
+    def alternate(_: Array, means: Array) -> Array:
+        means = means + _group_average(observed - means, counts)
+        pull = einsum("gpq,geq->ep", precisions, counts * (observed - means))
+        return means + matmul(block_variances, pull[..., None])[..., 0]
+
+    start = previous.means.reshape(observed.shape)
+    start = start.mean(1, keepdims=True) + start.mean(0) - start.mean((0, 1))
+    return lax.fori_loop(0, rounds, alternate, start)
+
+
+def _group_average(cells: Array, counts: Array) -> Array:
+    total = counts.sum(1, keepdims=True)
+    return (counts * cells).sum(1, keepdims=True) / jnp.where(total > 0, total, 1)
+
+
+def _means_and_scatter(
+    moments: Moments, previous: Normals, design: str, rounds: int
+) -> tuple[Array, Array]:
+    counts, observed = moments.cell_counts[..., None], moments.cell_means
+    if design == "free":
+        kept = jnp.where(counts > 0, observed, previous.means.reshape(observed.shape))
+        return kept, moments.scatter
+    if design == "constant":
+        means = jnp.broadcast_to(_group_average(observed, counts), observed.shape)
+    else:
+        means = _additive_means(moments, previous, rounds)
+    misfit = observed - means
+    return means, moments.scatter + products(counts * misfit, misfit, is_diagonal(moments.scatter))
+
+
+def _pooled_start(moments: Moments) -> Normals:
+    pooled = moments.scatter.sum(0) / moments.cell_counts.sum()
+    pooled += jnp.finfo(pooled.dtype).eps * diagonal_of(pooled).sum() * identity_like(pooled)
+    means = moments.cell_means.reshape(len(moments.counts), -1)
+    return Normals(means, jnp.broadcast_to(pooled, moments.scatter.shape))
+
+
+def maximise_normals(
+    moments: Moments,
+    before: Mixture | None,
+    regularisers: Regularisers,
+    models: Sequence[CovarianceModel],
+    variant: Array,
+    design: str,
+    floor_for: Callable[[Array], Array] | None,
+) -> Normals:
+    """Under `models[variant]`. `floor_for` gives the floor at the new means, if there is one."""
+    previous = _pooled_start(moments) if before is None else before.components
+    rounds = COLD_ROUNDS if before is None else WARM_ROUNDS
+    means, scatter = _means_and_scatter(moments, previous, design, rounds)
+    counts, (_, prior, ridge) = moments.cell_counts.sum(1), regularisers
+    if prior is not None:
+        scatter, counts = scatter + prior.rows * prior.covariance, counts + prior.rows
+    # A component without rows gets a negligible copy of its old covariance, so that the covariance
+    # models need no special case. The step reports it as empty unless it is masked.
+    negligible = jnp.finfo(counts.dtype).eps ** 2
+    used = (counts > negligible) & (before is None or before.proportions != 0)
+    counts = jnp.where(used, counts, negligible)
+    scatter = jnp.where(used[:, None, None], scatter, negligible * previous.covariances)
+
+    def unbounded(scatter: Array) -> Array:
+        rules = [lambda *given, rule=model.m_step: rule(*given, rounds) for model in models]
+        return lax.switch(variant, rules, scatter, counts, previous.covariances)
+
+    if floor_for is None:
+        covariances = unbounded(scatter)
+    else:
+        table = [Traits.of(model) for model in models]
+        traits = Traits(*jnp.array(table)[variant]) if table[1:] else table[0]
+        covariances = floored(unbounded, scatter, counts, floor_for(means), used, traits)
+    if ridge is not None:
+        covariances = covariances + as_diagonal(ridge, covariances)
+    return Normals(means.reshape(previous.means.shape), covariances)

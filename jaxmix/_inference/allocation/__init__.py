@@ -1,0 +1,1 @@
+"""How often rows are put in the right cluster."""

@@ -1,0 +1,120 @@
+"""Correct allocation rates, estimated and true: Basford and McLachlan (1985)."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._core.matching import best_matching, cross_table
+from ..._core.numerics import softmax_over_components
+from ..._display import data_frame
+from ..._errors import InputError
+from ..._input.labels import Labels, encode_labels
+from ..._result.estimate import model_of, training_of
+from ..._result.fit import Fit
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Rates(NamedTuple):
+    """A figure for each component, and for the whole sample."""
+
+    per_component: np.ndarray
+    overall: float
+
+    @classmethod
+    def of(cls, figures: np.ndarray) -> "Rates":
+        return cls(figures[:-1], figures[-1].item())
+
+    def to_frame(self) -> "DataFrame":
+        rows = [*enumerate(self.per_component), ("all", self.overall)]
+        return data_frame(rows, ["component", "rate"])
+
+
+def figures_of(rates: Rates) -> np.ndarray:
+    return np.append(rates.per_component, rates.overall)
+
+
+def ratios(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
+    """Each part over its whole, then the totals', along the last axis. 0/0 gives 0."""
+    parts, wholes = (np.concatenate([a, a.sum(-1, keepdims=True)], -1) for a in (parts, wholes))
+    return parts / np.where(wholes > 0, wholes, 1)
+
+
+def allocated_weights(fit: Fit) -> np.ndarray:
+    """The weights of the rows that the fit has to allocate: the unclassified, if there are any."""
+    sample = training_of(fit).problem.sample
+    if sample.labels is None or sample.all_classified:
+        return sample.row_weights
+    return sample.row_weights * (sample.labels < 0)
+
+
+def estimated_rates(fit: Fit, values: np.ndarray, weights: np.ndarray) -> Rates:
+    g = fit.n_components
+    certainty, mass = np.zeros(g), np.zeros(g)
+    for rows, joint in model_of(fit).joints(values):
+        posterior = softmax_over_components(joint)[0] * weights[rows]
+        certainty += np.bincount(joint.argmax(0), posterior.max(0), g)
+        mass += posterior.sum(1)
+    return Rates.of(ratios(certainty, mass))
+
+
+def allocation_rates(fit: Fit) -> Rates:
+    """The estimated rates of correct allocation, T_i and T: equations 8 and 7.
+
+    T is the mean of the rows' largest posteriors. T_i adds those of the rows allocated to
+    component i, and divides by the sum of all rows' posteriors for i. They are optimistic, and
+    `bootstrap` corrects them.
+    """
+    return estimated_rates(fit, training_of(fit).problem.sample.values, allocated_weights(fit))
+
+
+class Agreement(NamedTuple):
+    rates: Rates
+    classes: tuple[Hashable, ...]  # the class matched to each component, or None
+
+
+def agreement(
+    labels: np.ndarray, truth: Labels, g: int, weights: np.ndarray | None = None
+) -> Agreement:
+    """Rates against the true classes, after the matching that agrees on the most rows."""
+    codes, classes = encode_labels(truth, len(labels), "truth")
+    known = codes >= 0
+    if not known.any():
+        raise InputError("truth has no labels. Give the true class of at least one row.")
+    if len(classes) > 1000:
+        raise InputError(f"truth has {len(classes):,} different values. It should name classes.")
+    size = max(g, len(classes))
+    weights = None if weights is None else np.ascontiguousarray(weights[known])
+    table = cross_table(labels[known], codes[known], (size, size), weights)
+    matched = best_matching(table)
+    figures = ratios(table[np.arange(size), matched], table.sum(0)[matched])
+    names = tuple(classes[k] if k < len(classes) else None for k in matched[:g])
+    return Agreement(Rates(figures[:g], float(figures[-1])), names)
+
+
+def fit_agreement(fit: Fit, truth: Labels) -> Agreement:
+    sample = training_of(fit).problem.sample
+    labels = fit.labels
+    if sample.all_classified:
+        labels = np.concatenate([j.argmax(0) for _, j in model_of(fit).joints(sample.values)])
+    return agreement(labels, truth, fit.n_components, allocated_weights(fit))
+
+
+def true_allocation_rates(fit: Fit, truth: Labels) -> Rates:
+    """The true rates P_i and P, by component, after the best matching of classes to components.
+
+    A component left without a class has rate 0. Rows whose truth is missing are not counted.
+    """
+    return fit_agreement(fit, truth).rates
+
+
+def apparent_error(labels: Fit | Labels, truth: Labels) -> float:
+    """The fraction of rows misallocated by a fit or a labelling, after the best matching."""
+    if isinstance(labels, Fit):
+        return 1 - true_allocation_rates(labels, truth).overall
+    codes, classes = encode_labels(labels, np.asarray(labels, object).size, "labels")
+    if (codes < 0).any() or not codes.size:
+        raise InputError("labels must allocate every row. Leave out the rows that it does not.")
+    return 1 - agreement(codes, truth, len(classes)).rates.overall

@@ -1,0 +1,1 @@
+"""Choosing and testing a model."""

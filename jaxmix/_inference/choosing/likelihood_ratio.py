@@ -1,0 +1,127 @@
+"""The bootstrap likelihood-ratio test of g components against g + 1: McLachlan (1987)."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._display import Displayable, Section, data_frame
+from ..._engine.processes import agree
+from ..._errors import FitError, FitWarning, InputError
+from ..._fitting.pipeline import fit_problem, posed
+from ..._input.arrays import TableLike
+from ..._input.labels import Labels
+from ..._input.options import FitOptions, checked_options
+from ..._input.samples import annotated, read_sample
+from ..._progress import Progress
+from ..._result.estimate import training_of
+from ..._result.fit import Fit
+from ..._search.batch import Pool
+from ..._search.fixed_starts import search
+from ..._search.run import n_starts
+from ..._validation import whole
+from ..common import setup_near
+from ..resampling.bootstrap import NOTABLE_FAILURES
+from ..resampling.replicates import over_resamples
+from ..resampling.resamples import resampler
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LikelihoodRatioTest(Displayable):
+    """`statistic` is twice the gain in log-likelihood; `replicates` holds its null values."""
+
+    statistic: float
+    replicates: np.ndarray
+    n_failed: int
+    null: Fit
+    alternative: Fit
+
+    @property
+    def p_value(self) -> float:
+        return float((1 + (self.replicates >= self.statistic).sum()) / (1 + len(self.replicates)))
+
+    @property
+    def p_value_se(self) -> float:
+        """The Monte Carlo error of the p-value."""
+        return float(np.sqrt(self.p_value * (1 - self.p_value) / len(self.replicates)))
+
+    def _row(self) -> dict[str, float]:
+        figures = {name: getattr(self, name) for name in ("statistic", "p_value", "p_value_se")}
+        return figures | {"replicates": len(self.replicates), "failed": self.n_failed}
+
+    def to_frame(self) -> "DataFrame":
+        return data_frame([self._row()])
+
+    def _sections(self) -> list[Section]:
+        title = (
+            f"Test of {self.null.n_components} components against {self.alternative.n_components}"
+        )
+        return [Section(title, list(self._row()), [list(self._row().values())])]
+
+
+def likelihood_ratio_test(
+    X: TableLike,
+    n_components: int,
+    *,
+    replicates: int = 199,
+    starts: int = 24,
+    covariance: str = "full",
+    init: str | None = None,
+    known_labels: Labels | None = None,
+    sample_weight: ArrayLike | None = None,
+    progress: Progress = None,
+    **options: Unpack[FitOptions],
+) -> LikelihoodRatioTest:
+    """Test `n_components` against one more, by simulating the statistic under the smaller fit.
+
+    Each replicate gets the same search as the data, `starts` for each of the two models, since a
+    weaker search on the replicates would make the test reject too often. `options` are those of
+    `fit`.
+    """
+    replicates, starts = whole("replicates", replicates), whole("starts", starts)
+    if not isinstance(init, str | None):
+        raise InputError("Replicates cannot share a given start. Give init a strategy's name.")
+    settings = [
+        checked_options(n_components, starts=starts, covariance=covariance, init=init, **options)
+    ]
+    settings.append(replace(settings[0], n_components=n_components + 1))
+    sample = annotated(read_sample(X), n_components, known_labels, sample_weight)
+    problems = [posed(sample, setting) for setting in settings]
+    agree("likelihood_ratio_test", replicates)
+    null, alternative = fits = [fit_problem(problem, False) for problem in problems]
+    # If ties shape either fit, the replicates must have ties too.
+    tied = any(setup_near(training_of(fit)).bounded for fit in fits)
+    near = replace(setup_near(training_of(null)), bounded=tied)
+    setups = [replace(near, options=problem.options) for problem in problems]
+    # The larger model contains the smaller unless its proportions are fixed or a prior intervenes.
+    nested = settings[0].proportions == "free" and not settings[0].prior
+    floor = 0.0 if nested else -np.inf
+
+    def job(pool: Pool, _: object) -> tuple[np.ndarray, np.ndarray]:
+        heights, usable = [], np.ones(len(pool.totals), bool)
+        for problem, setup in zip(problems, setups, strict=True):
+            shared = pool.shared._replace(constants=problem.constants)
+            found = search(setup, pool._replace(shared=shared), n_starts(problem))
+            usable &= found.best >= 0
+            heights.append(
+                np.where(usable, found.runs.objective[np.arange(len(usable)), found.best], 0)
+            )
+        return np.maximum(2 * pool.totals * (heights[1] - heights[0]), floor), usable
+
+    source = resampler(null, setups[1], "parametric", settings[0].seed, rounded=tied)
+    statistics, usable = over_resamples(source, range(replicates), starts, job, progress)
+    n_failed = int((~usable).sum())
+    if n_failed == replicates:
+        raise FitError(
+            "No replicate gave a usable fit. Try more starts, or a simpler covariance model."
+        )
+    if n_failed > NOTABLE_FAILURES * replicates:
+        message = f"{n_failed} of {replicates} replicates gave no usable fit and are left out."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    observed = max(2 * (alternative.objective - null.objective), floor)
+    return LikelihoodRatioTest(observed, statistics[usable], n_failed, null, alternative)

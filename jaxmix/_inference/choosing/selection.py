@@ -1,0 +1,269 @@
+"""Choose the number of components and the covariance model."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._display import Displayable, Section, data_frame
+from ..._engine import workers
+from ..._engine.processes import agree
+from ..._errors import FitError, FitWarning, InputError
+from ..._families import family_named
+from ..._fitting.pipeline import concluded, posed
+from ..._input.arrays import TableLike
+from ..._input.labels import Labels
+from ..._input.options import FitOptions, checked_options
+from ..._input.posing import pose
+from ..._input.problem import Problem
+from ..._input.samples import annotated, read_sample
+from ..._progress import Advance, Progress, tracking
+from ..._records.measures import Measures
+from ..._records.options import ADAPTIVE
+from ..._result.estimate import model_of
+from ..._result.fit import Fit
+from ..._search.batch import Setup
+from ..._search.maxima import Ending
+from ..._search.run import search_problems
+from ..._validation import one_of, whole
+from .grid import Cell, Grid, nested_in
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+CRITERIA = ("bic", "icl", "aic")
+DEFAULT_STARTS = 12
+MARKS = {
+    "?": "a fit that did not converge",
+    "!": "a fit that looks spurious, and is ranked last",
+    "<": "a fit below a model nested in it: whatever was found above that is spurious",
+}
+# Cells share a program by padding g up to a multiple of this, and masking the extra components.
+SLOT_STEP = 3
+# With fewer models than this, a program for each compiles faster than one for them all.
+MODELS_WORTH_SHARING = 4
+# A cell lies below another if its objective is lower by more than this.
+BELOW = 1e-3
+
+
+class Selection(Displayable):
+    """A grid of fits. `fits` and `failures` are keyed by (covariance code, components)."""
+
+    def __init__(
+        self, cells: dict[Cell, Fit | str], criterion: str, across_sizes: bool = False
+    ) -> None:
+        self.criterion, self._cells, self._across_sizes = criterion, cells, across_sizes
+        self.fits = {cell: fit for cell, fit in cells.items() if isinstance(fit, Fit)}
+        self.failures = {cell: reason for cell, reason in cells.items() if isinstance(reason, str)}
+        # Models that coincide tie up to rounding; the one listed first is the simpler.
+        self._ranking = sorted(
+            self.fits.values(),
+            key=lambda fit: (model_of(fit).doubtful, round(getattr(fit, criterion), 6)),
+        )
+        self.best = self._ranking[0]
+
+    @cached_property
+    def _below(self) -> dict[Cell, Cell]:
+        """The cells that lie below a model nested in them, each with the highest such."""
+        sound, below = (
+            {cell: fit for cell, fit in self.fits.items() if not model_of(fit).doubtful},
+            {},
+        )
+        families = {cell: model_of(fit).family for cell, fit in self.fits.items()}
+        for cell, fit in self.fits.items():
+            heights = {
+                other: sound[other].objective
+                for other in nested_in(cell, sound, families, self._across_sizes)
+            }
+            if heights and max(heights.values()) > fit.objective + BELOW:
+                below[cell] = max(heights, key=heights.__getitem__)
+        return below
+
+    def _note(self, cell: Cell) -> str:
+        fit, notes = self.fits[cell], []
+        if model_of(fit).doubtful:
+            notes.append("Every maximum found looks spurious, so this cell is ranked last.")
+        if cell in self._below:
+            code, g = self._below[cell]
+            higher = any(m.objective >= self.fits[code, g].objective - BELOW for m in fit.maxima)
+            why = (
+                "all that was found above it is spurious"
+                if higher or model_of(fit).options.init == ADAPTIVE
+                else "no start reached so high"
+            )
+            notes.append(f"It lies below {code} with {g}, which is nested in it: {why}.")
+        return " ".join(notes)
+
+    def _records(self) -> list[dict[str, object]]:
+        figures = ("log_likelihood", "n_parameters", *CRITERIA)
+        records = []
+        for (code, g), fit in self._cells.items():
+            record: dict[str, object] = {"covariance": code, "n_components": g}
+            if isinstance(fit, Fit):
+                record |= {name: getattr(fit, name) for name in figures}
+                record |= {
+                    "hits": model_of(fit).findings.chosen.hits,
+                    "status": fit.status,
+                    "reason": "",
+                }
+                record |= {"note": self._note((code, g))}
+            else:
+                record |= dict.fromkeys(figures) | {"hits": 0, "status": "failed", "reason": fit}
+                record |= {"note": ""}
+            records.append(record)
+        return records
+
+    @cached_property
+    def table(self) -> "DataFrame":
+        """A pandas frame with a row for each cell. Failed cells have a reason and no figures."""
+        return data_frame(self._records())
+
+    def to_frame(self) -> "DataFrame":
+        return self.table
+
+    def _sections(self) -> list[Section]:
+        codes, sizes = (list(dict.fromkeys(axis)) for axis in zip(*self._cells, strict=True))
+        name = self.criterion.upper()
+
+        def marks(cell: Cell) -> list[str]:
+            fit = self.fits[cell]
+            holds = not fit.converged, model_of(fit).doubtful, cell in self._below
+            return [mark for mark, held in zip(MARKS, holds, strict=True) if held]
+
+        def entry(cell: Cell) -> str | None:
+            fit = self.fits.get(cell)
+            if fit is None:
+                return None
+            return f"{getattr(fit, self.criterion):.1f}" + "".join(marks(cell))
+
+        grid = [[code, *(entry((code, g)) for g in sizes)] for code in codes]
+        top = (
+            f"{f.covariance} with {f.n_components} ({getattr(f, self.criterion):.2f})"
+            for f in self._ranking[:3]
+        )
+        notes = [f"Best first: {'; '.join(top)}."]
+        used = {mark for cell in self.fits for mark in marks(cell)}
+        notes += [f"{mark} marks {meaning}." for mark, meaning in MARKS.items() if mark in used]
+        sections = [
+            Section(
+                f"{name} by model and components (lower is better)",
+                ["model", *map(str, sizes)],
+                grid,
+                notes,
+            )
+        ]
+        reasons = [
+            f"{code} with {g}: {why.split('. ')[0]}." for (code, g), why in self.failures.items()
+        ]
+        return sections + ([Section("Failed cells", notes=reasons)] if reasons else [])
+
+
+def _fit_apart(
+    problems: dict[Cell, Problem], setup_for: Callable[[Problem], Setup], advance: Advance
+) -> dict[Cell, Fit | FitError]:
+    """Each cell from its own starts."""
+
+    def search_cell(cell: Cell) -> Ending:
+        return search_problems([problems[cell]], setup=setup_for(problems[cell]))[0]
+
+    # Neighbours in this order need different programs, which therefore compile side by side.
+    order = sorted(problems, key=lambda cell: (cell[0], cell[1] % SLOT_STEP))
+    endings = zip(order, workers.spread(search_cell, order, lambda _: advance(1)), strict=True)
+    return {cell: concluded(problems[cell], ending) for cell, ending in endings}
+
+
+def select(
+    X: TableLike,
+    components: int | Iterable[int] = range(1, 10),
+    *,
+    covariance: str | Iterable[str] = "all",
+    criterion: str = "bic",
+    starts: int | None = None,
+    init: str | None = None,
+    known_labels: Labels | None = None,
+    sample_weight: ArrayLike | None = None,
+    progress: Progress = None,
+    **options: Unpack[FitOptions],
+) -> Selection:
+    """Fit every number of components with every covariance model, and rank them.
+
+    Args:
+        components: The numbers of components to try.
+        covariance: "all", or a list of models.
+        criterion: "bic", "icl" or "aic".
+        starts: A fixed number for each cell. By default the search adapts, and cells start from
+            their neighbours' fits.
+        **options: Those of `fit`.
+    """
+    one_of("criterion", criterion, CRITERIA)
+    wanted = components if isinstance(components, Iterable) else [components]
+    sizes = sorted({whole("The number of components", g) for g in wanted})
+    sample = read_sample(X)
+    family = family_named(options.get("family", "normal"))
+    single = isinstance(covariance, str) or not isinstance(covariance, Iterable)
+    names = [covariance] if single else covariance
+    every_model = single and covariance == "all"
+    codes = (
+        family.codes(sample.layout.p)
+        if every_model
+        else list(dict.fromkeys(map(family.code_for, names)))
+    )
+    if not (sizes and codes):
+        raise InputError("components and covariance must each name at least one choice.")
+    if not isinstance(init, str | None):
+        raise InputError("A given start suits only one cell. Give init a strategy's name.")
+    if starts is None and (init or options.get("method") == "sem"):
+        starts = DEFAULT_STARTS
+    base = checked_options(sizes[-1], starts=starts, init=init, **options)
+    sample = annotated(sample, sizes[-1], known_labels, sample_weight)
+    agree("select", sample.identity, base, sizes, codes, criterion)
+    measures = Measures(sample.counted)
+    # What the simplest model refuses, they all would.
+    pose(
+        replace(sample, labels=None),
+        replace(base, n_components=1, covariance=family.codes(1)[0]),
+        None,
+        measures,
+    )
+    # Padding and unused features waste arithmetic, which outweighs compiling once n is large.
+    share = len(sample) * sample.layout.p**2 <= 1 << 18
+
+    def pose_cell(cell: Cell) -> Problem | str:
+        if cell[1] < len(sample.classes):
+            return f"known_labels has {len(sample.classes)} classes."
+        settings = replace(base, n_components=cell[1], covariance=cell[0])
+        try:
+            return posed(sample, settings, measures=measures)
+        except InputError as error:
+            return str(error)
+
+    def setup_for(problem: Problem) -> Setup:
+        g = problem.options.n_components
+        slots = min(-(-g // SLOT_STEP) * SLOT_STEP, sizes[-1]) if share else None
+        shared = share and len(codes) >= MODELS_WORTH_SHARING
+        return Setup(problem.options, sample.layout, slots=slots, shared=shared)
+
+    cells: dict[Cell, Problem | Fit | FitError | str]
+    cells = {(code, g): pose_cell((code, g)) for code in codes for g in sizes}
+    problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
+    # A larger mixture contains a smaller only if it may leave a component empty at no cost.
+    across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
+    adaptive = base.init == ADAPTIVE and not sample.all_classified
+    with tracking(progress, len(problems) * (1 + adaptive), "searches") as advance:
+        if adaptive:
+            cost = 2 if criterion == "aic" else np.log(max(sample.total, np.e))
+            cells |= Grid(problems, setup_for, cost, across_sizes).solve(advance)
+        else:
+            cells |= _fit_apart(problems, setup_for, advance)
+    results = {cell: fit if isinstance(fit, Fit) else str(fit) for cell, fit in cells.items()}
+    if not any(isinstance(result, Fit) for result in results.values()):
+        simplest = next(iter(results.values()))
+        raise FitError(f"No model could be fitted. The simplest failed thus: {simplest}")
+    selection = Selection(results, criterion, across_sizes)
+    for message in selection.best.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return selection

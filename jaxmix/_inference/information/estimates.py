@@ -1,0 +1,272 @@
+"""Information estimates, and the standard errors that follow: Basford et al. (1997)."""
+
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._display import Displayable, Section
+from ..._engine.processes import agree
+from ..._errors import FitError, FitWarning, InputError
+from ..._records.mixture import Mixture, Params
+from ..._result.estimate import training_of
+from ..._result.fit import Fit
+from ..._validation import one_of, seed_value, whole
+from ..common import Interval, agree_on, errors_section, normal_interval, parameter_frame
+from .fixed import free_directions
+from .matrices import (
+    MONTE_CARLO_BATCHES,
+    expected_batches,
+    jacobian,
+    prior_curvature,
+    require_room,
+    summed_information,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+METHODS = ("hessian", "outer_product", "sandwich", "expected", "separated")
+DEFAULT_DRAWS = 100_000
+# Eigenvalues this small, relative to the largest after scaling, are rounding error.
+SINGULAR = 1e-11
+FEWEST_ROWS = 1e-3
+REASONS = {
+    "singular": "the rows do not determine all {q} parameters. Use more rows, fewer components "
+    "or a simpler covariance model",
+    "indefinite": "the fit is a saddle or a ridge of the likelihood, not a maximum. Search more "
+    "starts, or use fewer components",
+    "boundary": "a proportion is nearly zero, where the large-sample theory fails. Use fewer "
+    "components",
+}
+
+
+class Spectrum(NamedTuple):
+    """The eigensystem of a matrix scaled to a unit diagonal, so that units do not matter."""
+
+    unit: np.ndarray
+    values: np.ndarray
+    vectors: np.ndarray
+    free: np.ndarray | None = None  # a basis of the directions that count, if not all do
+
+    @classmethod
+    def of(
+        cls, matrix: np.ndarray, free: np.ndarray | None, floor: np.ndarray | float = 0.0
+    ) -> "Spectrum":
+        matrix = matrix if free is None else free.T @ matrix @ free
+        unit = np.sqrt(np.maximum(np.abs(np.diag(matrix)), np.resize(floor, len(matrix))))
+        unit = np.where(unit > 0, unit, 1)
+        return cls(unit, *np.linalg.eigh(matrix / unit / unit[:, None]), free)
+
+    @property
+    def status(self) -> str:
+        least, bound = self.values[0], SINGULAR * np.abs(self.values).max()
+        return "ok" if least > bound else "indefinite" if least < -100 * bound else "singular"
+
+    @property
+    def inverse_root(self) -> np.ndarray:
+        """R with R R' the inverse."""
+        root = self.vectors / self.unit[:, None] / np.sqrt(self.values)
+        return root if self.free is None else self.free @ root
+
+
+class Information(Displayable):
+    """An information matrix over the model's free parameters, in the user's units.
+
+    `status` is "ok", "singular", "indefinite" or "boundary". Unless it is "ok", `reason` explains,
+    and asking for `covariance`, `standard_errors` or `interval` raises FitError.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        method: str,
+        working: np.ndarray,
+        free: np.ndarray | None,
+        status: str | None = None,
+        batches: np.ndarray | None = None,
+    ) -> None:
+        training = training_of(fit)
+        self._fit, self._training, self._working, self._batches = fit, training, working, batches
+        self.method = method
+        self.names, self._units = training.problem.chart.describe(
+            training.layout, training.problem.scaling.scale
+        )
+        # Scaling must not blow up the rounding error that stands for a flat proportion.
+        floor = (np.arange(len(working)) < training.problem.chart.n_proportions) * float(fit.n_rows)
+        self._spectrum = Spectrum.of(working, free, floor)
+        at_edge = (
+            training.problem.chart.free_proportions
+            and fit.proportions.min() * fit.n_rows < FEWEST_ROWS
+        )
+        self.status = "boundary" if at_edge else status or self._spectrum.status
+        self.reason = None
+        if self.status != "ok":
+            state = "at a boundary" if at_edge else self.status
+            cause = REASONS[self.status].format(q=len(working))
+            self.reason = f"The {method.replace('_', ' ')} information is {state}: {cause}."
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self._working / self._units / self._units[:, None]
+
+    @property
+    def condition_number(self) -> float:
+        """After scaling to a unit diagonal. Infinite unless the matrix is positive definite."""
+        values = self._spectrum.values
+        return float(values[-1] / values[0]) if self.status == "ok" else float("inf")
+
+    @property
+    def _root(self) -> np.ndarray:
+        if self.reason is not None:
+            raise FitError(self.reason)
+        return self._spectrum.inverse_root
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The inverse of `matrix`, with any variance that rests on its floor held fixed."""
+        root = self._root * self._units[:, None]
+        return root @ root.T
+
+    @cached_property
+    def _slopes(self) -> Mixture:
+        return jacobian(self._training)
+
+    def _errors_from(self, root: np.ndarray) -> Params:
+        errors = jax.tree.map(lambda slopes: np.linalg.norm(slopes @ root, axis=-1), self._slopes)
+        return self._training.family.shown(self._training.problem.to_user(errors, differences=True))
+
+    @cached_property
+    def standard_errors(self) -> Params:
+        """Of every proportion, mean and covariance entry; zero for those that the model fixes."""
+        return self._errors_from(self._root)
+
+    @property
+    def matrix_error(self) -> np.ndarray:
+        """The Monte Carlo error of each entry of `matrix`; zero unless it was simulated."""
+        if self._batches is None:
+            return np.zeros_like(self._working)
+        error = self._batches.std(0, ddof=1) / np.sqrt(len(self._batches))
+        return error / self._units / self._units[:, None]
+
+    @cached_property
+    def monte_carlo_error(self) -> Params:
+        """The Monte Carlo error of `standard_errors`, by leaving out one batch at a time."""
+        errors = self.standard_errors
+        if self._batches is None:
+            return jax.tree.map(np.zeros_like, errors)
+        k = len(self._batches)
+        spectra = [
+            Spectrum.of((k * self._working - batch) / (k - 1), self._spectrum.free)
+            for batch in self._batches
+        ]
+        if any(spectrum.status != "ok" for spectrum in spectra):
+            raise FitError("Too few rows were simulated to judge their error. Raise draws.")
+        others = [self._errors_from(spectrum.inverse_root) for spectrum in spectra]
+        return jax.tree.map(lambda *values: np.sqrt(k - 1) * np.std(values, 0), *others)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Wald intervals, (low, high), each shaped like `Params`."""
+        return normal_interval(self._fit.params, self.standard_errors, level)
+
+    def to_frame(self) -> "DataFrame":
+        return parameter_frame(self._fit, {"standard_error": self.standard_errors})
+
+    def _notes(self) -> tuple[str, ...]:
+        if self.reason is not None:
+            return (self.reason,)
+        if self._batches is None:
+            return ()
+        errors = self.standard_errors.means
+        worst = (self.monte_carlo_error.means[errors > 0] / errors[errors > 0]).max()
+        return (
+            f"The expected information is simulated: its errors of means are good to {worst:.1%}.",
+        )
+
+    def _sections(self) -> list[Section]:
+        errors = self.standard_errors if self.status == "ok" else None
+        return [errors_section(self._fit, {self.method: errors}, self._notes())]
+
+
+def require_root(fit: Fit) -> None:
+    """Large-sample theory holds only at a root of the likelihood equation."""
+    if not training_of(fit).problem.sample.all_classified and fit.method == "cem":
+        raise InputError(
+            "A CEM fit is not a root of the likelihood equation, so information-based errors do "
+            "not apply to it. Use jm.bootstrap."
+        )
+    if not fit.converged:
+        message = (
+            "The fit did not converge, so its errors may be wrong. Fit with a larger max_iter."
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+
+class Estimator:
+    """A fit's information estimates, computing what they share only once."""
+
+    def __init__(self, fit: Fit, draws: int, seed: int) -> None:
+        require_root(fit)
+        self.fit, self.training = fit, training_of(fit)
+        self.draws = whole("draws", draws, MONTE_CARLO_BATCHES)
+        self.seed = seed_value(seed)
+        agree_on(fit, "information", self.draws, self.seed)
+        require_room(self.training.problem.chart)
+        self.data = self.training.problem.data()
+        self.prior = prior_curvature(self.training)
+        self.free = free_directions(self.training)
+        self.sums: dict[str, np.ndarray] = {}
+
+    def summed(self, method: str) -> np.ndarray:
+        if method not in self.sums:
+            chart = self.training.problem.chart
+            self.sums[method] = summed_information(chart, self.training.centre, self.data, method)
+            if method == "outer_product" and self.training.pins:
+                slopes = jacobian(self.training).components
+                self.sums[method] += self.training.pins.unseen_scores(slopes)
+        return self.sums[method]
+
+    def sandwich(self) -> Information:
+        bread, meat = self.estimate("hessian"), Spectrum.of(self.summed("outer_product"), self.free)
+        if bread.status != "ok" or meat.status != "ok":
+            # There is no sandwich; the matrix at fault stands in its place.
+            if bread.status != "ok":
+                return Information(self.fit, "sandwich", bread._working, self.free, bread.status)
+            return Information(
+                self.fit, "sandwich", self.summed("outer_product"), self.free, "singular"
+            )
+        half = bread._working @ meat.inverse_root
+        return Information(self.fit, "sandwich", half @ half.T, self.free)
+
+    def estimate(self, method: str) -> Information:
+        agree("estimate", method)
+        if one_of("method", method, METHODS) == "sandwich":
+            return self.sandwich()
+        if method == "expected":
+            batches = expected_batches(self.training, self.draws, self.seed)
+            batches = batches + self.prior
+            return Information(self.fit, method, batches.mean(0), self.free, batches=batches)
+        return Information(self.fit, method, self.summed(method) + self.prior, self.free)
+
+
+def information(
+    fit: Fit, method: str = "hessian", *, draws: int = DEFAULT_DRAWS, seed: int = 0
+) -> Information:
+    """An estimate of the information about the model's free parameters.
+
+    Args:
+        method: "hessian" (the exact observed information, H), "outer_product" (of the rows'
+            scores, J), "sandwich" (H J^-1 H), "expected" (by simulation from the fit), or
+            "separated" (as if the posteriors were known memberships).
+        draws, seed: The rows simulated for "expected".
+    """
+    return Estimator(fit, draws, seed).estimate(method)
+
+
+def standard_errors(
+    fit: Fit, method: str = "hessian", *, draws: int = DEFAULT_DRAWS, seed: int = 0
+) -> Params:
+    """Standard errors shaped like `Params`. Raises FitError if the information has no inverse."""
+    return Estimator(fit, draws, seed).estimate(method).standard_errors

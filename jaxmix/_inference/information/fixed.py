@@ -1,0 +1,24 @@
+"""Treat the parameters that rest on a bound as fixed."""
+
+import numpy as np
+
+from ..._result.model import Training
+from .matrices import jacobian
+
+
+def free_directions(training: Training, unconstrained: bool = False) -> np.ndarray | None:
+    """A (q, fewer) basis of the changes of coordinates that leave such parameters alone.
+
+    None if there are none. Coordinates that play no part keep their places, in order.
+    """
+    if training.pins is None:
+        return None
+    from scipy.linalg import qr, solve_triangular
+
+    constraints, size = training.pins.constraints(jacobian(training, unconstrained).components)
+    triangle, order = qr(constraints, mode="r", pivoting=True)
+    rank = int((np.abs(np.diag(triangle)) > 1e-7 * abs(triangle[0, 0])).sum())
+    basis = np.eye(len(size))
+    tied = -solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    basis[np.ix_(order[:rank], order[rank:])] = np.where(np.abs(tied) > 1e-12, tied, 0)
+    return (basis / size[:, None] * size)[:, np.sort(order[rank:])]

@@ -1,0 +1,90 @@
+"""Compute information matrices in working units, a slab of rows at a time."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from ..._core.information import Chart, chart_jacobian, likelihood_information, prior_information
+from ..._core.sampling import draw_sample
+from ..._engine import workers
+from ..._engine.programs import Program
+from ..._engine.tiling import dividing_chunk, padded, require_memory
+from ..._records.mixture import Data, Kernel, Mixture
+from ..._result.model import Training
+
+MONTE_CARLO_BATCHES = 20
+SLAB_FLOPS = 2e9
+
+
+_slab_information = Program(likelihood_information, n_static=3)
+_prior_information = Program(prior_information, n_static=1)
+_jacobian = Program(chart_jacobian, n_static=2)
+
+
+def require_room(chart: Chart) -> None:
+    q = chart.size
+    needed = 8.0 * q * (12 * q + 40 * chart.g * (chart.family.cost.stored))
+    what = f"The information for {q:,} parameters"
+    require_memory(needed, what, "Use jm.bootstrap, or a simpler covariance model.")
+
+
+def jacobian(training: Training, unconstrained: bool = False) -> Mixture:
+    chart, centre = training.problem.chart, training.centre
+    return jax.device_get(workers.interruptibly(lambda: _jacobian(chart, unconstrained, centre)))
+
+
+def summed_information(chart: Chart, centre: Mixture, data: Data, method: str) -> np.ndarray:
+    """Slabs share the cores, and each is short enough for Ctrl-C to be felt."""
+    data = data._replace(constants=None)
+    n, q = len(data.weights), chart.size
+    row_flops = 8 * q * chart.g * (chart.family.cost.stored + 10)
+    slab = min(n, 1 << max(8, int(SLAB_FLOPS / row_flops).bit_length() - 1))
+    kernel = Kernel(chunk=dividing_chunk(slab, min(512, max(64, (1 << 17) / (q * chart.g)))))
+
+    def rows_from(first: int, field: np.ndarray) -> np.ndarray:
+        rows = field[..., first : first + slab]
+        return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, slab - rows.shape[-1])])
+
+    def job(firsts: range) -> np.ndarray:
+        total = np.zeros((q, q))
+        for first in firsts:
+            workers.stop_if_cancelled()
+            rows = data.map_rows(partial(rows_from, first))
+            total += np.asarray(_slab_information(chart, kernel, method, centre, rows))
+        return total
+
+    # Each job keeps one running sum, so memory does not grow with the number of slabs.
+    jobs = min(workers.width(), -(-n // slab))
+    return np.sum(workers.spread(job, [range(k * slab, n, jobs * slab) for k in range(jobs)]), 0)
+
+
+def prior_curvature(training: Training) -> np.ndarray | float:
+    if not training.options.prior:
+        return 0.0
+    given = training.problem.chart, training.centre, training.problem.constants
+    return np.asarray(workers.interruptibly(lambda: _prior_information(*given)))
+
+
+def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
+    """Independent estimates of the expected information: outer products of simulated scores.
+
+    The simulated rows follow the sample's design: its classified rows and its absent cells.
+    """
+    sample, size = training.problem.counted, -(-draws // MONTE_CARLO_BATCHES)
+    cumulative = np.cumsum(sample.row_weights)
+
+    def batch(index: int) -> np.ndarray:
+        generator = np.random.default_rng([seed, index])
+        positions = (np.arange(size) + generator.random()) * (cumulative[-1] / size)
+        design = sample.take(np.searchsorted(cumulative[:-1], positions, "right"))
+        fixed = design.labels if training.problem.separate else None
+        values, origins = draw_sample(training.family, training.centre, size, generator, fixed)
+        values[np.isnan(design.values)] = np.nan
+        data = Data(padded(values.T), padded(np.full(size, sample.total / size)))
+        if design.labels is not None:
+            labels = np.where(design.labels >= 0, origins, -1).astype(np.int32)
+            data = data._replace(labels=padded(labels, -1))
+        return summed_information(training.problem.chart, training.centre, data, "outer_product")
+
+    return np.stack(workers.spread(batch, range(MONTE_CARLO_BATCHES)))

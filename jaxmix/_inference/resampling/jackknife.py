@@ -1,0 +1,115 @@
+"""The delete-one jackknife, as row weights over shared data."""
+
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from ..._arrays import pick
+from ..._display import Displayable, Section
+from ..._errors import FitError, FitWarning
+from ..._progress import Progress
+from ..._records.mixture import Params
+from ..._result.estimate import training_of
+from ..._result.fit import Fit
+from ..common import Interval, errors_section, normal_interval, parameter_frame
+from .replicates import refit_resamples
+from .resamples import strata_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Deleting a row moves an estimate by about 1/n, and the bias multiplies that by n.
+TIGHT_TOL = 1e-14
+
+
+def failure_note(failures: dict[str, int], total: int) -> str:
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in failures.items())
+    return f"{sum(failures.values()):,} of {total:,} replicates failed ({causes})"
+
+
+class Jackknife(Displayable):
+    """Refits with one row left out. `replicates` stacks those of the rows in `rows`."""
+
+    def __init__(self, fit: Fit, most_rows: int | None = None, progress: Progress = None) -> None:
+        training = training_of(fit)
+        sample, strata = training.problem.counted, strata_of(fit)
+        rows = np.arange(len(sample))
+        if most_rows is not None and len(rows) > most_rows:
+            rows = np.sort(np.random.default_rng(0).choice(rows, most_rows, replace=False))
+        tol = min(TIGHT_TOL, training.options.tol)
+        # The last refit leaves out nothing: it is the fit itself, converged as tightly as the rest.
+        refits = refit_resamples(fit, "jackknife", np.append(rows, -1), progress=progress, tol=tol)
+        self._fit, self._whole, refits = fit, pick(refits, -1), pick(refits, slice(-1))
+        self.failures, self.n_failed = refits.failures, int((~refits.converged).sum())
+        if refits.converged.sum() < 2:
+            raise FitError(f"{failure_note(self.failures, len(rows))}. Try a simpler model.")
+        self._refits, rows = pick(refits, refits.converged), rows[refits.converged]
+        self.rows = np.flatnonzero(training.problem.sample.row_weights)[rows]
+        self._shown = training.family.shown
+        # Rows that failed or were skipped are stood in for by the others of their stratum.
+        members = (strata[rows] == np.unique(strata[rows])[:, None]) * sample.row_weights[rows]
+        self._shares = members / members.sum(1, keepdims=True)
+        self._sizes = np.bincount(strata, sample.weights)[np.unique(strata[rows])]
+
+    def _moment(self, values: np.ndarray, power: int) -> np.ndarray:
+        """The sum over strata and rows of (influence / stratum size) ** power."""
+        total = np.zeros(values.shape[1:])
+        for shares, size in zip(self._shares, self._sizes, strict=True):
+            influence = np.tensordot(shares, values - values[0], 1) - (values - values[0])
+            total += (
+                size * np.tensordot(shares, influence**power, 1) * (1 - 1 / size) ** (power - 1)
+            )
+        return total
+
+    def _bias_of(self, values: np.ndarray, whole: np.ndarray | float) -> np.ndarray:
+        return np.tensordot((self._sizes - 1) @ self._shares, values - whole, 1)
+
+    def _acceleration(self, values: np.ndarray) -> np.ndarray:
+        spread = np.ptp(values, axis=0)
+        values = values / np.where(spread > 0, spread, 1)
+        variance = self._moment(values, 2)
+        return self._moment(values, 3) / (6 * np.where(variance > 0, variance, 1) ** 1.5)
+
+    @cached_property
+    def replicates(self) -> Params:
+        return self._shown(self._refits.mixture)
+
+    @cached_property
+    def standard_errors(self) -> Params:
+        return self._shown(
+            jax.tree.map(lambda x: np.sqrt(self._moment(x, 2)), self._refits.mixture)
+        )
+
+    @cached_property
+    def bias(self) -> Params:
+        """Quenouille's estimate."""
+        return self._shown(jax.tree.map(self._bias_of, self._refits.mixture, self._whole.mixture))
+
+    def interval(self, level: float = 0.95) -> Interval:
+        return normal_interval(self._fit.params, self.standard_errors, level)
+
+    def to_frame(self) -> "DataFrame":
+        return parameter_frame(
+            self._fit, {"standard_error": self.standard_errors, "bias": self.bias}
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        note = failure_note(self.failures, len(self.rows) + self.n_failed)
+        return (
+            (f"{note} and are left out, so the errors may be too small.",) if self.n_failed else ()
+        )
+
+    def _sections(self) -> list[Section]:
+        return [errors_section(self._fit, {"jackknife": self.standard_errors}, self.warnings)]
+
+
+def jackknife(fit: Fit, *, progress: Progress = None) -> Jackknife:
+    """Standard errors and biases from leaving out each row in turn. Refits start from the fit."""
+    result = Jackknife(fit, progress=progress)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result

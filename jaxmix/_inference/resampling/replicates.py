@@ -1,0 +1,191 @@
+"""Refit resamples through the engine, and match their components back to the fit's."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._arrays import Tensor, concatenate, overwritten, pick
+from ..._core.family import Family
+from ..._core.matching import best_matching
+from ..._core.numerics import argmax_over_components, einsum, indicators, softmax_over_components
+from ..._core.rows import sum_over_rows
+from ..._core.step import log_proportions
+from ..._engine import workers
+from ..._engine.blocks import map_batch, split
+from ..._engine.tiling import require_memory
+from ..._progress import Progress, tracking
+from ..._records.mixture import Data, Kernel, Mixture, Part, Status
+from ..._result.estimate import training_of
+from ..._result.fit import Fit
+from ..._search.batch import Pool, Runs, Setup
+from ..._search.climb import climb
+from ..._search.fixed_starts import SCHEDULES, deterministic, search
+from ..._search.judging import spurious_runs, weigh
+from ..allocation.rates import ratios
+from ..common import agree_on, setup_near
+from .resamples import Resampler, resampler
+
+Result = TypeVar("Result")
+FITS_AT_A_TIME = 8192
+
+
+class Tally(NamedTuple, Generic[Tensor]):
+    """Sums over the rows that a replicate has to allocate."""
+
+    certainty: Annotated[Tensor, "g"]  # the largest posteriors, by allocated component
+    mass: Annotated[Tensor, "g"]  # all posteriors
+    allocated: Annotated[Tensor, "g g"]  # rows by origin and allocated component
+    overlap: Annotated[Tensor, "g g"]  # posteriors by origin and component
+
+
+class Replicates(NamedTuple):
+    """Refits in the fit's component order, failed ones included."""
+
+    mixture: Mixture  # in the user's units
+    status: np.ndarray
+    spurious: np.ndarray
+    relabelled: np.ndarray
+    estimated: Annotated[np.ndarray, "fits g+1"]  # T_i, then T
+    true: Annotated[np.ndarray, "fits g+1"]  # P_i, then P
+    observed: Annotated[np.ndarray, "fits g+1"]  # whether the replicate had any row of that origin
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
+
+    @property
+    def failures(self) -> dict[str, int]:
+        kinds, counts = np.unique(self.status[~self.converged], return_counts=True)
+        return {Status(kind).label: int(n) for kind, n in zip(kinds, counts, strict=True)}
+
+
+def _tally(
+    static: tuple[Family, Kernel, bool],
+    shared: Part,
+    own: tuple[tuple[Part, Array | None], Mixture],
+) -> Tally:
+    (family, kernel, all_classified), ((mine, origins), (proportions, components)) = static, own
+    factors, logs, g = family.factorise(components), log_proportions(proportions), len(proportions)
+
+    def summarise(chunk: Data, first: Array | int) -> Tally:
+        joint = family.log_joint(factors, logs, family.view(chunk.values))
+        posterior, winners = softmax_over_components(joint)[0], argmax_over_components(joint)[0]
+        counted = 1 if chunk.labels is None or all_classified else chunk.labels < 0
+        if origins is None:
+            by_origin = winners * chunk.weights
+        else:
+            by_origin = lax.dynamic_slice_in_dim(origins, first, len(chunk.weights), -1)
+            if by_origin.ndim == 1:
+                by_origin = indicators(by_origin, g, joint.dtype) * chunk.weights
+        shares = jnp.concatenate([winners * posterior, winners, posterior])
+        sums = einsum("on,kn->ok", by_origin * counted, shares)
+        return Tally(
+            sums[:, :g].sum(0), sums[:, 2 * g :].sum(0), sums[:, g : 2 * g], sums[:, 2 * g :]
+        )
+
+    return sum_over_rows(summarise, mine.joined(shared), kernel)
+
+
+def searching(setup: Setup) -> Setup:
+    """The setup for a search on resamples, where a given start or a hierarchy has no meaning."""
+    return setup if setup.options.init in SCHEDULES else setup.changed(init="mixed")
+
+
+def _refit(setup: Setup, pool: Pool, from_fit: Mixture, starts: int) -> tuple[Runs, np.ndarray]:
+    source = np.arange(len(pool.totals))
+    runs = climb(deterministic(setup), pool, from_fit, source, recheck=False)
+    spurious = spurious_runs(setup, pool, runs, source)
+    if starts == 1:
+        return runs, spurious
+    found = search(searching(setup), pool, starts - 1)
+    rivals = pick(found.runs, (source, found.best))
+    # A rival that only ties would relabel the replicate for nothing.
+    if setup.options.ranked:
+        wins = weigh(setup, pool, rivals, source) > weigh(setup, pool, runs, source) + 1e-2
+    else:
+        wins = (rivals.objective > runs.objective + 1e-7) | spurious | ~runs.sound
+    wins &= found.best >= 0
+    runs = overwritten(runs, wins, pick(rivals, wins))
+    return runs, spurious_runs(setup, pool, runs, source)
+
+
+def over_resamples(
+    source: Resampler,
+    indices: np.ndarray | range,
+    starts: int,
+    job: Callable[[Pool, Array | None], Result],
+    progress: Progress,
+) -> Result:
+    """Draw the resamples a block at a time, and concatenate what `job` makes of each block."""
+    tiling = source.tiling
+    size = max(1, min(tiling.capacity, 64 * tiling.lanes, FITS_AT_A_TIME // starts))
+    blocks = split(len(indices), size, max(1, tiling.lanes // starts))
+    with tracking(progress, len(indices), "replicates") as advance:
+        results = workers.spread(
+            lambda block: job(*source.draw(np.asarray(indices[block.start : block.stop]))),
+            blocks,
+            lambda block: advance(len(block)),
+        )
+    return concatenate(results)
+
+
+def refit_resamples(
+    fit: Fit,
+    kind: str,
+    indices: np.ndarray | range,
+    *,
+    seed: int = 0,
+    starts: int = 1,
+    progress: Progress = None,
+    **changed_options: object,
+) -> Replicates:
+    training, g = training_of(fit), fit.n_components
+    agree_on(fit, "resample", kind, indices, seed, starts, changed_options)
+    needed = 8.0 * len(indices) * 4 * (g * (training.family.cost.stored + 4))
+    require_memory(needed, f"{len(indices):,} replicates", "Use fewer.")
+    setup = setup_near(training).changed(seed=seed, **changed_options)
+    source, centre = resampler(fit, setup, kind, seed), training.centre
+    # Classified rows pin their components, so only the others can switch.
+    labels = training.problem.counted.labels
+    pinned = np.diag(np.isin(np.arange(g), [] if labels is None else labels)) * 2 * source.total
+    lone = np.isin(
+        np.arange(g), training.pins.components if setup.bounded and training.pins else []
+    ) & ~pinned.any(1)
+
+    def job(pool: Pool, origins: Array | None) -> Replicates:
+        static = (
+            training.family.tuned(setup.careful),
+            Kernel(source.tiling.chunk),
+            training.problem.sample.all_classified,
+        )
+        each, own = np.arange(len(pool.totals)), (pool.owned, origins)
+        tallied = partial(map_batch, _tally, static, source.tiling, pool.shared, own, each)
+        from_fit = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (len(each), *leaf.shape)), centre
+        )
+        if lone.any():  # a resample without an outlier gives its component a proportion of zero
+            absent = lone & (tallied(from_fit).mass < 1e-6)
+            from_fit = from_fit._replace(proportions=np.where(absent, 0, centre.proportions))
+        runs, spurious = _refit(setup, pool, from_fit, starts)
+        mixture = overwritten(runs.mixture, ~runs.sound, centre)
+        tally = tallied(mixture)
+        order = best_matching(tally.overlap + pinned)
+        matched = each[:, None], order
+        origin_counts = tally.allocated.sum(2)
+        correct = np.take_along_axis(tally.allocated, order[..., None], 2)[..., 0]
+        return Replicates(
+            training.problem.to_user(pick(mixture, matched)),
+            runs.status,
+            spurious,
+            (order != np.arange(g)).any(1),
+            ratios(tally.certainty[matched], tally.mass[matched]),
+            ratios(correct, origin_counts),
+            ratios(origin_counts, origin_counts) > 0,
+        )
+
+    return over_resamples(source, indices, starts, job, progress)

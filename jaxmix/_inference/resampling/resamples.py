@@ -1,0 +1,197 @@
+"""Draw resamples on the device. Resample i comes from fold_in(key, i).
+
+A parametric resample has rows of its own. The other kinds are row weights over the shared data.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Annotated, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._arrays import PyTree, Tensor
+from ..._core.family import Family
+from ..._core.numerics import draw_categories
+from ..._core.posteriors import log_joints, posteriors
+from ..._core.sampling import draw_rows
+from ..._engine.blocks import map_block
+from ..._engine.programs import seed_key
+from ..._engine.tiling import Tiling, choose_tiling, padded, require_memory
+from ..._engine.workers import cores
+from ..._errors import InputError
+from ..._records.grain import Grain
+from ..._records.mixture import Data, Mixture, Part
+from ..._records.sample import Sample
+from ..._result.estimate import model_of, training_of
+from ..._result.fit import Fit
+from ..._search.batch import Pool, Setup
+
+RESAMPLE_STREAM = 2
+
+
+class Population(NamedTuple, Generic[Tensor]):
+    key: Annotated[Tensor, "2"]
+    source: Mixture  # with components as `Family.source` gives them
+    design: Data  # of a resample: its weights and labels, and values that show its absent cells
+    lattice: tuple[Tensor, Tensor] | None  # a recorded row and each cell's step, to round draws to
+
+
+class Units(NamedTuple, Generic[Tensor]):
+    """The sample as single observations, sorted into the strata that are resampled apart."""
+
+    key: Annotated[Tensor, "2"]
+    row: Annotated[Tensor, "units"]
+    stratum: Annotated[Tensor, "units"]
+    first: Annotated[Tensor, "units"]  # unit of its stratum
+    size: Annotated[Tensor, "units"]  # of its stratum; zero in padding
+    posterior: Annotated[Tensor, "g n"]
+
+
+def _parametric(
+    static: tuple[Family, bool], population: Population, index: Array
+) -> tuple[Part, Array]:
+    (family, separate), (key, source, (gaps, weights, labels, _), lattice) = static, population
+    key, fixed = jax.random.fold_in(key, index), labels if separate else None
+    values, origins = draw_rows(family, key, source, len(weights), fixed)
+    if lattice is not None:
+        origin, step = lattice
+        values = origin + step * jnp.round((values - origin) / step)
+    if gaps.size:
+        values = jnp.where(jnp.isnan(gaps), jnp.nan, values)
+    redrawn = None if labels is None or separate else jnp.where(labels >= 0, origins, -1)
+    return Part(values, labels=redrawn), origins
+
+
+def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
+    """Row weights (n,), and their split by origin (g, n), drawn from the posteriors."""
+    uniforms = jax.random.uniform(jax.random.fold_in(units.key, index), (len(units.row), 2)).T
+    if kind == "nonparametric":
+        rows = units.row[units.first + (uniforms[0] * units.size).astype(jnp.int32)]
+        masses = (units.size > 0).astype(float)
+    else:  # Dirichlet weights, as normalised exponentials
+        rows, masses = units.row, -jnp.log1p(-uniforms[0]) * (units.size > 0)
+        totals = jnp.zeros(len(units.posterior) + 1).at[units.stratum].add(masses)
+        masses = masses * units.size / totals[units.stratum]
+    origins = draw_categories(units.posterior[:, rows], uniforms[1])
+    by_origin = jnp.zeros_like(units.posterior).at[origins, rows].add(masses)
+    return Part(weights=by_origin.sum(0)), by_origin
+
+
+def _less_one(_: str, weights: Array, index: Array) -> tuple[Part, None]:
+    return Part(weights=weights - (jnp.arange(len(weights)) == index)), None
+
+
+def whole_frequencies(sample: Sample, what: str) -> np.ndarray:
+    weights = sample.row_weights
+    fractional = np.flatnonzero(np.abs(weights - weights.round()) > 1e-9)
+    if fractional.size:
+        raise InputError(
+            f"{what} treats sample_weight as counts of rows, and one weight is "
+            f"{weights[fractional[0]]:g}. Use whole numbers, the parametric "
+            "bootstrap, or the sandwich."
+        )
+    return weights.round().astype(np.int64)
+
+
+def strata_of(fit: Fit) -> np.ndarray:
+    """Sampling fixes the number of classified rows, and if separate, the number in each class."""
+    training = training_of(fit)
+    labels = training.problem.counted.labels
+    if labels is None:
+        return np.zeros(len(training.problem.counted), np.int32)
+    return (labels + 1 if training.problem.separate else labels >= 0).astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    function: Callable[..., tuple[Part, Array | None]]
+    static: Hashable
+    source: PyTree
+    shared: Part
+    total: float
+    tiling: Tiling
+    grain: Grain | None
+
+    def draw(self, indices: np.ndarray) -> tuple[Pool, Array | None]:
+        """At most a block of resamples, and the origins of their rows."""
+        block = np.zeros(self.tiling.capacity, np.int32)
+        block[: len(indices)] = indices
+        lanes = self.tiling.lanes
+        owned, origins = map_block(
+            self.function, self.static, lanes, self.source, block, len(indices)
+        )
+        return Pool(self.shared, owned, np.full(len(indices), self.total), self.grain), origins
+
+
+def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Population:
+    training = training_of(fit)
+    # Rounding the running total keeps the number of rows right when weights are fractional.
+    counts = np.diff(np.cumsum(training.problem.counted.row_weights).round(), prepend=0).astype(int)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    if len(rows) <= fit.n_components:
+        raise InputError(
+            f"sample_weight sums to {training.problem.counted.total:g}, which is the size of each "
+            "resample. Give the weights as frequencies."
+        )
+    design = Data(
+        padded(data.values[:, rows]) if training.layout.structured else np.zeros(0),
+        padded(np.ones(len(rows))),
+        None if data.labels is None else padded(data.labels[rows], -1),
+    )
+    source, lattice = training.family.source(training.centre.components), None
+    if training.pins:  # where the floor holds a spread up, the draws get only what the rows have
+        source = training.pins.narrowed(source)
+    if rounded:
+        lattice = data.values[:, :1], np.resize(training.problem.grain.step, (len(data.values), 1))
+    return Population(key, Mixture(fit.proportions, source), design, lattice)
+
+
+def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
+    sample, strata = training_of(fit).problem.counted, strata_of(fit)
+    row = np.repeat(np.arange(len(sample)), whole_frequencies(sample, f"The {kind} bootstrap"))
+    row = row[np.argsort(strata[row], kind="stable")]
+    stratum = strata[row]
+    sizes = np.bincount(stratum)
+    joints = log_joints(
+        model_of(fit).family, model_of(fit).mixture, sample.values, labels=sample.labels
+    )
+    posterior = padded(posteriors(joints, len(sample), fit.n_components).T)
+    fields = row, stratum, (np.cumsum(sizes) - sizes)[stratum], sizes[stratum]
+    row, stratum, first, size = (padded(field.astype(np.int32), 0) for field in fields)
+    return Units(key, row, np.where(size > 0, stratum, stratum[0]), first, size, posterior)
+
+
+def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = False) -> Resampler:
+    """`kind` is a kind of bootstrap, or "jackknife", whose resample i leaves out row i.
+
+    With `rounded`, parametric draws are recorded as coarsely as the sample was.
+    """
+    training = training_of(fit)
+    sample, key = training.problem.counted, seed_key(seed, RESAMPLE_STREAM)
+    d = sample.values.shape[1]
+    width = {"parametric": 2 * d + 2, "jackknife": 2}.get(kind, 3 * fit.n_components + 4)
+    rows = len(sample) if kind == "jackknife" else sample.total
+    what = f"Resampling {sample.total:,.0f} rows"
+    needed = 8 * (rows * width * cores() + sample.values.size)
+    require_memory(needed, what, "Use jm.standard_errors, which is accurate with so many rows.")
+    data, grain = training.problem.data(), training.problem.needed_grain
+    if kind == "parametric":
+        population = _population(fit, key, data, rounded)
+        design, separate = population.design, training.problem.separate
+        owned = d + (design.labels is not None and not separate)
+        tiling = choose_tiling(setup.workload(len(design.weights), owned, owns_values=True))
+        shared = Part(None, design.weights, design.labels if separate else None, data.constants)
+        static, total = (training.family, separate), design.weights.sum()
+        return Resampler(_parametric, static, population, shared, total, tiling, grain)
+    shared = Part(*data)._replace(weights=None)
+    if kind == "jackknife":
+        whole_frequencies(sample, "The jackknife")
+        tiling = choose_tiling(setup.workload(len(data.weights), 1, owns_values=False))
+        return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, tiling, grain)
+    units = _units(fit, key, kind)
+    stored = 1 + fit.n_components + len(units.row) // len(data.weights)
+    tiling = choose_tiling(setup.workload(len(data.weights), stored, owns_values=False))
+    return Resampler(_reweighted, kind, units, shared, sample.total, tiling, grain)

@@ -1,0 +1,1 @@
+"""Checks what a caller passes, once, and hands on a Problem."""

@@ -1,0 +1,143 @@
+"""Turn what a caller passes, array, list or frame, into float64 with named columns."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, Protocol, cast, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import row_chunks
+from .._engine.tiling import require_memory
+from .._errors import InputError
+
+
+@runtime_checkable
+class Frame(Protocol):
+    """A pandas or polars frame."""
+
+    @property
+    def columns(self) -> Sequence[Hashable]: ...
+    def to_numpy(self) -> np.ndarray: ...
+    def __getitem__(self, name: Hashable, /) -> ArrayLike: ...
+
+
+Columns = Frame | Mapping[str, ArrayLike | Sequence[Hashable]]
+TableLike = ArrayLike | Columns
+
+
+class Numbers(NamedTuple):
+    values: np.ndarray
+    columns: tuple[str, ...] | None  # None if the caller gave no names
+    rounding: float  # the relative rounding error of the type that they came in
+
+
+def frame_column(frame: Columns, name: str) -> object:
+    """The column that prints as `name`, from a frame or a mapping of columns."""
+    keys = list(frame.columns if isinstance(frame, Frame) else frame)
+    matches = [key for key in keys if str(key) == str(name)]
+    if len(matches) > 1:
+        raise InputError(f"Two columns are named {name!r}. Rename one of them.")
+    if not matches:
+        raise InputError(f"There is no column {name!r}. The columns are {[str(k) for k in keys]}.")
+    return frame[cast(str, matches[0])]
+
+
+def _plain_array(raw: object, what: str) -> np.ndarray:
+    if hasattr(raw, "toarray"):
+        raise InputError(f"{what} is sparse. Pass a dense array, from .toarray().")
+    if isinstance(raw, np.ma.MaskedArray) and raw.dtype.kind in "biuf":
+        return np.ma.filled(raw.astype(np.result_type(raw.dtype, np.float32)), np.nan)
+    try:
+        return np.asarray(raw)
+    except ValueError as error:
+        raise InputError(
+            f"The rows of {what} differ in length. Give each the same columns."
+        ) from error
+
+
+def is_missing(value: object) -> bool:
+    if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return True
+    return isinstance(value, float | np.floating) and value != value
+
+
+def as_floats(raw: object, what: str) -> tuple[np.ndarray, float]:
+    """An array of numbers, NaN where missing, not always a copy; and its type's rounding error."""
+    array = _plain_array(raw, what)
+    if array.dtype.kind in "biuf":
+        coarse = array.dtype.kind == "f" and array.dtype.itemsize < 8
+        return array, float(np.finfo(array.dtype if coarse else float).eps)
+    if array.dtype.name == "bfloat16":
+        return array.astype(float), 2.0**-7
+    if array.dtype.kind not in "OUS":
+        raise InputError(f"{what} has type {array.dtype}. Convert it to real numbers first.")
+    # NumPy turns a whole list to text if one entry is text; as objects, that entry stands out.
+    array = array if isinstance(raw, np.ndarray) else np.array(raw, object)
+    floats = np.empty(array.shape)
+    for place, value in np.ndenumerate(array):
+        try:
+            if isinstance(value, str | bytes):
+                raise ValueError
+            floats[place] = np.nan if is_missing(value) else float(value)
+        except (TypeError, ValueError):
+            at = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), place, strict=False))
+            shown = value.item() if isinstance(value, np.generic) else value
+            raise InputError(
+                f"{what} holds {shown!r}{' at ' + at if at else ''}, which is not a number. "
+                "Pass only numeric columns."
+            ) from None
+    return floats, float(np.finfo(float).eps)
+
+
+def _require_room(shape: tuple[int, ...]) -> None:
+    size = 8 * float(np.prod(shape, dtype=float))
+    what = f"Working on {' x '.join(f'{length:,}' for length in shape)} values"
+    cure = "Use fewer rows or columns, or a machine with more memory."
+    require_memory(2.3 * size, what, cure, on_device=1.5 * size)
+
+
+def frame_numbers(frame: Columns, columns: Sequence[str]) -> Numbers:
+    read = [as_floats(frame_column(frame, name), f"Column {name!r}") for name in columns]
+    if not read or any(values.shape != (len(read[0][0]),) for values, _ in read):
+        raise InputError("The table needs at least one column, and all of one length.")
+    _require_room((len(read[0][0]), len(read)))
+    values = np.stack([values for values, _ in read], axis=1, dtype=float)
+    return Numbers(values, tuple(columns), max(rounding for _, rounding in read))
+
+
+def read_numbers(X: TableLike, what: str = "X", copy: bool = True) -> Numbers:
+    """X as floats of any shape, with its column names if it has them."""
+    if isinstance(X, Mapping):
+        return frame_numbers(X, [str(name) for name in X])
+    if isinstance(X, Frame):
+        numbers = frame_numbers(X, [str(name) for name in X.columns])
+        # pandas numbers the columns of a frame that was given no names.
+        unnamed = list(X.columns) == list(range(len(X.columns)))
+        return numbers._replace(columns=None) if unnamed else numbers
+    values, rounding = as_floats(X, what)
+    if copy:
+        _require_room(values.shape)
+    name = getattr(X, "name", None) if values.ndim == 1 else None
+    floats = np.array(values, float, order="C") if copy else np.asarray(values, float)
+    return Numbers(floats, (name,) if isinstance(name, str) and name else None, rounding)
+
+
+def as_matrix(values: np.ndarray, what: str) -> np.ndarray:
+    if values.ndim not in (1, 2) or values.size == 0:
+        hint = " For a three-way array use jm.fit_three_way." if values.ndim == 3 else ""
+        raise InputError(
+            f"{what} must have shape (rows, columns), or (rows,) for one column, and not be empty. "
+            f"Its shape is {values.shape}.{hint}"
+        )
+    return values.reshape(len(values), -1)
+
+
+def require_finite(values: np.ndarray, column_titles: Sequence[str], what: str) -> None:
+    for rows in row_chunks(*values.shape):
+        if not np.isfinite(values[rows]).all():
+            row, column = np.argwhere(~np.isfinite(values[rows]))[0]
+            value = values[rows][row, column]
+            raise InputError(
+                f"{what} has {'NaN' if np.isnan(value) else 'infinity'} at row {rows.start + row}, "
+                f"column {column_titles[column]} (counting from 0). Remove or fill such rows."
+            )

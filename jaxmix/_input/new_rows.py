@@ -1,0 +1,88 @@
+"""Check what is handed to an existing model: rows, priors and parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.family import Family
+from .._errors import InputError
+from .._families import family_named
+from .._records.mixture import Mixture, Params
+from .._records.sample import Layout
+from .arrays import (
+    Frame,
+    TableLike,
+    as_floats,
+    as_matrix,
+    frame_numbers,
+    read_numbers,
+    require_finite,
+)
+from .structured import structured_rows
+
+
+def matching_rows(Y: TableLike, layout: Layout, family: Family) -> np.ndarray:
+    """New rows as (n, e * p), in the fit's column order."""
+    if layout.structured:
+        return structured_rows(Y, layout).values
+    if isinstance(Y, Frame | Mapping) and layout.named:
+        values = frame_numbers(Y, layout.columns).values
+    else:
+        values = read_numbers(Y, "Y", copy=False).values
+    if values.shape == (layout.p,):
+        values = values[None]
+    values = as_matrix(values, "Y")
+    if values.shape[1] != layout.p:
+        raise InputError(
+            f"Y has {values.shape[1]} columns, and the model was fitted to {layout.p}: "
+            f"{', '.join(layout.columns)}."
+        )
+    require_finite(values, layout.titles, "Y")
+    family.check_values(values, layout, "Y")
+    return values
+
+
+def checked_priors(priors: ArrayLike, n: int, g: int) -> np.ndarray:
+    shares = np.asarray(as_floats(priors, "priors")[0], float)
+    for_components = shares.shape == (g,) and (n != 2 or np.isclose(shares.sum(), 1))
+    if g == 2 and shares.shape in ((n,), ()) and not for_components:
+        shares = np.stack([shares, 1 - shares], axis=-1)
+    if shares.shape not in ((g,), (n, g)):
+        raise InputError(f"priors must have shape ({g},) or ({n}, {g}), not {shares.shape}.")
+    shares = np.broadcast_to(shares, (n, g))
+    bad = np.flatnonzero(~((shares >= 0).all(1) & (np.abs(shares.sum(1) - 1) < 1e-6)))
+    if bad.size:
+        raise InputError(
+            f"The priors for row {bad[0]} are {shares[bad[0]].tolist()}. "
+            "They must be probabilities that sum to 1."
+        )
+    return shares
+
+
+def checked_mixture(family: Family, params: Params, what: str, g: int) -> Mixture:
+    """Valid parameters as float64. With one column, the means may be a plain vector."""
+    shares, means = (np.array(as_floats(field, what)[0], float) for field in params[:2])
+    rest = params[2] if params[2] is None else as_floats(params[2], what)[0]
+    shape = family.shaped(np.empty((g, family.e * family.p))).shape
+    if family.p == 1 and means.size == np.prod(shape):
+        means = np.reshape(means, shape)
+    if (shares.shape, means.shape) != ((g,), shape):
+        raise InputError(
+            f"The proportions and means of {what} must have shapes {(g,)} and {shape}, not "
+            f"{shares.shape} and {means.shape}."
+        )
+    if not (np.isfinite(shares).all() and np.isfinite(means).all()):
+        raise InputError(f"{what} holds NaN or infinity. Give finite parameters.")
+    if (shares <= 0).any() or abs(shares.sum() - 1) > 1e-6:
+        raise InputError(f"The proportions of {what} must be positive and sum to 1: {shares}.")
+    return Mixture(shares, family.checked(Params(shares, means.reshape(g, -1), rest), what))
+
+
+def normal_population(params: object, what: str) -> tuple[Family, Mixture]:
+    """Known normal populations, of whatever size the caller's arrays have."""
+    if not isinstance(params, Params):
+        raise InputError(f"{what} must be a jm.Params, not {type(params).__name__}.")
+    shares, means = (as_floats(field, what)[0] for field in params[:2])
+    family = family_named("normal")("VVV", means.shape[-1] if means.ndim > 1 else 1)
+    return family, checked_mixture(family, params, what, shares.size)

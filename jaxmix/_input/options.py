@@ -1,0 +1,108 @@
+"""The options of a fit, checked once."""
+
+from dataclasses import fields
+from typing import TypedDict
+
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._families import family_named
+from .._progress import Progress
+from .._records.mixture import Params
+from .._records.options import (
+    ADAPTIVE,
+    DEFAULT_TOL,
+    EVIDENCE,
+    GIVEN,
+    STRATEGIES,
+    Choice,
+    Options,
+    SpuriousRule,
+)
+from .._validation import non_negative, one_of, seed_value, whole
+from .labels import Labels
+
+Start = str | Params | Labels | None
+
+
+class FitOptions(TypedDict, total=False):
+    """The keywords of `jm.fit` that other functions pass on."""
+
+    family: str
+    proportions: str
+    method: str
+    sampling: str
+    prior: bool | float
+    spurious: Choice
+    seed: int
+    tol: float
+    max_iter: int
+    accelerate: bool
+    dtype: str
+
+
+class AllOptions(FitOptions, total=False):
+    """With those that some functions take by name."""
+
+    starts: int | None
+    init: Start
+    known_labels: Labels | None
+    sample_weight: ArrayLike | None
+    progress: Progress
+
+
+def _dtype_name(dtype: object) -> object:
+    return getattr(dtype, "__name__", None) or getattr(dtype, "name", dtype)
+
+
+def _strategy(init: object, starts: int | None, method: object) -> str:
+    if init is None:
+        # Stochastic EM is a search of its own.
+        strategy = ADAPTIVE if starts is None and method != "sem" else "mixed"
+    elif isinstance(init, str):
+        strategy = one_of("init", init, STRATEGIES)
+    else:
+        strategy = GIVEN
+    if strategy == GIVEN and starts not in (None, 1):
+        raise InputError(f"A given start is one start, but starts={starts}. Leave one of them out.")
+    return strategy
+
+
+def checked_options(n_components: object, **given: object) -> Options:
+    """Options from a caller's keywords. Those left out take their defaults."""
+    defaults = {
+        f.name: f.default
+        for f in fields(Options)
+        if f.name not in ("n_components", "ridge", "floored")
+    }
+    for name in given:
+        one_of("option", name, defaults)
+    raw: dict[str, object] = {**defaults, "init": None, **given}
+    starts = None if raw["starts"] is None else whole("starts", raw["starts"])
+    choice = raw["spurious"]
+    if not isinstance(choice, SpuriousRule | None) and str(choice) != EVIDENCE:
+        raise InputError(f"spurious must be a jm.SpuriousRule, None or 'evidence', not {choice!r}.")
+    if raw["accelerate"] not in (True, False):
+        raise InputError(f"accelerate must be True or False, not {raw['accelerate']!r}.")
+    prior = raw["prior"] or 0.0
+    strategy = _strategy(raw["init"], starts, raw["method"])
+    family, tol = family_named(raw["family"]), non_negative("tol", raw["tol"])
+    return Options(
+        family=str(raw["family"]),
+        n_components=whole("The number of components", n_components),
+        covariance=family.code_for(raw["covariance"]),
+        proportions=one_of("proportions", raw["proportions"], ("free", "equal")),
+        method=one_of("method", raw["method"], ("em", "cem", "sem")),
+        starts=starts,
+        init=strategy,
+        sampling=one_of("sampling", raw["sampling"], ("mixture", "separate")),
+        seed=seed_value(raw["seed"]),
+        tol=family.tol if tol == DEFAULT_TOL else tol,
+        max_iter=whole("max_iter", raw["max_iter"], most=10**9),
+        dtype=one_of("dtype", _dtype_name(raw["dtype"]), ("float64", "float32")),
+        accelerate=bool(raw["accelerate"]),
+        prior=1.0 if prior is True else non_negative("prior", prior),
+        spurious=choice if isinstance(choice, SpuriousRule | None) else EVIDENCE,
+        # A prior does the floor's work. A veto on given starts asks for the plain likelihood.
+        floored=family.unbounded and not prior and (strategy == ADAPTIVE or choice == EVIDENCE),
+    )

@@ -1,0 +1,52 @@
+"""Check a sample against the options of its fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import InputError
+from .._records.measures import Measures
+from .._records.mixture import Mixture, Params
+from .._records.options import GIVEN, Options
+from .._records.sample import Sample
+from .labels import encode_labels
+from .new_rows import checked_mixture
+from .problem import Problem
+
+
+def _checked_partition(init: object, sample: Sample, g: int) -> np.ndarray:
+    partition = encode_labels(init, len(sample), "init", g, sample.classes)[0]
+    if sample.labels is not None:
+        partition = np.where(sample.labels >= 0, sample.labels, partition)
+    partition = partition[sample.row_weights > 0]
+    if (partition < 0).any():
+        raise InputError("init leaves some rows without a group. For those, use known_labels.")
+    groups = np.count_nonzero(np.bincount(partition))
+    if groups < g:
+        raise InputError(f"init has {groups} groups for {g} components. Give each some rows.")
+    return partition
+
+
+def pose(
+    sample: Sample, options: Options, init: object = None, measures: Measures | None = None
+) -> Problem:
+    """`measures` may be shared by the problems of one sample."""
+    if sample.all_classified:
+        options = replace(options, init=GIVEN, spurious=None)
+    problem, g = Problem(sample, options, measures), options.n_components
+    problem.family.check_values(sample.values, sample.layout, "X")
+    problem.family.check_sample(problem.measures, options)
+    if sample.all_classified:
+        problem.start = labels = np.asarray(problem.counted.labels)
+        for absent in np.setdiff1d(np.arange(g), labels)[:1]:
+            raise InputError(
+                f"Every row is classified, but none in component {absent}. "
+                "Ask for as many components as there are classes."
+            )
+    elif isinstance(init, Params):
+        shares, components = checked_mixture(problem.family, init, "init", g)
+        shares = np.full(g, 1 / g) if options.proportions == "equal" else shares / shares.sum()
+        problem.start = problem.to_working(Mixture(shares, components))
+    elif options.init == GIVEN:
+        problem.start = _checked_partition(init, sample, g)
+    return problem

@@ -1,0 +1,105 @@
+"""The one record that input hands on."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import PyTree, row_chunks
+from .._core.information import Chart
+from .._core.posteriors import Joints, likeliest, log_joints
+from .._engine.tiling import aligned_zeros, padded, padded_rows
+from .._families import family_for
+from .._records.grain import Grain
+from .._records.measures import Measures, Scaling
+from .._records.mixture import Data, Mixture
+from .._records.options import ADAPTIVE, Options
+from .._records.sample import Sample
+
+
+class Problem:
+    """A sample and the options of its fit, with the working units that suit them."""
+
+    def __init__(self, sample: Sample, options: Options, measures: Measures | None = None) -> None:
+        self.sample, self.options, self.layout = sample, options, sample.layout
+        self.measures = measures or Measures(sample.counted)
+        self.counted, self.family = self.measures.sample, family_for(options, sample.layout)
+        self.separate = options.sampling == "separate" and sample.labels is not None
+        # In working units, or a partition of the counted rows.
+        self.start: Mixture | np.ndarray | None = None
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """All that decides the fit."""
+        return self.sample.identity, self.options, self.start
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return self.family.units(self.measures, self.options)
+
+    @cached_property
+    def grain(self) -> Grain:
+        """In working units. A ridge takes the place of the floor."""
+        grain, scale = self.measures.grain(self.family.diagonal), self.scaling.scale
+        floor = grain.floor if self.options.ridge is None else np.array(self.options.ridge)
+        return grain._replace(step=grain.step / scale, floor=np.maximum(floor / scale**2, 1e-280))
+
+    @property
+    def needed_grain(self) -> Grain | None:
+        """None if only the plain likelihood is wanted, which saves measuring it."""
+        options = self.options
+        return self.grain if options.ranked or options.floored or options.init == ADAPTIVE else None
+
+    @cached_property
+    def constants(self) -> PyTree:
+        floor = self.grain.floor if self.options.floored else None
+        return self.family.constants(self.measures, self.options, self.scaling, floor)
+
+    @cached_property
+    def chart(self) -> Chart:
+        unseen = self.separate and self.sample.all_classified
+        free = self.options.proportions == "free" and not unseen
+        return Chart(self.family, self.options.n_components, free, self.separate)
+
+    def data(self, sample: Sample | None = None) -> Data:
+        """The counted rows, or some, in working units and padded with weightless rows."""
+        sample = sample or self.counted
+        n, d = sample.values.shape
+        values, weights = aligned_zeros((d, padded_rows(n))), aligned_zeros((padded_rows(n),))
+        centre, scale = self.scaling.centre, self.scaling.cell_scale
+        for rows in row_chunks(n, d):
+            values[:, :n][:, rows] = ((sample.values[rows] - centre) / scale).T
+        weights[:n] = sample.row_weights
+        labels = None if sample.labels is None else padded(sample.labels, -1)
+        return Data(values, weights, labels, self.constants)
+
+    def to_working(self, mixture: Mixture) -> Mixture:
+        return Mixture(mixture[0], self.family.rescaled(mixture[1], self.scaling, back=False))
+
+    def to_user(self, mixture: Mixture, differences: bool = False) -> Mixture:
+        scaling = (
+            self.scaling._replace(centre=0 * self.scaling.centre) if differences else self.scaling
+        )
+        return Mixture(mixture[0], self.family.rescaled(mixture[1], scaling, back=True))
+
+    @cached_property
+    def _log_jacobian(self) -> float:
+        return self.counted.n_cells * np.log(self.scaling.scale).sum()
+
+    def user_objective(self, per_row: np.ndarray) -> np.ndarray:
+        return per_row * self.counted.total - self._log_jacobian
+
+    def working_objective(self, objective: float) -> float:
+        """For each unit of weight."""
+        return (objective + self._log_jacobian) / self.counted.total
+
+    def joints(self, mixture: Mixture) -> Joints:
+        """Of all the rows, under a mixture in the user's units."""
+        values, labels = self.sample.values, self.sample.labels
+        return log_joints(self.family, mixture, values, labels=labels, separate=self.separate)
+
+    def count_sizes(self, labels: np.ndarray) -> np.ndarray:
+        sizes = np.bincount(labels, self.sample.weights, self.options.n_components)
+        return sizes.astype(int) if np.array_equal(sizes, sizes.round()) else sizes
+
+    def sizes_at(self, mixture: Mixture) -> np.ndarray:
+        return self.count_sizes(likeliest(self.joints(mixture), len(self.sample)))

@@ -1,0 +1,1 @@
+"""The records that the stages hand to one another. They do no fitting."""

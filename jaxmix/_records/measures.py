@@ -1,0 +1,88 @@
+"""A sample's location and spread, and the working units that follow from them."""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from .._arrays import row_chunks
+from .grain import Grain, column_steps, row_unit, variance_floor
+from .sample import Sample
+
+# Up to this many columns, their correlations cost next to nothing.
+FEW_COLUMNS = 64
+
+
+class Measures:
+    """Each is worked out when first asked for. Every row of the sample has some weight."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self._chunks = list(row_chunks(*sample.values.shape))
+        self._grains: dict[bool, Grain] = {}
+
+    @cached_property
+    @np.errstate(over="ignore", invalid="ignore")
+    def centre(self) -> Annotated[np.ndarray, "d"]:
+        """Structured data are centred within environments."""
+        sample, layout = self.sample, self.sample.layout
+        values, weights = sample.values, sample.row_weights
+        if not layout.structured:  # sums about a typical row stay accurate far from the origin
+            shifts = (
+                np.ascontiguousarray(weights[c]) @ (values[c] - values[0]) for c in self._chunks
+            )
+            return values[0] + sum(shifts) / sample.total
+        shares = np.repeat(sample.present, layout.p, axis=1) * weights[:, None]
+        sums, totals = (np.nan_to_num(values) * shares).sum(0), shares.sum(0)
+        if layout.means == "constant":
+            sums, totals = (
+                np.tile(a.reshape(-1, layout.p).sum(0), layout.e) for a in (sums, totals)
+            )
+        return sums / np.where(totals > 0, totals, 1)
+
+    def deviations(self, unit: np.ndarray | float) -> Iterator[Annotated[np.ndarray, "cells p"]]:
+        """A chunk at a time, in the given units and times root weights. Absent cells are zero."""
+        sample = self.sample
+        for rows in self._chunks:
+            offsets = sample.values[rows] - self.centre
+            if sample.layout.structured:
+                offsets = np.nan_to_num(offsets)
+            if sample.weights is not None:
+                offsets *= np.sqrt(sample.weights[rows])[:, None]
+            yield offsets.reshape(-1, sample.layout.p) / unit
+
+    @cached_property
+    @np.errstate(over="ignore", invalid="ignore")
+    def sd(self) -> Annotated[np.ndarray, "p"]:
+        unit = np.abs(next(self.deviations(1))).max(0)  # squares cannot overflow once scaled
+        unit = np.where(unit > 0, unit, 1)
+        squares = sum(np.einsum("np,np->p", cells, cells) for cells in self.deviations(unit))
+        return unit * np.sqrt(squares / self.sample.n_cells)
+
+    @cached_property
+    def correlation(self) -> Annotated[np.ndarray, "p p"]:
+        chunks = self.deviations(np.where(self.sd > 0, self.sd, 1))
+        return reduce(np.add, (cells.T @ cells for cells in chunks)) / self.sample.n_cells
+
+    def grain(self, diagonal: bool) -> Grain:
+        """In the user's units. A diagonal model of many columns takes them one at a time."""
+        sample, layout = self.sample, self.sample.layout
+        joint = len(sample) * layout.e > 2 * layout.p and not (diagonal and layout.p > FEW_COLUMNS)
+        if joint not in self._grains:
+            steps, sd = column_steps(sample), np.where(self.sd > 0, self.sd, 1)
+            floor = variance_floor(steps / sd, self.correlation if joint else None) * sd**2
+            sizes = map(np.array, (row_unit(sample), sample.n_cells / sample.total))
+            self._grains[joint] = Grain(steps, floor, *sizes)
+        return self._grains[joint]
+
+
+class Scaling(NamedTuple):
+    """A value in working units is (value - centre) / scale."""
+
+    centre: Annotated[np.ndarray, "d"]
+    scale: Annotated[np.ndarray, "p"]
+
+    @property
+    def cell_scale(self) -> Annotated[np.ndarray, "d"]:
+        return np.tile(self.scale, len(self.centre) // len(self.scale))

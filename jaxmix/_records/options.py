@@ -1,0 +1,63 @@
+"""The options of a fit, once checked."""
+
+from dataclasses import dataclass
+from typing import Final, Literal
+
+from .._validation import non_negative
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpuriousRule:
+    """A maximum is spurious if one of its components is small, thin and poorly supported.
+
+    Small: fewer than `rows` rows; by default 10 (p + 1).
+    Thin: in some direction, less than `ratio` times the pooled variance of the other components.
+    Poorly supported: its tightness and its distance from the others earn less log-likelihood than
+    `evidence` * (its number of parameters) * log n.
+    """
+
+    rows: float | None = None
+    ratio: float = 0.04
+    evidence: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("rows", "ratio", "evidence"):
+            if name != "rows" or self.rows is not None:
+                value = non_negative(f"SpuriousRule.{name}", getattr(self, name))
+                object.__setattr__(self, name, value)
+
+
+SpuriousRule.__module__ = "jaxmix"  # pickles then hold only the public name
+STRATEGIES = ("mixed", "kmeans++", "random", "partition", "short", "ward", "hybrid")
+GIVEN, ADAPTIVE = "given", "adaptive"
+DEFAULT_TOL = 1e-10
+DEFAULT_MAX_ITER = 5000
+EVIDENCE: Final = "evidence"
+Choice = SpuriousRule | Literal["evidence"] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    n_components: int
+    family: str = "normal"
+    covariance: str = "VVV"  # the code of one of the family's models
+    proportions: str = "free"
+    method: str = "em"
+    starts: int | None = None
+    init: str = "mixed"
+    sampling: str = "mixture"
+    seed: int = 0
+    tol: float = DEFAULT_TOL
+    max_iter: int = DEFAULT_MAX_ITER
+    dtype: str = "float64"
+    accelerate: bool = True
+    prior: float = 0.0
+    spurious: Choice = EVIDENCE
+    # Added to each column's variance after every M-step. Only the scikit-learn adapter sets it.
+    ridge: tuple[float, ...] | None = None
+    floored: bool = False  # whether the variances have a floor
+
+    @property
+    def ranked(self) -> bool:
+        """Whether maxima are chosen by their evidence, rather than by height."""
+        return self.spurious == EVIDENCE

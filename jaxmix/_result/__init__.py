@@ -1,0 +1,1 @@
+"""The Fit: its figures, predictions, summary and files."""

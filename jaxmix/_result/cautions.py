@@ -1,0 +1,110 @@
+"""What deserves a second look in a fit, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.matching import best_matching, cross_table
+from .._core.posteriors import likeliest, log_joints
+from .._records.grain import are_whole
+from .._records.maxima import Maximum
+from .._records.options import ADAPTIVE
+from .model import Training
+from .strays import find_strays
+
+# A rival is nearly as good if its evidence is within this.
+CLOSE_EVIDENCE, MOST_RIVALS, MOST_ROWS = 1.0, 3, 10_000
+NOT_CONVERGED = "The fit did not converge"
+
+
+def _about_the_search(training: Training) -> Iterator[str]:
+    options, (maximum, _, starts, settled) = training.options, training.findings
+    if not maximum.converged:
+        yield (
+            f"{NOT_CONVERGED} within {options.max_iter:,} iterations, so it may be short "
+            "of its maximum. Raise max_iter."
+        )
+    if not settled:
+        yield (
+            "The search was still finding better maxima when it stopped, so a better one may have "
+            "been missed. Try other seeds, and compare their evidence."
+        )
+    if options.init != ADAPTIVE and maximum.hits == 1 and starts.total - starts.set_aside > 1:
+        yield (
+            "This maximum was reached by only one start, so a higher one may have been missed. "
+            "Raise starts."
+        )
+    if training.doubtful:
+        yield (
+            "This maximum may be spurious: it rests on a component that the rows do not pin down. "
+            "Try other starts, fewer components, a simpler covariance model, or a prior."
+        )
+
+
+def _about_rivals(training: Training) -> Iterator[str]:
+    maximum, listed_maxima, starts, _ = training.findings
+    if not training.options.ranked or maximum.spurious or starts.total - starts.set_aside == 1:
+        return
+    maxima = listed_maxima()
+    sample, g = training.problem.counted, training.options.n_components
+    some = np.s_[:: -(-len(sample) // MOST_ROWS)]
+    values, weights = sample.values[some], sample.row_weights[some]
+    known = None if sample.labels is None else sample.labels[some]
+
+    def labels_at(other: Maximum) -> np.ndarray:
+        return likeliest(
+            log_joints(training.family, other._mixture, values, labels=known), len(values)
+        )
+
+    gaps = [((maximum.evidence or 0) - (m.evidence or 0), i) for i, m in enumerate(maxima)]
+    rivals = [(gap, i) for gap, i in sorted(gaps) if gap < CLOSE_EVIDENCE]
+    for gap, i in rivals[: MOST_RIVALS + 1] if len(rivals) > 1 else ():
+        table = cross_table(labels_at(maximum), labels_at(maxima[i]), (g, g), weights)
+        moved = 1 - table[np.arange(g), best_matching(table)].sum() / table.sum()
+        if moved > min(0.1, 0.25 / g):
+            yield (
+                f"Maximum {i} is a rival that is nearly as good (its evidence is {-gap:+.2f}), yet "
+                f"it allocates {moved:.{0 if moved > 0.01 else 1}%} of the rows differently. The "
+                f"data do not settle the partition: compare it, with fit.at_maximum({i})."
+            )
+            return
+
+
+def _about_strays(training: Training) -> Iterator[str]:
+    problem, layout = training.problem, training.layout
+    sample, floor = problem.sample, problem.grain.floor * problem.scaling.scale**2
+    for row, cell, component, alone in find_strays(
+        sample, training.family, training.mixture, floor
+    ):
+        name = (
+            f"Element {sample.elements[row]!r}"
+            if sample.elements
+            else f"Row {row} (counting from 0)"
+        )
+        effect = (
+            f"has component {component} to itself. Check it, and leave it out if it is a mistake"
+            if alone
+            else f"may distort component {component}. Check it, and leave it out or add a component"
+        )
+        yield (
+            f"{name} is an outlier, far from all the others: column "
+            f"{layout.titles[cell % layout.p]} is {sample.values[row, cell]:.10g}. It {effect}."
+        )
+
+
+def _about_weights(training: Training) -> Iterator[str]:
+    sample = training.problem.counted
+    if sample.weights is None or are_whole(sample.weights):
+        return
+    if not 0.5 <= sample.total / len(sample) <= 2:
+        yield (
+            f"The weights sum to {sample.total:.6g} over {len(sample):,} rows, and are not whole "
+            "numbers. BIC, AIC, ICL and standard errors take that sum as the sample size, so they "
+            "mean nothing here. Scale the weights to sum to the number of observations."
+        )
+
+
+def cautions(training: Training) -> tuple[str, ...]:
+    checks = _about_the_search, _about_rivals, _about_strays
+    found = [caution for check in checks for caution in check(training)]
+    return (*found, *([training.pins.note] if training.pins else []), *_about_weights(training))

@@ -1,0 +1,105 @@
+"""A fit in words and tables."""
+
+import numpy as np
+
+from .._core.matrices import diagonal_of
+from .._display import Section, listed, with_error
+from .estimate import Estimate, model_of
+
+STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
+MOST_MAXIMA_SHOWN, MOST_SPURIOUS_SHOWN, MOST_SIZES_SHOWN = 6, 3, 12
+
+
+def component_names(fit: Estimate) -> list[str]:
+    classes = fit.classes if fit.classes != tuple(range(len(fit.classes))) else ()
+    return [f"{i} ({classes[i]})" if i < len(classes) else str(i) for i in range(fit.n_components)]
+
+
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def overview(fit: Estimate) -> Section:
+    model = model_of(fit)
+    options, layout = model.options, model.layout
+    size = f"{plural(fit.n_rows, 'element' if layout.structured else 'row')}, "
+    if layout.structured:
+        size += f"{layout.e} {STRUCTURE_WORDS[layout.means]}, "
+    prior = f", a prior worth {plural(options.prior, 'row')}" if options.prior else ""
+    objective = f"; objective {fit.objective:.3f}" if options.prior or fit.method == "cem" else ""
+    notes = [
+        f"{size}{plural(layout.p, 'column')}; {model.family.words}, "
+        f"{options.proportions} proportions{prior}",
+        f"log-likelihood {fit.log_likelihood:.3f}{objective}; {fit.n_parameters} parameters; "
+        f"BIC {fit.bic:.2f}, ICL {fit.icl:.2f}, AIC {fit.aic:.2f} (lower is better)",
+        f"{fit.status} after {plural(fit.n_iter, 'iteration')}",
+    ]
+    title = f"{model.family.title} mixture of {plural(fit.n_components, 'component')}"
+    return Section(f"{title}, by {fit.method.upper()}", notes=notes)
+
+
+def clusters(fit: Estimate) -> Section:
+    """Components across the page, since there are usually fewer of them than columns."""
+    layout = model_of(fit).layout
+    means = fit.group_means
+    sds = np.sqrt(diagonal_of(model_of(fit).cloud.spreads))
+    rows = [["size", *fit.sizes], ["proportion", *(f"{share:.4f}" for share in fit.proportions)]]
+    for j, name in enumerate(layout.columns):
+        rows.append([f"mean {name}", *map(with_error, means[:, j], sds[:, j])])
+    rows += [[f"SD {name}", *sds[:, j]] for j, name in enumerate(layout.columns)]
+    over = f"Means are averaged over the {STRUCTURE_WORDS[layout.means]}."
+    notes = [over] if layout.structured and layout.means != "constant" else []
+    return Section("Clusters", ["cluster", *component_names(fit)], rows, notes)
+
+
+def maxima(fit: Estimate) -> Section:
+    found = list(enumerate(fit.maxima))
+    spurious = [entry for entry in found if entry[1].spurious]
+    genuine = [entry for entry in found if not entry[1].spurious]
+    chosen = [entry for entry in found if entry[1].objective == fit.objective][:1]
+    shown = dict(spurious[:MOST_SPURIOUS_SHOWN] + genuine[:MOST_MAXIMA_SHOWN] + chosen)
+    rows = []
+    for index, maximum in sorted(shown.items()):
+        marks = {
+            "chosen": (index, maximum) in chosen,
+            "spurious": maximum.spurious,
+            "not converged": not maximum.converged,
+        }
+        sizes = listed([f"{size:.10g}" for size in maximum.sizes], MOST_SIZES_SHOWN)
+        note = ", ".join(word for word, holds in marks.items() if holds)
+        evidence = None if maximum.evidence is None else f"{maximum.evidence:.3f}"
+        rows.append([index, f"{maximum.objective:.3f}", evidence, maximum.hits, sizes, note])
+    starts = fit.starts
+    counts = {
+        "maxima are not shown": len(found) - len(shown),
+        "starts collapsed": starts.collapsed,
+        "starts emptied a component": starts.empty,
+        "starts were drawn afresh": starts.redrawn,
+        "starts fell behind and were set aside": starts.set_aside,
+    }
+    facts = [
+        f"{len(found)} distinct from {plural(starts.total, 'start')}, {len(spurious)} spurious"
+    ]
+    facts += [f"{count:,} {what}" for what, count in counts.items() if count]
+    headers = ["maximum", "objective", "evidence", "hits", "sizes", ""]
+    notes, higher = (
+        ["; ".join(facts) + "."],
+        [m for _, m in spurious if m.objective > fit.objective],
+    )
+    if higher and not model_of(fit).findings.chosen.spurious:
+        why = (
+            "the evidence is lower"
+            if model_of(fit).options.ranked
+            else "the rule flags a component"
+        )
+        which = f"{len(higher):,} higher maxima were" if higher[1:] else "A higher maximum was"
+        notes.append(
+            f"{which} passed over as spurious, because {why}. "
+            f"The highest is {higher[0].objective:.3f}."
+        )
+    return Section("Maxima found", headers, rows, notes)
+
+
+def fit_sections(fit: Estimate) -> list[Section]:
+    sections = [overview(fit), clusters(fit), maxima(fit)]
+    return sections + ([Section("Warnings", notes=fit.warnings)] if fit.warnings else [])

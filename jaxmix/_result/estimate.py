@@ -1,0 +1,167 @@
+"""The figures of a fit, and the way in to what it holds."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+
+from .._core.numerics import softmax_over_components
+from .._core.posteriors import Joints, likeliest, posteriors
+from .._engine.tiling import require_memory
+from .._errors import InputError
+from .._input.problem import Problem
+from .._records.maxima import Maximum, Starts
+from .._records.mixture import Params, Status
+from .cautions import cautions
+from .model import Model, Training
+
+
+class Estimate:
+    """The part of a Fit that its summary and its files are made from."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, options, maximum = model, model.options, model.findings.chosen
+        self.proportions: np.ndarray = model.mixture.proportions
+        self.means: np.ndarray = model.family.shaped(model.mixture.means)
+        self.objective, self.converged = maximum.objective, maximum.converged
+        self.status = (Status.CONVERGED if self.converged else Status.ITERATION_LIMIT).label
+        self.n_iter = maximum.n_iter
+        self.n_components, self.method = options.n_components, options.method
+        self.family, self.covariance = options.family, options.covariance
+        self.columns, self.environments = model.layout.columns, model.layout.environments
+
+    @cached_property
+    def params(self) -> Params:
+        return self._model.findings.chosen.params
+
+    @cached_property
+    def covariances(self) -> np.ndarray:
+        """(g, p, p). A diagonal model builds them only now. None for a family without any."""
+        return self.params.covariances
+
+    @property
+    def starts(self) -> Starts:
+        return self._model.findings.starts
+
+    @property
+    def _problem(self) -> Problem:
+        return training_of(self).problem
+
+    def _joints(self) -> Joints:
+        return self._problem.joints(self._model.mixture)
+
+    @cached_property
+    def n_rows(self) -> float:
+        """The number of rows, or their total weight."""
+        total = self._problem.sample.total
+        return int(total) if total.is_integer() else total
+
+    @cached_property
+    def n_parameters(self) -> int:
+        return self._problem.chart.size
+
+    @cached_property
+    def classes(self) -> tuple[Hashable, ...]:
+        """The known label that each of the first components stands for."""
+        return self._problem.sample.classes
+
+    @cached_property
+    def all_classified(self) -> bool:
+        """Whether every training row had a known label."""
+        return self._problem.sample.all_classified
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        """The name of each row, for a fit to a long table."""
+        return self._problem.sample.elements
+
+    @property
+    def group_means(self) -> np.ndarray:
+        """The (g, p) means, averaged over any environments or blocks."""
+        return self.means.reshape(self.n_components, -1, self._model.layout.p).mean(1)
+
+    @property
+    def block_effects(self) -> np.ndarray:
+        """The (blocks, p) effects of a block design. They sum to zero."""
+        if self._model.layout.means != "additive":
+            raise InputError("Only a block design, from jm.fit_treatments, has block effects.")
+        return self.means[0] - self.group_means[0]
+
+    @cached_property
+    def _likelihoods(self) -> tuple[float, float]:
+        """The mixture and the classification log-likelihood."""
+        weights, sums = self._problem.sample.row_weights, np.zeros(2)
+        for rows, joint in self._joints():
+            sums += (
+                np.stack([softmax_over_components(joint)[1], joint.max(0)]) @ weights[rows].copy()
+            )
+        return float(sums[0]), float(sums[1])
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the mixture, in the user's units."""
+        return (
+            self._likelihoods[0]
+            if self.method == "cem" or self._model.options.prior
+            else self.objective
+        )
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.log_likelihood + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.log_likelihood + self.n_parameters * float(np.log(self.n_rows))
+
+    @cached_property
+    def icl(self) -> float:
+        """BIC less twice the sum of the logs of each row's largest posterior."""
+        return self.bic + 2 * (self._likelihoods[0] - self._likelihoods[1])
+
+    @cached_property
+    def posterior(self) -> np.ndarray:
+        """The (n, g) posteriors of the training rows. Classified rows keep their labels."""
+        return self._posteriors(self._joints(), len(self._problem.sample))
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        return likeliest(self._joints(), len(self._problem.sample))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The rows allocated to each component."""
+        return self._problem.count_sizes(self.labels)
+
+    @cached_property
+    def maxima(self) -> tuple[Maximum, ...]:
+        """The distinct maxima found, highest first. Spurious ones are flagged, and not chosen."""
+        return self._model.findings.listed()
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What deserves a second look, in plain words."""
+        return cautions(training_of(self))
+
+    def _posteriors(self, joints: Joints, n: int) -> np.ndarray:
+        what = f"Posteriors for {n:,} rows and {self.n_components} components"
+        require_memory(8 * n * self.n_components, what, "Call predict_proba on part of the rows.")
+        return posteriors(joints, n, self.n_components)
+
+
+def model_of(fit: object) -> Model:
+    if not isinstance(fit, Estimate):
+        reason = getattr(fit, "reason", "Make one with jm.fit.")
+        raise InputError(f"Expected a Fit, not a {type(fit).__name__}. {reason}")
+    return fit._model
+
+
+def training_of(fit: object) -> Training:
+    model = model_of(fit)
+    if not isinstance(model, Training):
+        raise InputError(
+            "This fit holds no training data: it was loaded from a file, or made with "
+            "keep_rows=False. Use predict, or fit again from it: "
+            "jm.fit(X, g, init=fit.params, covariance=fit.covariance)."
+        )
+    return model

@@ -1,0 +1,81 @@
+"""What a Fit holds. This is all of it that the rest of the package may use."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+
+from .._core.family import Family
+from .._core.guard import Pins
+from .._core.posteriors import Joints, log_joints, posteriors
+from .._families import family_for
+from .._input.arrays import TableLike
+from .._input.new_rows import matching_rows
+from .._input.problem import Problem
+from .._records.maxima import Findings
+from .._records.mixture import Cloud, Mixture
+from .._records.options import Options
+from .._records.sample import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One maximum of a search, without the rows."""
+
+    options: Options
+    layout: Layout
+    findings: Findings
+
+    @cached_property
+    def family(self) -> Family:
+        return family_for(self.options, self.layout)
+
+    @property
+    def mixture(self) -> Mixture:
+        """In the user's units."""
+        return self.findings.chosen._mixture
+
+    @property
+    def cloud(self) -> Cloud:
+        return self.family.cloud(self.mixture)
+
+    @cached_property
+    def doubtful(self) -> bool:
+        """Whether the maximum is spurious, or was chosen only because no other was any better."""
+        return self.findings.chosen._doubt()
+
+    def new_rows(self, Y: TableLike) -> Annotated[np.ndarray, "n d"]:
+        return matching_rows(Y, self.layout, self.family)
+
+    def joints(self, values: np.ndarray, priors: np.ndarray | None = None) -> Joints:
+        return log_joints(self.family, self.mixture, values, priors)
+
+
+@dataclass(frozen=True, eq=False)
+class Training(Model):
+    """With the rows that it was fitted to."""
+
+    problem: Problem
+
+    @cached_property
+    def centre(self) -> Mixture:
+        """In working units."""
+        return self.problem.to_working(self.mixture)
+
+    def _members(self, i: int) -> tuple[np.ndarray, np.ndarray]:
+        sample, scaling = self.problem.sample, self.problem.scaling
+        weights = self._posterior[:, i] * sample.row_weights
+        rows = np.flatnonzero(self._posterior[:, i] > 1e-12)
+        return (sample.values[rows] - scaling.centre) / scaling.cell_scale, weights[rows]
+
+    @cached_property
+    def _posterior(self) -> np.ndarray:
+        n, g = len(self.problem.sample), self.options.n_components
+        return posteriors(self.problem.joints(self.mixture), n, g)
+
+    @cached_property
+    def pins(self) -> Pins | None:
+        """The parameters that rest on a bound, if any do."""
+        grain = self.problem.grain if self.options.floored else None
+        return self.family.guard.pins(self.centre, grain, self.layout, self._members)

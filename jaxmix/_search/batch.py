@@ -1,0 +1,195 @@
+"""Put mixture fits in the form that the engine takes, and run them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from .._arrays import Tree, pick
+from .._core.family import Family
+from .._core.step import Scheme
+from .._engine.all_cores import solve_on_all_cores, suits_all_cores
+from .._engine.devices import inside_job, sharing_count
+from .._engine.iteration import Rule
+from .._engine.solver import ROW_AXIS, Plan, Step, Stopping, solve
+from .._engine.tiling import MANY_ROWS, Tiling, Workload, choose_tiling
+from .._families import family_for
+from .._input.problem import Problem
+from .._progress import Advance, no_progress
+from .._records.grain import Grain
+from .._records.mixture import Choices, Data, Kernel, Mixture, Part, Status
+from .._records.options import Options
+from .._records.sample import Layout, Sample
+from .mixture_step import Inputs, MixtureStep, Point, packed
+
+FLOAT32_TOL = 1e-5
+
+
+class Pool(NamedTuple):
+    """Data sets of one shape: the fields they share, and a stack of the fields each owns."""
+
+    shared: Part
+    owned: Part
+    totals: Annotated[np.ndarray, "sets"]  # each data set's weight
+    grain: Grain | None = None  # stacked, or one for them all
+
+    @classmethod
+    def of(cls, problem: Problem, sample: Sample | None = None) -> "Pool":
+        """The counted rows of one problem, or some of them."""
+        total = (sample or problem.counted).total
+        return cls(Part(*problem.data(sample)), Part(), np.array([total]), problem.needed_grain)
+
+    def grain_of(self, source: np.ndarray) -> Grain:
+        """The grain of each of the given data sets."""
+        assert self.grain is not None
+        if self.grain.unit.ndim:
+            return Grain(*(field[source] for field in self.grain))
+        return Grain(*(field[None].repeat(len(source), 0) for field in self.grain))
+
+    @property
+    def fields(self) -> Data:
+        return self.owned.joined(self.shared)
+
+    @property
+    def rows(self) -> int:
+        return self.fields.values.shape[-1]
+
+    def member(self, index: int) -> Data:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.owned).joined(self.shared)
+
+
+class Runs(NamedTuple):
+    """Where a stack of fits ended, in working units."""
+
+    mixture: Mixture
+    shares: Annotated[np.ndarray, "fits g"]  # the fraction of the rows that each component took
+    objective: Annotated[np.ndarray, "fits"]  # for each unit of weight
+    n_iter: Annotated[np.ndarray, "fits"]
+    status: Annotated[np.ndarray, "fits"]
+    unused: Annotated[np.ndarray, "fits g"]  # see `Family.slack`
+
+    @property
+    def sound(self) -> np.ndarray:
+        return self.status <= Status.ITERATION_LIMIT
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The options, and how the engine is to carry them out."""
+
+    options: Options
+    layout: Layout
+    careful: bool = False  # accurate sums, rather than the two products
+    # To share programs across a grid: pad to this many components, and compile siblings in.
+    slots: int | None = None
+    shared: bool = False
+    bounded: bool = False  # whether the M-step respects the floor, which costs a little
+    exploring: bool = False  # batches are small, and must not depend on the number of cores
+
+    def changed(self, **options: object) -> "Setup":
+        return replace(self, options=replace(self.options, **options))  # type: ignore[arg-type]
+
+    @property
+    def width(self) -> int:
+        return self.slots or self.options.n_components
+
+    @cached_property
+    def family(self) -> Family:
+        return family_for(self.options, self.layout)
+
+    @cached_property
+    def compiled(self) -> Family:
+        return self.family.tuned(self.careful, self.bounded, self.shared)
+
+    @property
+    def choices(self) -> Choices:
+        return Choices(
+            np.array(self.options.proportions == "equal"), np.array(self.family.variant, "i4")
+        )
+
+    def workload(self, rows: int, owned: int, owns_values: bool) -> Workload:
+        g, (features, scratch, stored, _) = self.width, self.compiled.cost
+        scratch = g * scratch + 2 * (features > 0)
+        return Workload(rows, features, not owns_values, scratch, owned, g * (2 + stored))
+
+    def pool_workload(self, pool: Pool) -> Workload:
+        owned = sum(math.prod(field.shape[1:-1]) for field in jax.tree.leaves(pool.owned[:3]))
+        return self.workload(pool.rows, owned, pool.owned.values is not None)
+
+    def seconds_per_step(self, pool: Pool) -> float:
+        """A slow core's time for the two products, and for the inverses and decompositions."""
+        work = self.pool_workload(pool)
+        seconds = 1e-6 + work.rows * (self.width * work.features + 10 * work.scratch) / 3e9
+        return seconds + self.width * self.compiled.cost.seconds
+
+    def tiling(self, pool: Pool) -> Tiling:
+        return choose_tiling(self.pool_workload(pool), few_fits=self.exploring or bool(self.slots))
+
+
+def _rule(options: Options) -> Rule:
+    if options.method == "sem":
+        return Rule.WANDER
+    if options.ridge is not None:
+        return Rule.SETTLE
+    return Rule.ACCELERATED if options.accelerate and options.method == "em" else Rule.MONOTONE
+
+
+def _with_masked_components(starts: Mixture, width: int) -> Mixture:
+    """Pad with copies of the first component that have proportion zero."""
+    real = np.arange(width) < starts.proportions.shape[1]
+    shares, components = starts if real.all() else pick(starts, np.s_[:, np.arange(width) * real])
+    return Mixture(shares * real, components)
+
+
+def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan, MixtureStep]:
+    options, tiling = setup.options, setup.tiling(pool)
+    kernel, sharded = Kernel(tiling.chunk), None
+    alone = not jax.tree.leaves(pool.owned) and pool.rows > MANY_ROWS and not inside_job()
+    if alone and len(points.shares) < sharing_count():
+        kernel, sharded = replace(kernel, axis=ROW_AXIS), jax.tree.map(lambda _: False, shared)
+        sharded = sharded._replace(part=Part(*Data(*sharded.part).map_rows(lambda _: True)))
+    separate = options.sampling == "separate" and pool.fields.labels is not None
+    leaves, structure = jax.tree.flatten(points)
+    scheme = Scheme(setup.compiled, options.method, separate, kernel)
+    step = MixtureStep(scheme, structure, tuple(leaf.shape[1:] for leaf in leaves))
+    return Plan(cast(Step, step), _rule(options), tiling, sharded), step
+
+
+def _in_dtype(tree: Tree, dtype: str) -> Tree:
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" and leaf.dtype != dtype else leaf,
+        tree,
+    )
+
+
+def run_fits(
+    setup: Setup,
+    pool: Pool,
+    starts: Mixture,
+    source: np.ndarray,
+    advance: Advance = no_progress,
+    keys: np.ndarray | None = None,
+) -> Runs:
+    """Run fit i from starts[i] on data set source[i], in the precision of the options."""
+    options, seconds = setup.options, setup.seconds_per_step(pool)
+    shared, owned = _in_dtype((Inputs(pool.shared, setup.choices), pool.owned), options.dtype)
+    starts = _with_masked_components(starts, setup.width)
+    first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)
+    (plan, step), points = (
+        _plan(setup, pool, shared, first),
+        np.asarray(packed(first), options.dtype),
+    )
+    tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
+    stopping = Stopping(tol, options.max_iter)
+    lone = keys is None and not setup.exploring and not jax.tree.leaves(owned)
+    if lone and suits_all_cores(plan, len(source), seconds):
+        outcome = solve_on_all_cores(plan, points, shared, pool.rows, stopping, advance)
+    else:
+        outcome = solve(plan, points, shared, owned, source, keys, stopping, seconds, advance)
+    ends = step.unpack(outcome.points.astype(float))
+    mixture, shares, unused = pick(ends, np.s_[:, : options.n_components])
+    unused = 0 * shares if unused is None else unused
+    return Runs(mixture, shares, outcome.objective.astype(float), *outcome[2:], unused)

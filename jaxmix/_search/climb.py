@@ -1,0 +1,139 @@
+"""Take fits to their maxima in full precision, whatever arithmetic they set out in."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import overwritten, pick
+from .._core.family import Family
+from .._core.guard import TOLERATED_LOSS
+from .._core.matrices import diagonal_of, is_diagonal
+from .._core.posteriors import likeliest, log_joints
+from .._progress import Advance, no_progress
+from .._records.mixture import Data, Mixture, Status
+from .batch import Pool, Runs, Setup, run_fits
+from .judging import candidates, on_floor, spurious_runs
+
+INSPECTED_ROWS = 4096
+# When this share of a data set's starts fall through the floor, the data are the cause.
+MANY_FALLEN = 0.25
+
+
+def _hides_tight_cluster(family: Family, mixture: Mixture, data: Data) -> bool:
+    """Whether a fit that seemed to collapse holds distinct rows too close for raw moments."""
+    if not (diagonal_of(family.spreads(mixture.components)) > 0).all():
+        return False
+    stride = -(-len(data.weights) // INSPECTED_ROWS)
+    kept = np.flatnonzero(np.asarray(data.weights)[::stride]) * stride
+    values = np.asarray(data.values)[:, kept].T
+    try:
+        labels = likeliest(log_joints(family, mixture, values), len(values))
+    except np.linalg.LinAlgError:
+        return False
+    for label in np.flatnonzero(np.bincount(labels) > family.p + 1):
+        members = values[labels == label]
+        width = np.fmax.reduce(members) - np.fmin.reduce(members)
+        location = np.fmax.reduce(np.abs(members))
+        if np.any((width > 1e-12 * location) & (width**2 * TOLERATED_LOSS < 10 * location**2)):
+            return True
+    return False
+
+
+def _needs_centring(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
+    """The fits to redo. Most collapses are real, and those must not cost a second program."""
+    doubtful = np.zeros(len(source), bool)
+    if runs.sound.any():
+        doubtful[runs.sound] = setup.family.guard.imprecise(pick(runs.mixture, runs.sound))
+    if doubtful.any() and not setup.bounded:
+        doubtful[doubtful] = ~spurious_runs(setup, pool, pick(runs, doubtful), source[doubtful])
+    collapsed = runs.status == Status.COLLAPSED
+    for dataset in np.unique(source[collapsed]):
+        mine = source == dataset
+        suspects, data = np.flatnonzero(collapsed & mine), pool.member(dataset)
+        if doubtful[mine].any() or any(
+            _hides_tight_cluster(setup.family, pick(runs.mixture, i), data) for i in suspects[:16]
+        ):
+            doubtful[suspects] = True
+    return doubtful
+
+
+def extended(runs: Runs, which: np.ndarray, more: Runs) -> Runs:
+    n_iter = more.n_iter + np.maximum(runs.n_iter[which], 0)
+    return overwritten(runs, which, more._replace(n_iter=n_iter))
+
+
+def _continued(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray) -> Runs:
+    return extended(runs, which, run_fits(setup, pool, pick(runs.mixture, which), source[which]))
+
+
+def _needs_floor(
+    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, insist: bool
+) -> np.ndarray:
+    """The fits to redo under the floor. A mere needle must not cost a second program."""
+    beneath = on_floor(setup, pool, runs, source, beneath=True)
+    fallen = beneath | (runs.status == Status.COLLAPSED)
+    if not fallen.any():
+        return fallen
+    mixture, rows, *_ = candidates(pool, runs, source, fallen)
+    spreads = np.nan_to_num(setup.family.spreads(mixture.components), posinf=0, neginf=0)
+    thinnest = (
+        (spreads[..., 0] if is_diagonal(spreads) else np.linalg.eigvalsh(spreads)).min(2).argmin(1)
+    )
+    needed = np.zeros_like(fallen)
+    needed[fallen] = rows[np.arange(len(rows)), thinnest] >= 3 * (setup.layout.p + 1)
+    if insist:  # a start that fell at its first step does not show which component did
+        needed &= beneath | (runs.n_iter > 1)
+    if beneath.any():
+        needed[beneath] |= ~spurious_runs(setup, pool, pick(runs, beneath), source[beneath])
+    if insist:
+        share = np.bincount(source, fallen)[source] / np.bincount(source)[source]
+        needed |= fallen & (share >= MANY_FALLEN)
+    return needed
+
+
+def under_floor(
+    setup: Setup,
+    pool: Pool,
+    runs: Runs,
+    source: np.ndarray,
+    which: np.ndarray,
+    recheck: bool = True,
+) -> Runs:
+    """The runs, with those marked taken on from where they ended by the bounded step."""
+    lifted = setup.family.guard.lifted(candidates(pool, runs, source, which), setup.careful)
+    setup = replace(setup, bounded=True).changed(dtype="float64")
+    more = climb(setup, pool, lifted, source[which], recheck=recheck)
+    return extended(runs, which, more)
+
+
+def climb(
+    setup: Setup,
+    pool: Pool,
+    starts: Mixture,
+    source: np.ndarray,
+    advance: Advance = no_progress,
+    *,
+    recheck: bool = True,
+) -> Runs:
+    """Run each start to its end, and finish in float64.
+
+    With `recheck`, fits that the fast kernel could not resolve go on with centred sums. Fits
+    that fall through the floor go on with the bounded step, which the others need not pay for.
+    """
+    runs = run_fits(setup, pool, starts, source, advance)
+    if setup.options.dtype != "float64":
+        setup = setup.changed(dtype="float64")
+        # What failed in float32 may be sound in float64, so it starts again.
+        resumed = overwritten(runs.mixture, ~runs.sound, pick(starts, ~runs.sound))
+        runs = _continued(
+            setup, pool, runs._replace(mixture=resumed), source, np.arange(len(source))
+        )
+    if recheck and not setup.careful:
+        doubtful = _needs_centring(setup, pool, runs, source)
+        if doubtful.any():
+            runs = _continued(replace(setup, careful=True), pool, runs, source, doubtful)
+    if setup.options.floored and not setup.bounded:
+        fallen = _needs_floor(setup, pool, runs, source, insist=recheck)
+        if fallen.any():
+            runs = under_floor(setup, pool, runs, source, fallen, recheck)
+    return runs

@@ -1,0 +1,166 @@
+"""Search many starts on each of a pool of data sets, as one batch."""
+
+from typing import Annotated, NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import Tree, overwritten, pick, stack
+from .._engine.programs import seed_key
+from .._progress import Advance, no_progress
+from .._records.mixture import Mixture, Status
+from .batch import Pool, Runs, Setup, run_fits
+from .climb import climb, under_floor
+from .judging import on_floor, passed_over, spurious_runs, weigh
+from .starts import (
+    KMEANS,
+    NARROW_ROWS,
+    PARTITION,
+    RANDOM_ROWS,
+    SPREAD_ROWS,
+    Ticket,
+    draw_starts,
+    ward_start,
+)
+
+SHORT = -1
+SCHEDULES = {
+    "mixed": (KMEANS, RANDOM_ROWS, SHORT, SPREAD_ROWS, PARTITION, NARROW_ROWS),
+    "kmeans++": (KMEANS,),
+    "random": (RANDOM_ROWS,),
+    "partition": (PARTITION,),
+    "short": (SHORT,),
+}
+SHORT_CANDIDATES, SHORT_STEPS = 4, 10
+SEM_STEPS, SEM_STREAM = 200, 1
+MOST_REDRAWS = 100
+
+
+class Search(NamedTuple):
+    """Every start's end. Leaves begin with axes (data sets, starts)."""
+
+    runs: Runs
+    spurious: Annotated[np.ndarray, "sets starts"]
+    redraws: Annotated[np.ndarray, "sets starts"]
+
+    @property
+    def best(self) -> np.ndarray:
+        """The start that won on each data set, or -1 if none is sound and not spurious."""
+        usable = self.runs.sound & ~self.spurious
+        score = np.where(usable, self.runs.objective, -np.inf)
+        # A converged start is preferred to one that merely ties with it.
+        score = score - 1e-9 * (self.runs.status != Status.CONVERGED)
+        return np.where(usable.any(-1), score.argmax(-1), -1)
+
+
+def grouped(tree: Tree, groups: int) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.reshape(groups, -1, *leaf.shape[1:]), tree)
+
+
+def _best_of_short_runs(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Mixture:
+    size = SHORT_CANDIDATES
+    candidate = np.tile(np.arange(size), len(source))
+    index, attempt, source = (np.repeat(a, size) for a in (tickets.number, tickets.attempt, source))
+    kinds = np.where(candidate % 2, SPREAD_ROWS, RANDOM_ROWS)
+    starts = draw_starts(setup, pool, source, Ticket(index, attempt * size + candidate, kinds))
+    runs = run_fits(setup.changed(max_iter=SHORT_STEPS), pool, starts, source)
+    usable = runs.sound & ~spurious_runs(setup, pool, runs, source)
+    best = np.where(usable, runs.objective, -np.inf).reshape(-1, size).argmax(1)
+    return pick(
+        overwritten(starts, usable, pick(runs.mixture, usable)),
+        best + np.flatnonzero(candidate == 0),
+    )
+
+
+def _draw(setup: Setup, pool: Pool, source: np.ndarray, index: np.ndarray, attempt: int) -> Mixture:
+    schedule = np.array(SCHEDULES[setup.options.init])
+    tickets = Ticket(index, np.full_like(index, attempt), schedule[index % len(schedule)])
+    starts, short = draw_starts(setup, pool, source, tickets), tickets.kind == SHORT
+    if not short.any():
+        return starts
+    chosen = _best_of_short_runs(setup, pool, source[short], pick(tickets, short))
+    return overwritten(starts, short, chosen)
+
+
+def _wandered(
+    setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, index: np.ndarray
+) -> Mixture:
+    """The likeliest point on each start's chain of stochastic EM."""
+    root = seed_key(setup.options.seed, SEM_STREAM)
+    # The step folds the iteration into this key, which hashes it.
+    keys = np.stack([np.full(len(index), root[0]), root[1] ^ index.astype(np.uint32)], axis=1)
+    chain = setup.changed(method="sem", max_iter=SEM_STEPS)
+    runs = run_fits(chain, pool, starts, source, keys=keys)
+    return overwritten(starts, runs.sound, pick(runs.mixture, runs.sound))
+
+
+def deterministic(setup: Setup) -> Setup:
+    """Stochastic EM ends with EM, so that its result is a root of the likelihood equation."""
+    return setup.changed(method="em") if setup.options.method == "sem" else setup
+
+
+def _finished(
+    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, redraws: np.ndarray
+) -> Search:
+    count, spurious = len(pool.totals), spurious_runs(setup, pool, runs, source)
+    if setup.options.ranked and len(source) > count:
+        evidence = weigh(setup, pool, runs, source)
+        if setup.options.floored and not setup.bounded:
+            # A needle beneath the floor stays in the catalogue as it is, but must not win so.
+            beneath = on_floor(setup, pool, runs, source, beneath=True)
+            bar = np.where(beneath, -np.inf, evidence).reshape(count, -1).max(1)
+            if (rivals := beneath & (evidence >= bar[source])).any():
+                runs = under_floor(deterministic(setup), pool, runs, source, rivals)
+                spurious = spurious_runs(setup, pool, runs, source)
+                evidence = weigh(setup, pool, runs, source)
+        # Runs that were all cut short are no maxima. Of those, the highest is the likeliest to win.
+        cut_short = np.bincount(source, runs.status == Status.CONVERGED)[source] == 0
+        cut_short &= np.bincount(source, runs.sound & ~spurious)[source] > 0
+        ranked = passed_over(setup, *grouped((runs, evidence, spurious), count)).ravel()
+        spurious = np.where(cut_short, spurious, ranked)
+    return grouped(Search(runs, spurious, redraws), count)
+
+
+def search_from(
+    setup: Setup, pool: Pool, starts: Mixture, advance: Advance = no_progress
+) -> Search:
+    """Run given starts: the same number for each data set, one data set after another."""
+    count = len(starts.proportions)
+    source, index = np.divmod(np.arange(count), count // len(pool.totals))
+    if setup.options.method == "sem":
+        starts = _wandered(setup, pool, starts, source, index)
+    runs = climb(deterministic(setup), pool, starts, source, advance)
+    return _finished(setup, pool, runs, source, np.zeros(count, int))
+
+
+def _hybrid(setup: Setup, pool: Pool, n_starts: int, advance: Advance) -> Search:
+    """From the best of several runs of CAR: Celeux and Govaert (1991), section 4."""
+    common = setup.options.covariance.replace("V", "E")
+    restricted = setup.changed(covariance=common, proportions="equal", method="cem", init="random")
+    first = search(restricted, pool, n_starts, advance)
+    winners = pick(first.runs.mixture, (np.arange(len(pool.totals)), first.best))
+    return search_from(setup, pool, winners)._replace(redraws=first.redraws.sum(1, keepdims=True))
+
+
+def search(setup: Setup, pool: Pool, n_starts: int, advance: Advance = no_progress) -> Search:
+    """Draw starts by the options' strategy and run them. Every data set gets the same draws."""
+    options = setup.options
+    source, index = np.divmod(np.arange(len(pool.totals) * n_starts), n_starts)
+    if options.init == "hybrid":
+        return _hybrid(setup, pool, n_starts, advance)
+    if options.init == "ward":
+        pairs = zip(source, index, strict=True)
+        clouds = stack([ward_start(setup, pool.member(at), int(i)) for at, i in pairs])
+        return search_from(setup, pool, setup.family.start(clouds), advance)
+    starts = _draw(deterministic(setup), pool, source, index, 0)
+    if options.method != "cem":
+        return search_from(setup, pool, starts, advance)
+    runs, redraws = climb(setup, pool, starts, source, advance), np.zeros(len(source), int)
+    for attempt in range(1, MOST_REDRAWS + 1):
+        empty = np.flatnonzero(runs.status == Status.EMPTY)
+        if not empty.size:
+            break
+        starts = _draw(setup, pool, source[empty], index[empty], attempt)
+        runs = overwritten(runs, empty, climb(setup, pool, starts, source[empty]))
+        redraws[empty] += 1
+    return _finished(setup, pool, runs, source, redraws)

@@ -1,0 +1,97 @@
+"""The core's step, in the form that the engine takes."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Generic, NamedTuple, cast
+
+import jax
+from jax import Array
+
+from .._arrays import PyTree, Tensor, namespace
+from .._core.exponential import Features
+from .._core.rows import Span, merged_stack
+from .._core.step import Expected, Scheme
+from .._records.mixture import Choices, Data, Mixture, Part
+
+
+class Inputs(NamedTuple):
+    """What the fits of a batch share, or what one of them has of its own."""
+
+    part: Part
+    extra: Choices | Annotated[Array, "2"] | None  # shared choices; an own key for stochastic EM
+    view: PyTree = None  # of the rows, where it is worth keeping
+
+
+class Point(NamedTuple, Generic[Tensor]):
+    mixture: Mixture
+    shares: Annotated[Tensor, "g"]  # the fraction of the rows that each component took
+    unused: Annotated[Tensor, "g"] | None  # see `Family.slack`
+
+
+def packed(point: Point) -> Annotated[Array, "... size"]:
+    batch = point.shares.shape[:-1]
+    flat = [leaf.reshape(*batch, -1) for leaf in jax.tree.leaves(point)]
+    return namespace(*flat).concatenate(flat, axis=-1)
+
+
+@dataclass(frozen=True)
+class MixtureStep:
+    """A step on points as flat vectors, whose leaves have the given shapes."""
+
+    scheme: Scheme
+    structure: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    def unpack(self, points: Tensor) -> Point:
+        leaves, first = [], 0
+        for shape in self.shapes:
+            last = first + math.prod(shape)
+            leaves.append(points[..., first:last].reshape(*points.shape[:-1], *shape))
+            first = last
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def load(self, inputs: PyTree) -> Inputs:
+        loaded = Inputs(*cast(Inputs, inputs))
+        if loaded.part.values is None or self.scheme.kernel.chunk is not None:
+            return loaded
+        view = self.scheme.family.view(loaded.part.values)
+        kept = view._replace(by_row=view.by_column.T) if isinstance(view, Features) else None
+        return loaded._replace(view=kept)
+
+    def __call__(
+        self, point: Array, shared: Inputs, own: Inputs, iteration: Array
+    ) -> tuple[Array, Array, Array]:
+        mixture, data = self.unpack(point).mixture, own.part.joined(shared.part)
+        key = None if own.extra is None else jax.random.fold_in(cast(Array, own.extra), iteration)
+        factors = self.scheme.family.factorise(mixture.components)
+        expected = self.scheme.expect(
+            mixture.proportions, factors, data, own.view or shared.view, key
+        )
+        return self._stepped(mixture, factors, expected, data.constants, shared)
+
+    def read(self, point: Array, shared: Inputs, span: Span) -> Expected:
+        proportions, components = self.unpack(point).mixture
+        factors = self.scheme.family.factorise(components)
+        return self.scheme.expect(proportions, factors, Data(*shared.part), span=span)
+
+    def conclude(self, point: Array, shared: Inputs, parts: Expected) -> tuple[Array, Array, Array]:
+        mixture, expected = self.unpack(point).mixture, merged_stack(parts, self.scheme.merged)
+        factors = self.scheme.family.factorise(mixture.components)
+        return self._stepped(mixture, factors, expected, shared.part.constants, shared)
+
+    def _stepped(
+        self,
+        mixture: Mixture,
+        factors: PyTree,
+        expected: Expected,
+        constants: PyTree,
+        shared: Inputs,
+    ) -> tuple[Array, Array, Array]:
+        choices = cast(Choices, shared.extra)
+        following, info = self.scheme.conclude(mixture, factors, expected, constants, choices)
+        total, unused = info.counts.sum(), self.scheme.family.slack(factors, expected.statistics)
+        return (
+            packed(Point(following, info.counts / total, unused)),
+            info.objective / total,
+            info.status,
+        )

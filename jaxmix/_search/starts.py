@@ -1,0 +1,176 @@
+"""Starting parameters, drawn in working units. Start i draws from fold_in(key, i)."""
+
+from dataclasses import replace
+from typing import Generic, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import Tensor, namespace, pick
+from .._core.matching import best_matching, cross_table
+from .._core.matrices import as_diagonal, diagonal_of, products
+from .._core.numerics import einsum, indicators
+from .._core.step import Scheme
+from .._engine.blocks import map_batch
+from .._engine.programs import seed_key
+from .._engine.tiling import Workload, choose_tiling
+from .._records.mixture import Choices, Cloud, Data, Kernel, Mixture, Part
+from .batch import Pool, Setup
+
+KMEANS, RANDOM_ROWS, PARTITION, SPREAD_ROWS, NARROW_ROWS = range(5)
+LLOYD_STEPS = 3
+MOST_ROWS = 1 << 15
+WARD_ROWS = 2000
+START_STREAM = 0
+
+
+class Ticket(NamedTuple, Generic[Tensor]):
+    """Which draw a start is."""
+
+    number: Tensor
+    attempt: Tensor
+    kind: Tensor
+
+
+def _seed_rows(data: Data, uniforms: Array, spread_out: Array) -> Array:
+    """Distinct rows, (g, d): k-means++ if `spread_out`, else at random. Classes seed their own."""
+
+    def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        seeds, nearest = carry
+        chances = data.weights * jnp.where(spread_out, nearest, nearest > 0)
+        if data.labels is not None:
+            own = data.weights * (data.labels == i)
+            chances = jnp.where(own.sum() > 0, own, chances)
+        cumulative = jnp.cumsum(chances)
+        seed = data.values[:, (cumulative <= uniforms[i] * cumulative[-1]).sum()]
+        distances = ((data.values - seed[:, None]) ** 2).sum(0)
+        return seeds.at[i].set(seed), jnp.where(i == 0, distances, jnp.minimum(nearest, distances))
+
+    start = jnp.zeros((len(uniforms), len(data.values))), jnp.ones_like(data.weights)
+    return lax.fori_loop(0, len(uniforms), add, start)[0]
+
+
+def _draw_start(
+    static: tuple[int, int, bool, bool], shared: tuple[Part, Array, Array], own: tuple[Part, Ticket]
+) -> tuple[Array, Array, Array]:
+    """A cloud by the ticket's strategy. It serves any model, since the first M-step imposes one."""
+    (width, p, diagonal, structured), (common, key, g), (mine, ticket) = static, shared, own
+    data = mine.joined(common)
+    cells = data.values.reshape(-1, p, len(data.weights))
+    present = (~jnp.isnan(cells[:, 0]) if structured else jnp.ones_like(cells[:, 0])).astype(float)
+    cells = jnp.nan_to_num(cells) if structured else cells
+    data = data._replace(values=cells.reshape(data.values.shape))
+    key = jax.random.fold_in(jax.random.fold_in(key, ticket.number), ticket.attempt)
+    uniforms = jax.random.uniform(key, (max(width, len(data.weights)), 3))
+    active = jnp.arange(width) < g
+    from_rows = (ticket.kind != KMEANS) & (ticket.kind != PARTITION)
+    spread_out = (ticket.kind == KMEANS) | (ticket.kind == SPREAD_ROWS)
+    seeds = _seed_rows(data, uniforms[:width, 0], spread_out)
+    shuffled = (uniforms[: len(data.weights), 1] * g).astype(jnp.int32)
+
+    def lloyd(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        centres = carry[0].reshape(width, *cells.shape[:2], 1)
+        distances = ((cells - centres) ** 2 * present[:, None]).sum((1, 2))
+        labels = jnp.where(active[:, None], distances, jnp.inf).argmin(0).astype(jnp.int32)
+        labels = jnp.where(ticket.kind == PARTITION, shuffled, labels)
+        if data.labels is not None:
+            labels = jnp.where(data.labels >= 0, data.labels, labels)
+        members = indicators(labels, width, cells.dtype) * data.weights
+        counts = jnp.repeat(einsum("gn,en->ge", members, present), cells.shape[1], 1)
+        means = einsum("gn,dn->gd", members, data.values) / jnp.where(counts > 0, counts, 1)
+        return jnp.where((counts > 0) & ~from_rows, means, carry[0]), labels
+
+    means, labels = lax.fori_loop(0, LLOYD_STEPS, lloyd, (seeds, shuffled))
+    # Working units are centred, so a zero mean gives the spread of the whole sample.
+    fitted = jnp.where(from_rows & ~spread_out, 0, means[labels].T)
+    residuals = (data.values - fitted).reshape(cells.shape) * present[:, None]
+    weighted = residuals * data.weights
+    spread = (
+        (weighted * residuals).sum((0, 2))[:, None]
+        if diagonal
+        else einsum("epn,eqn->pq", weighted, residuals)
+    )
+    spread = _steadied(spread / (present * data.weights).sum())
+    # Some starts shrink components at random, which finds a tight cluster within a wide one.
+    # In many columns they shrink less, or they would hold only their own seed.
+    decades = 2.5 * min(1, 2 / cells.shape[1])
+    narrowed = (ticket.kind == NARROW_ROWS) & (jnp.arange(width) > 0)
+    sizes = jnp.where(narrowed, 10 ** (-decades * uniforms[:width, 2]), 1)
+    return active / g, means, sizes[:, None, None] * spread
+
+
+def _steadied(spread: Tensor) -> Tensor:
+    variances = diagonal_of(spread)
+    return spread + as_diagonal(
+        namespace(spread).where(variances > 1e-26, 1e-6 * variances, 1e-2), spread
+    )
+
+
+def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Mixture:
+    g, layout, stride = setup.options.n_components, setup.layout, -(-pool.rows // MOST_ROWS)
+    whole, scratch = setup.pool_workload(pool), 2 * (setup.width + layout.e * layout.p)
+    work = Workload(pool.rows // stride, 0, True, scratch, whole.owned, whole.state)
+    common, own = (
+        Part(*(part[:3] if stride == 1 else pick(part[:3], np.s_[..., ::stride])))
+        for part in pool[:2]
+    )
+    shared = common, seed_key(setup.options.seed, START_STREAM), np.int32(g)
+    tickets = Ticket(*(np.broadcast_to(field, len(source)).astype(np.int32) for field in tickets))
+    static = setup.width, layout.p, setup.family.diagonal, layout.structured
+    clouds = map_batch(_draw_start, static, choose_tiling(work), shared, own, source, tickets)
+    return setup.family.start(Cloud(*(np.asarray(field[:, :g]) for field in clouds)))
+
+
+def _from_partition(
+    static: tuple[Scheme, int], shared: tuple[Part, Choices], own: tuple[Part, Array]
+) -> Mixture:
+    (scheme, g), data = static, own[0].joined(shared[0])._replace(labels=own[1])
+    return scheme.from_shares(
+        lambda rows: indicators(cast(Array, rows.labels), g, rows.weights.dtype), data, shared[1]
+    )
+
+
+def partition_starts(
+    setup: Setup, pool: Pool, source: np.ndarray, partitions: np.ndarray
+) -> Mixture:
+    """The M-step of each padded partition."""
+    setup = replace(setup, careful=True, slots=None, shared=False)
+    work, shared = setup.pool_workload(pool), (pool.shared, setup.choices)
+    tiling = choose_tiling(replace(work, owned=work.owned + 1))
+    for bounded in (False, True):  # some models divide by a flat group's volume
+        family = replace(setup, bounded=bounded).compiled
+        static = Scheme(family, kernel=Kernel(tiling.chunk)), setup.options.n_components
+        starts = map_batch(_from_partition, static, tiling, shared, pool.owned, source, partitions)
+        if not setup.options.floored or all(np.isfinite(a).all() for a in jax.tree.leaves(starts)):
+            break
+    return starts
+
+
+def ward_start(setup: Setup, data: Data, index: int) -> Cloud:
+    """Means and a pooled spread from Ward's hierarchy, on a subsample of many rows."""
+    from scipy.cluster.hierarchy import cut_tree, linkage
+
+    g, p = setup.options.n_components, setup.layout.p
+    rows = np.flatnonzero(data.weights)
+    if len(rows) > WARD_ROWS:
+        generator = np.random.default_rng([setup.options.seed, index])
+        rows = np.sort(generator.choice(rows, WARD_ROWS, replace=False))
+    values, weights = (
+        np.nan_to_num(np.asarray(data.values)[:, rows].T),
+        np.asarray(data.weights)[rows],
+    )
+    labels = cut_tree(linkage(values, "ward"), g)[:, 0] if g > 1 else np.zeros(len(rows), int)
+    if data.labels is not None:
+        known = np.asarray(data.labels)[rows]
+        table = cross_table(labels[known >= 0], known[known >= 0], (g, g))
+        labels = best_matching(table)[labels]
+    members = (labels == np.arange(g)[:, None]) * weights
+    means = members @ values / members.sum(1)[:, None]
+    residuals = ((values - means[labels]) * np.sqrt(weights)[:, None]).reshape(-1, p)
+    scatter = products(residuals, residuals, setup.family.diagonal)
+    pooled = _steadied(scatter / (weights.sum() * setup.layout.e))
+    equal = setup.options.proportions == "equal"
+    proportions = np.full(g, 1 / g) if equal else members.sum(1) / weights.sum()
+    return Cloud(proportions, means, np.tile(pooled, (g, 1, 1)))

@@ -1,0 +1,93 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import re
+from collections import Counter
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent.parent / "jaxmix"
+ROOMS = [
+    ("__init__", "__main__", "_api", "_legacy", "_app", "plots", "sklearn", "datasets"),
+    ("studies",),
+    ("_inference",),
+    ("_fitting",),
+    ("_result",),
+    ("_search",),
+    ("_input",),
+    ("_engine",),
+    ("core",),
+    ("_families",),
+    ("_core",),
+    ("_records",),
+    ("_arrays", "_display", "_errors", "_files", "_progress", "_validation"),
+]
+DEPTH = {name: depth for depth, names in enumerate(ROOMS) for name in names}
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text()
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imports_of(module):
+    for node in ast.walk(ast.parse(SOURCES[module])):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level or not node.module.startswith("jaxmix"), module
+            base = [*module.split(".")[: -node.level], *filter(None, [node.module])]
+            for alias in node.names if node.level else ():
+                paths = (
+                    [*base, alias.name],
+                    [*base, alias.name, "__init__"],
+                    base,
+                    [*base, "__init__"],
+                )
+                yield next(name for name in map(".".join, paths) if name in SOURCES)
+
+
+IMPORTS = {module: set(imports_of(module)) for module in SOURCES}
+
+
+def importers(*prefixes):
+    return {module for module, used in IMPORTS.items() if any(m.startswith(prefixes) for m in used)}
+
+
+def rooms(modules):
+    return {module.split(".")[0] for module in modules}
+
+
+def test_imports_point_down_the_rooms_and_make_no_circle():
+    for module, used in IMPORTS.items():
+        assert all(DEPTH[room] >= DEPTH[module.split(".")[0]] for room in rooms(used)), module
+    # The package's own `__init__` loads everything lazily, and gives the command its version.
+    graph = {module: used - {"__init__"} for module, used in IMPORTS.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_data_pass_through_the_stages_once():
+    assert "_result" not in rooms(importers("_search"))
+    read_by_search = {
+        m for module in IMPORTS if module.startswith("_search") for m in IMPORTS[module]
+    }
+    assert {m for m in read_by_search if m.startswith("_input")} == {"_input.problem"}
+
+
+def test_only_what_is_normal_by_nature_knows_the_normal_family():
+    assert rooms(importers("_families.normal")) == {"_families", "core", "sklearn", "studies"}
+    knowing = {m for m, text in SOURCES.items() if re.search(r"\.covariances\b", text)}
+    assert not rooms(knowing) & {"_search", "_engine", "_input", "_core", "_records"}
+
+
+def test_the_poisson_family_is_one_file_and_one_line():
+    mentions = {m: len(re.findall(r"""["']poisson["'],?\)""", text)) for m, text in SOURCES.items()}
+    assert {m: count for m, count in mentions.items() if count} == {"_families.__init__": 1}
+    assert not importers("_families.poisson")
+
+
+def test_nothing_outside_the_result_reaches_into_a_fit():
+    for module, text in SOURCES.items():
+        assert module.startswith("_result") or not re.search(r"\bfit\._[a-z]", text), module
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    folders = Counter(module.rpartition(".")[0] for module in SOURCES if "__" not in module)
+    assert max(folders.values()) <= 12
