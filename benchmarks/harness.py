@@ -80,7 +80,7 @@ def peak_gigabytes():
 
 def _prepare(one_core, environment):
     warnings.simplefilter("ignore")
-    os.environ.update(environment)
+    os.environ.update({"JAXMIX_NO_CACHE": "1"} | environment)
     if one_core:
         os.environ["JAXMIX_THREADS"] = "1"
         if hasattr(os, "sched_setaffinity"):

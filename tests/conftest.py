@@ -19,8 +19,7 @@ def program_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     os.environ["JAXMIX_CACHE_DIR"] = str(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ.pop("JAXMIX_NO_CACHE", None)
 
 
 @pytest.fixture(scope="module", autouse=True)

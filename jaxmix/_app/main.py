@@ -1,8 +1,10 @@
 """The entry point: run a subcommand, and turn every failure into one line."""
 
 import gc
+import logging
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -21,11 +23,9 @@ def say(kind: str, message: object) -> None:
 def _dispatch(argv: Sequence[str]) -> None:
     arguments = build_parser().parse_args(with_codes_attached(argv))
     arguments.argv = list(argv)
-    from .cache import compilation_cache
-
-    with compilation_cache() as caught:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         import_module(f".commands.{arguments.command}", __package__).run(arguments)
-    for message in dict.fromkeys(str(w.message) for w in caught if w.category is FitWarning):
+    for message in dict.fromkeys(str(w.message) for w in caught or () if w.category is FitWarning):
         say("warning", message)
     sys.stdout.flush()
 
@@ -60,6 +60,7 @@ def run() -> None:
     gc.set_threshold(200_000)
     # By default JAX claims three quarters of a card, which others may be sharing.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    logging.basicConfig(format="jaxmix: warning: %(message)s")
     status = main(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):

@@ -17,7 +17,7 @@ from jax import Array
 from .._arrays import Tensor, Tree, added
 from .._errors import InputError
 from .._records.measures import Measures, Scaling
-from .._records.mixture import Cloud, Components, Mixture, Params
+from .._records.mixture import Cloud, Components, Data, Mixture, Params
 from .._records.options import DEFAULT_TOL, Options
 from .._records.sample import Layout
 from .guard import Guard
@@ -26,6 +26,8 @@ Factored = TypeVar("Factored")
 View = TypeVar("View")
 Statistics = TypeVar("Statistics")
 Constants = TypeVar("Constants")
+# (flat point, data, whether proportions are equal) -> (next point, objective, status)
+FusedStep = Callable[[Array, Data, Array], tuple[Array, Array, Array]]
 
 
 class Noise(Protocol):
@@ -198,6 +200,10 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
 
     def slack(self, factors: Factored, statistics: Statistics) -> Annotated[Array, "g"] | None:
         """Under a floor, how much of each component's spread the rows do not show."""
+        return None
+
+    def fused(self, g: int, constants: Constants) -> FusedStep | None:
+        """A whole step of plain EM as one GPU kernel, if the family has one for this model."""
         return None
 
     # Free coordinates, which are zero at a given point.

@@ -1,6 +1,7 @@
 """Inverses and decompositions of stacks of symmetric matrices."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,14 @@ from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, namespace
 from .matrices import as_diagonal, diagonal_of, identity_like, is_diagonal, relative_to, symmetrised
-from .numerics import matmul
+from .numerics import matmul, written_out
 
 # Measured crossover: above this size one LAPACK call a matrix beats the elementwise sweep.
 LARGEST_SWEPT = 8
 # The most work, in matrices times p^3, for one call of LAPACK.
 MOST_WORK_A_CALL = 10_000
 Pair = tuple[Array, Array]
+Entries = dict[tuple[int, int], Array]
 
 
 def _in_small_calls(decompose: Callable[[Array], Pair]) -> Callable[[Array], Pair]:
@@ -112,10 +114,33 @@ def _inverse_by_sweeping(matrices: Array) -> Pair:
     return -swept, jnp.log(pivots).sum(-1)
 
 
+def swept_entries(entries: Entries, p: int) -> tuple[Entries, Array]:
+    """The same sweep, entry by entry (row <= column): the inverse, and the log determinant."""
+    pivots = []
+    for k in range(p):
+        pivots.append(entries[k, k])
+        row, scale = [entries[min(j, k), max(j, k)] for j in range(p)], 1 / entries[k, k]
+        scaled = [-scale if j == k else entry * scale for j, entry in enumerate(row)]
+        entries = {
+            (r, s): scaled[r + s - k] if k in (r, s) else entry - row[r] * scaled[s]
+            for (r, s), entry in entries.items()
+        }
+    return {at: -entry for at, entry in entries.items()}, reduce(jnp.add, map(jnp.log, pivots))
+
+
+def _inverse_by_entries(matrices: Array) -> Pair:
+    p = matrices.shape[-1]
+    upper = {(r, s): matrices[..., r, s] for r in range(p) for s in range(r, p)}
+    inverse, log_det = swept_entries(upper, p)
+    flat = jnp.stack([inverse[min(at), max(at)] for at in np.ndindex(p, p)], -1)
+    return flat.reshape(matrices.shape), log_det
+
+
 @jax.custom_jvp
 def _inverse(matrices: Array) -> Pair:
     if matrices.shape[-1] <= LARGEST_SWEPT:
-        return _inverse_by_sweeping(matrices)
+        by_entries = written_out(matrices.shape[-1])
+        return (_inverse_by_entries if by_entries else _inverse_by_sweeping)(matrices)
     whitener, log_det = _whitener_by_cholesky(matrices)
     return matmul(whitener.mT, whitener), log_det
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import Tensor, namespace
-from .numerics import matmul
+from .numerics import matmul, written_out
 
 
 def is_diagonal(matrices: np.ndarray | Array) -> bool:
@@ -21,6 +21,8 @@ def diagonal_of(matrices: Tensor) -> Tensor:
         return matrices[..., 0]
     if isinstance(matrices, np.ndarray):
         return np.diagonal(matrices, 0, -2, -1)
+    if written_out(matrices.shape[-1]):
+        return matrices.reshape(*matrices.shape[:-2], -1)[..., :: matrices.shape[-1] + 1]
     return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
 
 

@@ -1,5 +1,8 @@
 """Small numerical pieces, written so that a batch of them vectorises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial, reduce
 
 import jax
@@ -16,6 +19,28 @@ MOST_SLICES = 10
 
 # GPUs would otherwise round float32 products to TF32.
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+_launches_are_dear = ContextVar("launches_are_dear", default=False)
+
+
+@contextmanager
+def sparing_launches(wanted: bool) -> Iterator[None]:
+    """While tracing for a GPU, write short loops and sums out, so that they fuse."""
+    token = _launches_are_dear.set(wanted)
+    try:
+        yield
+    finally:
+        _launches_are_dear.reset(token)
+
+
+def written_out(length: int = 1) -> bool:
+    return _launches_are_dear.get() and length <= MOST_SLICES
+
+
+def short_sum(values: Array, axis: int = -1) -> Array:
+    """Over an axis of columns or components."""
+    if written_out(values.shape[axis]):
+        return reduce(jnp.add, jnp.unstack(values, axis=axis))
+    return values.sum(axis)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -29,7 +54,7 @@ def log_of_normal(x: Array) -> Array:
 
     XLA calls the scalar C library for a float64 log, which costs as much as the rest of a step.
     """
-    if x.dtype != jnp.float64:
+    if x.dtype != jnp.float64 or written_out():
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52

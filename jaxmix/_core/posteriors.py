@@ -22,7 +22,9 @@ def log_densities(family: Family, mixture: Mixture, values: np.ndarray) -> Joint
     """Chunks of rows and their log densities. NaN marks an absent cell."""
     family, zeros = family.tuned(careful=True), np.zeros(len(mixture.proportions))
     factors = family.factorise(mixture.components)
-    for rows in row_chunks(len(values), len(zeros) * values.shape[1]):
+    # In many columns, a chunk that fitted the cache would be too short for a matrix product.
+    width = len(zeros) * values.shape[1]
+    for rows in row_chunks(len(values), max(min(width, 1024), width // 64)):
         with np.errstate(over="ignore", invalid="ignore"):
             view = family.view(np.ascontiguousarray(values[rows].T, float))
             densities = family.log_joint(factors, zeros, view)

@@ -13,9 +13,10 @@ from jax import Array, lax
 from .._arrays import Tree, pick
 from .._records.mixture import Mixture
 from .family import Family, Noise
-from .numerics import draw_categories, log_of_normal
+from .numerics import draw_categories, log_of_normal, written_out
 
 MOST_ROWS_AT_ONCE, CHUNK = 4096, 512
+MOST_DRAWN_AT_ONCE = 1 << 28  # floats, on a GPU
 
 
 def _uniforms(words: Array) -> Array:
@@ -94,11 +95,17 @@ def draw_rows(
         origins = origins if fixed is None else jnp.where(fixed >= 0, fixed, origins)
         return family.draw(noise, source.components, origins), origins
 
-    def fill(i: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+    def chunk(i: Array) -> tuple[Array, Array]:
         mine = None if fixed is None else lax.dynamic_slice_in_dim(fixed, i * CHUNK, CHUNK)
-        chunk = draw_rows(family, jax.random.fold_in(key, i), source, CHUNK, mine)
+        return draw_rows(family, jax.random.fold_in(key, i), source, CHUNK, mine)
+
+    if written_out() and n * d * len(source.proportions) <= MOST_DRAWN_AT_ONCE:
+        values, origins = jax.vmap(chunk, out_axes=(1, 0))(jnp.arange(n // CHUNK))
+        return values.reshape(d, n), origins.reshape(n)
+
+    def fill(i: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
         write = partial(lax.dynamic_update_slice_in_dim, start_index=i * CHUNK, axis=-1)
-        return jax.tree.map(write, drawn, chunk)
+        return jax.tree.map(write, drawn, chunk(i))
 
     return lax.fori_loop(0, n // CHUNK, fill, (jnp.zeros((d, n)), jnp.zeros(n, jnp.int32)))
 

@@ -18,6 +18,7 @@ from .numerics import (
     draw_categories,
     indicators,
     matmul,
+    short_sum,
     softmax_over_components,
 )
 from .rows import Span, sum_over_rows
@@ -116,7 +117,7 @@ class Scheme:
         counts = jnp.where(choices.equal, 1, counts)
         counts = counts if previous is None else jnp.where(previous.proportions != 0, counts, 0)
         components = self.family.maximise(expected.statistics, previous, constants, choices.variant)
-        return Mixture(counts / counts.sum(), components)
+        return Mixture(counts / short_sum(counts), components)
 
     def from_shares(self, shares: Callable[[Data], Array], data: Data, choices: Choices) -> Mixture:
         """The M-step with no previous parameters, from `shares(chunk)`, (g, rows)."""
@@ -141,7 +142,7 @@ class Scheme:
         family, active = self.family, mixture.proportions != 0
         objective = expected.objective + family.penalty(factors, active, constants)
         counts = family.counts(expected.statistics)
-        empty = ((counts <= jnp.finfo(counts.dtype).eps ** 0.75 * counts.sum()) & active).any()
+        empty = ((counts <= jnp.finfo(counts.dtype).eps ** 0.75 * short_sum(counts)) & active).any()
         unsound = ~(mixture.proportions > 0) | family.collapsed(mixture.components, factors)
         collapsed = (unsound & active).any() | ~jnp.isfinite(objective)
         status = jnp.where(

@@ -17,8 +17,8 @@ from .._records.mixture import Status
 from . import workers
 from .devices import local_devices, sharing_count
 from .iteration import Lane, begin, tick
+from .lanes import Outcome, Plan, Stopping
 from .programs import numerical_scope, program
-from .solver import Outcome, Plan, Stopping
 from .tiling import current_device
 
 LEAST_SECONDS = 0.005

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, Tree, concatenate
+from .._core.numerics import sparing_launches
 from . import workers
 from .programs import program
 from .tiling import Tiling
@@ -52,18 +53,19 @@ def to_host(tree: Tree, count: int) -> Tree:
 def map_block(
     function: Callable[..., Tree],
     static: Hashable,
-    lanes: int,
+    tiling: Tiling,
     shared: PyTree,
     own: PyTree,
     count: Array,
 ) -> Tree:
     """`function(static, shared, own[i])` for the first `count` entries; the rest are zero."""
     mapped = jax.jit(jax.vmap(lambda shared, mine: function(static, shared, mine), (None, 0)))
-    capacity = len(jax.tree.leaves(own)[0])
+    lanes, capacity = tiling.lanes, len(jax.tree.leaves(own)[0])
 
     def tile(index: Array | int) -> Tree:
         mine = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, index * lanes, lanes), own)
-        return mapped(shared, mine)
+        with sparing_launches(tiling.accelerator):
+            return mapped(shared, mine)
 
     def write(index: Array, results: Tree) -> Tree:
         return jax.tree.map(
@@ -90,7 +92,7 @@ def map_batch(
 
     def job(block: range) -> Tree:
         own = take_own(owned, source, extras, block, tiling.capacity)
-        results = map_block(function, static, tiling.lanes, shared, own, len(block))
+        results = map_block(function, static, tiling, shared, own, len(block))
         return to_host(results, len(block))
 
     # Short blocks, because nothing can interrupt one.

@@ -1,20 +1,31 @@
 """Compiled programs, and the scoped JAX settings that they run under."""
 
-from collections.abc import Callable, Iterator, Mapping
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from pathlib import Path
 from typing import Generic
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Wrapped
 
 from .._arrays import Tree
+from .cache import entry_for, load_program, store_program
 from .devices import local_devices
 
+# Each takes some of the memory maps that a process may have.
+MOST_PROGRAMS_LOADED = 96
 # Options for our own programs only.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # a third faster, where the processor has such vectors
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
+    # The library's products are fast, but its reductions are not.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # One instruction for a maximum. Nothing here counts on it to pass a NaN on.
+    "xla_cpu_enable_fast_min_max": True,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # our workers already fill the cores
 }
 
@@ -56,27 +67,67 @@ def _compiler_options(platform: str) -> dict[str, object]:
 
 
 class Program(Generic[Tree]):
-    """A jitted function whose first `n_static` arguments shape the program."""
+    """A compiled function. Its first `n_static` arguments shape the program.
 
-    def __init__(self, function: Callable[..., Tree], n_static: int) -> None:
-        self.function = function
-        self.n_static = n_static
+    The buffers of the arguments at the `donated` places may be reused for its results.
+    """
+
+    def __init__(
+        self, function: Callable[..., Tree], n_static: int, donated: tuple[int, ...] = ()
+    ) -> None:
+        self.function, self.n_static, self.donated = function, n_static, donated
 
     def __call__(self, *arguments: object) -> Tree:
+        static, operands = arguments[: self.n_static], arguments[self.n_static :]
+        (leaves, structure), device = jax.tree.flatten(operands), local_devices()[0]
         with numerical_scope():
-            return _jitted(self, local_devices()[0].platform)(*arguments)
+            if any(isinstance(a, jax.Array) and a.sharding.num_devices > 1 for a in leaves):
+                return _jitted(self, device.platform)(*arguments)
+            shapes = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+            slot = _slot(self, static, structure, shapes, device)
+            with slot.lock:  # so that two threads do not both compile it
+                if slot.compiled is None:
+                    description = self.function, static, structure, shapes
+                    slot.compiled = self._fetched(entry_for(description, device), device, arguments)
+            return slot.compiled(*operands)
+
+    def _fetched(
+        self, entry: Path | None, device: jax.Device, arguments: tuple[object, ...]
+    ) -> Compiled:
+        compiled = entry and load_program(entry, device)
+        if compiled is None:
+            with jax.default_device(device):
+                compiled = _jitted(self, device.platform).lower(*arguments).compile()
+            if entry:
+                store_program(entry, compiled)
+        return compiled
+
+
+@dataclass
+class _Slot:
+    lock: threading.Lock
+    compiled: Compiled | None = None
+
+
+@lru_cache(MOST_PROGRAMS_LOADED)
+def _slot(*_: Hashable) -> _Slot:
+    return _Slot(threading.Lock())
 
 
 @cache
-def _jitted(source: Program[Tree], platform: str) -> Callable[..., Tree]:
-    static = tuple(range(source.n_static))
+def _jitted(source: Program, platform: str) -> Wrapped:
     return jax.jit(
-        source.function, static_argnums=static, compiler_options=_compiler_options(platform)
+        source.function,
+        static_argnums=tuple(range(source.n_static)),
+        donate_argnums=source.donated,
+        compiler_options=_compiler_options(platform),
     )
 
 
-def program(n_static: int) -> Callable[[Callable[..., Tree]], Program[Tree]]:
-    return lambda function: Program(function, n_static)
+def program(
+    n_static: int, donated: tuple[int, ...] = ()
+) -> Callable[[Callable[..., Tree]], Program[Tree]]:
+    return lambda function: Program(function, n_static, donated)
 
 
 def seed_key(seed: int, stream: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """How many fits and rows a device takes at a time.
 
-A CPU wants a tile that stays in its cache; a GPU wants as much as its memory allows. Tiles depend
-on the shape of the problem and on the device, never on the number of fits.
+A CPU wants a tile that stays in its cache; a GPU wants as much as its memory allows. A CPU's tiles
+never depend on the number of fits, and a GPU's only coarsely.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ CPU_CACHE_BYTES = 1 << 20
 CPU_BLOCK_BYTES = 32 << 20
 # Rows beyond which one fit is worth splitting between cores and devices.
 MANY_ROWS = 1 << 15
+# Each is another program to compile, so there are few.
+GPU_LANES = (1, 2, 8, 32, 128, 512, 2048, 4096)
 # What to plan for on a device that does not report its memory.
 UNKNOWN_MEMORY = 4 << 30
 
@@ -45,6 +47,7 @@ class Tiling:
     capacity: int  # fits queued for those lanes in one block
     chunk: int | None  # rows at a time
     burst: int  # steps between looks for finished fits
+    accelerator: bool = False
 
 
 @cache
@@ -86,7 +89,7 @@ def dividing_chunk(rows: int, wanted: float) -> int | None:
     return None if rows <= wanted else min(rows & -rows, _power_of_two_within(wanted, 16, 1 << 30))
 
 
-def choose_tiling(work: Workload, few_fits: bool = False) -> Tiling:
+def choose_tiling(work: Workload, few_fits: bool = False, n_fits: int | None = None) -> Tiling:
     device = current_device()
     own_features = 0 if work.shares_features else work.features
     row_bytes = 8 * (work.scratch + own_features)
@@ -109,9 +112,12 @@ def choose_tiling(work: Workload, few_fits: bool = False) -> Tiling:
     budget = min(planned_memory() // 16, 1 << 28)
     chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
     lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, 4096)
-    capacity = _power_of_two_within(planned_memory() / 16 / stored, lanes, 8 * lanes)
+    if n_fits is not None:
+        # Fewer lanes would be busier, but would take more steps in sequence.
+        lanes = min(lanes, max(size for size in GPU_LANES if size <= n_fits))
+    capacity = _power_of_two_within(planned_memory() / 16 / stored, lanes, 16 * lanes)
     # A GPU reads a loop's condition back to the host, so look less often.
-    return Tiling(lanes, capacity, chunk, 1 if chunk else 6)
+    return Tiling(lanes, capacity, chunk, 1 if chunk else 6, accelerator=True)
 
 
 def available_memory() -> int:

@@ -4,6 +4,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from .._arrays import row_chunks
 from .sample import Sample
 
 MOST_ROWS, MOST_VALUES = 1 << 16, 1024
@@ -69,9 +70,11 @@ def _merged_weights(sample: Sample) -> np.ndarray:
     """The total weight of each distinct row."""
     if len(sample) > MOST_ROWS:
         return sample.row_weights
-    rows = np.ascontiguousarray(sample.values + 0.0)
-    copies = np.unique(rows.view(f"V{rows.strides[0]}")[:, 0], return_inverse=True)[1]
-    return np.bincount(copies, sample.weights)
+    # Sorting a hash of each row is far quicker than sorting wide rows.
+    odd = np.random.default_rng(0).integers(1 << 63, size=sample.values.shape[1], dtype="u8") | 1
+    chunks = ((sample.values[rows] + 0.0).view("u8") for rows in row_chunks(*sample.values.shape))
+    hashes = np.concatenate([(bits ^ (bits >> 32)) @ odd for bits in chunks])
+    return np.bincount(np.unique(hashes, return_inverse=True)[1], sample.weights)
 
 
 def are_whole(weights: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """Put mixture fits in the form that the engine takes, and run them."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple, cast
@@ -14,7 +15,8 @@ from .._core.step import Scheme
 from .._engine.all_cores import solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
 from .._engine.iteration import Rule
-from .._engine.solver import ROW_AXIS, Plan, Step, Stopping, solve
+from .._engine.lanes import Plan, Step, Stopping
+from .._engine.solver import ROW_AXIS, solve
 from .._engine.tiling import MANY_ROWS, Tiling, Workload, choose_tiling
 from .._families import family_for
 from .._input.problem import Problem
@@ -121,12 +123,16 @@ class Setup:
 
     def seconds_per_step(self, pool: Pool) -> float:
         """A slow core's time for the two products, and for the inverses and decompositions."""
-        work = self.pool_workload(pool)
-        seconds = 1e-6 + work.rows * (self.width * work.features + 10 * work.scratch) / 3e9
-        return seconds + self.width * self.compiled.cost.seconds
+        g, (features, scratch, _, seconds) = self.options.n_components, self.compiled.cost
+        return (
+            1e-6
+            + pool.rows * (g * (features + 10 * scratch) + 20 * (features > 0)) / 3e9
+            + g * seconds
+        )
 
-    def tiling(self, pool: Pool) -> Tiling:
-        return choose_tiling(self.pool_workload(pool), few_fits=self.exploring or bool(self.slots))
+    def tiling(self, pool: Pool, n_fits: int) -> Tiling:
+        few = self.exploring or bool(self.slots)
+        return choose_tiling(self.pool_workload(pool), few_fits=few, n_fits=n_fits)
 
 
 def _rule(options: Options) -> Rule:
@@ -145,7 +151,7 @@ def _with_masked_components(starts: Mixture, width: int) -> Mixture:
 
 
 def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan, MixtureStep]:
-    options, tiling = setup.options, setup.tiling(pool)
+    options, tiling = setup.options, setup.tiling(pool, len(points.shares))
     kernel, sharded = Kernel(tiling.chunk), None
     alone = not jax.tree.leaves(pool.owned) and pool.rows > MANY_ROWS and not inside_job()
     if alone and len(points.shares) < sharing_count():
@@ -154,11 +160,15 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
     separate = options.sampling == "separate" and pool.fields.labels is not None
     leaves, structure = jax.tree.flatten(points)
     scheme = Scheme(setup.compiled, options.method, separate, kernel)
-    step = MixtureStep(scheme, structure, tuple(leaf.shape[1:] for leaf in leaves))
+    plain = options.method == "em" and pool.fields.labels is None and kernel == Kernel()
+    wanted = tiling.accelerator and os.environ.get("JAXMIX_FUSED") == "1" and not setup.slots
+    step = MixtureStep(
+        scheme, structure, tuple(leaf.shape[1:] for leaf in leaves), plain and wanted
+    )
     return Plan(cast(Step, step), _rule(options), tiling, sharded), step
 
 
-def _in_dtype(tree: Tree, dtype: str) -> Tree:
+def in_dtype(tree: Tree, dtype: str) -> Tree:
     return jax.tree.map(
         lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" and leaf.dtype != dtype else leaf,
         tree,
@@ -175,7 +185,7 @@ def run_fits(
 ) -> Runs:
     """Run fit i from starts[i] on data set source[i], in the precision of the options."""
     options, seconds = setup.options, setup.seconds_per_step(pool)
-    shared, owned = _in_dtype((Inputs(pool.shared, setup.choices), pool.owned), options.dtype)
+    shared, owned = in_dtype((Inputs(pool.shared, setup.choices), pool.owned), options.dtype)
     starts = _with_masked_components(starts, setup.width)
     first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)
     (plan, step), points = (

@@ -12,9 +12,11 @@ from .._core.posteriors import likeliest, log_joints
 from .._progress import Advance, no_progress
 from .._records.mixture import Data, Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
-from .judging import candidates, on_floor, spurious_runs
+from .judging import candidates, on_floor, spurious_runs, with_like_means
 
 INSPECTED_ROWS = 4096
+# For each row: how far short of one maximum its float32 runs may stop.
+FLOAT32_SLACK = 3e-4
 # When this share of a data set's starts fall through the floor, the data are the cause.
 MANY_FALLEN = 0.25
 
@@ -64,6 +66,26 @@ def extended(runs: Runs, which: np.ndarray, more: Runs) -> Runs:
 
 def _continued(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray) -> Runs:
     return extended(runs, which, run_fits(setup, pool, pick(runs.mixture, which), source[which]))
+
+
+def _in_full_precision(
+    setup: Setup, pool: Pool, starts: Mixture, runs: Runs, source: np.ndarray
+) -> Runs:
+    """Take on one run for each end point of a float32 search; the others there share its end."""
+    leaders, waiting = np.arange(len(source)), runs.status == Status.CONVERGED
+    waiting &= np.bincount(source)[source] > 1
+    for i in np.argsort(-runs.objective, kind="stable"):
+        if waiting[i]:
+            near = (
+                waiting
+                & (source == source[i])
+                & (runs.objective >= runs.objective[i] - FLOAT32_SLACK)
+            )
+            alike = with_like_means(setup.family, runs.mixture, i, np.flatnonzero(near))
+            leaders[alike], waiting[alike] = i, False
+    # What failed in float32 may be sound in float64, so it starts again.
+    runs = runs._replace(mixture=overwritten(runs.mixture, ~runs.sound, pick(starts, ~runs.sound)))
+    return pick(_continued(setup, pool, runs, source, np.unique(leaders)), leaders)
 
 
 def _needs_floor(
@@ -123,11 +145,7 @@ def climb(
     runs = run_fits(setup, pool, starts, source, advance)
     if setup.options.dtype != "float64":
         setup = setup.changed(dtype="float64")
-        # What failed in float32 may be sound in float64, so it starts again.
-        resumed = overwritten(runs.mixture, ~runs.sound, pick(starts, ~runs.sound))
-        runs = _continued(
-            setup, pool, runs._replace(mixture=resumed), source, np.arange(len(source))
-        )
+        runs = _in_full_precision(setup, pool, starts, runs, source)
     if recheck and not setup.careful:
         doubtful = _needs_centring(setup, pool, runs, source)
         if doubtful.any():

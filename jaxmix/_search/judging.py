@@ -6,7 +6,10 @@ from functools import partial
 import numpy as np
 
 from .._arrays import pick
+from .._core.family import Family
 from .._core.guard import Candidates
+from .._core.matrices import diagonal_of
+from .._records.mixture import Mixture
 from .batch import Pool, Runs, Setup
 
 SAME_EVIDENCE, FEWEST_ROWS = 0.02, 1e-3
@@ -87,3 +90,13 @@ def passed_over(setup: Setup, runs: Runs, evidence: np.ndarray, doubted: np.ndar
     alike = np.abs(gap) <= height_slack(setup.options.tol)
     alike &= evidence >= np.take_along_axis(evidence, best, -1) - SAME_EVIDENCE
     return runs.sound & ~alike & (doubted | (gap > 0))
+
+
+def with_like_means(
+    family: Family, mixture: Mixture, leader: int, others: np.ndarray
+) -> np.ndarray:
+    """Symmetric data have distinct maxima of one height, so the means must agree too."""
+    _, means, spreads = family.cloud(pick(mixture, leader))
+    sd = np.sqrt(np.tile(diagonal_of(spreads), family.e))
+    gaps = np.abs((mixture.means[others][:, :, None] - means) / sd).max(-1)
+    return others[np.maximum(gaps.min(1).max(1), gaps.min(2).max(1)) < 0.25]

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import pick
-from .._core.family import Family
-from .._core.matrices import diagonal_of
 from .._errors import FitError
 from .._input.problem import Problem
 from .._records.maxima import Findings, Maximum, Starts
@@ -15,17 +13,7 @@ from .._records.mixture import Mixture, Part, Status
 from .._records.options import ADAPTIVE, GIVEN
 from .batch import Pool, Runs, Setup
 from .fixed_starts import Search
-from .judging import height_slack, needles, weigh
-
-
-def with_like_means(
-    family: Family, mixture: Mixture, leader: int, others: np.ndarray
-) -> np.ndarray:
-    """Symmetric data have distinct maxima of one height, so the means must agree too."""
-    _, means, spreads = family.cloud(pick(mixture, leader))
-    sd = np.sqrt(np.tile(diagonal_of(spreads), family.e))
-    gaps = np.abs((mixture.means[others][:, :, None] - means) / sd).max(-1)
-    return others[np.maximum(gaps.min(1).max(1), gaps.min(2).max(1)) < 0.25]
+from .judging import height_slack, needles, weigh, with_like_means
 
 
 def _same_maximum(setup: Setup, found: Search, leader: int, others: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._arrays import PyTree, Tensor, namespace
 from .._core.exponential import Features
+from .._core.numerics import short_sum
 from .._core.rows import Span, merged_stack
 from .._core.step import Expected, Scheme
 from .._records.mixture import Choices, Data, Mixture, Part
@@ -41,6 +42,7 @@ class MixtureStep:
     scheme: Scheme
     structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
+    fuse: bool = False  # whether to use the family's fused kernel, where it has one
 
     def unpack(self, points: Tensor) -> Point:
         leaves, first = [], 0
@@ -62,6 +64,9 @@ class MixtureStep:
         self, point: Array, shared: Inputs, own: Inputs, iteration: Array
     ) -> tuple[Array, Array, Array]:
         mixture, data = self.unpack(point).mixture, own.part.joined(shared.part)
+        fused = self.fuse and self.scheme.family.fused(len(mixture.proportions), data.constants)
+        if fused:
+            return fused(point, data, cast(Choices, shared.extra).equal)
         key = None if own.extra is None else jax.random.fold_in(cast(Array, own.extra), iteration)
         factors = self.scheme.family.factorise(mixture.components)
         expected = self.scheme.expect(
@@ -89,7 +94,10 @@ class MixtureStep:
     ) -> tuple[Array, Array, Array]:
         choices = cast(Choices, shared.extra)
         following, info = self.scheme.conclude(mixture, factors, expected, constants, choices)
-        total, unused = info.counts.sum(), self.scheme.family.slack(factors, expected.statistics)
+        total, unused = (
+            short_sum(info.counts),
+            self.scheme.family.slack(factors, expected.statistics),
+        )
         return (
             packed(Point(following, info.counts / total, unused)),
             info.objective / total,

@@ -27,8 +27,9 @@ SUBSAMPLE_ROWS = 10_000
 
 def search_rows(problem: Problem) -> int:
     """How many rows the search sees: all, unless a subsample would save half the work."""
-    n, wanted = len(problem.counted), 40 * problem.options.n_components * problem.layout.p
-    wanted = max(SUBSAMPLE_ROWS, wanted)
+    n, p = len(problem.counted), problem.layout.p
+    needed = 40 * (min(p, 10) if problem.family.diagonal else p)  # by each component
+    wanted = max(SUBSAMPLE_ROWS, needed * problem.options.n_components)
     return wanted if problem.start is None and n > 2 * wanted else n
 
 

@@ -17,7 +17,7 @@ from .._engine.blocks import map_batch
 from .._engine.programs import seed_key
 from .._engine.tiling import Workload, choose_tiling
 from .._records.mixture import Choices, Cloud, Data, Kernel, Mixture, Part
-from .batch import Pool, Setup
+from .batch import Pool, Setup, in_dtype
 
 KMEANS, RANDOM_ROWS, PARTITION, SPREAD_ROWS, NARROW_ROWS = range(5)
 LLOYD_STEPS = 3
@@ -48,7 +48,10 @@ def _seed_rows(data: Data, uniforms: Array, spread_out: Array) -> Array:
         distances = ((data.values - seed[:, None]) ** 2).sum(0)
         return seeds.at[i].set(seed), jnp.where(i == 0, distances, jnp.minimum(nearest, distances))
 
-    start = jnp.zeros((len(uniforms), len(data.values))), jnp.ones_like(data.weights)
+    start = (
+        jnp.zeros((len(uniforms), len(data.values)), data.values.dtype),
+        jnp.ones_like(data.weights),
+    )
     return lax.fori_loop(0, len(uniforms), add, start)[0]
 
 
@@ -59,11 +62,15 @@ def _draw_start(
     (width, p, diagonal, structured), (common, key, g), (mine, ticket) = static, shared, own
     data = mine.joined(common)
     cells = data.values.reshape(-1, p, len(data.weights))
-    present = (~jnp.isnan(cells[:, 0]) if structured else jnp.ones_like(cells[:, 0])).astype(float)
+    present = (~jnp.isnan(cells[:, 0]) if structured else jnp.ones_like(cells[:, 0])).astype(
+        cells.dtype
+    )
     cells = jnp.nan_to_num(cells) if structured else cells
     data = data._replace(values=cells.reshape(data.values.shape))
     key = jax.random.fold_in(jax.random.fold_in(key, ticket.number), ticket.attempt)
     uniforms = jax.random.uniform(key, (max(width, len(data.weights)), 3))
+    # The same draws in either precision. Rounding must not carry one up to 1.
+    uniforms = jnp.minimum(uniforms.astype(cells.dtype), 1 - jnp.finfo(cells.dtype).eps)
     active = jnp.arange(width) < g
     from_rows = (ticket.kind != KMEANS) & (ticket.kind != PARTITION)
     spread_out = (ticket.kind == KMEANS) | (ticket.kind == SPREAD_ROWS)
@@ -98,7 +105,7 @@ def _draw_start(
     decades = 2.5 * min(1, 2 / cells.shape[1])
     narrowed = (ticket.kind == NARROW_ROWS) & (jnp.arange(width) > 0)
     sizes = jnp.where(narrowed, 10 ** (-decades * uniforms[:width, 2]), 1)
-    return active / g, means, sizes[:, None, None] * spread
+    return active / g.astype(cells.dtype), means, sizes[:, None, None] * spread
 
 
 def _steadied(spread: Tensor) -> Tensor:
@@ -116,11 +123,14 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -
         Part(*(part[:3] if stride == 1 else pick(part[:3], np.s_[..., ::stride])))
         for part in pool[:2]
     )
+    common, own = in_dtype((common, own), setup.options.dtype)
     shared = common, seed_key(setup.options.seed, START_STREAM), np.int32(g)
     tickets = Ticket(*(np.broadcast_to(field, len(source)).astype(np.int32) for field in tickets))
     static = setup.width, layout.p, setup.family.diagonal, layout.structured
-    clouds = map_batch(_draw_start, static, choose_tiling(work), shared, own, source, tickets)
-    return setup.family.start(Cloud(*(np.asarray(field[:, :g]) for field in clouds)))
+    clouds = map_batch(
+        _draw_start, static, choose_tiling(work, n_fits=len(source)), shared, own, source, tickets
+    )
+    return setup.family.start(Cloud(*(np.asarray(field[:, :g], float) for field in clouds)))
 
 
 def _from_partition(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.matrices import diagonal_of, is_diagonal, relative_to, symmetrised
+from ..._core.matrices import diagonal_of, in_form, is_diagonal, relative_to, symmetrised
 from ..._display import listed
 from ..._errors import InputError
 from ..._records.grain import are_whole
@@ -149,6 +149,8 @@ def checked_covariances(
         )
     if not np.isfinite(covariances).all():
         raise InputError(f"{what} holds NaN or infinity. Give finite parameters.")
+    if compact and np.count_nonzero(covariances) == np.count_nonzero(diagonal_of(covariances)):
+        covariances = in_form(covariances, diagonal=True)
     for i, covariance in enumerate(covariances):
         with np.errstate(over="ignore"):
             variances = np.abs(diagonal_of(covariance)) + np.finfo(float).tiny

@@ -5,6 +5,9 @@ log densities are (natural parameters) F. It loses about (distance from the orig
 The centred route subtracts each mean first, and is accurate at any distance.
 """
 
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
 from typing import Annotated, Generic, NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Tensor, namespace
+from ..._core.guard import TOLERATED_LOSS
+from ..._core.linalg import Entries
 from ..._core.matrices import is_diagonal
-from ..._core.numerics import matmul
+from ..._core.numerics import matmul, short_sum, written_out
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
+MANY_COLUMNS = 16
 
 
 class Normals(NamedTuple, Generic[Tensor]):
@@ -67,12 +73,32 @@ def normal_features(cells: Cells, diagonal: bool) -> Annotated[Array, "k n"]:
     return augmented[left] * augmented[right]
 
 
+def natural_entries(means: Sequence[Array], precisions: Entries, offset: Array) -> list[Array]:
+    """Each coefficient apart, which a GPU works out in one kernel. `offset` joins the first."""
+    p = len(means)
+    linear = [
+        reduce(add, (precisions[min(r, s), max(r, s)] * means[s] for s in range(p)))
+        for r in range(p)
+    ]
+    constant = offset - 0.5 * (reduce(add, map(mul, linear, means)) + p * LOG_TWO_PI)
+    return [
+        constant,
+        *linear,
+        *(entry * (-0.5 if r == s else -1.0) for (r, s), entry in precisions.items()),
+    ]
+
+
 def natural_parameters(
     factors: Factors, logs: Array | np.ndarray, structured: bool
 ) -> Annotated[Array, "g k"]:
     """The coefficients that turn the features into `logs` plus the log densities."""
     means, precisions, log_dets = factors
     g, _, p = means.shape
+    if written_out(p) and not (structured or is_diagonal(precisions)):
+        upper = {(r, s): precisions[:, r, s] for r in range(p) for s in range(r, p)}
+        return jnp.stack(
+            natural_entries(jnp.unstack(means[:, 0], axis=1), upper, logs - log_dets / 2), 1
+        )
     if is_diagonal(precisions):
         linear, quadratic = precisions[:, None, :, 0] * means, -0.5 * precisions[..., 0]
     else:
@@ -80,20 +106,37 @@ def natural_parameters(
         rows, columns = entry_pairs(p, False)
         halves = jnp.asarray(np.where(rows == columns, -0.5, -1.0), means.dtype)
         quadratic = precisions.reshape(g, -1)[:, rows * p + columns] * halves
-    constant = -0.5 * ((linear * means).sum(-1) + log_dets[:, None] + p * LOG_TWO_PI)
+    constant = -0.5 * (short_sum(linear * means) + log_dets[:, None] + p * LOG_TWO_PI)
     leading = [logs[:, None], constant] if structured else [logs[:, None] + constant]
     return jnp.concatenate([*leading, linear.reshape(g, -1), quadratic], axis=1)
+
+
+def _distances(means: Array, whiteners: Array, cells: Cells) -> Annotated[Array, "g n"]:
+    offsets, whiteners = cells.about(means), whiteners[:, None]
+    whitened = whiteners * offsets if is_diagonal(whiteners) else matmul(whiteners, offsets)
+    if isinstance(whitened, np.ndarray):
+        return np.einsum("gepn,gepn->gn", whitened, whitened)
+    return (whitened * whitened).sum((1, 2))
+
+
+def _distances_by_products(means: Array, whiteners: Array, cells: Cells) -> Array:
+    """For diagonal components on the host, where each that would lose digits can be redone."""
+    origin = np.median(means[:, 0], 0)
+    shifts, offsets = means[:, 0] - origin, cells.values[0] - origin[:, None]
+    precisions = whiteners[..., 0] ** 2
+    losses = (shifts**2 * precisions).sum(1)
+    distances = precisions @ offsets**2 - 2 * (shifts * precisions) @ offsets + losses[:, None]
+    for i in np.flatnonzero(~(losses < TOLERATED_LOSS)):
+        distances[i] = _distances(means[i : i + 1], whiteners[i : i + 1], cells)[0]
+    return distances
 
 
 def centred_log_density(factors: Factors, cells: Cells) -> Annotated[Array, "g n"]:
     means, whiteners, log_dets = factors
     if means.shape[1] != len(cells.values):  # a one-way design, with another number of replicates
         means = means[:, :1]
-    offsets, whiteners = cells.about(means), whiteners[:, None]
-    whitened = whiteners * offsets if is_diagonal(whiteners) else matmul(whiteners, offsets)
-    if isinstance(whitened, np.ndarray):
-        distances = np.einsum("gepn,gepn->gn", whitened, whitened)
-    else:
-        distances = (whitened * whitened).sum((1, 2))
+    p, on_host = means.shape[-1], namespace(means, cells.values) is np
+    quick = on_host and p > MANY_COLUMNS and is_diagonal(whiteners) and cells.present is None
+    distances = (_distances_by_products if quick else _distances)(means, whiteners, cells)
     count = 1 if cells.present is None else cells.present.sum(0)
-    return -0.5 * ((log_dets[:, None] + means.shape[-1] * LOG_TWO_PI) * count + distances)
+    return -0.5 * ((log_dets[:, None] + p * LOG_TWO_PI) * count + distances)

@@ -12,11 +12,11 @@ from jax import Array
 
 from ..._arrays import Tensor, added
 from ..._core.exponential import Features
-from ..._core.family import Cost, Family, Noise
+from ..._core.family import Cost, Family, FusedStep, Noise
 from ..._core.guard import Guard
 from ..._core.linalg import Pair, inverse_and_log_det, whitener_and_log_det
 from ..._core.matrices import diagonal_of, in_form, is_diagonal, outer
-from ..._core.numerics import einsum, matmul
+from ..._core.numerics import einsum, matmul, short_sum
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Cloud, Mixture, Params
 from ..._records.options import Options
@@ -33,17 +33,21 @@ from .density import (
     normal_features,
 )
 from .floor import resolvable_floor
+from .fused import MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, fused_step
 from .maximisation import Prior, Regularisers, maximise_normals
 from .models import COVARIANCE_MODELS, SIBLINGS, CovarianceModel, covariance_code
 from .moments import Moments, centred_moments, merged_moments, moments_from_sums
+from .wide import WideRows, WideSums, wide_log_density, wide_moments, wide_sums
 
-# Beyond this many columns, building every product of two costs more than centring does.
-MOST_COLUMNS_FOR_PRODUCTS = 96
+# Beyond this many columns, building every product of two costs more than whitening does.
+MOST_COLUMNS_FOR_PRODUCTS = 64
 COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "spherical"}
+NormalView = Features | WideRows | Cells
+NormalSums = Array | WideSums | Moments
 
 
 @dataclass(frozen=True)
-class Normal(Family[Normals, Factors, Cells | Features, Moments | Array, Regularisers]):
+class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     careful: bool = False
     bounded: bool = False  # whether the M-step respects the floor, which costs a little
     shared: bool = False
@@ -82,8 +86,16 @@ class Normal(Family[Normals, Factors, Cells | Features, Moments | Array, Regular
         return replace(self, code=code, careful=careful, bounded=bounded, shared=shared)
 
     @property
+    def wide(self) -> bool:
+        return self.p > MOST_COLUMNS_FOR_PRODUCTS and not self.diagonal
+
+    @property
     def centred(self) -> bool:
-        return self.careful or (self.p > MOST_COLUMNS_FOR_PRODUCTS and not self.diagonal)
+        return self.careful or (self.wide and self.design is not None)
+
+    @property
+    def whitens(self) -> bool:
+        return self.careful or self.wide
 
     def check_sample(self, measures: Measures, options: Options) -> None:
         require_fittable(measures, options)
@@ -140,21 +152,25 @@ class Normal(Family[Normals, Factors, Cells | Features, Moments | Array, Regular
 
     def factorise(self, components: Normals) -> Factors:
         return self._factors(
-            components, whitener_and_log_det if self.centred else inverse_and_log_det
+            components, whitener_and_log_det if self.whitens else inverse_and_log_det
         )
 
     def _precisions(self, factors: Factors) -> Array:
         inverses = factors.inverses
-        if not self.centred:
+        if not self.whitens:
             return inverses
         return inverses**2 if is_diagonal(inverses) else matmul(inverses.mT, inverses)
 
-    def view(self, values: Tensor) -> Cells | Features:
-        return self._cells(values) if self.centred else Features(self._features(values))
+    def view(self, values: Tensor) -> NormalView:
+        if self.centred:
+            return self._cells(values)
+        return WideRows(jnp.asarray(values)) if self.wide else Features(self._features(values))
 
-    def log_joint(self, factors: Factors, logs: Tensor, view: Cells | Features) -> Tensor:
+    def log_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
         if isinstance(view, Cells):
             return logs[:, None] + centred_log_density(factors, view)
+        if isinstance(view, WideRows):
+            return logs[:, None] + wide_log_density(factors, view)
         coefficients = natural_parameters(factors, logs, self.design is not None)
         return cast(Tensor, matmul(coefficients, view.by_column))
 
@@ -180,27 +196,29 @@ class Normal(Family[Normals, Factors, Cells | Features, Moments | Array, Regular
 
         return noise.by_component(shape, source, origins, noise.normal())
 
-    def statistics(self, view: Cells | Features, shares: Array) -> Moments | Array:
+    def statistics(self, view: NormalView, shares: Array) -> NormalSums:
         if isinstance(view, Cells):
             return centred_moments(view, shares, self.diagonal)
-        return view.sums(shares)
+        return wide_sums(view, shares) if isinstance(view, WideRows) else view.sums(shares)
 
-    def merged(self, first: Moments | Array, second: Moments | Array) -> Moments | Array:
+    def merged(self, first: NormalSums, second: NormalSums) -> NormalSums:
         if isinstance(first, Moments) and isinstance(second, Moments):
             return merged_moments(first, second)
         return added(first, second)
 
-    def _moments(self, statistics: Moments | Array) -> Moments:
+    def _moments(self, statistics: NormalSums) -> Moments:
         if isinstance(statistics, Moments):
             return statistics
+        if isinstance(statistics, WideSums):
+            return wide_moments(statistics)
         return moments_from_sums(statistics, self.e, self.p, self.design is not None, self.diagonal)
 
-    def counts(self, statistics: Moments | Array) -> Array:
-        return statistics.counts if isinstance(statistics, Moments) else statistics[:, 0]
+    def counts(self, statistics: NormalSums) -> Array:
+        return statistics.counts if isinstance(statistics, Moments | WideSums) else statistics[:, 0]
 
     def maximise(
         self,
-        statistics: Moments | Array,
+        statistics: NormalSums,
         previous: Mixture | None,
         constants: Regularisers,
         variant: Array,
@@ -227,14 +245,19 @@ class Normal(Family[Normals, Factors, Cells | Features, Moments | Array, Regular
         )
         # The bound keeps each column's loss in check, but many columns may rest on it.
         limit = eps**-0.7 * (10 if self.centred else 1) * (self.p if self.bounded else 1)
-        return ~((loss.sum(1) < limit) & jnp.isfinite(factors.log_dets))
+        return ~((short_sum(loss) < limit) & jnp.isfinite(factors.log_dets))
 
-    def slack(self, factors: Factors, statistics: Moments | Array) -> Array | None:
+    def slack(self, factors: Factors, statistics: NormalSums) -> Array | None:
         if not self.bounded:
             return None
         moments = self._moments(statistics)
         cells, shown = moments.cell_counts.sum(1), self._precisions(factors) * moments.scatter
         return jnp.clip(self.p - shown.sum((1, 2)) / jnp.where(cells > 0, cells, 1), 0, self.p)
+
+    def fused(self, g: int, constants: Regularisers) -> FusedStep | None:
+        plain = self == Normal("VVV", self.p) and constants.prior is constants.ridge is None
+        small = self.p <= MOST_FUSED_COLUMNS and g <= MOST_FUSED_COMPONENTS
+        return partial(fused_step, g, self.p) if plain and small else None
 
     def size(self, g: int) -> int:
         return n_means(g, self.e, self.design or "free") * self.p + self.model.count(g, self.p)
@@ -258,9 +281,14 @@ class Normal(Family[Normals, Factors, Cells | Features, Moments | Array, Regular
     @property
     def cost(self) -> Cost:
         e, p = self.e, self.p
-        stored, seconds = e * p + p * (1 if self.diagonal else p), p**2 * (p + 30) / 1e8
+        stored = e * p + p * (1 if self.diagonal else p)
+        seconds = (
+            (p if self.diagonal else p**2) * (min(p, 30) + 30 if self.diagonal else p + 30) / 1e8
+        )
         if self.centred:
             return Cost(0, 3 * (e * p + 1), stored, seconds)
+        if self.wide:
+            return Cost(0, 2 * p, stored, seconds)
         return Cost(
             1 + e * (p + 1) + (p if self.diagonal else p * (p + 1) // 2), 2, stored, seconds
         )

@@ -90,7 +90,7 @@ def _descend(
         iterate,
         (start, solver.init(start), *jax.value_and_grad(loss)(start), jnp.zeros((), int)),
     )
-    return point, value, jnp.abs(slope).max()
+    return point, value, jnp.where(jnp.isfinite(slope).all(), jnp.abs(slope).max(), jnp.nan)
 
 
 class Optimiser:

@@ -119,9 +119,8 @@ class Resampler:
         """At most a block of resamples, and the origins of their rows."""
         block = np.zeros(self.tiling.capacity, np.int32)
         block[: len(indices)] = indices
-        lanes = self.tiling.lanes
         owned, origins = map_block(
-            self.function, self.static, lanes, self.source, block, len(indices)
+            self.function, self.static, self.tiling, self.source, block, len(indices)
         )
         return Pool(self.shared, owned, np.full(len(indices), self.total), self.grain), origins
 

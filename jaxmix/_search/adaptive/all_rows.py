@@ -91,7 +91,7 @@ def _rescues(
 
 def on_all_rows(sampled: Race, pool: Pool, goal: Goal | None) -> tuple[Search, int]:
     """The search as it ends on the pool's one data set, and how many starts were set aside."""
-    setup = replace(sampled.setup, exploring=False)
+    setup = replace(sampled.setup, exploring=False, slots=None)
     found, set_aside = finish(sampled)
     found, dropped = finish_on_all_rows(setup, pool, found, sampled.pool.totals[0])
     race, rows = Race(setup, pool), Rows.of(setup, pool)

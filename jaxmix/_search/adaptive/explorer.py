@@ -20,6 +20,9 @@ MOST_ROUNDS, PATIENCE = 30, 3
 USUAL_STARTS = 100  # at most; for planning memory and showing progress
 # The search may take as many steps as this many opening starts took, or else this many seconds.
 STARTS_OF_WORK, MOST_STEPS_A_START, LEAST_SECONDS = 80, 25, 0.5
+# A loop over g shares programs by masking spare components, where a step takes so few seconds that
+# they cost less than compiling would.
+SLOTS, CHEAP_TO_PAD = (3, 6, 10, 15, 20), 2e-3
 
 
 class Explorer:
@@ -28,6 +31,8 @@ class Explorer:
         self.rows, self.g = Rows.of(setup, pool), options.n_components
         careful = setup.careful or self.rows.far_flung
         setup = replace(setup, bounded=options.floored, exploring=True, careful=careful)
+        if setup.slots is None and setup.seconds_per_step(pool) < CHEAP_TO_PAD:
+            setup = replace(setup, slots=next((size for size in SLOTS if size >= self.g), None))
         self.race, self.partitions = Race(setup, pool), Partitions(self.rows, options.seed)
         self.generator = np.random.default_rng([options.seed, STREAM])
         self._fresh, self._indices = np.zeros(0, bool), count()  # the starts that were no moves

@@ -10,8 +10,7 @@ from ..._records.mixture import Cloud, Status
 from ..batch import Runs
 from ..climb import climb, extended
 from ..fixed_starts import Search
-from ..judging import needles, on_floor, passed_over, spurious_runs
-from ..maxima import with_like_means
+from ..judging import needles, on_floor, passed_over, spurious_runs, with_like_means
 from .race import MARGIN, MOST_STEPS, SAME_HEIGHT, Race
 
 MOST_RIVALS, MOST_ABOVE = 3, 2

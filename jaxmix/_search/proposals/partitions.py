@@ -16,6 +16,7 @@ LLOYD_STEPS = 6
 # A start by merging first cuts the rows into this many pieces for each component.
 PIECES, MOST_MERGERS = 5, 50
 STREAM = 3
+MOST_COLUMNS, SPARE_AXES = 128, 10
 # Farther than this, in typical spreads, a row is simply far; distances then keep their digits.
 FARTHEST = 1e5
 WARD, KMEANS, MERGED, SEEDS, RANDOM = range(5)
@@ -109,6 +110,15 @@ def _ward(
     return _lloyd(points, weights, centres, 2)
 
 
+def _leading_components(points: np.ndarray, k: int, generator: np.random.Generator) -> np.ndarray:
+    """Roughly the first k principal components (Halko et al. 2011), in which g means all lie."""
+    points = points - points.mean(0)
+    axes = points[generator.integers(len(points), size=k)].T
+    for _ in range(2):
+        axes = np.linalg.qr(points.T @ (points @ axes))[0]
+    return points @ axes
+
+
 class Partitions:
     """Start i depends only on the seed, on i and on `within`."""
 
@@ -139,7 +149,9 @@ class Partitions:
         """`within` is the pooled spread of the best fit so far."""
         rows, generator = self.rows, np.random.default_rng([self.seed, STREAM, index])
         kind, scaling = OPENING[index] if index < len(OPENING) else CYCLE[index % len(CYCLE)]
-        points = self._points(scaling, within)
+        points = self._points(scaling, within) if g > 1 else rows.values
+        if g > 1 and rows.diagonal and points.shape[1] > max(MOST_COLUMNS, 4 * g):
+            points = _leading_components(points, g + SPARE_AXES, generator)
         if g == 1:
             labels = np.zeros(len(rows), np.intp)
         elif kind == WARD:

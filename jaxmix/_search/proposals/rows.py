@@ -11,6 +11,7 @@ from ..._core.family import Family
 from ..._core.matching import best_matching, cross_table
 from ..._core.matrices import log_dets, products
 from ..._core.posteriors import log_densities, log_joints
+from ..._records.measures import FEW_COLUMNS
 from ..._records.mixture import Cloud
 from ..batch import Pool, Setup
 
@@ -59,6 +60,8 @@ class Rows:
         step, floor, unit, _ = pool.grain
         kept = slice(np.count_nonzero(data.weights)) if which is None else which
         recorded, structured = data.values.T[kept], setup.layout.structured
+        if recorded.shape[1] > FEW_COLUMNS:  # groups are gathered a row at a time
+            recorded = np.ascontiguousarray(recorded)
         return cls(
             recorded,
             np.nan_to_num(recorded) if structured else recorded,

@@ -1,0 +1,169 @@
+"""Keep compiled programs between runs, so that a later run neither traces nor compiles them.
+
+This is a store of our own. JAX's would keep the caller's programs too, and saves no tracing.
+It is only a convenience, so trouble with it never stops a run.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import platform
+import re
+import stat
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from itertools import takewhile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
+from platformdirs import user_cache_path
+
+LARGEST_CACHE = 256 << 20
+DIGEST_BYTES = 32
+
+
+def _entries(folder: Path) -> list[Path]:
+    return list(folder.glob("jit_*"))
+
+
+def _trim(folder: Path, keep: int) -> None:
+    """Delete the oldest entries beyond `keep` bytes."""
+    with suppress(OSError):
+        for entry in sorted(_entries(folder), key=lambda entry: -entry.stat().st_mtime):
+            keep -= entry.stat().st_size + 1
+            if keep < 0:
+                entry.unlink()
+
+
+def _is_own_group(gid: int) -> bool:
+    """Many systems give each user a group of one, and make folders writable by it."""
+    import grp
+    import pwd
+
+    try:
+        group, user = grp.getgrgid(gid), pwd.getpwuid(os.geteuid())
+    except KeyError:
+        return False
+    return (
+        gid == user.pw_gid and group.gr_name == user.pw_name and set(group.gr_mem) <= {user.pw_name}
+    )
+
+
+def _others_can_write(path: Path, holds_programs: bool) -> bool:
+    status = path.lstat()
+    if status.st_uid not in (0, os.geteuid()):
+        return True
+    if holds_programs:
+        return bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+    by_group = status.st_mode & stat.S_IWGRP and not _is_own_group(status.st_gid)
+    # In a sticky folder such as /tmp, others cannot replace what is ours.
+    return bool(by_group or status.st_mode & stat.S_IWOTH) and not status.st_mode & stat.S_ISVTX
+
+
+def _exposed(folder: Path) -> Path | None:
+    """A path through which another user could plant a program, which is code that we would run."""
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's cache folder private
+        return None
+    for path in (folder, *folder.parents):
+        if _others_can_write(path, path == folder):
+            return path
+    private = not folder.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH)
+    for entry in _entries(folder):
+        with suppress(FileNotFoundError):  # another run may be trimming
+            if entry.lstat().st_uid not in (0, os.geteuid()) or entry.is_symlink():
+                return entry
+            if not private and _others_can_write(entry, False):
+                return entry
+    return None
+
+
+def _prepared(folder: Path) -> bool:
+    """Make the folder if need be, and say whether it is safe to use."""
+    for path in (*reversed(folder.parents), folder):
+        if not path.exists():
+            path.mkdir(mode=0o700, exist_ok=True)
+    if exposed := _exposed(folder):
+        logging.getLogger("jaxmix").warning(
+            "Other users can write to %s, so compiled programs are not kept, and each run is "
+            "slower. Make it yours alone (chmod go-w), or set JAXMIX_CACHE_DIR.",
+            exposed,
+        )
+    return not exposed and os.access(folder, os.R_OK)
+
+
+@cache
+def _usable(named: str | None) -> Path | None:
+    with suppress(OSError, RuntimeError):  # a user may have no home
+        folder = Path(os.path.realpath(Path(named or user_cache_path("jaxmix")) / "programs"))
+        return folder if _prepared(folder) else None
+    return None
+
+
+def cache_folder() -> Path | None:
+    turned_off = os.environ.get("JAXMIX_NO_CACHE", "0") not in ("", "0")
+    return None if turned_off else _usable(os.environ.get("JAXMIX_CACHE_DIR"))
+
+
+def _processor() -> str:
+    """Machines that share a home folder may not share their instructions."""
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        wanted = ("flags", "Features", "model name", "CPU part")
+        first = takewhile(str.strip, lines)
+        return "".join(line for line in first if line.startswith(wanted)) or platform.node()
+    return platform.node()
+
+
+@cache
+def _surroundings() -> str:
+    """All that shapes a program, besides its own arguments."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py*")):
+        source.update(path.read_bytes() if "__pycache__" not in path.parts else b"")
+    versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
+    return repr((source.hexdigest(), versions, _processor(), os.environ.get("XLA_FLAGS")))
+
+
+def entry_for(description: object, device: jax.Device) -> Path | None:
+    if (folder := cache_folder()) is None:
+        return None
+    where = device.platform, device.device_kind, device.id, device.client.platform_version
+    text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((description, where, _surroundings())))
+    return folder / f"jit_{hashlib.sha256(text.encode()).hexdigest()}"
+
+
+@cache
+def _start_lapack() -> None:
+    """JAX finds LAPACK's routines when it lowers a call, which a stored program skips."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+
+
+def load_program(entry: Path, device: jax.Device) -> Compiled | None:
+    with suppress(Exception):  # whatever is wrong with it, it is compiled afresh and replaced
+        stored = entry.read_bytes()
+        if hashlib.sha256(stored[DIGEST_BYTES:]).digest() != stored[:DIGEST_BYTES]:
+            return None
+        if b"lapack_" in stored:
+            _start_lapack()
+        with suppress(OSError):
+            entry.touch()
+        serialised, inputs, outputs = pickle.loads(stored[DIGEST_BYTES:])
+        return deserialize_and_load(serialised, inputs, outputs, device.client, [device])
+    return None
+
+
+def store_program(entry: Path, compiled: Compiled) -> None:
+    with suppress(Exception):  # a full disk, or a back end that cannot serialise
+        stored = pickle.dumps(serialize(compiled))
+        handle, scratch = tempfile.mkstemp(prefix="jit_", dir=entry.parent)
+        with open(handle, "wb") as file:
+            file.write(hashlib.sha256(stored).digest() + stored)
+        os.replace(scratch, entry)
+    _trim(entry.parent, LARGEST_CACHE)
