@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from tabulate import tabulate
 
-from . import device, large_fits, search_quality, small_fits, whole_jobs
+from . import device, gpu_counts, hosts, large_fits, search_quality, small_fits, whole_jobs
 from .harness import Row, SkippedError, in_fresh_process
 
 CASES = {
@@ -20,19 +20,28 @@ CASES = {
     "step-long": (large_fits.em_step, 2**20, 8, 8, "full", 15),
     "step-wide-full": (large_fits.em_step, 50_000, 50, 10, "full", 2),
     "step-wide-diag": (large_fits.em_step, 50_000, 50, 10, "diag", 2),
+    "step-embeddings": (large_fits.em_step, 20_000, 768, 50, "diag", 2),
+    "step-128-columns": (large_fits.em_step, 20_000, 128, 10, "full", 2.5),
+    "step-100-clusters": (large_fits.em_step, 100_000, 2, 100, "full", 30),
     "search-quality": (search_quality.quality, "DATA"),
     "search-fresh": (search_quality.quality, "FRESH"),
     "misses-tuning": (search_quality.misses, "TUNING"),
     "misses-held-out": (search_quality.misses, "HELD_OUT"),
     "misses-tied": (search_quality.misses, "TIED_HELD_OUT"),
     "command-line": (whole_jobs.command_line,),
-    "select": (whole_jobs.selection,),
+    "script": (whole_jobs.script,),
+    "select-script": (whole_jobs.select_script,),
+    "select-iris": (whole_jobs.selection, False),
+    "select-wide": (whole_jobs.selection, True),
     "study": (whole_jobs.celeux_govaert,),
     "growth": (large_fits.growth,),
+    "wide-growth": (large_fits.wide_growth,),
+    "hosts": (hosts.two_processes,),
     "memory-information": (large_fits.information_memory,),
     "memory-bootstrap": (large_fits.bootstrap_memory,),
     "interruption": (whole_jobs.interruption,),
     "gpu": (device.gpu,),
+    "gpu-counts": (gpu_counts.counts,),
 }
 
 

@@ -39,7 +39,9 @@ def _register_decompositions():
     library = Path(os.environ["CUDA"], "jax_plugins/xla_cuda12/xla_cuda_plugin.so")
     plugin = xla_client.load_pjrt_plugin_dynamically("cuda-routines", str(library))
     for name, routine in _solver.registrations().items():
-        cuda_plugin_extension.register_custom_call_target(plugin, name, routine, "CUDA", int(name.endswith("_ffi")))
+        cuda_plugin_extension.register_custom_call_target(
+            plugin, name, routine, "CUDA", int(name.endswith("_ffi"))
+        )
 
 
 def compiler():
@@ -107,7 +109,12 @@ def launches_in_a_step(compile_, p, **options):
         jm.fit(np.random.default_rng(0).normal(size=(150, p)), 3, **options)
     program, arguments, _ = calls[-1]
     loops = _loops(compile_(program, arguments).as_text())
-    bursts = (body for _, inner in loops.values() for body, n in inner if n == arguments[0].tiling.burst // UNROLLED)
+    bursts = (
+        body
+        for _, inner in loops.values()
+        for body, n in inner
+        if n == arguments[0].tiling.burst // UNROLLED
+    )
     return max(_launches(loops, body) for body in bursts) / UNROLLED
 
 
@@ -118,7 +125,9 @@ def launches_to_draw(compile_, n):
         jm.bootstrap(fit, 4)
     program, arguments, _ = calls[-1]
     text = compile_(program, arguments).as_text()
-    return _launches(_loops(text), re.search(r"^ENTRY (%\S+)", text, re.M)[1], -(-4 // arguments[2].lanes))
+    return _launches(
+        _loops(text), re.search(r"^ENTRY (%\S+)", text, re.M)[1], -(-4 // arguments[2].lanes)
+    )
 
 
 def _steps(calls):
@@ -138,19 +147,32 @@ def _steps(calls):
 
 def counts():
     compile_, X, rows, seen = compiler(), jm.datasets.iris().data, [], {}
-    for name, work in {"the default fit": lambda: jm.fit(X, 3), "select": lambda: jm.select(X)}.items():
+    for name, work in {
+        "the default fit": lambda: jm.fit(X, 3),
+        "select": lambda: jm.select(X),
+    }.items():
         with on_the_cards_tiles() as calls:
             work()
         useful, lanes, tiles = _steps(calls)
         rows.append(at_least(f"useful lanes in {name}", 100 * useful.total() / lanes, 50, "%"))
         rows.append(Row("  steps in sequence", f"{tiles:,}"))
     for p in (2, 4, 8):
-        rows.append(at_most(f"launches in a step, p={p}", launches_in_a_step(compile_, p, init="random"), 20, ""))
+        rows.append(
+            at_most(
+                f"launches in a step, p={p}", launches_in_a_step(compile_, p, init="random"), 20, ""
+            )
+        )
         rows.append(Row("  in the default search", f"{launches_in_a_step(compile_, p):g}"))
         with mock.patch.dict(os.environ, JAXMIX_FUSED="1"):
-            rows.append(Row("  with the fused kernel", f"{launches_in_a_step(compile_, p, init='random'):g}"))
+            rows.append(
+                Row(
+                    "  with the fused kernel", f"{launches_in_a_step(compile_, p, init='random'):g}"
+                )
+            )
     drawn = [launches_to_draw(compile_, n) for n in (10_000, 100_000)]
-    rows.append(Row("launches to draw 4 replicates: 10,000 rows, 100,000", f"{drawn[0]}, {drawn[1]}"))
+    rows.append(
+        Row("launches to draw 4 replicates: 10,000 rows, 100,000", f"{drawn[0]}, {drawn[1]}")
+    )
     for name in ("hemophilia", "iris"):
         data = getattr(jm.datasets, name)()
         for starts in (None, 200, 2000):
@@ -158,7 +180,9 @@ def counts():
                 jm.fit(data.data, len(data.classes), starts=starts, dtype="float32")
             useful = _steps(calls)[0]
             share = 100 * useful["float64"] / useful.total()
-            rows.append(at_most(f"float64 in a float32 search, {name}, starts={starts}", share, 5, "%"))
+            rows.append(
+                at_most(f"float64 in a float32 search, {name}, starts={starts}", share, 5, "%")
+            )
     with on_the_cards_tiles() as calls:
         fit = jm.fit(X, 3, init=jm.datasets.iris().target, prior=True)
         jm.fit(X, 3, dtype="float32"), jm.fit(X, 3, method="sem", starts=2)
@@ -170,5 +194,12 @@ def counts():
         shapes = jax.tree.map(lambda a: (a.shape, a.dtype), arguments[program.n_static :])
         seen.setdefault((program, arguments[: program.n_static], str(shapes)), (program, arguments))
     sizes = [compile_(*call).memory_analysis() for call in seen.values()]
-    most = max(m.temp_size_in_bytes + m.argument_size_in_bytes + m.output_size_in_bytes for m in sizes)
-    return [*rows, at_most(f"most memory of {len(sizes)} programs, all of which compile", most / 1e9, 38, " GB")]
+    most = max(
+        m.temp_size_in_bytes + m.argument_size_in_bytes + m.output_size_in_bytes for m in sizes
+    )
+    return [
+        *rows,
+        at_most(
+            f"most memory of {len(sizes)} programs, all of which compile", most / 1e9, 38, " GB"
+        ),
+    ]

@@ -48,7 +48,7 @@ def at_most(measure, value, target, unit):
 def agreement(peer, ours, theirs, least=0.99):
     """A ratio of times means nothing unless both sides reached the same log-likelihoods."""
     ours, theirs = np.ravel(ours)[: np.size(theirs)], np.ravel(theirs)
-    rtol, atol = (1e-5, 0.05) if peer == "gmmx" else (1e-9, 1e-3)  # gmmx is float32
+    rtol, atol = (1e-5, 0.05) if peer in ("gmmx", "torchgmm") else (1e-9, 1e-3)  # float32
     same = np.isclose(ours, theirs, rtol, atol, equal_nan=True)
     verdict = "met" if same.mean() >= least else "ANSWERS DIFFER"
     return Row(
@@ -80,7 +80,7 @@ def peak_gigabytes():
 
 def _prepare(one_core, environment):
     warnings.simplefilter("ignore")
-    os.environ.update({"JAXMIX_NO_CACHE": "1"} | environment)
+    os.environ.update({"JAXMIX_NO_CACHE": "1"} | environment)  # so that a first call compiles
     if one_core:
         os.environ["JAXMIX_THREADS"] = "1"
         if hasattr(os, "sched_setaffinity"):

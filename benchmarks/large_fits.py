@@ -1,12 +1,19 @@
 """Many rows or many columns: the time of a step, growth with n, and memory."""
 
+from functools import partial
+from unittest import mock
+
 import numpy as np
 
 import jaxmix as jm
+from jaxmix._arrays import stack
+from jaxmix._result.estimate import training_of
+from jaxmix._search import batch
 
 from . import peers
 from .harness import (
     Row,
+    SkippedError,
     agreement,
     at_least,
     at_most,
@@ -19,7 +26,7 @@ from .harness import (
     warm,
 )
 
-FEW_STEPS, PEER_STEPS, MANY_STEPS = 1, 5, 21
+MANY_STEPS = 13
 
 
 def step_problem(n, p, g):
@@ -28,53 +35,74 @@ def step_problem(n, p, g):
     return X, jm.Params(np.full(g, 1 / g), 0.7 * means, np.tile(np.eye(p), (g, 1, 1)))
 
 
-def time_step(n, p, g, covariance, dtype="float64"):
-    """The difference between a long run and a short one, so that set-up is left out."""
+def time_step(n, p, g, covariance):
+    """For each precision, a long run less a short one, so that set-up is left out."""
     X, start = step_problem(n, p, g)
+    settings = {"covariance": covariance, "init": start, "tol": 0, "accelerate": False}
+    first, fit = timed(lambda: jm.fit(X, g, max_iter=peers.STEPS, **settings))
+    problem, seconds_a_step = training_of(fit).problem, []
+    pool, starts = batch.Pool.of(problem), stack([problem.start])
+    for dtype in ("float64", "float32"):
 
-    def run(steps):
-        return jm.fit(
-            X,
-            g,
-            covariance=covariance,
-            init=start,
-            tol=0,
-            max_iter=steps,
-            accelerate=False,
-            dtype=dtype,
-        )
+        def run(steps, dtype=dtype):
+            setup = batch.Setup(problem.options, problem.layout).changed(
+                dtype=dtype, max_iter=steps
+            )
+            with mock.patch.object(batch, "FLOAT32_TOL", -1.0):  # it would stop early
+                return batch.run_fits(setup.changed(tol=-1.0), pool, starts, np.zeros(1, int))
 
-    first, fit = timed(lambda: run(PEER_STEPS))
-    long, short = (warm(lambda steps=steps: run(steps), 5) for steps in (MANY_STEPS, FEW_STEPS))
-    return (
-        first,
-        (long - short) / (run(MANY_STEPS).n_iter - run(FEW_STEPS).n_iter),
-        fit.log_likelihood,
-    )
+        assert run(MANY_STEPS).n_iter[0] == MANY_STEPS
+        long, short = (warm(partial(run, steps), 3) for steps in (MANY_STEPS, 1))
+        seconds_a_step.append((long - short) / (MANY_STEPS - 1))
+    return first, *seconds_a_step, fit.log_likelihood
 
 
 def em_step(n, p, g, covariance, target):
-    first, ours, height = in_fresh_process(time_step, n, p, g, covariance)
-    alone = in_fresh_process(time_step, n, p, g, covariance, one_core=True)[1]
-    rows = [
-        seconds(f"jaxmix, first call ({PEER_STEPS} steps)", first),
-        seconds("jaxmix, a step", ours),
-    ]
-    rows.append(seconds("jaxmix, a step on one core", alone))
-    if p == 8:
-        rows.append(Row("against the arithmetic (35 ms)", f"{ours / 0.035:.1f}x"))
-    X, start = step_problem(n, p, g)
-    for peer, run, wanted in (("scikit-learn", peers.sklearn, target), ("gmmx", peers.gmmx, None)):
-        pairs = [
-            [run([X], start, covariance, 0, k) for k in (PEER_STEPS, FEW_STEPS)]
-            for _ in range(3 if wanted else 1)
-        ]
-        step = np.median([long[0] - short[0] for long, short in pairs]) / (PEER_STEPS - FEW_STEPS)
-        rows += [
-            at_least(f"against {peer}", step / ours, wanted),
-            agreement(peer, height, pairs[0][0][1]),
-        ]
+    """gmmx and torchgmm work in float32, and are set against jaxmix's float32."""
+    first, double, single, height = in_fresh_process(time_step, n, p, g, covariance)
+    rows = [seconds(f"jaxmix, first call ({peers.STEPS} steps)", first)]
+    rows += [seconds("jaxmix, a step", double), seconds("jaxmix, a step in float32", single)]
+
+    def stepped(run, rounds):
+        def measure(X, start, covariance):
+            pairs = [
+                [run([X], start, covariance, 0, k) for k in (peers.STEPS, 1)] for _ in range(rounds)
+            ]
+            gaps = [long[0] - short[0] for long, short in pairs]
+            return np.median(gaps) / (peers.STEPS - 1), pairs[0][0][1]
+
+        return measure
+
+    for peer, measure, ours, wanted in (
+        ("scikit-learn", stepped(peers.sklearn, 3), double, target),
+        ("Armadillo", peers.armadillo, double, 1),
+        ("gmmx", stepped(peers.gmmx, 1), single, 1),
+        ("torchgmm", peers.torchgmm, single, 1),
+    ):
+        try:
+            step, theirs = measure(*step_problem(n, p, g), covariance)
+        except SkippedError as reason:
+            rows.append(Row(f"against {peer}", f"skipped: {reason}"))
+            continue
+        rows += [at_least(f"against {peer}", step / ours, wanted), agreement(peer, height, theirs)]
     return rows
+
+
+def _wide_fit(p):
+    X = blobs(5000, p, 10, spread=12)[0]
+    jm.fit(X, 10, covariance="diag")
+    return timed(lambda: jm.fit(X, 10, covariance="diag"))[0], peak_gigabytes()
+
+
+def wide_growth():
+    (narrow, least), (wide, most) = (in_fresh_process(_wide_fit, p) for p in (500, 4000))
+    return [
+        Row(
+            "default diagonal fit, 5,000 rows, g=10: 500 columns", f"{narrow:.1f} s, {least:.2f} GB"
+        ),
+        Row("4,000 columns", f"{wide:.1f} s, {most:.2f} GB"),
+        at_most("time for eight times the columns", wide / narrow, 12, "x"),
+    ]
 
 
 def _default_fit(n, again):

@@ -1,7 +1,9 @@
-"""The same fits in mclust, scikit-learn and gmmx. Each returns (seconds, log-likelihoods)."""
+"""The same fits in other libraries. Each returns (seconds, log-likelihoods)."""
 
+import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -10,15 +12,19 @@ import numpy as np
 
 from .harness import SkippedError, timed
 
-TOL = 1e-10
+TOL, STEPS = 1e-10, 5
+
+
+def _output(*command):
+    return subprocess.run(
+        list(map(str, command)), check=True, capture_output=True, text=True
+    ).stdout
 
 
 def rscript(*arguments):
     if shutil.which("Rscript") is None:
         raise SkippedError("it needs R with mclust (Debian: r-cran-mclust)")
-    return subprocess.run(
-        ["Rscript", *map(str, arguments)], check=True, capture_output=True, text=True
-    ).stdout
+    return _output("Rscript", *arguments)
 
 
 def mclust(datasets, starts, typical_log_likelihood, tied=False):
@@ -44,7 +50,7 @@ def mclust(datasets, starts, typical_log_likelihood, tied=False):
 def sklearn(datasets, start, covariance="full", tol=TOL, max_iter=5000):
     from sklearn.mixture import GaussianMixture
 
-    precisions = np.linalg.inv(start.covariances)
+    variances = np.diagonal(start.covariances, 0, 1, 2)
     model = GaussianMixture(
         len(start.means),
         covariance_type=covariance,
@@ -54,7 +60,7 @@ def sklearn(datasets, start, covariance="full", tol=TOL, max_iter=5000):
         init_params="random_from_data",
         weights_init=start.proportions,
         means_init=start.means,
-        precisions_init=precisions if covariance == "full" else np.diagonal(precisions, 0, 1, 2),
+        precisions_init=np.linalg.inv(start.covariances) if covariance == "full" else 1 / variances,
     )
     total, heights = 0, []
     for X in datasets:
@@ -88,3 +94,34 @@ def gmmx(datasets, start, covariance="full", tol=1e-6, max_iter=5000):
     return elapsed, np.array(
         [np.sum(np.float64(score(*pair))) for pair in zip(fitted, singles, strict=True)]
     )
+
+
+def _steps_in(command, X, start, covariance):
+    """The seconds for a step, and the log-likelihood after STEPS, from identity covariances."""
+    fields = [*X.shape, len(start.means), covariance == "diag"], X, start.means
+    with tempfile.TemporaryDirectory() as folder:
+        np.concatenate([np.ravel(field) for field in fields]).tofile(Path(folder, "rows"))
+        (long, height), (short, _) = (
+            map(float, _output(*command, Path(folder, "rows"), steps).split()[-2:])
+            for steps in (STEPS, 1)
+        )
+    return (long - short) / (STEPS - 1), height
+
+
+def armadillo(X, start, covariance):
+    if shutil.which("g++") is None or not Path("/usr/include/armadillo").exists():
+        raise SkippedError("it needs g++ and Armadillo (Debian: libarmadillo-dev)")
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder, "steps"), Path(__file__).with_name("armadillo.cpp")
+        options = "-O3", "-march=native", "-fopenmp", "-DARMA_NO_DEBUG"
+        _output("g++", *options, source, "-o", program, "-larmadillo")
+        # Its own threads fill the cores, so BLAS's would only get in their way.
+        return _steps_in(["env", "OPENBLAS_NUM_THREADS=1", program], X, start, covariance)
+
+
+def torchgmm(X, start, covariance):
+    """TORCH_PYTHON may name an interpreter that has it, to keep PyTorch out of this one."""
+    python = os.environ.get("TORCH_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import torchgmm"], capture_output=True).returncode:
+        raise SkippedError("it needs torchgmm, here or in TORCH_PYTHON")
+    return _steps_in([python, Path(__file__).with_name("torch_steps.py")], X, start, covariance)

@@ -78,7 +78,7 @@ def replicates(name):
         _time_bootstrap,
         name,
         lambda: peers.mclust(samples, [fit.params] * COUNT, fit.log_likelihood),
-        12 if name == "stamps" else 30,
+        30 if name == "stamps" else 50,
     )
     plain = in_fresh_process(_time_bootstrap, name, False)[1]
     plain_fits = jm.fit_many(samples, g, init=fit.params, accelerate=False)

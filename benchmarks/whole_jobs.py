@@ -8,6 +8,7 @@ import sys
 import tempfile
 import threading
 import time
+from functools import partial
 from importlib.resources import files
 
 import numpy as np
@@ -20,55 +21,80 @@ from .small_fits import random_starts
 
 IRIS = str(files("jaxmix.datasets") / "iris.csv")
 R_PREAMBLE = "suppressMessages(library(mclust)); X <- read.csv(commandArgs(TRUE)[1])[, 1:4];"
+R_BOOTSTRAP = "fit <- Mclust(X, 3, 'VVV', verbose = FALSE);"
+R_BOOTSTRAP += "summary(MclustBootstrap(fit, nboot = 1000, type = 'pb', verbose = FALSE))"
+PYTHON_PREAMBLE = "import jaxmix as jm; X = jm.datasets.iris().data; "
 
 
-def command_line():
-    """R runs at mclust's default tolerance, which is far looser than ours."""
-    command = [sys.executable, "-m", "jaxmix", "fit", IRIS, "-g", "3", "--bootstrap", "1000"]
-    job = "fit <- Mclust(X, 3, 'VVV', verbose = FALSE);"
-    job += "summary(MclustBootstrap(fit, nboot = 1000, type = 'pb', verbose = FALSE))"
+def _against_rscript(arguments, job, targets):
+    """Whole processes, in turns. R runs at mclust's default tolerance, far looser than ours."""
     times = []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"JAXMIX_CACHE_DIR": cache}
-
-            def run(environment=environment):
-                subprocess.run(command, env=environment, check=True, capture_output=True)
-
-            times.append(
-                [
-                    timed(run)[0],
-                    timed(run)[0],
-                    timed(lambda: peers.rscript("-e", R_PREAMBLE + job, IRIS))[0],
-                ]
+            environment = os.environ | {"JAXMIX_CACHE_DIR": cache, "JAXMIX_NO_CACHE": "0"}
+            run = partial(
+                subprocess.run,
+                [sys.executable, *arguments],
+                env=environment,
+                check=True,
+                capture_output=True,
             )
+            theirs = partial(peers.rscript, "-e", R_PREAMBLE + job, IRIS)
+            times.append([timed(work)[0] for work in (run, run, theirs)])
     first, later, theirs = map(statistics.median, zip(*times, strict=True))
-    return [
-        seconds("jaxmix, the very first run", first),
-        seconds("jaxmix, later runs", later),
-        seconds("Rscript", theirs),
-        at_most("first run over Rscript's", first / theirs, 2.5, "x"),
-        at_most("later runs over Rscript's", later / theirs, 1, "x"),
-    ]
+    rows = [seconds("jaxmix, the very first run", first), seconds("jaxmix, later runs", later)]
+    ratios = zip(
+        ("first run", "later runs"), (first / theirs, later / theirs), targets, strict=True
+    )
+    checks = [at_most(f"{name} over Rscript's", r, most, "x") for name, r, most in ratios if most]
+    return [*rows, seconds("Rscript", theirs), *checks]
 
 
-def selection():
-    X = jm.datasets.iris().data
-    first, result = timed(lambda: jm.select(X))
-    again = warm(lambda: jm.select(X), 5)
-    job = "time <- system.time(bic <- mclustBIC(X, verbose = FALSE))[['elapsed']];"
+def command_line():
+    arguments = ["-m", "jaxmix", "fit", IRIS, "-g", "3", "--bootstrap", "1000"]
+    return _against_rscript(arguments, R_BOOTSTRAP, (2.5, 1))
+
+
+def script():
+    work = "fit = jm.fit(X, 3); jm.standard_errors(fit); print(jm.bootstrap(fit, 1000))"
+    return _against_rscript(["-c", PYTHON_PREAMBLE + work], R_BOOTSTRAP, (None, 0.7))
+
+
+def select_script():
+    job = "print(Mclust(X, verbose = FALSE)$bic)"
+    return _against_rscript(
+        ["-c", PYTHON_PREAMBLE + "print(jm.select(X).best.bic)"], job, (None, 3)
+    )
+
+
+def selection(wide):
+    X, most = jm.datasets.iris().data, 9
+    if wide:
+        rng, most = np.random.default_rng(0), 4
+        shapes = np.eye(14) + 0.3 * rng.normal(size=(3, 14, 14))
+        X = np.vstack(rng.normal(size=(3, 500, 14)) @ shapes + 1.5 * rng.normal(size=(3, 1, 14)))
+    first, result = timed(lambda: jm.select(X, range(1, most + 1)))
+    again = warm(lambda: jm.select(X, range(1, most + 1)), 5)
+    job = "suppressMessages(library(mclust)); X <- read.table(commandArgs(TRUE)[1]);"
+    job += f"time <- system.time(bic <- mclustBIC(X, 1:{most}, verbose = FALSE))[['elapsed']];"
     job += "cat(time, ifelse(is.na(bic), NaN, -bic))"
-    elapsed, *theirs = map(float, peers.rscript("-e", R_PREAMBLE + job, IRIS).split())
+    with tempfile.NamedTemporaryFile() as rows:
+        np.savetxt(rows.name, X)
+        runs = [peers.rscript("-e", job, rows.name).split() for _ in range(3)]
+    elapsed, *theirs = np.median(np.array(runs, float), 0)
     ours, theirs = (
         np.nan_to_num(np.array(bic, float), nan=np.inf) for bic in (result.table.bic, theirs)
     )
     counts = (ours < theirs - 0.1).sum(), (ours > theirs + 0.1).sum()
+    rows = [seconds("jaxmix, first call", first), seconds("jaxmix, warm", again)]
+    rows.append(seconds("mclust, one start a cell", elapsed))
+    if wide:
+        rows.append(at_most("first call over mclust's", first / elapsed, 4, "x"))
+        rows.append(at_most("warm over mclust's", again / elapsed, 0.5, "x"))
     return [
-        at_most("jaxmix, first call", first, 30, " s"),
-        at_most("jaxmix, warm", again, 3, " s"),
-        seconds("mclust, one start a cell", elapsed),
+        *rows,
         Row("best BIC: jaxmix, mclust", f"{ours.min():.2f}, {theirs.min():.2f}"),
-        Row("cells with a lower BIC: jaxmix, mclust", f"{counts[0]}, {counts[1]} of 126"),
+        Row("cells with a lower BIC: jaxmix, mclust", f"{counts[0]}, {counts[1]} of {len(ours)}"),
     ]
 
 

@@ -11,6 +11,8 @@ import pytest
 import jaxmix as jm
 
 ROOT = Path(__file__).parent.parent
+# The tests spend their time compiling, and this level takes a fifth less.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -72,7 +72,7 @@ def on_one_device(placements):
 
 
 def main():
-    from jaxmix._engine import solver
+    from jaxmix._engine import all_cores, solver
     from jaxmix._inference.resampling import resamples
 
     if len(sys.argv) > 1:
@@ -82,16 +82,25 @@ def main():
     placements, drawn, drain, draw = [], [], solver.drain, resamples.Resampler.draw
 
     def watched_drain(plan, queue, starts, shared, *rest):
-        if shared.part.weights is not None:
+        if isinstance(shared.part.weights, jax.Array):
             placements.append(shared.part.weights.sharding)
-        return drain(plan, queue, starts, shared, *rest)
+        result = drain(plan, queue, starts, shared, *rest)
+        placements.append(result.cursor.sharding)
+        return result
 
     def watched_draw(self, indices):
         drawn.extend(indices)
         return draw(self, indices)
 
     solver.drain, resamples.Resampler.draw = watched_drain, watched_draw
-    report = {"answers": answers(), "replicates": len(drawn)}
+    spans, read = set(), all_cores._read
+
+    def watched_read(*arguments):
+        spans.add(tuple(map(int, arguments[-1])))
+        return read(*arguments)
+
+    all_cores._read, all_cores.LEAST_SECONDS = watched_read, 0
+    report = {"answers": answers(), "replicates": len(drawn), "spans": sorted(spans)}
     report["devices"] = len(
         {next(iter(each.device_set)) for each in placements if len(each.device_set) == 1}
     )

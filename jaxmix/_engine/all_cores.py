@@ -1,11 +1,12 @@
-"""Give one large fit every CPU core, by splitting the rows of each step between threads.
+"""Give one large fit every CPU core of every process, by splitting the rows of each step.
 
 XLA runs a loop over cache-sized chunks on one core, and larger chunks lose more than its own
 threads gain. A step here takes milliseconds, so returning to the host after each costs little.
 """
 
 from collections.abc import Callable
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from jax import Array
 from .._arrays import PyTree
 from .._records.mixture import Status
 from . import workers
-from .devices import local_devices, sharing_count
+from .devices import cores, local_devices
 from .iteration import Lane, begin, tick
 from .lanes import Outcome, Plan, Stopping
+from .processes import from_everyone
 from .programs import numerical_scope, program
 from .tiling import current_device
 
@@ -37,13 +39,15 @@ def _conclude(
     return tick(plan.rule, lane, plan.step.conclude(lane.point, shared, stacked), tol, max_iter)
 
 
+def cpus_alone() -> bool:
+    """Whether each process has one device, a CPU, of which XLA's sharding would use one core."""
+    return current_device().platform == "cpu" and len(local_devices()) == 1
+
+
 def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
     """Whether the fits are too few to keep the cores busy, and each is worth splitting."""
-    one_cpu = (
-        current_device().platform == "cpu" and sharing_count() == 1 and jax.process_count() == 1
-    )
     large = plan.tiling.chunk is not None and seconds_per_step > LEAST_SECONDS
-    return one_cpu and large and n_fits < 2 * workers.width() and workers.width() > 1
+    return cpus_alone() and large and n_fits < 2 * workers.width() and workers.width() > 1
 
 
 def solve_on_all_cores(
@@ -53,19 +57,26 @@ def solve_on_all_cores(
     rows: int,
     stopping: Stopping,
     on_done: Callable[[int], object],
+    scattered: bool = False,
 ) -> Outcome:
-    """Run the fits one after another on shared data."""
-    assert plan.tiling.chunk is not None
-    edges = np.linspace(0, rows // plan.tiling.chunk, workers.width() + 1).astype(np.int32)
-    spans = list(pairwise(edges))
+    """Run the fits one after another. If `scattered`, each process holds rows of its own."""
+    chunks = rows // (plan.tiling.chunk or rows)
+    width = workers.width() if not scattered else cores() if cpus_alone() else 1
+    spans = list(pairwise(np.linspace(0, chunks, min(width, chunks) + 1).astype(np.int32)))
     limits = starts.dtype.type(stopping.tol), np.int32(stopping.max_iter)
-    with numerical_scope(), jax.default_device(local_devices()[0]):
+    device = local_devices()[0]
+    with numerical_scope(), jax.default_device(device):
         shared = jax.device_put(shared, may_alias=True)
 
     def advanced(lane: Lane) -> Lane:
-        parts = workers.spread(
-            lambda span: jax.device_get(_read(plan, lane.point, shared, span)), spans
-        )
+        def read(span: tuple[np.int32, np.int32]) -> PyTree:
+            with jax.default_device(device):
+                return jax.device_get(_read(plan, lane.point, shared, span))
+
+        if scattered:
+            parts = list(chain(*from_everyone(partial(workers.locally, read, spans))))
+        else:
+            parts = workers.spread(read, spans)
         return workers.interruptibly(
             lambda: jax.device_get(_conclude(plan, lane, shared, parts, *limits))
         )

@@ -9,7 +9,7 @@ from functools import cache
 import jax
 import numpy as np
 
-from .._errors import FitWarning
+from .._errors import FitWarning, InputError
 
 worker = threading.local()  # has `cancelled` on our own worker threads
 
@@ -19,6 +19,7 @@ class Cluster:
     """What the processes of a `jax.distributed` job last agreed on."""
 
     memory: int = 0  # of the smallest card
+    seats: int = 2  # the fewest workers that any of them has
 
 
 @dataclass
@@ -81,3 +82,22 @@ def local_devices() -> list[jax.Device]:
 def sharing_count() -> int:
     """How many devices may share the rows of one fit: all that there are, or one."""
     return jax.device_count() if local_devices() == jax.local_devices() else 1
+
+
+def cores() -> int:
+    """The CPU cores to use: JAXMIX_THREADS, or else all that this process may run on."""
+    setting = os.environ.get("JAXMIX_THREADS")
+    if setting is not None:
+        if not setting.isdigit() or int(setting) < 1:
+            raise InputError(f"JAXMIX_THREADS must be a positive whole number, not {setting!r}.")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def local_seats() -> list[jax.Device]:
+    """The device of each worker thread: one thread a core on the CPU, one a device elsewhere."""
+    devices = local_devices()
+    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    return [devices[i % len(devices)] for i in range(count)]

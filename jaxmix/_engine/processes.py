@@ -17,7 +17,7 @@ import numpy as np
 from .._arrays import Tree
 from .._errors import FitError, InputError
 from . import tiling
-from .devices import cluster, inside_job, require_own_threads, sharing_count
+from .devices import cluster, inside_job, local_seats, require_own_threads, sharing_count
 from .programs import numerical_scope
 
 Result = TypeVar("Result")
@@ -121,8 +121,13 @@ def agree(what: str, *problem: object) -> None:
     if inside_job() or jax.process_count() == 1:
         return
     device = tiling.current_device()
-    mine = device.platform, sharing_count(), device.memory or tiling.UNKNOWN_MEMORY
-    platforms, counts, memories = zip(
+    mine = (
+        device.platform,
+        sharing_count(),
+        device.memory or tiling.UNKNOWN_MEMORY,
+        len(local_seats()),
+    )
+    platforms, counts, memories, seats = zip(
         *_exchanged(f"{what} {digest(problem)[:16]}", mine), strict=True
     )
     if len(set(platforms)) > 1 or len(set(counts)) > 1:
@@ -130,7 +135,7 @@ def agree(what: str, *problem: object) -> None:
             f"The processes work on different kinds or sets of devices ({', '.join(platforms)}). "
             "Give them all the same JAX_PLATFORMS, and set jax.default_device in all or none."
         )
-    cluster.memory = min(memories)
+    cluster.memory, cluster.seats = min(memories), min(seats)
 
 
 def gathered(work: Callable[[], list[Result]], total: int) -> list[list[Result]]:
@@ -147,3 +152,8 @@ def gathered(work: Callable[[], list[Result]], total: int) -> list[list[Result]]
     for rank, (kind, message) in ((rank, each) for rank, each in enumerate(reports) if each):
         raise ERRORS.get(kind, RuntimeError)(f"In process {rank}, {kind}: {message}")
     return [cast(list[Result], decoded(share.tobytes())) for share in shares]
+
+
+def from_everyone(work: Callable[[], Result]) -> list[Result]:
+    """What `work` gives in each process, in order. An error in one is raised in all."""
+    return [share[0] for share in gathered(lambda: [work()], jax.process_count())]

@@ -1,12 +1,13 @@
 """Compiled programs, and the scoped JAX settings that they run under."""
 
+import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Generic
+from typing import Generic, cast
 
 import jax
 import numpy as np
@@ -84,7 +85,7 @@ class Program(Generic[Tree]):
             if any(isinstance(a, jax.Array) and a.sharding.num_devices > 1 for a in leaves):
                 return _jitted(self, device.platform)(*arguments)
             shapes = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
-            slot = _slot(self, static, structure, shapes, device)
+            slot = _slot(self, static, structure, cast(Hashable, shapes), device)
             with slot.lock:  # so that two threads do not both compile it
                 if slot.compiled is None:
                     description = self.function, static, structure, shapes
@@ -94,10 +95,14 @@ class Program(Generic[Tree]):
     def _fetched(
         self, entry: Path | None, device: jax.Device, arguments: tuple[object, ...]
     ) -> Compiled:
-        compiled = entry and load_program(entry, device)
+        compiled = load_program(entry, device) if entry else None
         if compiled is None:
+            # A program that came out of the caller's JAX cache cannot be stored again whole.
+            # A name that has never been used keeps it from coming from there.
+            clash = entry and jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+            jitted = _jitted(self, device.platform, f"_{secrets.token_hex(8)}" if clash else "")
             with jax.default_device(device):
-                compiled = _jitted(self, device.platform).lower(*arguments).compile()
+                compiled = jitted.lower(*arguments).compile()
             if entry:
                 store_program(entry, compiled)
         return compiled
@@ -115,9 +120,13 @@ def _slot(*_: Hashable) -> _Slot:
 
 
 @cache
-def _jitted(source: Program, platform: str) -> Wrapped:
+def _jitted(source: Program, platform: str, suffix: str = "") -> Wrapped:
+    def function(*arguments: object) -> object:
+        return source.function(*arguments)
+
+    function.__name__ = source.function.__name__ + suffix
     return jax.jit(
-        source.function,
+        function,
         static_argnums=tuple(range(source.n_static)),
         donate_argnums=source.donated,
         compiler_options=_compiler_options(platform),

@@ -100,10 +100,10 @@ def choose_tiling(work: Workload, few_fits: bool = False, n_fits: int | None = N
         fits_in_cache = work.rows * whole_row_bytes <= CPU_CACHE_BYTES
         wanted = min(512, max(128, CPU_CACHE_BYTES / whole_row_bytes))
         chunk = None if fits_in_cache else dividing_chunk(work.rows, wanted)
-        # With nothing to refill them, most of a wide tile's lanes would idle behind the slowest.
-        most = 1 if chunk else 4 if few_fits else 16
+        # With nothing to refill them, most of a tile's lanes would idle behind the slowest.
+        most = 1 if chunk or few_fits else 16
         lanes = _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, most)
-        queued = 8 * lanes if few_fits else 512
+        queued = 32 if few_fits else 512
         return Tiling(
             lanes, _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, queued), chunk, 1
         )

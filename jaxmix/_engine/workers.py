@@ -4,7 +4,6 @@ Jobs run on worker threads while the calling thread only waits, so Ctrl-C is fel
 that spreads work of its own runs it in place: only the outermost level is parallel.
 """
 
-import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
@@ -13,9 +12,8 @@ from typing import TypeVar
 
 import jax
 
-from .._errors import InputError
 from .blas import single_threaded_blas
-from .devices import inside_job, local_devices, require_own_threads, worker
+from .devices import cluster, inside_job, local_seats, require_own_threads, worker
 from .processes import gathered
 from .programs import numerical_scope
 
@@ -23,28 +21,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def cores() -> int:
-    """The CPU cores to use: JAXMIX_THREADS, or else all that this process may run on."""
-    setting = os.environ.get("JAXMIX_THREADS")
-    if setting is not None:
-        if not setting.isdigit() or int(setting) < 1:
-            raise InputError(f"JAXMIX_THREADS must be a positive whole number, not {setting!r}.")
-        return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def stop_if_cancelled() -> None:
     if inside_job() and worker.cancelled.is_set():
         raise CancelledError
-
-
-def _local_seats() -> list[jax.Device]:
-    """The device of each worker thread: one thread a core on the CPU, one a device elsewhere."""
-    devices = local_devices()
-    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
-    return [devices[i % len(devices)] for i in range(count)]
 
 
 def width() -> int:
@@ -52,7 +31,7 @@ def width() -> int:
     if inside_job():
         return 1
     require_own_threads()
-    return jax.device_count() * 2 if jax.process_count() > 1 else len(_local_seats())
+    return jax.process_count() * cluster.seats if jax.process_count() > 1 else len(local_seats())
 
 
 @single_threaded_blas()
@@ -78,7 +57,7 @@ def _run_on_threads(
 
     results: dict[int, Result] = {}
     try:
-        for device in _local_seats()[: len(items)]:
+        for device in local_seats()[: len(items)]:
             threading.Thread(target=work, args=(device,), name="jaxmix-worker").start()
         while len(results) < len(items):
             try:
@@ -117,8 +96,11 @@ def spread(
     return [parts[i % processes][i // processes] for i in range(len(items))]
 
 
+def locally(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """As `spread`, but within this process, whatever the others are doing."""
+    return spread(job, items) if inside_job() else _run_on_threads(job, items, lambda _: None)
+
+
 def interruptibly(job: Callable[[], Result]) -> Result:
     """Run one job in this process, off the calling thread."""
-    if inside_job():
-        return job()
-    return _run_on_threads(lambda _: job(), [None], lambda _: None)[0]
+    return locally(lambda _: job(), [None])[0]

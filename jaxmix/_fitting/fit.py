@@ -7,10 +7,10 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from .._errors import FitWarning, InputError
-from .._input.arrays import TableLike
+from .._input.arrays import TableLike, is_sharded
 from .._input.labels import Labels
 from .._input.options import AllOptions, Start, checked_options
-from .._input.samples import annotated, read_sample
+from .._input.samples import annotated, read_sample, read_sharded_sample
 from .._input.structured import from_array, from_long_table
 from .._progress import Progress
 from .._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice
@@ -63,6 +63,7 @@ def fit(
 
     Args:
         X: Rows by columns, as an array, a list or a pandas or polars frame. 1-D means one column.
+            Or a `jax.Array` whose rows are sharded between processes.
         n_components: The number of components, g.
         family: "normal", or "poisson" for counts.
         covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
@@ -92,7 +93,7 @@ def fit(
         FitError: No start gave a usable fit.
     """
     return _fit_sample(
-        read_sample(X),
+        read_sharded_sample(X) if is_sharded(X) else read_sample(X),
         n_components,
         family=family,
         covariance=covariance,

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 def agree_on(fit: Fit, what: str, *settings: object) -> None:
     """Check that every process of a cluster is about to do the same with the same fit."""
-    training = training_of(fit)
-    agree(what, training.problem.sample.identity, training.options, training.mixture, settings)
+    training = training_of(fit, sharded=True)
+    agree(what, training.problem.identity[:-1], training.mixture, settings)
 
 
 def setup_near(training: Training) -> Setup:

@@ -1,9 +1,10 @@
 """Turn what a caller passes, array, list or frame, into float64 with named columns."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, Protocol, cast, runtime_checkable
+from typing import NamedTuple, Protocol, TypeGuard, cast, runtime_checkable
 
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from .._arrays import row_chunks
@@ -42,7 +43,16 @@ def frame_column(frame: Columns, name: str) -> object:
     return frame[cast(str, matches[0])]
 
 
+def is_sharded(raw: object) -> TypeGuard[Array]:
+    return isinstance(raw, Array) and not (raw.is_fully_addressable or raw.is_fully_replicated)
+
+
 def _plain_array(raw: object, what: str) -> np.ndarray:
+    if is_sharded(raw):
+        raise InputError(
+            f"{what} is sharded between processes, which only the rows for jm.fit and for "
+            "prediction may be. Give every process all of it."
+        )
     if hasattr(raw, "toarray"):
         raise InputError(f"{what} is sparse. Pass a dense array, from .toarray().")
     if isinstance(raw, np.ma.MaskedArray) and raw.dtype.kind in "biuf":

@@ -1,9 +1,11 @@
 """Check a sample against the options of its fit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from .._engine.processes import from_everyone
 from .._errors import InputError
 from .._records.measures import Measures
 from .._records.mixture import Mixture, Params
@@ -31,10 +33,13 @@ def pose(
     sample: Sample, options: Options, init: object = None, measures: Measures | None = None
 ) -> Problem:
     """`measures` may be shared by the problems of one sample."""
+    if sample.shard and (options.method == "sem" or not isinstance(init, str | Params | None)):
+        raise InputError("With sharded rows, use EM or CEM, and give any start as a jm.Params.")
     if sample.all_classified:
         options = replace(options, init=GIVEN, spurious=None)
     problem, g = Problem(sample, options, measures), options.n_components
-    problem.family.check_values(sample.values, sample.layout, "X")
+    check = partial(problem.family.check_values, sample.values, sample.layout, "X")
+    from_everyone(check) if sample.shard else check()
     problem.family.check_sample(problem.measures, options)
     if sample.all_classified:
         problem.start = labels = np.asarray(problem.counted.labels)

@@ -14,6 +14,7 @@ from .._records.measures import Measures, Scaling
 from .._records.mixture import Data, Mixture
 from .._records.options import ADAPTIVE, Options
 from .._records.sample import Sample
+from .shards import over_shards, rows_of, summary_of
 
 
 class Problem:
@@ -21,8 +22,9 @@ class Problem:
 
     def __init__(self, sample: Sample, options: Options, measures: Measures | None = None) -> None:
         self.sample, self.options, self.layout = sample, options, sample.layout
-        self.measures = measures or Measures(sample.counted)
-        self.counted, self.family = self.measures.sample, family_for(options, sample.layout)
+        self.measures = measures or Measures(summary_of(sample) if sample.shard else sample.counted)
+        self.counted = sample if sample.shard else self.measures.sample
+        self.family = family_for(options, sample.layout)
         self.separate = options.sampling == "separate" and sample.labels is not None
         # In working units, or a partition of the counted rows.
         self.start: Mixture | np.ndarray | None = None
@@ -30,7 +32,8 @@ class Problem:
     @property
     def identity(self) -> tuple[object, ...]:
         """All that decides the fit."""
-        return self.sample.identity, self.options, self.start
+        whole = self.measures.sample if self.sample.shard else self.sample
+        return whole.identity, self.sample.n_rows, self.options, self.start
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -72,6 +75,9 @@ class Problem:
         labels = None if sample.labels is None else padded(sample.labels, -1)
         return Data(values, weights, labels, self.constants)
 
+    def take(self, rows: np.ndarray) -> Sample:
+        return rows_of(self.counted, rows)
+
     def to_working(self, mixture: Mixture) -> Mixture:
         return Mixture(mixture[0], self.family.rescaled(mixture[1], self.scaling, back=False))
 
@@ -98,7 +104,9 @@ class Problem:
         return log_joints(self.family, mixture, values, labels=labels, separate=self.separate)
 
     def count_sizes(self, labels: np.ndarray) -> np.ndarray:
-        sizes = np.bincount(labels, self.sample.weights, self.options.n_components)
+        sizes = over_shards(
+            np.bincount(labels, self.sample.weights, self.options.n_components), self.sample
+        )
         return sizes.astype(int) if np.array_equal(sizes, sizes.round()) else sizes
 
     def sizes_at(self, mixture: Mixture) -> np.ndarray:

@@ -3,9 +3,10 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from jax.sharding import NamedSharding
 
 from .._arrays import pick, row_chunks
 
@@ -53,6 +54,20 @@ class Layout:
         return [f"{column} in {place}" for place in self.environments for column in self.columns]
 
 
+class Shard(NamedTuple):
+    """Where one process's rows lie in a `jax.Array` that no process holds whole."""
+
+    n_rows: int  # of the whole
+    spans: tuple[tuple[int, int], ...]  # of this process, in order
+    sharding: NamedSharding  # of the first axis
+
+    def places(self, own: np.ndarray) -> np.ndarray:
+        """The numbers in the whole of some of this process's rows."""
+        starts, stops = np.transpose(self.spans)
+        ends = np.cumsum(stops - starts)
+        return own + (stops - ends)[np.searchsorted(ends, own, "right")]
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     values: Annotated[np.ndarray, "n d"]  # NaN in the absent cells of structured data
@@ -62,9 +77,14 @@ class Sample:
     classes: tuple[Hashable, ...] = ()
     elements: tuple[str, ...] = ()  # row names, from a long table
     rounding: float = float(np.finfo(float).eps)
+    shard: Shard | None = None  # if so, the values are only this process's
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def n_rows(self) -> int:
+        return self.shard.n_rows if self.shard else len(self)
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -74,7 +94,7 @@ class Sample:
 
     @cached_property
     def total(self) -> float:
-        return float(len(self) if self.weights is None else self.weights.sum())
+        return float(self.n_rows if self.weights is None else self.weights.sum())
 
     @cached_property
     def n_cells(self) -> float:
@@ -108,7 +128,7 @@ class Sample:
 
     def take(self, rows: np.ndarray) -> "Sample":
         values, weights, labels = pick((self.values, self.weights, self.labels), rows)
-        return replace(self, values=values, weights=weights, labels=labels, elements=())
+        return replace(self, values=values, weights=weights, labels=labels, elements=(), shard=None)
 
     @property
     def counted(self) -> "Sample":

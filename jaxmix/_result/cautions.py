@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.matching import best_matching, cross_table
 from .._core.posteriors import likeliest, log_joints
+from .._engine.processes import from_everyone
 from .._records.grain import are_whole
 from .._records.maxima import Maximum
 from .._records.options import ADAPTIVE
@@ -46,7 +47,7 @@ def _about_rivals(training: Training) -> Iterator[str]:
     if not training.options.ranked or maximum.spurious or starts.total - starts.set_aside == 1:
         return
     maxima = listed_maxima()
-    sample, g = training.problem.counted, training.options.n_components
+    sample, g = training.problem.measures.sample, training.options.n_components
     some = np.s_[:: -(-len(sample) // MOST_ROWS)]
     values, weights = sample.values[some], sample.row_weights[some]
     known = None if sample.labels is None else sample.labels[some]
@@ -76,11 +77,9 @@ def _about_strays(training: Training) -> Iterator[str]:
     for row, cell, component, alone in find_strays(
         sample, training.family, training.mixture, floor
     ):
-        name = (
-            f"Element {sample.elements[row]!r}"
-            if sample.elements
-            else f"Row {row} (counting from 0)"
-        )
+        number = sample.shard.places(np.array(row)) if sample.shard else row
+        name = f"Row {number} (counting from 0)"
+        name = f"Element {sample.elements[row]!r}" if sample.elements else name
         effect = (
             f"has component {component} to itself. Check it, and leave it out if it is a mistake"
             if alone
@@ -105,6 +104,8 @@ def _about_weights(training: Training) -> Iterator[str]:
 
 
 def cautions(training: Training) -> tuple[str, ...]:
-    checks = _about_the_search, _about_rivals, _about_strays
-    found = [caution for check in checks for caution in check(training)]
+    strays = list(_about_strays(training))
+    if training.problem.sample.shard:
+        strays = [caution for each in from_everyone(strays.copy) for caution in each]
+    found = [*_about_the_search(training), *_about_rivals(training), *strays]
     return (*found, *([training.pins.note] if training.pins else []), *_about_weights(training))

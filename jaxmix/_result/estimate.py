@@ -10,6 +10,7 @@ from .._core.posteriors import Joints, likeliest, posteriors
 from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._input.problem import Problem
+from .._input.shards import like_rows, over_shards
 from .._records.maxima import Maximum, Starts
 from .._records.mixture import Params, Status
 from .cautions import cautions
@@ -29,6 +30,9 @@ class Estimate:
         self.n_components, self.method = options.n_components, options.method
         self.family, self.covariance = options.family, options.covariance
         self.columns, self.environments = model.layout.columns, model.layout.environments
+        if isinstance(model, Training) and model.problem.sample.shard:
+            # These need every process, and one alone may later print or save the fit.
+            _ = self.icl, self.warnings, self.sizes, [each.sizes for each in self.maxima]
 
     @cached_property
     def params(self) -> Params:
@@ -45,7 +49,7 @@ class Estimate:
 
     @property
     def _problem(self) -> Problem:
-        return training_of(self).problem
+        return training_of(self, sharded=True).problem
 
     def _joints(self) -> Joints:
         return self._problem.joints(self._model.mixture)
@@ -95,7 +99,7 @@ class Estimate:
             sums += (
                 np.stack([softmax_over_components(joint)[1], joint.max(0)]) @ weights[rows].copy()
             )
-        return float(sums[0]), float(sums[1])
+        return tuple(over_shards(sums, self._problem.sample).tolist())
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -122,16 +126,23 @@ class Estimate:
     @cached_property
     def posterior(self) -> np.ndarray:
         """The (n, g) posteriors of the training rows. Classified rows keep their labels."""
-        return self._posteriors(self._joints(), len(self._problem.sample))
+        sample = self._problem.sample
+        return like_rows(self._posteriors(self._joints(), len(sample)), sample.shard)
 
     @cached_property
     def labels(self) -> np.ndarray:
-        return likeliest(self._joints(), len(self._problem.sample))
+        sample = self._problem.sample
+        return like_rows(likeliest(self._joints(), len(sample)), sample.shard)
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The rows allocated to each component."""
-        return self._problem.count_sizes(self.labels)
+        problem = self._problem
+        return (
+            self._model.findings.chosen.sizes
+            if problem.sample.shard
+            else problem.count_sizes(self.labels)
+        )
 
     @cached_property
     def maxima(self) -> tuple[Maximum, ...]:
@@ -141,7 +152,7 @@ class Estimate:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What deserves a second look, in plain words."""
-        return cautions(training_of(self))
+        return cautions(training_of(self, sharded=True))
 
     def _posteriors(self, joints: Joints, n: int) -> np.ndarray:
         what = f"Posteriors for {n:,} rows and {self.n_components} components"
@@ -156,12 +167,18 @@ def model_of(fit: object) -> Model:
     return fit._model
 
 
-def training_of(fit: object) -> Training:
+def training_of(fit: object, sharded: bool = False) -> Training:
+    """`sharded` says that the caller can work with rows that are split between processes."""
     model = model_of(fit)
     if not isinstance(model, Training):
         raise InputError(
             "This fit holds no training data: it was loaded from a file, or made with "
             "keep_rows=False. Use predict, or fit again from it: "
             "jm.fit(X, g, init=fit.params, covariance=fit.covariance)."
+        )
+    if model.problem.sample.shard and not sharded:
+        raise InputError(
+            "This needs all the rows in one process, and they are sharded. Use jm.standard_errors, "
+            "or fit a subsample that every process holds."
         )
     return model

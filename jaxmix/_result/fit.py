@@ -12,8 +12,10 @@ from .._core.sampling import draw_sample
 from .._display import Displayable, Section, data_frame
 from .._engine.tiling import require_memory
 from .._files import Content, require_known_version
-from .._input.arrays import TableLike
+from .._input.arrays import TableLike, is_sharded
 from .._input.new_rows import checked_priors
+from .._input.shards import like_rows, read_shard
+from .._records.sample import Shard
 from .._validation import seed_value, whole
 from . import describe
 from .estimate import Estimate, training_of
@@ -28,28 +30,32 @@ class Fit(Estimate, Displayable):
 
     def at_maximum(self, index: int) -> "Fit":
         """The fit at `maxima[index]`."""
-        count, model = len(self.maxima), training_of(self)
+        count, model = len(self.maxima), training_of(self, sharded=True)
         chosen = self.maxima[whole("The index of a maximum", index, -count, count - 1)]
         return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))
 
+    def _own_rows(self, Y: TableLike) -> tuple[np.ndarray, Shard | None]:
+        own, shard = read_shard(Y, "Y") if is_sharded(Y) else (Y, None)
+        return self._model.new_rows(own), shard
+
     def predict(self, Y: TableLike) -> np.ndarray:
         """The likeliest component of each row. A frame's columns are matched by name."""
-        values = self._model.new_rows(Y)
-        return likeliest(self._model.joints(values), len(values))
+        values, shard = self._own_rows(Y)
+        return like_rows(likeliest(self._model.joints(values), len(values)), shard)
 
     def predict_proba(self, Y: TableLike, priors: ArrayLike | None = None) -> np.ndarray:
         """The (n, g) posteriors. `priors`, (g,) or (n, g), stand in for the fitted proportions.
 
         With two components, (n,) priors are each row's prior for the first.
         """
-        values = self._model.new_rows(Y)
+        values, shard = self._own_rows(Y)
         shares = None if priors is None else checked_priors(priors, len(values), self.n_components)
-        return self._posteriors(self._model.joints(values, shares), len(values))
+        return like_rows(self._posteriors(self._model.joints(values, shares), len(values)), shard)
 
     def score_samples(self, Y: TableLike) -> np.ndarray:
         """The log of the mixture density at each row."""
-        values = self._model.new_rows(Y)
-        return log_totals(self._model.joints(values), len(values))
+        values, shard = self._own_rows(Y)
+        return like_rows(log_totals(self._model.joints(values), len(values)), shard)
 
     def sample(
         self, n: int, seed: int = 0, *, return_labels: bool = False

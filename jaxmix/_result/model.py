@@ -64,15 +64,18 @@ class Training(Model):
         return self.problem.to_working(self.mixture)
 
     def _members(self, i: int) -> tuple[np.ndarray, np.ndarray]:
-        sample, scaling = self.problem.sample, self.problem.scaling
-        weights = self._posterior[:, i] * sample.row_weights
+        sample, scaling = self.problem.measures.sample, self.problem.scaling
+        weights = (
+            self._posterior[:, i] * sample.row_weights * self.problem.counted.total / sample.total
+        )
         rows = np.flatnonzero(self._posterior[:, i] > 1e-12)
         return (sample.values[rows] - scaling.centre) / scaling.cell_scale, weights[rows]
 
     @cached_property
     def _posterior(self) -> np.ndarray:
-        n, g = len(self.problem.sample), self.options.n_components
-        return posteriors(self.problem.joints(self.mixture), n, g)
+        sample = self.problem.measures.sample
+        joints = log_joints(self.family, self.mixture, sample.values, labels=sample.labels)
+        return posteriors(joints, len(sample), self.options.n_components)
 
     @cached_property
     def pins(self) -> Pins | None:

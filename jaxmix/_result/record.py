@@ -27,6 +27,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     """With the rows, whatever would take a pass over them is left out."""
     model = model_of(fit)
     sample = model.problem.sample if with_rows and isinstance(model, Training) else None
+    sample = None if sample is None or sample.shard else sample
 
     def entry(maximum: Maximum) -> Content:
         proportions, components = maximum._mixture
@@ -44,7 +45,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
         "maxima": [entry(maximum) for maximum in fit.maxima],
     }
     if sample:
-        names = (each.name for each in fields(sample) if each.name != "layout")
+        names = (each.name for each in fields(sample) if each.name not in ("layout", "shard"))
         return content | {"rows": {name: getattr(sample, name) for name in names}}
     return content | {"facts": {name: getattr(fit, name) for name in FACTS}}
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Tree, pick
 from .._core.family import Family
 from .._core.step import Scheme
-from .._engine.all_cores import solve_on_all_cores, suits_all_cores
+from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
 from .._engine.iteration import Rule
 from .._engine.lanes import Plan, Step, Stopping
@@ -37,12 +37,14 @@ class Pool(NamedTuple):
     owned: Part
     totals: Annotated[np.ndarray, "sets"]  # each data set's weight
     grain: Grain | None = None  # stacked, or one for them all
+    scattered: bool = False  # whether each process holds only its own part of the rows
 
     @classmethod
     def of(cls, problem: Problem, sample: Sample | None = None) -> "Pool":
         """The counted rows of one problem, or some of them."""
-        total = (sample or problem.counted).total
-        return cls(Part(*problem.data(sample)), Part(), np.array([total]), problem.needed_grain)
+        sample = sample or problem.counted
+        data, totals = Part(*problem.data(sample)), np.array([sample.total])
+        return cls(data, Part(), totals, problem.needed_grain, sample.shard is not None)
 
     def grain_of(self, source: np.ndarray) -> Grain:
         """The grain of each of the given data sets."""
@@ -154,7 +156,7 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
     options, tiling = setup.options, setup.tiling(pool, len(points.shares))
     kernel, sharded = Kernel(tiling.chunk), None
     alone = not jax.tree.leaves(pool.owned) and pool.rows > MANY_ROWS and not inside_job()
-    if alone and len(points.shares) < sharing_count():
+    if alone and len(points.shares) < sharing_count() and not (pool.scattered or cpus_alone()):
         kernel, sharded = replace(kernel, axis=ROW_AXIS), jax.tree.map(lambda _: False, shared)
         sharded = sharded._replace(part=Part(*Data(*sharded.part).map_rows(lambda _: True)))
     separate = options.sampling == "separate" and pool.fields.labels is not None
@@ -195,8 +197,10 @@ def run_fits(
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
     stopping = Stopping(tol, options.max_iter)
     lone = keys is None and not setup.exploring and not jax.tree.leaves(owned)
-    if lone and suits_all_cores(plan, len(source), seconds):
-        outcome = solve_on_all_cores(plan, points, shared, pool.rows, stopping, advance)
+    if pool.scattered or (lone and suits_all_cores(plan, len(source), seconds)):
+        outcome = solve_on_all_cores(
+            plan, points, shared, pool.rows, stopping, advance, pool.scattered
+        )
     else:
         outcome = solve(plan, points, shared, owned, source, keys, stopping, seconds, advance)
     ends = step.unpack(outcome.points.astype(float))

@@ -1,6 +1,7 @@
 """Take fits to their maxima in full precision, whatever arithmetic they set out in."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from .._core.family import Family
 from .._core.guard import TOLERATED_LOSS
 from .._core.matrices import diagonal_of, is_diagonal
 from .._core.posteriors import likeliest, log_joints
+from .._engine.processes import from_everyone
 from .._progress import Advance, no_progress
 from .._records.mixture import Data, Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
@@ -52,9 +54,10 @@ def _needs_centring(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) ->
     for dataset in np.unique(source[collapsed]):
         mine = source == dataset
         suspects, data = np.flatnonzero(collapsed & mine), pool.member(dataset)
-        if doubtful[mine].any() or any(
+        tight = doubtful[mine].any() or any(
             _hides_tight_cluster(setup.family, pick(runs.mixture, i), data) for i in suspects[:16]
-        ):
+        )
+        if any(from_everyone(partial(bool, tight))) if pool.scattered else tight:
             doubtful[suspects] = True
     return doubtful
 

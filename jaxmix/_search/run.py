@@ -27,7 +27,7 @@ SUBSAMPLE_ROWS = 10_000
 
 def search_rows(problem: Problem) -> int:
     """How many rows the search sees: all, unless a subsample would save half the work."""
-    n, p = len(problem.counted), problem.layout.p
+    n, p = problem.counted.n_rows, problem.layout.p
     needed = 40 * (min(p, 10) if problem.family.diagonal else p)  # by each component
     wanted = max(SUBSAMPLE_ROWS, needed * problem.options.n_components)
     return wanted if problem.start is None and n > 2 * wanted else n
@@ -55,13 +55,13 @@ def require_room_to_search(problem: Problem) -> None:
 
 def _searched_rows(problem: Problem) -> Pool:
     counted, size = problem.counted, search_rows(problem)
-    if size == len(counted):
+    if size == counted.n_rows and (counted.shard is None or problem.start is not None):
         return Pool.of(problem)
-    rows = np.random.default_rng(problem.options.seed).choice(len(counted), size, replace=False)
+    rows = np.random.default_rng(problem.options.seed).choice(counted.n_rows, size, replace=False)
     if counted.labels is not None:  # a rare class must not be lost
         for label in range(len(counted.classes)):
             rows = np.union1d(rows, np.flatnonzero(counted.labels == label)[:50])
-    return Pool.of(problem, counted.take(np.sort(rows)))
+    return Pool.of(problem, problem.take(np.sort(rows)))
 
 
 def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Mixture:
@@ -95,7 +95,7 @@ def explored(
     catalogue: bool = True,
 ) -> Ending:
     """The end of the default search."""
-    if len(explorer.rows) == len(problem.counted):
+    if len(explorer.rows) == problem.counted.n_rows:
         return Ending(*finish(explorer.race, goal, catalogue), settled)
     return Ending(*on_all_rows(explorer.race, Pool.of(problem), goal), settled)
 
@@ -123,13 +123,13 @@ def search_problems(
     setup, pools = setup or Setup(first.options, first.layout), list(map(_searched_rows, problems))
     pool = pools[0]
     if stacked:
-        data, _, totals, grains = stack(pools)
+        data, _, totals, grains, _ = stack(pools)
         pool = Pool(Part(), data, totals[:, 0], grains)
     if first.start is None:
         found = search(setup, pool, n_starts(first), advance)
     else:
         found = search_from(setup, pool, _given_starts(setup, pool, problems), advance)
-    if search_rows(first) == len(first.counted):
+    if search_rows(first) == first.counted.n_rows:
         return [Ending(pick(found, i)) for i in range(len(problems))]
     return [
         Ending(*finish_on_all_rows(setup, Pool.of(each), pick(found, i), weight))

@@ -50,7 +50,6 @@ def test_the_main_job(jaxmix, hemophilia_csv):
     for shown in (
         "log-likelihood 77.030",
         "spurious",
-        "0.02682",
         "0.03806",
         "corrected",
         "0.733  carrier",
@@ -64,6 +63,8 @@ def test_the_main_job(jaxmix, hemophilia_csv):
     )
     assert result["log_likelihood"] == pytest.approx(77.03046, abs=1e-5)
     assert list(result["standard_errors"]) == ["hessian", "outer_product", "bootstrap"]
+    error = result["standard_errors"]["hessian"]["means"][1][0]  # on the edge of rounding up
+    assert error == pytest.approx(0.0268247, abs=1e-6) and f"{error:.5f}" in text
     assert result["allocation"]["true"]["overall"] == 0.8
     assert result["allocation"]["corrected"]["overall"] == pytest.approx(0.845, abs=0.015)
 
@@ -284,5 +285,5 @@ def test_standard_input_and_a_damaged_or_unusable_cache(python, hemophilia_csv, 
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
     run(tmp_path / "cache")
-    assert not any(entry.exists() for entry in entries)
+    assert all(entry.stat().st_size > 100 for entry in entries)
     run(hemophilia_csv / "not a folder")

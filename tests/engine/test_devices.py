@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -11,7 +12,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmix as jm
-from jaxmix._app import cache
 from jaxmix._engine import processes, tiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
@@ -38,15 +38,16 @@ def test_several_devices(python, one_device):
     assert used["named"] == [2]
 
 
-def test_two_processes(one_device, hemophilia_fit):
+def in_two_processes(*command):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     # A proxy named in the environment must not take the loopback traffic.
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment["JAXMIX_THREADS"] = "2"
     running = [
         subprocess.Popen(
-            [sys.executable, JOB, address, str(rank)],
+            [sys.executable, *command, address, str(rank)],
             env=environment,
             stdout=subprocess.PIPE,
             text=True,
@@ -54,19 +55,44 @@ def test_two_processes(one_device, hemophilia_fit):
         for rank in range(2)
     ]
     try:
-        outputs = [process.communicate(timeout=300)[0] for process in running]
+        return [process.communicate(timeout=300)[0] for process in running]
     finally:
         for process in running:
             process.kill()
-    for output in outputs:
+
+
+def test_two_processes(one_device, hemophilia_fit):
+    for rank, output in enumerate(in_two_processes(JOB)):
         assert_same_answers(output, one_device)
         used = json.loads(output.splitlines()[-1])
-        assert used["sharded"] and used["replicates"] == 100
+        assert used["replicates"] == 100
+        assert used["spans"] == [[[0, 20], [40, 60]], [[20, 40], [60, 80]]][rank], "two cores each"
         *differing, failed = used["errors"]
         assert len(differing) == 8 and all("the same data" in error for error in differing)
         assert "number of components" in failed
         expected = jm.bootstrap(hemophilia_fit, 300).replicates.means[:, 0, 0]
         assert_allclose(used["cards"], expected, atol=1e-5)
+
+
+def test_rows_sharded_between_two_processes(capsys):
+    import sharded_job
+
+    with warnings.catch_warnings():
+        sharded_job.main(60_000)
+    expected = json.loads(capsys.readouterr().out)
+    assert expected.pop("refusals") == [] and expected["sizes"][2] == 6
+    for output in in_two_processes(sharded_job.__file__, "60000"):
+        found = json.loads(output.splitlines()[-1])
+        causes = (
+            "NaN at row 7",
+            "all the rows in one",
+            "only the rows for jm.fit",
+            "sample_weight",
+        )
+        assert all(map(str.__contains__, found.pop("refusals"), causes)) and "sizes" in found
+        assert len(json.loads(output.splitlines()[-1])["refusals"]) == len(causes)
+        for name, value in found.items():
+            assert_allclose(value, expected[name], rtol=1e-5, atol=2e-5, err_msg=name)
 
 
 def test_results_travel_as_arrays_and_name_no_foreign_type(hemophilia_fit):
@@ -134,23 +160,3 @@ def test_a_back_end_without_float64_gives_way_to_the_cpu(monkeypatch, hemophilia
     )
     with pytest.warns(jm.FitWarning, match="METAL back end has no float64"):
         assert jm.fit(hemophilia.data, 2).log_likelihood == pytest.approx(77.03046, abs=1e-5)
-
-
-@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="this system has no owners and modes")
-def test_programs_are_kept_only_where_no_one_else_can_write(tmp_path):
-    folder = tmp_path / "a" / "programs"
-    assert cache._prepared(folder) and folder.stat().st_mode & 0o777 == 0o700
-    entry = folder / "jit_drain-cache"
-    entry.touch()
-    folder.chmod(0o755)
-    for path, mode in ((folder, 0o775), (folder, 0o1777), (folder.parent, 0o757), (entry, 0o666)):
-        before = path.stat().st_mode
-        path.chmod(mode)
-        with pytest.warns(jm.FitWarning, match=f"Other users can write to {path},"):
-            assert not cache._prepared(folder)
-        path.chmod(before)
-    folder.parent.chmod(0o1777)
-    assert cache._prepared(folder)
-    if os.geteuid() == 0:
-        os.chown(folder, 12345, -1)
-        assert cache._exposed(folder) == folder

@@ -44,7 +44,7 @@ def lowered(calls, platform):
             )
 
         with programs.numerical_scope():
-            text = jax.export.export(jax.jit(flat), platforms=[platform])(*leaves).mlir_module()
+            text = jax.jit(flat).trace(*leaves).lower(lowering_platforms=(platform,)).as_text()
         yield text
 
 
@@ -59,6 +59,48 @@ def test_nothing_is_rebuilt_for_another_seed_tolerance_count_or_nearby_n(hemophi
     for k in range(6):
         jm.fit(hemophilia.data[k:], 2, seed=k, tol=10.0 ** -(5 + k))
     assert len(calls) == 6, "the default search is one program"
+
+
+def test_a_loop_over_g_shares_programs(iris, calls):
+    for g in range(1, 7):
+        jm.fit(iris.data, g)
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize("proportions", ["free", "equal"])
+def test_the_fused_kernel_takes_the_textbook_steps(proportions, monkeypatch, calls):
+    params, X, _ = oracle.random_problem(3, 150, 3, 2)
+    monkeypatch.setenv("JAXMIX_FUSED", "1")
+    monkeypatch.setattr(tiling, "current_device", lambda: tiling.Device("gpu", 1 << 30))
+    settings = {"proportions": proportions, "max_iter": 3, "accelerate": False, "spurious": None}
+    start = (np.full(2, 0.5), *params[1:])
+    fit = jm.fit(X, 2, init=jm.Params(*start), **settings)
+    expected = oracle.em(start, X, 3, equal=proportions == "equal")
+    for actual, wanted in zip(fit.params, expected, strict=True):
+        assert_allclose(actual, wanted, rtol=1e-10)
+    assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(expected, X), rel=1e-12)
+    assert all("triton" in text for text in lowered(calls, "cuda"))
+    with pytest.raises(jm.FitError, match="emptied"):
+        jm.fit(X, 2, init=jm.Params(start[0], start[1] + [[0], [1e3]], start[2]), **settings)
+
+
+def test_a_gpus_draws_are_the_cpus(monkeypatch):
+    params, X, _ = oracle.random_problem(0, 5000)
+    fit = jm.fit(X, 2, init=jm.Params(*params))
+    expected = jm.bootstrap(fit, 3).replicates.means
+    monkeypatch.setattr(tiling, "current_device", lambda: tiling.Device("gpu", 64 << 20))
+    assert_allclose(jm.bootstrap(fit, 3).replicates.means, expected, atol=1e-7)
+
+
+def test_float32_starts_that_meet_are_finished_once(hemophilia):
+    single, double = (
+        jm.fit(hemophilia.data, 2, starts=200, dtype=t) for t in ("float32", "float64")
+    )
+    assert single.log_likelihood == pytest.approx(double.log_likelihood, abs=1e-6)
+    hits = [
+        {round(m.objective, 3): m.hits for m in f.maxima if m.hits > 9} for f in (single, double)
+    ]
+    assert hits[0] == pytest.approx(hits[1], abs=4)
 
 
 def test_rows_are_padded_to_a_few_sizes():

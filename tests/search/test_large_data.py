@@ -1,7 +1,11 @@
+import pickle
+import tracemalloc
+
 import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import jaxmix as jm
 from jaxmix._engine import all_cores
@@ -14,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
 
 @pytest.mark.parametrize(
-    ("n", "p", "covariance"), [(40_000, 6, "full"), (3000, 12, "diag"), (700, 100, "tied")]
+    ("n", "p", "covariance"),
+    [(40_000, 6, "full"), (3000, 12, "diag"), (700, 100, "tied"), (900, 70, "full")],
 )
 def test_chunked_rows_give_the_textbook_steps(n, p, covariance, monkeypatch):
     _, X, labels = oracle.random_problem(0, n, p, 3, gap=0.5)
@@ -76,3 +81,36 @@ def test_later_heats_run_when_the_finalists_prove_spurious(monkeypatch):
 def test_every_kind_of_start_survives_in_many_columns():
     fit = jm.fit(oracle.random_problem(0, 700, 12, 3)[1], 3, covariance="diag", starts=60)
     assert fit.starts.collapsed == fit.starts.empty == 0
+
+
+def test_a_wide_diagonal_model_never_holds_a_square_matrix(tmp_path):
+    generator, p = np.random.default_rng(0), 6000
+    classes = np.arange(60) % 2
+    X = generator.normal(size=(60, p)) + classes[:, None]
+    X[classes == 0, :40] = 0
+
+    def work():
+        fit = jm.fit(X, 2, covariance="diag")
+        jm.save(fit, tmp_path / "model.json")
+        loaded = pickle.loads(pickle.dumps(jm.load(tmp_path / "model.json")))
+        assert jm.apparent_error(loaded.predict(X), classes) == 0 and "SD x2999" in str(loaded)
+        assert loaded.sample(3).shape == (3, p) and jm.bootstrap(fit, 4).n_failed == 0
+        assert jm.fit(X, 2, covariance="diag", starts=6).log_likelihood <= fit.log_likelihood + 1e-6
+        jm.sklearn.GaussianMixture(2, covariance_type="diag").fit(X).score(X)
+
+    jm.sklearn.GaussianMixture()
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # Half of one square matrix. Most of the peak is the engine's blocks, whose size is fixed.
+    assert peak < 4 * p * p and (tmp_path / "model.json").stat().st_size < 1000 * p
+
+
+def test_wide_diagonal_densities_are_exact_beside_a_distant_tight_cluster():
+    classes = np.arange(90) % 3
+    X = np.random.default_rng(0).normal(size=(90, 20)) + np.array([0, 2, 1e7])[classes, None]
+    fit = jm.fit(X, 3, covariance="diag", init=classes)
+    sds = np.sqrt(np.diagonal(fit.covariances, 0, 1, 2))
+    joint = stats.norm.logpdf(X[:, None], fit.means, sds).sum(2) + np.log(fit.proportions)
+    assert_allclose(fit.score_samples(X), special.logsumexp(joint, 1), rtol=1e-11)

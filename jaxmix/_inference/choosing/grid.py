@@ -1,7 +1,7 @@
 """Search a grid of models and sizes, starting each cell from the fits of its neighbours."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import groupby
+from itertools import groupby, islice
 from operator import le
 from typing import TypeVar
 
@@ -31,6 +31,8 @@ Result = TypeVar("Result")
 FRESH_STARTS, MOST_BORROWED = 4, 3
 # So many cells get the whole default search, if their criterion is within this of the best.
 MOST_CONTENDERS, CONTENDING = 6, 20.0
+# A cell this far behind gets only one start of each kind.
+OUT_OF_REACH = 40.0
 
 
 def nested_in(
@@ -60,11 +62,11 @@ class Grid:
         self.problems, self.setup_for, self.cost = problems, setup_for, cost
         self.across_sizes = across_sizes
         self.families = {cell: problem.family for cell, problem in problems.items()}
-        self.standings: dict[Cell, Standings] = {}
+        self.standings: dict[Cell, tuple[Standings, int]] = {}
         self.leaders: dict[Cell, Mixture] = {}  # in the user's units
         self.criteria: dict[Cell, float] = {}  # rough, from the first sweep
         self.fits: dict[Cell, Fit | FitError] = {}
-        self._openings: dict[tuple[int, bool, bool], list[Cloud]] = {}
+        self._openings: dict[tuple[int, bool, bool, int], Cloud] = {}
 
     def _sweep(
         self, job: Callable[[Cell], Result], advance: Advance
@@ -95,23 +97,38 @@ class Grid:
     def _best_of(self, cells: list[Cell]) -> list[Cell]:
         return sorted(cells, key=self.criteria.__getitem__)[:MOST_BORROWED]
 
-    def _open(self, cell: Cell) -> Standings:
-        (code, g), explorer = cell, self._explorer(cell)
+    def _is_distant(self, cell: Cell) -> bool:
+        """Before a cell has been tried, by carrying on its model's last gain three times over."""
+        code, g = cell
+        now, before = (self.criteria.get((code, size)) for size in (g - 1, g - 2))
+        guess = -np.inf if now is None or before is None else now - 3 * max(0, before - now)
+        return (
+            self.criteria.get(cell, guess) > min(self.criteria.values(), default=0) + OUT_OF_REACH
+        )
+
+    def _opening(self, cell: Cell, explorer: Explorer, index: int) -> Cloud:
         family = self.families[cell]
-        kind = g, family.diagonal, family.unit_free
-        if kind not in self._openings:  # the same, whichever model makes them
-            count = FRESH_STARTS if g > 1 else 1
-            self._openings[kind] = [explorer.partitions.start(g, i) for i in range(count)]
-        starts = list(self._openings[kind])
+        kind = cell[1], family.diagonal, family.unit_free, index
+        if kind not in self._openings:  # the same, whichever model makes it
+            self._openings[kind] = explorer.partitions.start(cell[1], index)
+        return self._openings[kind]
+
+    def _open(self, cell: Cell) -> tuple[Standings, int]:
+        """With how many of the starts were fresh."""
+        (code, g), explorer = cell, self._explorer(cell)
+        most = 1 if g == 1 or self._is_distant(cell) else FRESH_STARTS
+        starts = [self._opening(cell, explorer, i) for i in range(most)]
         if g > 1:
-            simpler = self._best_of(
-                nested_in(cell, self.leaders, self.families, across_sizes=False)
-            )
-            starts += [self._borrowed(cell, other) for other in simpler[:2]]
+            simpler = self._best_of(nested_in(cell, self.leaders, self.families, False))
+            starts += [self._borrowed(cell, other) for other in simpler[: min(most, 2)]]
             if (code, g - 1) in self.leaders:
-                starts += grown(self._borrowed(cell, (code, g - 1)), g, 0.8)
+                starts += islice(grown(self._borrowed(cell, (code, g - 1)), g, 0.8), most)
         explorer.round(0, given=starts)
-        return explorer.race.standings
+        return explorer.race.standings, most
+
+    def _compile(self, cell: Cell) -> None:
+        problem = self.problems[cell]
+        explorer_for(problem, self.setup_for(problem).changed(max_iter=1)).round(1)
 
     def _contends(self, cell: Cell) -> bool:
         ranking = sorted(self.criteria.values())
@@ -135,8 +152,8 @@ class Grid:
 
     def _close(self, cell: Cell) -> Ending:
         (code, g), explorer, settled = cell, self._explorer(cell), True
-        explorer.resume(self.standings[cell], FRESH_STARTS)
-        if g > 1:
+        explorer.resume(*self.standings[cell])
+        if g > 1 and not self._is_distant(cell):
             peers = self._best_of(
                 [other for other in self.leaders if other[1] == g and other != cell]
             )
@@ -154,8 +171,12 @@ class Grid:
     @single_threaded_blas()
     def solve(self, advance: Advance) -> dict[Cell, Fit | FitError]:
         """`advance` is called twice for each cell."""
-        for cell, standings in self._sweep(self._open, advance):
-            self.standings[cell], problem = standings, self.problems[cell]
+        # The waves would meet the programs one at a time; here they compile side by side.
+        setups = {cell: self.setup_for(problem) for cell, problem in self.problems.items()}
+        programs = {(setup.width, setup.compiled): cell for cell, setup in setups.items()}
+        workers.spread(self._compile, list(programs.values())[::-1])
+        for cell, (standings, fresh) in self._sweep(self._open, advance):
+            self.standings[cell], problem = (standings, fresh), self.problems[cell]
             if np.isfinite(standings.score).any():
                 leader = pick(standings.runs, standings.score.argmax())
                 self.leaders[cell] = problem.to_user(leader.mixture)

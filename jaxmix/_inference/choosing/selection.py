@@ -42,8 +42,8 @@ MARKS = {
     "!": "a fit that looks spurious, and is ranked last",
     "<": "a fit below a model nested in it: whatever was found above that is spurious",
 }
-# Cells share a program by padding g up to a multiple of this, and masking the extra components.
-SLOT_STEP = 3
+# Cells share a program by padding g up to one of these, and masking the extra components.
+SHARED_SIZES = (4, 10, 15, 20, 30)
 # With fewer models than this, a program for each compiles faster than one for them all.
 MODELS_WORTH_SHARING = 4
 # A cell lies below another if its objective is lower by more than this.
@@ -171,7 +171,7 @@ def _fit_apart(
         return search_problems([problems[cell]], setup=setup_for(problems[cell]))[0]
 
     # Neighbours in this order need different programs, which therefore compile side by side.
-    order = sorted(problems, key=lambda cell: (cell[0], cell[1] % SLOT_STEP))
+    order = sorted(problems, key=lambda cell: (cell[0][::-1], cell[1] % 3))
     endings = zip(order, workers.spread(search_cell, order, lambda _: advance(1)), strict=True)
     return {cell: concluded(problems[cell], ending) for cell, ending in endings}
 
@@ -229,8 +229,8 @@ def select(
         None,
         measures,
     )
-    # Padding and unused features waste arithmetic, which outweighs compiling once n is large.
-    share = len(sample) * sample.layout.p**2 <= 1 << 18
+    # Padding wastes arithmetic, which outweighs compiling once n is large.
+    pad = len(sample) * sample.layout.p**2 <= 1 << 21
 
     def pose_cell(cell: Cell) -> Problem | str:
         if cell[1] < len(sample.classes):
@@ -243,9 +243,12 @@ def select(
 
     def setup_for(problem: Problem) -> Setup:
         g = problem.options.n_components
-        slots = min(-(-g // SLOT_STEP) * SLOT_STEP, sizes[-1]) if share else None
-        shared = share and len(codes) >= MODELS_WORTH_SHARING
-        return Setup(problem.options, sample.layout, slots=slots, shared=shared)
+        slots = (
+            min(next((size for size in SHARED_SIZES if size >= g), g), sizes[-1]) if pad else None
+        )
+        return Setup(
+            problem.options, sample.layout, slots=slots, shared=len(codes) >= MODELS_WORTH_SHARING
+        )
 
     cells: dict[Cell, Problem | Fit | FitError | str]
     cells = {(code, g): pose_cell((code, g)) for code in codes for g in sizes}

@@ -88,7 +88,7 @@ class Information(Displayable):
         status: str | None = None,
         batches: np.ndarray | None = None,
     ) -> None:
-        training = training_of(fit)
+        training = training_of(fit, sharded=True)
         self._fit, self._training, self._working, self._batches = fit, training, working, batches
         self.method = method
         self.names, self._units = training.problem.chart.describe(
@@ -192,7 +192,7 @@ class Information(Displayable):
 
 def require_root(fit: Fit) -> None:
     """Large-sample theory holds only at a root of the likelihood equation."""
-    if not training_of(fit).problem.sample.all_classified and fit.method == "cem":
+    if not training_of(fit, sharded=True).problem.sample.all_classified and fit.method == "cem":
         raise InputError(
             "A CEM fit is not a root of the likelihood equation, so information-based errors do "
             "not apply to it. Use jm.bootstrap."
@@ -209,7 +209,7 @@ class Estimator:
 
     def __init__(self, fit: Fit, draws: int, seed: int) -> None:
         require_root(fit)
-        self.fit, self.training = fit, training_of(fit)
+        self.fit, self.training = fit, training_of(fit, sharded=True)
         self.draws = whole("draws", draws, MONTE_CARLO_BATCHES)
         self.seed = seed_value(seed)
         agree_on(fit, "information", self.draws, self.seed)
@@ -222,7 +222,13 @@ class Estimator:
     def summed(self, method: str) -> np.ndarray:
         if method not in self.sums:
             chart = self.training.problem.chart
-            self.sums[method] = summed_information(chart, self.training.centre, self.data, method)
+            self.sums[method] = summed_information(
+                chart,
+                self.training.centre,
+                self.data,
+                method,
+                self.training.problem.sample.shard is not None,
+            )
             if method == "outer_product" and self.training.pins:
                 slopes = jacobian(self.training).components
                 self.sums[method] += self.training.pins.unseen_scores(slopes)

@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.information import Chart, chart_jacobian, likelihood_information, prior_information
 from ..._core.sampling import draw_sample
 from ..._engine import workers
+from ..._engine.processes import from_everyone
 from ..._engine.programs import Program
 from ..._engine.tiling import dividing_chunk, padded, require_memory
 from ..._records.mixture import Data, Kernel, Mixture
@@ -34,8 +35,13 @@ def jacobian(training: Training, unconstrained: bool = False) -> Mixture:
     return jax.device_get(workers.interruptibly(lambda: _jacobian(chart, unconstrained, centre)))
 
 
-def summed_information(chart: Chart, centre: Mixture, data: Data, method: str) -> np.ndarray:
-    """Slabs share the cores, and each is short enough for Ctrl-C to be felt."""
+def summed_information(
+    chart: Chart, centre: Mixture, data: Data, method: str, scattered: bool = False
+) -> np.ndarray:
+    """Slabs share the cores, and each is short enough for Ctrl-C to be felt.
+
+    If `scattered`, the data are this process's part of the rows.
+    """
     data = data._replace(constants=None)
     n, q = len(data.weights), chart.size
     row_flops = 8 * q * chart.g * (chart.family.cost.stored + 10)
@@ -56,7 +62,10 @@ def summed_information(chart: Chart, centre: Mixture, data: Data, method: str) -
 
     # Each job keeps one running sum, so memory does not grow with the number of slabs.
     jobs = min(workers.width(), -(-n // slab))
-    return np.sum(workers.spread(job, [range(k * slab, n, jobs * slab) for k in range(jobs)]), 0)
+    shares = [range(k * slab, n, jobs * slab) for k in range(jobs)]
+    if scattered:
+        return np.sum(from_everyone(lambda: np.sum(workers.locally(job, shares), 0)), 0)
+    return np.sum(workers.spread(job, shares), 0)
 
 
 def prior_curvature(training: Training) -> np.ndarray | float:

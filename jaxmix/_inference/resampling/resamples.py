@@ -18,9 +18,9 @@ from ..._core.numerics import draw_categories
 from ..._core.posteriors import log_joints, posteriors
 from ..._core.sampling import draw_rows
 from ..._engine.blocks import map_block
+from ..._engine.devices import cores
 from ..._engine.programs import seed_key
 from ..._engine.tiling import Tiling, choose_tiling, padded, require_memory
-from ..._engine.workers import cores
 from ..._errors import InputError
 from ..._records.grain import Grain
 from ..._records.mixture import Data, Mixture, Part

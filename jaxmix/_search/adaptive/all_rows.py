@@ -1,10 +1,14 @@
 """From a search on a subsample to a fit of all the rows, rare clusters included."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 
-from ..._records.mixture import Cloud
+from ..._arrays import Tree, pick
+from ..._engine.processes import from_everyone
+from ..._records.mixture import Cloud, Part
 from ..batch import Pool
 from ..finalists import finish_on_all_rows
 from ..fixed_starts import Search
@@ -22,12 +26,12 @@ RARE_ROWS = 10
 MOST_GROUPS, MOST_BIRTHS, MERGERS_TRIED = 30, 3, 2
 
 
-def _unsampled(rows: Rows, cloud: Cloud, rare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _unsampled(rows: Rows, cloud: Cloud, rare: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows improbably far from every component, the farthest first; and those of rare ones."""
     from scipy.special import chdtri
 
     # A component that has swallowed a few strays still leaves them far out.
-    limit = chdtri(rows.values.shape[1], EXPECTED_STRAYS / len(rows))
+    limit = chdtri(rows.values.shape[1], EXPECTED_STRAYS / n)
     heights, strays, gaps, members = np.log(cloud.proportions)[:, None], [], [], []
     for some, peaks, distances in rows.distances(cloud):
         nearest = distances.min(0)
@@ -56,23 +60,35 @@ def _groups_of_strays(near: Neighbourhood, count: int) -> list[Birth]:
     return births
 
 
+def _joined(parts: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *fields: np.concatenate(fields, -1), *parts)
+
+
 def _rescues(
     race: Race, everything: Rows, share: float, generator: np.random.Generator
 ) -> list[Cloud]:
     """Starts for what a subsample of that share of the rows could not show."""
-    leader, n = race.leader, len(everything)
+    leader, pool, own = race.leader, race.pool, len(everything)
+    n = int(pool.totals[0]) if pool.scattered else own
     rare = leader.proportions * n * share < RARE_ROWS * (everything.p + 1)
-    strays, members = _unsampled(everything, leader, rare)
-    special = np.r_[strays[:MOST_STRAYS], members]
-    if not len(special):
+    strays, members = _unsampled(everything, leader, rare, n)
+    strays = strays[: MOST_STRAYS * own // n]
+    if not (len(strays) or len(members) or pool.scattered):
         return []
     # The moves are worked out on those rows, and on a sample that stands for the others.
-    ordinary = np.setdiff1d(generator.choice(n, min(n, ORDINARY_ROWS), replace=False), special)
-    rows = Rows.of(race.setup, race.pool, np.r_[special, ordinary])
+    drawn = generator.choice(own, min(own, ORDINARY_ROWS * own // n), replace=False)
+    kinds = [strays, members, np.setdiff1d(drawn, np.r_[strays, members])]
+    parts = [pick(pool.fields[:3], np.s_[..., kind]) for kind in kinds]
+    if pool.scattered:
+        parts = list(map(_joined, zip(*from_everyone(lambda: parts), strict=True)))
+    n_strays, n_members, n_ordinary = (len(part[1]) for part in parts)
+    if not n_strays + n_members:
+        return []
+    rows = Rows.of(race.setup, pool._replace(shared=Part(*_joined(parts))))
     weights = rows.weights.copy()
-    weights[len(special) :] *= (n - len(special)) / max(len(ordinary), 1)
+    weights[n_strays + n_members :] *= (n - n_strays - n_members) / max(n_ordinary, 1)
     near = Neighbourhood(replace(rows, weights=weights), leader, generator)
-    births = _groups_of_strays(near, min(len(strays), MOST_STRAYS))
+    births = _groups_of_strays(near, n_strays)
     births += [birth for i in np.flatnonzero(rare) for birth in near.births_among(near.members[i])]
     births = sorted(births, key=lambda birth: -birth.gain)[:MOST_BIRTHS]
     pairs = [(merger, birth) for birth in births for merger in near.mergers[:MERGERS_TRIED]]
@@ -82,7 +98,7 @@ def _rescues(
         for merger, birth in pairs
         if merger.cost - near.shared[merger.kept, merger.freed] / 4 < birth.gain
     ]
-    if len(strays) and rare.any():
+    if n_strays and rare.any():
         # A component that has closed on the one or two sampled rows of a cluster must let go.
         spreads = near.cloud.spreads + rare[:, None, None] * near.pooled
         starts.append(rows.start(leader.proportions, leader.means, spreads))

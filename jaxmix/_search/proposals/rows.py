@@ -53,12 +53,12 @@ class Rows:
     sticky: bool  # whether a step seldom moves a row from one component to another
 
     @classmethod
-    def of(cls, setup: Setup, pool: Pool, which: np.ndarray | None = None) -> "Rows":
-        """Those of the pool's one data set, or some of them."""
+    def of(cls, setup: Setup, pool: Pool) -> "Rows":
+        """Those of the pool's one data set."""
         data, options = pool.fields, setup.options
         assert pool.grain is not None
         step, floor, unit, _ = pool.grain
-        kept = slice(np.count_nonzero(data.weights)) if which is None else which
+        kept = slice(np.count_nonzero(data.weights))
         recorded, structured = data.values.T[kept], setup.layout.structured
         if recorded.shape[1] > FEW_COLUMNS:  # groups are gathered a row at a time
             recorded = np.ascontiguousarray(recorded)
