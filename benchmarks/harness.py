@@ -94,6 +94,15 @@ def in_fresh_process(function, *arguments, one_core=False, **environment):
         return pool.submit(function, *arguments).result()
 
 
+def within(limit, function, *arguments):
+    """For a peer that can deadlock, as gmmx does in JAX's batched LAPACK on wide data."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(limit)
+        except multiprocessing.TimeoutError:
+            raise SkippedError(f"it gave no answer in {limit} s") from None
+
+
 def shared_file(name):
     if not (SHARED / f"{name}.csv").exists():
         raise SkippedError(f"{name}.csv may not be shipped, and is not in ../shared/data")

@@ -24,6 +24,7 @@ from .harness import (
     small_problem,
     timed,
     warm,
+    within,
 )
 
 MANY_STEPS = 13
@@ -57,26 +58,22 @@ def time_step(n, p, g, covariance):
     return first, *seconds_a_step, fit.log_likelihood
 
 
+def _stepped(run, rounds, X, start, covariance):
+    pairs = [[run([X], start, covariance, 0, k) for k in (peers.STEPS, 1)] for _ in range(rounds)]
+    gaps = [long[0] - short[0] for long, short in pairs]
+    return np.median(gaps) / (peers.STEPS - 1), pairs[0][0][1]
+
+
 def em_step(n, p, g, covariance, target):
     """gmmx and torchgmm work in float32, and are set against jaxmix's float32."""
     first, double, single, height = in_fresh_process(time_step, n, p, g, covariance)
     rows = [seconds(f"jaxmix, first call ({peers.STEPS} steps)", first)]
     rows += [seconds("jaxmix, a step", double), seconds("jaxmix, a step in float32", single)]
 
-    def stepped(run, rounds):
-        def measure(X, start, covariance):
-            pairs = [
-                [run([X], start, covariance, 0, k) for k in (peers.STEPS, 1)] for _ in range(rounds)
-            ]
-            gaps = [long[0] - short[0] for long, short in pairs]
-            return np.median(gaps) / (peers.STEPS - 1), pairs[0][0][1]
-
-        return measure
-
     for peer, measure, ours, wanted in (
-        ("scikit-learn", stepped(peers.sklearn, 3), double, target),
+        ("scikit-learn", partial(_stepped, peers.sklearn, 3), double, target),
         ("Armadillo", peers.armadillo, double, 1),
-        ("gmmx", stepped(peers.gmmx, 1), single, 1),
+        ("gmmx", partial(within, 90, _stepped, peers.gmmx, 1), single, 1),
         ("torchgmm", peers.torchgmm, single, 1),
     ):
         try:

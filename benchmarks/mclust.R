@@ -33,6 +33,7 @@ heights <- numeric(count)
 elapsed <- system.time(for (i in seq_len(count)) {
   X <- datasets[[(i - 1) %/% (count / sets) + 1]]
   z <- expect(X, starts[[i]], warn = FALSE)$z
-  heights[i] <- iterate(X, z, control = control, warn = FALSE)$loglik
+  # With some BLAS libraries, a start that collapses stops mclust with an error.
+  heights[i] <- tryCatch(iterate(X, z, control = control, warn = FALSE)$loglik, error = \(e) NA)
 })[["elapsed"]]
 cat(sprintf("%.17g", c(elapsed, ifelse(is.na(heights), NaN, heights))), sep = "\n")

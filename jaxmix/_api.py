@@ -16,7 +16,9 @@ from ._inference.choosing.selection import select
 from ._inference.information.comparison import compare_information
 from ._inference.information.estimates import information, standard_errors
 from ._inference.information.profile import profile_interval
+from ._inference.information.white import information_test
 from ._inference.resampling.bootstrap import bootstrap
+from ._inference.resampling.intervals import intervals
 from ._inference.resampling.jackknife import jackknife
 from ._records.mixture import Params
 from ._records.options import SpuriousRule
@@ -43,6 +45,8 @@ __all__ = [
     "hawkins_test",
     "ideal_error",
     "information",
+    "information_test",
+    "intervals",
     "jackknife",
     "likelihood_ratio_test",
     "linear_rule_error",

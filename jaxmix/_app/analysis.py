@@ -10,7 +10,9 @@ from .._inference.allocation.rates import Agreement, allocation_rates, figures_o
 from .._inference.choosing.hawkins import HawkinsTest
 from .._inference.choosing.selection import Selection
 from .._inference.common import Interval, errors_section, normal_interval
+from .._inference.information.white import TEST_TITLE, InformationTest
 from .._inference.resampling.bootstrap import Bootstrap
+from .._inference.resampling.intervals import Intervals
 from .._records.mixture import Params
 from .._result import describe
 from .._result.fit import Fit
@@ -37,6 +39,10 @@ class Analysis:
     errors: dict[str, Params | None] = field(default_factory=dict)
     error_notes: list[str] = field(default_factory=list)
     boot: Bootstrap | None = None
+    recommended: Intervals | None = None
+    interval_note: str | None = None  # why there are none
+    test: InformationTest | None = None
+    test_note: str | None = None
     truth: Agreement | None = None
     hawkins: HawkinsTest | None = None
     hawkins_note: str | None = None
@@ -45,7 +51,8 @@ class Analysis:
     @property
     def warnings(self) -> list[str]:
         of_the_fit = map(self.data.by_line, self.fit.warnings)
-        resampling = self.boot.warnings if self.boot else ()
+        results = filter(None, (self.recommended or self.boot, self.test))
+        resampling = [message for result in results for message in result.warnings]
         return [*self.data.warnings, *of_the_fit, *resampling, *self.failures]
 
     @property
@@ -55,12 +62,23 @@ class Analysis:
     @property
     def intervals(self) -> dict[str, Interval]:
         usable = {name: errors for name, errors in self.all_errors.items() if errors is not None}
-        found = {
+        found: dict[str, Interval] = {"studentised": self.recommended} if self.recommended else {}
+        found |= {
             name: normal_interval(self.fit.params, e, self.level) for name, e in usable.items()
         }
         return found | (
             {"bootstrap_percentile": self.boot.interval(self.level)} if self.boot else {}
         )
+
+    def interval_sections(self) -> list[Section]:
+        if self.recommended:
+            return self.recommended._sections()
+        return [Section("Intervals", notes=[self.interval_note])] if self.interval_note else []
+
+    def test_sections(self) -> list[Section]:
+        if self.test:
+            return self.test._sections()
+        return [Section(TEST_TITLE, notes=[self.test_note])] if self.test_note else []
 
     def errors_section(self) -> Section:
         notes = (*self.error_notes, *([self.boot._note()] if self.boot else []))
@@ -101,9 +119,11 @@ class Analysis:
             *(self.selection._sections() if self.selection else []),
             describe.overview(fit),
             describe.clusters(fit),
+            *self.interval_sections(),
             describe.maxima(fit),
             self.errors_section(),
             self.rates_section(),
+            *self.test_sections(),
             *self.hawkins_sections(),
         ]
 
@@ -122,6 +142,9 @@ class Analysis:
             "aic",
             "bic",
             "icl",
+            "sabic",
+            "caic",
+            "entropy",
             "converged",
             "n_iter",
             "proportions",
@@ -138,7 +161,7 @@ class Analysis:
         ]
         record |= {"starts": asdict(fit.starts), "standard_errors": self.all_errors}
         record |= {
-            "standard_error_notes": self.error_notes,
+            "standard_error_notes": [*self.error_notes, *filter(None, [self.interval_note])],
             "level": self.level,
             "intervals": self.intervals,
         }
@@ -149,6 +172,12 @@ class Analysis:
             record["bootstrap"] = {
                 name: getattr(boot, name) for name in (*counts, "monte_carlo_error")
             }
+        if self.recommended:
+            record["bootstrap"]["n_indefinite"] = self.recommended.n_indefinite
+        if self.test:
+            figures = ("statistic", "df", "p_value", "n_replicates", "n_failed", "reading")
+            record["information_test"] = {name: getattr(self.test, name) for name in figures}
+            record["information_test"]["components"] = list(map(_named, self.test.components))
         if self.truth:
             record["allocation"] |= {
                 "true": self.truth.rates,

@@ -149,9 +149,14 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         "--level",
         type=float,
         default=0.95,
-        help="of the intervals in the JSON and the report (0.95)",
+        help="of the intervals (0.95)",
     )
     add("--hawkins", action="store_true", help="test for normal clusters with one covariance")
+    add(
+        "--information-test",
+        action="store_true",
+        help="test each cluster's skewness and tails, by the information matrices",
+    )
     add = _add_output(parser)
     add("--report", metavar="FILE.html", help="write one page with pictures")
     add("--save", metavar="FILE.json", help="save the model, for predict")
@@ -197,7 +202,8 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
         help="a range or a list",
     )
     add("--covariance", type=_list_of(str), metavar="A,B", help="the models to try (default: all)")
-    add("--criterion", choices=["bic", "icl", "aic"], default="bic", help="default: bic")
+    criteria = ["bic", "icl", "aic", "sabic", "caic", "entropy"]
+    add("--criterion", choices=criteria, default="bic", help="default: bic")
     _add_reading(parser)
     _add_model(parser, "a fixed number for each cell; by default the search adapts")
     _add_results(parser)
@@ -240,7 +246,11 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
     add("--trials", type=int, default=100, help="for each cell (100)")
     add("--covariance", default="tied", metavar="MODEL", help="the model to fit (tied)")
     add("--seed", type=int, default=0, help="default: 0")
-    add("--start", choices=["truth", "random", "hybrid"], help="approaches: how to start (random)")
+    add(
+        "--start",
+        choices=["truth", "random", "hybrid", "search"],
+        help="approaches: truth, random (default) or hybrid; standard-errors: truth or search",
+    )
     add("--starts", type=int, metavar="R", help="approaches: random starts (20)")
     add("--cutoff", choices=["zero", "sizes"], help="approaches: for CAR and MAR (zero)")
     add("--replicates", type=int, metavar="K", help="allocation (50) and standard-errors (100)")
@@ -250,7 +260,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
         help="allocation: of bootstrap",
     )
     add(
-        "--methods", type=_list_of(str), metavar="A,B", help="standard-errors: which to study (all)"
+        "--methods", type=_list_of(str), metavar="A,B", help="standard-errors: which to study (all but studentised)"
     )
     add("--level", type=float, help="standard-errors: of the intervals (0.95)")
     add = _add_output(parser, "the table (default: CSV on standard output)")

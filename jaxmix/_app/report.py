@@ -103,15 +103,19 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
             describe.overview(fit),
         )
     ]
+    lead = "Report these: in small samples they cover the truth best." * bool(analysis.recommended)
+    parts += [_part(section.title, lead, section) for section in analysis.interval_sections()]
     if selection:
-        grid, *failed = selection._sections()
+        grid, *others = selection._sections()
         curves = _picture(plots.criteria(selection), "The criterion for each model")
-        parts.append(_part("Choice of model", f"{grid.title}.", curves, grid, *failed))
+        parts.append(_part("Choice of model", f"{grid.title}.", curves, grid, *others))
     if fit.n_components > 1:
         parts.append(_uncertainty(analysis))
         lead = "The share of each cluster's true members that the fit allocates to it."
         parts.append(_part("Allocation rates", lead, analysis.rates_section()))
     lead = "Where the methods disagree, trust the widest interval." * (len(intervals) > 1)
+    if analysis.recommended:
+        lead = "The studentised intervals beside those of the other methods."
     bars = (
         [_picture(plots.intervals(fit, intervals), "Intervals for the means")] if intervals else []
     )
@@ -129,6 +133,8 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     )
     hits = [_picture(plots.maxima(fit), "The maxima found")] if len(fit.maxima) > 1 else []
     parts.append(_part("Maxima found", lead, *hits, describe.maxima(fit)))
+    lead = "If the model is right, the Hessian and the outer product agree. Do they?"
+    parts += [_part(section.title, lead, section) for section in analysis.test_sections()]
     lead = "Are the clusters normal, with one covariance? A positive spread marks a wider cluster."
     parts += [_part(section.title, lead, section) for section in analysis.hawkins_sections()]
     parts.append(_part("Data", "", analysis.data.section()))

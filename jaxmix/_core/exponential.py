@@ -9,7 +9,7 @@ from jax import Array
 
 from .._arrays import Tensor
 from .._records.mixture import Components
-from .family import Cost, Family
+from .family import Cost, Expansion, Family
 from .numerics import einsum, matmul
 
 
@@ -45,6 +45,10 @@ class ExponentialFamily(Family[Components, Array, Features, Array, None]):
 
     def log_joint(self, factors: Array, logs: Tensor, view: Features) -> Tensor:
         return matmul(factors + logs[:, None] * (np.arange(factors.shape[1]) == 0), view.by_column)
+
+    def expansion(self, centre: Components, values: Array) -> Expansion:
+        features, g = self.features(values), len(self.natural(centre))
+        return Expansion(jnp.broadcast_to(features, (g, *features.shape)), self.natural)
 
     def statistics(self, view: Features, shares: Array) -> Array:
         return view.sums(shares)

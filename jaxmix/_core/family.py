@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
@@ -42,6 +42,13 @@ class Noise(Protocol):
         self, shape: Callable[[Tree, Array], Array], components: Tree, origins: Array, noise: Array
     ) -> Array:
         """`shape(one component, columns of noise)`, for each row by its own component."""
+
+
+class Expansion(NamedTuple, Generic[Components]):
+    """Log densities near some components, as natural parameters times features."""
+
+    features: Annotated[Array, "g k n"]
+    natural: Callable[[Components], Annotated[Array, "g k"]]
 
 
 class Cost(NamedTuple):
@@ -159,10 +166,9 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
     def log_joint(self, factors: Factored, logs: Tensor, view: View) -> Annotated[Tensor, "g n"]:
         """The log densities, plus `logs`, (g,)."""
 
-    def local_density(self, centre: Components, values: Array) -> Callable[[Components], Array]:
-        """The log densities, (g, n), as a function that is cheap to differentiate near `centre`."""
-        view, zeros = self.view(values), jnp.zeros(1, values.dtype)
-        return lambda components: self.log_joint(self.factorise(components), zeros, view)
+    def expansion(self, centre: Components, values: Array) -> Expansion | None:
+        """If the family has one. Its first feature is 1. Derivatives are far cheaper through it."""
+        return None
 
     @abstractmethod
     def draw(self, noise: Noise, source: Components, origins: Array) -> Annotated[Array, "d n"]:
@@ -218,6 +224,10 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
     @abstractmethod
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         """The name of each, and its unit when column j has the unit scale[j]."""
+
+    def positive(self, components: Components) -> Components:
+        """Marks the parameters that must be above zero, whose intervals go by logarithms."""
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), components)
 
     # Starts and results, on the host. These take stacks of fits too.
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from functools import partial
+from typing import Annotated, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,14 @@ from jax import Array, lax
 from .._arrays import PyTree
 from .._records.mixture import Data, Kernel, Mixture
 from .._records.sample import Layout
-from .family import Family
+from .family import Expansion, Family
 from .matrices import symmetrised
-from .numerics import einsum, softmax_over_components
+from .numerics import einsum, matmul, softmax_over_components
 from .rows import sum_over_rows
 from .step import confined, log_proportions
+
+# Beyond this, as when many components share a covariance, the features' variance is too large.
+MOST_FEATURES_A_PARAMETER = 5
 
 
 def summing_to_zero(free: Array, axis: int) -> Array:
@@ -64,12 +68,20 @@ class Chart:
         return jnp.zeros(self.size, centre.proportions.dtype)
 
 
+def _local_density(family: Family, centre: Mixture, values: Array) -> Callable[[PyTree], Array]:
+    expansion = family.expansion(centre.components, values)
+    if expansion is not None:
+        return lambda near: einsum("gk,gkn->gn", expansion.natural(near), expansion.features)
+    view, zeros = family.view(values), jnp.zeros(1, values.dtype)
+    return lambda near: family.log_joint(family.factorise(near), zeros, view)
+
+
 def _row_terms(
     centre: Mixture, chunk: Data, chart: Chart, complete: bool
 ) -> Callable[[Array], Array]:
     """Each row's log-likelihood. With `complete`, memberships are frozen at the posteriors."""
     mixture_at = chart.around(centre)
-    density = chart.family.local_density(centre.components, chunk.values)
+    density = _local_density(chart.family, centre, chunk.values)
 
     def terms(coordinates: Array) -> Array:
         proportions, components = mixture_at(coordinates)
@@ -101,6 +113,50 @@ def likelihood_information(
         return -jax.hessian(lambda at: (terms(at) * chunk.weights).sum())(zero)
 
     return symmetrised(sum_over_rows(summarise, data, kernel))
+
+
+def observed_information(
+    chart: Chart, kernel: Kernel, centre: Mixture, data: Data
+) -> Annotated[Array, "q q"]:
+    """The same "hessian", with the rows summed before anything is differentiated.
+
+    In the natural parameters, the log-likelihood's slope is the expected sum of the features, and
+    its curvature is their variance over the unknown memberships (Louis 1982). A quadratic with
+    those two has the same Hessian in any coordinates.
+    """
+    expand = partial(chart.family.expansion, centre.components)
+    trial = expand(data.values[:, :1])
+    if trial is None or trial.features.size > MOST_FEATURES_A_PARAMETER * chart.size:
+        return likelihood_information(chart, kernel, "hessian", centre, data)
+    mixture_at, zero, (g, k, _) = chart.around(centre), chart.origin(centre), trial.features.shape
+
+    def natural_at(coordinates: Array) -> tuple[Array, Array]:
+        proportions, components = mixture_at(coordinates)
+        logs = log_proportions(proportions)
+        return trial.natural(components) + logs[:, None] * (np.arange(k) == 0), logs
+
+    natural, logs = natural_at(zero)
+
+    def summarise(chunk: Data, _: object) -> tuple[Array, Array, Array]:
+        features = cast(Expansion, expand(chunk.values)).features
+        joint = (natural[..., None] * features).sum(1)
+        posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
+        shared = posterior[:, None] * features
+        within = einsum("gkn,gln->gkl", shared * chunk.weights, features)
+        across = shared.reshape(g * k, -1) * jnp.sqrt(chunk.weights)
+        classified = 0 if chunk.labels is None or not chart.separate else chunk.labels >= 0
+        return within, matmul(across, across.T), matmul(posterior, chunk.weights * classified)
+
+    within, across, uncounted = sum_over_rows(summarise, data, kernel)
+
+    def quadratic(coordinates: Array) -> Array:
+        moved, logs = natural_at(coordinates)
+        step = moved - natural
+        variance = einsum("gk,gkl,gl->", step, within, step)
+        variance -= matmul(step.ravel(), matmul(across, step.ravel()))
+        return (step * within[:, 0]).sum() + variance / 2 - (uncounted * logs).sum()
+
+    return symmetrised(-jax.hessian(quadratic)(zero))
 
 
 def prior_information(chart: Chart, centre: Mixture, constants: PyTree) -> Annotated[Array, "q q"]:

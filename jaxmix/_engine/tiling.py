@@ -4,7 +4,7 @@ A CPU wants a tile that stays in its cache; a GPU wants as much as its memory al
 never depend on the number of fits, and a GPU's only coarsely.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -118,6 +118,12 @@ def choose_tiling(work: Workload, few_fits: bool = False, n_fits: int | None = N
     capacity = _power_of_two_within(planned_memory() / 16 / stored, lanes, 16 * lanes)
     # A GPU reads a loop's condition back to the host, so look less often.
     return Tiling(lanes, capacity, chunk, 1 if chunk else 6, accelerator=True)
+
+
+def narrowed(tiling: Tiling, floats: float) -> Tiling:
+    """The same blocks, with only as many lanes as suit work that needs `floats` in each."""
+    budget = min(planned_memory() // 16, 1 << 28) if tiling.accelerator else 4 * CPU_CACHE_BYTES
+    return replace(tiling, lanes=_power_of_two_within(budget / (8 * floats), 1, tiling.lanes))
 
 
 def available_memory() -> int:

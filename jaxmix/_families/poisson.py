@@ -110,6 +110,9 @@ class Poisson(ExponentialFamily[PoissonRates]):
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         return [(f"mean[{i}, {column}]", 1.0) for i in range(g) for column in layout.columns]
 
+    def positive(self, components: PoissonRates) -> PoissonRates:
+        return PoissonRates(np.ones(components.means.shape, bool))
+
     def spreads(self, components: PoissonRates) -> np.ndarray:
         return components.means[..., None]
 

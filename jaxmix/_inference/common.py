@@ -1,6 +1,6 @@
 """What the inference functions share: intervals, and laying out a fit's parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations_with_replacement
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Generic, NamedTuple
@@ -81,22 +81,35 @@ def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFram
     return data_frame(rows, ["parameter", "component", "column", "estimate", *columns])
 
 
-def errors_section(
-    fit: Fit, errors: Mapping[str, Params | Mixture | None], notes: tuple[str, ...] = ()
-) -> Section:
-    """The proportions and means beside their standard errors."""
-    components, rows, (shares, means, spreads) = range(fit.n_components), [], model_of(fit).cloud
+def shown_parameters(
+    fit: Fit, columns: Iterable[Params | Mixture | None], variances: bool = False
+) -> Iterator[tuple]:
+    """((name, component), estimate, *columns) for the proportions, means and perhaps variances."""
+    components, (shares, means, spreads) = range(fit.n_components), model_of(fit).cloud
     # The mean of a pile of zeros comes back from working units with a rounding error.
     means = np.where(means**2 < 1e-18 * diagonal_of(spreads).min(1)[:, None], 0, means)
     names = [("proportion", i) for i in components]
     names += [
         (f"mean {name}".strip(), i) for i in components for name in model_of(fit).layout.cell_names
     ]
-    columns = (
-        [None] * len(names) if each is None else np.append(each.proportions, each.means).tolist()
-        for each in (Cloud(shares, means, spreads), *errors.values())
-    )
-    for name, value, *others in zip(names, *columns, strict=True):
+    variances = variances and fit.covariances is not None
+    names += [(f"variance {name}", i) for i in components for name in fit.columns if variances]
+
+    def entries(each: Params | Mixture | Cloud | None) -> list[float | None]:
+        if each is None:
+            return [None] * len(names)
+        last = diagonal_of(each[-1]) if variances else []
+        return np.concatenate([each.proportions, each.means, last], None).tolist()
+
+    return zip(names, *map(entries, (Cloud(shares, means, spreads), *columns)), strict=True)
+
+
+def errors_section(
+    fit: Fit, errors: Mapping[str, Params | Mixture | None], notes: tuple[str, ...] = ()
+) -> Section:
+    """The proportions and means beside their standard errors."""
+    rows = []
+    for name, value, *others in shown_parameters(fit, errors.values()):
         least = min((error for error in others if error), default=abs(value))
         shown = [None if error is None else f"{error:#.4g}" for error in others]
         rows.append([*name, with_error(value, least), *shown])

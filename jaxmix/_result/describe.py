@@ -30,8 +30,10 @@ def overview(fit: Estimate) -> Section:
     notes = [
         f"{size}{plural(layout.p, 'column')}; {model.family.words}, "
         f"{options.proportions} proportions{prior}",
-        f"log-likelihood {fit.log_likelihood:.3f}{objective}; {fit.n_parameters} parameters; "
-        f"BIC {fit.bic:.2f}, ICL {fit.icl:.2f}, AIC {fit.aic:.2f} (lower is better)",
+        f"log-likelihood {fit.log_likelihood:.3f}{objective}; {fit.n_parameters} parameters"
+        + ("" if fit.entropy is None else f"; entropy {fit.entropy:.3f}"),
+        f"BIC {fit.bic:.2f}, ICL {fit.icl:.2f}, AIC {fit.aic:.2f}, SABIC {fit.sabic:.2f}, "
+        f"CAIC {fit.caic:.2f} (lower is better)",
         f"{fit.status} after {plural(fit.n_iter, 'iteration')}",
     ]
     title = f"{model.family.title} mixture of {plural(fit.n_components, 'component')}"

@@ -1,5 +1,6 @@
 """The figures of a fit, and the way in to what it holds."""
 
+import math
 from collections.abc import Hashable
 from functools import cached_property
 
@@ -92,13 +93,13 @@ class Estimate:
         return self.means[0] - self.group_means[0]
 
     @cached_property
-    def _likelihoods(self) -> tuple[float, float]:
-        """The mixture and the classification log-likelihood."""
-        weights, sums = self._problem.sample.row_weights, np.zeros(2)
+    def _likelihoods(self) -> tuple[float, float, float]:
+        """The mixture and the classification log-likelihood, and the posteriors' entropy."""
+        weights, sums = self._problem.sample.row_weights, np.zeros(3)
         for rows, joint in self._joints():
-            sums += (
-                np.stack([softmax_over_components(joint)[1], joint.max(0)]) @ weights[rows].copy()
-            )
+            posterior, totals = softmax_over_components(joint)
+            doubts = (posterior * np.minimum(totals - joint, 1e3)).sum(0)  # 0 log 0 is 0
+            sums += np.stack([totals, joint.max(0), doubts]) @ weights[rows].copy()
         return tuple(over_shards(sums, self._problem.sample).tolist())
 
     @cached_property
@@ -117,6 +118,25 @@ class Estimate:
     @property
     def bic(self) -> float:
         return -2 * self.log_likelihood + self.n_parameters * float(np.log(self.n_rows))
+
+    @property
+    def sabic(self) -> float:
+        """Sclove's (1987) BIC, adjusted for the sample's size."""
+        return -2 * self.log_likelihood + self.n_parameters * float(np.log((self.n_rows + 2) / 24))
+
+    @property
+    def caic(self) -> float:
+        """Bozdogan's (1987) consistent AIC."""
+        return self.bic + self.n_parameters
+
+    @cached_property
+    def entropy(self) -> float | None:
+        """1 if every row's cluster is certain, and 0 if all are equally likely for each.
+
+        None for a fit from a file that was saved without it.
+        """
+        g = self.n_components
+        return 1.0 if g == 1 else max(0.0, 1 - self._likelihoods[2] / (self.n_rows * math.log(g)))
 
     @cached_property
     def icl(self) -> float:

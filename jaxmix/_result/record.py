@@ -47,7 +47,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     if sample:
         names = (each.name for each in fields(sample) if each.name not in ("layout", "shard"))
         return content | {"rows": {name: getattr(sample, name) for name in names}}
-    return content | {"facts": {name: getattr(fit, name) for name in FACTS}}
+    return content | {"facts": {name: getattr(fit, name) for name in (*FACTS, "entropy")}}
 
 
 def _tuples(record: Content) -> Content:
@@ -93,6 +93,7 @@ def restore(fit: Estimate, content: Content) -> None:
     )
     Estimate.__init__(fit, Training(*parts, problem) if problem else Model(*parts))
     if not problem:
-        vars(fit).update(
-            _tuples({name: content["facts"][name] for name in FACTS}), sizes=chosen.sizes
-        )
+        facts = content["facts"]
+        vars(fit).update(_tuples({name: facts[name] for name in FACTS}), sizes=chosen.sizes)
+        if options.n_components > 1:
+            vars(fit)["entropy"] = facts.get("entropy")  # absent before format 3

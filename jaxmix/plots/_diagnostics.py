@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._errors import InputError
+from .._inference.choosing.criteria import title
 from .._inference.choosing.selection import Selection
 from .._records.mixture import Params
 from .._result.estimate import model_of
@@ -126,12 +127,12 @@ def criteria(selection: Selection) -> Figure:
         )
     best, values = selection.best, np.array(list(scores.values()))
     axes.plot(
-        best.n_components, values.min(), "o", markersize=14, fillstyle="none", color="#1d2733"
+        best.n_components, getattr(best, name), "o", markersize=14, fillstyle="none", color="#1d2733"
     )
     # The worst models would flatten the differences that matter.
     top = values.min() + 2.5 * (np.median(values) - values.min())
-    if values.min() < top < values.max():
+    if values.min() < top < values.max() and name != "entropy":
         axes.set_ylim(values.min() - (top - values.min()) / 15, top)
-    axes.set(xticks=sizes, xlabel="components", ylabel=f"{name.upper()} (lower is better)")
+    axes.set(xticks=sizes, xlabel="components", ylabel="{} ({})".format(*title(name)))
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     return figure

@@ -4,16 +4,19 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from .._arrays import pick
 from .._engine import workers
 from .._errors import FitError, InputError
 from .._families.normal.models import covariance_code
-from .._inference.common import normal_interval
+from .._fitting.many import fit_many
+from .._inference.common import normal_interval, normal_quantile
 from .._inference.information.comparison import compare_information
 from .._inference.information.estimates import METHODS
 from .._inference.resampling.bootstrap import quiet_bootstrap
+from .._inference.resampling.intervals import studentised
 from .._progress import Progress
 from .._records.mixture import Params
 from .._result.fit import Fit
@@ -33,6 +36,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 RESAMPLED = ("bootstrap", "bootstrap_percentile")
+KNOWN = (*METHODS, *RESAMPLED, "studentised")
 # The noise that this leaves in one trial's expected information averages out over the trials.
 DRAWS = 10_000
 
@@ -64,15 +68,23 @@ def _trial(
     if not (isinstance(fit, Fit) and fit.converged):
         return None
     errors: dict[str, Params | None] = {}
-    found, failed = {}, 0
+    found, failed = {}, replicates
     if analytic := [method for method in methods if method in METHODS]:
         errors = compare_information(fit, methods=analytic, draws=DRAWS, seed=seed).standard_errors
-    if set(methods) & set(RESAMPLED):
-        failed = replicates
+    boot = None
+    if "studentised" in methods:
+        with suppress(FitError):
+            ends, boot = studentised(fit, level, replicates, "parametric", seed)
+            # The error that would give a Wald interval of this width.
+            widths = jax.tree.map(np.subtract, ends.high, ends.low)
+            error = jax.tree.map(lambda width: width / 2 / normal_quantile(level), widths)
+            found["studentised"] = (error, *ends)
+    if boot is None and set(methods) & set(RESAMPLED):
         with suppress(FitError):
             boot = quiet_bootstrap(fit, replicates, "parametric", seed)
-            errors["bootstrap"], failed = boot.standard_errors, boot.n_failed
-            found["bootstrap_percentile"] = (boot.standard_errors, *boot.interval(level))
+    if boot:
+        errors["bootstrap"], failed = boot.standard_errors, boot.n_failed
+        found["bootstrap_percentile"] = (boot.standard_errors, *boot.interval(level))
     for method, error in errors.items():
         if error is not None:
             found[method] = (error, *normal_interval(fit.params, error, level))
@@ -100,7 +112,8 @@ def _row(estimates: np.ndarray, figures: np.ndarray, truth: float) -> Row:
     row: Row = {"truth": truth}
     for name, (value, error) in found.items():
         row |= {name: value, f"{name}_se": error}
-    return row | {"median_error": float(np.median(errors)) if len(errors) else None}
+    medians = {"median_error": errors, "median_width": high - low}
+    return row | {name: float(np.median(x)) if len(x) else None for name, x in medians.items()}
 
 
 def standard_errors(
@@ -111,29 +124,41 @@ def standard_errors(
     replicates: int = 100,
     level: float = 0.95,
     covariance: str = "tied",
+    start: str = "truth",
     seed: int = 0,
     checkpoint: Store | None = None,
     progress: Progress = None,
 ) -> "DataFrame":
-    """Each method's standard errors and intervals over trials, with EM started at the truth.
+    """Each method's standard errors and intervals over trials.
 
     Returns a pandas frame with a row for each design, parameter and method: the true sampling SD,
     the mean and median estimate of it, its relative bias, the coverage of its intervals, their
-    Monte Carlo errors (`_se`), and the trials in which the fit or the method `failed`.
+    Monte Carlo errors (`_se`), their median width, and the trials in which the fit or the method
+    `failed`.
+
+    Args:
+        methods: Those of `information`; "bootstrap" and "bootstrap_percentile"; and, if asked
+            for, "studentised", whose error is that of a Wald interval as wide as `intervals`'.
+        start: "truth" starts EM at the true parameters. "search" runs the default search.
     """
     if isinstance(methods, str) or not methods:
-        raise InputError(f"methods must be a list of names from {METHODS + RESAMPLED}.")
+        raise InputError(f"methods must be a list of names from {KNOWN}.")
     settings: Row = {"study": "standard errors", "trials": trials, "seed": seed}
-    settings["methods"] = [one_of("method", method, METHODS + RESAMPLED) for method in methods]
+    settings["methods"] = [one_of("method", method, KNOWN) for method in methods]
     settings |= {
         "replicates": whole("replicates", replicates, 2),
         "level": fraction("level", level),
     }
     settings["covariance"] = covariance_code(covariance)
+    if one_of("start", start, ("truth", "search")) != "truth":  # older checkpoints have no such key
+        settings["start"] = start
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
         g, p = design.params.means.shape
-        fits = fit_as_the_papers_do(samples.data, g, covariance=covariance, init=design.params)
+        if start == "truth":
+            fits = fit_as_the_papers_do(samples.data, g, covariance=covariance, init=design.params)
+        else:
+            fits = fit_many(samples.data, g, covariance=covariance, progress=False)
         results = workers.spread(
             lambda t: _trial(fits[t], samples.labels[t], methods, replicates, level, seed + t),
             range(trials),
@@ -148,7 +173,7 @@ def standard_errors(
             )
             counts = {"trials": trials, "failed": trials - sum(method in t.methods for t in good)}
             counts["failed_replicates"] = sum(t.failed_replicates for t in good) * (
-                method in RESAMPLED
+                method not in METHODS
             )
             for k, name in enumerate(_names(g, p)):
                 if len(good) < 2 or np.ptp(estimates[:, k]) > 0:  # else the model fixes it

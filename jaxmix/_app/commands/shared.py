@@ -13,11 +13,8 @@ from ..._display import Summary
 from ..._errors import FitError, FitWarning, InputError
 from ..._files import Content, check_destinations, plain, write_text
 from ..._inference.allocation.rates import fit_agreement
-from ..._inference.choosing.hawkins import hawkins_test
 from ..._inference.choosing.selection import Selection
-from ..._inference.information.comparison import compare_information
 from ..._inference.information.estimates import METHODS
-from ..._inference.resampling.bootstrap import bootstrap
 from ..._input.labels import Labels
 from ..._records.options import SpuriousRule
 from ..._result.fit import Fit
@@ -28,6 +25,7 @@ from ..output import check_table_path, write_allocation
 from ..reading.columns import Measurements, measurements, numeric_column
 from ..reading.formats import Dialect, read_table
 from ..reading.grid import Table
+from .inference import add_inference
 
 ROLES = (
     "truth",
@@ -39,8 +37,6 @@ ROLES = (
     "treatment",
     "block",
 )
-# Beyond this many operations, about ten seconds' worth, the information waits to be asked for.
-AFFORDABLE_INFORMATION = 1e11
 
 
 def flag(name: str) -> str:
@@ -159,65 +155,6 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     }
 
 
-def _add_information(analysis: Analysis, arguments: Namespace) -> None:
-    fit, methods = analysis.fit, [m for m in arguments.errors or METHODS[:2] if m != "none"]
-    cost = (
-        8
-        * analysis.data.kept.sum()
-        * fit.n_parameters
-        * fit.n_components
-        * (len(fit.columns) + 3) ** 2
-    )
-    if not methods:
-        return
-    if fit.method == "cem" and not fit.all_classified:
-        analysis.error_notes.append(
-            "Information-based errors do not apply to a CEM fit; use --bootstrap."
-        )
-    elif arguments.errors is None and max(cost, 100 * fit.n_parameters**3) > AFFORDABLE_INFORMATION:
-        analysis.error_notes.append(
-            "The information takes long at this size. Ask for it with --errors hessian."
-        )
-    else:
-        try:
-            compared = compare_information(fit, methods=methods, seed=arguments.seed)
-        except InputError as error:
-            analysis.error_notes.append(str(error))
-            return
-        analysis.errors = compared.standard_errors
-        analysis.error_notes += [
-            n for found in compared.information.values() for n in found._notes()
-        ]
-
-
-def _analyse(
-    arguments: Namespace, data: Measurements, fit: Fit, selection: Selection | None
-) -> Analysis:
-    """A part that fails is reported, and does not cost the user the fit."""
-    analysis = Analysis(data, fit, arguments.level, selection)
-    if (truth := per_element(arguments, data, "truth")) is not None:
-        analysis.truth = fit_agreement(fit, truth)
-    _add_information(analysis, arguments)
-    if arguments.bootstrap:
-        settings = {"kind": arguments.bootstrap_kind, "starts": arguments.bootstrap_starts}
-        try:
-            analysis.boot = bootstrap(
-                fit,
-                arguments.bootstrap,
-                seed=arguments.seed,
-                progress=progress_of(arguments),
-                **settings,
-            )
-        except (FitError, InputError) as error:
-            analysis.failures.append(f"The bootstrap failed: {error}")
-    if arguments.hawkins or (arguments.report and fit.family == "normal" and not fit.environments):
-        try:
-            analysis.hawkins = hawkins_test(fit, seed=arguments.seed)
-        except InputError as error:
-            analysis.hawkins_note = f"Not available. {error}"
-    return analysis
-
-
 def holding_warnings() -> AbstractContextManager[None]:
     """`deliver` gives a fit's warnings, in the file's terms."""
     return warnings.catch_warnings(action="ignore", category=FitWarning)
@@ -228,7 +165,10 @@ def deliver(
 ) -> None:
     for message in fit.warnings:
         warnings.warn(data.by_line(message), FitWarning, stacklevel=2)
-    analysis = _analyse(arguments, data, fit, selection)
+    analysis = Analysis(data, fit, arguments.level, selection)
+    if (truth := per_element(arguments, data, "truth")) is not None:
+        analysis.truth = fit_agreement(fit, truth)
+    add_inference(analysis, arguments, progress_of(arguments))
     if arguments.save:
         save(fit, arguments.save)
     if arguments.output:

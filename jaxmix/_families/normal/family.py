@@ -12,11 +12,11 @@ from jax import Array
 
 from ..._arrays import Tensor, added
 from ..._core.exponential import Features
-from ..._core.family import Cost, Family, FusedStep, Noise
+from ..._core.family import Cost, Expansion, Family, FusedStep, Noise
 from ..._core.guard import Guard
 from ..._core.linalg import Pair, inverse_and_log_det, whitener_and_log_det
 from ..._core.matrices import diagonal_of, in_form, is_diagonal, outer
-from ..._core.numerics import einsum, matmul, short_sum
+from ..._core.numerics import matmul, short_sum
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Cloud, Mixture, Params
 from ..._records.options import Options
@@ -174,11 +174,11 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         coefficients = natural_parameters(factors, logs, self.design is not None)
         return cast(Tensor, matmul(coefficients, view.by_column))
 
-    def local_density(self, centre: Normals, values: Array) -> Callable[[Normals], Array]:
+    def expansion(self, centre: Normals, values: Array) -> Expansion:
         """Features are taken about each component's own mean: accurate at any separation."""
-        features = jax.vmap(self._features)(values - centre.means[..., None])
-        return lambda near: einsum(
-            "gk,gkn->gn", self._natural(near._replace(means=near.means - centre.means)), features
+        return Expansion(
+            jax.vmap(self._features)(values - centre.means[..., None]),
+            lambda near: self._natural(near._replace(means=near.means - centre.means)),
         )
 
     def source(self, components: Normals) -> Normals:
@@ -267,6 +267,11 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
 
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         return normal_coordinates(self.model, g, layout, scale)
+
+    def positive(self, components: Normals) -> Normals:
+        means, covariances = components
+        variances = self.diagonal or np.eye(self.p, dtype=bool)
+        return Normals(np.zeros(means.shape, bool), np.broadcast_to(variances, covariances.shape))
 
     def spreads(self, components: Normals) -> np.ndarray:
         return components.covariances

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._display import Displayable, Section, data_frame
@@ -30,13 +29,14 @@ from ..._search.batch import Setup
 from ..._search.maxima import Ending
 from ..._search.run import search_problems
 from ..._validation import one_of, whole
+from .criteria import CRITERIA, parameter_cost, rank, title
 from .grid import Cell, Grid, nested_in
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-CRITERIA = ("bic", "icl", "aic")
 DEFAULT_STARTS = 12
+MOST_LEADERS = 6
 MARKS = {
     "?": "a fit that did not converge",
     "!": "a fit that looks spurious, and is ranked last",
@@ -50,6 +50,11 @@ MODELS_WORTH_SHARING = 4
 BELOW = 1e-3
 
 
+def _smallest_share(fit: Fit) -> float:
+    """Of the rows, by where they are allocated."""
+    return float(fit.sizes.min() / fit.n_rows)
+
+
 class Selection(Displayable):
     """A grid of fits. `fits` and `failures` are keyed by (covariance code, components)."""
 
@@ -59,11 +64,7 @@ class Selection(Displayable):
         self.criterion, self._cells, self._across_sizes = criterion, cells, across_sizes
         self.fits = {cell: fit for cell, fit in cells.items() if isinstance(fit, Fit)}
         self.failures = {cell: reason for cell, reason in cells.items() if isinstance(reason, str)}
-        # Models that coincide tie up to rounding; the one listed first is the simpler.
-        self._ranking = sorted(
-            self.fits.values(),
-            key=lambda fit: (model_of(fit).doubtful, round(getattr(fit, criterion), 6)),
-        )
+        self._ranking = sorted(self.fits.values(), key=lambda fit: rank(fit, criterion))
         self.best = self._ranking[0]
 
     @cached_property
@@ -99,21 +100,19 @@ class Selection(Displayable):
         return " ".join(notes)
 
     def _records(self) -> list[dict[str, object]]:
-        figures = ("log_likelihood", "n_parameters", *CRITERIA)
+        figures = ("log_likelihood", "n_parameters", *CRITERIA[:3])
         records = []
         for (code, g), fit in self._cells.items():
             record: dict[str, object] = {"covariance": code, "n_components": g}
             if isinstance(fit, Fit):
                 record |= {name: getattr(fit, name) for name in figures}
-                record |= {
-                    "hits": model_of(fit).findings.chosen.hits,
-                    "status": fit.status,
-                    "reason": "",
-                }
-                record |= {"note": self._note((code, g))}
+                record |= {"hits": model_of(fit).findings.chosen.hits, "status": fit.status}
+                record |= {"reason": "", "note": self._note((code, g))}
+                record |= {name: getattr(fit, name) for name in CRITERIA[3:]}
+                record["smallest_share"] = _smallest_share(fit)
             else:
                 record |= dict.fromkeys(figures) | {"hits": 0, "status": "failed", "reason": fit}
-                record |= {"note": ""}
+                record |= {"note": ""} | dict.fromkeys([*CRITERIA[3:], "smallest_share"])
             records.append(record)
         return records
 
@@ -125,9 +124,19 @@ class Selection(Displayable):
     def to_frame(self) -> "DataFrame":
         return self.table
 
+    def _leaders(self) -> Section:
+        rows = [
+            [fit.covariance, fit.n_components, f"{fit.log_likelihood:.2f}", fit.n_parameters]
+            + [f"{getattr(fit, name):.{3 if name == 'entropy' else 1}f}" for name in CRITERIA]
+            + [f"{_smallest_share(fit):.1%}"]
+            for fit in self._ranking[:MOST_LEADERS]
+        ]
+        names = [title(name)[0] for name in CRITERIA]
+        return Section("The best models", ["model", "g", "log L", "q", *names, "smallest"], rows)
+
     def _sections(self) -> list[Section]:
         codes, sizes = (list(dict.fromkeys(axis)) for axis in zip(*self._cells, strict=True))
-        name = self.criterion.upper()
+        digits = 3 if self.criterion == "entropy" else 1
 
         def marks(cell: Cell) -> list[str]:
             fit = self.fits[cell]
@@ -138,7 +147,7 @@ class Selection(Displayable):
             fit = self.fits.get(cell)
             if fit is None:
                 return None
-            return f"{getattr(fit, self.criterion):.1f}" + "".join(marks(cell))
+            return f"{getattr(fit, self.criterion):.{digits}f}" + "".join(marks(cell))
 
         grid = [[code, *(entry((code, g)) for g in sizes)] for code in codes]
         top = (
@@ -148,14 +157,8 @@ class Selection(Displayable):
         notes = [f"Best first: {'; '.join(top)}."]
         used = {mark for cell in self.fits for mark in marks(cell)}
         notes += [f"{mark} marks {meaning}." for mark, meaning in MARKS.items() if mark in used]
-        sections = [
-            Section(
-                f"{name} by model and components (lower is better)",
-                ["model", *map(str, sizes)],
-                grid,
-                notes,
-            )
-        ]
+        heading = "{} by model and components ({})".format(*title(self.criterion))
+        sections = [Section(heading, ["model", *map(str, sizes)], grid, notes), self._leaders()]
         reasons = [
             f"{code} with {g}: {why.split('. ')[0]}." for (code, g), why in self.failures.items()
         ]
@@ -194,7 +197,7 @@ def select(
     Args:
         components: The numbers of components to try.
         covariance: "all", or a list of models.
-        criterion: "bic", "icl" or "aic".
+        criterion: "bic", "icl", "aic", "sabic", "caic" or "entropy".
         starts: A fixed number for each cell. By default the search adapts, and cells start from
             their neighbours' fits.
         **options: Those of `fit`.
@@ -258,7 +261,7 @@ def select(
     adaptive = base.init == ADAPTIVE and not sample.all_classified
     with tracking(progress, len(problems) * (1 + adaptive), "searches") as advance:
         if adaptive:
-            cost = 2 if criterion == "aic" else np.log(max(sample.total, np.e))
+            cost = parameter_cost(criterion, sample.total)
             cells |= Grid(problems, setup_for, cost, across_sizes).solve(advance)
         else:
             cells |= _fit_apart(problems, setup_for, advance)

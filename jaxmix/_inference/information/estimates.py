@@ -134,14 +134,18 @@ class Information(Displayable):
     def _slopes(self) -> Mixture:
         return jacobian(self._training)
 
-    def _errors_from(self, root: np.ndarray) -> Params:
+    def _errors_from(self, root: np.ndarray) -> Mixture:
         errors = jax.tree.map(lambda slopes: np.linalg.norm(slopes @ root, axis=-1), self._slopes)
-        return self._training.family.shown(self._training.problem.to_user(errors, differences=True))
+        return self._training.problem.to_user(errors, differences=True)
+
+    @property
+    def _errors(self) -> Mixture:
+        return self._errors_from(self._root)
 
     @cached_property
     def standard_errors(self) -> Params:
         """Of every proportion, mean and covariance entry; zero for those that the model fixes."""
-        return self._errors_from(self._root)
+        return self._training.family.shown(self._errors)
 
     @property
     def matrix_error(self) -> np.ndarray:
@@ -165,7 +169,8 @@ class Information(Displayable):
         if any(spectrum.status != "ok" for spectrum in spectra):
             raise FitError("Too few rows were simulated to judge their error. Raise draws.")
         others = [self._errors_from(spectrum.inverse_root) for spectrum in spectra]
-        return jax.tree.map(lambda *values: np.sqrt(k - 1) * np.std(values, 0), *others)
+        spreads = jax.tree.map(lambda *values: np.sqrt(k - 1) * np.std(values, 0), *others)
+        return self._training.family.shown(spreads)
 
     def interval(self, level: float = 0.95) -> Interval:
         """Wald intervals, (low, high), each shaped like `Params`."""

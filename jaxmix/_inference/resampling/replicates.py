@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._arrays import Tensor, concatenate, overwritten, pick
+from ..._arrays import PyTree, Tensor, concatenate, overwritten, pick
 from ..._core.family import Family
 from ..._core.matching import best_matching
 from ..._core.numerics import argmax_over_components, einsum, indicators, softmax_over_components
@@ -17,7 +17,7 @@ from ..._core.rows import sum_over_rows
 from ..._core.step import log_proportions
 from ..._engine import workers
 from ..._engine.blocks import map_batch, split
-from ..._engine.tiling import require_memory
+from ..._engine.tiling import Tiling, require_memory
 from ..._progress import Progress, tracking
 from ..._records.mixture import Data, Kernel, Mixture, Part, Status
 from ..._result.estimate import training_of
@@ -32,6 +32,8 @@ from .resamples import Resampler, resampler
 
 Result = TypeVar("Result")
 FITS_AT_A_TIME = 8192
+# Figures of each of a block of resamples, from its refit in working units.
+Measure = Callable[[Pool, Mixture, Tiling], PyTree]
 
 
 class Tally(NamedTuple, Generic[Tensor]):
@@ -53,6 +55,7 @@ class Replicates(NamedTuple):
     estimated: Annotated[np.ndarray, "fits g+1"]  # T_i, then T
     true: Annotated[np.ndarray, "fits g+1"]  # P_i, then P
     observed: Annotated[np.ndarray, "fits g+1"]  # whether the replicate had any row of that origin
+    measured: PyTree = None
 
     @property
     def converged(self) -> np.ndarray:
@@ -142,14 +145,16 @@ def refit_resamples(
     seed: int = 0,
     starts: int = 1,
     progress: Progress = None,
+    measure: Measure | None = None,
+    rounded: bool = False,
     **changed_options: object,
 ) -> Replicates:
     training, g = training_of(fit), fit.n_components
-    agree_on(fit, "resample", kind, indices, seed, starts, changed_options)
+    agree_on(fit, "resample", kind, indices, seed, starts, measure is None, changed_options)
     needed = 8.0 * len(indices) * 4 * (g * (training.family.cost.stored + 4))
     require_memory(needed, f"{len(indices):,} replicates", "Use fewer.")
     setup = setup_near(training).changed(seed=seed, **changed_options)
-    source, centre = resampler(fit, setup, kind, seed), training.centre
+    source, centre = resampler(fit, setup, kind, seed, rounded), training.centre
     # Classified rows pin their components, so only the others can switch.
     labels = training.problem.counted.labels
     pinned = np.diag(np.isin(np.arange(g), [] if labels is None else labels)) * 2 * source.total
@@ -178,14 +183,16 @@ def refit_resamples(
         matched = each[:, None], order
         origin_counts = tally.allocated.sum(2)
         correct = np.take_along_axis(tally.allocated, order[..., None], 2)[..., 0]
+        mixture = pick(mixture, matched)
         return Replicates(
-            training.problem.to_user(pick(mixture, matched)),
+            training.problem.to_user(mixture),
             runs.status,
             spurious,
             (order != np.arange(g)).any(1),
             ratios(tally.certainty[matched], tally.mass[matched]),
             ratios(correct, origin_counts),
             ratios(origin_counts, origin_counts) > 0,
+            measure(pool, mixture, source.tiling) if measure else None,
         )
 
     return over_resamples(source, indices, starts, job, progress)

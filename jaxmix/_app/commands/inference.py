@@ -1,0 +1,115 @@
+"""Add errors, intervals and tests to an analysis. A part that fails does not cost the fit."""
+
+import warnings
+from argparse import Namespace
+
+from ..._errors import FitError, FitWarning, InputError
+from ..._inference.choosing.hawkins import hawkins_test
+from ..._inference.information.comparison import compare_information
+from ..._inference.information.cumulants import n_cumulants
+from ..._inference.information.estimates import METHODS
+from ..._inference.information.white import DEFAULT_REPLICATES, information_test
+from ..._inference.resampling.bootstrap import bootstrap
+from ..._inference.resampling.intervals import studentised
+from ..._progress import Progress
+from ..analysis import Analysis
+
+# Beyond this many operations, about ten seconds' worth, the information waits to be asked for.
+AFFORDABLE_INFORMATION = 1e11
+# With more parameters, a replicate's Hessian can cost many times what its refit does.
+CHEAP_HESSIANS = 300
+STEPS_A_REFIT = 30
+
+
+def _add_information(analysis: Analysis, arguments: Namespace) -> None:
+    fit, methods = analysis.fit, [m for m in arguments.errors or METHODS[:2] if m != "none"]
+    cost = (
+        8
+        * analysis.data.kept.sum()
+        * fit.n_parameters
+        * fit.n_components
+        * (len(fit.columns) + 3) ** 2
+    )
+    if not methods:
+        return
+    if fit.method == "cem" and not fit.all_classified:
+        analysis.error_notes.append(
+            "Information-based errors do not apply to a CEM fit; use --bootstrap."
+        )
+    elif arguments.errors is None and max(cost, 100 * fit.n_parameters**3) > AFFORDABLE_INFORMATION:
+        analysis.error_notes.append(
+            "The information takes long at this size. Ask for it with --errors hessian."
+        )
+    else:
+        try:
+            compared = compare_information(fit, methods=methods, seed=arguments.seed)
+        except InputError as error:
+            analysis.error_notes.append(str(error))
+            return
+        analysis.errors = compared.standard_errors
+        analysis.error_notes += [
+            n for found in compared.information.values() for n in found._notes()
+        ]
+
+
+def _add_intervals(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:
+    fit, q, count = analysis.fit, analysis.fit.n_parameters, arguments.bootstrap
+    instead = "The JSON and the report have the percentile intervals."
+    slow = q > CHEAP_HESSIANS and count * q * q * (fit.n_rows + 10 * q) > AFFORDABLE_INFORMATION
+    if slow and "hessian" not in (arguments.errors or ()):
+        analysis.interval_note = (
+            "Studentised intervals take long at this size. Ask for them with --errors hessian. "
+            + instead
+        )
+        return
+    settings = arguments.bootstrap_kind, arguments.seed, arguments.bootstrap_starts, progress
+    try:
+        analysis.recommended, analysis.boot = studentised(fit, arguments.level, count, *settings)
+    except (FitError, InputError) as error:
+        cause = str(error).split(". ")[0].rstrip(".")
+        analysis.interval_note = f"There are no studentised intervals. {cause}. {instead}"
+        return
+    for message in analysis.recommended.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+
+
+def _add_bootstrap(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:
+    settings = {"kind": arguments.bootstrap_kind, "starts": arguments.bootstrap_starts}
+    try:
+        analysis.boot = bootstrap(
+            analysis.fit, arguments.bootstrap, seed=arguments.seed, progress=progress, **settings
+        )
+    except (FitError, InputError) as error:
+        analysis.failures.append(f"The bootstrap failed: {error}")
+        analysis.interval_note = None
+
+
+def _add_test(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:
+    fit, p = analysis.fit, len(analysis.fit.columns)
+    a_row = 10 * STEPS_A_REFIT * (fit.n_parameters + 10 * fit.n_components)
+    a_row += 12 * fit.n_components * n_cumulants(p, 4)
+    slow = DEFAULT_REPLICATES * fit.n_rows * a_row > AFFORDABLE_INFORMATION
+    if slow and not arguments.information_test:
+        analysis.test_note = "It takes long at this size. Ask for it with --information-test."
+        return
+    try:
+        analysis.test = information_test(fit, seed=arguments.seed, progress=progress)
+    except (FitError, InputError) as error:
+        analysis.test_note = f"Not available. {error}"
+
+
+def add_inference(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:
+    fit = analysis.fit
+    _add_information(analysis, arguments)
+    if arguments.bootstrap:
+        _add_intervals(analysis, arguments, progress)
+    if arguments.bootstrap and not analysis.boot:
+        _add_bootstrap(analysis, arguments, progress)
+    checked_anyway = arguments.report and fit.family == "normal"
+    if arguments.information_test or checked_anyway:
+        _add_test(analysis, arguments, progress)
+    if arguments.hawkins or (checked_anyway and not fit.environments):
+        try:
+            analysis.hawkins = hawkins_test(fit, seed=arguments.seed)
+        except InputError as error:
+            analysis.hawkins_note = f"Not available. {error}"

@@ -1,0 +1,213 @@
+"""White's (1982) information matrix test, with its p-value from the parametric bootstrap."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._arrays import concatenate, pick, stack
+from ..._display import Displayable, Section, data_frame
+from ..._engine.blocks import map_batch
+from ..._engine.tiling import Tiling, choose_tiling, dividing_chunk, narrowed
+from ..._errors import FitError, FitWarning, InputError
+from ..._progress import Progress
+from ..._records.mixture import Kernel, Mixture
+from ..._result.describe import component_names
+from ..._result.estimate import training_of
+from ..._result.fit import Fit
+from ..._result.model import Training
+from ..._search.batch import Pool
+from ..._validation import seed_value, whole
+from ..common import setup_near
+from ..resampling.bootstrap import NOTABLE_FAILURES
+from ..resampling.jackknife import failure_note
+from ..resampling.replicates import Measure, Replicates, refit_resamples
+from .cumulants import Shape, columns_together, n_cumulants, shape_of
+from .estimates import require_root
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+TEST_TITLE = "Information matrix test"
+DEFAULT_REPLICATES = 199
+SIGNIFICANT = 0.05
+ROWS_A_CHUNK = 256
+ADVICE = {
+    "skewness": ("is skewed", "transform its lopsided columns, say by logs, or add a component"),
+    "heavy tails": ("has heavy tails", "look for outliers, or add a component to take them"),
+    "light tails": ("has light tails", "it may be two clusters, or have bounded columns"),
+    "covariance": ("does not have the model's covariance", "try a freer covariance model"),
+}
+
+
+class ComponentTest(NamedTuple):
+    """One component's part of the statistic, and the parts of that, with their p-values."""
+
+    statistic: float
+    p_value: float
+    skewness: float
+    skewness_p_value: float
+    tails: float
+    tails_p_value: float
+    covariance: float | None  # None unless the model constrains it
+    covariance_p_value: float | None
+    departure: str  # a key of ADVICE, or "" if the component is not to blame
+
+
+def _tail_area(observed: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    return (1 + (replicates >= observed).sum(0)) / (1 + len(replicates))
+
+
+def _scores(values: np.ndarray) -> np.ndarray:
+    """Statistics of the data, first, and of its replicates, on a scale that all parts share."""
+    roots = np.cbrt(values)  # which makes a chi-squared nearly normal
+    return (roots - roots[1:].mean(0)) / np.maximum(roots[1:].std(0), 1e-9)
+
+
+def _constraints(training: Training) -> int:
+    """How many second moments the model does not fit freely. A floor or a prior hides them."""
+    family, g = training.family, training.options.n_components
+    if training.pins or training.options.prior or training.options.ridge:
+        return 0
+    if columns_together(family.p) == family.p:
+        return replace(family, code="VVV").size(g) - family.size(g)
+    # Column by column, only a diagonal model or a common matrix constrains a countable number.
+    if not (family.diagonal or family.common):
+        return 0
+    return replace(family, code="VVI").size(g) - replace(family, code=f"{family.code[:2]}I").size(g)
+
+
+class InformationTest(Displayable):
+    """`statistic` sums `df` squared cumulants, and `replicates` holds its values under the fit."""
+
+    def __init__(self, fit: Fit, observed: Shape, refits: Replicates) -> None:
+        training, self._names = training_of(fit), component_names(fit)
+        self.n_replicates, self.n_failed = len(refits.status), int((~refits.converged).sum())
+        note = failure_note(refits.failures, self.n_replicates)
+        if self.n_failed == self.n_replicates:
+            raise FitError(f"{note}. Try fewer components or a simpler covariance model.")
+        many = self.n_failed > NOTABLE_FAILURES * self.n_replicates
+        self.warnings = (f"{note}. They are left out of the p-value.",) * many
+        p, constraints = training.family.p, _constraints(training)
+        self.df = fit.n_components * (n_cumulants(p, 3) + n_cumulants(p, 4)) + constraints
+        self._shapes = concatenate([observed, pick(refits.measured, refits.converged)])
+        self._parts = {
+            name: getattr(self._shapes, name)
+            for name in ("skewness", "tails", "covariance")[: 2 + bool(constraints)]
+        }
+        self._totals = np.sum(list(self._parts.values()), 0)
+        self.statistic, self.replicates = float(self._totals[0].sum()), self._totals[1:].sum(1)
+        self.p_value = float(_tail_area(np.array(self.statistic), self.replicates))
+        self.p_value_se = float(np.sqrt(self.p_value * (1 - self.p_value) / len(self.replicates)))
+
+    def _departure(self, i: int) -> str:
+        shapes, scores = self._shapes, {k: _scores(v)[0, i] for k, v in self._parts.items()}
+        # A far row inflates the third cumulants too, so skewness must be shown by many rows.
+        lopsided = _tail_area(shapes.lopsidedness[0, i], shapes.lopsidedness[1:, i]) <= SIGNIFICANT
+        if max(scores, key=scores.__getitem__) == "covariance":
+            return "covariance"
+        if lopsided:
+            return "skewness"
+        heavy = shapes.kurtosis[0, i] > np.median(shapes.kurtosis[1:, i])
+        return "heavy tails" if heavy else "light tails"
+
+    @cached_property
+    def components(self) -> tuple[ComponentTest, ...]:
+        """If the test rejects at 5%, the worst is blamed, and any that would reject on its own."""
+        scores = _scores(self._totals)
+        blamed = _tail_area(scores[0], scores[1:].max(1, keepdims=True)) <= SIGNIFICANT
+        blamed[scores[0].argmax()] = True
+        tests = []
+        for i in range(len(self._names)):
+            figures: list[float | None] = [None] * 8
+            for k, values in enumerate((self._totals, *self._parts.values())):
+                area = _tail_area(values[0, i], values[1:, i])
+                figures[2 * k : 2 * k + 2] = float(values[0, i]), float(area)
+            departs = blamed[i] and self.p_value <= SIGNIFICANT
+            tests.append(ComponentTest._make([*figures, self._departure(i) if departs else ""]))
+        return tuple(tests)
+
+    @property
+    def reading(self) -> tuple[str, ...]:
+        """What the test shows and what to do next, in plain words."""
+        if self.p_value > SIGNIFICANT:
+            return (
+                "There is no sign that the clusters are not normal. With few rows, only a gross "
+                "departure would show.",
+            )
+        lines = [
+            "Cluster {} {}: {}.".format(name, *ADVICE[test.departure])
+            for name, test in zip(self._names, self.components, strict=True)
+            if test.departure
+        ]
+        return (
+            "The model does not fit, so errors that assume it may be wrong. If you keep it, use "
+            "the sandwich or the nonparametric bootstrap.",
+            *lines,
+        )
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each component."""
+        rows = [(i, *test) for i, test in enumerate(self.components)]
+        return data_frame(rows, ["component", *ComponentTest._fields])
+
+    def _sections(self) -> list[Section]:
+        width = 2 + 2 * len(self._parts)
+        headers = [word for name in ("statistic", *self._parts) for word in (name, "p")]
+        rows = [
+            [name, *(f"{figure:.{1 + k % 2 * 2}f}" for k, figure in enumerate(test[:width]))]
+            for name, test in zip(self._names, self.components, strict=True)
+        ]
+        result = (
+            f"In all, {self.statistic:.1f} on {self.df:,} degrees of freedom: p = "
+            f"{self.p_value:.3g}, from {len(self.replicates):,} parametric replicates."
+        )
+        notes = [result, *self.reading, *self.warnings]
+        return [Section(TEST_TITLE, ["cluster", *headers], rows, notes)]
+
+
+def _shapes(training: Training) -> Measure:
+    family = training.family.tuned(setup_near(training).careful)
+    pairs = n_cumulants(family.p, 2) * training.options.n_components
+
+    def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Shape:
+        chunk, each = dividing_chunk(pool.rows, ROWS_A_CHUNK), np.arange(len(pool.totals))
+        tiling = narrowed(tiling, 4 * pairs * (family.e * (chunk or pool.rows) + pairs))
+        static = family, Kernel(chunk)
+        return map_batch(shape_of, static, tiling, pool.shared, pool.owned, each, refits)
+
+    return measure
+
+
+def information_test(
+    fit: Fit, replicates: int = DEFAULT_REPLICATES, seed: int = 0, *, progress: Progress = None
+) -> InformationTest:
+    """Test the model, by whether the Hessian and the outer product estimate the same matrix.
+
+    They do if each component's rows have a normal's third and fourth moments, and the second
+    moments that the covariance model says. `components` tells which departs, and how.
+    """
+    training, replicates = training_of(fit), whole("replicates", replicates)
+    if fit.family != "normal":
+        raise InputError(
+            f"The information test is for normal components, and these are {fit.family}. "
+            "Use jm.compare_information."
+        )
+    require_root(fit)
+    measure, pool = _shapes(training), Pool.of(training.problem)
+    refits = refit_resamples(
+        fit,
+        "parametric",
+        range(replicates),
+        seed=seed_value(seed),
+        progress=progress,
+        measure=measure,
+        rounded=training.pins is not None,
+    )
+    tiling = choose_tiling(setup_near(training).pool_workload(pool), few_fits=True, n_fits=1)
+    result = InformationTest(fit, measure(pool, stack([training.centre]), tiling), refits)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result

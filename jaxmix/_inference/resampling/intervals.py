@@ -1,0 +1,172 @@
+"""The recommended intervals: a symmetric studentised bootstrap (Hall 1988)."""
+
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._arrays import pick
+from ..._display import Displayable, Section, with_error
+from ..._errors import FitError, FitWarning
+from ..._progress import Progress
+from ..._records.mixture import Mixture, Params
+from ..._result.estimate import model_of, training_of
+from ..._result.fit import Fit
+from ..._validation import fraction, one_of, seed_value, whole
+from ..common import Interval, parameter_frame, shown_parameters
+from ..information.estimates import DEFAULT_DRAWS, Estimator
+from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
+from .replicates import refit_resamples
+from .studentising import hessian_errors
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Keeps an end finite, and legal after rounding, however wild the quantile.
+WIDEST_LOG = 30.0
+
+
+class Scale(NamedTuple):
+    """Logs for what is `positive`, and logits for what is a `share` too."""
+
+    positive: np.ndarray
+    share: bool = False
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.positive, np.log(values) - np.log1p(-values * self.share), values)
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.positive, 1 / (values * (1 - values * self.share)), 1)
+
+    def moved(self, values: np.ndarray, by: np.ndarray) -> np.ndarray:
+        growth = np.exp(np.clip(by, -WIDEST_LOG, WIDEST_LOG))
+        scaled = values * growth / (1 + values * (growth - 1) * self.share)
+        return np.where(self.positive, scaled, values + by)
+
+
+@np.errstate(all="ignore")
+def _ends(
+    scale: Scale,
+    estimate: np.ndarray,
+    error: np.ndarray,
+    refits: np.ndarray,
+    refit_errors: np.ndarray,
+    level: float,
+) -> np.ndarray:
+    """(2, ...), for one array of parameters."""
+    t = (scale.forward(refits) - scale.forward(estimate)) / (refit_errors * scale.slope(refits))
+    # A replicate without errors of its own is measured by the fit's.
+    t = np.sort(np.abs(np.where(np.isfinite(t), t, (refits - estimate) / error)), 0)
+    rank = min(len(t), int(np.ceil(level * (len(t) + 1) - 1e-9)))
+    half = t[rank - 1] * error * scale.slope(estimate)
+    return np.where(error > 0, [scale.moved(estimate, by) for by in (-half, half)], estimate)
+
+
+class Intervals(Displayable, Interval[Params]):
+    """(low, high), each shaped like `Params`, with an account of the replicates behind them."""
+
+    level: float
+    kind: str
+    n_replicates: int
+    n_failed: int  # refits that failed or did not converge, which are left out
+    n_indefinite: int  # refits without a usable Hessian, which borrow the fit's errors
+    warnings: tuple[str, ...]
+    _fit: Fit
+
+    def to_frame(self) -> "DataFrame":
+        return parameter_frame(self._fit, self._asdict())
+
+    def _sections(self) -> list[Section]:
+        rows = []
+        for name, value, low, high in shown_parameters(self._fit, self, variances=True):
+            half = (high - low) / 2 or abs(value)
+            rows.append([*name, *(with_error(each, half) for each in (value, low, high))])
+        note = (
+            f"By the studentised bootstrap: {self.n_replicates:,} {self.kind} replicates, of "
+            f"which {self.n_failed:,} failed and {self.n_indefinite:,} had an indefinite Hessian."
+        )
+        headers = ["parameter", "cluster", "estimate", "low", "high"]
+        return [Section(f"{100 * self.level:.4g}% intervals", headers, rows, [note, *self.warnings])]
+
+
+def _cautions(boot: Bootstrap, n_indefinite: int, level: float) -> tuple[str, ...]:
+    cautions, usable = list(boot.warnings), boot.n_replicates - boot.n_failed
+    if n_indefinite > NOTABLE_FAILURES * boot.n_replicates:
+        cautions.append(
+            f"{n_indefinite:,} of {boot.n_replicates:,} replicates have no positive definite "
+            "Hessian, and are measured by the fit's own errors. The intervals may be too narrow: "
+            "try fewer components or a simpler covariance model."
+        )
+    if (1 - level) * (usable + 1) < 1 - 1e-9:
+        cautions.append(
+            f"{usable:,} replicates are too few for {100 * level:.4g}% intervals, which are "
+            f"therefore too narrow. Use at least {round(1 / (1 - level)) - 1:,}."
+        )
+    return tuple(cautions)
+
+
+def _own_errors(fit: Fit) -> Mixture:
+    try:
+        return Estimator(fit, DEFAULT_DRAWS, 0).estimate("hessian")._errors
+    except FitError as error:
+        raise FitError(f"{error} Or use jm.bootstrap(fit).interval(), which needs none.") from None
+
+
+def studentised(
+    fit: Fit,
+    level: float,
+    replicates: int,
+    kind: str,
+    seed: int,
+    starts: int = 1,
+    progress: Progress = False,
+) -> tuple[Intervals, Bootstrap]:
+    """The intervals, and the plain bootstrap of the same refits. It gives no warnings itself."""
+    training, errors = training_of(fit), _own_errors(fit)
+    settings = {"seed": seed, "starts": starts, "progress": progress}
+    measure = hessian_errors(training)
+    boot = Bootstrap(
+        fit, kind, refit_resamples(fit, kind, range(replicates), measure=measure, **settings)
+    )
+    estimate, refits, family = model_of(fit).mixture, boot._refits, training.family
+    scales = Mixture(
+        Scale(np.array(True), share=True), jax.tree.map(Scale, family.positive(estimate.components))
+    )
+    ends = jax.tree.map(
+        lambda value, scale, *rest: _ends(scale, value, *rest, level),
+        *(estimate, scales, errors, refits.mixture, refits.measured),
+    )
+    result = Intervals(*(family.shown(pick(ends, end)) for end in (0, 1)))
+    result._fit, result.level, result.kind = fit, level, kind
+    result.n_replicates, result.n_failed = replicates, boot.n_failed
+    result.n_indefinite = int(np.isnan(refits.measured.means).any(1).any(1).sum())
+    result.warnings = _cautions(boot, result.n_indefinite, level)
+    return result, boot
+
+
+def intervals(
+    fit: Fit,
+    level: float = 0.95,
+    replicates: int = 1000,
+    kind: str = "parametric",
+    seed: int = 0,
+    *,
+    starts: int = 1,
+    progress: Progress = None,
+) -> Intervals:
+    """Confidence intervals for every parameter, as (low, high): those that we recommend.
+
+    Each is the estimate plus or minus its Hessian error times the `level` quantile of |t| over
+    the replicates, where each replicate's t uses its own Hessian. Proportions go by their logits
+    and variances by their logs, so every end is legal.
+
+    Args:
+        kind, starts: As for `bootstrap`.
+    """
+    level, replicates = fraction("level", level), whole("replicates", replicates, 2)
+    kind, starts = one_of("kind", kind, KINDS), whole("starts", starts)
+    result = studentised(fit, level, replicates, kind, seed_value(seed), starts, progress)[0]
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result

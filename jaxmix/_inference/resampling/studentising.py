@@ -1,0 +1,59 @@
+"""Each replicate's own standard errors, from its own Hessian, worked out on the device."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core.information import Chart, chart_jacobian, observed_information, prior_information
+from ..._core.linalg import whitener_and_log_det
+from ..._core.numerics import matmul
+from ..._engine.blocks import map_batch
+from ..._engine.tiling import Tiling, dividing_chunk, narrowed
+from ..._records.mixture import Kernel, Mixture, Part
+from ..._result.model import Training
+from ..._search.batch import Pool
+from ..information.estimates import SINGULAR
+from ..information.fixed import free_directions
+from .replicates import Measure
+
+MOST_ROWS_A_CHUNK = 512
+
+
+def _errors(
+    static: tuple[Chart, Kernel, bool], shared: tuple[Part, Array | None], own: tuple[Part, Mixture]
+) -> Mixture:
+    """NaN throughout if the information is not positive definite."""
+    (chart, kernel, prior), (common, free), (mine, centre) = static, shared, own
+    data = mine.joined(common)
+    matrix = observed_information(chart, kernel, centre, data)
+    if prior:
+        matrix += prior_information(chart, centre, data.constants)
+    if free is not None:
+        matrix = matmul(free.T, matmul(matrix, free))
+    unit = jax.lax.rsqrt(jnp.diag(matrix))
+    whitener = whitener_and_log_det(matrix * unit * unit[:, None])[0]
+    root = jnp.where(SINGULAR * (whitener**2).sum() < 1, whitener.T * unit[:, None], jnp.nan)
+    root = root if free is None else matmul(free, root)
+    return jax.tree.map(
+        lambda slopes: jnp.linalg.norm(matmul(slopes.reshape(-1, len(root)), root), axis=1).reshape(
+            slopes.shape[:-1]
+        ),
+        chart_jacobian(chart, False, centre),
+    )
+
+
+def hessian_errors(training: Training) -> Measure:
+    """In the user's units. What rests on a bound in the fit is held fixed in each replicate."""
+    problem, free = training.problem, free_directions(training)
+    chart, prior = problem.chart, bool(training.options.prior)
+    floats = chart.size * (4 * chart.size + 12 * chart.g * chart.family.cost.stored)
+
+    def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Mixture:
+        chunk = dividing_chunk(pool.rows, MOST_ROWS_A_CHUNK)
+        tiling = narrowed(tiling, floats + 4 * (chunk or pool.rows) * chart.size * chart.g)
+        static, each = (chart, Kernel(chunk), prior), np.arange(len(pool.totals))
+        errors = map_batch(_errors, static, tiling, (pool.shared, free), pool.owned, each, refits)
+        return problem.to_user(errors, differences=True)
+
+    return measure
