@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import PyTree
+from .._arrays import PyTree, pick
 from .._records.mixture import Status
 from . import workers
 from .devices import cores, local_devices
@@ -28,7 +28,8 @@ LEAST_SECONDS = 0.005
 
 @program(n_static=1)
 def _read(plan: Plan, point: Array, shared: PyTree, span: tuple[Array, Array]) -> PyTree:
-    return plan.step.read(point, shared, span)
+    # As a tile of one lane. Without that axis, XLA's code for many components takes twice as long.
+    return pick(jax.vmap(plan.step.read, (0, None, None))(point[None], shared, span), 0)
 
 
 @program(n_static=1)

@@ -133,8 +133,8 @@ def _by_jackknife(fit: Fit, plain: ErrorRates, seed: int, progress: Progress) ->
         )
     if min(posterior[:2]) < -1e-3 or max(posterior[:2]) > 1 - 1 / fit.n_components + 1e-3:
         message = (
-            "The jackknife's corrections are not credible here, probably because some refits "
-            "moved to another maximum. Use the bootstrap's."
+            "The jackknife's corrections are not credible here, probably because a few rows "
+            "have great influence. Use the bootstrap's."
         )
         warnings.warn(message, FitWarning, stacklevel=3)
     return Correction(posterior, plug_in, left_out.n_failed)

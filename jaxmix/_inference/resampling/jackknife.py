@@ -14,8 +14,12 @@ from ..._progress import Progress
 from ..._records.mixture import Params
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
-from ..common import Interval, errors_section, normal_interval, parameter_frame
-from .replicates import refit_resamples
+from ..._result.model import Training
+from ..._search.batch import Pool
+from ..._search.climb import climb
+from ..._search.judging import height_slack
+from ..common import Interval, errors_section, normal_interval, parameter_frame, setup_near
+from .replicates import Replicates, refit_resamples
 from .resamples import strata_of
 
 if TYPE_CHECKING:
@@ -23,11 +27,30 @@ if TYPE_CHECKING:
 
 # Deleting a row moves an estimate by about 1/n, and the bias multiplies that by n.
 TIGHT_TOL = 1e-14
+MOVED = "moved to another maximum"
 
 
 def failure_note(failures: dict[str, int], total: int) -> str:
     causes = ", ".join(f"{count:,} {cause}" for cause, count in failures.items())
     return f"{sum(failures.values()):,} of {total:,} replicates failed ({causes})"
+
+
+def _moved(training: Training, refits: Replicates) -> np.ndarray:
+    """The refits that left the last one's maximum: with their row put back, they do not return.
+
+    Distance would not tell, since an influential row moves a fit far without changing its maximum.
+    """
+    moved = np.zeros(len(refits.status), bool)
+    # A component that was only its row cannot come back, and CEM has fixed points everywhere.
+    tried = refits.converged & (refits.mixture.proportions > 0).all(1)
+    if training.options.method != "em" or training.options.n_components == 1 or not tried[-1]:
+        return moved
+    setup, problem = setup_near(training).changed(dtype="float64"), training.problem
+    starts, source = problem.to_working(pick(refits.mixture, tried)), np.zeros(tried.sum(), int)
+    runs = climb(setup, Pool.of(problem), starts, source, recheck=False)
+    gaps = np.abs(runs.objective - runs.objective[-1])
+    moved[tried] = ~runs.sound | (gaps > height_slack(setup.options.tol))
+    return moved
 
 
 class Jackknife(Displayable):
@@ -42,11 +65,14 @@ class Jackknife(Displayable):
         tol = min(TIGHT_TOL, training.options.tol)
         # The last refit leaves out nothing: it is the fit itself, converged as tightly as the rest.
         refits = refit_resamples(fit, "jackknife", np.append(rows, -1), progress=progress, tol=tol)
+        moved = _moved(training, refits)[:-1]
         self._fit, self._whole, refits = fit, pick(refits, -1), pick(refits, slice(-1))
-        self.failures, self.n_failed = refits.failures, int((~refits.converged).sum())
-        if refits.converged.sum() < 2:
+        self.n_moved, kept = int(moved.sum()), refits.converged & ~moved
+        self.failures = refits.failures | ({MOVED: self.n_moved} if self.n_moved else {})
+        self.n_failed = int((~kept).sum())
+        if kept.sum() < 2:
             raise FitError(f"{failure_note(self.failures, len(rows))}. Try a simpler model.")
-        self._refits, rows = pick(refits, refits.converged), rows[refits.converged]
+        self._refits, rows = pick(refits, kept), rows[kept]
         self.rows = np.flatnonzero(training.problem.sample.row_weights)[rows]
         self._shown = training.family.shown
         # Rows that failed or were skipped are stood in for by the others of their stratum.
@@ -108,7 +134,11 @@ class Jackknife(Displayable):
 
 
 def jackknife(fit: Fit, *, progress: Progress = None) -> Jackknife:
-    """Standard errors and biases from leaving out each row in turn. Refits start from the fit."""
+    """Standard errors and biases from leaving out each row in turn.
+
+    Refits start from the fit. Any that moves to another maximum is left out, and counted in
+    `n_moved` and `n_failed`.
+    """
     result = Jackknife(fit, progress=progress)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
