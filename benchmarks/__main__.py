@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from tabulate import tabulate
 
-from . import device, gpu_counts, hosts, large_fits, search_quality, small_fits, whole_jobs
+from . import device, gpu_counts, hosts, large_fits, search_quality, small_fits, trust, whole_jobs
 from .harness import Row, SkippedError, in_fresh_process
 
 CASES = {
@@ -28,6 +28,11 @@ CASES = {
     "misses-tuning": (search_quality.misses, "TUNING"),
     "misses-held-out": (search_quality.misses, "HELD_OUT"),
     "misses-tied": (search_quality.misses, "TIED_HELD_OUT"),
+    "intervals": (trust.interval_speed,),
+    "coverage-truth": (trust.coverage, "truth", (50, 100, 300, 1000)),
+    "coverage-search": (trust.coverage, "search", (100, 300)),
+    "test-size": (trust.rejections_when_normal,),
+    "test-power": (trust.rejections_when_not,),
     "command-line": (whole_jobs.command_line,),
     "script": (whole_jobs.script,),
     "select-script": (whole_jobs.select_script,),

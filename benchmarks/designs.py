@@ -16,18 +16,18 @@ def _like(X, classes):
     return jm.Params(*map(np.array, zip(*moments, strict=True)))
 
 
-def _bundled(name, columns=slice(None)):
+def like_bundled(name, columns=slice(None)):
     from sklearn import datasets
 
     X, classes = getattr(datasets, f"load_{name}")(return_X_y=True)
     return _like(X[:, columns], classes)
 
 
-def _hemophilia():
+def like_hemophilia():
     return _like(*jm.datasets.hemophilia()[:2])
 
 
-def _spheres(shares, means, sds):
+def spheres(shares, means, sds):
     means = np.array(means, float).reshape(len(shares), -1)
     covariances = np.multiply.outer(np.square(sds), np.eye(means.shape[1]))
     return jm.Params(np.array(shares) / sum(shares), means, covariances)
@@ -43,34 +43,37 @@ def _random(rng, g, p, gap):
 
 # name: (rows, a function from a generator to the true parameters)
 TUNING = {
-    "like hemophilia": (75, lambda _: _hemophilia()),
-    "like iris": (150, lambda _: _bundled("iris")),
-    "like wine, 6 columns": (178, lambda _: _bundled("wine", slice(6))),
-    "like wine": (178, lambda _: _bundled("wine")),
-    "tight within wide": (120, lambda _: _spheres([4, 1], [[0, 0], [0.5, 0]], [1, 0.1])),
-    "small and distant": (150, lambda _: _spheres([10, 10, 1], [[0, 0], [4, 0], [2, 9]], [1] * 3)),
-    "one column": (150, lambda _: _spheres([3, 2, 1], [0, 3.5, 8], [1, 0.7, 1.2])),
+    "like hemophilia": (75, lambda _: like_hemophilia()),
+    "like iris": (150, lambda _: like_bundled("iris")),
+    "like wine, 6 columns": (178, lambda _: like_bundled("wine", slice(6))),
+    "like wine": (178, lambda _: like_bundled("wine")),
+    "tight within wide": (120, lambda _: spheres([4, 1], [[0, 0], [0.5, 0]], [1, 0.1])),
+    "small and distant": (150, lambda _: spheres([10, 10, 1], [[0, 0], [4, 0], [2, 9]], [1] * 3)),
+    "one column": (150, lambda _: spheres([3, 2, 1], [0, 3.5, 8], [1, 0.7, 1.2])),
     "random, g=2, p=3": (80, lambda rng: _random(rng, 2, 3, 2.5)),
     "random, g=4, p=2": (160, lambda rng: _random(rng, 4, 2, 3)),
     "random, g=3, p=8": (200, lambda rng: _random(rng, 3, 8, 3.5)),
-    "like hemophilia, n=100": (100, lambda _: _hemophilia()),
-    "like iris, n=100": (100, lambda _: _bundled("iris")),
-    "like wine, 2 columns": (178, lambda _: _bundled("wine", [0, 1])),
-    "like wine, 4 columns": (130, lambda _: _bundled("wine", [0, 3, 5, 10])),
-    "like breast cancer, 3 columns": (100, lambda _: _bundled("breast_cancer", [2, 5, 9])),
+    "like hemophilia, n=100": (100, lambda _: like_hemophilia()),
+    "like iris, n=100": (100, lambda _: like_bundled("iris")),
+    "like wine, 2 columns": (178, lambda _: like_bundled("wine", [0, 1])),
+    "like wine, 4 columns": (130, lambda _: like_bundled("wine", [0, 3, 5, 10])),
+    "like breast cancer, 3 columns": (100, lambda _: like_bundled("breast_cancer", [2, 5, 9])),
     "random, g=3, p=5": (100, lambda rng: _random(rng, 3, 5, 3)),
-    "tight within wide, p=4": (150, lambda _: _spheres([9, 1], [[0] * 4, [0.4] * 4], [1, 0.15])),
+    "tight within wide, p=4": (150, lambda _: spheres([9, 1], [[0] * 4, [0.4] * 4], [1, 0.15])),
 }
 HELD_OUT = {
     "like thyroid": (215, lambda _: _like(*shared_table("thyroid"))),
-    "like hemophilia, n=150": (150, lambda _: _hemophilia()),
-    "like iris, n=75": (75, lambda _: _bundled("iris")),
-    "like iris sepals": (150, lambda _: _bundled("iris", slice(2))),
-    "like wine, last 7 columns": (120, lambda _: _bundled("wine", slice(6, None))),
-    "like breast cancer, 5 columns": (200, lambda _: _bundled("breast_cancer", [0, 1, 4, 6, 8])),
-    "tight within wide, p=3": (200, lambda _: _spheres([9, 1], [[0] * 3, [0.3] * 3], [1, 0.05])),
-    "small and distant, p=4": (100, lambda _: _spheres([11, 1], [[0] * 4, [4] * 4], [1, 1])),
-    "one column, g=2": (100, lambda _: _spheres([2, 1], [0, 3], [1, 0.5])),
+    "like hemophilia, n=150": (150, lambda _: like_hemophilia()),
+    "like iris, n=75": (75, lambda _: like_bundled("iris")),
+    "like iris sepals": (150, lambda _: like_bundled("iris", slice(2))),
+    "like wine, last 7 columns": (120, lambda _: like_bundled("wine", slice(6, None))),
+    "like breast cancer, 5 columns": (
+        200,
+        lambda _: like_bundled("breast_cancer", [0, 1, 4, 6, 8]),
+    ),
+    "tight within wide, p=3": (200, lambda _: spheres([9, 1], [[0] * 3, [0.3] * 3], [1, 0.05])),
+    "small and distant, p=4": (100, lambda _: spheres([11, 1], [[0] * 4, [4] * 4], [1, 1])),
+    "one column, g=2": (100, lambda _: spheres([2, 1], [0, 3], [1, 0.5])),
     "random, g=5, p=3": (200, lambda rng: _random(rng, 5, 3, 3.5)),
 }
 

@@ -260,7 +260,10 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
         help="allocation: of bootstrap",
     )
     add(
-        "--methods", type=_list_of(str), metavar="A,B", help="standard-errors: which to study (all but studentised)"
+        "--methods",
+        type=_list_of(str),
+        metavar="A,B",
+        help="standard-errors: which to study (all but studentised)",
     )
     add("--level", type=float, help="standard-errors: of the intervals (0.95)")
     add = _add_output(parser, "the table (default: CSV on standard output)")

@@ -98,7 +98,7 @@ def shown_parameters(
     def entries(each: Params | Mixture | Cloud | None) -> list[float | None]:
         if each is None:
             return [None] * len(names)
-        last = diagonal_of(each[-1]) if variances else []
+        last = diagonal_of(each[-1]) if variances else np.zeros(0)
         return np.concatenate([each.proportions, each.means, last], None).tolist()
 
     return zip(names, *map(entries, (Cloud(shares, means, spreads), *columns)), strict=True)

@@ -127,7 +127,12 @@ def criteria(selection: Selection) -> Figure:
         )
     best, values = selection.best, np.array(list(scores.values()))
     axes.plot(
-        best.n_components, getattr(best, name), "o", markersize=14, fillstyle="none", color="#1d2733"
+        best.n_components,
+        getattr(best, name),
+        "o",
+        markersize=14,
+        fillstyle="none",
+        color="#1d2733",
     )
     # The worst models would flatten the differences that matter.
     top = values.min() + 2.5 * (np.median(values) - values.min())

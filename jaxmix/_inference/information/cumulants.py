@@ -55,33 +55,45 @@ def _whitened(mixture: Mixture, values: Array, p: int) -> Annotated[Array, "g se
     return whitened.reshape(len(means), -1, columns_together(p), offsets.shape[-1])
 
 
-def shape_of(static: tuple[Family, Kernel], shared: Part, own: tuple[Part, Mixture]) -> Shape:
+def shape_of(static: tuple[Family, Kernel, bool], shared: Part, own: tuple[Part, Mixture]) -> Shape:
     """The cells of a structured row are independent in a component, and count as rows."""
-    (family, kernel), (mine, mixture) = static, own
+    (family, kernel, constrained), (mine, mixture) = static, own
     factors, logs = family.factorise(mixture.components), log_proportions(mixture.proportions)
-    p, m = family.p, columns_together(family.p)
+    data, p, m = mine.joined(shared), family.p, columns_together(family.p)
     left, right = np.triu_indices(m)
     twice = np.where(left == right, 1.0, 2.0)
 
-    def summarise(chunk: Data, _: object) -> tuple[Array, ...]:
+    def cells_of(chunk: Data) -> tuple[Array, Array, Array]:
         joint = family.log_joint(factors, logs, family.view(chunk.values))
         posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
         present = ~jnp.isnan(chunk.values[::p])
         shares = (posterior[:, None] * present).reshape(len(posterior), -1)
         weights = shares * jnp.tile(chunk.weights, len(present))
-        z = _whitened(mixture, chunk.values, p)
-        pairs, r2 = z[:, :, left] * z[:, :, right], (z * z).sum(2)
-        weighted = pairs * weights[:, None, None]
-        alone = (r2 * (r2 * (r2 - 6) + 3 * (m + 2))).sum(1)
-        return (
-            weights.sum(1),
-            einsum("gsan,gsbn->gsab", z * weights[:, None, None], z),
-            einsum("gsan,gsbn->gsab", weighted, z),
-            einsum("gsan,gsbn->gsab", weighted, pairs),
-            (alone * weights * shares).sum(1),
-        )
+        return _whitened(mixture, chunk.values, p), shares, weights
 
-    counts, *sums, alone = sum_over_rows(summarise, mine.joined(shared), kernel)
+    def products(one: Array, other: Array, weights: Array) -> Array:
+        return einsum("gsan,gsbn->gsab", one * weights[:, None, None], other)
+
+    def scatter(chunk: Data, _: object) -> tuple[Array, Array]:
+        z, _, weights = cells_of(chunk)
+        return jnp.maximum(weights.sum(1), 1e-9)[:, None, None, None], products(z, z, weights)
+
+    misfit, whitener = jnp.zeros_like(logs), None
+    if constrained:  # a wrong covariance must not pass for a wrong shape
+        count, total = sum_over_rows(scatter, data, kernel)
+        misfit = ((total - count * np.eye(m)) ** 2 / (2 * count)).sum((1, 2, 3))
+        # One row's worth of the model keeps a small component's own matrix invertible.
+        whitener = whitener_and_log_det((total + np.eye(m)) / (count + 1))[0]
+
+    def summarise(chunk: Data, _: object) -> tuple[Array, ...]:
+        z, shares, weights = cells_of(chunk)
+        z = z if whitener is None else matmul(whitener, z)
+        pairs, r2 = z[:, :, left] * z[:, :, right], (z * z).sum(2)
+        alone = (r2 * (r2 * (r2 - 6) + 3 * (m + 2))).sum(1)
+        moments = (products(*both, weights) for both in ((z, z), (pairs, z), (pairs, pairs)))
+        return weights.sum(1), *moments, (alone * weights * shares).sum(1)
+
+    counts, *sums, alone = sum_over_rows(summarise, data, kernel)
     counts = jnp.maximum(counts, 1e-9)
     second, third, fourth = (total / counts[:, None, None, None] for total in sums)
     fourth -= second[..., left, right][..., None] * second[..., left, right][..., None, :]
@@ -89,7 +101,7 @@ def shape_of(static: tuple[Family, Kernel], shared: Part, own: tuple[Part, Mixtu
         fourth -= second[..., left[:, None], one] * second[..., right[:, None], other]
     skew = (third**2 * twice[:, None]).sum((1, 2, 3))
     return Shape(
-        counts / 2 * ((second - np.eye(m)) ** 2).sum((1, 2, 3)),
+        misfit,
         counts / 6 * skew,
         counts / 24 * (fourth**2 * twice[:, None] * twice).sum((1, 2, 3)),
         counts**2 * skew / jnp.maximum(alone, 1e-9),

@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 TEST_TITLE = "Information matrix test"
 DEFAULT_REPLICATES = 199
 SIGNIFICANT = 0.05
+# This tail area best told log-normal clusters from t clusters, among those that were rejected.
+LOPSIDED = 0.15
 ROWS_A_CHUNK = 256
 ADVICE = {
     "skewness": ("is skewed", "transform its lopsided columns, say by logs, or add a component"),
@@ -92,7 +94,8 @@ class InformationTest(Displayable):
         self.warnings = (f"{note}. They are left out of the p-value.",) * many
         p, constraints = training.family.p, _constraints(training)
         self.df = fit.n_components * (n_cumulants(p, 3) + n_cumulants(p, 4)) + constraints
-        self._shapes = concatenate([observed, pick(refits.measured, refits.converged)])
+        simulated = pick(cast(Shape, refits.measured), refits.converged)
+        self._shapes = concatenate([observed, simulated])
         self._parts = {
             name: getattr(self._shapes, name)
             for name in ("skewness", "tails", "covariance")[: 2 + bool(constraints)]
@@ -105,7 +108,7 @@ class InformationTest(Displayable):
     def _departure(self, i: int) -> str:
         shapes, scores = self._shapes, {k: _scores(v)[0, i] for k, v in self._parts.items()}
         # A far row inflates the third cumulants too, so skewness must be shown by many rows.
-        lopsided = _tail_area(shapes.lopsidedness[0, i], shapes.lopsidedness[1:, i]) <= SIGNIFICANT
+        lopsided = _tail_area(shapes.lopsidedness[0, i], shapes.lopsidedness[1:, i]) <= LOPSIDED
         if max(scores, key=scores.__getitem__) == "covariance":
             return "covariance"
         if lopsided:
@@ -116,7 +119,7 @@ class InformationTest(Displayable):
     @cached_property
     def components(self) -> tuple[ComponentTest, ...]:
         """If the test rejects at 5%, the worst is blamed, and any that would reject on its own."""
-        scores = _scores(self._totals)
+        scores = np.max([_scores(part) for part in self._parts.values()], 0)
         blamed = _tail_area(scores[0], scores[1:].max(1, keepdims=True)) <= SIGNIFICANT
         blamed[scores[0].argmax()] = True
         tests = []
@@ -168,14 +171,14 @@ class InformationTest(Displayable):
         return [Section(TEST_TITLE, ["cluster", *headers], rows, notes)]
 
 
-def _shapes(training: Training) -> Measure:
+def _shapes(training: Training) -> Measure[Shape]:
     family = training.family.tuned(setup_near(training).careful)
     pairs = n_cumulants(family.p, 2) * training.options.n_components
 
     def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Shape:
         chunk, each = dividing_chunk(pool.rows, ROWS_A_CHUNK), np.arange(len(pool.totals))
         tiling = narrowed(tiling, 4 * pairs * (family.e * (chunk or pool.rows) + pairs))
-        static = family, Kernel(chunk)
+        static = family, Kernel(chunk), _constraints(training) > 0
         return map_batch(shape_of, static, tiling, pool.shared, pool.owned, each, refits)
 
     return measure

@@ -1,7 +1,8 @@
 """The recommended intervals: a symmetric studentised bootstrap (Hall 1988)."""
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -47,19 +48,21 @@ class Scale(NamedTuple):
 
 @np.errstate(all="ignore")
 def _ends(
-    scale: Scale,
+    level: float,
     estimate: np.ndarray,
     error: np.ndarray,
     refits: np.ndarray,
     refit_errors: np.ndarray,
-    level: float,
+    scale: Scale,
 ) -> np.ndarray:
     """(2, ...), for one array of parameters."""
     t = (scale.forward(refits) - scale.forward(estimate)) / (refit_errors * scale.slope(refits))
-    # A replicate without errors of its own is measured by the fit's.
-    t = np.sort(np.abs(np.where(np.isfinite(t), t, (refits - estimate) / error)), 0)
+    # By the fit's own error. It stands in where a replicate has none, and it sets a least width,
+    # since a sample that looks too well separated gives too small an error and too small a t.
+    plain = (refits - estimate) / error
+    both = np.sort(np.abs([np.where(np.isfinite(t), t, plain), plain]), 1)
     rank = min(len(t), int(np.ceil(level * (len(t) + 1) - 1e-9)))
-    half = t[rank - 1] * error * scale.slope(estimate)
+    half = both[:, rank - 1].max(0) * error * scale.slope(estimate)
     return np.where(error > 0, [scale.moved(estimate, by) for by in (-half, half)], estimate)
 
 
@@ -87,7 +90,9 @@ class Intervals(Displayable, Interval[Params]):
             f"which {self.n_failed:,} failed and {self.n_indefinite:,} had an indefinite Hessian."
         )
         headers = ["parameter", "cluster", "estimate", "low", "high"]
-        return [Section(f"{100 * self.level:.4g}% intervals", headers, rows, [note, *self.warnings])]
+        return [
+            Section(f"{100 * self.level:.4g}% intervals", headers, rows, [note, *self.warnings])
+        ]
 
 
 def _cautions(boot: Bootstrap, n_indefinite: int, level: float) -> tuple[str, ...]:
@@ -124,23 +129,29 @@ def studentised(
 ) -> tuple[Intervals, Bootstrap]:
     """The intervals, and the plain bootstrap of the same refits. It gives no warnings itself."""
     training, errors = training_of(fit), _own_errors(fit)
-    settings = {"seed": seed, "starts": starts, "progress": progress}
     measure = hessian_errors(training)
     boot = Bootstrap(
-        fit, kind, refit_resamples(fit, kind, range(replicates), measure=measure, **settings)
+        fit,
+        kind,
+        refit_resamples(
+            fit,
+            kind,
+            range(replicates),
+            seed=seed,
+            starts=starts,
+            progress=progress,
+            measure=measure,
+        ),
     )
-    estimate, refits, family = model_of(fit).mixture, boot._refits, training.family
-    scales = Mixture(
-        Scale(np.array(True), share=True), jax.tree.map(Scale, family.positive(estimate.components))
-    )
-    ends = jax.tree.map(
-        lambda value, scale, *rest: _ends(scale, value, *rest, level),
-        *(estimate, scales, errors, refits.mixture, refits.measured),
-    )
+    estimate, family = model_of(fit).mixture, training.family
+    refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
+    shares = Scale(np.array(True), share=True)
+    scales = estimate._make([shares, jax.tree.map(Scale, family.positive(estimate.components))])
+    ends = jax.tree.map(partial(_ends, level), estimate, errors, refits, refit_errors, scales)
     result = Intervals(*(family.shown(pick(ends, end)) for end in (0, 1)))
     result._fit, result.level, result.kind = fit, level, kind
     result.n_replicates, result.n_failed = replicates, boot.n_failed
-    result.n_indefinite = int(np.isnan(refits.measured.means).any(1).any(1).sum())
+    result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
     result.warnings = _cautions(boot, result.n_indefinite, level)
     return result, boot
 
@@ -158,8 +169,9 @@ def intervals(
     """Confidence intervals for every parameter, as (low, high): those that we recommend.
 
     Each is the estimate plus or minus its Hessian error times the `level` quantile of |t| over
-    the replicates, where each replicate's t uses its own Hessian. Proportions go by their logits
-    and variances by their logs, so every end is legal.
+    the replicates, where each replicate's t uses its own Hessian, or the fit's if that gives a
+    greater quantile. Proportions go by their logits and variances by their logs, so every end is
+    legal.
 
     Args:
         kind, starts: As for `bootstrap`.

@@ -33,7 +33,7 @@ from .resamples import Resampler, resampler
 Result = TypeVar("Result")
 FITS_AT_A_TIME = 8192
 # Figures of each of a block of resamples, from its refit in working units.
-Measure = Callable[[Pool, Mixture, Tiling], PyTree]
+Measure = Callable[[Pool, Mixture, Tiling], Result]
 
 
 class Tally(NamedTuple, Generic[Tensor]):
@@ -145,7 +145,7 @@ def refit_resamples(
     seed: int = 0,
     starts: int = 1,
     progress: Progress = None,
-    measure: Measure | None = None,
+    measure: Measure[PyTree] | None = None,
     rounded: bool = False,
     **changed_options: object,
 ) -> Replicates:

@@ -43,7 +43,7 @@ def _errors(
     )
 
 
-def hessian_errors(training: Training) -> Measure:
+def hessian_errors(training: Training) -> Measure[Mixture]:
     """In the user's units. What rests on a bound in the fit is held fixed in each replicate."""
     problem, free = training.problem, free_directions(training)
     chart, prior = problem.chart, bool(training.options.prior)
