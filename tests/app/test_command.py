@@ -44,6 +44,17 @@ def jaxmix(capsys, tmp_path, monkeypatch):
     return run
 
 
+def test_the_information_test_and_what_stands_in_for_intervals(jaxmix, hemophilia_csv):
+    line = "fit hemophilia.csv -g 2 --bootstrap 40 --information-test"
+    test = jaxmix(f"{line} --json")["information_test"]
+    assert test["df"] == 18 and test["p_value"] > 0.5 and test["components"][1]["departure"] == ""
+    text = " ".join(jaxmix(f"{line} --method cem").split())
+    assert "no studentised intervals. A CEM fit" in text and "40 parametric replicates" in text
+    jaxmix("fit hemophilia.csv -g 2 --bootstrap 40 --report page.html")
+    page = hemophilia_csv.with_name("page.html").read_text()
+    assert page.index("<h2>95% intervals") < page.index("<h2>Standard") < page.index("matrix test")
+
+
 def test_the_main_job(jaxmix, hemophilia_csv):
     line = "fit hemophilia.csv -g 2 --truth group --bootstrap 1000"
     text = jaxmix(line)
@@ -66,6 +77,12 @@ def test_the_main_job(jaxmix, hemophilia_csv):
     error = result["standard_errors"]["hessian"]["means"][1][0]  # on the edge of rounding up
     assert error == pytest.approx(0.0268247, abs=1e-6) and f"{error:.5f}" in text
     assert result["allocation"]["true"]["overall"] == 0.8
+    fit = jm.fit(jm.datasets.hemophilia().data, 2)
+    assert next(iter(result["intervals"])) == "studentised"
+    assert_allclose(result["intervals"]["studentised"]["low"]["means"], jm.intervals(fit).low.means)
+    assert text.index("95% intervals") < text.index("Standard errors")
+    for name in ("entropy", "sabic", "caic"):
+        assert result[name] == pytest.approx(getattr(fit, name))
     assert result["allocation"]["corrected"]["overall"] == pytest.approx(0.845, abs=0.015)
 
 

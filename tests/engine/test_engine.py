@@ -146,6 +146,8 @@ def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, 
     for kind in ("parametric", "nonparametric", "weighted"):
         jm.bootstrap(jm.fit(X, 2, init=labels), 2, kind=kind)
     jm.jackknife(jm.fit(X, 2, method="cem", init=labels))
+    jm.intervals(fit, replicates=2)
+    jm.information_test(fit, 2)
     jm.compare_information(fit, methods=["sandwich", "separated"])
     jm.profile_interval(jm.fit(X, 2, init=labels), "proportion", 0)
     jm.fit(X, 2, method="sem", dtype="float32", starts=2)

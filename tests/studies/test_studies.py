@@ -6,6 +6,7 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxmix as jm
 from jaxmix import studies
@@ -133,3 +134,15 @@ def test_a_study_counts_failures_without_silencing_other_warnings():
             table = study(design, trials=10, covariance="full", progress=warn_meanwhile)
         assert [str(each.message) for each in caught] == ["after 0 cells", "after 1 cells"]
         assert table.failed_replicates.min() > 0
+
+
+@pytest.mark.parametrize("start", ["truth", "search"])
+def test_studentised_intervals_cover_where_the_hessians_do_not(start):
+    design = jm.studies.Design(jm.Params(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))), 6)
+    settings = {"trials": 300, "replicates": 99, "level": 0.8, "covariance": "full", "start": start}
+    table = jm.studies.standard_errors(design, methods=["hessian", "studentised"], **settings)
+    means = table[table.parameter == "mean[0, 0]"].set_index("method")
+    wald = 2 * stats.t.cdf(stats.norm.ppf(0.9) * (5 / 6) ** 0.5, 5) - 1
+    assert_allclose(means.coverage, [wald, 0.8], atol=0.06)
+    ratio = stats.t.ppf(0.9, 5) * (6 / 5) ** 0.5 / stats.norm.ppf(0.9)
+    assert means.median_width.iloc[1] / means.median_width.iloc[0] == pytest.approx(ratio, rel=0.06)

@@ -146,7 +146,7 @@ def studentised(
     estimate, family = model_of(fit).mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
     shares = Scale(np.array(True), share=True)
-    scales = estimate._make([shares, jax.tree.map(Scale, family.positive(estimate.components))])
+    scales = Mixture(cast(np.ndarray, shares), jax.tree.map(Scale, family.positive(estimate[1])))
     ends = jax.tree.map(partial(_ends, level), estimate, errors, refits, refit_errors, scales)
     result = Intervals(*(family.shown(pick(ends, end)) for end in (0, 1)))
     result._fit, result.level, result.kind = fit, level, kind

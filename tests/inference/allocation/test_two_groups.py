@@ -56,7 +56,7 @@ def test_the_error_estimates(hemophilia, tied_fit, iris_fit):
 
 
 def test_the_corrections_follow_their_definitions(hemophilia, tied_fit):
-    with pytest.warns(jm.FitWarning, match="not credible"):
+    with pytest.warns(jm.FitWarning, match="4 moved to another maximum"):
         rates = jm.error_rates(tied_fit, replicates=3000, jackknife=True)
     data, labels = simulate(tied_fit.params, 75, 1500)
     fits = jm.fit_many(data, 2, covariance="tied", init=tied_fit.params)
@@ -78,12 +78,16 @@ def test_the_corrections_follow_their_definitions(hemophilia, tied_fit):
     assert_allclose([corrected.apparent_se, corrected.future_se], errors, rtol=0.15)
     others = [np.delete(hemophilia.data, row, 0) for row in range(75)]
     refits = jm.fit_many(others, 2, covariance="tied", init=tied_fit.params, tol=1e-14)
-    left_out = np.mean([jm.error_rates(fit)._rows()[0][2:] for fit in refits], 0)
+    ends = [oracle.em(fit.params, hemophilia.data, 400, "tied") for fit in refits]
+    stayed = np.array([oracle.log_likelihood(end, hemophilia.data) for end in ends]) > 73.48
+    assert rates.jackknife.n_failed == (~stayed).sum() == 4
+    left_out = np.array([jm.error_rates(fit)._rows()[0][2:] for fit in refits])[stayed].mean(0)
     expected = 75 * np.array([rates.posterior, rates.plug_in]) - 74 * left_out
     assert_allclose(
         [rates.jackknife.posterior.apparent, rates.jackknife.plug_in.apparent], expected, atol=2e-3
     )
     assert rates.jackknife.posterior.future > rates.jackknife.posterior.apparent
+    assert rates.jackknife.posterior.future == pytest.approx(corrected.future, abs=0.03)
 
 
 def test_corrections_beyond_two_tied_groups(iris_fit):

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import oracle
 import pytest
+from scipy import stats
 
 import jaxmix as jm
 
@@ -77,3 +78,21 @@ def test_collapsed_components_do_not_win_on_few_rows():
         selection = jm.select(X, covariance="VVI")
         assert len(selection.fits) == 9 and selection.best.sizes.min() > 5
         assert "! marks a fit that looks spurious" in str(selection)
+
+
+def test_the_figures_that_papers_report(hemophilia, hemophilia_fit, tmp_path):
+    fit, posterior = hemophilia_fit, oracle.posterior(hemophilia_fit.params, hemophilia.data)
+    assert fit.entropy == pytest.approx(1 - stats.entropy(posterior, axis=1).mean() / np.log(2))
+    assert fit.sabic == pytest.approx(-2 * 77.03046 + 11 * np.log(77 / 24), abs=1e-4)
+    assert fit.caic == pytest.approx(-2 * 77.03046 + 11 * (np.log(75) + 1), abs=1e-4)
+    assert all(word in str(fit) for word in ("entropy 0.706", "SABIC -141.24", "CAIC -95.57"))
+    jm.save(fit, tmp_path / "model.json")
+    assert jm.load(tmp_path / "model.json").entropy == fit.entropy
+    assert jm.fit(hemophilia.data, 2, known_labels=hemophilia.target).entropy == 1
+    for criterion, best in (("sabic", "idxmin"), ("caic", "idxmin"), ("entropy", "idxmax")):
+        found = jm.select(hemophilia.data, [1, 2, 3], covariance="full", criterion=criterion)
+        table = found.table.set_index("n_components")
+        ranked = table[criterion][int(criterion == "entropy") :]
+        assert found.best.n_components == getattr(ranked, best)() and table.entropy[1] == 1
+    assert table.smallest_share[2] == np.bincount(found.fits["VVV", 2].labels).min() / 75
+    assert "Entropy by model and components (higher is better)" in str(found)
