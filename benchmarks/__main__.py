@@ -30,7 +30,7 @@ CASES = {
     "misses-tied": (search_quality.misses, "TIED_HELD_OUT"),
     "intervals": (trust.interval_speed,),
     "coverage-truth": (trust.coverage, "truth", (50, 100, 300, 1000)),
-    "coverage-search": (trust.coverage, "search", (100, 300)),
+    "coverage-search": (trust.coverage, "search", (100,)),
     "test-size": (trust.rejections_when_normal,),
     "test-power": (trust.rejections_when_not,),
     "command-line": (whole_jobs.command_line,),

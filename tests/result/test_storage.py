@@ -42,6 +42,7 @@ def test_the_version_2_model_opens(hemophilia):
     fit = jm.load(FIXTURES / "model_v2.json")
     assert fit.score_samples(hemophilia.data).sum() == pytest.approx(77.03046, abs=1e-5)
     assert max(fit.maxima, key=lambda maximum: maximum.evidence).objective == fit.objective
+    assert fit.entropy is None and "entropy" not in str(fit) and "CAIC -95.57" in str(fit)
 
 
 @pytest.mark.parametrize("name", ["fit", "used fit", "loaded fit", "adapter"])

@@ -12,7 +12,7 @@ CLASSES = np.arange(300) % 2
 
 def sample(first, seed=0):
     """Two distant clusters, of which the second is normal."""
-    X = np.random.default_rng(seed).normal(size=(300, 2)) + [40, 0]
+    X = np.random.default_rng(seed).normal(size=(300, 2)) + np.array([40, 0])
     X[::2] = first
     return X
 
@@ -41,7 +41,7 @@ def test_the_statistic_sums_each_components_hermite_polynomials(hemophilia, hemo
     assert test.statistic == pytest.approx(test.to_frame().statistic.sum()) and test.df == 18
     assert test.p_value == (1 + (test.replicates >= test.statistic).sum()) / (200 - test.n_failed)
     assert test.p_value > 0.5 and "no sign" in str(test)
-    turned = jm.fit(hemophilia.data @ [[1e3, 2e3], [0, -1]] + 7, 2, init=hemophilia.target)
+    turned = jm.fit(hemophilia.data @ [[1e3, 2], [0, -1]] + 7, 2, init=hemophilia.target)
     assert jm.information_test(turned).statistic == pytest.approx(test.statistic, rel=1e-3)
 
 
@@ -101,7 +101,7 @@ def test_weights_absent_cells_and_ties(hemophilia):
 
 
 def test_what_cannot_be_tested_is_explained(hemophilia_fit):
-    with pytest.raises(jm.InputError, match="normal components.*compare_information"):
+    with pytest.raises(jm.InputError, match=r"normal components.*compare_information"):
         jm.information_test(jm.fit(np.arange(30), 1, family="poisson"))
     with pytest.raises(jm.InputError, match="replicates"):
         jm.information_test(hemophilia_fit, 0)

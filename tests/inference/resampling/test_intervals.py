@@ -116,13 +116,13 @@ def test_replicates_without_a_hessian_are_counted_and_kept():
 
 
 def test_what_cannot_be_done_is_explained(hemophilia, hemophilia_fit):
-    with pytest.warns(jm.FitWarning, match="too few.*at least 19"):
+    with pytest.warns(jm.FitWarning, match=r"too few.*at least 19"):
         jm.intervals(hemophilia_fit, replicates=10)
     for bad in ({"level": 95}, {"replicates": 1}, {"kind": "wild"}, {"seed": -1}):
         with pytest.raises(jm.InputError, match=next(iter(bad))):
             jm.intervals(hemophilia_fit, **bad)
-    with pytest.raises(jm.InputError, match="CEM.*jm.bootstrap"):
+    with pytest.raises(jm.InputError, match=r"CEM.*jm.bootstrap"):
         jm.intervals(jm.fit(hemophilia.data, 2, method="cem", init=hemophilia.target))
     twins = jm.Params([0.5, 0.5], [X.mean(0)] * 2, [np.cov(X.T)] * 2)
-    with pytest.raises(jm.FitError, match="information is.*jm.bootstrap"):
+    with pytest.raises(jm.FitError, match=r"information is.*jm.bootstrap"):
         jm.intervals(jm.fit(X, 2, init=twins))
