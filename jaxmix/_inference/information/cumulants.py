@@ -2,7 +2,8 @@
 
 For normal components, a row's Hessian plus the outer product of its score is its posterior times
 Hermite polynomials of the whitened row (Boldea and Magnus 2009). Their sums are these cumulants.
-Each is squared, and divided by the variance that it would have if memberships were known.
+Each is squared, and divided by the variance that it would have if memberships were known, less
+an allowance for overlap.
 """
 
 from math import comb
@@ -91,19 +92,23 @@ def shape_of(static: tuple[Family, Kernel, bool], shared: Part, own: tuple[Part,
         pairs, r2 = z[:, :, left] * z[:, :, right], (z * z).sum(2)
         alone = (r2 * (r2 * (r2 - 6) + 3 * (m + 2))).sum(1)
         moments = (products(*both, weights) for both in ((z, z), (pairs, z), (pairs, pairs)))
-        return weights.sum(1), *moments, (alone * weights * shares).sum(1)
+        twice_shared = weights * shares
+        return weights.sum(1), *moments, twice_shared.sum(1), (alone * twice_shared).sum(1)
 
-    counts, *sums, alone = sum_over_rows(summarise, data, kernel)
+    counts, *sums, certain, alone = sum_over_rows(summarise, data, kernel)
     counts = jnp.maximum(counts, 1e-9)
     second, third, fourth = (total / counts[:, None, None, None] for total in sums)
     fourth -= second[..., left, right][..., None] * second[..., left, right][..., None, :]
     for one, other in ((left, right), (right, left)):
         fourth -= second[..., left[:, None], one] * second[..., right[:, None], other]
     skew = (third**2 * twice[:, None]).sum((1, 2, 3))
+    # Shared rows vary less, and a refit absorbs some of the rest. Without this, the statistic
+    # follows the fitted overlap, and the test rejects too seldom where that is heavy.
+    overlap = (counts / jnp.maximum(certain, 1e-9)) ** 2
     return Shape(
-        misfit,
-        counts / 6 * skew,
-        counts / 24 * (fourth**2 * twice[:, None] * twice).sum((1, 2, 3)),
+        overlap * misfit,
+        overlap * counts / 6 * skew,
+        overlap * counts / 24 * (fourth**2 * twice[:, None] * twice).sum((1, 2, 3)),
         counts**2 * skew / jnp.maximum(alone, 1e-9),
         fourth[..., left == right, :][..., left == right].sum((1, 2, 3)),
     )

@@ -24,9 +24,8 @@ def hermite_statistics(z, weights):
     third = products**3 + products * (3 * (p + 2) - 3 * (a + b))
     fourth = products**4 + 6 * products**2 * (p + 4 - a - b) + 3 * (a * a + b * b) + 6 * a * b
     fourth += 3 * p * (p + 2) - 6 * (p + 2) * (a + b)
-    return [
-        weights @ kernel @ weights / weights.sum() / k for kernel, k in ((third, 6), (fourth, 24))
-    ]
+    scale = weights.sum() / (weights @ weights) ** 2
+    return [scale * weights @ kernel @ weights for kernel in (third / 6, fourth / 24)]
 
 
 def test_the_statistic_sums_each_components_hermite_polynomials(hemophilia, hemophilia_fit):
