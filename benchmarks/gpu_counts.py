@@ -188,6 +188,7 @@ def counts():
         jm.fit(X, 3, dtype="float32"), jm.fit(X, 3, method="sem", starts=2)
         jm.select(X, 2), jm.bootstrap(jm.fit((10 * X).round(), 2, family="poisson"), 4)
         jm.bootstrap(fit, 4), jm.bootstrap(fit, 4, kind="weighted"), jm.jackknife(fit)
+        jm.intervals(fit, replicates=4), jm.information_test(fit, 4)
         jm.compare_information(fit, draws=3000), jm.profile_interval(fit, "mean", 0)
         jm.fit(blobs(2000, 80, 2, 6)[0], 2, starts=2, max_iter=2)
     for program, arguments, _ in calls:
