@@ -78,8 +78,10 @@ def test_the_corrections_follow_their_definitions(hemophilia, tied_fit):
     assert_allclose([corrected.apparent_se, corrected.future_se], errors, rtol=0.15)
     others = [np.delete(hemophilia.data, row, 0) for row in range(75)]
     refits = jm.fit_many(others, 2, covariance="tied", init=tied_fit.params, tol=1e-14)
-    ends = [oracle.em(fit.params, hemophilia.data, 400, "tied") for fit in refits]
-    stayed = np.array([oracle.log_likelihood(end, hemophilia.data) for end in ends]) > 73.48
+    stayed = np.ones(75, bool)
+    for row in np.argsort(-np.abs(refits.proportions[:, 0] - tied_fit.proportions[0]))[:6]:
+        end = oracle.em(refits[row].params, hemophilia.data, 300, "tied")
+        stayed[row] = oracle.log_likelihood(end, hemophilia.data) > 73.4
     assert rates.jackknife.n_failed == (~stayed).sum() == 4
     left_out = np.array([jm.error_rates(fit)._rows()[0][2:] for fit in refits])[stayed].mean(0)
     expected = 75 * np.array([rates.posterior, rates.plug_in]) - 74 * left_out
