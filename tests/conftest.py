@@ -11,8 +11,10 @@ import pytest
 import jaxmix as jm
 
 ROOT = Path(__file__).parent.parent
-# The tests spend their time compiling, and this level takes a fifth less.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
+# The tests spend their time compiling, and these take a third less. The benchmarks, and CI's trial
+# of the wheel, check the answers of optimised code.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
 
 
 @pytest.fixture(scope="session", autouse=True)
