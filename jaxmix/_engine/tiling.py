@@ -69,6 +69,13 @@ def planned_memory() -> int:
     return cluster.memory or current_device().memory or UNKNOWN_MEMORY
 
 
+def _card_budget() -> int:
+    """Bytes for one tile."""
+    # Compiled programs need room for copies and temporaries, so plan for a sixteenth. Past a few
+    # million entries a step fills the device, and more lanes only slow a small batch.
+    return min(planned_memory() // 16, 1 << 28)
+
+
 def _power_of_two_within(value: float, low: int, high: int) -> int:
     return max(low, min(high, 1 << max(0, int(value).bit_length() - 1)))
 
@@ -107,9 +114,7 @@ def choose_tiling(work: Workload, few_fits: bool = False, n_fits: int | None = N
         return Tiling(
             lanes, _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, queued), chunk, 1
         )
-    # Compiled programs need room for copies and temporaries, so plan for a sixteenth. Past a few
-    # million entries a step fills the device, and more lanes only slow a small batch.
-    budget = min(planned_memory() // 16, 1 << 28)
+    budget = _card_budget()
     chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
     lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, 4096)
     if n_fits is not None:
@@ -122,7 +127,7 @@ def choose_tiling(work: Workload, few_fits: bool = False, n_fits: int | None = N
 
 def narrowed(tiling: Tiling, floats: float) -> Tiling:
     """The same blocks, with only as many lanes as suit work that needs `floats` in each."""
-    budget = min(planned_memory() // 16, 1 << 28) if tiling.accelerator else 4 * CPU_CACHE_BYTES
+    budget = _card_budget() if tiling.accelerator else 4 * CPU_CACHE_BYTES
     return replace(tiling, lanes=_power_of_two_within(budget / (8 * floats), 1, tiling.lanes))
 
 

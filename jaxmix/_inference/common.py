@@ -60,6 +60,15 @@ def normal_interval(estimate: Params, errors: Params, level: float) -> Interval:
     )
 
 
+def simulated_p_value(observed: np.ndarray | float, replicates: np.ndarray) -> np.ndarray:
+    """Replicates lie on the first axis. The data count as one of them, so it is never zero."""
+    return (1 + (replicates >= observed).sum(0)) / (1 + len(replicates))
+
+
+def p_value_error(p_value: float, n_replicates: int) -> float:
+    return float(np.sqrt(p_value * (1 - p_value) / n_replicates))
+
+
 def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFrame":
     """A row for each distinct parameter."""
     layout, components = model_of(fit).layout, range(fit.n_components)

@@ -16,6 +16,7 @@ from ..._result.describe import component_names
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._validation import seed_value, whole
+from ..common import simulated_p_value
 from ..resampling.resamples import whole_frequencies
 
 if TYPE_CHECKING:
@@ -158,19 +159,16 @@ def hawkins_test(
     ]
     null_by_group, null_pooled = map(np.concatenate, zip(*nulls, strict=True))
 
-    def p_value(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return (1 + (null >= observed).sum(0)) / (1 + replicates)
-
     return HawkinsTest(
         groups=names,
         sizes=sizes,
         statistics=by_group,
-        p_values=p_value(null_by_group, by_group),
+        p_values=simulated_p_value(by_group, null_by_group),
         spread=np.sqrt(3 / sizes) * np.bincount(codes[order], 1 - 2 * tails),
         statistic=float(by_group.sum()),
-        p_value=float(p_value(null_by_group.sum(1), by_group.sum())),
+        p_value=float(simulated_p_value(by_group.sum(), null_by_group.sum(1))),
         pooled_statistic=float(pooled),
-        pooled_p_value=float(p_value(null_pooled, pooled)),
+        pooled_p_value=float(simulated_p_value(pooled, null_pooled)),
         tail_areas=tails[np.argsort(order)],
         on_clusters=isinstance(X, Fit) and groups is None and not X.all_classified,
     )

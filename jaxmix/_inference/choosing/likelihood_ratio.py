@@ -22,7 +22,7 @@ from ..._search.batch import Pool
 from ..._search.fixed_starts import search
 from ..._search.run import n_starts
 from ..._validation import whole
-from ..common import setup_near
+from ..common import p_value_error, setup_near, simulated_p_value
 from ..resampling.bootstrap import NOTABLE_FAILURES
 from ..resampling.replicates import over_resamples
 from ..resampling.resamples import resampler
@@ -43,12 +43,12 @@ class LikelihoodRatioTest(Displayable):
 
     @property
     def p_value(self) -> float:
-        return float((1 + (self.replicates >= self.statistic).sum()) / (1 + len(self.replicates)))
+        return float(simulated_p_value(self.statistic, self.replicates))
 
     @property
     def p_value_se(self) -> float:
         """The Monte Carlo error of the p-value."""
-        return float(np.sqrt(self.p_value * (1 - self.p_value) / len(self.replicates)))
+        return p_value_error(self.p_value, len(self.replicates))
 
     def _row(self) -> dict[str, float]:
         figures = {name: getattr(self, name) for name in ("statistic", "p_value", "p_value_se")}

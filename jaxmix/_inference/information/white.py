@@ -20,7 +20,7 @@ from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
-from ..common import setup_near
+from ..common import p_value_error, setup_near, simulated_p_value
 from ..resampling.bootstrap import NOTABLE_FAILURES
 from ..resampling.jackknife import failure_note
 from ..resampling.replicates import Measure, Replicates, refit_resamples
@@ -56,10 +56,6 @@ class ComponentTest(NamedTuple):
     covariance: float | None  # None unless the model constrains it
     covariance_p_value: float | None
     departure: str  # a key of ADVICE, or "" if the component is not to blame
-
-
-def _tail_area(observed: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    return (1 + (replicates >= observed).sum(0)) / (1 + len(replicates))
 
 
 def _scores(values: np.ndarray) -> np.ndarray:
@@ -102,13 +98,15 @@ class InformationTest(Displayable):
         }
         self._totals = np.sum(list(self._parts.values()), 0)
         self.statistic, self.replicates = float(self._totals[0].sum()), self._totals[1:].sum(1)
-        self.p_value = float(_tail_area(np.array(self.statistic), self.replicates))
-        self.p_value_se = float(np.sqrt(self.p_value * (1 - self.p_value) / len(self.replicates)))
+        self.p_value = float(simulated_p_value(self.statistic, self.replicates))
+        self.p_value_se = p_value_error(self.p_value, len(self.replicates))
 
     def _departure(self, i: int) -> str:
         shapes, scores = self._shapes, {k: _scores(v)[0, i] for k, v in self._parts.items()}
         # A far row inflates the third cumulants too, so skewness must be shown by many rows.
-        lopsided = _tail_area(shapes.lopsidedness[0, i], shapes.lopsidedness[1:, i]) <= LOPSIDED
+        lopsided = (
+            simulated_p_value(shapes.lopsidedness[0, i], shapes.lopsidedness[1:, i]) <= LOPSIDED
+        )
         if max(scores, key=scores.__getitem__) == "covariance":
             return "covariance"
         if lopsided:
@@ -120,13 +118,13 @@ class InformationTest(Displayable):
     def components(self) -> tuple[ComponentTest, ...]:
         """If the test rejects at 5%, the worst is blamed, and any that would reject on its own."""
         scores = np.max([_scores(part) for part in self._parts.values()], 0)
-        blamed = _tail_area(scores[0], scores[1:].max(1, keepdims=True)) <= SIGNIFICANT
+        blamed = simulated_p_value(scores[0], scores[1:].max(1, keepdims=True)) <= SIGNIFICANT
         blamed[scores[0].argmax()] = True
         tests = []
         for i in range(len(self._names)):
             figures: list[float | None] = [None] * 8
             for k, values in enumerate((self._totals, *self._parts.values())):
-                area = _tail_area(values[0, i], values[1:, i])
+                area = simulated_p_value(values[0, i], values[1:, i])
                 figures[2 * k : 2 * k + 2] = float(values[0, i]), float(area)
             departs = blamed[i] and self.p_value <= SIGNIFICANT
             tests.append(ComponentTest._make([*figures, self._departure(i) if departs else ""]))
