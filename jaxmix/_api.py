@@ -10,6 +10,7 @@ from ._inference.allocation.rates import (
     apparent_error,
     true_allocation_rates,
 )
+from ._inference.choosing.goodness import goodness_of_fit
 from ._inference.choosing.hawkins import hawkins_test
 from ._inference.choosing.likelihood_ratio import likelihood_ratio_test
 from ._inference.choosing.selection import select
@@ -42,6 +43,7 @@ __all__ = [
     "fit_many",
     "fit_three_way",
     "fit_treatments",
+    "goodness_of_fit",
     "hawkins_test",
     "ideal_error",
     "information",

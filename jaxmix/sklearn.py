@@ -222,7 +222,7 @@ class GaussianMixture(_mixture.GaussianMixture):
     def _sample(self, X: TableLike, sample_weight: ArrayLike | None) -> Sample:
         rows = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
         self._check_given_start(rows)
-        sample = annotated(read_sample(rows), self.n_components, None, sample_weight)
+        sample = annotated(read_sample(rows)[0], self.n_components, None, sample_weight)
         if not hasattr(self, "feature_names_in_"):
             return sample
         layout = replace(sample.layout, columns=tuple(self.feature_names_in_), named=True)

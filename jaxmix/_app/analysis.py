@@ -7,6 +7,7 @@ import numpy as np
 from .._display import Section
 from .._files import Content
 from .._inference.allocation.rates import Agreement, allocation_rates, figures_of
+from .._inference.choosing.goodness import GOODNESS_TITLE, GoodnessOfFit
 from .._inference.choosing.hawkins import HawkinsTest
 from .._inference.choosing.selection import Selection
 from .._inference.common import Interval, errors_section, normal_interval
@@ -46,12 +47,14 @@ class Analysis:
     truth: Agreement | None = None
     hawkins: HawkinsTest | None = None
     hawkins_note: str | None = None
+    goodness: GoodnessOfFit | None = None
+    goodness_note: str | None = None
     failures: list[str] = field(default_factory=list)
 
     @property
     def warnings(self) -> list[str]:
         of_the_fit = map(self.data.by_line, self.fit.warnings)
-        results = filter(None, (self.recommended or self.boot, self.test))
+        results = filter(None, (self.recommended or self.boot, self.test, self.goodness))
         resampling = [message for result in results for message in result.warnings]
         return [*self.data.warnings, *of_the_fit, *resampling, *self.failures]
 
@@ -79,6 +82,11 @@ class Analysis:
         if self.test:
             return self.test._sections()
         return [Section(TEST_TITLE, notes=[self.test_note])] if self.test_note else []
+
+    def goodness_sections(self) -> list[Section]:
+        if self.goodness:
+            return self.goodness._sections()
+        return [Section(GOODNESS_TITLE, notes=[self.goodness_note])] if self.goodness_note else []
 
     def errors_section(self) -> Section:
         notes = (*self.error_notes, *([self.boot._note()] if self.boot else []))
@@ -123,6 +131,7 @@ class Analysis:
             describe.maxima(fit),
             self.errors_section(),
             self.rates_section(),
+            *self.goodness_sections(),
             *self.test_sections(),
             *self.hawkins_sections(),
         ]
@@ -150,6 +159,12 @@ class Analysis:
             "proportions",
             "means",
             "covariances",
+            "df",
+            "noise_proportion",
+            "levels",
+            "probabilities",
+            "n_missing",
+            "n_incomplete",
         ]
         names += ["sizes", "classes"] + ["environments", "elements", "labels"] * bool(
             fit.environments
@@ -178,6 +193,19 @@ class Analysis:
             figures = ("statistic", "df", "p_value", "n_replicates", "n_failed", "reading")
             record["information_test"] = {name: getattr(self.test, name) for name in figures}
             record["information_test"]["components"] = list(map(_named, self.test.components))
+        if self.goodness:
+            names = [
+                "statistic",
+                "df",
+                "p_value",
+                "pearson",
+                "pearson_p_value",
+                "n_replicates",
+                "n_failed",
+                "reading",
+            ]
+            record["goodness_of_fit"] = {name: getattr(self.goodness, name) for name in names}
+            record["goodness_of_fit"]["pairs"] = self.goodness.pairs.to_dict("records")
         if self.truth:
             record["allocation"] |= {
                 "true": self.truth.rates,

@@ -1,7 +1,8 @@
 """Write tables in which a user's text stays text."""
 
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TextIO
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import PathLike, replacing
+from .reading.categories import gaps_in
 from .reading.columns import Measurements
 from .reading.numbers import is_number
 
@@ -75,36 +77,75 @@ def write_table(
             write_delimited(stream, rows, delimiter, decimal)
 
 
+def _typed_rows(data: Measurements, numeric: bool) -> Iterator[tuple[int | None, list[object]]]:
+    """Each input row as it was typed, after its place among those kept. A sheet gets numbers."""
+    table, places = data.table, iter(range(len(data.table)))
+    plain = (name for name in data.values if numeric and name not in data.units)
+    measured = {
+        table.names.index(name): data.values[name]
+        for name in plain
+        if data.values[name].dtype != object
+    }
+    for kept, *cells in zip(data.kept, *table.columns, strict=True):
+        place = next(places) if kept else None
+        for j, values in measured.items() if kept else ():
+            cells[j] = cells[j] if np.isnan(values[place]) else float(values[place])
+        yield place, cells
+
+
 def allocation_rows(
-    data: Measurements, posterior: np.ndarray, numeric: bool = False
+    data: Measurements, posterior: np.ndarray, noise: bool, numeric: bool = False
 ) -> Iterator[list[object]]:
     """The header, then every input row with its cluster. A dropped row's additions are blank."""
-    table, g = data.table, posterior.shape[1]
-    added = ["cluster", *(f"posterior_{i}" for i in range(g)), "uncertainty"]
-    while set(added) & set(table.names):
+    clusters = [*range(posterior.shape[1] - noise), *[-1] * noise]
+    added = ["cluster", *(f"posterior_{'noise' if i < 0 else i}" for i in clusters), "uncertainty"]
+    while set(added) & set(data.table.names):
         added = [f"jaxmix_{name}" for name in added]
-    yield [*table.names, *added]
-    plain = (name for name in data.values if numeric and name not in data.units)
-    measured = {table.names.index(name): data.values[name] for name in plain}
-    position = 0
-    for kept, *cells in zip(data.kept, *table.columns, strict=True):
-        if not kept:
+    yield [*data.table.names, *added]
+    for place, cells in _typed_rows(data, numeric):
+        if place is None:
             yield cells + [None] * len(added)
             continue
-        for j, values in measured.items():
-            cells[j] = float(values[position])
-        shares = posterior[position].tolist()
-        top, position = max(shares), position + 1
+        shares = posterior[place].tolist()
+        top = max(shares)
         yield [
             *cells,
-            shares.index(top),
+            clusters[shares.index(top)],
             *(round(share, 10) for share in shares),
             round(1 - top, 10),
         ]
 
 
-def write_allocation(path: PathLike, data: Measurements, posterior: np.ndarray) -> None:
+def imputed_rows(
+    data: Measurements, filled: Sequence[np.ndarray], numeric: bool
+) -> Iterator[list[object]]:
+    """The header, then every input row. `filled` has the columns that were used, without gaps."""
+    yield list(data.table.names)
+    pairs = zip(data.values.items(), filled, strict=True)
+    columns = {
+        data.table.names.index(name): (gaps_in(read), own.tolist()) for (name, read), own in pairs
+    }
+    for place, cells in _typed_rows(data, numeric):
+        for j, (gaps, values) in columns.items():
+            if place is not None and gaps[place]:
+                cells[j] = values[place]
+        yield cells
+
+
+def _write_like_input(
+    path: PathLike, data: Measurements, rows: Callable[[bool], Iterable[Sequence[object]]]
+) -> None:
     table = data.table
     texts = [table.names, *(column for column in table.columns if isinstance(column, list))]
-    rows = allocation_rows(data, posterior, numeric=Path(path).suffix.lower() == ".xlsx")
-    write_table(path, rows, table.decimal, mark=not all("".join(text).isascii() for text in texts))
+    mark = not all("".join(text).isascii() for text in texts)
+    write_table(path, rows(Path(path).suffix.lower() == ".xlsx"), table.decimal, mark)
+
+
+def write_allocation(
+    path: PathLike, data: Measurements, posterior: np.ndarray, noise: bool
+) -> None:
+    _write_like_input(path, data, partial(allocation_rows, data, posterior, noise))
+
+
+def write_imputed(path: PathLike, data: Measurements, filled: Sequence[np.ndarray]) -> None:
+    _write_like_input(path, data, partial(imputed_rows, data, filled))

@@ -49,6 +49,18 @@ def component_range(text: str) -> list[int]:
     return sizes
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_sizes(add: Callable[..., argparse.Action]) -> None:
+    add("--exposure", metavar="COLUMN", help="of Poisson counts; or COUNTS=COLUMN,...")
+    add("--trials", metavar="N", help="of binomial counts: a number or a column; or COUNTS=N,...")
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", help="CSV, TSV, whitespace table, xlsx, Parquet or npy; - for standard input"
@@ -57,6 +69,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--columns", metavar="A,B", help="the columns to use (default: every measurement)")
     add("--exclude", metavar="A,B", help="columns to leave out")
     add("--drop-missing", action="store_true", help="leave out rows with missing cells")
+    add(
+        "--missing",
+        choices=["fit", "refuse"],
+        help="use the cells that a row has (default), or stop at a gap",
+    )
     add(
         "--na-values",
         type=_list_of(str),
@@ -78,8 +95,24 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
     add(
         "--family",
         metavar="NAME",
-        help="of the components: normal (default), or poisson for counts",
+        help="normal (default), t, poisson, binomial, exponential, multinomial or categorical; "
+        "or COLUMN=NAME,... for a mixed table",
     )
+    add(
+        "--df",
+        type=_number_or_text,
+        metavar="N",
+        help="of t components: a number, or each (default: one estimate)",
+    )
+    add(
+        "--noise",
+        type=float,
+        nargs="?",
+        const=True,
+        metavar="VOLUME",
+        help="add a uniform component for stray rows",
+    )
+    _add_sizes(add)
     add("--proportions", choices=["free", "equal"], help="default: free")
     add(
         "--method",
@@ -157,9 +190,19 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="test each cluster's skewness and tails, by the information matrices",
     )
+    add(
+        "--goodness-of-fit",
+        action="store_true",
+        help="for counts and categories: G-squared, and residuals for pairs of columns",
+    )
     add = _add_output(parser)
     add("--report", metavar="FILE.html", help="write one page with pictures")
     add("--save", metavar="FILE.json", help="save the model, for predict")
+    _add_impute(add)
+
+
+def _add_impute(add: Callable[..., argparse.Action]) -> None:
+    add("--impute", metavar="FILE", help="write the table with its missing cells filled")
 
 
 def _add_output(
@@ -217,7 +260,8 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help="columns of each row's priors; for two clusters, the first's is enough",
     )
-    _add_output(parser)
+    _add_sizes(parser.add_argument)
+    _add_impute(_add_output(parser))
 
 
 def _add_study(parser: argparse.ArgumentParser) -> None:

@@ -56,10 +56,10 @@ def _uncertain_rows(analysis: Analysis) -> Section:
         rows = np.flatnonzero(data.kept)[worst]
         headers = [data.table.place, *names]
         cells = [[data.table.lines[i], *(column[i] for column in columns)] for i in rows]
-    table = []
+    table, origins = [], [*range(fit.n_components), "noise"]
     for row, i in zip(cells, worst, strict=True):
         first, second = np.argsort(-fit.posterior[i], kind="stable")[:2]
-        table.append([*row, first, f"{fit.posterior[i, first]:.3f}", second])
+        table.append([*row, origins[first], f"{fit.posterior[i, first]:.3f}", origins[second]])
     note = (
         f"{(doubt > 0.2).sum():,} of {len(doubt):,} have less than an 80% chance of "
         "being in their cluster."
@@ -93,23 +93,23 @@ def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
 
 def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     fit, selection, intervals = analysis.fit, analysis.selection, analysis.intervals
-    picture = plots.profiles(fit) if fit.environments else plots.clusters(fit)
-    parts = [
-        _part(
-            "Clusters",
-            "",
-            _picture(picture, "The clusters"),
-            describe.clusters(fit),
-            describe.overview(fit),
-        )
-    ]
+    model, pictures = model_of(fit), []
+    if not fit.environments and len(fit.levels) < len(fit.columns):
+        pictures.append(_picture(plots.clusters(fit), "The clusters"))
+    lead = ""
+    if fit.environments or len(model.correlated) < len(fit.columns):
+        method, best = next(iter(intervals.items()), ("", None))
+        pictures.append(_picture(plots.profiles(fit, best), "The profile of each cluster"))
+        bars_are = f"The profiles' bars are {100 * analysis.level:.4g}% {method.replace('_', ' ')} intervals."
+        lead = bars_are if best and not fit.environments else ""
+    parts = [_part("Clusters", lead, *pictures, describe.clusters(fit), describe.overview(fit))]
     lead = "Report these: in small samples they cover the truth best." * bool(analysis.recommended)
     parts += [_part(section.title, lead, section) for section in analysis.interval_sections()]
     if selection:
         grid, *others = selection._sections()
         curves = _picture(plots.criteria(selection), "The criterion for each model")
         parts.append(_part("Choice of model", f"{grid.title}.", curves, grid, *others))
-    if fit.n_components > 1:
+    if model.options.n_origins > 1:
         parts.append(_uncertainty(analysis))
         lead = "The share of each cluster's true members that the fit allocates to it."
         parts.append(_part("Allocation rates", lead, analysis.rates_section()))
@@ -133,6 +133,13 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     )
     hits = [_picture(plots.maxima(fit), "The maxima found")] if len(fit.maxima) > 1 else []
     parts.append(_part("Maxima found", lead, *hits, describe.maxima(fit)))
+    for k, section in enumerate(analysis.goodness_sections()):
+        counts = (
+            []
+            if k or model.family.continuous.all()
+            else [_picture(plots.counts(fit), "Observed against fitted counts")]
+        )
+        parts.append(_part(section.title, "", *counts, section))
     lead = "If the model is right, the Hessian and the outer product agree. Do they?"
     parts += [_part(section.title, lead, section) for section in analysis.test_sections()]
     lead = "Are the clusters normal, with one covariance? A positive spread marks a wider cluster."
@@ -151,7 +158,11 @@ def report_page(analysis: Analysis, source: str, argv: list[str]) -> str:
     lead = (
         f"An estimated {rate:.1%} of the {fit.n_rows:,} {things} are in the right cluster, {basis}."
     )
-    lead = lead if fit.n_components > 1 else f"One distribution describes all the {things}."
+    lead = (
+        lead
+        if model_of(fit).options.n_origins > 1
+        else f"One distribution describes all the {things}."
+    )
     cautions = Section("", notes=analysis.warnings).html()
     page = "\n".join(
         [

@@ -23,7 +23,7 @@ class Features(NamedTuple, Generic[Tensor]):
         return matmul(shares, jnp.asarray(self.by_row))
 
 
-class ExponentialFamily(Family[Components, Array, Features, Array, None]):
+class ExponentialFamily(Family[Components, Array, Features, Array, Array | None]):
     """Its statistics are the (g, k) weighted sums of the features."""
 
     # Such components overlap heavily, so EM crawls, and a small gain can be far from the top.
@@ -58,5 +58,4 @@ class ExponentialFamily(Family[Components, Array, Features, Array, None]):
 
     @property
     def cost(self) -> Cost:
-        d = self.e * self.p
-        return Cost(len(self.features(np.zeros((d, 1)))), 2, d)
+        return Cost(len(self.features(np.ones((self.d, 1)))), 2, self.width)

@@ -7,20 +7,22 @@ methods must be written, and `ExponentialFamily` supplies half of them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Annotated, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import Tensor, Tree, added
+from .._arrays import PyTree, Tensor, Tree, added
 from .._errors import InputError
+from .._records.grain import Grain
 from .._records.measures import Measures, Scaling
 from .._records.mixture import Cloud, Components, Data, Mixture, Params
 from .._records.options import DEFAULT_TOL, Options
-from .._records.sample import Layout
+from .._records.sample import Gaps, Layout, Sample
 from .guard import Guard
+from .matrices import in_form
 
 Factored = TypeVar("Factored")
 View = TypeVar("View")
@@ -28,12 +30,23 @@ Statistics = TypeVar("Statistics")
 Constants = TypeVar("Constants")
 # (flat point, data, whether proportions are equal) -> (next point, objective, status)
 FusedStep = Callable[[Array, Data, Array], tuple[Array, Array, Array]]
+Moments = tuple[np.ndarray, np.ndarray]
+COMPLETE, INCOMPLETE = Gaps(), Gaps(1)
+# The scales on which a parameter's interval may be symmetric.
+PLAIN, LOG, LOGIT, RECIPROCAL = range(4)
 
 
-class Noise(Protocol):
+class Dice(Protocol):
     """Random numbers for n rows, from NumPy on the host and from JAX in compiled code."""
 
+    design: Annotated[Array, "d n"]  # rows with the gaps and the givens that the draws are to have
+
     def normal(self) -> Annotated[Array, "d n"]: ...
+
+    def uniform(self) -> Annotated[Array, "d n"]: ...
+
+    def part(self, places: tuple[int, ...]) -> "Dice":
+        """Independent ones, for some of the values in a row."""
 
     def sample(self, distribution: str, *parameters: Array) -> Array:
         """From a distribution that both libraries have under that name."""
@@ -66,13 +79,29 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
     p: int
     e: int = 1
     design: str | None = None  # for structured data, the kind of `Layout.means`
+    gaps: Gaps = COMPLETE
+    # For names and starts, on the host. Programs neither read it nor depend on it.
+    layout: Layout = field(default=Layout((), False), compare=False, repr=False)
 
     title: ClassVar[str]
+    given: ClassVar[str] = ""  # what its counts are out of: "exposure", "trials" or "total"
+    categorical: ClassVar[bool] = False
+    noisy: ClassVar[bool] = False  # whether the last component is noise
+    robust: ClassVar[bool] = False  # whether it expects stray rows
+    monotone: ClassVar[bool] = True  # whether a step can never lose
+    whole_clouds: ClassVar[bool] = False  # whether its cloud tells all about a component
     unbounded: ClassVar[bool] = False  # whether the likelihood is, without a floor
     discrete: ClassVar[bool] = False
     tol: ClassVar[float] = DEFAULT_TOL  # what stands for the default
 
     # The models of the family.
+
+    @classmethod
+    def of(cls, options: Options, layout: Layout) -> Self:
+        design, gaps = layout.means if layout.structured else None, (*layout.gaps, COMPLETE)[0]
+        family = cls(options.covariance, layout.p, layout.e, design, layout=layout)
+        # Independent columns need only know that there are gaps.
+        return replace(family, gaps=min(gaps, INCOMPLETE) if family.diagonal else gaps)
 
     @classmethod
     def codes(cls, p: int) -> list[str]:
@@ -118,29 +147,79 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
         """The model's place among those siblings."""
         return 0
 
+    def incomplete(self) -> Self:
+        """The same model for rows on the host, which may lack any of their cells."""
+        return replace(self, gaps=INCOMPLETE)
+
+    @property
+    def clusters(self) -> "Family":
+        """The family without its noise."""
+        return self
+
     # Input and units.
+
+    @property
+    def d(self) -> int:
+        """The values in a row."""
+        return self.e * self.p
+
+    @property
+    def width(self) -> int:
+        """The coordinates of a point, and of a component's mean."""
+        return self.e * self.p
+
+    @property
+    def continuous(self) -> Annotated[np.ndarray, "p"]:
+        return np.full(self.p, not self.discrete)
+
+    def n_outcomes(self, sample: Sample) -> float:
+        """How many different rows there could be."""
+        return np.inf
+
+    def points(self, values: Annotated[Tensor, "d n"]) -> Annotated[Tensor, "width n"]:
+        """Rows in the space of the means, where the search sees them. Gaps stay NaN."""
+        return values
 
     def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
         """Refuse finite values that no component could give."""
         return
 
+    def check_columns(self, sample: Sample) -> None:
+        """Refuse columns that are of no use, whatever stands beside them."""
+        return
+
     def check_sample(self, measures: Measures, options: Options) -> None:
         """Refuse data or options that no fit could serve."""
-        if self.design or options.prior:
+        if self.design or (options.prior and not self.unbounded):
             what = "structured data" if self.design else "a prior"
             raise InputError(f"{self.title} components cannot take {what}. Use family='normal'.")
-        g = options.n_components
-        if (distinct := measures.sample.count_distinct(g)) < g:
+        sample, g = measures.sample, options.n_components
+        self.check_columns(sample)
+        size, cells = (
+            self.size(g) + (g - 1) * (options.proportions == "free"),
+            self.n_outcomes(sample),
+        )
+        if size >= cells and sample.labels is None:
+            raise InputError(
+                f"The model is not identified: with {g} components it has {size} parameters, and "
+                f"the table has only {cells - 1:.0f} free cells. Use fewer components, or more columns."
+            )
+        if (distinct := sample.count_distinct(g)) < g:
             raise InputError(
                 f"The data have only {distinct} distinct rows, for {g} components. Use fewer."
             )
 
     @abstractmethod
     def checked(self, params: Params, what: str) -> Components:
-        """Valid components from a caller's arrays, whose means have been found to be (g, d)."""
+        """Valid components from a caller's arrays, whose means have been found to be (g, e p)."""
 
     def units(self, measures: Measures, options: Options) -> Scaling:
-        return Scaling(np.zeros(self.e * self.p), np.ones(self.p))
+        return Scaling(np.zeros(self.d), np.ones(self.d // self.e))
+
+    def grain(self, measures: Measures, scaling: Scaling) -> Grain:
+        """That of the points, in working units."""
+        grain, scale = measures.grain(self.diagonal), scaling.scale
+        return grain._replace(step=grain.step / scale, floor=grain.floor / scale**2)
 
     def rescaled(self, components: Components, scaling: Scaling, back: bool) -> Components:
         """In working units; or `back` in the user's."""
@@ -166,17 +245,49 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
     def log_joint(self, factors: Factored, logs: Tensor, view: View) -> Annotated[Tensor, "g n"]:
         """The log densities, plus `logs`, (g,)."""
 
+    def prepared(self, factors: Factored, constants: Constants) -> PyTree:
+        """What `weighed` and `completed` are given in their place, worked out once a step."""
+        return factors
+
+    def weighed(self, factors: Factored, logs: Array, view: View) -> tuple[Array, View]:
+        """`log_joint`; and the view, with what each component makes of anything unobserved."""
+        return self.log_joint(factors, logs, view), view
+
+    def background(self, constants: Constants, values: np.ndarray) -> np.ndarray | None:
+        """The log density of any noise at each of (d, n) rows, on the host."""
+        return None
+
     def expansion(self, centre: Components, values: Array) -> Expansion | None:
         """If the family has one. Its first feature is 1. Derivatives are far cheaper through it."""
         return None
 
     @abstractmethod
-    def draw(self, noise: Noise, source: Components, origins: Array) -> Annotated[Array, "d n"]:
+    def draw(self, dice: Dice, source: Components, origins: Array) -> Annotated[Array, "d n"]:
         """A row from each of the components `origins`, (n,)."""
 
     def source(self, components: Components) -> Components:
         """The components in the form that `draw` needs."""
         return components
+
+    # Imputation, on the host.
+
+    @abstractmethod
+    def expected_points(self, components: Components, values: np.ndarray) -> Moments:
+        """Under each component, the means and variances of what rows lack, given the rest."""
+
+    def marginal_points(self, components: Components, values: np.ndarray) -> Moments:
+        """The same given nothing but the rows' sizes."""
+        return self.expected_points(
+            components, np.where(np.arange(self.d)[:, None] < self.p, np.nan, values)
+        )
+
+    def cells_from(self, moments: Moments, values: np.ndarray) -> Moments:
+        """The best guess at each cell, (p, n), and its SD, from its point's (width, n) moments."""
+        return moments[0], np.sqrt(moments[1])
+
+    def draw_missing(self, dice: Dice, components: Components, origins: np.ndarray) -> np.ndarray:
+        """(d, n) rows in which whatever `dice.design` lacks is drawn given the rest."""
+        return np.asarray(self.draw(dice, self.source(components), cast(Array, origins)))
 
     # The M-step.
 
@@ -186,6 +297,14 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
     def merged(self, first: Statistics, second: Statistics) -> Statistics:
         """The statistics of two sets of rows together."""
         return added(first, second)
+
+    def completed(self, statistics: Statistics, factors: Factored) -> Statistics:
+        """Those that a step has summed over rows, in the form that `maximise` takes."""
+        return statistics
+
+    def evened(self, components: Components) -> Components:
+        """With every parameter of a moderate size, for acceleration. It is its own inverse."""
+        return components
 
     @abstractmethod
     def counts(self, statistics: Statistics) -> Annotated[Array, "g"]: ...
@@ -225,9 +344,9 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         """The name of each, and its unit when column j has the unit scale[j]."""
 
-    def positive(self, components: Components) -> Components:
-        """Marks the parameters that must be above zero, whose intervals go by logarithms."""
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), components)
+    def scales(self, components: Components) -> Components:
+        """For each parameter, PLAIN, LOG, LOGIT or RECIPROCAL."""
+        return jax.tree.map(lambda leaf: np.full(leaf.shape, PLAIN), components)
 
     # Starts and results, on the host. These take stacks of fits too.
 
@@ -242,15 +361,33 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
     def cloud(self, mixture: Mixture) -> Cloud:
         return Cloud(mixture.proportions, mixture.means, self.spreads(mixture.components))
 
+    def opening(self, proportions: np.ndarray) -> np.ndarray:
+        """All the proportions of a start, from those of its clusters."""
+        return proportions / proportions.sum(-1, keepdims=True)
+
     def start(self, cloud: Cloud) -> Mixture:
-        return Mixture(cloud.proportions, self.from_cloud(cloud))
+        shares = self.opening(cloud.proportions) if self.noisy else cloud.proportions
+        return Mixture(shares, self.from_cloud(cloud))
 
     def shaped(self, means: Tensor) -> Tensor:
+        """With an entry for each column."""
         return means.reshape(*means.shape[:-1], self.e, self.p) if self.design else means
 
-    def shown(self, mixture: Mixture) -> Params:
-        """As users see them. It is linear, and so serves for errors and intervals too."""
+    def compact(self, mixture: Mixture) -> Params:
+        """The parameters by name. It only selects, and so serves for errors and intervals too."""
         return Params(mixture.proportions, self.shaped(mixture.means), None)
+
+    def shown(self, mixture: Mixture) -> Params:
+        """As users see them, with every matrix whole."""
+        params = self.compact(mixture)
+        return (
+            params if params[2] is None else params._replace(covariances=in_form(params[2], False))
+        )
+
+    def example(self, n: int) -> Annotated[np.ndarray, "d n"]:
+        """The design of new rows: complete, and with typical givens."""
+        row = [0.0] * (self.e * self.p) + [given.typical for given in self.layout.givens]
+        return np.broadcast_to(np.array(row)[:, None], (self.d, n))
 
     @property
     @abstractmethod

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Generic, NamedTuple
+from typing import Annotated, Generic, NamedTuple, cast
 
 import jax
 import numpy as np
 
+from .._arrays import PyTree, Tree
 from .._records.grain import Grain
 from .._records.measures import Measures
 from .._records.mixture import Components, Mixture
@@ -29,22 +30,30 @@ class Candidates(NamedTuple):
     grain: Grain  # of each fit's data set
 
 
+Constraints = tuple[Annotated[np.ndarray, "r q"], Annotated[np.ndarray, "q"]]
+
+
 @dataclass(frozen=True, eq=False)
 class Pins(Generic[Components]):
     """The parameters of one fit that rest on a bound, which standard errors treat as fixed."""
 
     marked: Components
-    note: str  # a warning, which says where
+    notes: tuple[str, ...]  # warnings, which say where
 
     @property
-    def components(self) -> np.ndarray:
-        leaves = jax.tree.leaves(self.marked)
-        return np.flatnonzero(np.any([leaf.reshape(len(leaf), -1).any(1) for leaf in leaves], 0))
+    def floored(self) -> list[int]:
+        """The components whose spread rests on the floor."""
+        return []
 
-    def constraints(self, slopes: Components) -> tuple[Annotated[np.ndarray, "r q"], np.ndarray]:
+    def marks(self, blank: Components) -> Components:
+        """`marked`, among components that are all False."""
+        return self.marked
+
+    def constraints(self, slopes: Mixture) -> Constraints:
         """Combinations of the coordinates that must not change; and the units they are in."""
-        parts = jax.tree.leaves(jax.tree.map(lambda mark, slope: slope[mark], self.marked, slopes))
-        rows = np.concatenate(parts)
+        marked = jax.tree.map(lambda mark, slope: slope[mark], self.marked, slopes.components)
+        rows = np.concatenate(jax.tree.leaves(marked))
+        rows = rows[rows.any(1)]  # the model may fix some itself
         return rows / np.abs(rows).max(1, keepdims=True), np.ones(rows.shape[1])
 
     def unseen_scores(self, slopes: Components) -> Annotated[np.ndarray, "q q"] | float:
@@ -53,6 +62,47 @@ class Pins(Generic[Components]):
 
     def narrowed(self, source: Components) -> Components:
         """A `Family.source` that draws with only the spread that the rows have."""
+        return source
+
+
+class PartPins(NamedTuple):
+    """Pins on a part of the components, with the way to that part and back."""
+
+    pins: Pins
+    taken: Callable[[PyTree], PyTree] = lambda whole: whole
+    restored: Callable[[PyTree, PyTree], PyTree] = lambda _, part: part
+
+
+@dataclass(frozen=True, eq=False)
+class JointPins(Pins[list[PartPins]]):
+    @classmethod
+    def of(cls, parts: list[PartPins]) -> Pins | None:
+        notes = tuple(note for part in parts for note in part.pins.notes)
+        return cls(parts, notes) if parts else None
+
+    @property
+    def floored(self) -> list[int]:
+        return sorted({i for part in self.marked for i in part.pins.floored})
+
+    def marks(self, blank: Tree) -> Tree:
+        for pins, taken, restored in self.marked:
+            blank = cast(Tree, restored(blank, pins.marks(taken(blank))))
+        return blank
+
+    def constraints(self, slopes: Mixture) -> Constraints:
+        each = [
+            pins.constraints(Mixture(slopes.proportions, taken(slopes.components)))
+            for pins, taken, _ in self.marked
+        ]
+        # The parts have coordinates of their own, and leave the others' units at 1.
+        return np.concatenate([rows for rows, _ in each]), np.prod([size for _, size in each], 0)
+
+    def unseen_scores(self, slopes: PyTree) -> np.ndarray | float:
+        return sum(pins.unseen_scores(taken(slopes)) for pins, taken, _ in self.marked)
+
+    def narrowed(self, source: Tree) -> Tree:
+        for pins, taken, restored in self.marked:
+            source = cast(Tree, restored(source, pins.narrowed(taken(source))))
         return source
 
 
@@ -94,4 +144,8 @@ class Guard:
 
     def cures(self, measures: Measures, options: Options) -> list[str]:
         """What to try, in this family, when every start fails."""
+        return []
+
+    def cautions(self, measures: Measures) -> list[str]:
+        """What these rows cannot tell about the model."""
         return []

@@ -38,7 +38,8 @@ class Chart:
 
     @property
     def n_proportions(self) -> int:
-        return (self.g - 1) * self.free_proportions
+        """Among equal clusters, the noise still has a proportion of its own."""
+        return self.g - 1 if self.free_proportions else int(self.family.noisy)
 
     @property
     def size(self) -> int:
@@ -54,13 +55,20 @@ class Chart:
                 proportions = jax.nn.softmax(jnp.log(proportions) + jnp.pad(shares, (0, 1)))
             elif self.free_proportions:
                 proportions = proportions + summing_to_zero(shares, 0)
+            elif self.family.noisy and unconstrained:
+                proportions = jax.nn.softmax(
+                    jnp.log(proportions) + jnp.pad(shares, (self.g - 1, 0))
+                )
+            elif self.family.noisy:
+                proportions = proportions + shares * np.r_[np.full(self.g - 1, 1 / (1 - self.g)), 1]
             return Mixture(proportions, components_at(rest))
 
         return mixture_at
 
     def describe(self, layout: Layout, scale: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
         """The coordinates' names, and their units when column j has the unit scale[j]."""
-        named = [(f"proportion[{i}]", 1.0) for i in range(self.n_proportions)]
+        name = "proportion[{}]" if self.free_proportions else "noise_proportion"
+        named = [(name.format(i), 1.0) for i in range(self.n_proportions)]
         names, units = zip(*named, *self.family.coordinates(self.g, layout, scale), strict=True)
         return names, np.array(units)
 
@@ -72,7 +80,8 @@ def _local_density(family: Family, centre: Mixture, values: Array) -> Callable[[
     expansion = family.expansion(centre.components, values)
     if expansion is not None:
         return lambda near: einsum("gk,gkn->gn", expansion.natural(near), expansion.features)
-    view, zeros = family.view(values), jnp.zeros(1, values.dtype)
+    family = family.tuned(careful=True)
+    view, zeros = family.view(values), jnp.zeros_like(centre.proportions)
     return lambda near: family.log_joint(family.factorise(near), zeros, view)
 
 

@@ -16,6 +16,8 @@ from .._arrays import Tensor, namespace
 IMPOSSIBLE = -1e30
 # A few slices fuse and vectorise, where a reduction does not. Many are slower, and slow to compile.
 MOST_SLICES = 10
+STIRLING_FROM = 8
+STIRLING_TERMS = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 # GPUs would otherwise round float32 products to TF32.
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -66,6 +68,36 @@ def log_of_normal(x: Array) -> Array:
 
 
 log_of_normal.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log_of(x: Tensor) -> Tensor:
+    return np.log(x) if isinstance(x, np.ndarray) else log_of_normal(x)
+
+
+def log_one_plus(x: Tensor) -> Tensor:
+    """The second term puts back what rounding took from a small x."""
+    if isinstance(x, np.ndarray):
+        return np.log1p(x)
+    rounded = lax.optimization_barrier(1 + x)
+    return log_of_normal(rounded) + lax.stop_gradient((x - (rounded - 1)) / rounded)
+
+
+def stirling_remainder(x: Tensor) -> Tensor:
+    """log Gamma(x) less (x - 1/2) log x - x + log(2 pi) / 2, for x of at least STIRLING_FROM."""
+    inverse = 1 / x
+    return inverse * reduce(lambda total, term: total * inverse**2 + term, STIRLING_TERMS, 0 * x)
+
+
+def log_factorial(x: Tensor) -> Tensor:
+    """XLA's own does not vectorise."""
+    if isinstance(x, np.ndarray):
+        from scipy.special import gammaln
+
+        return gammaln(x + 1)
+    z = x + STIRLING_FROM + 1
+    raised = reduce(jnp.multiply, [(x + k) / z for k in range(1, STIRLING_FROM + 1)])
+    rest = stirling_remainder(z) + float(np.log(2 * np.pi) / 2) - log_of_normal(raised)
+    return (x + 0.5) * log_of_normal(z) - z + rest
 
 
 def softmax_over_components(log_joint: Tensor) -> tuple[Tensor, Tensor]:

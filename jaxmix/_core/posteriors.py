@@ -18,12 +18,18 @@ from .step import confined
 Joints = Iterator[tuple[slice, Annotated[np.ndarray, "g rows"]]]
 
 
+def for_rows(family: Family, values: np.ndarray) -> Family:
+    """As the host needs it for these rows."""
+    gaps = not family.design and np.isnan(values.min(initial=0))
+    return (family.incomplete() if gaps else family).tuned(careful=True)
+
+
 def log_densities(family: Family, mixture: Mixture, values: np.ndarray) -> Joints:
-    """Chunks of rows and their log densities. NaN marks an absent cell."""
-    family, zeros = family.tuned(careful=True), np.zeros(len(mixture.proportions))
+    """Chunks of rows and their log densities. NaN marks a missing or absent cell."""
+    family, zeros = for_rows(family, values), np.zeros(len(mixture.proportions))
     factors = family.factorise(mixture.components)
     # In many columns, a chunk that fitted the cache would be too short for a matrix product.
-    width = len(zeros) * values.shape[1]
+    width = len(zeros) * max(values.shape[1], family.width)
     for rows in row_chunks(len(values), max(min(width, 1024), width // 64)):
         with np.errstate(over="ignore", invalid="ignore"):
             view = family.view(np.ascontiguousarray(values[rows].T, float))

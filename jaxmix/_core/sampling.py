@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._arrays import Tree, pick
 from .._records.mixture import Mixture
-from .family import Family, Noise
+from .family import Dice, Family
 from .numerics import draw_categories, log_of_normal, written_out
 
 MOST_ROWS_AT_ONCE, CHUNK = 4096, 512
@@ -35,15 +35,24 @@ def _normal_pairs(first: Array, second: Array) -> Array:
     return jnp.concatenate([radius * series(24), radius * angle * series(25)])
 
 
-class _DeviceNoise:
-    def __init__(self, key: Array, d: int, n: int) -> None:
+class _DeviceDice:
+    def __init__(self, key: Array, d: int, n: int, design: Array) -> None:
         # One call draws everything: each further call would add to the compile time.
         bits = jax.random.bits(key, (1 + (d + 1) // 2, n), jnp.uint64)
         self.high, self.low = (_uniforms(half.astype(jnp.uint32)) for half in (bits >> 32, bits))
-        self.key, self.d = key, d
+        self.key, self.d, self.design = key, d, design
 
     def normal(self) -> Array:
         return _normal_pairs(self.high[1:], self.low[1:])[: self.d]
+
+    def uniform(self) -> Array:
+        """These are the bits of `normal`, so a family may ask for only one of the two."""
+        return jnp.concatenate([self.high[1:], self.low[1:]])[: self.d]
+
+    def part(self, places: tuple[int, ...]) -> "_DeviceDice":
+        self.key = jax.random.fold_in(self.key, 2**31)
+        design = self.design[np.array(places)] if self.design.size else self.design
+        return _DeviceDice(jax.random.fold_in(self.key, 0), len(places), len(self.high[0]), design)
 
     def sample(self, distribution: str, *parameters: Array) -> Array:
         self.key = jax.random.fold_in(self.key, 2**31)
@@ -58,14 +67,22 @@ class _DeviceNoise:
         return values
 
 
-class _HostNoise:
-    def __init__(self, generator: np.random.Generator, d: int, n: int) -> None:
-        self.generator, self.shape = generator, (n, d)
+class _HostDice:
+    def __init__(self, generator: np.random.Generator, design: np.ndarray) -> None:
+        self.generator, self.design = generator, design
 
     def normal(self) -> np.ndarray:
-        return self.generator.standard_normal(self.shape).T
+        return self.generator.standard_normal(self.design.shape[::-1]).T
+
+    def uniform(self) -> np.ndarray:
+        return self.generator.random(self.design.shape)
+
+    def part(self, places: tuple[int, ...]) -> "_HostDice":
+        return _HostDice(self.generator, self.design[list(places)])
 
     def sample(self, distribution: str, *parameters: np.ndarray) -> np.ndarray:
+        if distribution in ("binomial", "multinomial"):
+            parameters = parameters[0].astype(np.int64), parameters[1]
         return getattr(self.generator, distribution)(*parameters).astype(float)
 
     def by_component(
@@ -80,24 +97,36 @@ class _HostNoise:
         return noise
 
 
+def host_dice(generator: np.random.Generator, design: Annotated[np.ndarray, "d n"]) -> Dice:
+    return cast(Dice, _HostDice(generator, design))
+
+
 def draw_rows(
-    family: Family, key: Array, source: Mixture, n: int, fixed: Array | None = None
+    family: Family,
+    key: Array,
+    source: Mixture,
+    n: int,
+    fixed: Array | None = None,
+    design: Array | None = None,
 ) -> tuple[Annotated[Array, "d n"], Annotated[Array, "n"]]:
     """Values and their components, from a mixture whose components are a `Family.source`.
 
-    Rows where `fixed` is not negative come from that component. Many rows are drawn in
-    chunks, which must divide n. No draw depends on the tile size or the device.
+    Rows where `fixed` is not negative come from that component, and all have the gaps and the
+    givens of the `design`. Many rows are drawn in chunks, which must divide n. No draw depends on
+    the tile size or the device.
     """
-    d = family.e * family.p
+    d = family.d
     if n <= MOST_ROWS_AT_ONCE:
-        noise = _DeviceNoise(key, d, n)
-        origins = draw_categories(source.proportions, noise.high[0])
+        dice = _DeviceDice(key, d, n, jnp.zeros(0) if design is None else design)
+        origins = draw_categories(source.proportions, dice.high[0])
         origins = origins if fixed is None else jnp.where(fixed >= 0, fixed, origins)
-        return family.draw(noise, source.components, origins), origins
+        values = family.draw(dice, source.components, origins)
+        return values if design is None else jnp.where(jnp.isnan(design), jnp.nan, values), origins
 
     def chunk(i: Array) -> tuple[Array, Array]:
-        mine = None if fixed is None else lax.dynamic_slice_in_dim(fixed, i * CHUNK, CHUNK)
-        return draw_rows(family, jax.random.fold_in(key, i), source, CHUNK, mine)
+        cut = partial(lax.dynamic_slice_in_dim, start_index=i * CHUNK, slice_size=CHUNK, axis=-1)
+        mine = jax.tree.map(cut, (fixed, design))
+        return draw_rows(family, jax.random.fold_in(key, i), source, CHUNK, *mine)
 
     if written_out() and n * d * len(source.proportions) <= MOST_DRAWN_AT_ONCE:
         values, origins = jax.vmap(chunk, out_axes=(1, 0))(jnp.arange(n // CHUNK))
@@ -116,10 +145,12 @@ def draw_sample(
     n: int,
     generator: np.random.Generator,
     fixed: np.ndarray | None = None,
+    design: Annotated[np.ndarray, "n d"] | None = None,
 ) -> tuple[Annotated[np.ndarray, "n d"], Annotated[np.ndarray, "n"]]:
     """The same on the host, for one data set, which is not worth compiling for."""
     origins = np.searchsorted(np.cumsum(mixture.proportions)[:-1], generator.random(n), "right")
     origins = origins if fixed is None else np.where(fixed >= 0, fixed, origins)
-    noise = cast(Noise, _HostNoise(generator, family.e * family.p, n))
-    values = family.draw(noise, family.source(mixture.components), cast(Array, origins))
-    return np.ascontiguousarray(values.T), origins
+    dice = host_dice(generator, family.example(n) if design is None else design.T)
+    drawn = family.draw(dice, family.source(mixture.components), cast(Array, origins))
+    values = np.ascontiguousarray(drawn.T)
+    return values if design is None else np.where(np.isnan(design), np.nan, values), origins

@@ -88,12 +88,12 @@ class Scheme:
     ) -> Expected:
         """The half of a step that reads the rows. `view` is that of them all, if it was kept."""
         family, logs = self.family, log_proportions(proportions)
+        factors = family.prepared(factors, data.constants)
 
         def summarise(chunk: Data, first: Array | int) -> Expected:
             seen = family.view(chunk.values) if view is None else view
-            joint = confined(
-                family.log_joint(factors, logs, seen), logs, chunk.labels, self.separate
-            )
+            joint, seen = family.weighed(factors, logs, seen)
+            joint = confined(joint, logs, chunk.labels, self.separate)
             shares, terms = self.memberships(
                 joint, None if key is None else jax.random.fold_in(key, first)
             )
@@ -103,7 +103,8 @@ class Scheme:
             statistics = family.statistics(seen, shares * chunk.weights)
             return Expected((terms * chunk.weights).sum(), classified, statistics)
 
-        return sum_over_rows(summarise, data, self.kernel, self.merged, span)
+        sums = sum_over_rows(summarise, data, self.kernel, self.merged, span)
+        return sums._replace(statistics=family.completed(sums.statistics, factors))
 
     def maximise(
         self, expected: Expected, previous: Mixture | None, constants: PyTree, choices: Choices
@@ -114,10 +115,16 @@ class Scheme:
             # With every row classified, the floor gives each class its share of the rows.
             floor = jnp.finfo(counts.dtype).eps ** 0.75 * counts
             counts = jnp.maximum(counts - expected.classified, floor)
-        counts = jnp.where(choices.equal, 1, counts)
-        counts = counts if previous is None else jnp.where(previous.proportions != 0, counts, 0)
+        shares = jnp.where(choices.equal, 1, counts)
+        shares = shares if previous is None else jnp.where(previous.proportions != 0, shares, 0)
         components = self.family.maximise(expected.statistics, previous, constants, choices.variant)
-        return Mixture(counts / short_sum(counts), components)
+        if not self.family.noisy:
+            return Mixture(shares / short_sum(shares), components)
+        # The noise is free even among equal clusters, and may dwindle but is never masked.
+        least = jnp.finfo(counts.dtype).eps ** 0.625
+        noise = jnp.clip(counts[-1:] / short_sum(counts), least, 1 - least)
+        shares = shares[:-1] * ((1 - noise) / short_sum(shares[:-1]))
+        return Mixture(jnp.concatenate([shares, noise]), components)
 
     def from_shares(self, shares: Callable[[Data], Array], data: Data, choices: Choices) -> Mixture:
         """The M-step with no previous parameters, from `shares(chunk)`, (g, rows)."""
@@ -142,7 +149,8 @@ class Scheme:
         family, active = self.family, mixture.proportions != 0
         objective = expected.objective + family.penalty(factors, active, constants)
         counts = family.counts(expected.statistics)
-        empty = ((counts <= jnp.finfo(counts.dtype).eps ** 0.75 * short_sum(counts)) & active).any()
+        few = counts <= jnp.finfo(counts.dtype).eps ** 0.75 * short_sum(counts)
+        empty = (few & active)[: len(counts) - family.noisy].any()
         unsound = ~(mixture.proportions > 0) | family.collapsed(mixture.components, factors)
         collapsed = (unsound & active).any() | ~jnp.isfinite(objective)
         status = jnp.where(

@@ -23,10 +23,12 @@ FIRST_REACH = 4.0
 SETTLED_GAIN = 3e-4
 # So can a leap from a plateau, unless it is short beside the size of the point itself.
 TRUSTED_MOVE = 0.01
+ROUNDING_LOSS = 1e-9
 
 
 class Rule(Enum):
     ACCELERATED = "accelerated"
+    BOLD = "bold"  # accelerated, for a step that may overshoot: a real loss does not stop it
     MONOTONE = "monotone"  # stop when a step gains no more than the tolerance
     SETTLE = "settle"  # for a step that may lose: stop when the change is within the tolerance
     WANDER = "wander"  # for a random step: run to the limit and keep the best point
@@ -60,6 +62,8 @@ def tick(
     failed = ~sound & (plain | (phase == START))
     accepted = sound & plain
     converged = accepted & ((jnp.abs(gain) if rule is Rule.SETTLE else gain) <= tol)
+    if rule is Rule.BOLD:
+        converged &= gain >= -jnp.maximum(tol, ROUNDING_LOSS)
     point, next_phase = following, jnp.full_like(phase, FIRST)
 
     if rule is Rule.WANDER:
@@ -70,7 +74,7 @@ def tick(
         exhausted = (lane.ticks >= max_iter) & ~accepted & (lane.objective == -jnp.inf)
         failed = (~sound & (phase == START)) | exhausted
         trouble = jnp.where(sound, Status.COLLAPSED, trouble)
-    elif rule is Rule.ACCELERATED:
+    elif rule in (Rule.ACCELERATED, Rule.BOLD):
         landed = (phase == LANDING) & sound & (gain >= 0)
         retreat = ((phase == LANDING) & ~landed) | ((phase == LEAP) & ~sound)
         accepted = accepted | landed

@@ -7,11 +7,13 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from .._errors import FitWarning, InputError
-from .._input.arrays import TableLike, is_sharded
+from .._input.arrays import TableLike
+from .._input.givens import Sizes
 from .._input.labels import Labels
 from .._input.options import AllOptions, Start, checked_options
-from .._input.samples import annotated, read_sample, read_sharded_sample
+from .._input.samples import annotated, read_with_options
 from .._input.structured import from_array, from_long_table
+from .._input.tables import FamilyChoice
 from .._progress import Progress
 from .._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice
 from .._records.sample import Sample
@@ -41,7 +43,12 @@ def fit(
     X: TableLike,
     n_components: int,
     *,
-    family: str = "normal",
+    family: FamilyChoice = "normal",
+    df: float | str | None = None,
+    noise: bool | float = False,
+    missing: str = "fit",
+    exposure: Sizes = None,
+    trials: Sizes = None,
     covariance: str = "full",
     proportions: str = "free",
     method: str = "em",
@@ -64,8 +71,14 @@ def fit(
     Args:
         X: Rows by columns, as an array, a list or a pandas or polars frame. 1-D means one column.
             Or a `jax.Array` whose rows are sharded between processes.
-        n_components: The number of components, g.
-        family: "normal", or "poisson" for counts.
+        n_components: The number of components, g, not counting any noise.
+        family: "normal", "t", "poisson", "binomial", "exponential", "multinomial" or
+            "categorical". Or one for each column: a list, or a dict, whose other columns are normal.
+        df: For t components: a number, "each" to estimate one for each, or None for one in common.
+        noise: True adds a uniform component, in a box around the data. A number is its volume.
+        missing: "fit" uses the cells that each row has; "refuse" raises InputError for a gap.
+        exposure, trials: What Poisson and binomial counts are out of: a number, an entry for each
+            row, the name of a column of X, or a dict with one of those for each column.
         covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
         proportions: "free" or "equal".
         method: "em", "cem" (classification EM) or "sem" (stochastic EM, finished by EM).
@@ -92,10 +105,15 @@ def fit(
         InputError: The data or an option cannot be used.
         FitError: No start gave a usable fit.
     """
+    reading = {"family": family, "missing": missing, "exposure": exposure, "trials": trials}
+    sample, keywords = read_with_options(X, reading, sharded=True)
     return _fit_sample(
-        read_sharded_sample(X) if is_sharded(X) else read_sample(X),
+        sample,
         n_components,
-        family=family,
+        family=keywords["family"],
+        missing=missing,
+        df=df,
+        noise=noise,
         covariance=covariance,
         proportions=proportions,
         method=method,

@@ -5,9 +5,11 @@ from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn, Unpack, overload
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import pick
 from .._display import Displayable, Section, data_frame
 from .._engine import workers
 from .._engine.blocks import split
@@ -15,10 +17,12 @@ from .._engine.processes import agree
 from .._engine.tiling import padded_rows
 from .._errors import FitError, InputError
 from .._input.arrays import Frame, TableLike
+from .._input.givens import ROLES
 from .._input.labels import Labels
 from .._input.options import FitOptions, Start, checked_options
 from .._input.problem import Problem
-from .._input.samples import annotated, read_sample
+from .._input.samples import annotated, read_with_options
+from .._input.tables import possible_families
 from .._progress import Progress, tracking
 from .._records.mixture import Params
 from .._result.fit import Fit
@@ -117,8 +121,10 @@ class Fits(Displayable, Sequence[Fit | FailedFit]):
 
 def _one_each(value: object, count: int, name: str) -> Sequence[object]:
     if isinstance(value, Params) and np.ndim(value.proportions) == 2:
-        parts = ([None] * len(value[0]) if part is None else part for part in value)
-        value = [Params(*fields) for fields in zip(*parts, strict=False)]
+        stacked = value._replace(
+            **{k: np.asarray(v) for k, v in zip(value._fields, value, strict=True) if v is not None}
+        )
+        value = [pick(stacked, i) for i in range(min(map(len, jax.tree.leaves(stacked))))]
     if value is None or isinstance(value, str | Params):
         return [value] * count
     if not isinstance(value, Collection) or len(value) != count:
@@ -130,7 +136,7 @@ def _batch_key(problem: Problem) -> Hashable:
     """Problems with one key can share a batch."""
     rows = padded_rows(search_rows(problem)), search_rows(problem) < len(problem.counted)
     kinds = type(problem.start).__name__, problem.sample.labels is None
-    return rows, kinds, problem.sample.layout.p, problem.options, n_starts(problem)
+    return rows, kinds, problem.family, problem.options, n_starts(problem)
 
 
 def fit_many(
@@ -162,8 +168,11 @@ def fit_many(
     datasets = list(datasets)
     if not datasets:
         raise InputError("datasets is empty. Give at least one data set.")
+    keywords = {"init": init, "covariance": covariance, "starts": starts, **options}
+    # A bad option is the caller's fault, and not that of each data set.
+    plain = {name: value for name, value in keywords.items() if name not in ROLES}
     checked = checked_options(
-        n_components, init=init, covariance=covariance, starts=starts, **options
+        n_components, **plain | {"family": possible_families(plain.get("family", "normal"))}
     )
     given = {"init": init, "known_labels": known_labels, "sample_weight": sample_weight}
     each = [_one_each(value, len(datasets), name) for name, value in given.items()]
@@ -172,8 +181,12 @@ def fit_many(
     alike: dict[Hashable, list[tuple[int, Problem]]] = defaultdict(list)
     for i, (X, start, labels, weights) in enumerate(zip(datasets, *each, strict=True)):
         try:
-            sample = annotated(read_sample(X), checked.n_components, labels, weights)
-            problem = posed(sample, checked, start)
+            sample, own = read_with_options(X, keywords)
+            sample = annotated(sample, checked.n_components, labels, weights)
+            settings = (
+                checked if own["family"] == checked.family else checked_options(n_components, **own)
+            )
+            problem = posed(sample, settings, start)
         except InputError as error:
             results[i] = FailedFit(str(error))
         else:

@@ -1,18 +1,20 @@
 """What the inference functions share: intervals, and laying out a fit's parameters."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import combinations_with_replacement
+from functools import reduce
+from itertools import combinations_with_replacement, product
+from operator import getitem
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Generic, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from .._arrays import Tree
-from .._core.matrices import diagonal_of
+from .._core.matrices import diagonal_of, in_form
 from .._display import Section, data_frame, with_error
 from .._engine.processes import agree
-from .._records.mixture import Cloud, Mixture, Params
+from .._records.mixture import Mixture, Params
 from .._result.estimate import model_of, training_of
 from .._result.fit import Fit
 from .._result.model import Training
@@ -32,8 +34,16 @@ def agree_on(fit: Fit, what: str, *settings: object) -> None:
 def setup_near(training: Training) -> Setup:
     """How to refit near the fit."""
     careful = bool(training.family.guard.imprecise(training.centre))
-    bounded = training.options.floored and training.pins is not None
+    bounded = training.options.floored and bool(training.pins and training.pins.floored)
     return Setup(training.options, training.layout, careful, bounded=bounded)
+
+
+def unlike_plain_normal(fit: Fit) -> str | None:
+    """What keeps a fit from being one of normal clusters alone to complete rows, in words."""
+    options = model_of(fit).options
+    if options.family != "normal":
+        return f"{options.family.replace('+', ' and ')} components"
+    return "noise" if options.noise else "missing cells" if fit.n_missing else None
 
 
 class Interval(NamedTuple, Generic[Tree]):
@@ -69,23 +79,48 @@ def p_value_error(p_value: float, n_replicates: int) -> float:
     return float(np.sqrt(p_value * (1 - p_value) / n_replicates))
 
 
+class Parameter(NamedTuple):
+    kind: str
+    component: int  # -1 for the noise
+    column: str
+    field: str  # of `Params`
+    path: tuple[object, ...]
+
+    def of(self, params: Params | None) -> float | None:
+        if params is None:
+            return None
+        return reduce(getitem, self.path, getattr(params, self.field))
+
+
+def _parameters(fit: Fit, pairs: Iterable[tuple[int, int]]) -> list[Parameter]:
+    """With those entries of the covariances."""
+    model, components = model_of(fit), range(fit.n_components)
+    layout, levels = model.layout, model.layout.categorical
+    found = [Parameter("proportion", i, "", "proportions", (i,)) for i in components]
+    found += [Parameter("proportion", -1, "", "noise_proportion", ())] * bool(model.options.noise)
+    for i, (name, at) in product(
+        components, list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
+    ):
+        if at[-1] not in levels:
+            found.append(Parameter("mean", i, name, "means", (i, at)))
+        found += [
+            Parameter("probability", i, f"{name} = {level}", "probabilities", (name, i, k))
+            for k, level in enumerate(levels.get(at[-1], ()))
+        ]
+    names = [layout.columns[j] for j in model.correlated]
+    for i, (r, s) in product(components, list(pairs)):
+        found.append(
+            Parameter("covariance", i, f"{names[r]}, {names[s]}", "covariances", (i, r, s))
+        )
+    return found + [Parameter("df", i, "", "df", (i,)) for i in components if fit.df is not None]
+
+
 def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFrame":
     """A row for each distinct parameter."""
-    layout, components = model_of(fit).layout, range(fit.n_components)
-    cells = list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
-    pairs = list(combinations_with_replacement(range(layout.p), 2)) * (fit.covariances is not None)
-    entries: list[tuple[int, str, tuple[int, ...]]] = [(0, "", (i,)) for i in components]
-    entries += [(1, name, (i, *place)) for i in components for name, place in cells]
-    entries += [
-        (2, f"{fit.columns[r]}, {fit.columns[s]}", (i, r, s)) for i in components for r, s in pairs
-    ]
+    pairs = combinations_with_replacement(range(len(model_of(fit).correlated)), 2)
     rows = [
-        [("proportion", "mean", "covariance")[field], at[0], name]
-        + [
-            None if params is None else params[field][at]
-            for params in (fit.params, *columns.values())
-        ]
-        for field, name, at in entries
+        [*parameter[:3], *map(parameter.of, (fit.params, *columns.values()))]
+        for parameter in _parameters(fit, pairs)
     ]
     return data_frame(rows, ["parameter", "component", "column", "estimate", *columns])
 
@@ -93,24 +128,32 @@ def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFram
 def shown_parameters(
     fit: Fit, columns: Iterable[Params | Mixture | None], variances: bool = False
 ) -> Iterator[tuple]:
-    """((name, component), estimate, *columns) for the proportions, means and perhaps variances."""
-    components, (shares, means, spreads) = range(fit.n_components), model_of(fit).cloud
+    """((name, component), estimate, *columns), for all but the covariances, or all but those off
+    the diagonal.
+    """
+    model = model_of(fit)
+
+    def diagonal(each: Params | Mixture | None) -> Params | None:
+        params = model.family.compact(each) if isinstance(each, Mixture) else each
+        if params is None or params.covariances is None:
+            return params
+        return params._replace(covariances=in_form(params.covariances, diagonal=True))
+
     # The mean of a pile of zeros comes back from working units with a rounding error.
-    means = np.where(means**2 < 1e-18 * diagonal_of(spreads).min(1)[:, None], 0, means)
-    names = [("proportion", i) for i in components]
-    names += [
-        (f"mean {name}".strip(), i) for i in components for name in model_of(fit).layout.cell_names
-    ]
-    variances = variances and fit.covariances is not None
-    names += [(f"variance {name}", i) for i in components for name in fit.columns if variances]
-
-    def entries(each: Params | Mixture | Cloud | None) -> list[float | None]:
-        if each is None:
-            return [None] * len(names)
-        last = diagonal_of(each[-1]) if variances else np.zeros(0)
-        return np.concatenate([each.proportions, each.means, last], None).tolist()
-
-    return zip(names, *map(entries, (Cloud(shares, means, spreads), *columns)), strict=True)
+    means, spreads = (
+        model.mixture.means,
+        diagonal_of(model.family.spreads(model.mixture.components)),
+    )
+    means = np.where(means**2 < 1e-18 * spreads.min(1)[:, None], 0, means)
+    tidied = Mixture(model.mixture.proportions, model.mixture.components._replace(means=means))
+    sources = [diagonal(each) for each in (tidied, *columns)]
+    pairs = [(r, 0) for r in range(len(model.correlated)) if variances]
+    for parameter in _parameters(fit, pairs):
+        kind, i, column = parameter[:3]
+        if kind == "covariance":
+            kind = "variance" if fit.df is None else "squared scale"
+            column = fit.columns[model.correlated[cast(int, parameter.path[1])]]
+        yield (f"{kind} {column}".strip(), "noise" if i < 0 else i), *map(parameter.of, sources)
 
 
 def errors_section(
@@ -119,8 +162,12 @@ def errors_section(
     """The proportions and means beside their standard errors."""
     rows = []
     for name, value, *others in shown_parameters(fit, errors.values()):
+        if name[0].startswith("probability"):  # zero comes back as a vanishing number
+            value, *others = (each and round(each, 9) for each in (value, *others))
         least = min((error for error in others if error), default=abs(value))
         shown = [None if error is None else f"{error:#.4g}" for error in others]
         rows.append([*name, with_error(value, least), *shown])
     headers = ["parameter", "cluster", "estimate", *(name.replace("_", " ") for name in errors)]
+    if any(f"{0:#.4g}" in row[3:] for row in rows if row[0] != "proportion"):
+        notes = ("An error of zero marks a parameter that is fixed, or on the boundary.", *notes)
     return Section("Standard errors", headers, rows, notes)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._arrays import row_chunks
 from .._engine.tiling import require_memory
 from .._errors import InputError
+from .._records.sample import Container
 
 
 @runtime_checkable
@@ -47,7 +48,7 @@ def is_sharded(raw: object) -> TypeGuard[Array]:
     return isinstance(raw, Array) and not (raw.is_fully_addressable or raw.is_fully_replicated)
 
 
-def _plain_array(raw: object, what: str) -> np.ndarray:
+def plain_array(raw: object, what: str) -> np.ndarray:
     if is_sharded(raw):
         raise InputError(
             f"{what} is sharded between processes, which only the rows for jm.fit and for "
@@ -57,6 +58,8 @@ def _plain_array(raw: object, what: str) -> np.ndarray:
         raise InputError(f"{what} is sparse. Pass a dense array, from .toarray().")
     if isinstance(raw, np.ma.MaskedArray) and raw.dtype.kind in "biuf":
         return np.ma.filled(raw.astype(np.result_type(raw.dtype, np.float32)), np.nan)
+    if isinstance(raw, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(raw), np.array(None), raw.data.astype(object))
     try:
         return np.asarray(raw)
     except ValueError as error:
@@ -73,7 +76,7 @@ def is_missing(value: object) -> bool:
 
 def as_floats(raw: object, what: str) -> tuple[np.ndarray, float]:
     """An array of numbers, NaN where missing, not always a copy; and its type's rounding error."""
-    array = _plain_array(raw, what)
+    array = plain_array(raw, what)
     if array.dtype.kind in "biuf":
         coarse = array.dtype.kind == "f" and array.dtype.itemsize < 8
         return array, float(np.finfo(array.dtype if coarse else float).eps)
@@ -94,12 +97,12 @@ def as_floats(raw: object, what: str) -> tuple[np.ndarray, float]:
             shown = value.item() if isinstance(value, np.generic) else value
             raise InputError(
                 f"{what} holds {shown!r}{' at ' + at if at else ''}, which is not a number. "
-                "Pass only numeric columns."
+                "Pass only numeric columns, or give it the family 'categorical'."
             ) from None
     return floats, float(np.finfo(float).eps)
 
 
-def _require_room(shape: tuple[int, ...]) -> None:
+def require_room(shape: tuple[int, ...]) -> None:
     size = 8 * float(np.prod(shape, dtype=float))
     what = f"Working on {' x '.join(f'{length:,}' for length in shape)} values"
     cure = "Use fewer rows or columns, or a machine with more memory."
@@ -110,7 +113,7 @@ def frame_numbers(frame: Columns, columns: Sequence[str]) -> Numbers:
     read = [as_floats(frame_column(frame, name), f"Column {name!r}") for name in columns]
     if not read or any(values.shape != (len(read[0][0]),) for values, _ in read):
         raise InputError("The table needs at least one column, and all of one length.")
-    _require_room((len(read[0][0]), len(read)))
+    require_room((len(read[0][0]), len(read)))
     values = np.stack([values for values, _ in read], axis=1, dtype=float)
     return Numbers(values, tuple(columns), max(rounding for _, rounding in read))
 
@@ -126,7 +129,7 @@ def read_numbers(X: TableLike, what: str = "X", copy: bool = True) -> Numbers:
         return numbers._replace(columns=None) if unnamed else numbers
     values, rounding = as_floats(X, what)
     if copy:
-        _require_room(values.shape)
+        require_room(values.shape)
     name = getattr(X, "name", None) if values.ndim == 1 else None
     floats = np.array(values, float, order="C") if copy else np.asarray(values, float)
     return Numbers(floats, (name,) if isinstance(name, str) and name else None, rounding)
@@ -142,12 +145,33 @@ def as_matrix(values: np.ndarray, what: str) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
-def require_finite(values: np.ndarray, column_titles: Sequence[str], what: str) -> None:
+def require_finite(
+    values: np.ndarray, column_titles: Sequence[str], what: str, cure: str | None = None
+) -> bool:
+    """Whether any cell is missing. With a `cure` for that, it is refused as infinity is."""
+    incomplete = False
     for rows in row_chunks(*values.shape):
-        if not np.isfinite(values[rows]).all():
-            row, column = np.argwhere(~np.isfinite(values[rows]))[0]
-            value = values[rows][row, column]
+        if np.isfinite(values[rows]).all():
+            continue
+        incomplete = True
+        for row, column in np.argwhere(
+            ~np.isfinite(values[rows]) if cure else np.isinf(values[rows])
+        )[:1]:
+            missing = np.isnan(values[rows][row, column])
             raise InputError(
-                f"{what} has {'NaN' if np.isnan(value) else 'infinity'} at row {rows.start + row}, "
-                f"column {column_titles[column]} (counting from 0). Remove or fill such rows."
+                f"{what} has {'NaN' if missing else 'infinity'} at row {rows.start + row}, "
+                f"column {column_titles[column]} (counting from 0). Remove or fill such rows"
+                f"{f', or {cure}' if missing else ''}."
             )
+    return incomplete
+
+
+def container_of(X: object) -> Container:
+    library = type(X).__module__.partition(".")[0]
+    if library == "pandas":
+        return Container("pandas" if isinstance(X, Frame) else "series", getattr(X, "index", None))
+    if isinstance(X, Frame | Mapping):
+        return Container("polars" if library == "polars" else "dict")
+    return Container(
+        "vector" if np.shape(X[:1] if isinstance(X, list) else X)[1:] == () else "array"
+    )

@@ -1,6 +1,6 @@
 """Check what is handed to an existing model: rows, priors and parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,14 +19,25 @@ from .arrays import (
     read_numbers,
     require_finite,
 )
+from .givens import Sizes, with_givens
 from .structured import structured_rows
+from .tables import with_known_levels
 
 
-def matching_rows(Y: TableLike, layout: Layout, family: Family) -> np.ndarray:
-    """New rows as (n, e * p), in the fit's column order."""
+def matching_rows(
+    Y: TableLike,
+    layout: Layout,
+    family: Family,
+    families: Sequence[str],
+    sizes: Mapping[str, Sizes] | None = None,
+    cure: str | None = None,
+) -> np.ndarray:
+    """New rows as (n, d), in the fit's column order. With a `cure`, a missing cell is refused."""
     if layout.structured:
         return structured_rows(Y, layout).values
-    if isinstance(Y, Frame | Mapping) and layout.named:
+    if layout.levels:
+        values = with_known_levels(Y, layout)
+    elif isinstance(Y, Frame | Mapping) and layout.named:
         values = frame_numbers(Y, layout.columns).values
     else:
         values = read_numbers(Y, "Y", copy=False).values
@@ -38,7 +49,8 @@ def matching_rows(Y: TableLike, layout: Layout, family: Family) -> np.ndarray:
             f"Y has {values.shape[1]} columns, and the model was fitted to {layout.p}: "
             f"{', '.join(layout.columns)}."
         )
-    require_finite(values, layout.titles, "Y")
+    require_finite(values, layout.titles, "Y", cure)
+    values = with_givens(Y, values, layout, families, sizes or {}, fitted=True)[0]
     family.check_values(values, layout, "Y")
     return values
 
@@ -64,7 +76,7 @@ def checked_mixture(family: Family, params: Params, what: str, g: int) -> Mixtur
     """Valid parameters as float64. With one column, the means may be a plain vector."""
     shares, means = (np.array(as_floats(field, what)[0], float) for field in params[:2])
     rest = params[2] if params[2] is None else as_floats(params[2], what)[0]
-    shape = family.shaped(np.empty((g, family.e * family.p))).shape
+    shape = family.shaped(np.empty((g, family.width))).shape
     if family.p == 1 and means.size == np.prod(shape):
         means = np.reshape(means, shape)
     if (shares.shape, means.shape) != ((g,), shape):
@@ -74,9 +86,11 @@ def checked_mixture(family: Family, params: Params, what: str, g: int) -> Mixtur
         )
     if not (np.isfinite(shares).all() and np.isfinite(means).all()):
         raise InputError(f"{what} holds NaN or infinity. Give finite parameters.")
-    if (shares <= 0).any() or abs(shares.sum() - 1) > 1e-6:
+    total = min(shares.sum(), 1) if family.noisy else 1  # the noise has the rest
+    if (shares <= 0).any() or abs(shares.sum() - total) > 1e-6:
         raise InputError(f"The proportions of {what} must be positive and sum to 1: {shares}.")
-    return Mixture(shares, family.checked(Params(shares, means.reshape(g, -1), rest), what))
+    given = params._replace(proportions=shares, means=means.reshape(g, -1), covariances=rest)
+    return Mixture(shares, family.checked(given, what))
 
 
 def normal_population(params: object, what: str) -> tuple[Family, Mixture]:

@@ -1,12 +1,14 @@
 """The options of a fit, checked once."""
 
 from dataclasses import fields
+from numbers import Real
 from typing import TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._families import family_named
+from .._families import families_in
 from .._progress import Progress
 from .._records.mixture import Params
 from .._records.options import (
@@ -14,13 +16,16 @@ from .._records.options import (
     DEFAULT_TOL,
     EVIDENCE,
     GIVEN,
+    MOST_DF,
     STRATEGIES,
     Choice,
     Options,
     SpuriousRule,
 )
 from .._validation import non_negative, one_of, seed_value, whole
+from .givens import Sizes
 from .labels import Labels
+from .tables import FamilyChoice
 
 Start = str | Params | Labels | None
 
@@ -28,7 +33,12 @@ Start = str | Params | Labels | None
 class FitOptions(TypedDict, total=False):
     """The keywords of `jm.fit` that other functions pass on."""
 
-    family: str
+    family: FamilyChoice
+    missing: str
+    df: float | str | None
+    noise: bool | float
+    exposure: Sizes
+    trials: Sizes
     proportions: str
     method: str
     sampling: str
@@ -68,6 +78,26 @@ def _strategy(init: object, starts: int | None, method: object) -> str:
     return strategy
 
 
+def _degrees_of_freedom(df: object, family: object) -> float | str | None:
+    if df is not None and "t" not in str(family).split("+"):
+        raise InputError("df is for t components. Give family='t' too, or leave df out.")
+    if df is None or (isinstance(df, str) and df == "each"):
+        return df
+    if isinstance(df, bool) or not isinstance(df, Real) or not float(df) > 0:
+        raise InputError(
+            f"df must be a number above zero, 'each', or None for one estimate, not {df!r}."
+        )
+    return min(float(df), MOST_DF)
+
+
+def _noise(noise: object) -> bool | float:
+    if isinstance(noise, bool | np.bool_ | None):
+        return bool(noise)
+    if not isinstance(noise, Real) or not 0 < float(noise) < np.inf:
+        raise InputError(f"noise must be True, False, or the volume that it fills, not {noise!r}.")
+    return float(noise)
+
+
 def checked_options(n_components: object, **given: object) -> Options:
     """Options from a caller's keywords. Those left out take their defaults."""
     defaults = {
@@ -86,7 +116,8 @@ def checked_options(n_components: object, **given: object) -> Options:
         raise InputError(f"accelerate must be True or False, not {raw['accelerate']!r}.")
     prior = raw["prior"] or 0.0
     strategy = _strategy(raw["init"], starts, raw["method"])
-    family, tol = family_named(raw["family"]), non_negative("tol", raw["tol"])
+    families, tol = families_in(raw["family"]), non_negative("tol", raw["tol"])
+    family = families[0]
     return Options(
         family=str(raw["family"]),
         n_components=whole("The number of components", n_components),
@@ -97,7 +128,7 @@ def checked_options(n_components: object, **given: object) -> Options:
         init=strategy,
         sampling=one_of("sampling", raw["sampling"], ("mixture", "separate")),
         seed=seed_value(raw["seed"]),
-        tol=family.tol if tol == DEFAULT_TOL else tol,
+        tol=min(each.tol for each in families) if tol == DEFAULT_TOL else tol,
         max_iter=whole("max_iter", raw["max_iter"], most=10**9),
         dtype=one_of("dtype", _dtype_name(raw["dtype"]), ("float64", "float32")),
         accelerate=bool(raw["accelerate"]),
@@ -105,4 +136,7 @@ def checked_options(n_components: object, **given: object) -> Options:
         spurious=choice if isinstance(choice, SpuriousRule | None) else EVIDENCE,
         # A prior does the floor's work. A veto on given starts asks for the plain likelihood.
         floored=family.unbounded and not prior and (strategy == ADAPTIVE or choice == EVIDENCE),
+        missing=one_of("missing", raw["missing"], ("fit", "refuse")),
+        df=_degrees_of_freedom(raw["df"], raw["family"]),
+        noise=_noise(raw["noise"]),
     )

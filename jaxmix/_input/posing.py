@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._display import listed
 from .._engine.processes import from_everyone
 from .._errors import InputError
 from .._records.measures import Measures
@@ -16,17 +17,27 @@ from .new_rows import checked_mixture
 from .problem import Problem
 
 
-def _checked_partition(init: object, sample: Sample, g: int) -> np.ndarray:
+def _checked_partition(init: object, sample: Sample, options: Options) -> np.ndarray:
+    g = options.n_components
     partition = encode_labels(init, len(sample), "init", g, sample.classes)[0]
     if sample.labels is not None:
         partition = np.where(sample.labels >= 0, sample.labels, partition)
     partition = partition[sample.row_weights > 0]
-    if (partition < 0).any():
+    if (partition < 0).any() and not options.noise:
         raise InputError("init leaves some rows without a group. For those, use known_labels.")
-    groups = np.count_nonzero(np.bincount(partition))
+    groups = np.count_nonzero(np.bincount(partition[partition >= 0]))
     if groups < g:
         raise InputError(f"init has {groups} groups for {g} components. Give each some rows.")
-    return partition
+    return np.where(partition < 0, g, partition)
+
+
+def _require_values(sample: Sample) -> None:
+    empty = [sample.layout.titles[j] for j in np.flatnonzero(sample.observed == 0)]
+    if empty:
+        subject = f"Columns {listed(empty)} are" if empty[1:] else f"Column {empty[0]} is"
+        raise InputError(
+            f"{subject} empty: every cell is missing. Leave {'them' if empty[1:] else 'it'} out."
+        )
 
 
 def pose(
@@ -35,11 +46,14 @@ def pose(
     """`measures` may be shared by the problems of one sample."""
     if sample.shard and (options.method == "sem" or not isinstance(init, str | Params | None)):
         raise InputError("With sharded rows, use EM or CEM, and give any start as a jm.Params.")
+    if sample.layout.gaps and not sample.shard:
+        _require_values(sample)
     if sample.all_classified:
         options = replace(options, init=GIVEN, spurious=None)
     problem, g = Problem(sample, options, measures), options.n_components
     check = partial(problem.family.check_values, sample.values, sample.layout, "X")
     from_everyone(check) if sample.shard else check()
+    _require_values(problem.measures.sample)
     problem.family.check_sample(problem.measures, options)
     if sample.all_classified:
         problem.start = labels = np.asarray(problem.counted.labels)
@@ -50,8 +64,9 @@ def pose(
             )
     elif isinstance(init, Params):
         shares, components = checked_mixture(problem.family, init, "init", g)
-        shares = np.full(g, 1 / g) if options.proportions == "equal" else shares / shares.sum()
+        shares = np.full(g, shares.mean()) if options.proportions == "equal" else shares
+        shares = problem.family.opening(shares)
         problem.start = problem.to_working(Mixture(shares, components))
     elif options.init == GIVEN:
-        problem.start = _checked_partition(init, sample, g)
+        problem.start = _checked_partition(init, sample, options)
     return problem

@@ -1,5 +1,6 @@
 """The one record that input hands on."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +9,31 @@ from .._arrays import PyTree, row_chunks
 from .._core.information import Chart
 from .._core.posteriors import Joints, likeliest, log_joints
 from .._engine.tiling import aligned_zeros, padded, padded_rows
-from .._families import family_for
+from .._families import families_in, family_for
 from .._records.grain import Grain
 from .._records.measures import Measures, Scaling
 from .._records.mixture import Data, Mixture
-from .._records.options import ADAPTIVE, Options
+from .._records.options import ADAPTIVE, GIVEN, Options
 from .._records.sample import Sample
 from .shards import over_shards, rows_of, summary_of
+
+# Copies of rows become weights if no more than this share of the rows is distinct.
+WORTH_MERGING = 0.9
+
+
+def counted_rows(sample: Sample, options: Options) -> tuple[Sample, np.ndarray | None]:
+    """The rows that the fit works on; and if copies were merged, which row each first was."""
+    counted = sample.counted
+    # A partition, or a draw of stochastic EM, may part the copies of a row.
+    apart = options.method == "sem" or options.init == GIVEN
+    if apart or not all(family.discrete for family in families_in(options.family)):
+        return counted, None
+    keys = counted.hashes() + (0 if counted.labels is None else counted.labels.astype("u8"))
+    _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+    if len(first) > WORTH_MERGING * len(counted):
+        return counted, None
+    order, weights = first.argsort(), np.bincount(copies, counted.row_weights)
+    return replace(counted.take(first[order]), weights=weights[order]), first[order]
 
 
 class Problem:
@@ -22,7 +41,9 @@ class Problem:
 
     def __init__(self, sample: Sample, options: Options, measures: Measures | None = None) -> None:
         self.sample, self.options, self.layout = sample, options, sample.layout
-        self.measures = measures or Measures(summary_of(sample) if sample.shard else sample.counted)
+        self.measures = measures or Measures(
+            summary_of(sample) if sample.shard else counted_rows(sample, options)[0]
+        )
         self.counted = sample if sample.shard else self.measures.sample
         self.family = family_for(options, sample.layout)
         self.separate = options.sampling == "separate" and sample.labels is not None
@@ -42,9 +63,9 @@ class Problem:
     @cached_property
     def grain(self) -> Grain:
         """In working units. A ridge takes the place of the floor."""
-        grain, scale = self.measures.grain(self.family.diagonal), self.scaling.scale
-        floor = grain.floor if self.options.ridge is None else np.array(self.options.ridge)
-        return grain._replace(step=grain.step / scale, floor=np.maximum(floor / scale**2, 1e-280))
+        grain, ridge = self.family.grain(self.measures, self.scaling), self.options.ridge
+        floor = grain.floor if ridge is None else np.array(ridge) / self.scaling.scale**2
+        return grain._replace(floor=np.maximum(floor, 1e-280))
 
     @property
     def needed_grain(self) -> Grain | None:
@@ -61,7 +82,7 @@ class Problem:
     def chart(self) -> Chart:
         unseen = self.separate and self.sample.all_classified
         free = self.options.proportions == "free" and not unseen
-        return Chart(self.family, self.options.n_components, free, self.separate)
+        return Chart(self.family, self.options.n_origins, free, self.separate)
 
     def data(self, sample: Sample | None = None) -> Data:
         """The counted rows, or some, in working units and padded with weightless rows."""
@@ -89,7 +110,9 @@ class Problem:
 
     @cached_property
     def _log_jacobian(self) -> float:
-        return self.counted.n_cells * np.log(self.scaling.scale).sum()
+        observed = self.counted.observed
+        observed = over_shards(observed, self.counted) if self.layout.gaps else observed
+        return float(observed @ np.log(self.scaling.scale[: self.layout.p]))
 
     def user_objective(self, per_row: np.ndarray) -> np.ndarray:
         return per_row * self.counted.total - self._log_jacobian
@@ -104,9 +127,14 @@ class Problem:
         return log_joints(self.family, mixture, values, labels=labels, separate=self.separate)
 
     def count_sizes(self, labels: np.ndarray) -> np.ndarray:
-        sizes = over_shards(
-            np.bincount(labels, self.sample.weights, self.options.n_components), self.sample
+        """Of the clusters. Noise may be numbered -1, or after them."""
+        options = self.options
+        sizes = np.bincount(
+            labels % options.n_origins if options.noise else labels,
+            self.sample.weights,
+            options.n_origins,
         )
+        sizes = over_shards(sizes[: options.n_components], self.sample)
         return sizes.astype(int) if np.array_equal(sizes, sizes.round()) else sizes
 
     def sizes_at(self, mixture: Mixture) -> np.ndarray:

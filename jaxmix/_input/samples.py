@@ -1,6 +1,8 @@
 """Read the rows of a sample, with their labels and weights."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from jax import Array
@@ -8,25 +10,73 @@ from numpy.typing import ArrayLike
 
 from .._engine.processes import agree, from_everyone
 from .._errors import InputError
-from .._records.sample import Layout, Sample
-from .arrays import TableLike, as_floats, as_matrix, read_numbers, require_finite
+from .._records.gaps import gaps_of
+from .._records.sample import Gaps, Sample
+from .arrays import TableLike, as_floats, container_of, is_sharded, require_finite
+from .givens import ROLES, Sizes, columns_named, with_givens
 from .labels import Labels, encode_labels
 from .shards import read_shard
+from .tables import FamilyChoice, read_table
+
+REFUSED = "use missing='fit'"
 
 
-def read_sample(X: TableLike, copy: bool = True) -> Sample:
-    values, columns, rounding = read_numbers(X, copy=copy)
-    values = as_matrix(values, "X")
-    layout = Layout.of(columns, values.shape[1])
-    require_finite(values, layout.titles, "X")
-    return Sample(values, layout, rounding=rounding)
+def with_gaps(sample: Sample) -> Sample:
+    """With its missing cells described in its layout."""
+    layout, values = sample.layout, sample.values
+    parts = (
+        values[:, columns] if layout.families else values[:, : layout.p]
+        for columns in layout.groups
+    )
+    return replace(sample, layout=replace(layout, gaps=tuple(map(gaps_of, parts))))
 
 
-def read_sharded_sample(X: Array) -> Sample:
-    (own, shard), read = read_shard(X, "X"), list[Sample]()
+def read_sample(
+    X: TableLike,
+    family: FamilyChoice = "normal",
+    sizes: Mapping[str, Sizes] | None = None,
+    cure: str | None = None,
+    copy: bool = True,
+) -> tuple[Sample, str]:
+    """And the name of its family, for the options. With a `cure`, a missing cell is refused."""
+    numbers, layout, families = read_table(X, family, columns_named(sizes or {}), copy)
+    incomplete = require_finite(numbers.values, layout.titles, "X", cure)
+    values, givens = with_givens(X, numbers.values, layout, families, sizes or {})
+    sample = Sample(
+        values, replace(layout, givens=givens), rounding=numbers.rounding, container=container_of(X)
+    )
+    return with_gaps(sample) if incomplete else sample, "+".join(sorted(set(families)))
+
+
+def _read_sharded(
+    X: Array, family: FamilyChoice, sizes: Mapping[str, Sizes], cure: str | None
+) -> tuple[Sample, str]:
+    (own, shard), read = read_shard(X, "X"), list[tuple[Sample, str]]()
     agree("a sharded sample", X.shape)
-    from_everyone(lambda: read.append(read_sample(own, copy=False)))
-    return replace(read[0], shard=shard)
+    from_everyone(lambda: read.append(read_sample(own, family, sizes, cure, copy=False)))
+    sample, name = read[0]
+    layout = sample.layout
+    if layout.levels or layout.givens or layout.families:
+        raise InputError(
+            "Sharded rows must be of one family, without levels, exposures or trials. Gather them "
+            "in one process: copies of a discrete row cost nothing there."
+        )
+    most = max(from_everyone(lambda: np.array(layout.gaps[0].most if layout.gaps else 0)))
+    layout = replace(layout, gaps=(Gaps(int(most)),) if most else ())
+    return replace(sample, shard=shard, layout=layout), name
+
+
+def read_with_options(
+    X: TableLike, given: Mapping[str, object], sharded: bool = False
+) -> tuple[Sample, dict[str, object]]:
+    """The sample as a caller's keywords describe it, and those of them that are options."""
+    keywords = dict(given)
+    sizes = {role: cast(Sizes, keywords.pop(role, None)) for role in ROLES}
+    family = cast(FamilyChoice, keywords.get("family", "normal"))
+    cure = REFUSED if keywords.get("missing") == "refuse" else None
+    read = _read_sharded if sharded and is_sharded(X) else read_sample
+    sample, keywords["family"] = read(cast(Array, X), family, sizes, cure)
+    return sample, keywords
 
 
 def checked_weights(raw: ArrayLike, n: int) -> np.ndarray:
@@ -58,4 +108,13 @@ def annotated(
         labels, classes = encode_labels(known_labels, len(sample), "known_labels", g)
         if classes:
             sample = replace(sample, labels=labels, classes=classes)
+    if sample.layout.gaps and not sample.shard:
+        # A row with nothing in it says nothing of the model, and must not count in BIC.
+        told = sample.missing_by_row < sample.layout.p
+        told |= False if sample.labels is None else sample.labels >= 0
+        sample = (
+            sample
+            if told.all() or not told.any()
+            else replace(sample, weights=sample.row_weights * told)
+        )
     return sample

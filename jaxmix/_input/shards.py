@@ -61,7 +61,10 @@ def summary_of(sample: Sample) -> Sample:
     """Rows that stand for a sharded sample in every process: some at random, and the extremes."""
     n, shard = sample.n_rows, cast(Shard, sample.shard)
     ends = [
-        shard.places(np.array([column.argmin(), column.argmax()])) for column in sample.values.T
+        shard.places(
+            np.array([np.fmin(column, np.inf).argmin(), np.fmax(column, -np.inf).argmax()])
+        )
+        for column in sample.values.T
     ]
     some = np.random.default_rng(0).choice(n, min(n, SUMMARY_ROWS), replace=False)
     return rows_of(sample, np.union1d(some, from_everyone(lambda: np.ravel(ends))))

@@ -4,7 +4,6 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from .._arrays import row_chunks
 from .sample import Sample
 
 MOST_ROWS, MOST_VALUES = 1 << 16, 1024
@@ -40,7 +39,8 @@ def _step(column: np.ndarray, rounding: float) -> float:
 
 
 def column_steps(sample: Sample) -> np.ndarray:
-    cells = sample.values.reshape(-1, sample.layout.p)
+    layout = sample.layout
+    cells = sample.values[:, : layout.e * layout.p].reshape(-1, layout.p)
     some = cells
     if len(cells) > MOST_ROWS:
         some = cells[np.random.default_rng(0).integers(len(cells), size=MOST_ROWS)]
@@ -70,11 +70,7 @@ def _merged_weights(sample: Sample) -> np.ndarray:
     """The total weight of each distinct row."""
     if len(sample) > MOST_ROWS:
         return sample.row_weights
-    # Sorting a hash of each row is far quicker than sorting wide rows.
-    odd = np.random.default_rng(0).integers(1 << 63, size=sample.values.shape[1], dtype="u8") | 1
-    chunks = ((sample.values[rows] + 0.0).view("u8") for rows in row_chunks(*sample.values.shape))
-    hashes = np.concatenate([(bits ^ (bits >> 32)) @ odd for bits in chunks])
-    return np.bincount(np.unique(hashes, return_inverse=True)[1], sample.weights)
+    return np.bincount(np.unique(sample.hashes(), return_inverse=True)[1], sample.weights)
 
 
 def are_whole(weights: np.ndarray) -> bool:

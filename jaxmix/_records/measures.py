@@ -1,6 +1,6 @@
 """A sample's location and spread, and the working units that follow from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from typing import Annotated, NamedTuple
 
@@ -14,6 +14,10 @@ from .sample import Sample
 FEW_COLUMNS = 64
 
 
+def first_observed(values: Annotated[np.ndarray, "n d"]) -> Annotated[np.ndarray, "d"]:
+    return values[np.isnan(values).argmin(0), np.arange(values.shape[1])]
+
+
 class Measures:
     """Each is worked out when first asked for. Every row of the sample has some weight."""
 
@@ -21,6 +25,13 @@ class Measures:
         self.sample = sample
         self._chunks = list(row_chunks(*sample.values.shape))
         self._grains: dict[bool, Grain] = {}
+        self._parts: dict[tuple[int, ...], Measures] = {}
+
+    def part(self, columns: Sequence[int]) -> "Measures":
+        """Those of some columns of one family."""
+        if tuple(columns) not in self._parts:
+            self._parts[tuple(columns)] = Measures(self.sample.part(columns))
+        return self._parts[tuple(columns)]
 
     @cached_property
     @np.errstate(over="ignore", invalid="ignore")
@@ -28,6 +39,10 @@ class Measures:
         """Structured data are centred within environments."""
         sample, layout = self.sample, self.sample.layout
         values, weights = sample.values, sample.row_weights
+        if layout.gaps:
+            origin = first_observed(values)
+            sums = sum(weights[c] @ np.nan_to_num(values[c] - origin) for c in self._chunks)
+            return origin + sums / sample.observed
         if not layout.structured:  # sums about a typical row stay accurate far from the origin
             shifts = (
                 np.ascontiguousarray(weights[c]) @ (values[c] - values[0]) for c in self._chunks
@@ -42,11 +57,11 @@ class Measures:
         return sums / np.where(totals > 0, totals, 1)
 
     def deviations(self, unit: np.ndarray | float) -> Iterator[Annotated[np.ndarray, "cells p"]]:
-        """A chunk at a time, in the given units and times root weights. Absent cells are zero."""
+        """A chunk at a time, in the given units and times root weights. Gaps are zero."""
         sample = self.sample
         for rows in self._chunks:
             offsets = sample.values[rows] - self.centre
-            if sample.layout.structured:
+            if sample.layout.structured or sample.layout.gaps:
                 offsets = np.nan_to_num(offsets)
             if sample.weights is not None:
                 offsets *= np.sqrt(sample.weights[rows])[:, None]
@@ -58,17 +73,19 @@ class Measures:
         unit = np.abs(next(self.deviations(1))).max(0)  # squares cannot overflow once scaled
         unit = np.where(unit > 0, unit, 1)
         squares = sum(np.einsum("np,np->p", cells, cells) for cells in self.deviations(unit))
-        return unit * np.sqrt(squares / self.sample.n_cells)
+        return unit * np.sqrt(squares / self.sample.observed)
 
     @cached_property
     def correlation(self) -> Annotated[np.ndarray, "p p"]:
-        chunks = self.deviations(np.where(self.sd > 0, self.sd, 1))
+        """Missing cells shrink it towards the identity, and leave it positive semidefinite."""
+        seen = np.sqrt(self.sample.observed / self.sample.n_cells)
+        chunks = self.deviations(np.where(self.sd > 0, self.sd * seen, 1))
         return reduce(np.add, (cells.T @ cells for cells in chunks)) / self.sample.n_cells
 
-    def grain(self, diagonal: bool) -> Grain:
+    def grain(self, diagonal: bool, joint: bool = True) -> Grain:
         """In the user's units. A diagonal model of many columns takes them one at a time."""
         sample, layout = self.sample, self.sample.layout
-        joint = len(sample) * layout.e > 2 * layout.p and not (diagonal and layout.p > FEW_COLUMNS)
+        joint &= len(sample) * layout.e > 2 * layout.p and not (diagonal and layout.p > FEW_COLUMNS)
         if joint not in self._grains:
             steps, sd = column_steps(sample), np.where(self.sd > 0, self.sd, 1)
             floor = variance_floor(steps / sd, self.correlation if joint else None) * sd**2

@@ -1,6 +1,6 @@
 """Parameters, and what a step reads besides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Annotated, Generic, NamedTuple, TypeVar, cast
@@ -11,6 +11,8 @@ import numpy as np
 from .._arrays import PyTree, Tensor
 
 Components = TypeVar("Components")
+Entry = TypeVar("Entry")
+EXTRAS = ("df", "noise_proportion", "probabilities")
 
 
 class Params(NamedTuple, Generic[Tensor]):
@@ -25,8 +27,69 @@ class Params(NamedTuple, Generic[Tensor]):
     covariances: Annotated[Tensor, "g p p"]
 
 
+@jax.tree_util.register_pytree_node_class
+class ByColumn(dict[str, Entry]):
+    """An entry for each of some columns, by its name or by its place in the table."""
+
+    def __init__(
+        self, entries: Iterable[tuple[str, Entry]] = (), places: Iterable[int] = ()
+    ) -> None:
+        super().__init__(entries)
+        self.places = tuple(places)
+
+    def __missing__(self, key: object) -> Entry:
+        if key not in self.places:
+            raise KeyError(key)
+        return list(self.values())[self.places.index(key)]
+
+    def tree_flatten(self) -> tuple[list[Entry], tuple[tuple[str, ...], tuple[int, ...]]]:
+        return list(self.values()), (tuple(self), self.places)
+
+    @classmethod
+    def tree_unflatten(
+        cls, keys: tuple[tuple[str, ...], tuple[int, ...]], entries: Iterable[Entry]
+    ) -> "ByColumn[Entry]":
+        return cls(zip(keys[0], entries, strict=True), keys[1])
+
+
+@jax.tree_util.register_pytree_node_class
+class MoreParams(Params):
+    """Still a tuple of three, with `df`, `noise_proportion` or `probabilities` as attributes."""
+
+    def __repr__(self) -> str:
+        return f"Params({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
+
+    def _asdict(self) -> dict[str, object]:
+        return super()._asdict() | vars(self)
+
+    def _replace(self, **changes: object) -> Params:  # type: ignore[override]
+        return params_of(self._asdict() | changes)
+
+    def tree_flatten(self) -> tuple[list[object], tuple[str, ...]]:
+        return list(self._asdict().values()), tuple(self._asdict())
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], parts: Iterable[object]) -> Params:
+        return params_of(dict(zip(names, parts, strict=True)))
+
+
+def params_of(parts: Mapping[str, object]) -> Params:
+    extras = {name: parts[name] for name in EXTRAS if parts.get(name) is not None}
+    params = (MoreParams if extras else Params)._make(map(parts.get, Params._fields))
+    if extras:
+        vars(params).update(extras)
+    return params
+
+
+def extended(params: Params, **more: object) -> Params:
+    return params_of(params._asdict() | more)
+
+
 class Mixture(NamedTuple, Generic[Tensor, Components]):
-    """The parameters as they are held within. A zero proportion masks its component."""
+    """The parameters as they are held within. A zero proportion masks its component.
+
+    Noise, if there is any, is the last component.
+    """
 
     proportions: Annotated[Tensor, "g"]
     components: Components  # the family's own named tuple, with `means`; every leaf is (g, ...)
@@ -37,7 +100,10 @@ class Mixture(NamedTuple, Generic[Tensor, Components]):
 
 
 class Cloud(NamedTuple):
-    """Components as clouds of points, which is how starts are proposed and results are shown."""
+    """Components as clouds of points, which is how starts are proposed and results are shown.
+
+    Noise is no cloud: it has whatever the proportions leave over.
+    """
 
     proportions: Annotated[np.ndarray, "g"]
     means: Annotated[np.ndarray, "g d"]
@@ -61,7 +127,7 @@ class Status(IntEnum):
 class Data(NamedTuple, Generic[Tensor]):
     """One data set in working units. Rows lie on the last axis."""
 
-    values: Annotated[Tensor, "d n"]  # NaN in an absent cell
+    values: Annotated[Tensor, "d n"]  # NaN where a cell is missing or absent
     weights: Annotated[Tensor, "n"]  # zero in padding
     labels: Annotated[Tensor, "n"] | None = None  # -1 for an unclassified row
     constants: PyTree = None  # whatever the family's own M-step needs

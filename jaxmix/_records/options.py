@@ -32,6 +32,7 @@ STRATEGIES = ("mixed", "kmeans++", "random", "partition", "short", "ward", "hybr
 GIVEN, ADAPTIVE = "given", "adaptive"
 DEFAULT_TOL = 1e-10
 DEFAULT_MAX_ITER = 5000
+LEAST_DF, MOST_DF = 0.5, 1e6  # the limits of an estimate
 EVIDENCE: Final = "evidence"
 Choice = SpuriousRule | Literal["evidence"] | None
 
@@ -39,7 +40,7 @@ Choice = SpuriousRule | Literal["evidence"] | None
 @dataclass(frozen=True)
 class Options:
     n_components: int
-    family: str = "normal"
+    family: str = "normal"  # for a mixed table, the names joined by "+"
     covariance: str = "VVV"  # the code of one of the family's models
     proportions: str = "free"
     method: str = "em"
@@ -56,6 +57,14 @@ class Options:
     # Added to each column's variance after every M-step. Only the scikit-learn adapter sets it.
     ridge: tuple[float, ...] | None = None
     floored: bool = False  # whether the variances have a floor
+    missing: str = "fit"
+    df: float | str | None = None  # of t components: fixed, "each", or None for one in common
+    noise: bool | float = False  # True, or the volume that the noise fills
+
+    @property
+    def n_origins(self) -> int:
+        """The clusters, and after them any noise."""
+        return self.n_components + bool(self.noise)
 
     @property
     def ranked(self) -> bool:

@@ -1,6 +1,6 @@
 """A checked data set, in the user's units."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple
@@ -11,15 +11,38 @@ from jax.sharding import NamedSharding
 from .._arrays import pick, row_chunks
 
 
+class Gaps(NamedTuple):
+    """How incomplete some columns are. Both are rounded up, so that samples share programs."""
+
+    most: int = 0  # missing cells in one row
+    patterns: int = 0  # of missing cells; zero if there are too many to be worth a table
+
+
+class Given(NamedTuple):
+    """What a column's counts are out of. It is recorded with each row, and is not modelled."""
+
+    column: int
+    name: str  # of the frame's column that held it, if one did
+    typical: float
+    constant: bool  # whether it was given as one number
+
+
 @dataclass(frozen=True)
 class Layout:
-    """What a row holds: p attributes, in each of some environments if the data are structured."""
+    """What a row holds: p attributes, in each of some environments if the data are structured.
+
+    A level is held as its number. A row ends with a value for each of the `givens`.
+    """
 
     columns: tuple[str, ...]
     named: bool
     environments: tuple[str, ...] = ()
     means: str = "free"
     long_keys: tuple[str, ...] = ()  # the element and environment columns of a long table
+    families: tuple[str, ...] = ()  # of each column, if they differ
+    levels: tuple[tuple[Hashable, ...], ...] = ()  # of each column, if any is categorical
+    givens: tuple[Given, ...] = ()
+    gaps: tuple[Gaps, ...] = ()  # for each of the `groups`, if any cell is missing
 
     @classmethod
     def of(cls, columns: tuple[str, ...] | None, p: int) -> "Layout":
@@ -53,6 +76,33 @@ class Layout:
             return list(self.columns)
         return [f"{column} in {place}" for place in self.environments for column in self.columns]
 
+    @property
+    def categorical(self) -> dict[int, tuple[Hashable, ...]]:
+        return {j: levels for j, levels in enumerate(self.levels) if levels}
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """The columns of each family."""
+        names = self.families or ("",) * self.p
+        return [[j for j in range(self.p) if names[j] == name] for name in sorted(set(names))]
+
+    def places(self, columns: Sequence[int]) -> list[int]:
+        """Where a row holds some columns, and then their givens."""
+        sizes = (self.p + k for k, given in enumerate(self.givens) if given.column in columns)
+        return [*columns, *sizes]
+
+    def part(self, columns: Sequence[int]) -> "Layout":
+        """That of some columns of one family, in increasing order."""
+        mine = [columns[0] in group for group in self.groups].index(True)
+        givens = (given for given in self.givens if given.column in columns)
+        return Layout(
+            tuple(self.columns[j] for j in columns),
+            True,  # so that messages do not number the columns afresh
+            levels=tuple(self.levels[j] for j in columns) if self.levels else (),
+            givens=tuple(given._replace(column=columns.index(given.column)) for given in givens),
+            gaps=self.gaps[mine : mine + 1],
+        )
+
 
 class Shard(NamedTuple):
     """Where one process's rows lie in a `jax.Array` that no process holds whole."""
@@ -68,9 +118,19 @@ class Shard(NamedTuple):
         return own + (stops - ends)[np.searchsorted(ends, own, "right")]
 
 
+class Container(NamedTuple):
+    """What the rows came in, so that they can go back in the same."""
+
+    kind: str = "array"  # or "vector", "dict", "series", "pandas" or "polars"
+    row_names: Sequence[Hashable] | None = None  # pandas's index
+
+
+NO_CONTAINER = Container()
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
-    values: Annotated[np.ndarray, "n d"]  # NaN in the absent cells of structured data
+    values: Annotated[np.ndarray, "n d"]  # NaN where a cell is missing or absent
     layout: Layout
     weights: Annotated[np.ndarray, "n"] | None = None
     labels: Annotated[np.ndarray, "n"] | None = None
@@ -78,6 +138,7 @@ class Sample:
     elements: tuple[str, ...] = ()  # row names, from a long table
     rounding: float = float(np.finfo(float).eps)
     shard: Shard | None = None  # if so, the values are only this process's
+    container: Container = NO_CONTAINER
 
     def __len__(self) -> int:
         return len(self.values)
@@ -89,7 +150,7 @@ class Sample:
     @property
     def identity(self) -> tuple[object, ...]:
         """All that bears on the numbers of a fit."""
-        shape = self.layout.row_shape, self.layout.means
+        shape = self.layout.row_shape, self.layout.means, self.layout.families
         return self.values, self.weights, self.labels, shape, self.rounding
 
     @cached_property
@@ -113,6 +174,22 @@ class Sample:
         return ~np.isnan(self.values[:, :: self.layout.p])
 
     @cached_property
+    def observed(self) -> Annotated[np.ndarray, "p"]:
+        """The weighted number of values in each column. Of sharded rows, only this process's."""
+        p = self.layout.p
+        if not self.layout.gaps:
+            return np.full(p, self.n_cells)
+        chunks = row_chunks(*self.values.shape)
+        return np.sum([self.row_weights[c] @ ~np.isnan(self.values[c, :p]) for c in chunks], 0)
+
+    @cached_property
+    def missing_by_row(self) -> Annotated[np.ndarray, "n"]:
+        if not self.layout.gaps:
+            return np.broadcast_to(0, len(self))
+        chunks = row_chunks(*self.values.shape)
+        return np.concatenate([np.isnan(self.values[c]).sum(1, np.int32) for c in chunks])
+
+    @cached_property
     def all_classified(self) -> bool:
         return self.labels is not None and bool((self.labels[self.row_weights > 0] >= 0).all())
 
@@ -129,6 +206,21 @@ class Sample:
     def take(self, rows: np.ndarray) -> "Sample":
         values, weights, labels = pick((self.values, self.weights, self.labels), rows)
         return replace(self, values=values, weights=weights, labels=labels, elements=(), shard=None)
+
+    def part(self, columns: Sequence[int]) -> "Sample":
+        values = self.values[:, self.layout.places(columns)]
+        return replace(self, values=np.ascontiguousarray(values), layout=self.layout.part(columns))
+
+    def hashes(self) -> np.ndarray:
+        """A number for each row, which its copies share. It sorts far quicker than a wide row."""
+        odd = np.random.default_rng(0).integers(1 << 63, size=self.values.shape[1], dtype="u8") | 1
+
+        def hashed(values: np.ndarray) -> np.ndarray:
+            bits = (values + 0.0).view("u8")
+            bits = (bits ^ (bits >> 32)) * odd
+            return (bits ^ (bits >> 29)) @ odd
+
+        return np.concatenate([hashed(self.values[c]) for c in row_chunks(*self.values.shape)])
 
     @property
     def counted(self) -> "Sample":

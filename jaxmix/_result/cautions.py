@@ -6,16 +6,19 @@ import numpy as np
 
 from .._core.matching import best_matching, cross_table
 from .._core.posteriors import likeliest, log_joints
+from .._display import listed
 from .._engine.processes import from_everyone
-from .._records.grain import are_whole
+from .._records.grain import are_whole, column_steps
 from .._records.maxima import Maximum
 from .._records.options import ADAPTIVE
+from .identification import has_singular_information
 from .model import Training
 from .strays import find_strays
 
 # A rival is nearly as good if its evidence is within this.
 CLOSE_EVIDENCE, MOST_RIVALS, MOST_ROWS = 1.0, 3, 10_000
 NOT_CONVERGED = "The fit did not converge"
+STRAY_FAMILIES = ("normal", "poisson")
 
 
 def _about_the_search(training: Training) -> Iterator[str]:
@@ -47,7 +50,7 @@ def _about_rivals(training: Training) -> Iterator[str]:
     if not training.options.ranked or maximum.spurious or starts.total - starts.set_aside == 1:
         return
     maxima = listed_maxima()
-    sample, g = training.problem.measures.sample, training.options.n_components
+    sample, g = training.problem.measures.sample, training.options.n_origins
     some = np.s_[:: -(-len(sample) // MOST_ROWS)]
     values, weights = sample.values[some], sample.row_weights[some]
     known = None if sample.labels is None else sample.labels[some]
@@ -73,9 +76,20 @@ def _about_rivals(training: Training) -> Iterator[str]:
 
 def _about_strays(training: Training) -> Iterator[str]:
     problem, layout = training.problem, training.layout
-    sample, floor = problem.sample, problem.grain.floor * problem.scaling.scale**2
+    sample, sized = problem.sample, {given.column for given in layout.givens}
+    # In other columns, a far value is no surprise.
+    columns = [
+        j for j, name in enumerate(training.families) if name in STRAY_FAMILIES and j not in sized
+    ]
+    if training.options.noise or not columns:
+        return
+    if layout.families:
+        floor = column_steps(problem.measures.sample)[columns] ** 2 / 12
+    else:
+        floor = problem.grain.floor * problem.scaling.scale**2
+    cells = None if len(columns) == layout.p else np.array(columns)
     for row, cell, component, alone in find_strays(
-        sample, training.family, training.mixture, floor
+        sample, training.family, training.mixture, floor, cells
     ):
         number = sample.shard.places(np.array(row)) if sample.shard else row
         name = f"Row {number} (counting from 0)"
@@ -103,9 +117,36 @@ def _about_weights(training: Training) -> Iterator[str]:
         )
 
 
+def _about_empty_rows(training: Training) -> Iterator[str]:
+    sample = training.problem.sample
+    empty = np.flatnonzero(sample.missing_by_row == sample.layout.p)
+    if len(empty):
+        numbers = listed(list(map(str, sample.shard.places(empty) if sample.shard else empty)))
+        subject = (
+            f"Rows {numbers} (counting from 0) have"
+            if len(empty) > 1
+            else f"Row {numbers} (counting from 0) has"
+        )
+        yield (
+            f"{subject} nothing observed: every cell is missing. Such a row has no part in the fit, "
+            "and unless it is classified, its posterior is the proportions."
+        )
+
+
+def _about_the_model(training: Training) -> Iterator[str]:
+    yield from training.family.guard.cautions(training.problem.measures)
+    yield from training.pins.notes if training.pins else ()
+    if has_singular_information(training):
+        yield (
+            "The information matrix is singular, so the model is not identified here: other "
+            "parameters fit exactly as well, and there are no standard errors. Use fewer "
+            "components, or more columns."
+        )
+
+
 def cautions(training: Training) -> tuple[str, ...]:
-    strays = list(_about_strays(training))
+    rows = [*_about_empty_rows(training), *_about_strays(training)]
     if training.problem.sample.shard:
-        strays = [caution for each in from_everyone(strays.copy) for caution in each]
-    found = [*_about_the_search(training), *_about_rivals(training), *strays]
-    return (*found, *([training.pins.note] if training.pins else []), *_about_weights(training))
+        rows = [caution for each in from_everyone(rows.copy) for caution in each]
+    found = [*_about_the_search(training), *_about_rivals(training), *rows]
+    return (*found, *_about_the_model(training), *_about_weights(training))

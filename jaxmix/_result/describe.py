@@ -1,18 +1,35 @@
 """A fit in words and tables."""
 
+import re
+from collections.abc import Iterable
+from itertools import zip_longest
+
 import numpy as np
 
 from .._core.matrices import diagonal_of
 from .._display import Section, listed, with_error
+from .._families import family_named
 from .estimate import Estimate, model_of
 
 STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
 MOST_MAXIMA_SHOWN, MOST_SPURIOUS_SHOWN, MOST_SIZES_SHOWN = 6, 3, 12
+UNITS = {
+    "exposure": "A Poisson mean is the rate for one unit of exposure.",
+    "trials": "A binomial mean is the probability of success in one trial.",
+    "total": "A multinomial mean is that column's share of the row's total.",
+}
 
 
 def component_names(fit: Estimate) -> list[str]:
     classes = fit.classes if fit.classes != tuple(range(len(fit.classes))) else ()
-    return [f"{i} ({classes[i]})" if i < len(classes) else str(i) for i in range(fit.n_components)]
+    names = [f"{i} ({classes[i]})" if i < len(classes) else str(i) for i in range(fit.n_components)]
+    return names + ["noise"] * bool(model_of(fit).options.noise)
+
+
+def origin_sizes(fit: Estimate) -> list[float]:
+    """The rows allocated to each cluster, and then to any noise."""
+    rest = round(fit.n_rows - fit.sizes.sum().item(), 9)
+    return [*fit.sizes.tolist(), *[rest] * bool(model_of(fit).options.noise)]
 
 
 def plural(count: float, noun: str) -> str:
@@ -36,22 +53,66 @@ def overview(fit: Estimate) -> Section:
         f"CAIC {fit.caic:.2f} (lower is better)",
         f"{fit.status} after {plural(fit.n_iter, 'iteration')}",
     ]
-    title = f"{model.family.title} mixture of {plural(fit.n_components, 'component')}"
+    if fit.n_missing:
+        gaps = f"{plural(fit.n_missing, 'cell')} missing, in {plural(fit.n_incomplete, 'incomplete row')}"
+        notes.insert(1, f"{gaps}; fitted as missing at random")
+    kind = "Mixture" if layout.families else f"{model.family.title} mixture"
+    title = f"{kind} of {plural(fit.n_components, 'component')}{' and noise' * bool(options.noise)}"
     return Section(f"{title}, by {fit.method.upper()}", notes=notes)
+
+
+def _sds(fit: Estimate) -> np.ndarray:
+    """(g, p). For t components, their scales."""
+    model = model_of(fit)
+    sds = np.sqrt(diagonal_of(model.cloud.spreads))
+    return sds if model.layout.structured else model.family.shaped(sds)
+
+
+def figures(fit: Estimate, by_cell: bool = False) -> list[tuple[str, np.ndarray]]:
+    """Each with an entry for every cluster. Unless `by_cell`, environments are averaged over."""
+    model, sds = model_of(fit), _sds(fit)
+    layout, levels = model.layout, model.layout.categorical
+    names = layout.cell_names if by_cell else layout.columns
+    means = fit.means.reshape(fit.n_components, -1) if by_cell else fit.group_means
+    rows = [("proportion", fit.proportions), ("size", fit.sizes)]
+    for j, name in enumerate(names):
+        if j in levels:
+            rows += [
+                (f"{name} = {level}", own)
+                for level, own in zip(levels[j], fit.probabilities[j].T, strict=True)
+            ]
+        else:
+            rows.append((f"mean {name}", means[:, j]))
+    sized = {given.column for given in layout.givens}
+    for j, name in enumerate(layout.columns):
+        if j not in levels and j not in sized:
+            rows.append((f"{'scale' if model.families[j] == 't' else 'sd'} {name}", sds[:, j]))
+    return rows + ([] if fit.df is None else [("df", fit.df)])
 
 
 def clusters(fit: Estimate) -> Section:
     """Components across the page, since there are usually fewer of them than columns."""
-    layout = model_of(fit).layout
-    means = fit.group_means
-    sds = np.sqrt(diagonal_of(model_of(fit).cloud.spreads))
-    rows = [["size", *fit.sizes], ["proportion", *(f"{share:.4f}" for share in fit.proportions)]]
-    for j, name in enumerate(layout.columns):
-        rows.append([f"mean {name}", *map(with_error, means[:, j], sds[:, j])])
-    rows += [[f"SD {name}", *sds[:, j]] for j, name in enumerate(layout.columns)]
+    model, sds = model_of(fit), _sds(fit)
+    layout, noise = model.layout, [fit.noise_proportion] * bool(model.options.noise)
+    rows: list[list[object]] = [["size", *origin_sizes(fit)]]
+    rows.append(["proportion", *(f"{share:.4f}" for share in (*fit.proportions, *noise))])
+    owners = [j for j in range(layout.p) for _ in layout.categorical.get(j, [j])]
+    for (name, values), j in zip_longest(figures(fit)[2:], owners):
+        if j is None:
+            shown: Iterable[object] = values
+        else:
+            shown = (
+                map("{:.4f}".format, values)
+                if j in layout.categorical
+                else map(with_error, values, sds[:, j])
+            )
+        rows.append(
+            [re.sub("^sd ", "SD ", name) if j is None else name, *shown, *[None] * len(noise)]
+        )
     over = f"Means are averaged over the {STRUCTURE_WORDS[layout.means]}."
     notes = [over] if layout.structured and layout.means != "constant" else []
-    return Section("Clusters", ["cluster", *component_names(fit)], rows, notes)
+    units = {UNITS[family_named(model.families[given.column]).given] for given in layout.givens}
+    return Section("Clusters", ["cluster", *component_names(fit)], rows, [*notes, *sorted(units)])
 
 
 def maxima(fit: Estimate) -> Section:

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._input.problem import Problem
 from .._input.shards import like_rows, over_shards
 from .._records.maxima import Maximum, Starts
-from .._records.mixture import Params, Status
+from .._records.mixture import ByColumn, Params, Status
 from .cautions import cautions
 from .model import Model, Training
 
@@ -23,17 +23,31 @@ class Estimate:
 
     def __init__(self, model: Model) -> None:
         self._model, options, maximum = model, model.options, model.findings.chosen
-        self.proportions: np.ndarray = model.mixture.proportions
-        self.means: np.ndarray = model.family.shaped(model.mixture.means)
+        compact = model.family.compact(model.mixture)
+        self.proportions: np.ndarray = compact.proportions
+        self.means: np.ndarray = compact.means
+        self.df: np.ndarray | None = getattr(compact, "df", None)
+        self.noise_proportion = float(getattr(compact, "noise_proportion", 0))
+        self.probabilities: ByColumn[np.ndarray] = getattr(compact, "probabilities", ByColumn())
+        levels = model.layout.categorical
+        self.levels = ByColumn(zip(self.probabilities, levels.values(), strict=True), levels)
         self.objective, self.converged = maximum.objective, maximum.converged
         self.status = (Status.CONVERGED if self.converged else Status.ITERATION_LIMIT).label
         self.n_iter = maximum.n_iter
         self.n_components, self.method = options.n_components, options.method
-        self.family, self.covariance = options.family, options.covariance
+        families = dict(zip(model.layout.columns, model.layout.families, strict=False))
+        self.family: str | dict[str, str] = families or options.family
+        self.covariance = options.covariance
         self.columns, self.environments = model.layout.columns, model.layout.environments
         if isinstance(model, Training) and model.problem.sample.shard:
             # These need every process, and one alone may later print or save the fit.
-            _ = self.icl, self.warnings, self.sizes, [each.sizes for each in self.maxima]
+            _ = (
+                self.icl,
+                self.warnings,
+                self.sizes,
+                self.n_missing,
+                [each.sizes for each in self.maxima],
+            )
 
     @cached_property
     def params(self) -> Params:
@@ -63,7 +77,27 @@ class Estimate:
 
     @cached_property
     def n_parameters(self) -> int:
-        return self._problem.chart.size
+        """A volume of noise that was estimated counts as one."""
+        return self._problem.chart.size + (self._model.options.noise is True)
+
+    @cached_property
+    def _gaps(self) -> tuple[int, int]:
+        """The missing cells, and the rows that have any."""
+        by_row = self._problem.sample.missing_by_row
+        counts = over_shards(
+            np.array([by_row.sum(), np.count_nonzero(by_row)]), self._problem.sample
+        )
+        return int(counts[0]), int(counts[1])
+
+    @property
+    def n_missing(self) -> int:
+        """The number of missing cells in the training rows, whatever their weights."""
+        return self._gaps[0]
+
+    @property
+    def n_incomplete(self) -> int:
+        """The number of rows that have any."""
+        return self._gaps[1]
 
     @cached_property
     def classes(self) -> tuple[Hashable, ...]:
@@ -135,7 +169,7 @@ class Estimate:
 
         None for a fit from a file that was saved without it.
         """
-        g = self.n_components
+        g = self._model.options.n_origins
         return 1.0 if g == 1 else max(0.0, 1 - self._likelihoods[2] / (self.n_rows * math.log(g)))
 
     @cached_property
@@ -145,14 +179,14 @@ class Estimate:
 
     @cached_property
     def posterior(self) -> np.ndarray:
-        """The (n, g) posteriors of the training rows. Classified rows keep their labels."""
+        """The (n, g) posteriors of the training rows. Any noise has a last column."""
         sample = self._problem.sample
         return like_rows(self._posteriors(self._joints(), len(sample)), sample.shard)
 
     @cached_property
     def labels(self) -> np.ndarray:
         sample = self._problem.sample
-        return like_rows(likeliest(self._joints(), len(sample)), sample.shard)
+        return like_rows(self._model.labelled(likeliest(self._joints(), len(sample))), sample.shard)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -177,7 +211,7 @@ class Estimate:
     def _posteriors(self, joints: Joints, n: int) -> np.ndarray:
         what = f"Posteriors for {n:,} rows and {self.n_components} components"
         require_memory(8 * n * self.n_components, what, "Call predict_proba on part of the rows.")
-        return posteriors(joints, n, self.n_components)
+        return posteriors(joints, n, self._model.options.n_origins)
 
 
 def model_of(fit: object) -> Model:

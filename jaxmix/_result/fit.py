@@ -6,23 +6,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.matrices import diagonal_of
 from .._core.posteriors import likeliest, log_totals
 from .._core.sampling import draw_sample
 from .._display import Displayable, Section, data_frame
 from .._engine.tiling import require_memory
+from .._errors import InputError
 from .._files import Content, require_known_version
-from .._input.arrays import TableLike, is_sharded
+from .._input.arrays import TableLike, container_of, is_sharded
+from .._input.givens import Sizes, blank_rows
 from .._input.new_rows import checked_priors
 from .._input.shards import like_rows, read_shard
 from .._records.sample import Shard
 from .._validation import seed_value, whole
 from . import describe
 from .estimate import Estimate, training_of
+from .imputation import Imputation
 from .record import MODEL_VERSION, restore, to_record
+from .tables import Tables, as_array
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+Imputed = TableLike | list[TableLike]
 
 
 class Fit(Estimate, Displayable):
@@ -34,50 +40,124 @@ class Fit(Estimate, Displayable):
         chosen = self.maxima[whole("The index of a maximum", index, -count, count - 1)]
         return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))
 
-    def _own_rows(self, Y: TableLike) -> tuple[np.ndarray, Shard | None]:
+    def _own_rows(
+        self, Y: TableLike, exposure: Sizes, trials: Sizes
+    ) -> tuple[np.ndarray, Shard | None]:
         own, shard = read_shard(Y, "Y") if is_sharded(Y) else (Y, None)
-        return self._model.new_rows(own), shard
+        return self._model.new_rows(own, {"exposure": exposure, "trials": trials}), shard
 
-    def predict(self, Y: TableLike) -> np.ndarray:
-        """The likeliest component of each row. A frame's columns are matched by name."""
-        values, shard = self._own_rows(Y)
-        return like_rows(likeliest(self._model.joints(values), len(values)), shard)
+    def predict(self, Y: TableLike, *, exposure: Sizes = None, trials: Sizes = None) -> np.ndarray:
+        """The likeliest component of each row, or -1 for noise. Cells may be missing.
 
-    def predict_proba(self, Y: TableLike, priors: ArrayLike | None = None) -> np.ndarray:
+        A frame's columns are matched by name, and so are any of exposures or trials.
+        """
+        values, shard = self._own_rows(Y, exposure, trials)
+        return like_rows(
+            self._model.labelled(likeliest(self._model.joints(values), len(values))), shard
+        )
+
+    def predict_proba(
+        self,
+        Y: TableLike,
+        priors: ArrayLike | None = None,
+        *,
+        exposure: Sizes = None,
+        trials: Sizes = None,
+    ) -> np.ndarray:
         """The (n, g) posteriors. `priors`, (g,) or (n, g), stand in for the fitted proportions.
 
-        With two components, (n,) priors are each row's prior for the first.
+        With two components, (n,) priors are each row's prior for the first. Noise counts as a
+        last component in both.
         """
-        values, shard = self._own_rows(Y)
-        shares = None if priors is None else checked_priors(priors, len(values), self.n_components)
+        values, shard = self._own_rows(Y, exposure, trials)
+        g = self._model.options.n_origins
+        shares = None if priors is None else checked_priors(priors, len(values), g)
         return like_rows(self._posteriors(self._model.joints(values, shares), len(values)), shard)
 
-    def score_samples(self, Y: TableLike) -> np.ndarray:
-        """The log of the mixture density at each row."""
-        values, shard = self._own_rows(Y)
+    def score_samples(
+        self, Y: TableLike, *, exposure: Sizes = None, trials: Sizes = None
+    ) -> np.ndarray:
+        """The log of the mixture density of the cells that each row has."""
+        values, shard = self._own_rows(Y, exposure, trials)
         return like_rows(log_totals(self._model.joints(values), len(values)), shard)
 
+    def impute(
+        self,
+        Y: TableLike | None = None,
+        draws: int | None = None,
+        return_sd: bool = False,
+        seed: int = 0,
+        *,
+        exposure: Sizes = None,
+        trials: Sizes = None,
+    ) -> Imputed | tuple[Imputed, TableLike]:
+        """The rows with their missing cells filled: an array for an array, a frame for a frame.
+
+        Args:
+            Y: By default, the training rows.
+            draws: None fills each cell with its mean given the rest of the row, or a category with
+                its likeliest level. A number gives that many tables, each drawn from the fitted
+                conditional distribution: an array (draws, n, p), or a list of frames.
+            return_sd: Also return each cell's conditional SD, which is zero where it was observed.
+                For a category, it is the chance that the likeliest level is wrong.
+        """
+        model, generator = self._model, np.random.default_rng(seed_value(seed))
+        if model.layout.structured:
+            raise InputError(
+                "Only ordinary rows can be imputed. For an absent cell, take fit.posterior @ fit.means."
+            )
+        if Y is None:
+            sample = training_of(self).problem.sample
+            values, labels, container = sample.values, sample.labels, sample.container
+        else:
+            values = model.new_rows(Y, {"exposure": exposure, "trials": trials}, imputing=True)
+            labels, container = None, container_of(Y)
+        gaps, tables = Imputation(model, values, labels), Tables(model.layout, container, values, Y)
+        if draws is None:
+            filled, sd = gaps.expected()
+            result: Imputed = tables.filled(filled)
+        else:
+            require_memory(
+                16 * whole("draws", draws) * values.size, f"{draws:,} imputations", "Use fewer."
+            )
+            each = [tables.filled(gaps.drawn(generator)) for _ in range(draws)]
+            result = np.stack(each) if isinstance(each[0], np.ndarray) else each
+        if not return_sd:
+            return result
+        return result, tables.figures(sd if draws is None else gaps.expected()[1])
+
     def sample(
-        self, n: int, seed: int = 0, *, return_labels: bool = False
+        self,
+        n: int,
+        seed: int = 0,
+        *,
+        return_labels: bool = False,
+        exposure: Sizes = None,
+        trials: Sizes = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """n rows drawn from the mixture, and with `return_labels` their components too."""
+        """n rows drawn from the mixture, and with `return_labels` their components too.
+
+        Exposures, trials and a multinomial's total, which `trials` sets, default to their medians.
+        """
         model, generator = self._model, np.random.default_rng(seed_value(seed))
         what, cure = (
             f"A sample of {whole('n', n):,} rows",
             "Draw it in parts, with different seeds.",
         )
-        require_memory(32 * n * self.means[0].size, what, cure)
-        values, origins = draw_sample(model.family, model.mixture, n, generator)
-        values = model.family.shaped(values)
-        return (values, origins) if return_labels else values
+        require_memory(32 * n * model.family.width, what, cure)
+        sizes = {"exposure": exposure, "trials": trials}
+        design = blank_rows(n, model.layout, model.families, sizes)
+        values, origins = draw_sample(model.family, model.mixture, n, generator, design=design)
+        layout = model.layout
+        values = model.family.shaped(values) if layout.structured else as_array(layout, values)
+        return (values, model.labelled(origins)) if return_labels else values
 
     def to_frame(self) -> "DataFrame":
         """The components as a pandas frame: proportion, size, and each column's mean and SD."""
-        names, (shares, means, spreads) = self._model.layout.cell_names, self._model.cloud
-        headers = [*(f"mean {name}" for name in names), *(f"sd {name}" for name in self.columns)]
-        rows = zip(shares, self.sizes, means, np.sqrt(diagonal_of(spreads)), strict=True)
-        entries = [(i, share, size, *mean, *sd) for i, (share, size, mean, sd) in enumerate(rows)]
-        return data_frame(entries, ["component", "proportion", "size", *headers])
+        headers, columns = zip(*describe.figures(self, by_cell=True), strict=True)
+        return data_frame(
+            zip(range(self.n_components), *columns, strict=True), ["component", *headers]
+        )
 
     def _sections(self) -> list[Section]:
         return describe.fit_sections(self)

@@ -1,5 +1,6 @@
 """What a Fit holds. This is all of it that the rest of the package may use."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -9,10 +10,12 @@ import numpy as np
 from .._core.family import Family
 from .._core.guard import Pins
 from .._core.posteriors import Joints, log_joints, posteriors
-from .._families import family_for
+from .._families import family_for, family_named
 from .._input.arrays import TableLike
+from .._input.givens import Sizes
 from .._input.new_rows import matching_rows
 from .._input.problem import Problem
+from .._input.samples import REFUSED
 from .._records.maxima import Findings
 from .._records.mixture import Cloud, Mixture
 from .._records.options import Options
@@ -45,8 +48,26 @@ class Model:
         """Whether the maximum is spurious, or was chosen only because no other was any better."""
         return self.findings.chosen._doubt()
 
-    def new_rows(self, Y: TableLike) -> Annotated[np.ndarray, "n d"]:
-        return matching_rows(Y, self.layout, self.family)
+    @property
+    def families(self) -> tuple[str, ...]:
+        """Of each column."""
+        return self.layout.families or (self.options.family,) * self.layout.p
+
+    @property
+    def correlated(self) -> list[int]:
+        """The columns that the covariances are of."""
+        return [j for j, name in enumerate(self.families) if family_named(name).unbounded]
+
+    def new_rows(
+        self, Y: TableLike, sizes: Mapping[str, Sizes] | None = None, imputing: bool = False
+    ) -> Annotated[np.ndarray, "n d"]:
+        cure = REFUSED if self.options.missing == "refuse" and not imputing else None
+        return matching_rows(Y, self.layout, self.family, self.families, sizes, cure)
+
+    def labelled(self, origins: np.ndarray) -> np.ndarray:
+        """As users see them, with -1 for noise."""
+        noise = self.options.n_components
+        return np.where(origins == noise, -1, origins) if self.options.noise else origins
 
     def joints(self, values: np.ndarray, priors: np.ndarray | None = None) -> Joints:
         return log_joints(self.family, self.mixture, values, priors)
@@ -64,6 +85,7 @@ class Training(Model):
         return self.problem.to_working(self.mixture)
 
     def _members(self, i: int) -> tuple[np.ndarray, np.ndarray]:
+        """In working units."""
         sample, scaling = self.problem.measures.sample, self.problem.scaling
         weights = (
             self._posterior[:, i] * sample.row_weights * self.problem.counted.total / sample.total
@@ -75,7 +97,7 @@ class Training(Model):
     def _posterior(self) -> np.ndarray:
         sample = self.problem.measures.sample
         joints = log_joints(self.family, self.mixture, sample.values, labels=sample.labels)
-        return posteriors(joints, len(sample), self.options.n_components)
+        return posteriors(joints, len(sample), self.options.n_origins)
 
     @cached_property
     def pins(self) -> Pins | None:

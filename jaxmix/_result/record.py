@@ -10,14 +10,15 @@ from .._files import Content
 from .._input.new_rows import checked_mixture
 from .._input.options import checked_options
 from .._input.problem import Problem
+from .._input.samples import with_gaps
 from .._records.maxima import Findings, Maximum, Starts
-from .._records.mixture import Params
+from .._records.mixture import params_of
 from .._records.options import ADAPTIVE, GIVEN, Options, SpuriousRule
-from .._records.sample import Layout, Sample
+from .._records.sample import Container, Given, Layout, Sample
 from .estimate import Estimate, model_of
 from .model import Model, Training
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 # What a fit works out from its rows, and so must be told when it has none.
 FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified", "classes", "warnings")
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
@@ -30,15 +31,23 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     sample = None if sample is None or sample.shard else sample
 
     def entry(maximum: Maximum) -> Content:
-        proportions, components = maximum._mixture
         names = (*MAXIMUM_FIELDS, "evidence", *(() if sample else ("sizes",)))
-        record = {name: getattr(maximum, name) for name in names} | components._asdict()
-        shown = {"proportions": proportions, "means": model.family.shaped(components.means)}
-        return record | shown | {"doubtful": maximum._doubt()}
+        # Noise is stored as the last component, which holds its box.
+        params = model.family.clusters.compact(maximum._mixture)._asdict()
+        params = {
+            k: dict(v) if isinstance(v, dict) else v for k, v in params.items() if v is not None
+        }
+        return (
+            {name: getattr(maximum, name) for name in names}
+            | params
+            | {"doubtful": maximum._doubt()}
+        )
 
+    layout = asdict(model.layout) | {"givens": [given._asdict() for given in model.layout.givens]}
+    del layout["gaps"]
     content = {
         "fit": entry(model.findings.chosen),
-        "layout": asdict(model.layout),
+        "layout": layout,
         "options": asdict(model.options),
         "starts": asdict(fit.starts),
         "settled": model.findings.settled,
@@ -46,8 +55,17 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     }
     if sample:
         names = (each.name for each in fields(sample) if each.name not in ("layout", "shard"))
-        return content | {"rows": {name: getattr(sample, name) for name in names}}
-    return content | {"facts": {name: getattr(fit, name) for name in (*FACTS, "entropy")}}
+        kind, index = sample.container
+        plain = index is None or (getattr(index, "start", None), getattr(index, "step", None)) == (
+            0,
+            1,
+        )
+        container = kind, None if index is None or plain else list(index)
+        return content | {
+            "rows": {name: getattr(sample, name) for name in names} | {"container": container}
+        }
+    facts = {name: getattr(fit, name) for name in (*FACTS, "entropy", "n_missing", "n_incomplete")}
+    return content | {"facts": facts}
 
 
 def _tuples(record: Content) -> Content:
@@ -64,15 +82,31 @@ def restored_options(record: Content) -> Options:
     return replace(options, init=init, ridge=ridge, floored=floored)
 
 
+def _restored_layout(record: Content) -> Layout:
+    levels, givens = record.get("levels", ()), record.get("givens", ())  # absent before format 4
+    return Layout(
+        **_tuples(record)
+        | {"levels": tuple(map(tuple, levels)), "givens": tuple(Given(**given) for given in givens)}
+    )
+
+
+def _restored_sample(layout: Layout, rows: Content) -> Sample:
+    sample = Sample(layout=layout, **rows | {"container": Container(*rows.get("container", ()))})
+    return with_gaps(sample) if not layout.structured and np.isnan(sample.values.min()) else sample
+
+
 def restore(fit: Estimate, content: Content) -> None:
     """Fill a new, empty fit from a record of any version."""
-    options, layout = restored_options(content["options"]), Layout(**_tuples(content["layout"]))
-    family, rows = family_for(options, layout), content.get("rows")
-    problem = rows and Problem(Sample(layout=layout, **rows), options)
+    options, layout = restored_options(content["options"]), _restored_layout(content["layout"])
+    rows = content.get("rows")
+    problem = rows and Problem(_restored_sample(layout, rows), options)
+    layout = problem.layout if problem else layout
+    family = family_for(options, layout)
 
     def maximum(record: Content) -> Maximum:
-        given = Params._make(map(record.get, Params._fields))
-        mixture = checked_mixture(family, given, "the model", options.n_components)
+        mixture = checked_mixture(
+            family.clusters, params_of(record), "the model", options.n_origins
+        )
         evidence = record.get("evidence")  # absent from format 1
         return Maximum(
             **{name: record[name] for name in MAXIMUM_FIELDS},
@@ -95,5 +129,6 @@ def restore(fit: Estimate, content: Content) -> None:
     if not problem:
         facts = content["facts"]
         vars(fit).update(_tuples({name: facts[name] for name in FACTS}), sizes=chosen.sizes)
-        if options.n_components > 1:
+        vars(fit)["_gaps"] = facts.get("n_missing", 0), facts.get("n_incomplete", 0)
+        if options.n_origins > 1:
             vars(fit)["entropy"] = facts.get("entropy")  # absent before format 3

@@ -49,10 +49,12 @@ def _highest(scores: Iterable[tuple[slice, np.ndarray]], weights: np.ndarray) ->
     return rows
 
 
-def find_strays(sample: Sample, family: Family, mixture: Mixture, floor: np.ndarray) -> list[Stray]:
-    """`floor` is in the user's units, like the rest."""
-    everything, weights, n = sample.values, sample.row_weights, len(sample)
-    g, p = len(mixture.proportions), family.p
+def find_strays(
+    sample: Sample, family: Family, mixture: Mixture, floor: np.ndarray, columns: np.ndarray | None
+) -> list[Stray]:
+    """In some columns, or all. `floor` is theirs, in the user's units, like the rest."""
+    everything = sample.values if columns is None else sample.values[:, columns]
+    weights, n, g, p = sample.row_weights, len(sample), len(mixture.proportions), len(floor)
     counted = range(n) if sample.weights is None else np.flatnonzero(weights)
     spread = np.asarray(counted[:: -(-len(counted) // MOST_ROWS)])
     extremity_of, chunks = _extremity_beside(everything[spread]), row_chunks(*everything.shape)
@@ -60,11 +62,11 @@ def find_strays(sample: Sample, family: Family, mixture: Mixture, floor: np.ndar
     if everything.size * g * p <= MOST_WORK:
         # A stray is dense under a component of its own, so only the larger ones are asked.
         large = pick(mixture, mixture.proportions >= min(5 / n, mixture.proportions.max()))
-        joints = log_joints(family, large, everything)
+        joints = log_joints(family, large, sample.values)
         oddest.append(_highest(((some, -joint.max(0)) for some, joint in joints), weights))
     rows = np.unique(np.concatenate([spread, *oddest]))
-    values = sample.values[rows]
-    labels = likeliest(log_joints(family, mixture, values), len(rows))
+    values = everything[rows]
+    labels = likeliest(log_joints(family, mixture, sample.values[rows]), len(rows))
     sizes, extremity = np.bincount(labels), extremity_of(values)
     suspects = np.searchsorted(rows, np.unique([each[:SUSPECTS] for each in oddest]))
     # The yardstick is measured without the suspects, which would stretch it to suit themselves.
@@ -85,7 +87,10 @@ def find_strays(sample: Sample, family: Family, mixture: Mixture, floor: np.ndar
         with np.errstate(over="ignore"):
             gaps = np.nan_to_num(values - values[i]).reshape(-1, p) / sd
             squares = ((gaps if whitener is None else gaps @ whitener) ** 2).reshape(len(rows), -1)
-        if np.delete(squares.sum(1), i).min() > (FAR + 2 * np.sqrt(values.shape[1])) ** 2:
-            alone = bool(sizes[labels[i]] == 1)
-            strays.append(Stray(int(rows[i]), int(extremity[i].argmax()), int(labels[i]), alone))
+        # A row that lacks the odd cell is no neighbour.
+        cell = int(extremity[i].argmax())
+        others = np.flatnonzero(seen[:, cell] & (np.arange(len(rows)) != i))
+        if len(others) and squares.sum(1)[others].min() > (FAR + 2 * np.sqrt(values.shape[1])) ** 2:
+            place = cell if columns is None else int(columns[cell])
+            strays.append(Stray(int(rows[i]), place, int(labels[i]), bool(sizes[labels[i]] == 1)))
     return strays

@@ -25,7 +25,7 @@ from .._records.grain import Grain
 from .._records.mixture import Choices, Data, Kernel, Mixture, Part, Status
 from .._records.options import Options
 from .._records.sample import Layout, Sample
-from .mixture_step import Inputs, MixtureStep, Point, packed
+from .mixture_step import Inputs, MixtureStep, Point
 
 FLOAT32_TOL = 1e-5
 
@@ -98,7 +98,7 @@ class Setup:
 
     @property
     def width(self) -> int:
-        return self.slots or self.options.n_components
+        return (self.slots or self.options.n_components) + bool(self.options.noise)
 
     @cached_property
     def family(self) -> Family:
@@ -137,18 +137,29 @@ class Setup:
         return choose_tiling(self.pool_workload(pool), few_fits=few, n_fits=n_fits)
 
 
-def _rule(options: Options) -> Rule:
+def _rule(options: Options, monotone: bool) -> Rule:
     if options.method == "sem":
         return Rule.WANDER
     if options.ridge is not None:
         return Rule.SETTLE
-    return Rule.ACCELERATED if options.accelerate and options.method == "em" else Rule.MONOTONE
+    if options.accelerate and options.method == "em":
+        return Rule.ACCELERATED if monotone else Rule.BOLD
+    return Rule.MONOTONE if monotone else Rule.SETTLE
 
 
-def _with_masked_components(starts: Mixture, width: int) -> Mixture:
+def _real_slots(setup: Setup) -> np.ndarray:
+    """The clusters come first, and any noise last."""
+    places = np.arange(setup.width)
+    return (places < setup.options.n_components) | (
+        places >= setup.width - bool(setup.options.noise)
+    )
+
+
+def _with_masked_components(starts: Mixture, real: np.ndarray) -> Mixture:
     """Pad with copies of the first component that have proportion zero."""
-    real = np.arange(width) < starts.proportions.shape[1]
-    shares, components = starts if real.all() else pick(starts, np.s_[:, np.arange(width) * real])
+    shares, components = (
+        starts if real.all() else pick(starts, np.s_[:, (real.cumsum() - 1) * real])
+    )
     return Mixture(shares * real, components)
 
 
@@ -167,7 +178,7 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
     step = MixtureStep(
         scheme, structure, tuple(leaf.shape[1:] for leaf in leaves), plain and wanted
     )
-    return Plan(cast(Step, step), _rule(options), tiling, sharded), step
+    return Plan(cast(Step, step), _rule(options, setup.family.monotone), tiling, sharded), step
 
 
 def in_dtype(tree: Tree, dtype: str) -> Tree:
@@ -188,12 +199,11 @@ def run_fits(
     """Run fit i from starts[i] on data set source[i], in the precision of the options."""
     options, seconds = setup.options, setup.seconds_per_step(pool)
     shared, owned = in_dtype((Inputs(pool.shared, setup.choices), pool.owned), options.dtype)
-    starts = _with_masked_components(starts, setup.width)
+    real = _real_slots(setup)
+    starts = _with_masked_components(starts, real)
     first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)
-    (plan, step), points = (
-        _plan(setup, pool, shared, first),
-        np.asarray(packed(first), options.dtype),
-    )
+    plan, step = _plan(setup, pool, shared, first)
+    points = np.asarray(step.pack(first), options.dtype)
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
     stopping = Stopping(tol, options.max_iter)
     lone = keys is None and not setup.exploring and not jax.tree.leaves(owned)
@@ -204,6 +214,6 @@ def run_fits(
     else:
         outcome = solve(plan, points, shared, owned, source, keys, stopping, seconds, advance)
     ends = step.unpack(outcome.points.astype(float))
-    mixture, shares, unused = pick(ends, np.s_[:, : options.n_components])
+    mixture, shares, unused = ends if real.all() else pick(ends, np.s_[:, real])
     unused = 0 * shares if unused is None else unused
     return Runs(mixture, shares, outcome.objective.astype(float), *outcome[2:], unused)

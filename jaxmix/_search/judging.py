@@ -98,5 +98,5 @@ def with_like_means(
     """Symmetric data have distinct maxima of one height, so the means must agree too."""
     _, means, spreads = family.cloud(pick(mixture, leader))
     sd = np.sqrt(np.tile(diagonal_of(spreads), family.e))
-    gaps = np.abs((mixture.means[others][:, :, None] - means) / sd).max(-1)
+    gaps = np.abs((mixture.means[others][:, : len(means), None] - means) / sd).max(-1)
     return others[np.maximum(gaps.min(1).max(1), gaps.min(2).max(1)) < 0.25]

@@ -78,10 +78,15 @@ class Catalogue:
         """Sort by the means, first column first, all components that nothing else has placed."""
         if self.problem.options.init == GIVEN:
             return mixture
-        g, labels = len(mixture.proportions), self.problem.counted.labels
+        g, labels = self.problem.options.n_components, self.problem.counted.labels
         loose = np.arange(g) if labels is None else np.setdiff1d(np.arange(g), labels)
-        centres = mixture.means.reshape(g, -1, self.problem.layout.p).mean(1)
-        order = np.arange(g)
+        order, means = (
+            np.arange(len(mixture.proportions)),
+            self.problem.family.shaped(mixture.means),
+        )
+        centres = means.reshape(len(order), -1, self.problem.layout.p).mean(1)
+        if not self.problem.family.continuous.all():  # zeros on the boundary differ only by chance
+            centres = np.where(self.problem.family.continuous, centres, centres.round(9))
         order[loose] = loose[np.lexsort(centres[loose].T[::-1])]
         return pick(mixture, order)
 

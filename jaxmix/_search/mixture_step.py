@@ -29,12 +29,6 @@ class Point(NamedTuple, Generic[Tensor]):
     unused: Annotated[Tensor, "g"] | None  # see `Family.slack`
 
 
-def packed(point: Point) -> Annotated[Array, "... size"]:
-    batch = point.shares.shape[:-1]
-    flat = [leaf.reshape(*batch, -1) for leaf in jax.tree.leaves(point)]
-    return namespace(*flat).concatenate(flat, axis=-1)
-
-
 @dataclass(frozen=True)
 class MixtureStep:
     """A step on points as flat vectors, whose leaves have the given shapes."""
@@ -44,21 +38,40 @@ class MixtureStep:
     shapes: tuple[tuple[int, ...], ...]
     fuse: bool = False  # whether to use the family's fused kernel, where it has one
 
+    def _evened(self, point: Point) -> Point:
+        shares, components = point.mixture
+        return point._replace(mixture=Mixture(shares, self.scheme.family.evened(components)))
+
+    def pack(self, point: Point) -> Annotated[Array, "... size"]:
+        batch = point.shares.shape[:-1]
+        flat = [leaf.reshape(*batch, -1) for leaf in jax.tree.leaves(self._evened(point))]
+        return namespace(*flat).concatenate(flat, axis=-1)
+
     def unpack(self, points: Tensor) -> Point:
         leaves, first = [], 0
         for shape in self.shapes:
             last = first + math.prod(shape)
             leaves.append(points[..., first:last].reshape(*points.shape[:-1], *shape))
             first = last
-        return jax.tree.unflatten(self.structure, leaves)
+        return self._evened(jax.tree.unflatten(self.structure, leaves))
 
     def load(self, inputs: PyTree) -> Inputs:
         loaded = Inputs(*cast(Inputs, inputs))
-        if loaded.part.values is None or self.scheme.kernel.chunk is not None:
+        family = self.scheme.family
+        if (
+            loaded.part.values is None
+            or self.scheme.kernel.chunk is not None
+            or not family.cost.features
+        ):
             return loaded
-        view = self.scheme.family.view(loaded.part.values)
-        kept = view._replace(by_row=view.by_column.T) if isinstance(view, Features) else None
-        return loaded._replace(view=kept)
+
+        def both_ways(part: PyTree) -> PyTree:
+            return part._replace(by_row=part.by_column.T) if isinstance(part, Features) else part
+
+        view = family.view(loaded.part.values)
+        return loaded._replace(
+            view=jax.tree.map(both_ways, view, is_leaf=lambda part: isinstance(part, Features))
+        )
 
     def __call__(
         self, point: Array, shared: Inputs, own: Inputs, iteration: Array
@@ -99,7 +112,7 @@ class MixtureStep:
             self.scheme.family.slack(factors, expected.statistics),
         )
         return (
-            packed(Point(following, info.counts / total, unused)),
+            self.pack(Point(following, info.counts / total, unused)),
             info.objective / total,
             info.status,
         )

@@ -40,7 +40,8 @@ def n_starts(problem: Problem) -> int:
         return options.starts or 1
     if problem.start is not None or options.init == "ward" or options.n_components == 1:
         return 1
-    cost = rows * options.n_components * (layout.e * layout.p + layout.p**2 / 2 + 10)
+    products = layout.p**2 / 2 if problem.family.unbounded else 0
+    cost = rows * options.n_components * (problem.family.width + products + 10)
     return options.starts or int(
         np.clip(1e8 // cost, 12, USUAL_STARTS if options.init == ADAPTIVE else 200)
     )
@@ -69,7 +70,11 @@ def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Mixt
     if isinstance(starts[0], Mixture):
         return cast(Mixture, stack(starts))
     partitions = np.stack([padded(np.asarray(start), -1) for start in starts])
-    return partition_starts(setup, pool, np.arange(len(starts)), partitions)
+    shares, components = partition_starts(setup, pool, np.arange(len(starts)), partitions)
+    if setup.options.noise:  # a partition with no rows of noise says nothing of its share
+        clusters, named = shares[:, :-1], (partitions == setup.options.n_components).any(1)[:, None]
+        shares = setup.family.opening(clusters / np.where(named, 1, clusters.sum(1, keepdims=True)))
+    return Mixture(shares, components)
 
 
 def unmoved(problem: Problem) -> Ending:

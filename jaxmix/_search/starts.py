@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import Tensor, namespace, pick
+from .._core.family import Family
 from .._core.matching import best_matching, cross_table
 from .._core.matrices import as_diagonal, diagonal_of, products
 from .._core.numerics import einsum, indicators
@@ -18,6 +19,7 @@ from .._engine.programs import seed_key
 from .._engine.tiling import Workload, choose_tiling
 from .._records.mixture import Choices, Cloud, Data, Kernel, Mixture, Part
 from .batch import Pool, Setup, in_dtype
+from .proposals.filling import from_neighbours
 
 KMEANS, RANDOM_ROWS, PARTITION, SPREAD_ROWS, NARROW_ROWS = range(5)
 LLOYD_STEPS = 3
@@ -55,18 +57,33 @@ def _seed_rows(data: Data, uniforms: Array, spread_out: Array) -> Array:
     return lax.fori_loop(0, len(uniforms), add, start)[0]
 
 
+def _filled(cells: Array, weights: Array, structured: bool) -> tuple[Array, Array]:
+    """The cells with their column's mean in each gap, and which were there."""
+    present, cells = (~jnp.isnan(cells)).astype(cells.dtype), jnp.nan_to_num(cells)
+    if structured:
+        return cells, present
+    means = (cells * weights).sum(2) / jnp.maximum((present * weights).sum(2), 1e-30)
+    return jnp.where(present > 0, cells, means[..., None]), present
+
+
 def _draw_start(
-    static: tuple[int, int, bool, bool], shared: tuple[Part, Array, Array], own: tuple[Part, Ticket]
+    static: tuple[int, int, bool, bool, bool, Family | None],
+    shared: tuple[Part, Array, Array],
+    own: tuple[Part, Ticket],
 ) -> tuple[Array, Array, Array]:
     """A cloud by the ticket's strategy. It serves any model, since the first M-step imposes one."""
-    (width, p, diagonal, structured), (common, key, g), (mine, ticket) = static, shared, own
-    data = mine.joined(common)
-    cells = data.values.reshape(-1, p, len(data.weights))
-    present = (~jnp.isnan(cells[:, 0]) if structured else jnp.ones_like(cells[:, 0])).astype(
-        cells.dtype
+    (width, p, diagonal, structured, gaps, family), (common, key, g), (mine, ticket) = (
+        static,
+        shared,
+        own,
     )
-    cells = jnp.nan_to_num(cells) if structured else cells
-    data = data._replace(values=cells.reshape(data.values.shape))
+    data = mine.joined(common)
+    points = data.values if family is None else family.points(data.values)
+    cells = points.reshape(-1, p, len(data.weights))
+    cells, present = (
+        _filled(cells, data.weights, structured) if gaps else (cells, jnp.ones_like(cells[:, :1]))
+    )
+    data = data._replace(values=cells.reshape(points.shape))
     key = jax.random.fold_in(jax.random.fold_in(key, ticket.number), ticket.attempt)
     uniforms = jax.random.uniform(key, (max(width, len(data.weights)), 3))
     # The same draws in either precision. Rounding must not carry one up to 1.
@@ -79,27 +96,29 @@ def _draw_start(
 
     def lloyd(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         centres = carry[0].reshape(width, *cells.shape[:2], 1)
-        distances = ((cells - centres) ** 2 * present[:, None]).sum((1, 2))
+        distances = ((cells - centres) ** 2 * present).sum((1, 2))
         labels = jnp.where(active[:, None], distances, jnp.inf).argmin(0).astype(jnp.int32)
         labels = jnp.where(ticket.kind == PARTITION, shuffled, labels)
         if data.labels is not None:
             labels = jnp.where(data.labels >= 0, data.labels, labels)
         members = indicators(labels, width, cells.dtype) * data.weights
-        counts = jnp.repeat(einsum("gn,en->ge", members, present), cells.shape[1], 1)
-        means = einsum("gn,dn->gd", members, data.values) / jnp.where(counts > 0, counts, 1)
+        counts = einsum("gn,epn->gep", members, present)
+        counts = jnp.broadcast_to(counts, (width, *cells.shape[:2])).reshape(width, -1)
+        sums = einsum("gn,dn->gd", members, (cells * present).reshape(points.shape))
+        means = sums / jnp.where(counts > 0, counts, 1)
         return jnp.where((counts > 0) & ~from_rows, means, carry[0]), labels
 
     means, labels = lax.fori_loop(0, LLOYD_STEPS, lloyd, (seeds, shuffled))
     # Working units are centred, so a zero mean gives the spread of the whole sample.
     fitted = jnp.where(from_rows & ~spread_out, 0, means[labels].T)
-    residuals = (data.values - fitted).reshape(cells.shape) * present[:, None]
+    residuals = (data.values - fitted).reshape(cells.shape) * present
     weighted = residuals * data.weights
     spread = (
         (weighted * residuals).sum((0, 2))[:, None]
         if diagonal
         else einsum("epn,eqn->pq", weighted, residuals)
     )
-    spread = _steadied(spread / (present * data.weights).sum())
+    spread = _steadied(spread / (present * data.weights).sum() * present.shape[1])
     # Some starts shrink components at random, which finds a tight cluster within a wide one.
     # In many columns they shrink less, or they would hold only their own seed.
     decades = 2.5 * min(1, 2 / cells.shape[1])
@@ -117,7 +136,7 @@ def _steadied(spread: Tensor) -> Tensor:
 
 def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Mixture:
     g, layout, stride = setup.options.n_components, setup.layout, -(-pool.rows // MOST_ROWS)
-    whole, scratch = setup.pool_workload(pool), 2 * (setup.width + layout.e * layout.p)
+    whole, scratch = setup.pool_workload(pool), 2 * (setup.width + setup.family.width)
     work = Workload(pool.rows // stride, 0, True, scratch, whole.owned, whole.state)
     common, own = (
         Part(*(part[:3] if stride == 1 else pick(part[:3], np.s_[..., ::stride])))
@@ -126,7 +145,17 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -
     common, own = in_dtype((common, own), setup.options.dtype)
     shared = common, seed_key(setup.options.seed, START_STREAM), np.int32(g)
     tickets = Ticket(*(np.broadcast_to(field, len(source)).astype(np.int32) for field in tickets))
-    static = setup.width, layout.p, setup.family.diagonal, layout.structured
+    # Rows are their own points in most families, which can then share this program.
+    family, reshapes = setup.family, bool(layout.levels or layout.givens or layout.families)
+    gaps = layout.structured or bool(layout.gaps or layout.givens)
+    static = (
+        setup.slots or g,
+        family.width // family.e,
+        family.diagonal,
+        layout.structured,
+        gaps,
+        family.tuned(shared=True) if reshapes else None,
+    )
     clouds = map_batch(
         _draw_start, static, choose_tiling(work, n_fits=len(source)), shared, own, source, tickets
     )
@@ -151,7 +180,7 @@ def partition_starts(
     tiling = choose_tiling(replace(work, owned=work.owned + 1))
     for bounded in (False, True):  # some models divide by a flat group's volume
         family = replace(setup, bounded=bounded).compiled
-        static = Scheme(family, kernel=Kernel(tiling.chunk)), setup.options.n_components
+        static = Scheme(family, kernel=Kernel(tiling.chunk)), setup.options.n_origins
         starts = map_batch(_from_partition, static, tiling, shared, pool.owned, source, partitions)
         if not setup.options.floored or all(np.isfinite(a).all() for a in jax.tree.leaves(starts)):
             break
@@ -162,15 +191,16 @@ def ward_start(setup: Setup, data: Data, index: int) -> Cloud:
     """Means and a pooled spread from Ward's hierarchy, on a subsample of many rows."""
     from scipy.cluster.hierarchy import cut_tree, linkage
 
-    g, p = setup.options.n_components, setup.layout.p
+    g, p = setup.options.n_components, setup.family.width // setup.layout.e
     rows = np.flatnonzero(data.weights)
     if len(rows) > WARD_ROWS:
         generator = np.random.default_rng([setup.options.seed, index])
         rows = np.sort(generator.choice(rows, WARD_ROWS, replace=False))
     values, weights = (
-        np.nan_to_num(np.asarray(data.values)[:, rows].T),
+        setup.family.points(np.asarray(data.values)[:, rows]).T,
         np.asarray(data.weights)[rows],
     )
+    values = np.nan_to_num(values) if setup.layout.structured else from_neighbours(values)
     labels = cut_tree(linkage(values, "ward"), g)[:, 0] if g > 1 else np.zeros(len(rows), int)
     if data.labels is not None:
         known = np.asarray(data.labels)[rows]

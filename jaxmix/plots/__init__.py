@@ -7,7 +7,8 @@ try:
 except ImportError as error:
     raise _InputError("Plots and reports need matplotlib: pip install matplotlib") from error
 
-from ._clusters import clusters, profiles
+from ._clusters import clusters
 from ._diagnostics import criteria, intervals, maxima, uncertainty
+from ._profiles import counts, profiles
 
-__all__ = ["clusters", "criteria", "intervals", "maxima", "profiles", "uncertainty"]
+__all__ = ["clusters", "counts", "criteria", "intervals", "maxima", "profiles", "uncertainty"]

@@ -1,22 +1,25 @@
 """The clusters themselves."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
-from .._core.matrices import diagonal_of, in_form
-from .._core.posteriors import log_joints
+from .._core.matrices import in_form
 from .._errors import InputError
-from .._records.mixture import Cloud
-from .._result.describe import STRUCTURE_WORDS
-from .._result.estimate import model_of, training_of
+from .._result.estimate import training_of
 from .._result.fit import Fit
+from .._result.imputation import Imputation
 from .._validation import one_of
-from ._style import MARKERS, cluster_legend, colours, literal, panels, wrapped_panels
+from ._profiles import profiles, separating_columns
+from ._style import (
+    cluster_legend,
+    literal,
+    origin_colours,
+    panels,
+)
 
 MOST_POINTS, MOST_PAIRED_COLUMNS = 6000, 4
 RADIUS_95 = np.sqrt(-2 * np.log(0.05))
@@ -31,150 +34,152 @@ def _bin_edges(values: np.ndarray) -> np.ndarray:
     return low - step / 2 + width * np.arange(int((high - low + step / 2) / width) + 2)
 
 
-def _histogram(axes: Axes, fit: Fit, column: int) -> None:
-    training = training_of(fit)
-    sample, (shares, means, spreads) = training.problem.sample, training.cloud
-    values, edges = sample.values[:, column], _bin_edges(sample.values[:, column])
-    heights = np.histogram(values, edges, weights=sample.weights, density=True)
-    axes.stairs(*heights, fill=True, color="#d5dbe1")
-    x = np.linspace(edges[0] - np.ptp(edges) / 20, edges[-1] + np.ptp(edges) / 20, 1000)
-    x = np.unique(np.maximum(x, 0).round()) if training.family.discrete else x
-    family = replace(training.family, p=1)
-    margin = family.start(
-        Cloud(shares, means[:, [column]], diagonal_of(spreads)[:, [column], None])
-    )
-    curves = np.exp(np.hstack([joint for _, joint in log_joints(family, margin, x[:, None])]))
-    axes.plot(x, curves.sum(0), color="#1d2733", linewidth=1, linestyle="--")
-    for curve, colour in zip(curves, colours(fit.n_components), strict=True):
-        shown = np.where(curve > curve.max() / 500, curve, np.nan)
-        axes.plot(
-            x, shown, "o-" if family.discrete else "-", color=colour, linewidth=1.8, markersize=3
+class Picture:
+    """A fit's rows and components in the space of its means. Gaps hold their imputed values."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.model = fit, training_of(fit)
+        self.sample, family = self.model.problem.sample, self.model.family
+        rows = np.flatnonzero(self.sample.row_weights)
+        # A random order also keeps the last cluster from covering the others.
+        self.rows = np.random.default_rng(0).choice(
+            rows, min(len(rows), MOST_POINTS), replace=False
         )
+        shown = self.sample.take(self.rows)
+        self.missing, values = np.isnan(shown.values[:, : family.p]), shown.values.copy()
+        values[:, : family.p] = Imputation(self.model, shown.values, shown.labels).expected()[0]
+        self.points = np.nan_to_num(family.shaped(family.points(values.T).T))
+        places = family.shaped(np.arange(family.width))
+        self.spreads = in_form(self.model.cloud.spreads, diagonal=False)[:, places[:, None], places]
 
+    def histogram(self, axes: Axes, column: int) -> None:
+        sample, family = self.sample, self.model.family
+        seen = ~np.isnan(sample.values[:, column])
+        values, discrete = sample.values[seen, column], not family.continuous[column]
+        edges = _bin_edges(values)
+        axes.stairs(
+            *np.histogram(values, edges, weights=sample.row_weights[seen], density=True),
+            fill=True,
+            color="#d5dbe1",
+        )
+        if any(given.column == column and not given.constant for given in sample.layout.givens):
+            return  # each row has a density of its own
+        x = np.linspace(edges[0] - np.ptp(edges) / 20, edges[-1] + np.ptp(edges) / 20, 1000)
+        if column not in self.model.correlated:
+            x = np.unique(x.clip(0, values.max()).round()) if discrete else x.clip(0)
+        rows = family.example(len(x)).T.copy()
+        rows[:, : family.p] = np.where(np.arange(family.p) == column, x[:, None], np.nan)
+        curves = np.exp(np.hstack([joint for _, joint in self.model.joints(rows)]))
+        axes.plot(x, curves.sum(0), color="#1d2733", linewidth=1, linestyle="--")
+        for curve, colour in zip(curves, origin_colours(self.fit), strict=True):
+            shown = np.where(curve > curve.max() / 500, curve, np.nan)
+            axes.plot(
+                x, shown, "o-" if discrete else "-", color=colour, linewidth=1.8, markersize=3
+            )
 
-def _spreads(fit: Fit) -> np.ndarray:
-    return in_form(model_of(fit).cloud.spreads, diagonal=False)
+    def scatter(self, axes: Axes, projection: np.ndarray) -> None:
+        """The rows and each component's 95% ellipse, projected by a (p, 2) matrix."""
+        fit, palette, used = self.fit, origin_colours(self.fit), projection.any(1)
+        inks, hollow = to_rgba_array(palette)[fit.labels[self.rows]], self.missing[:, used].any(1)
+        size, alpha = (16, 0.75) if len(self.rows) < 1000 else (3, 0.35)
+        inks[:, 3] = alpha
+        faces = np.where(hollow[:, None], 0, inks)
+        axes.scatter(
+            *(self.points @ projection).T,
+            s=size,
+            facecolors=faces,
+            edgecolors=inks,
+            linewidths=0.7 * hollow,
+        )
+        angles = np.linspace(0, 2 * np.pi, 120)
+        circle = np.stack([np.cos(angles), np.sin(angles)])
+        radii = (
+            np.full(fit.n_components, RADIUS_95)
+            if fit.df is None
+            else np.sqrt(fit.df * np.expm1(np.minimum(RADIUS_95**2 / fit.df, 50)))
+        )
+        for mean, spread, radius, colour in zip(
+            fit.means, self.spreads, radii, palette, strict=False
+        ):
+            centre = mean @ projection
+            if set(np.flatnonzero(used)) <= set(self.model.correlated):
+                root = np.linalg.cholesky(projection.T @ spread @ projection)
+                axes.plot(*(centre[:, None] + radius * root @ circle), color=colour, linewidth=1.4)
+            axes.plot(*centre, "+", color="#1d2733", markersize=8)
 
+    def discriminant_axes(self, columns: list[int]) -> np.ndarray:
+        """The two directions that best separate the clusters, in within-cluster SDs."""
+        shares, means = (
+            self.fit.proportions / self.fit.proportions.sum(),
+            self.fit.means[:, columns],
+        )
+        spreads = self.spreads[:, columns][:, :, columns]
+        within = np.tensordot(shares, spreads, 1)
+        unit = np.sqrt(np.diag(within))[:, None]
+        whitener = np.linalg.inv(np.linalg.cholesky(within / unit / unit.T)) / unit.T
+        offsets = (means - shares @ means) @ whitener.T
+        # Where the means span too few directions, differences of covariance choose the rest.
+        excess = whitener @ spreads @ whitener.T - np.eye(len(unit))
+        spread = (offsets.T * shares) @ offsets + 1e-3 * np.tensordot(shares, excess @ excess, 1)
+        projection = np.zeros((len(self.fit.columns), 2))
+        projection[columns] = whitener.T @ np.linalg.eigh(spread)[1][:, :-3:-1]
+        return projection
 
-def _scatter(axes: Axes, fit: Fit, projection: np.ndarray, rows: np.ndarray) -> None:
-    """The rows and each component's 95% ellipse, projected by a (p, 2) matrix."""
-    palette, points = (
-        colours(fit.n_components),
-        training_of(fit).problem.sample.values[rows] @ projection,
-    )
-    size, alpha = (16, 0.75) if len(rows) < 1000 else (3, 0.35)
-    axes.scatter(
-        points[:, 0],
-        points[:, 1],
-        c=to_rgba_array(palette)[fit.labels[rows]],
-        s=size,
-        alpha=alpha,
-        linewidths=0,
-    )
-    angles = np.linspace(0, 2 * np.pi, 120)
-    circle = RADIUS_95 * np.stack([np.cos(angles), np.sin(angles)])
-    for mean, covariance, colour in zip(fit.means, _spreads(fit), palette, strict=True):
-        centre = mean @ projection
-        if not model_of(fit).family.discrete:
-            root = np.linalg.cholesky(projection.T @ covariance @ projection)
-            axes.plot(*(centre[:, None] + root @ circle), color=colour, linewidth=1.4)
-        axes.plot(*centre, "+", color="#1d2733", markersize=8)
+    def pairs(self, chosen: list[int]) -> Figure:
+        k, names = len(chosen) - 1, self.fit.columns
+        figure, grid = panels(k, k, 5.2 if k == 1 else 2.6 * k, 7.0 if k == 1 else 9.0, shared=True)
+        for (r, c), axes in np.ndenumerate(grid):
+            if c > r:
+                axes.remove()
+                continue
+            self.scatter(axes, np.eye(len(names))[:, [chosen[c], chosen[r + 1]]])
+            axes.set_xlabel(literal(names[chosen[c]]) if r == k - 1 else "")
+            axes.set_ylabel(literal(names[chosen[r + 1]]) if c == 0 else "")
+        return figure
 
-
-def _discriminant_axes(fit: Fit) -> np.ndarray:
-    """The two directions that best separate the clusters, in within-cluster SDs."""
-    within = np.tensordot(fit.proportions, _spreads(fit), 1)
-    unit = np.sqrt(np.diag(within))[:, None]
-    whitener = np.linalg.inv(np.linalg.cholesky(within / unit / unit.T)) / unit.T
-    offsets = (fit.means - fit.proportions @ fit.means) @ whitener.T
-    # Where the means span too few directions, differences of covariance choose the rest.
-    excess = whitener @ _spreads(fit) @ whitener.T - np.eye(len(unit))
-    spread = (offsets.T * fit.proportions) @ offsets + 1e-3 * np.tensordot(
-        fit.proportions, excess @ excess, 1
-    )
-    return whitener.T @ np.linalg.eigh(spread)[1][:, :-3:-1]
-
-
-def separating_columns(fit: Fit, count: int) -> list[int]:
-    """The columns whose cluster means differ most, relative to the spread within clusters."""
-    between = fit.proportions @ (fit.group_means - fit.proportions @ fit.group_means) ** 2
-    within = fit.proportions @ diagonal_of(model_of(fit).cloud.spreads)
-    return np.argsort(-between / within, kind="stable")[:count].tolist()
-
-
-def _pairs(fit: Fit, chosen: list[int], rows: np.ndarray) -> Figure:
-    k, identity = len(chosen) - 1, np.eye(len(fit.columns))
-    figure, grid = panels(k, k, 5.2 if k == 1 else 2.6 * k, 7.0 if k == 1 else 9.0, shared=True)
-    for (r, c), axes in np.ndenumerate(grid):
-        if c > r:
-            axes.remove()
-            continue
-        _scatter(axes, fit, identity[:, [chosen[c], chosen[r + 1]]], rows)
-        axes.set_xlabel(literal(fit.columns[chosen[c]]) if r == k - 1 else "")
-        axes.set_ylabel(literal(fit.columns[chosen[r + 1]]) if c == 0 else "")
-    return figure
+    def key(self, chosen: list[int]) -> str:
+        elliptical = len(set(chosen) & set(self.model.correlated)) > 1
+        key = "Ellipses hold 95% of each component." if elliptical else "Crosses mark the means."
+        key += " Hollow points are imputed." * bool(self.missing[:, chosen].any())
+        some = len(self.rows) < int(np.count_nonzero(self.sample.row_weights))
+        return (
+            key + f" A random {len(self.rows):,} of the {len(self.sample):,} rows are shown." * some
+        )
 
 
 def clusters(fit: Fit, columns: Sequence[str] | None = None) -> Figure:
     """The rows by cluster, with 95% ellipses; for one column, a histogram with the densities.
 
     Up to four columns are shown in pairs. Of more, the two discriminant coordinates are shown
-    beside the two most telling columns. `columns` names the ones to show instead.
+    beside the two most telling columns. `columns` names the ones to show instead. Categories are
+    left out, and a fit that has nothing else is shown by its `profiles`.
     """
-    sample = training_of(fit).problem.sample
-    if sample.layout.structured:
+    layout = training_of(fit).layout
+    if layout.structured:
         raise InputError("Structured data have no single scatter. Use plots.profiles.")
     chosen = [
         fit.columns.index(one_of("column", name, fit.columns)) for name in columns or fit.columns
     ]
-    rows = np.flatnonzero(sample.row_weights)
-    # A random order also keeps the last cluster from covering the others.
-    rows = np.random.default_rng(0).choice(rows, min(len(rows), MOST_POINTS), replace=False)
+    chosen = [j for j in chosen if j not in layout.categorical]
+    if not chosen:
+        return profiles(fit)
+    picture = Picture(fit)
     if len(chosen) == 1:
         figure, ((axes,),) = panels(1, 1, 4.0)
-        _histogram(axes, fit, chosen[0])
+        picture.histogram(axes, chosen[0])
         axes.set(xlabel=literal(fit.columns[chosen[0]]), ylabel="density")
     elif columns or len(chosen) <= MOST_PAIRED_COLUMNS:
-        figure = _pairs(fit, chosen, rows)
+        figure = picture.pairs(chosen)
     else:
         figure, ((left, right),) = panels(1, 2, 4.6)
-        _scatter(left, fit, _discriminant_axes(fit), rows)
+        picture.scatter(left, picture.discriminant_axes(chosen))
         left.set(xlabel="first discriminant coordinate", ylabel="second discriminant coordinate")
-        first, second = separating_columns(fit, 2)
-        _scatter(right, fit, np.eye(len(chosen))[:, [first, second]], rows)
+        first, second = separating_columns(fit, 2, chosen)
+        picture.scatter(right, np.eye(layout.p)[:, [first, second]])
         right.set(xlabel=literal(fit.columns[first]), ylabel=literal(fit.columns[second]))
         left.set_title(f"All {len(chosen)} columns, projected", fontsize=10)
         right.set_title("The two most telling columns", fontsize=10)
     if len(chosen) > 1:
-        shown = f" A random {len(rows):,} of the {len(sample):,} rows are shown." * (
-            len(rows) < len(sample)
-        )
-        key = (
-            "Crosses mark the means."
-            if model_of(fit).family.discrete
-            else "Ellipses hold 95% of each component."
-        )
-        figure.supxlabel(key + shown, fontsize=9, color="#555555")
-    cluster_legend(figure, fit)
-    return figure
-
-
-def profiles(fit: Fit) -> Figure:
-    """Each group's means across the environments or blocks, one panel for each attribute."""
-    if not model_of(fit).layout.structured:
-        raise InputError("Profiles need a fit from jm.fit_three_way or jm.fit_treatments.")
-    figure, axes_list = wrapped_panels(len(fit.columns), 2, 3.8)
-    x, stride = np.arange(len(fit.environments)), -(-len(fit.environments) // 24)
-    for j, axes in enumerate(axes_list):
-        for i, colour in enumerate(colours(fit.n_components)):
-            axes.plot(
-                x, fit.means[i, :, j], marker=MARKERS[i % len(MARKERS)], markersize=4, color=colour
-            )
-        labels = [literal(name, 14) for name in fit.environments[::stride]]
-        axes.set_xticks(x[::stride], labels, rotation=60 if sum(map(len, labels)) > 32 else 0)
-        axes.set(
-            xlabel=STRUCTURE_WORDS[model_of(fit).layout.means][:-1],
-            ylabel=f"mean {literal(fit.columns[j])}",
-        )
+        figure.supxlabel(picture.key(chosen), fontsize=9, color="#555555")
     cluster_legend(figure, fit)
     return figure

@@ -13,7 +13,7 @@ from .._inference.choosing.selection import Selection
 from .._records.mixture import Params
 from .._result.estimate import model_of
 from .._result.fit import Fit
-from ._clusters import separating_columns
+from ._profiles import separating_columns
 from ._style import MARKERS, PALETTE, colours, legend_above, literal, panels, wrapped_panels
 
 MOST_INTERVAL_PANELS, MOST_CLUSTERS_ACROSS = 4, 4
@@ -89,7 +89,9 @@ def intervals(fit: Fit, by_method: Mapping[str, tuple[Params, Params]]) -> Figur
         axes.axhline(0, color="#1d2733", linewidth=0.7)
         axes.set_xticks(range(g), [f"cluster {i}\n{mean:.4g}" for i, mean in enumerate(centre)])
         place = f" in {literal(fit.environments[0])}" if fit.environments else ""
-        axes.set_title(f"mean {literal(fit.columns[j])}{place}", fontsize=10)
+        name, levels = literal(fit.columns[j]), model_of(fit).layout.categorical
+        name = f"probability {name} = {literal(levels[j][-1])}" if j in levels else f"mean {name}"
+        axes.set_title(name + place, fontsize=10)
         axes.set(xlim=(-0.5, g - 0.5), ylabel="from the estimate")
     if len(chosen) < p:
         figure.supxlabel(

@@ -10,19 +10,26 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
-from .._result.describe import component_names
+from .._result.describe import component_names, origin_sizes
+from .._result.estimate import model_of
 from .._result.fit import Fit
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31")
 MARKERS = "osD^vP*X"
 WIDTH = 9.6
+NOISE_COLOUR = "#b4bcc4"
 
 
 def colours(count: int) -> list[ColorType]:
     if count <= len(PALETTE):
         return list(PALETTE[:count])
     return list(colormaps["turbo"](np.linspace(0.03, 0.97, count)))
+
+
+def origin_colours(fit: Fit) -> list[ColorType]:
+    """Of the clusters, and last of any noise, whose label is -1."""
+    return colours(fit.n_components) + [NOISE_COLOUR] * bool(model_of(fit).options.noise)
 
 
 def literal(text: object, longest: int = 28) -> str:
@@ -68,7 +75,7 @@ def legend_above(figure: Figure, handles: Sequence[Artist]) -> None:
 
 
 def cluster_legend(figure: Figure, fit: Fit) -> None:
-    entries = zip(component_names(fit), fit.sizes, colours(fit.n_components), strict=True)
+    entries = zip(component_names(fit), origin_sizes(fit), origin_colours(fit), strict=True)
     handles = [
         Line2D(
             [],

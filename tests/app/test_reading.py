@@ -101,7 +101,12 @@ def read(tmp_path):
     def reader(content, drop_missing=False, **dialect):
         path = tmp_path / "data"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return measurements(read_table(str(path), Dialect(**dialect)), None, {}, drop_missing)
+        return measurements(
+            read_table(str(path), Dialect(**dialect)),
+            None,
+            {},
+            "drop" if drop_missing else "refuse",
+        )
 
     return reader
 

@@ -13,7 +13,8 @@ from scipy.special import logsumexp
 import jaxmix as jm
 from jaxmix._app.main import main
 from jaxmix._core.sampling import draw_rows
-from jaxmix._families.poisson import Poisson, PoissonRates
+from jaxmix._families.independent import Means
+from jaxmix._families.poisson import Poisson
 from jaxmix._records.mixture import Mixture
 
 # Hasselblad (1969): days with 0 to 9 death notices.
@@ -122,7 +123,7 @@ def test_a_rate_of_zero_is_marked_and_leaves_the_other_errors_valid():
 
 def test_draws_are_poisson_at_any_rate(x64):
     rates = np.array([[0.02, 3, 40, 999, 1001, 1e9]])
-    mixture = Mixture(np.ones(1), PoissonRates(rates))
+    mixture = Mixture(np.ones(1), Means(rates))
     draw = jax.jit(lambda key, source: draw_rows(Poisson("poisson", 6), key, source, 1 << 17)[0])
     values = np.asarray(draw(jax.random.key(0), mixture))
     for column, rate in zip(values, rates[0], strict=True):

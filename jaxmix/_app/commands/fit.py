@@ -8,7 +8,14 @@ from ..._errors import InputError
 from ..._fitting.fit import fit, fit_three_way, fit_treatments
 from ..._input.labels import Labels
 from ..reading.columns import Measurements
-from .shared import deliver, holding_warnings, model_options, per_element, read_for_fitting
+from .shared import (
+    deliver,
+    in_the_files_terms,
+    model_options,
+    per_element,
+    read_for_fitting,
+    table_to_fit,
+)
 
 
 def long_table(data: Measurements, keys: list[str]) -> dict[str, Labels]:
@@ -43,11 +50,13 @@ def run(arguments: Namespace) -> None:
     if arguments.start_from:
         options["init"] = per_element(arguments, data, "start_from")
     keys = [key for key in (three_way | design).values() if key]
-    with holding_warnings():
+    if keys and options["family"] != "normal":
+        raise InputError("Structured data must be normal. Leave out --family.")
+    with in_the_files_terms(data):
         if arguments.element:
             result = fit_three_way(long_table(data, keys), g, **three_way, **options)
         elif arguments.treatment:
             result = fit_treatments(long_table(data, keys), g, **design, **options)
         else:
-            result = fit(data.values, g, **options)
+            result = fit(table_to_fit(arguments, data), g, **options)
     deliver(arguments, data, result)

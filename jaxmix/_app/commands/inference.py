@@ -4,7 +4,9 @@ import warnings
 from argparse import Namespace
 
 from ..._errors import FitError, FitWarning, InputError
+from ..._inference.choosing.goodness import goodness_of_fit
 from ..._inference.choosing.hawkins import hawkins_test
+from ..._inference.common import unlike_plain_normal
 from ..._inference.information.comparison import compare_information
 from ..._inference.information.cumulants import n_cumulants
 from ..._inference.information.estimates import METHODS
@@ -12,6 +14,7 @@ from ..._inference.information.white import DEFAULT_REPLICATES, information_test
 from ..._inference.resampling.bootstrap import bootstrap
 from ..._inference.resampling.intervals import studentised
 from ..._progress import Progress
+from ..._result.estimate import model_of, training_of
 from ..analysis import Analysis
 
 # Beyond this many operations, about ten seconds' worth, the information waits to be asked for.
@@ -23,12 +26,17 @@ STEPS_A_REFIT = 30
 
 def _add_information(analysis: Analysis, arguments: Namespace) -> None:
     fit, methods = analysis.fit, [m for m in arguments.errors or METHODS[:2] if m != "none"]
+    family = model_of(fit).family
+    a_row = (len(fit.columns) + 3) ** 2 if family.unbounded else family.width + 10
+    # Without an expansion in features, every step of the density is differentiated.
+    a_row *= 10 if fit.df is not None or (fit.n_missing and family.unbounded) else 1
     cost = (
         8
-        * analysis.data.kept.sum()
+        * len(training_of(fit).problem.counted)
+        * family.e
         * fit.n_parameters
         * fit.n_components
-        * (len(fit.columns) + 3) ** 2
+        * a_row
     )
     if not methods:
         return
@@ -98,6 +106,21 @@ def _add_test(analysis: Analysis, arguments: Namespace, progress: Progress) -> N
         analysis.test_note = f"Not available. {error}"
 
 
+def _add_goodness(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:
+    fit, width = analysis.fit, model_of(analysis.fit).family.width
+    a_row = fit.n_components * (10 * STEPS_A_REFIT * (width + 10) + 4 * width * (width + 100))
+    if (
+        DEFAULT_REPLICATES * fit.n_rows * a_row > AFFORDABLE_INFORMATION
+        and not arguments.goodness_of_fit
+    ):
+        analysis.goodness_note = "It takes long at this size. Ask for it with --goodness-of-fit."
+        return
+    try:
+        analysis.goodness = goodness_of_fit(fit, seed=arguments.seed, progress=progress)
+    except (FitError, InputError) as error:
+        analysis.goodness_note = f"Not available. {error}"
+
+
 def add_inference(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:
     fit = analysis.fit
     _add_information(analysis, arguments)
@@ -105,7 +128,11 @@ def add_inference(analysis: Analysis, arguments: Namespace, progress: Progress) 
         _add_intervals(analysis, arguments, progress)
     if arguments.bootstrap and not analysis.boot:
         _add_bootstrap(analysis, arguments, progress)
-    checked_anyway = arguments.report and fit.family == "normal"
+    if arguments.goodness_of_fit or (
+        arguments.report and not model_of(fit).family.continuous.all()
+    ):
+        _add_goodness(analysis, arguments, progress)
+    checked_anyway = arguments.report and not unlike_plain_normal(fit)
     if arguments.information_test or checked_anyway:
         _add_test(analysis, arguments, progress)
     if arguments.hawkins or (checked_anyway and not fit.environments):

@@ -1,27 +1,41 @@
 """jaxmix predict"""
 
 from argparse import Namespace
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from ..._display import Section, Summary
 from ..._errors import InputError
+from ..._families import family_named
 from ..._files import check_destinations
 from ..._input.labels import Labels
-from ..._result.describe import component_names
+from ..._result.describe import component_names, plural
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
 from ..._result.storage import load
-from ..output import write_allocation
-from ..reading.columns import Measurements, measurements, numeric_column
+from ..output import write_allocation, write_imputed
+from ..reading.categories import gaps_in
+from ..reading.columns import Families, Measurements, measurements, numeric_column
 from ..reading.grid import Table
+from .families import size_roles, sizes_of
 from .fit import long_table
-from .shared import column_names, element_rows, open_table, print_json
+from .shared import (
+    column_names,
+    element_rows,
+    in_the_files_terms,
+    open_table,
+    print_json,
+    treatment_of_gaps,
+)
 
 MOST_ROWS_SHOWN = 50
 
 
-def _model_columns(arguments: Namespace, table: Table, fit: Fit, priors: list[str]) -> Measurements:
+def _model_columns(
+    arguments: Namespace, table: Table, fit: Fit, needed: dict[str, str]
+) -> Measurements:
     """By name if both sides have names; otherwise, or with --columns, in the order given."""
     wanted, layout = column_names(arguments.columns, table), model_of(fit).layout
     numbered = all(name.removeprefix("column").isdigit() for name in fit.columns)
@@ -32,8 +46,15 @@ def _model_columns(arguments: Namespace, table: Table, fit: Fit, priors: list[st
     if layout.structured and not layout.long_keys:
         raise InputError("This model was fitted to a three-way array. Predict with it from Python.")
     roles = dict.fromkeys(column_names(arguments.exclude, table), "--exclude")
-    roles |= dict.fromkeys(priors, "--priors") | dict.fromkeys(layout.long_keys, "the model")
-    data = measurements(table, wanted, roles, arguments.drop_missing, priors)
+    roles |= needed | dict.fromkeys(layout.long_keys, "the model")
+    model, missing = model_of(fit), treatment_of_gaps(arguments, layout.structured)
+    if not (arguments.drop_missing or arguments.missing or arguments.impute or layout.structured):
+        missing = model.options.missing
+    if not wanted and (layout.levels or layout.givens or layout.families):
+        others = [name for name in table.names if name not in roles and name not in table.indexes]
+        wanted = others if len(others) == layout.p else []
+    families = Families(model.families[0], dict(zip(wanted, model.families, strict=False)))
+    data = measurements(table, wanted, roles, missing, list(needed), families)
     if len(data.values) != layout.p:
         raise InputError(
             f"The model has {layout.p} columns, and the file {len(data.values)}: "
@@ -45,29 +66,53 @@ def _model_columns(arguments: Namespace, table: Table, fit: Fit, priors: list[st
 
 
 def run(arguments: Namespace) -> None:
-    check_destinations([arguments.output], [arguments.file, arguments.model])
+    check_destinations([arguments.output, arguments.impute], [arguments.file, arguments.model])
     fit, table = load(arguments.model), open_table(arguments)
     prior_names, keys = column_names(arguments.priors, table), list(model_of(fit).layout.long_keys)
     if keys and prior_names:
         raise InputError(
             "--priors is for ordinary rows. For structured data, give them from Python."
         )
-    data = _model_columns(arguments, table, fit, prior_names)
+    model, sizes = model_of(fit), sizes_of(arguments, table)
+    roles = {
+        given.name: family_named(model.families[given.column]).given
+        for given in model.layout.givens
+        if given.name
+    }
+    sized = {name: "the model" for name, role in roles.items() if role not in sizes} | size_roles(
+        sizes
+    )
+    data = _model_columns(arguments, table, fit, sized | dict.fromkeys(prior_names, "--priors"))
     rows: dict[str, Labels] = long_table(data, keys) if keys else {}
     rows = {key: rows[key] for key in keys} | dict(
         zip(fit.columns, data.values.values(), strict=True)
     )
+    rows |= {name: numeric_column(table, name, flag)[data.kept] for name, flag in sized.items()}
     columns = [numeric_column(table, name, "--priors")[data.kept] for name in prior_names]
-    priors = np.stack(columns, 1) if columns else None
-    if priors is not None and priors.shape[1] == 1 and fit.n_components == 2:
+    priors, noise = np.stack(columns, 1) if columns else None, bool(model.options.noise)
+    if priors is not None and priors.shape[1] == 1 and model.options.n_origins == 2:
         priors = np.hstack([priors, 1 - priors])
-    posterior = fit.predict_proba(rows, priors)[element_rows(data, keys[0] if keys else None)]
-    labels = posterior.argmax(1)
-    sizes = np.bincount(labels, minlength=fit.n_components)
+    # The model may refuse gaps that the flags allow.
+    lenient = Fit(replace(model, options=replace(model.options, missing="fit")))
+    with in_the_files_terms(data):
+        posterior = lenient.predict_proba(rows, priors, **sizes)
+    posterior = posterior[element_rows(data, keys[0] if keys else None)]
+    labels = model.labelled(posterior.argmax(1))
+    allocated = np.bincount(posterior.argmax(1), minlength=model.options.n_origins)
+    if incomplete := np.any([gaps_in(column) for column in data.values.values()], 0).sum():
+        data.notes.append(
+            f"{plural(incomplete, 'row')} with missing cells: allocated by the cells that were observed."
+        )
     if arguments.output:
-        write_allocation(arguments.output, data, posterior)
+        write_allocation(arguments.output, data, posterior, noise)
+    if arguments.impute:
+        filled = cast(dict[str, np.ndarray], fit.impute(rows, **sizes))
+        write_imputed(arguments.impute, data, [np.asarray(filled[name]) for name in fit.columns])
     if arguments.json:
-        print_json(data.record() | {"labels": labels, "posterior": posterior, "sizes": sizes})
+        print_json(
+            data.record()
+            | {"labels": labels, "posterior": posterior, "sizes": allocated[: fit.n_components]}
+        )
         return
     names, lines = component_names(fit), np.asarray(table.lines)[data.kept][:MOST_ROWS_SHOWN]
     shown = [
@@ -77,6 +122,10 @@ def run(arguments: Namespace) -> None:
     more = [f"{len(labels) - len(shown):,} more rows: see --output or --json."] * (
         len(labels) > len(shown)
     )
-    headers = [table.place, "cluster", *(f"posterior {i}" for i in range(fit.n_components))]
-    counts = Section("Clusters", ["cluster", "rows"], list(zip(names, sizes, strict=True)))
+    headers = [
+        table.place,
+        "cluster",
+        *(f"posterior {i}" for i in [*range(fit.n_components), *["noise"] * noise]),
+    ]
+    counts = Section("Clusters", ["cluster", "rows"], list(zip(names, allocated, strict=True)))
     print(Summary.of([data.section(), counts, Section("Rows", headers, shown, more)]))

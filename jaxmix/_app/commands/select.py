@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ..._inference.choosing.selection import select
-from .shared import deliver, holding_warnings, model_options, read_for_fitting
+from .shared import deliver, in_the_files_terms, model_options, read_for_fitting, table_to_fit
 
 
 def run(arguments: Namespace) -> None:
@@ -11,8 +11,11 @@ def run(arguments: Namespace) -> None:
     options = model_options(arguments, data)
     if options.get("covariance") == ["all"]:
         del options["covariance"]
-    with holding_warnings():
+    with in_the_files_terms(data):
         selection = select(
-            data.values, arguments.components, criterion=arguments.criterion, **options
+            table_to_fit(arguments, data),
+            arguments.components,
+            criterion=arguments.criterion,
+            **options,
         )
     deliver(arguments, data, selection.best, selection)

@@ -3,9 +3,10 @@
 import json
 import warnings
 from argparse import Namespace
-from collections.abc import Hashable
-from contextlib import AbstractContextManager
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import fields
+from typing import cast
 
 import numpy as np
 
@@ -17,14 +18,16 @@ from ..._inference.choosing.selection import Selection
 from ..._inference.information.estimates import METHODS
 from ..._input.labels import Labels
 from ..._records.options import SpuriousRule
+from ..._result.estimate import model_of
 from ..._result.fit import Fit
 from ..._result.storage import save
 from ..._validation import fraction, one_of, whole
 from ..analysis import Analysis
-from ..output import check_table_path, write_allocation
+from ..output import check_table_path, write_allocation, write_imputed
 from ..reading.columns import Measurements, measurements, numeric_column
 from ..reading.formats import Dialect, read_table
 from ..reading.grid import Table
+from .families import families_of, size_roles, sizes_of
 from .inference import add_inference
 
 ROLES = (
@@ -64,17 +67,33 @@ def column_names(text: str | None, table: Table) -> list[str]:
 
 def open_table(arguments: Namespace) -> Table:
     whole("--skip-lines", arguments.skip_lines, 0)
-    check_table_path(arguments.output)
+    for path in (arguments.output, arguments.impute):
+        check_table_path(path)
+    if arguments.drop_missing and (arguments.missing or arguments.impute):
+        other = "--missing" if arguments.missing else "--impute"
+        raise InputError(f"--drop-missing leaves no missing cells for {other}. Leave one out.")
     table = read_table(
         arguments.file, Dialect(**{f.name: getattr(arguments, f.name) for f in fields(Dialect)})
     )
-    check_table_path(arguments.output, len(table))
+    for path in (arguments.output, arguments.impute):
+        check_table_path(path, len(table))
     return table
+
+
+def treatment_of_gaps(arguments: Namespace, structured: bool) -> str:
+    """A cell of structured data is present or absent as a whole, so its gaps cannot be fitted."""
+    if structured and (arguments.impute or arguments.missing == "fit"):
+        raise InputError("Structured data cannot have gaps fitted or imputed. Give --drop-missing.")
+    return (
+        "drop" if arguments.drop_missing else "refuse" if structured else arguments.missing or "fit"
+    )
 
 
 def read_for_fitting(arguments: Namespace) -> Measurements:
     """Check all that can be checked before the long work, then read the data."""
-    check_destinations([arguments.output, arguments.report, arguments.save], [arguments.file])
+    check_destinations(
+        [arguments.output, arguments.report, arguments.save, arguments.impute], [arguments.file]
+    )
     fraction("--level", arguments.level)
     whole("--bootstrap-starts", arguments.bootstrap_starts)
     if arguments.bootstrap:
@@ -88,10 +107,20 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
     roles |= {
         getattr(arguments, role): flag(role) for role in ROLES if getattr(arguments, role, None)
     }
-    needed = [arguments.weights] if arguments.weights else []
-    return measurements(
-        table, column_names(arguments.columns, table), roles, arguments.drop_missing, needed
-    )
+    sized = size_roles(sizes_of(arguments, table))
+    needed = [*sized, *([arguments.weights] if arguments.weights else [])]
+    missing = treatment_of_gaps(arguments, _element_key(arguments) is not None)
+    wanted = column_names(arguments.columns, table)
+    return measurements(table, wanted, roles | sized, missing, needed, families_of(arguments))
+
+
+def with_sizes(data: Measurements, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """The columns to cluster, and beside them those of exposures and trials."""
+    return data.values | {name: numeric_column(data.table, name, "")[data.kept] for name in names}
+
+
+def table_to_fit(arguments: Namespace, data: Measurements) -> dict[str, np.ndarray]:
+    return with_sizes(data, size_roles(sizes_of(arguments, data.table)))
 
 
 def element_rows(data: Measurements, key: str | None) -> np.ndarray:
@@ -131,7 +160,9 @@ def per_element(arguments: Namespace, data: Measurements, role: str) -> Labels |
 
 def model_options(arguments: Namespace, data: Measurements) -> Content:
     names = [
-        "family",
+        "df",
+        "noise",
+        "missing",
         "covariance",
         "proportions",
         "method",
@@ -147,17 +178,30 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     rule = {name: value for name, value in rule.items() if value is not None}
     if rule or arguments.allow_spurious:
         options["spurious"] = None if arguments.allow_spurious else SpuriousRule(**rule)
-    return options | {
-        "accelerate": not arguments.no_accelerate,
-        "known_labels": per_element(arguments, data, "known_labels"),
-        "sample_weight": per_element(arguments, data, "weights"),
-        "progress": progress_of(arguments),
-    }
+    families = families_of(arguments)
+    options["family"] = (
+        {name: families.of(name) for name in data.values} if families.named else families.default
+    )
+    return (
+        options
+        | sizes_of(arguments, data.table)
+        | {
+            "accelerate": not arguments.no_accelerate,
+            "known_labels": per_element(arguments, data, "known_labels"),
+            "sample_weight": per_element(arguments, data, "weights"),
+            "progress": progress_of(arguments),
+        }
+    )
 
 
-def holding_warnings() -> AbstractContextManager[None]:
-    """`deliver` gives a fit's warnings, in the file's terms."""
-    return warnings.catch_warnings(action="ignore", category=FitWarning)
+@contextmanager
+def in_the_files_terms(data: Measurements) -> Iterator[None]:
+    """An error names its row by line. `deliver` does the same for a fit's warnings."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            yield
+    except InputError as error:
+        raise InputError(data.by_line(str(error))) from error
 
 
 def deliver(
@@ -172,9 +216,11 @@ def deliver(
     if arguments.save:
         save(fit, arguments.save)
     if arguments.output:
-        write_allocation(
-            arguments.output, data, fit.posterior[element_rows(data, _element_key(arguments))]
-        )
+        posterior = fit.posterior[element_rows(data, _element_key(arguments))]
+        write_allocation(arguments.output, data, posterior, bool(model_of(fit).options.noise))
+    if arguments.impute:
+        filled = cast(dict[str, np.ndarray], fit.impute())
+        write_imputed(arguments.impute, data, [filled[name] for name in fit.columns])
     if arguments.report:
         from ..report import report_page
 

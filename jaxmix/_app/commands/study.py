@@ -8,6 +8,7 @@ from itertools import product
 from ... import studies
 from ..._errors import InputError
 from ..._files import check_destinations
+from ..._result.estimate import model_of
 from ..._result.storage import load
 from ...studies._checkpoint import Checkpoint
 from ..output import check_table_path, write_delimited, write_table
@@ -41,8 +42,12 @@ def _designs(arguments: Namespace) -> list[studies.Design]:
             "--model gives the population. Leave out --distance, --proportion and --dimension."
         )
     fit = load(arguments.model)
-    if fit.family != "normal":
-        raise InputError(f"Studies sample normal mixtures, and this model is {fit.family}.")
+    options = model_of(fit).options
+    if options.family != "normal" or options.noise:
+        kind = "has noise" if options.noise else f"is {options.family}"
+        raise InputError(
+            f"Studies sample normal mixtures, and this model {kind}. Fit a normal one."
+        )
     params, cells = fit.params, product(arguments.sampling, arguments.rows)
     return [studies.Design(params, n, sampling=sampling) for sampling, n in cells]
 

@@ -2,14 +2,16 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._display import Section
 from ..._errors import FitWarning, InputError
+from ..._families import family_named
+from .categories import gaps_in, label_texts, read_categories, why_no_category
 from .codes import suspected_codes
 from .grid import UNCALCULATED, Cells, Table, Uncalculated, listed
 from .identifiers import IDENTIFIER, why_it_identifies
@@ -17,11 +19,15 @@ from .numbers import parse_numbers, resembles_number
 from .quantities import read_quantities
 
 FEW_VALUES, MOST_INSPECTED = 5, 1 << 20
+ROWS_BY_NUMBER = re.compile(r"\b([Rr])ow(s?) (\d+(?:, \d+)*)(.*?) \(counting from 0\)")
+TEXT_HINT = (
+    "To cluster on text too, give --family COLUMN=categorical, or --family categorical for all."
+)
 
 
 @dataclass
 class Measurements:
-    """The columns to cluster, in the rows that are complete."""
+    """The columns to cluster, in the rows that are kept."""
 
     table: Table
     values: dict[str, np.ndarray]
@@ -30,6 +36,7 @@ class Measurements:
     notes: list[str]
     units: dict[str, str]  # those typed in the cells
     warnings: list[str]
+    categories: Collection[str] = ()  # the columns that were read as such
 
     @property
     def dropped_lines(self) -> list[int]:
@@ -38,22 +45,18 @@ class Measurements:
     def labels(self, name: str, flag: str) -> list[str | None]:
         """A column of names or classes in the kept rows; None where it is blank or NA."""
         cells = self.table.column(name, flag)
-        texts = self.table.codes.blanked(
-            [str(cells[i]).strip() for i in np.flatnonzero(self.kept).tolist()]
-        )
-        # "None" or "-" may well be the name of a class.
-        return [
-            None if text in ("", "?") or text.upper() in ("NA", "N/A", "#N/A", "NAN") else text
-            for text in texts
-        ]
+        return label_texts(self.table, [cells[i] for i in np.flatnonzero(self.kept).tolist()])
 
     def by_line(self, message: str) -> str:
-        """A message about a row that was kept, with that row named as the file has it."""
-        found = re.match(r"Row (\d+) \(counting from 0\)", message)
-        if not found:
-            return message
-        line = self.table.lines[np.flatnonzero(self.kept)[int(found[1])]]
-        return f"{self.table.place.capitalize()} {line}{message[found.end() :]}"
+        """A message about rows that were kept, with those named as the file has them."""
+        kept = np.flatnonzero(self.kept)
+
+        def renamed(found: re.Match[str]) -> str:
+            place = self.table.place.capitalize() if found[1] == "R" else self.table.place
+            lines = ", ".join(str(self.table.lines[kept[int(row)]]) for row in found[3].split(", "))
+            return f"{place}{found[2]} {lines}{found[4]}"
+
+        return ROWS_BY_NUMBER.sub(renamed, message, 1)
 
     def section(self) -> Section:
         notes = [f"{self.kept.sum():,} rows. Columns used: {', '.join(self.values)}."]
@@ -98,7 +101,7 @@ def _parsed(table: Table, cells: Cells) -> Parsed:
     return Parsed(table.codes.masked(values), bad, unit)
 
 
-def _why_not_measured(name: str, cells: Cells, parsed: Parsed) -> str | None:
+def _why_not_measured(name: str, cells: Cells, parsed: Parsed, counts: bool) -> str | None:
     values, bad, _, mixture = parsed
     numbers = values[np.isfinite(values)]
     if len(numbers) < bad.sum() or mixture:
@@ -111,7 +114,12 @@ def _why_not_measured(name: str, cells: Cells, parsed: Parsed) -> str | None:
         return "it looks like an identifier" if IDENTIFIER.fullmatch(name) else None
     if len(numbers) > 1 and np.ptp(numbers) == 0:
         return "it is constant"
-    return why_it_identifies(name, cells, numbers)
+    # A table of frequencies lists its counts in order, as a counter of rows would.
+    return (
+        None
+        if counts and not IDENTIFIER.fullmatch(name)
+        else why_it_identifies(name, cells, numbers)
+    )
 
 
 def _has_uncalculated(cells: Cells) -> bool:
@@ -159,7 +167,7 @@ def _code_warnings(values: Mapping[str, np.ndarray]) -> list[str]:
 def _complete_rows(
     table: Table, values: Mapping[str, np.ndarray], drop: bool, notes: list[str]
 ) -> np.ndarray:
-    gaps = {name: np.flatnonzero(np.isnan(column)) for name, column in values.items()}
+    gaps = {name: np.flatnonzero(gaps_in(column)) for name, column in values.items()}
     kept = np.ones(len(table), bool)
     for rows in gaps.values():
         kept[rows] = False
@@ -178,59 +186,108 @@ def _complete_rows(
     return kept
 
 
+@dataclass(frozen=True)
+class Families:
+    """What the command was told of the columns."""
+
+    default: str = "normal"
+    named: Mapping[str, str] = field(default_factory=dict)
+
+    def of(self, column: str) -> str:
+        return self.named.get(column, self.default)
+
+
 def measurements(
     table: Table,
     wanted: Sequence[str] | None,
     roles: Mapping[str, str],
-    drop_missing: bool,
+    missing: str = "fit",
     also_needed: Sequence[str] = (),
+    families: Families | None = None,
 ) -> Measurements:
     """The `wanted` columns, or else all that are measurements and have no other role.
 
-    `roles` maps a column to the flag that named it. Rows must be complete in `also_needed` too.
+    `roles` maps a column to the flag that named it. `missing` is "fit", "refuse" or "drop"; but a
+    gap in `also_needed` cannot be fitted.
     """
+    families, weighted = families or Families(), "--weights" in roles.values()
     for name, flag in roles.items():
         table.column(name, flag)
     left_out = {name: f"it was named by {flag}" for name, flag in roles.items()}
     notes, values, units = list(table.notes), {}, {}
+
+    def read(name: str, cells: Cells, asked_for: bool) -> str | None:
+        """Take the column, or say why not."""
+        family = family_named(families.of(name))
+        if family.categorical:
+            column, unit = read_categories(table, cells), None
+            reason = None if asked_for else why_no_category(name, cells, column, weighted)
+        else:
+            parsed = _parsed(table, cells)
+            reason = (
+                None
+                if asked_for
+                else _why_not_measured(name, cells, parsed, weighted and family.discrete)
+            )
+            column, unit = (
+                parsed.values if reason else _without_slips(table, name, cells, parsed),
+                parsed.unit,
+            )
+        if not reason:
+            values[name], units[name] = column, unit
+        return reason
+
+    for name in families.named:
+        table.column(name, "--family")
+        if name in roles or (wanted and name not in wanted):
+            why = f"{roles[name]} names it too" if name in roles else "--columns leaves it out"
+            raise InputError(f"--family names {name!r}, but {why}. Change one of them.")
     for name in wanted or ():
         if name in roles or name in values:
             raise InputError(
                 f"{name!r} is named twice, by --columns and by {roles.get(name, '--columns')}."
             )
-        cells = table.column(name, "--columns")
-        parsed = _parsed(table, cells)
-        values[name], units[name] = _without_slips(table, name, cells, parsed), parsed.unit
+        read(name, table.column(name, "--columns"), True)
     for name, cells in zip(table.names, table.columns, strict=True):
         if name in left_out or name in values:
             continue
-        if wanted or name in table.indexes:
+        if wanted or (name in table.indexes and name not in families.named):
             left_out[name] = "it was not asked for" if wanted else table.indexes[name]
             continue
-        parsed = _parsed(table, cells)
-        if reason := _why_not_measured(name, cells, parsed):
+        if reason := read(name, cells, name in families.named):
             left_out[name] = reason
+        if reason or families.of(name) not in ("normal", "t"):
             continue
-        values[name], units[name] = _without_slips(table, name, cells, parsed), parsed.unit
         head = values[name][:5000][~np.isnan(values[name][:5000])]
         if len(head) >= 20 and len(np.unique(head)) <= FEW_VALUES and (head == head.round()).all():
             notes.append(
                 f"{name} has very few values. If it is a class or a code, give "
-                "--exclude or --truth."
+                f"--exclude or --truth; if it is a category, --family {name}=categorical."
             )
+    hint = [TEXT_HINT] * any(reason.startswith("it is text") for reason in left_out.values())
     if not values:
         why = listed([f"{name} ({reason})" for name, reason in left_out.items()])
         raise InputError(
             f"No column holds measurements: {why}. Name them with --columns, or check --delimiter."
+            + "".join(f" {line}" for line in hint)
         )
-    needed = values | {name: numeric_column(table, name, roles[name]) for name in also_needed}
-    kept = _complete_rows(table, needed, drop_missing, notes)
+    needed = {name: numeric_column(table, name, roles[name]) for name in also_needed}
+    kept = _complete_rows(
+        table, needed if missing == "fit" else values | needed, missing == "drop", notes
+    )
+    notes += hint
+    for name, column in values.items():
+        if missing == "fit" and gaps_in(column).any() and _has_uncalculated(table.column(name, "")):
+            raise InputError(f"Column {name!r} holds some {UNCALCULATED}.")
     complete = values if kept.all() else {name: column[kept] for name, column in values.items()}
     typed = {name: unit for name, unit in units.items() if unit}
     notes += [
         f"{name} was read without the unit in its cells, {unit!r}." for name, unit in typed.items()
     ]
-    cautions = _code_warnings(complete)
+    categories = [name for name in values if family_named(families.of(name)).categorical]
+    cautions = _code_warnings(
+        {name: column for name, column in complete.items() if column.dtype != object}
+    )
     for message in cautions:
         warnings.warn(message, FitWarning, stacklevel=2)
-    return Measurements(table, complete, kept, left_out, notes, typed, cautions)
+    return Measurements(table, complete, kept, left_out, notes, typed, cautions, categories)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..._core.matrices import diagonal_of, in_form, is_diagonal, relative_to, symmetrised
 from ..._display import listed
 from ..._errors import InputError
+from ..._records.gaps import distinct_patterns
 from ..._records.grain import are_whole
 from ..._records.measures import Measures
 from ..._records.options import Options
@@ -99,6 +100,13 @@ def require_varying_columns(measures: Measures) -> None:
 def require_independent_columns(measures: Measures) -> None:
     """Refuse a column that others determine to within the rounding of the input."""
     sample = measures.sample
+    if sample.layout.gaps:
+        # A line through all the complete rows is enough to make the likelihood unbounded.
+        whole = sample.take(np.flatnonzero(sample.missing_by_row == 0))
+        complete = Measures(replace(whole, layout=replace(whole.layout, gaps=())))
+        if len(whole) > 3 * sample.layout.p + 20 and (np.ptp(whole.values, axis=0) > 0).all():
+            require_independent_columns(complete)
+        return
     noise = np.maximum(1e-12, sample.rounding * (1 + _magnitude(measures) / measures.sd))
     if np.linalg.eigvalsh(measures.correlation)[0] > max(1e-10, (noise**2).sum()):
         return
@@ -126,6 +134,14 @@ def require_independent_columns(measures: Measures) -> None:
             f"column{'s' * (len(sources) > 1)} {listed(sources)}.{others} Leave "
             f"{'those columns' if others else 'one of them'} out, or use covariance='diag'."
         )
+
+
+def unpaired_columns(sample: Sample) -> list[str]:
+    """The pairs that no row has both of."""
+    seen, titles = ~distinct_patterns(sample.values)[1], sample.layout.titles
+    seen = seen if (sample.missing_by_row == 0).any() else seen[~seen.all(1)]
+    together = seen.T.astype("f4") @ seen.astype("f4")
+    return [f"{titles[r]} and {titles[s]}" for r, s in np.argwhere(np.triu(together == 0, 1))]
 
 
 def require_fittable(measures: Measures, options: Options) -> None:

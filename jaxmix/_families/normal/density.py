@@ -35,6 +35,14 @@ class Factors(NamedTuple, Generic[Tensor]):
     log_dets: Annotated[Tensor, "g"]
 
 
+class Distances(NamedTuple, Generic[Tensor]):
+    """Of the cells that each row has."""
+
+    squares: Annotated[Tensor, "g n"]  # Mahalanobis's
+    log_dets: Annotated[Tensor, "g n, or g 1"]
+    seen: Annotated[Tensor, "n"] | None = None  # how many cells, unless it has them all
+
+
 class Cells(NamedTuple):
     values: Annotated[Array, "e p n"]  # zero where absent
     present: Annotated[Array, "e n"] | None  # only for structured data

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Tensor, added
+from ..._arrays import Tensor, added, pick
 from ..._core.exponential import Features
-from ..._core.family import Cost, Expansion, Family, FusedStep, Noise
+from ..._core.family import LOG, PLAIN, Cost, Dice, Expansion, Family, FusedStep
 from ..._core.guard import Guard
 from ..._core.linalg import Pair, inverse_and_log_det, whitener_and_log_det
 from ..._core.matrices import diagonal_of, in_form, is_diagonal, outer
@@ -21,11 +21,14 @@ from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Cloud, Mixture, Params
 from ..._records.options import Options
 from ..._records.sample import Layout
+from . import gaps
 from .chart import n_means, normal_chart, normal_coordinates
 from .checks import checked_covariances, require_fittable
 from .degeneracy.guard import NormalGuard
 from .density import (
+    LOG_TWO_PI,
     Cells,
+    Distances,
     Factors,
     Normals,
     centred_log_density,
@@ -34,6 +37,7 @@ from .density import (
 )
 from .floor import resolvable_floor
 from .fused import MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, fused_step
+from .gaps import Filled, Gapped, OffsetSums, Patterns, Tabled
 from .maximisation import Prior, Regularisers, maximise_normals
 from .models import COVARIANCE_MODELS, SIBLINGS, CovarianceModel, covariance_code
 from .moments import Moments, centred_moments, merged_moments, moments_from_sums
@@ -42,8 +46,13 @@ from .wide import WideRows, WideSums, wide_log_density, wide_moments, wide_sums
 # Beyond this many columns, building every product of two costs more than whitening does.
 MOST_COLUMNS_FOR_PRODUCTS = 64
 COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "spherical"}
-NormalView = Features | WideRows | Cells
-NormalSums = Array | WideSums | Moments
+NormalView = Features | WideRows | Cells | Gapped | Filled
+NormalSums = Array | WideSums | OffsetSums | Moments
+
+
+def _with(components: Normals, means: Tensor, covariances: Tensor) -> Normals:
+    """A family built on this one keeps its other parameters."""
+    return components._replace(means=means, covariances=covariances)
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     bounded: bool = False  # whether the M-step respects the floor, which costs a little
     shared: bool = False
 
-    title, unbounded = "Normal", True
+    title, unbounded, whole_clouds = "Normal", True, True
 
     @classmethod
     def codes(cls, p: int) -> list[str]:
@@ -115,11 +124,11 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         return Scaling(measures.centre, scale)
 
     def rescaled(self, components: Normals, scaling: Scaling, back: bool) -> Normals:
-        (means, covariances), scale = components, scaling.cell_scale
+        (means, covariances), scale = components[:2], scaling.cell_scale
         units = outer(scaling.scale, scaling.scale, self.diagonal)
         if back:
-            return Normals(means * scale + scaling.centre, covariances * units)
-        return Normals((means - scaling.centre) / scale, covariances / units)
+            return _with(components, means * scale + scaling.centre, covariances * units)
+        return _with(components, (means - scaling.centre) / scale, covariances / units)
 
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
@@ -131,7 +140,8 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             # Each of g components is expected to fill 1/g of the sample's volume.
             target = shape * outer(sd, sd, self.diagonal) / options.n_components ** (2 / self.p)
             prior = Prior(np.array(options.prior), target)
-        return Regularisers(np.zeros(self.p) if floor is None else floor, prior, ridge)
+        table = Patterns.of(measures.sample.values, *self.gaps) if self.gaps.patterns else None
+        return Regularisers(np.zeros(self.p) if floor is None else floor, prior, ridge, table)
 
     def _cells(self, values: Array | np.ndarray) -> Cells:
         return Cells.of(values, self.p, self.design is not None)
@@ -162,20 +172,58 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         return inverses**2 if is_diagonal(inverses) else matmul(inverses.mT, inverses)
 
     def view(self, values: Tensor) -> NormalView:
+        if self.gaps.most and self.diagonal:
+            return Gapped.of(values, None) if self.careful else gaps.gap_features(values)
+        if self.gaps.most:
+            return Gapped.of(values, self.gaps.most if self.p > 1 else None)
         if self.centred:
             return self._cells(values)
         return WideRows(jnp.asarray(values)) if self.wide else Features(self._features(values))
 
-    def log_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
+    def _complete_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
         if isinstance(view, Cells):
             return logs[:, None] + centred_log_density(factors, view)
         if isinstance(view, WideRows):
             return logs[:, None] + wide_log_density(factors, view)
         coefficients = natural_parameters(factors, logs, self.design is not None)
-        return cast(Tensor, matmul(coefficients, view.by_column))
+        return cast(Tensor, matmul(coefficients, cast(Features, view).by_column))
 
-    def expansion(self, centre: Normals, values: Array) -> Expansion:
+    def _distances(
+        self, prepared: Factors | Tabled, view: NormalView
+    ) -> tuple[Distances, NormalView]:
+        factors, table = prepared if isinstance(prepared, Tabled) else (prepared, None)
+        if not self.gaps.most:
+            peaks = (factors.log_dets + self.p * LOG_TWO_PI) / 2
+            squares = -2 * self._complete_joint(factors, peaks, view)
+            return Distances(squares, factors.log_dets[:, None]), view
+        rows, precisions = cast(Gapped, view), self._precisions(factors)
+        if is_diagonal(precisions):
+            return gaps.independent(factors, precisions, rows)
+        return gaps.correlated(factors, precisions, self.whitens, rows, table)
+
+    def prepared(self, factors: Factors, constants: Regularisers) -> Factors | Tabled:
+        if constants.patterns is None or self.p == 1:
+            return factors
+        unknowns = gaps.unknowns_of(self._precisions(factors), constants.patterns.holes)
+        return Tabled(factors, unknowns._replace(codes=constants.patterns.codes))
+
+    def weighed(
+        self, factors: Factors, logs: Tensor, view: NormalView
+    ) -> tuple[Tensor, NormalView]:
+        if not self.gaps.most:
+            return self._complete_joint(factors, logs, view), view
+        (squares, log_dets, seen), filled = self._distances(factors, view)
+        return logs[:, None] - (
+            squares + log_dets + seen.astype(squares.dtype) * LOG_TWO_PI
+        ) / 2, filled
+
+    def log_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
+        return self.weighed(factors, logs, view)[0]
+
+    def expansion(self, centre: Normals, values: Array) -> Expansion | None:
         """Features are taken about each component's own mean: accurate at any separation."""
+        if self.gaps.most:
+            return None
         return Expansion(
             jax.vmap(self._features)(values - centre.means[..., None]),
             lambda near: self._natural(near._replace(means=near.means - centre.means)),
@@ -183,23 +231,68 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
 
     def source(self, components: Normals) -> Normals:
         """With Cholesky roots in place of the covariances."""
-        means, covariances = components
-        return Normals(
-            means, covariances**0.5 if self.diagonal else np.linalg.cholesky(covariances)
-        )
+        means, covariances = components[:2]
+        roots = covariances**0.5 if self.diagonal else np.linalg.cholesky(covariances)
+        return _with(components, means, roots)
 
-    def draw(self, noise: Noise, source: Normals, origins: Array) -> Array:
+    def placed(self, dice: Dice, source: Normals, origins: Array, standard: Array) -> Array:
+        """Rows from (d, n) draws with mean zero and the identity for their scale."""
+
         def shape(one: Normals, normals: Array) -> Array:
             root, cells = one.covariances, normals.reshape(self.e, self.p, -1)
             offsets = root * cells if self.diagonal else matmul(root, cells)
             return offsets.reshape(normals.shape) + one.means[:, None]
 
-        return noise.by_component(shape, source, origins, noise.normal())
+        return dice.by_component(shape, source, origins, standard)
+
+    def draw(self, dice: Dice, source: Normals, origins: Array) -> Array:
+        return self.placed(dice, source, origins, dice.normal())
+
+    def _filled(self, components: Normals, values: np.ndarray) -> tuple[Distances, Filled]:
+        family = self.incomplete().tuned(careful=True)
+        factors = Normal.factorise(family, components)
+        distances, filled = family._distances(factors, family.view(values))
+        return distances, cast(Filled, filled)
+
+    def expected_points(
+        self, components: Normals, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        filled = self._filled(components, values)[1]
+        variances = gaps.conditional_variances(filled, diagonal_of(components.covariances))
+        return components.means[..., None] + filled.offsets, variances
+
+    def draw_missing(self, dice: Dice, components: Normals, origins: np.ndarray) -> np.ndarray:
+        """A free draw, moved by the regression on how far it misses the cells that were seen."""
+        standard = dice.normal() * self._stretch(dice, components, origins)
+        drawn = np.asarray(
+            self.placed(dice, self.source(components), cast(Array, origins), standard)
+        )
+        for i in np.unique(origins):
+            rows, one = origins == i, pick(components, [i])
+            misses = np.asarray(dice.design)[:, rows] - drawn[:, rows]
+            drawn[:, rows] += self._filled(one._replace(means=0 * one.means), misses)[1].offsets[0]
+        return drawn
+
+    def _stretch(self, dice: Dice, components: Normals, origins: np.ndarray) -> np.ndarray | float:
+        return 1.0
+
+    def _sums(self, view: NormalView, pulls: Array, shares: Array) -> NormalSums:
+        if isinstance(view, Filled):
+            return gaps.offset_sums(view, pulls, shares)
+        if isinstance(view, Gapped):
+            return gaps.observed_moments(view, pulls)
+        if isinstance(view, Cells):
+            return centred_moments(view, pulls, self.diagonal)
+        return wide_sums(view, pulls) if isinstance(view, WideRows) else view.sums(pulls)
 
     def statistics(self, view: NormalView, shares: Array) -> NormalSums:
-        if isinstance(view, Cells):
-            return centred_moments(view, shares, self.diagonal)
-        return wide_sums(view, shares) if isinstance(view, WideRows) else view.sums(shares)
+        return self._sums(view, shares, shares)
+
+    def completed(self, statistics: NormalSums, prepared: Factors | Tabled) -> NormalSums:
+        if not isinstance(statistics, OffsetSums):
+            return statistics
+        factors, table = prepared if isinstance(prepared, Tabled) else (prepared, None)
+        return gaps.completed_moments(statistics, factors, self._precisions(factors), table)
 
     def merged(self, first: NormalSums, second: NormalSums) -> NormalSums:
         if isinstance(first, Moments) and isinstance(second, Moments):
@@ -268,10 +361,10 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         return normal_coordinates(self.model, g, layout, scale)
 
-    def positive(self, components: Normals) -> Normals:
-        means, covariances = components
-        variances = self.diagonal or np.eye(self.p, dtype=bool)
-        return Normals(np.zeros(means.shape, bool), np.broadcast_to(variances, covariances.shape))
+    def scales(self, components: Normals) -> Normals:
+        means, covariances = components[:2]
+        scales = np.where(self.diagonal or np.eye(self.p, dtype=bool), LOG, PLAIN)
+        return Normals(np.full(means.shape, PLAIN), np.broadcast_to(scales, covariances.shape))
 
     def spreads(self, components: Normals) -> np.ndarray:
         return components.covariances
@@ -279,9 +372,8 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def from_cloud(self, cloud: Cloud) -> Normals:
         return Normals(cloud.means, in_form(cloud.spreads, self.diagonal))
 
-    def shown(self, mixture: Mixture) -> Params:
-        means, covariances = mixture.components
-        return Params(mixture.proportions, self.shaped(means), in_form(covariances, diagonal=False))
+    def compact(self, mixture: Mixture) -> Params:
+        return Params(mixture.proportions, self.shaped(mixture.means), mixture.components[1])
 
     @property
     def cost(self) -> Cost:
@@ -290,6 +382,11 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         seconds = (
             (p if self.diagonal else p**2) * (min(p, 30) + 30 if self.diagonal else p + 30) / 1e8
         )
+        if self.gaps.most and not self.diagonal:
+            m = self.gaps.most
+            return Cost(0, 4 * p + m * m * (1 if self.gaps.patterns else 3), stored, seconds)
+        if self.gaps.most and not self.centred:
+            return Cost(3 * p, 3, stored, seconds)
         if self.centred:
             return Cost(0, 3 * (e * p + 1), stored, seconds)
         if self.wide:

@@ -20,6 +20,7 @@ from ..._core.numerics import einsum, matmul
 from ..._records.mixture import Mixture
 from .density import Normals
 from .floor import Traits, floored
+from .gaps import Patterns
 from .models import CovarianceModel
 from .moments import Moments
 
@@ -34,11 +35,12 @@ class Prior(NamedTuple, Generic[Tensor]):
 
 
 class Regularisers(NamedTuple, Generic[Tensor]):
-    """What keeps a covariance from collapsing, in working units."""
+    """What travels with the rows, in working units. Most of it keeps a covariance whole."""
 
     floor: Annotated[Tensor, "p"]  # the least variances; only a bounded step reads them
     prior: Prior | None = None
     ridge: Annotated[Tensor, "p"] | None = None  # for scikit-learn's reg_covar
+    patterns: Patterns | None = None  # of the missing cells, where a table of them saves work
 
 
 def _additive_means(moments: Moments, previous: Normals, rounds: int) -> Array:
@@ -100,7 +102,7 @@ def maximise_normals(
     previous = _pooled_start(moments) if before is None else before.components
     rounds = COLD_ROUNDS if before is None else WARM_ROUNDS
     means, scatter = _means_and_scatter(moments, previous, design, rounds)
-    counts, (_, prior, ridge) = moments.cell_counts.sum(1), regularisers
+    counts, prior, ridge = moments.cell_counts.sum(1), regularisers.prior, regularisers.ridge
     if prior is not None:
         scatter, counts = scatter + prior.rows * prior.covariance, counts + prior.rows
     # A component without rows gets a negligible copy of its old covariance, so that the covariance

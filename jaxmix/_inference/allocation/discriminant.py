@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 
 def has_linear_rule(fit: Fit) -> bool:
-    return model_of(fit).family.common and fit.n_components == 2 and not fit.environments
+    model = model_of(fit)
+    plain = model.options.family == "normal" and not (model.options.noise or fit.environments)
+    return plain and model.family.common and fit.n_components == 2
 
 
 def coefficients(params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,7 +65,11 @@ class Discriminant(Displayable):
     _family: Family
 
     def scores(self, Y: TableLike) -> np.ndarray:
-        return matching_rows(Y, self._layout, self._family) @ self.a + self.b
+        return (
+            matching_rows(Y, self._layout, self._family, (), cure="use the fit's own predict_proba")
+            @ self.a
+            + self.b
+        )
 
     def predict(self, Y: TableLike) -> np.ndarray:
         return (self.scores(Y) > 0).astype(int)
@@ -99,8 +105,8 @@ def discriminant(fit: Fit) -> Discriminant:
     """
     if not has_linear_rule(fit):
         raise InputError(
-            "A linear discriminant needs two components with a common covariance, fitted to "
-            "ordinary rows: jm.fit(X, 2, covariance='tied')."
+            "A linear discriminant needs two normal components with a common covariance and no noise, "
+            "fitted to ordinary rows: jm.fit(X, 2, covariance='tied')."
         )
     params, model = fit.params, model_of(fit)
     if fit.all_classified and fit.n_rows > 2:

@@ -89,7 +89,7 @@ def _future_errors(fit: Fit, refits: Mixture, seed: int) -> np.ndarray:
         a, _, b = coefficients(family.shown(refits))
         return rule_errors(a, b, fit.params)
     values, _ = draw_sample(family, mixture, FUTURE_ROWS, np.random.default_rng(seed))
-    truth = posteriors(log_joints(family, mixture, values), FUTURE_ROWS, fit.n_components)
+    truth = posteriors(log_joints(family, mixture, values), FUTURE_ROWS, len(mixture.proportions))
     rules = (pick(refits, k) for k in range(len(refits.proportions)))
     allocations = (likeliest(log_joints(family, rule, values), FUTURE_ROWS) for rule in rules)
     return np.array([1 - truth[np.arange(FUTURE_ROWS), labels].mean() for labels in allocations])
@@ -131,7 +131,10 @@ def _by_jackknife(fit: Fit, plain: ErrorRates, seed: int, progress: Progress) ->
         plug_in = corrected(
             plain.plug_in, _plug_in(fit, refits.mixture), _plug_in(fit, entire.mixture)
         )
-    if min(posterior[:2]) < -1e-3 or max(posterior[:2]) > 1 - 1 / fit.n_components + 1e-3:
+    if (
+        min(posterior[:2]) < -1e-3
+        or max(posterior[:2]) > 1 - 1 / model_of(fit).options.n_origins + 1e-3
+    ):
         message = (
             "The jackknife's corrections are not credible here, probably because a few rows "
             "have great influence. Use the bootstrap's."

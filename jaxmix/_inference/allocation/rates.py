@@ -51,7 +51,7 @@ def allocated_weights(fit: Fit) -> np.ndarray:
 
 
 def estimated_rates(fit: Fit, values: np.ndarray, weights: np.ndarray) -> Rates:
-    g = fit.n_components
+    g = model_of(fit).options.n_origins
     certainty, mass = np.zeros(g), np.zeros(g)
     for rows, joint in model_of(fit).joints(values):
         posterior = softmax_over_components(joint)[0] * weights[rows]
@@ -99,7 +99,8 @@ def fit_agreement(fit: Fit, truth: Labels) -> Agreement:
     labels = fit.labels
     if sample.all_classified:
         labels = np.concatenate([j.argmax(0) for _, j in model_of(fit).joints(sample.values)])
-    return agreement(labels, truth, fit.n_components, allocated_weights(fit))
+    g = model_of(fit).options.n_origins  # noise is matched to a class like any other component
+    return agreement(labels % g, truth, g, allocated_weights(fit))
 
 
 def true_allocation_rates(fit: Fit, truth: Labels) -> Rates:

@@ -19,7 +19,7 @@ def rank(fit: Fit, criterion: str) -> tuple[float, ...]:
     """Least for the best. Models that coincide tie up to rounding, and keep their order."""
     doubtful, value = model_of(fit).doubtful, round(getattr(fit, criterion), 6)
     if criterion == "entropy":  # which is 1 for one component, whatever the data
-        return doubtful, fit.n_components == 1, -value, round(fit.bic, 6)
+        return doubtful, model_of(fit).options.n_origins == 1, -value, round(fit.bic, 6)
     return doubtful, value
 
 

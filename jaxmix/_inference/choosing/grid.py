@@ -116,9 +116,13 @@ class Grid:
     def _open(self, cell: Cell) -> tuple[Standings, int]:
         """With how many of the starts were fresh."""
         (code, g), explorer = cell, self._explorer(cell)
-        most = 1 if g == 1 or self._is_distant(cell) else FRESH_STARTS
+        most = (
+            1
+            if self.problems[cell].options.n_origins == 1 or self._is_distant(cell)
+            else FRESH_STARTS
+        )
         starts = [self._opening(cell, explorer, i) for i in range(most)]
-        if g > 1:
+        if self.problems[cell].options.n_origins > 1:
             simpler = self._best_of(nested_in(cell, self.leaders, self.families, False))
             starts += [self._borrowed(cell, other) for other in simpler[: min(most, 2)]]
             if (code, g - 1) in self.leaders:
@@ -153,7 +157,7 @@ class Grid:
     def _close(self, cell: Cell) -> Ending:
         (code, g), explorer, settled = cell, self._explorer(cell), True
         explorer.resume(*self.standings[cell])
-        if g > 1 and not self._is_distant(cell):
+        if self.problems[cell].options.n_origins > 1 and not self._is_distant(cell):
             peers = self._best_of(
                 [other for other in self.leaders if other[1] == g and other != cell]
             )

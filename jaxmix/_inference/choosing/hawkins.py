@@ -16,7 +16,7 @@ from ..._result.describe import component_names
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._validation import seed_value, whole
-from ..common import simulated_p_value
+from ..common import simulated_p_value, unlike_plain_normal
 from ..resampling.resamples import whole_frequencies
 
 if TYPE_CHECKING:
@@ -110,11 +110,14 @@ def _grouped_rows(
     if not isinstance(X, Fit):
         if groups is None:
             raise InputError("Give the group of each row, or a Fit whose clusters are the groups.")
-        values = read_sample(X).values
+        values = read_sample(X, cure="test the complete rows")[0].values
         return values, *encode_labels(groups, len(values), "groups")
     sample = training_of(X).problem.sample
-    if X.family != "normal":
-        raise InputError(f"Hawkins's test is of normal clusters, and these are {X.family}.")
+    if other := unlike_plain_normal(X):
+        raise InputError(
+            f"Hawkins's test is for complete rows of normal clusters, and this fit has {other}. "
+            "Give it the rows that are such, and their groups."
+        )
     if sample.layout.structured:
         raise InputError("Hawkins's test is for ordinary rows. Test one environment at a time.")
     codes, names = X.labels, tuple[Hashable, ...](component_names(X))

@@ -14,7 +14,7 @@ from ..._fitting.pipeline import fit_problem, posed
 from ..._input.arrays import TableLike
 from ..._input.labels import Labels
 from ..._input.options import FitOptions, checked_options
-from ..._input.samples import annotated, read_sample
+from ..._input.samples import annotated, read_with_options
 from ..._progress import Progress
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
@@ -25,7 +25,7 @@ from ..._validation import whole
 from ..common import p_value_error, setup_near, simulated_p_value
 from ..resampling.bootstrap import NOTABLE_FAILURES
 from ..resampling.replicates import over_resamples
-from ..resampling.resamples import resampler
+from ..resampling.resamples import resampler, with_copies_merged
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -86,11 +86,12 @@ def likelihood_ratio_test(
     replicates, starts = whole("replicates", replicates), whole("starts", starts)
     if not isinstance(init, str | None):
         raise InputError("Replicates cannot share a given start. Give init a strategy's name.")
+    sample, keywords = read_with_options(X, options)
     settings = [
-        checked_options(n_components, starts=starts, covariance=covariance, init=init, **options)
+        checked_options(n_components, starts=starts, covariance=covariance, init=init, **keywords)
     ]
     settings.append(replace(settings[0], n_components=n_components + 1))
-    sample = annotated(read_sample(X), n_components, known_labels, sample_weight)
+    sample = annotated(sample, n_components, known_labels, sample_weight)
     problems = [posed(sample, setting) for setting in settings]
     agree("likelihood_ratio_test", replicates)
     null, alternative = fits = [fit_problem(problem, False) for problem in problems]
@@ -104,6 +105,7 @@ def likelihood_ratio_test(
 
     def job(pool: Pool, _: object) -> tuple[np.ndarray, np.ndarray]:
         heights, usable = [], np.ones(len(pool.totals), bool)
+        pool = with_copies_merged(training_of(null), pool)
         for problem, setup in zip(problems, setups, strict=True):
             shared = pool.shared._replace(constants=problem.constants)
             found = search(setup, pool._replace(shared=shared), n_starts(problem))

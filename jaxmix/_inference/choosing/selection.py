@@ -12,14 +12,14 @@ from ..._display import Displayable, Section, data_frame
 from ..._engine import workers
 from ..._engine.processes import agree
 from ..._errors import FitError, FitWarning, InputError
-from ..._families import family_named
+from ..._families import families_in, family_named
 from ..._fitting.pipeline import concluded, posed
 from ..._input.arrays import TableLike
 from ..._input.labels import Labels
 from ..._input.options import FitOptions, checked_options
 from ..._input.posing import pose
-from ..._input.problem import Problem
-from ..._input.samples import annotated, read_sample
+from ..._input.problem import Problem, counted_rows
+from ..._input.samples import annotated, read_with_options
 from ..._progress import Advance, Progress, tracking
 from ..._records.measures import Measures
 from ..._records.options import ADAPTIVE
@@ -205,15 +205,16 @@ def select(
     one_of("criterion", criterion, CRITERIA)
     wanted = components if isinstance(components, Iterable) else [components]
     sizes = sorted({whole("The number of components", g) for g in wanted})
-    sample = read_sample(X)
-    family = family_named(options.get("family", "normal"))
+    sample, keywords = read_with_options(X, options)
+    family = families_in(keywords["family"])[0]
+    modelled = (
+        sum(family_named(name) is family for name in sample.layout.families) or sample.layout.p
+    )
     single = isinstance(covariance, str) or not isinstance(covariance, Iterable)
     names = [covariance] if single else covariance
     every_model = single and covariance == "all"
     codes = (
-        family.codes(sample.layout.p)
-        if every_model
-        else list(dict.fromkeys(map(family.code_for, names)))
+        family.codes(modelled) if every_model else list(dict.fromkeys(map(family.code_for, names)))
     )
     if not (sizes and codes):
         raise InputError("components and covariance must each name at least one choice.")
@@ -221,10 +222,10 @@ def select(
         raise InputError("A given start suits only one cell. Give init a strategy's name.")
     if starts is None and (init or options.get("method") == "sem"):
         starts = DEFAULT_STARTS
-    base = checked_options(sizes[-1], starts=starts, init=init, **options)
+    base = checked_options(sizes[-1], starts=starts, init=init, **keywords)
     sample = annotated(sample, sizes[-1], known_labels, sample_weight)
     agree("select", sample.identity, base, sizes, codes, criterion)
-    measures = Measures(sample.counted)
+    measures = Measures(counted_rows(sample, base)[0])
     # What the simplest model refuses, they all would.
     pose(
         replace(sample, labels=None),
@@ -233,7 +234,7 @@ def select(
         measures,
     )
     # Padding wastes arithmetic, which outweighs compiling once n is large.
-    pad = len(sample) * sample.layout.p**2 <= 1 << 21
+    pad = len(measures.sample) * sample.layout.p**2 <= 1 << 21
 
     def pose_cell(cell: Cell) -> Problem | str:
         if cell[1] < len(sample.classes):

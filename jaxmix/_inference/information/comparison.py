@@ -55,9 +55,14 @@ class InformationComparison(Displayable):
             "expected": "This sample is not typical of its own fitted model",
             "separated": "The components overlap, so do not use the separated errors",
         }
+        if self._fit.family != "normal":
+            meanings["outer_product"] = (
+                "The rows are too few for the large-sample theory, or the model is wrong"
+            )
+            meanings["sandwich"] = "The model may be wrong"
         for method, meaning in meanings.items():
             errors = self.standard_errors.get(method)
-            if errors is not None:
+            if errors is not None and exact.means.any():
                 free = exact.means > 0
                 low, high = np.percentile(errors.means[free] / exact.means[free], [0, 100])
                 verdict = "They agree" if low > 0.8 and high < 1.25 else meaning

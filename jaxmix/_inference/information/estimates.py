@@ -62,7 +62,7 @@ class Spectrum(NamedTuple):
 
     @property
     def status(self) -> str:
-        least, bound = self.values[0], SINGULAR * np.abs(self.values).max()
+        least, bound = self.values.min(initial=1), SINGULAR * np.abs(self.values).max(initial=0)
         return "ok" if least > bound else "indefinite" if least < -100 * bound else "singular"
 
     @property
@@ -116,7 +116,11 @@ class Information(Displayable):
     def condition_number(self) -> float:
         """After scaling to a unit diagonal. Infinite unless the matrix is positive definite."""
         values = self._spectrum.values
-        return float(values[-1] / values[0]) if self.status == "ok" else float("inf")
+        return (
+            float(values.max(initial=1) / values.min(initial=1))
+            if self.status == "ok"
+            else float("inf")
+        )
 
     @property
     def _root(self) -> np.ndarray:
@@ -185,7 +189,7 @@ class Information(Displayable):
         if self._batches is None:
             return ()
         errors = self.standard_errors.means
-        worst = (self.monte_carlo_error.means[errors > 0] / errors[errors > 0]).max()
+        worst = (self.monte_carlo_error.means[errors > 0] / errors[errors > 0]).max(initial=0)
         return (
             f"The expected information is simulated: its errors of means are good to {worst:.1%}.",
         )

@@ -15,7 +15,7 @@ def free_directions(training: Training, unconstrained: bool = False) -> np.ndarr
         return None
     from scipy.linalg import qr, solve_triangular
 
-    constraints, size = training.pins.constraints(jacobian(training, unconstrained).components)
+    constraints, size = training.pins.constraints(jacobian(training, unconstrained))
     triangle, order = qr(constraints, mode="r", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > 1e-7 * abs(triangle[0, 0])).sum())
     basis = np.eye(len(size))

@@ -44,7 +44,7 @@ def summed_information(
     """
     data = data._replace(constants=None)
     n, q = len(data.weights), chart.size
-    row_flops = 8 * q * chart.g * (chart.family.cost.stored + 10)
+    row_flops = 8 * q * chart.g * (chart.family.cost.stored + chart.family.cost.scratch + 8)
     slab = min(n, 1 << max(8, int(SLAB_FLOPS / row_flops).bit_length() - 1))
     kernel = Kernel(chunk=dividing_chunk(slab, min(512, max(64, (1 << 17) / (q * chart.g)))))
 
@@ -78,7 +78,7 @@ def prior_curvature(training: Training) -> np.ndarray | float:
 def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
     """Independent estimates of the expected information: outer products of simulated scores.
 
-    The simulated rows follow the sample's design: its classified rows and its absent cells.
+    The simulated rows follow the sample's design: its classified rows, gaps and givens.
     """
     sample, size = training.problem.counted, -(-draws // MONTE_CARLO_BATCHES)
     cumulative = np.cumsum(sample.row_weights)
@@ -88,8 +88,9 @@ def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
         positions = (np.arange(size) + generator.random()) * (cumulative[-1] / size)
         design = sample.take(np.searchsorted(cumulative[:-1], positions, "right"))
         fixed = design.labels if training.problem.separate else None
-        values, origins = draw_sample(training.family, training.centre, size, generator, fixed)
-        values[np.isnan(design.values)] = np.nan
+        values, origins = draw_sample(
+            training.family, training.centre, size, generator, fixed, design.values
+        )
         data = Data(padded(values.T), padded(np.full(size, sample.total / size)))
         if design.labels is not None:
             labels = np.where(design.labels >= 0, origins, -1).astype(np.int32)

@@ -15,6 +15,7 @@ from .estimates import require_root
 from .optimiser import Hold, Optimiser, Summit
 
 MOST_STEPS, MOST_HALVINGS = 60, 8
+BOUNDED_MEANS = ("binomial", "multinomial", "categorical")
 
 
 def _position(name: str, wanted: int | str, names: Sequence[str]) -> int:
@@ -79,7 +80,7 @@ def profile_interval(
     centre, marks = optimiser.centre, Hold(*(np.copy(field) for field in optimiser.nothing_held))
     rows = max(fit.n_rows * fit.proportions[i], 1)
     if one_of("parameter", parameter, ("mean", "proportion")) == "proportion":
-        if not training.problem.chart.n_proportions:
+        if not (training.problem.chart.free_proportions and training.problem.chart.n_proportions):
             raise InputError("This model's proportions are fixed, so they have no interval.")
         from scipy.special import expit, logit
 
@@ -91,6 +92,13 @@ def profile_interval(
         shift, scale = 0.0, 1.0
     else:
         j, cells = _position("column", column, layout.columns), marks.means[i].reshape(layout.e, -1)
+        if (name := training.families[j]) in BOUNDED_MEANS:
+            raise InputError(
+                f"A {name} probability has no profile here, being bounded. Use jm.intervals."
+            )
+        shift, scale = training.problem.scaling.centre[j], training.problem.scaling.scale[j]
+        if not layout.structured:  # its place among the components' own means
+            j = int(training.family.shaped(np.arange(training.family.width))[j])
         if environment is None:
             cells[:, j] = True
         elif layout.structured and layout.means == "free":
@@ -103,10 +111,8 @@ def profile_interval(
         def working(offset: float) -> float:
             return float(centre.means[marks.means].mean() + offset)
 
-        shift, scale = (
-            training.problem.scaling.centre[cells.ravel()].mean(),
-            training.problem.scaling.scale[j],
-        )
+        if layout.structured:
+            shift = training.problem.scaling.centre[cells.ravel()].mean()
 
     def at(offset: float, start: np.ndarray | None) -> Summit:
         value = working(offset)

@@ -20,7 +20,7 @@ from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
-from ..common import p_value_error, setup_near, simulated_p_value
+from ..common import p_value_error, setup_near, simulated_p_value, unlike_plain_normal
 from ..resampling.bootstrap import NOTABLE_FAILURES
 from ..resampling.jackknife import failure_note
 from ..resampling.replicates import Measure, Replicates, refit_resamples
@@ -191,9 +191,9 @@ def information_test(
     moments that the covariance model says. `components` tells which departs, and how.
     """
     training, replicates = training_of(fit), whole("replicates", replicates)
-    if fit.family != "normal":
+    if other := unlike_plain_normal(fit):
         raise InputError(
-            f"The information test is for normal components, and these are {fit.family}. "
+            f"The information test is for complete rows of normal clusters, and this fit has {other}. "
             "Use jm.compare_information."
         )
     require_root(fit)

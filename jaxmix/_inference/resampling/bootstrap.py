@@ -236,8 +236,10 @@ class Bootstrap(Displayable):
         return parameter_frame(self._fit, columns)
 
     def _note(self) -> str:
-        errors = self._sds.means
-        precision = np.median(self._sd_errors.means / np.where(errors > 0, errors, 1))
+        errors, doubts = (
+            each.means[: self._fit.n_components] for each in (self._sds, self._sd_errors)
+        )
+        precision = np.median(doubts / np.where(errors > 0, errors, 1))
         causes = ", ".join(f"{count:,} {cause}" for cause, count in self.failures.items())
         return (
             f"Bootstrap: {self.n_replicates:,} {self.kind} replicates; {self.n_failed:,} failed"

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from ..._arrays import pick
+from ..._core.family import LOGIT, PLAIN, RECIPROCAL
 from ..._display import Displayable, Section, with_error
 from ..._errors import FitError, FitWarning
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
+from ..._records.options import LEAST_DF, MOST_DF
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._validation import fraction, one_of, seed_value, whole
@@ -29,21 +31,31 @@ WIDEST_LOG = 30.0
 
 
 class Scale(NamedTuple):
-    """Logs for what is `positive`, and logits for what is a `share` too."""
+    """One of the seam's scales for each of an array of parameters."""
 
-    positive: np.ndarray
-    share: bool = False
+    kinds: np.ndarray
+
+    def _by_kind(self, plain: np.ndarray, logs: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
+        return np.where(
+            self.kinds == PLAIN, plain, np.where(self.kinds == RECIPROCAL, reciprocal, logs)
+        )
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.positive, np.log(values) - np.log1p(-values * self.share), values)
+        return self._by_kind(
+            values, np.log(values) - np.log1p(-values * (self.kinds == LOGIT)), -1 / values
+        )
 
     def slope(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.positive, 1 / (values * (1 - values * self.share)), 1)
+        return self._by_kind(
+            np.ones(1), 1 / (values * (1 - values * (self.kinds == LOGIT))), values**-2
+        )
 
     def moved(self, values: np.ndarray, by: np.ndarray) -> np.ndarray:
         growth = np.exp(np.clip(by, -WIDEST_LOG, WIDEST_LOG))
-        scaled = values * growth / (1 + values * (growth - 1) * self.share)
-        return np.where(self.positive, scaled, values + by)
+        scaled = values * growth / (1 + values * (growth - 1) * (self.kinds == LOGIT))
+        return self._by_kind(
+            values + by, scaled, 1 / np.clip(1 / values - by, 1 / MOST_DF, 1 / LEAST_DF)
+        )
 
 
 @np.errstate(all="ignore")
@@ -56,14 +68,19 @@ def _ends(
     scale: Scale,
 ) -> np.ndarray:
     """(2, ...), for one array of parameters."""
-    t = (scale.forward(refits) - scale.forward(estimate)) / (refit_errors * scale.slope(refits))
+    gaps = scale.forward(refits) - scale.forward(estimate)
+    t = gaps / (refit_errors * scale.slope(refits))
     # By the fit's own error. It stands in where a replicate has none, and it sets a least width,
     # since a sample that looks too well separated gives too small an error and too small a t.
-    plain = (refits - estimate) / error
-    both = np.sort(np.abs([np.where(np.isfinite(t), t, plain), plain]), 1)
+    plain = (
+        np.where(scale.kinds == RECIPROCAL, gaps / scale.slope(estimate), refits - estimate) / error
+    )
+    at_limit = (scale.kinds == RECIPROCAL) & (refits > MOST_DF / 1.01)
+    both = np.sort(np.abs([np.where(np.isfinite(t) & ~at_limit, t, plain), plain]), 1)
     rank = min(len(t), int(np.ceil(level * (len(t) + 1) - 1e-9)))
     half = both[:, rank - 1].max(0) * error * scale.slope(estimate)
-    return np.where(error > 0, [scale.moved(estimate, by) for by in (-half, half)], estimate)
+    free = (error > 0) & np.isfinite(half)
+    return np.where(free, [scale.moved(estimate, by) for by in (-half, half)], estimate)
 
 
 class Intervals(Displayable, Interval[Params]):
@@ -83,6 +100,8 @@ class Intervals(Displayable, Interval[Params]):
     def _sections(self) -> list[Section]:
         rows = []
         for name, value, low, high in shown_parameters(self._fit, self, variances=True):
+            if name[0].startswith("probability"):  # zero comes back as a vanishing number
+                value, low, high = (round(each, 9) for each in (value, low, high))
             half = (high - low) / 2 or abs(value)
             rows.append([*name, *(with_error(each, half) for each in (value, low, high))])
         note = (
@@ -145,8 +164,8 @@ def studentised(
     )
     estimate, family = model_of(fit).mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
-    shares = Scale(np.array(True), share=True)
-    scales = Mixture(cast(np.ndarray, shares), jax.tree.map(Scale, family.positive(estimate[1])))
+    shares = Scale(np.array(LOGIT))
+    scales = Mixture(cast(np.ndarray, shares), jax.tree.map(Scale, family.scales(estimate[1])))
     ends = jax.tree.map(partial(_ends, level), estimate, errors, refits, refit_errors, scales)
     result = Intervals(*(family.shown(pick(ends, end)) for end in (0, 1)))
     result._fit, result.level, result.kind = fit, level, kind

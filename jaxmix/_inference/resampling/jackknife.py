@@ -10,6 +10,7 @@ import numpy as np
 from ..._arrays import pick
 from ..._display import Displayable, Section
 from ..._errors import FitError, FitWarning
+from ..._input.problem import counted_rows
 from ..._progress import Progress
 from ..._records.mixture import Params
 from ..._result.estimate import training_of
@@ -43,7 +44,7 @@ def _moved(training: Training, refits: Replicates) -> np.ndarray:
     moved = np.zeros(len(refits.status), bool)
     # A component that was only its row cannot come back, and CEM has fixed points everywhere.
     tried = refits.converged & (refits.mixture.proportions > 0).all(1)
-    if training.options.method != "em" or training.options.n_components == 1 or not tried[-1]:
+    if training.options.method != "em" or training.options.n_origins == 1 or not tried[-1]:
         return moved
     setup, problem = setup_near(training).changed(dtype="float64"), training.problem
     starts, source = problem.to_working(pick(refits.mixture, tried)), np.zeros(tried.sum(), int)
@@ -73,7 +74,10 @@ class Jackknife(Displayable):
         if kept.sum() < 2:
             raise FitError(f"{failure_note(self.failures, len(rows))}. Try a simpler model.")
         self._refits, rows = pick(refits, kept), rows[kept]
-        self.rows = np.flatnonzero(training.problem.sample.row_weights)[rows]
+        firsts = counted_rows(training.problem.sample, training.options)[1]
+        self.rows = np.flatnonzero(training.problem.sample.row_weights)[
+            rows if firsts is None else firsts[rows]
+        ]
         self._shown = training.family.shown
         # Rows that failed or were skipped are stood in for by the others of their stratum.
         members = (strata[rows] == np.unique(strata[rows])[:, None]) * sample.row_weights[rows]

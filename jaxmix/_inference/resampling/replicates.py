@@ -20,7 +20,7 @@ from ..._engine.blocks import map_batch, split
 from ..._engine.tiling import Tiling, require_memory
 from ..._progress import Progress, tracking
 from ..._records.mixture import Data, Kernel, Mixture, Part, Status
-from ..._result.estimate import training_of
+from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._search.batch import Pool, Runs, Setup
 from ..._search.climb import climb
@@ -28,7 +28,7 @@ from ..._search.fixed_starts import SCHEDULES, deterministic, search
 from ..._search.judging import spurious_runs, weigh
 from ..allocation.rates import ratios
 from ..common import agree_on, setup_near
-from .resamples import Resampler, resampler
+from .resamples import Resampler, resampler, with_copies_merged
 
 Result = TypeVar("Result")
 FITS_AT_A_TIME = 8192
@@ -149,17 +149,20 @@ def refit_resamples(
     rounded: bool = False,
     **changed_options: object,
 ) -> Replicates:
-    training, g = training_of(fit), fit.n_components
+    training, g = training_of(fit), model_of(fit).options.n_origins
     agree_on(fit, "resample", kind, indices, seed, starts, measure is None, changed_options)
     needed = 8.0 * len(indices) * 4 * (g * (training.family.cost.stored + 4))
     require_memory(needed, f"{len(indices):,} replicates", "Use fewer.")
     setup = setup_near(training).changed(seed=seed, **changed_options)
     source, centre = resampler(fit, setup, kind, seed, rounded), training.centre
-    # Classified rows pin their components, so only the others can switch.
+    # Classified rows pin their components, and the noise is no cluster. The others can switch.
     labels = training.problem.counted.labels
-    pinned = np.diag(np.isin(np.arange(g), [] if labels is None else labels)) * 2 * source.total
+    pinned = np.isin(np.arange(g), [] if labels is None else labels) | (
+        np.arange(g) >= fit.n_components
+    )
+    pinned = np.diag(pinned) * 2 * source.total
     lone = np.isin(
-        np.arange(g), training.pins.components if setup.bounded and training.pins else []
+        np.arange(g), training.pins.floored if setup.bounded and training.pins else []
     ) & ~pinned.any(1)
 
     def job(pool: Pool, origins: Array | None) -> Replicates:
@@ -176,7 +179,7 @@ def refit_resamples(
         if lone.any():  # a resample without an outlier gives its component a proportion of zero
             absent = lone & (tallied(from_fit).mass < 1e-6)
             from_fit = from_fit._replace(proportions=np.where(absent, 0, centre.proportions))
-        runs, spurious = _refit(setup, pool, from_fit, starts)
+        runs, spurious = _refit(setup, with_copies_merged(training, pool), from_fit, starts)
         mixture = overwritten(runs.mixture, ~runs.sound, centre)
         tally = tallied(mixture)
         order = best_matching(tally.overlap + pinned)

@@ -22,11 +22,13 @@ from ..._engine.devices import cores
 from ..._engine.programs import seed_key
 from ..._engine.tiling import Tiling, choose_tiling, padded, require_memory
 from ..._errors import InputError
-from ..._records.grain import Grain
+from ..._records.grain import Grain, column_steps
+from ..._records.measures import first_observed
 from ..._records.mixture import Data, Mixture, Part
 from ..._records.sample import Sample
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
+from ..._result.model import Training
 from ..._search.batch import Pool, Setup
 
 RESAMPLE_STREAM = 2
@@ -35,7 +37,7 @@ RESAMPLE_STREAM = 2
 class Population(NamedTuple, Generic[Tensor]):
     key: Annotated[Tensor, "2"]
     source: Mixture  # with components as `Family.source` gives them
-    design: Data  # of a resample: its weights and labels, and values that show its absent cells
+    design: Data  # of a resample: its weights and labels, and values with its gaps and givens
     lattice: tuple[Tensor, Tensor] | None  # a recorded row and each cell's step, to round draws to
 
 
@@ -53,14 +55,12 @@ class Units(NamedTuple, Generic[Tensor]):
 def _parametric(
     static: tuple[Family, bool], population: Population, index: Array
 ) -> tuple[Part, Array]:
-    (family, separate), (key, source, (gaps, weights, labels, _), lattice) = static, population
+    (family, separate), (key, source, (design, weights, labels, _), lattice) = static, population
     key, fixed = jax.random.fold_in(key, index), labels if separate else None
-    values, origins = draw_rows(family, key, source, len(weights), fixed)
+    values, origins = draw_rows(family, key, source, len(weights), fixed, design)
     if lattice is not None:
         origin, step = lattice
-        values = origin + step * jnp.round((values - origin) / step)
-    if gaps.size:
-        values = jnp.where(jnp.isnan(gaps), jnp.nan, values)
+        values = jnp.where(step > 0, origin + step * jnp.round((values - origin) / step), values)
     redrawn = None if labels is None or separate else jnp.where(labels >= 0, origins, -1)
     return Part(values, labels=redrawn), origins
 
@@ -126,7 +126,7 @@ class Resampler:
 
 
 def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Population:
-    training = training_of(fit)
+    training, layout = training_of(fit), model_of(fit).layout
     # Rounding the running total keeps the number of rows right when weights are fractional.
     counts = np.diff(np.cumsum(training.problem.counted.row_weights).round(), prepend=0).astype(int)
     rows = np.repeat(np.arange(len(counts)), counts)
@@ -136,7 +136,7 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
             "resample. Give the weights as frequencies."
         )
     design = Data(
-        padded(data.values[:, rows]) if training.layout.structured else np.zeros(0),
+        padded(data.values[:, rows]) if layout.structured or layout.gaps or layout.givens else None,
         padded(np.ones(len(rows))),
         None if data.labels is None else padded(data.labels[rows], -1),
     )
@@ -144,8 +144,13 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
     if training.pins:  # where the floor holds a spread up, the draws get only what the rows have
         source = training.pins.narrowed(source)
     if rounded:
-        lattice = data.values[:, :1], np.resize(training.problem.grain.step, (len(data.values), 1))
-    return Population(key, Mixture(fit.proportions, source), design, lattice)
+        steps = column_steps(training.problem.counted) / training.problem.scaling.scale[: layout.p]
+        steps = np.tile(steps * training.family.continuous, layout.e)
+        lattice = (
+            first_observed(data.values.T)[:, None],
+            np.pad(steps, (0, len(layout.givens)))[:, None],
+        )
+    return Population(key, Mixture(training.mixture.proportions, source), design, lattice)
 
 
 def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
@@ -157,7 +162,7 @@ def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
     joints = log_joints(
         model_of(fit).family, model_of(fit).mixture, sample.values, labels=sample.labels
     )
-    posterior = padded(posteriors(joints, len(sample), fit.n_components).T)
+    posterior = padded(posteriors(joints, len(sample), model_of(fit).options.n_origins).T)
     fields = row, stratum, (np.cumsum(sizes) - sizes)[stratum], sizes[stratum]
     row, stratum, first, size = (padded(field.astype(np.int32), 0) for field in fields)
     return Units(key, row, np.where(size > 0, stratum, stratum[0]), first, size, posterior)
@@ -191,6 +196,32 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
         tiling = choose_tiling(setup.workload(len(data.weights), 1, owns_values=False))
         return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, tiling, grain)
     units = _units(fit, key, kind)
-    stored = 1 + fit.n_components + len(units.row) // len(data.weights)
+    stored = 1 + training.options.n_origins + len(units.row) // len(data.weights)
     tiling = choose_tiling(setup.workload(len(data.weights), stored, owns_values=False))
     return Resampler(_reweighted, kind, units, shared, sample.total, tiling, grain)
+
+
+def with_copies_merged(training: Training, pool: Pool) -> Pool:
+    """Parametric resamples as their distinct rows and weights, if the sample had few such."""
+    problem, count = training.problem, len(pool.totals)
+    if not training.family.discrete or pool.owned.values is None or pool.fields.labels is not None:
+        return pool
+    if 2 * problem.counted.count_distinct(pool.rows // 2 + 1) > pool.rows:
+        return pool
+    n = int(pool.totals[0])
+    rows = np.asarray(pool.owned.values)[:count, :, :n].transpose(0, 2, 1)
+    keys = Sample(rows.reshape(count * n, -1), problem.layout).hashes().reshape(count, n)
+    order = keys.argsort(1)
+    keys = np.take_along_axis(keys, order, 1)
+    places = np.pad((keys[:, 1:] != keys[:, :-1]).cumsum(1), ((0, 0), (1, 0)))
+    # So few sizes that the blocks of one job seldom need more than one program.
+    size, each = max(32, 1 << int(places.max()).bit_length()), np.arange(count)[:, None]
+    if size >= pool.rows:
+        return pool
+    kept = np.zeros((count, size), int)
+    kept[each, places] = order
+    weights = np.bincount((places + size * each).ravel(), minlength=count * size).reshape(
+        count, size
+    )
+    owned = Part(np.ascontiguousarray(rows[each, kept].transpose(0, 2, 1)), weights.astype(float))
+    return pool._replace(shared=pool.shared._replace(weights=None), owned=owned)

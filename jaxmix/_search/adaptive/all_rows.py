@@ -31,7 +31,10 @@ def _unsampled(rows: Rows, cloud: Cloud, rare: np.ndarray, n: int) -> tuple[np.n
     from scipy.special import chdtri
 
     # A component that has swallowed a few strays still leaves them far out.
-    limit = chdtri(rows.values.shape[1], EXPECTED_STRAYS / n)
+    layout = rows.family.layout
+    limit = (
+        np.inf if layout.levels or layout.givens else chdtri(rows.family.width, EXPECTED_STRAYS / n)
+    )
     heights, strays, gaps, members = np.log(cloud.proportions)[:, None], [], [], []
     for some, peaks, distances in rows.distances(cloud):
         nearest = distances.min(0)
@@ -72,6 +75,7 @@ def _rescues(
     n = int(pool.totals[0]) if pool.scattered else own
     rare = leader.proportions * n * share < RARE_ROWS * (everything.p + 1)
     strays, members = _unsampled(everything, leader, rare, n)
+    strays = generator.permutation(strays) if race.setup.options.noise else strays
     strays = strays[: MOST_STRAYS * own // n]
     if not (len(strays) or len(members) or pool.scattered):
         return []
@@ -84,11 +88,11 @@ def _rescues(
     n_strays, n_members, n_ordinary = (len(part[1]) for part in parts)
     if not n_strays + n_members:
         return []
-    rows = Rows.of(race.setup, pool._replace(shared=Part(*_joined(parts))))
+    rows = Rows.of(race.setup, pool._replace(shared=Part(*_joined(parts), pool.shared.constants)))
     weights = rows.weights.copy()
     weights[n_strays + n_members :] *= (n - n_strays - n_members) / max(n_ordinary, 1)
     near = Neighbourhood(replace(rows, weights=weights), leader, generator)
-    births = _groups_of_strays(near, n_strays)
+    births = list(near.births_from_noise) if near.noisy else _groups_of_strays(near, n_strays)
     births += [birth for i in np.flatnonzero(rare) for birth in near.births_among(near.members[i])]
     births = sorted(births, key=lambda birth: -birth.gain)[:MOST_BIRTHS]
     pairs = [(merger, birth) for birth in births for merger in near.mergers[:MERGERS_TRIED]]
@@ -101,7 +105,7 @@ def _rescues(
     if n_strays and rare.any():
         # A component that has closed on the one or two sampled rows of a cluster must let go.
         spreads = near.cloud.spreads + rare[:, None, None] * near.pooled
-        starts.append(rows.start(leader.proportions, leader.means, spreads))
+        starts.append(near.rows.start(leader.proportions, leader.means, spreads))
     return starts
 
 

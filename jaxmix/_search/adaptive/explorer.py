@@ -100,15 +100,16 @@ class Explorer:
     def explore(self, advance: Advance = no_progress, given: Sequence[Cloud] = ()) -> bool:
         """Whether the search came to rest before its work ran out."""
         race = self.race
-        opening = 1 if self.g == 1 else 6 if race.dear else 8
+        alone = race.setup.options.n_origins == 1
+        opening = 1 if alone else 6 if race.dear else 8
         self.round(opening, given=given)
-        if self.g == 1:
+        if alone:
             return True
         steps_a_start = min(race.steps / opening, MOST_STEPS_A_START) + 4
         budget = max(STARTS_OF_WORK * steps_a_start, LEAST_SECONDS / race.seconds)
         # Among very many parameters there is always some trifle to gain.
         slight = 0.1 + 2e-3 * max(
-            race.setup.family.size(self.g) - self.g * self.rows.values.shape[1], 0
+            self.rows.family.size(self.g) - self.g * self.rows.family.width, 0
         )
         width, fruitless = 16 if race.cheap else opening, 0
         for _ in range(MOST_ROUNDS):

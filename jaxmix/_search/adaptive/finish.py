@@ -112,7 +112,8 @@ def _pursue(race: Race, goal: Goal) -> np.ndarray:
         return race.score
     starts, setup = race.started(goal.starts), race.setup.changed(dtype="float64")
     race.include(climb(setup, race.pool, starts, np.zeros(len(starts.proportions), int)))
-    if not _reaching(race, goal).any() and goal.cloud.means.shape == race.leader.means.shape:
+    alike = setup.family.whole_clouds and goal.cloud.means.shape == race.leader.means.shape
+    if alike and not _reaching(race, goal).any():
         # On the floor, some models' M-steps stop just short of a fit that they contain.
         shares, ends = goal.cloud.proportions, np.array([[0], [Status.CONVERGED]], np.int32)
         unused = np.full((1, len(shares)), float(setup.layout.p))

@@ -3,9 +3,12 @@
 A move frees a component by merging two, and spends it on some rows that another fits badly: split
 and merge (Ueda et al. 2000), or with random rows, random swap (Zhao et al. 2012). The components
 that it does not touch keep their parameters, so a few steps show whether it helps.
+
+Any noise is group number g. A cluster may be merged into it, or born from it.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain, count, cycle, islice
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from ..._core.matching import cross_table
 from ..._core.matrices import log_dets
 from ..._records.mixture import Cloud
 from .births import Birth, births_within
+from .crowding import births_in_noise
 from .merging import merged_down
 from .rows import Rows, members_of
 from .transfers import chained, transferred
@@ -49,16 +53,37 @@ class Neighbourhood:
         studied: dict[bytes, list[Birth]] | None = None,
     ) -> None:
         """`studied` remembers the births within groups of rows, most of which outlive a move."""
-        self.rows, self.generator = rows, generator
-        self.cloud = cloud
         self.g, self.studied = len(cloud.proportions), {} if studied is None else studied
+        self.noisy = rows.background is not None
+        rows = rows.completed_by(cloud, generator)
+        self.rows = rows = (
+            replace(rows, noise=max(1 - cloud.proportions.sum(), 1e-9)) if self.noisy else rows
+        )
+        self.cloud, self.generator = cloud, generator
         self.labels, self.heights, self.shared = rows.survey(cloud)
-        self.members = members_of(self.labels, self.g)
-        self.groups = [rows.group(own) for own in self.members]
-        self.pooled = rows.pooled(self.groups)
+        self.members = members_of(self.labels, self.g + self.noisy)
+        self.clustered = np.flatnonzero(self.labels < self.g)
+        self.groups = [rows.group(own) for own in self.members[: self.g]]
+        self.pooled = rows.pooled(
+            self.groups if len(self.clustered) else [rows.group(self.members[-1])]
+        )
 
     @cached_property
     def mergers(self) -> list[Merger]:
+        """The cheapest first."""
+        pairs = self._pairs if self.g > 1 else []
+        if self.rows.background is None:
+            return pairs
+        # A cluster's rows would raise the share of the noise.
+        lost = np.bincount(
+            self.labels, self.rows.weights * (self.heights - self.rows.background), self.g
+        )
+        shares, total = self.cloud.proportions, self.rows.weights.sum()
+        costs = lost[: self.g] - total * shares * np.log(shares + self.rows.noise)
+        return sorted(pairs + [Merger(float(cost), self.g, i) for i, cost in enumerate(costs)])
+
+    @cached_property
+    def _pairs(self) -> list[Merger]:
         """Of each component with its nearest few, the cheapest first."""
         g, rows, (shares, means, spreads) = self.g, self.rows, self.cloud
         weights = shares * rows.weights.sum()
@@ -66,7 +91,7 @@ class Neighbourhood:
         centres = rows.whitened(means, self.pooled)
         gaps = np.stack([((centres - centre) ** 2).sum(1) for centre in centres])
         near = np.argsort(gaps + np.diag(np.full(g, np.inf)), 1)[:, :NEIGHBOURS]
-        near = np.c_[near, self.shared.argmax(1)]
+        near = np.c_[near, self.shared[:g, :g].argmax(1)]
         pairs = {(min(i, j), max(i, j)) for i in range(g) for j in near[i].tolist() if i != j}
         i, j = np.transpose(sorted(pairs))
 
@@ -89,7 +114,7 @@ class Neighbourhood:
 
     def resembles(self, other: "Neighbourhood") -> bool:
         """Whether no cluster has lost more than a tenth of its rows."""
-        table = cross_table(other.labels, self.labels, (self.g, self.g))
+        table = cross_table(other.labels, self.labels, (len(self.members),) * 2)
         return bool((table.max(1) >= 0.9 * table.sum(1)).all())
 
     def births_among(self, members: np.ndarray) -> list[Birth]:
@@ -102,8 +127,14 @@ class Neighbourhood:
     @cached_property
     def births(self) -> list[Birth]:
         """The most promising first."""
-        found = chain.from_iterable(map(self.births_among, self.members))
+        found = chain(*map(self.births_among, self.members[: self.g]), self.births_from_noise)
         return sorted(found, key=lambda birth: -birth.gain)
+
+    @cached_property
+    def births_from_noise(self) -> list[Birth]:
+        if not self.noisy:
+            return []
+        return births_in_noise(self.rows, self.members[-1], self.heights, self.generator)
 
     def _parent(self, birth: Birth) -> int:
         return int(self.labels[birth.rows[0]])
@@ -116,10 +147,15 @@ class Neighbourhood:
         weights = weights * rows.weights.sum()
         for i, share in borrowed.items():
             group = rows.group(np.flatnonzero(labels == i))
-            if group.weight:
+            if group.weight and i < self.g:
                 weights[i], means[i] = group.weight, group.mean
                 spreads[i] = (group.scatter + share * self.pooled) / (group.cells + share)
-        return rows.start(weights, means, spreads)
+        if not self.noisy:
+            return rows.start(weights, means, spreads)
+        gained = (
+            rows.weights @ ((labels == self.g) * 1.0 - (self.labels == self.g)) / rows.weights.sum()
+        )
+        return rows.start(weights, means, spreads, float(np.clip(rows.noise + gained, 1e-9, 0.99)))
 
     def _borrowed(self, birth: Birth | None = None) -> float:
         return 0.05 if birth and birth.tight else self.rows.borrowed
@@ -163,7 +199,7 @@ class Neighbourhood:
 
     def _recut(self) -> Iterator[Cloud]:
         """Merge two components, and cut them apart afresh."""
-        for merger in self.mergers[:MOST_RANKED]:
+        for merger in self._pairs[:MOST_RANKED] if self.g > 1 else ():
             members = np.sort(np.r_[self.members[merger.kept], self.members[merger.freed]])
             for birth in sorted(self.births_among(members), key=lambda birth: -birth.gain)[:2]:
                 inside = np.bincount(self.labels[birth.rows], minlength=self.g)
@@ -174,10 +210,19 @@ class Neighbourhood:
                     yield self.moved((merger, birth))
 
     @cached_property
+    def _without_noise(self) -> tuple[Rows, np.ndarray]:
+        rows = self.rows.only(self.clustered) if self.noisy else self.rows
+        return rows, self.labels[self.clustered]
+
+    @property
+    def _sticky(self) -> bool:
+        return self.rows.sticky and 1 < self.g < len(self.clustered)
+
+    @cached_property
     def transfers(self) -> list[Cloud]:
         """Starts with single rows moved: by the likelihood, and by steadier spreads."""
-        rows, labels, g = self.rows, self.labels, self.g
-        if not rows.sticky:
+        (rows, labels), g = self._without_noise, self.g
+        if not self._sticky:
             return []
         exact = transferred(rows, labels, g, 0.01, self.generator) or chained(rows, labels, g)
         steady = transferred(rows, labels, g, 4 * rows.borrowed, self.generator)
@@ -205,11 +250,9 @@ class Neighbourhood:
             yield self.moved((merger, self._ball(row, generator.uniform(0.2, 0.8) ** 2)))
 
     def _shaken(self) -> Iterator[Cloud]:
-        rows, generator = self.rows, self.generator
-        for borrowed in (0.01, rows.borrowed) * MOST_RANKED * rows.sticky:
-            start = transferred(
-                rows, self.labels, self.g, borrowed, generator, generator.uniform(1, 5)
-            )
+        (rows, labels), generator = self._without_noise, self.generator
+        for borrowed in (0.01, rows.borrowed) * MOST_RANKED * self._sticky:
+            start = transferred(rows, labels, self.g, borrowed, generator, generator.uniform(1, 5))
             if start is None:  # give the other moves their turn
                 yield from islice(self._swaps(), 1)
             else:
@@ -235,17 +278,18 @@ class Neighbourhood:
 
     def crossed(self, other: Cloud) -> Cloud | None:
         """Cut the rows wherever either fit does, and merge the pieces to get the best of both."""
-        pieces = self.labels * self.g + self.rows.survey(other).labels
+        if self.g == 1 or len(self.clustered) <= self.g:
+            return None
+        rows, own = self._without_noise
+        pieces = own * self.g + rows.survey(other).labels
         sizes = np.bincount(pieces, minlength=self.g**2)
         # Crumbs stay with the largest piece of their own cluster.
         largest = sizes.reshape(self.g, -1).argmax(1) + self.g * np.arange(self.g)
-        pieces = np.where(
-            sizes[pieces] > 0.1 * sizes[largest][self.labels], pieces, largest[self.labels]
-        )
-        labels = merged_down(self.rows, pieces, self.g)
-        if len(np.unique(labels * self.g + self.labels)) <= self.g:
+        pieces = np.where(sizes[pieces] > 0.1 * sizes[largest][own], pieces, largest[own])
+        labels = merged_down(rows, pieces, self.g)
+        if len(np.unique(labels * self.g + own)) <= self.g:
             return None
-        return self.rows.start_from(labels, self.g, self.rows.borrowed)
+        return rows.start_from(labels, self.g, rows.borrowed)
 
     def starts(self) -> Iterator[Cloud]:
         """Without end."""

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._records.mixture import Cloud
+from .crowding import most_crowded_first
 from .merging import merged_down
 from .rows import Rows
 
@@ -41,6 +42,9 @@ CYCLE = (
     (SEEDS, SPHERED),
     (RANDOM, WITHIN),
 )
+# The most crowded share of the rows, which alone the starts cut up, by turns.
+AMID_NOISE = (0.9, 0.5, 0.75, 0.25, 0.97, 0.6, 0.35, 0.12, 0.82)
+AMID_STRAYS = (0.97, 1, 0.9, 0.97, 1, 0.8, 1)
 
 
 def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -126,6 +130,10 @@ class Partitions:
         self.rows, self.seed = rows, seed
 
     @cached_property
+    def _crowded(self) -> np.ndarray:
+        return most_crowded_first(self.rows)
+
+    @cached_property
     def _offsets(self) -> np.ndarray:
         return self.rows.offsets(slice(None), self.rows.median)
 
@@ -147,6 +155,18 @@ class Partitions:
 
     def start(self, g: int, index: int, within: np.ndarray | None = None) -> Cloud:
         """`within` is the pooled spread of the best fit so far."""
+        rows = self.rows
+        shares = AMID_STRAYS if rows.background is None else AMID_NOISE
+        if rows.background is None and (not rows.family.robust or shares[index % len(shares)] == 1):
+            return self._cut(g, index, within)
+        fewest = max(
+            3 * g * (2 if rows.diagonal else rows.p + 1),
+            0 if rows.known is None else (rows.known >= 0).sum(),
+        )
+        kept = self._crowded[: max(fewest, int(shares[index % len(shares)] * len(rows)))]
+        return Partitions(rows.only(np.sort(kept)), self.seed)._cut(g, index, within)
+
+    def _cut(self, g: int, index: int, within: np.ndarray | None) -> Cloud:
         rows, generator = self.rows, np.random.default_rng([self.seed, STREAM, index])
         kind, scaling = OPENING[index] if index < len(OPENING) else CYCLE[index % len(CYCLE)]
         points = self._points(scaling, within) if g > 1 else rows.values

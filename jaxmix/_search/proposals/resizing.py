@@ -41,4 +41,6 @@ def shrunk(cloud: Cloud) -> Iterator[Cloud]:
     """Starts without one of the two smallest components."""
     for i in np.argsort(cloud.proportions)[:2]:
         rest = pick(cloud, np.delete(np.arange(len(cloud.means)), i))
-        yield rest._replace(proportions=rest.proportions / rest.proportions.sum())
+        yield rest._replace(
+            proportions=rest.proportions / rest.proportions.sum() * cloud.proportions.sum()
+        )

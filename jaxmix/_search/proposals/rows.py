@@ -1,19 +1,22 @@
 """The rows as the host sees them when it proposes starts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from ..._arrays import pick, row_chunks
 from ..._core.family import Family
 from ..._core.matching import best_matching, cross_table
 from ..._core.matrices import log_dets, products
-from ..._core.posteriors import log_densities, log_joints
+from ..._core.posteriors import likeliest, log_densities, log_joints
+from ..._core.sampling import host_dice
 from ..._records.measures import FEW_COLUMNS
 from ..._records.mixture import Cloud
 from ..batch import Pool, Setup
+from .filling import from_columns, from_neighbours
 
 QUANTILES = np.linspace(0.02, 0.98, 25)
 MOST_ROWS, CLUMP_WEIGHT = 10_000, 8
@@ -41,16 +44,18 @@ class Rows:
     Scatters and spreads are (p, p), but (p, 1) if the family's columns are independent.
     """
 
-    recorded: Annotated[np.ndarray, "n d"]  # NaN in absent cells
-    values: Annotated[np.ndarray, "n d"]  # zero there
+    recorded: Annotated[np.ndarray, "n d"]  # NaN where a cell is missing or absent
     weights: Annotated[np.ndarray, "n"]
-    present: Annotated[np.ndarray, "n d"] | None
+    present: Annotated[np.ndarray, "n d"] | None  # only for structured data
     known: Annotated[np.ndarray, "n"] | None  # labels, -1 for an unclassified row
     step: Annotated[np.ndarray, "p"]
     floor: Annotated[np.ndarray, "p"]
-    family: Family
+    family: Family  # of the clusters alone
     equal: bool
     sticky: bool  # whether a step seldom moves a row from one component to another
+    background: Annotated[np.ndarray, "n"] | None = None  # the log density of any noise
+    noise: float = 0.0  # the share that starts leave for it
+    filled: Annotated[np.ndarray, "n d"] | None = None  # the rows with draws in their gaps
 
     @classmethod
     def of(cls, setup: Setup, pool: Pool) -> "Rows":
@@ -64,19 +69,60 @@ class Rows:
             recorded = np.ascontiguousarray(recorded)
         return cls(
             recorded,
-            np.nan_to_num(recorded) if structured else recorded,
             data.weights[kept] if unit == 1 else data.weights[kept] / unit,
             ~np.isnan(recorded) if structured else None,
             None if data.labels is None else data.labels[kept],
             step,
             floor,
-            setup.family,
+            setup.family.clusters,
             options.proportions == "equal",
             options.method == "cem" or data.values.shape[0] > 3,
+            setup.family.background(data.constants, recorded.T),
         )
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.weights)
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        points = self.family.points((self.recorded if self.filled is None else self.filled).T).T
+        return points if self.present is None else np.nan_to_num(points)
+
+    @cached_property
+    def values(self) -> Annotated[np.ndarray, "n width"]:
+        """The rows as points, with zeros in absent cells and stand-ins in missing ones."""
+        return from_neighbours(self._points)
+
+    @cached_property
+    def _margins(self) -> np.ndarray:
+        """Points that are cheaper to fill, and as good for one column at a time."""
+        return from_columns(self._points)
+
+    def completed_by(self, cloud: Cloud, generator: np.random.Generator) -> "Rows":
+        """With each gap drawn from the row's likeliest component."""
+        if not self.family.layout.gaps:
+            return self
+        which, mixture = np.flatnonzero(np.isnan(self.recorded).any(1)), self.family.start(cloud)
+        rows, filled = self.recorded[which], self.recorded.copy()
+        origins = likeliest(
+            log_joints(self.family, mixture, rows, labels=pick(self.known, which)), len(rows)
+        )
+        for some in row_chunks(len(rows), 8 * rows.shape[1]):
+            dice = host_dice(generator, rows[some].T)
+            drawn = self.family.draw_missing(dice, mixture.components, origins[some]).T
+            filled[which[some]] = np.where(np.isnan(rows[some]), drawn, rows[some])
+        return replace(self, filled=filled)
+
+    def only(self, which: np.ndarray) -> "Rows":
+        """Some of the rows. Starts leave the others to any noise."""
+        fields = ("recorded", "weights", "present", "known", "filled")
+        kept = {name: pick(getattr(self, name), which) for name in fields}
+        left = 1 - kept["weights"].sum() / self.weights.sum()
+        rows = replace(
+            self, **kept, background=None, noise=0.0 if self.background is None else max(left, 1e-9)
+        )
+        vars(rows)["values"] = self.values[which]
+        return rows
 
     @property
     def p(self) -> int:
@@ -88,7 +134,7 @@ class Rows:
 
     @cached_property
     def _quantiles(self) -> np.ndarray:
-        ordered = np.sort(self.values, 0)
+        ordered = np.sort(self._margins, 0)
         return ordered[(QUANTILES * len(self)).astype(int)]
 
     @cached_property
@@ -100,7 +146,7 @@ class Rows:
         """Each column's SD, (d,), with stray values pulled in."""
         low, high = self._quantiles[[0, -1]]
         reach = np.where(high > low, 2 * (high - low), np.inf)
-        sd = np.clip(self.values, low - reach, high + reach).std(0)
+        sd = np.clip(self._margins, low - reach, high + reach).std(0)
         return np.where(sd > 0, sd, 1)
 
     @cached_property
@@ -115,7 +161,7 @@ class Rows:
 
         Clusters strung along one column would otherwise count for no more than noise in another.
         """
-        ordered = np.sort(self.values[:: -(-len(self) // MOST_ROWS)], 0)
+        ordered = np.sort(self._margins[:: -(-len(self) // MOST_ROWS)], 0)
 
         def entropy(parts: int) -> np.ndarray:
             places = (np.linspace(0.02, 0.98, parts + 1) * len(ordered)).astype(int)
@@ -128,7 +174,10 @@ class Rows:
     @property
     def far_flung(self) -> bool:
         """Whether many rows lie too far from the centre, for their spread, for raw moments."""
-        return bool((np.abs(self._quantiles[[1, -2]]) > 1e4 * self.local_scale).any())
+        return bool(
+            self.family.unbounded
+            and (np.abs(self._quantiles[[1, -2]]) > 1e4 * self.local_scale).any()
+        )
 
     @property
     def borrowed(self) -> float:
@@ -177,9 +226,18 @@ class Rows:
         table = cross_table(labels[known], self.known[known], (g, g))
         return np.where(known, self.known, best_matching(table)[labels])
 
-    def start(self, weights: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> Cloud:
-        shares = np.ones_like(weights) if self.equal else weights
-        return Cloud(shares / shares.sum(), means, spreads)
+    def start(
+        self,
+        weights: np.ndarray,
+        means: np.ndarray,
+        spreads: np.ndarray,
+        noise: float | None = None,
+    ) -> Cloud:
+        shares, noise = (
+            np.ones_like(weights) if self.equal else weights,
+            self.noise if noise is None else noise,
+        )
+        return Cloud(shares / shares.sum() * (1 - noise), means, spreads)
 
     def start_from(self, labels: np.ndarray, g: int, borrowed: float) -> Cloud:
         """A partition's moments. Each spread borrows that many rows from the pooled one."""
@@ -203,11 +261,22 @@ class Rows:
             yield some, peaks, 2 * (peaks - densities)
 
     def survey(self, cloud: Cloud) -> Survey:
-        g, n = len(cloud.proportions), len(self)
+        """Any noise counts as a last component."""
+        g, n = len(cloud.proportions) + (self.background is not None), len(self)
         (labels, seconds), (heights, gaps) = np.empty((2, n), np.intp), np.empty((2, n))
         for some, joint in log_joints(
             self.family, self.family.start(cloud), self.recorded, labels=self.known
         ):
+            if self.background is not None:
+                noise = self.background[some] + np.log(max(1 - cloud.proportions.sum(), 1e-12))
+                joint = np.vstack(
+                    [
+                        joint,
+                        noise
+                        if self.known is None
+                        else np.where(self.known[some] < 0, noise, -np.inf),
+                    ]
+                )
             best = joint.argmax(0), np.arange(joint.shape[1])
             labels[some], heights[some], joint[best] = best[0], joint[best], -np.inf
             seconds[some] = joint.argmax(0)

@@ -16,6 +16,7 @@ from ...._core.matrices import (
     relative_to,
 )
 from ...._display import listed
+from ...._records.mixture import Mixture
 from ...._records.sample import Layout
 from ..density import Normals
 from ..floor import resolvable_floor
@@ -82,6 +83,10 @@ class FloorPins(Pins[Normals]):
     floors: Annotated[np.ndarray, "g p"]
     members: Members
 
+    @property
+    def floored(self) -> list[int]:
+        return np.flatnonzero(self.marked.covariances.any((1, 2))).tolist()
+
     def directions(self, i: int) -> np.ndarray:
         """(p, r) directions a, scaled so that a'Sa = 1."""
         covariance, floors = self.centre.covariances[i], self.floors[i]
@@ -93,10 +98,14 @@ class FloorPins(Pins[Normals]):
 
     def shortfalls(self) -> Iterator[tuple[int, Shortfall]]:
         means, covariances = self.centre
-        for i in self.components:
+        for i in self.floored:
             directions, (values, weights) = self.directions(i), self.members(i)
             offsets = (values - means[i]).reshape(len(values), -1, len(directions))
-            along, cells = np.nan_to_num(offsets) @ directions, weights @ ~np.isnan(offsets[..., 0])
+            # A row shows nothing of a held direction unless it has the cells that make it up.
+            reach = np.abs(directions).max(1) * np.sqrt(diagonal_of(covariances[i]))
+            shows = ~np.isnan(offsets[..., reach > 1e-3 * reach.max()]).any(2)
+            along = np.nan_to_num(offsets) @ directions * shows[..., None]
+            cells = np.maximum(weights @ shows, 1e-300)
             shown = np.einsum("n,ner,nes->rs", weights, along, along, optimize=True) / cells.sum()
             if is_diagonal(covariances):
                 shares = np.diag(shown)
@@ -108,15 +117,15 @@ class FloorPins(Pins[Normals]):
                 Shortfall(directions, np.where(shares < 1e-9, 1, np.maximum(1 - shares, 0)), cells),
             )
 
-    def constraints(self, slopes: Normals) -> tuple[np.ndarray, np.ndarray]:
+    def constraints(self, slopes: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """A held variance keeps its covariances too."""
         if is_diagonal(self.centre.covariances):
             return super().constraints(slopes)
         sd = np.sqrt(diagonal_of(self.centre.covariances))
-        relative = slopes.covariances / outer(sd, sd, False)[..., None]
+        relative = slopes.components.covariances / outer(sd, sd, False)[..., None]
         size = np.abs(relative).max((0, 1, 2))
         size, parts = np.where(size > 0, size, 1), []
-        for i in self.components:
+        for i in self.floored:
             directions = self.directions(i) * sd[i][:, None]
             directions = directions / np.abs(directions).max(0)
             directions[np.abs(directions) < 1e-7] = 0
@@ -157,7 +166,7 @@ def floor_pins(
         covariances[held] <= TOUCHING * floors[held, :, None] if is_diagonal(covariances) else True
     )
     pins = FloorPins(
-        Normals(np.zeros(centre.means.shape, bool), marked), "", centre, floors, members
+        Normals(np.zeros(centre.means.shape, bool), marked), (), centre, floors, members
     )
     places = {
         i: (np.flatnonzero(marked[i]).tolist(), [])
@@ -165,4 +174,4 @@ def floor_pins(
         else _held_columns(pins.directions(i), covariances[i])
         for i in held.tolist()
     }
-    return replace(pins, note=_note(places, layout.titles))
+    return replace(pins, notes=(_note(places, layout.titles),))

@@ -14,11 +14,13 @@ from ...._core.matrices import (
     positive_definite,
     relative_to,
 )
+from ...._display import listed
 from ...._records.grain import Grain
 from ...._records.measures import Measures
 from ...._records.mixture import Mixture
 from ...._records.options import Options, SpuriousRule
 from ...._records.sample import Layout
+from ..checks import unpaired_columns
 from ..density import Normals
 from ..models import CovarianceModel
 from .bounds import TOUCHING, below, floor_pins, floors_of
@@ -84,7 +86,10 @@ class NormalGuard(Guard):
         return np.concatenate([discount(part, self.model).total for part in parts])
 
     def needles(self, fits: Candidates) -> np.ndarray:
-        flags, (proportions, (means, covariances)) = np.zeros(len(fits.rows), bool), fits.mixture
+        flags, (proportions, (means, covariances, *_)) = (
+            np.zeros(len(fits.rows), bool),
+            fits.mixture,
+        )
         if self.model.common or proportions.shape[1] == 1:
             return flags
         # A replicate that has lost a component altogether is none the worse.
@@ -111,12 +116,13 @@ class NormalGuard(Guard):
         return np.asarray(below(fits.mixture.components.covariances, bar).any(1))
 
     def lifted(self, fits: Candidates, careful: bool) -> Mixture:
-        proportions, (means, covariances) = fits.mixture
+        proportions, components = fits.mixture
+        covariances = components.covariances
         raised = covariances + as_diagonal(self._floors(fits, careful), covariances)
-        return Mixture(proportions, Normals(means, raised))
+        return Mixture(proportions, components._replace(covariances=raised))
 
     def imprecise(self, mixture: Mixture) -> np.ndarray:
-        means, covariances = mixture.components
+        means, covariances = mixture.components[:2]
         variances = diagonal_of(covariances)
         inflation = (
             1
@@ -132,7 +138,7 @@ class NormalGuard(Guard):
         if grain is None:
             return None
         floors = floors_of(centre.components, grain.floor, self.model)
-        return floor_pins(centre.components, floors, layout, members)
+        return floor_pins(Normals(*centre.components[:2]), floors, layout, members)
 
     def cures(self, measures: Measures, options: Options) -> list[str]:
         cures = []
@@ -146,3 +152,14 @@ class NormalGuard(Guard):
             *cures,
             "a stronger prior" if options.prior else "a prior on the covariances (prior=True)",
         ]
+
+    def cautions(self, measures: Measures) -> list[str]:
+        if self.model.diagonal or not measures.sample.layout.gaps:
+            return []
+        pairs = unpaired_columns(measures.sample)
+        message = (
+            f"No row has both of columns {listed(pairs, separator='; or of ')}, so the data do not "
+            "determine their covariance. The value shown is arbitrary, and so is any imputation "
+            "that rests on it. Use covariance='diag', or leave one of them out."
+        )
+        return [message] if pairs else []

@@ -1,0 +1,66 @@
+"""Successes: within a component, each column has a probability of success in the row's trials."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import Tensor
+from .._core.family import LOGIT, Dice
+from .._core.numerics import log_factorial
+from .._records.mixture import Cloud, Mixture
+from .._records.sample import Sample
+from .independent import Independent, Means, log_probability, overall
+
+
+@dataclass(frozen=True)
+class Binomial(Independent):
+    title, given, boundary, scale = "Binomial", "trials", "The probability is 0 or 1", LOGIT
+    rule = "Successes are whole numbers from 0 to the number of trials, which is {size:.15g} there"
+
+    def faults(self, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return super().faults(counts, sizes) | (counts > sizes)
+
+    def n_outcomes(self, sample: Sample) -> float:
+        return float(np.exp(np.log1p(self.sizes(sample.values.T).max(1)).sum().clip(0, 40)).round())
+
+    def coefficients(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        total = abs(means) + abs(1 - means)  # which is 1, but for a leap
+        success, failure = log_probability(means / total), log_probability((1 - means) / total)
+        return success - failure, failure
+
+    def base(self, counts: Tensor, sizes: Tensor) -> Tensor:
+        return (log_factorial(sizes) - log_factorial(counts) - log_factorial(sizes - counts)).sum(0)
+
+    def variance(self, means: np.ndarray) -> np.ndarray:
+        return means * (1 - means)
+
+    def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
+        return dice.sample("binomial", sizes, means)
+
+    def maximise(
+        self, statistics: Array, previous: Mixture | None, constants: Array | None, variant: Array
+    ) -> Means:
+        return Means(jnp.minimum(super().maximise(statistics, previous, constants, variant)[0], 1))
+
+    def room(self, means: np.ndarray) -> np.ndarray:
+        return np.minimum(means, 1 - means)
+
+    def moved(self, means: Array, by: Array) -> Array:
+        return jax.nn.sigmoid(self.coefficients(means)[0] + by)
+
+    def spreads(self, components: Means) -> np.ndarray:
+        return super().spreads(Means(components.means.clip(1e-6, 1 - 1e-6)))
+
+    def from_cloud(self, cloud: Cloud) -> Means:
+        """EM never leaves 0 or 1, so a start keeps clear of them."""
+        trials = np.array([max(given.typical, 1) for given in self.layout.givens] or 1)
+        low, high = (
+            np.clip(a, 0.05 / trials, 1 / trials) for a in (overall(cloud), 1 - overall(cloud))
+        )
+        return Means(np.clip(cloud.means, 0.1 * low, 1 - 0.1 * high))
+
+
+FAMILY = Binomial

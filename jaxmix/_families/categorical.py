@@ -1,0 +1,163 @@
+"""Latent classes: within a component, each column takes its levels with chances of its own."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import Tensor, namespace
+from .._core.family import Dice, Moments
+from .._errors import InputError
+from .._records.mixture import ByColumn, Mixture, Params, extended
+from .._records.options import Options
+from .._records.sample import Layout, Sample
+from .independent import FEWEST_COUNTS, Means
+from .shares import Shares
+
+# A column names its rows if it has more levels than this, and than this share of its values.
+FEW_LEVELS, MOST_LEVELS_A_ROW = 10, 0.7
+
+
+def names_its_rows(levels: int, values: float) -> bool:
+    return levels > max(FEW_LEVELS, MOST_LEVELS_A_ROW * values)
+
+
+@dataclass(frozen=True)
+class Categorical(Shares):
+    levels: tuple[int, ...] = ()  # how many each column has
+
+    title, categorical, tol = "Categorical", True, 1e-12
+
+    @classmethod
+    def of(cls, options: Options, layout: Layout) -> Self:
+        return replace(super().of(options, layout), levels=tuple(map(len, layout.levels)))
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return self.levels
+
+    @property
+    def _numbers(self) -> np.ndarray:
+        """Of each level, within its column."""
+        return np.concatenate([np.arange(count) for count in self.levels])
+
+    @property
+    def _read(self) -> np.ndarray:
+        """The levels that have features. In complete rows, the others imply the last."""
+        return np.arange(self.width) if self.gaps.most else self.others
+
+    def _split(self, entries: Tensor, axis: int = -1) -> list[Tensor]:
+        return namespace(entries).split(entries, self.lasts[:-1] + 1, axis)
+
+    def n_outcomes(self, sample: Sample) -> float:
+        return float(np.exp(np.log(self.levels).sum().clip(0, 40)).round())
+
+    def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
+        return
+
+    def check_columns(self, sample: Sample) -> None:
+        for title, count, rows in zip(
+            sample.layout.titles, self.levels, sample.observed, strict=True
+        ):
+            if names_its_rows(count, max(rows, count)):
+                raise InputError(
+                    f"Column {title} has {count:,} levels in {max(rows, count):,.0f} rows, so it is an identifier "
+                    "and no category. Leave it out, or group its values."
+                )
+
+    def checked(self, params: Params, what: str) -> Means:
+        given = getattr(params, "probabilities", None)
+        if given is None and set(self.levels) == {2}:
+            given = {j: np.c_[1 - last, last] for j, last in enumerate(params.means.T)}
+        given = given or {}
+        names = self.layout.columns if set(self.layout.columns) == set(given) else given
+        parts = [np.array(given[name], float) for name in names]
+        if [part.shape for part in parts] != [(len(params.means), k) for k in self.levels]:
+            raise InputError(
+                f"{what} lacks a probability for each level. Give the params of a fit to these "
+                "columns and levels, or a partition."
+            )
+        return self.valid(np.hstack(parts), what)
+
+    def _indicators(self, values: Tensor, which: np.ndarray) -> Tensor:
+        numbers = self._numbers[which, None].astype(values.dtype)
+        return (values[self.owners[which]] == numbers).astype(values.dtype)
+
+    def points(self, values: Tensor) -> Tensor:
+        return self._indicators(values, np.arange(self.width)) + 0 * values[self.owners]
+
+    def base(self, counts: Tensor, sizes: Tensor) -> Tensor:
+        return 0 * sizes[0]
+
+    def features(self, values: Tensor) -> Tensor:
+        xp = namespace(values)
+        return xp.concatenate([xp.ones_like(values[:1]), self._indicators(values, self._read)])
+
+    def natural(self, components: Means) -> Array:
+        logs, zeros = self.coefficients(components.means)
+        if self.gaps.most:
+            return namespace(logs).concatenate([zeros[:, :1], logs], 1)
+        lasts = logs[:, self.lasts]
+        odds = logs[:, self.others] - lasts[:, self.owners[self.others]]
+        return namespace(logs).concatenate([lasts.sum(1, keepdims=True), odds], 1)
+
+    def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
+        xp = namespace(means)
+        below = xp.cumsum(means, 0) - self.owners[:, None]
+        passed = (dice.uniform()[self.owners] >= below) & ~np.isin(
+            np.arange(self.width), self.lasts
+        )[:, None]
+        return self.block_sums(passed.T.astype(means.dtype)).T
+
+    def expected_points(self, components: Means, values: np.ndarray) -> Moments:
+        means = np.broadcast_to(
+            components.means[..., None], (*components.means.shape, values.shape[1])
+        )
+        return means, self.variance(means)
+
+    def cells_from(self, moments: Moments, values: np.ndarray) -> Moments:
+        """The likeliest level; and for an SD, the chance that it is wrong."""
+        parts = self._split(moments[0], 0)
+        return np.stack([part.argmax(0) for part in parts]), 1 - np.stack(
+            [part.max(0) for part in parts]
+        )
+
+    def maximise(
+        self, statistics: Array, previous: Mixture | None, constants: Array | None, variant: Array
+    ) -> Means:
+        counts = statistics[:, 1:]
+        if not self.gaps.most:
+            counts = jnp.pad(counts, ((0, 0), (0, 1)))
+            places = np.full(self.width, len(self.others))
+            places[self.others] = np.arange(len(self.others))
+            counts = counts[:, places]
+            rest = jnp.maximum(statistics[:, :1] - self.block_sums(counts), 0)
+            counts = jnp.where(places == len(self.others), rest[:, self.owners], counts)
+        return Means(self.normalised(counts))
+
+    def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sizes = (weights @ ~np.isnan(rows))[self.owners]
+        held = (means * sizes < FEWEST_COUNTS) & ((means < FEWEST_COUNTS) | (sizes < FEWEST_COUNTS))
+        return held & (np.array(self.levels) > 1)[self.owners]
+
+    def places(self, layout: Layout) -> list[str]:
+        pairs = zip(layout.titles, layout.levels, strict=True)
+        return [f"column {title}, level {level!r}" for title, levels in pairs for level in levels]
+
+    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
+        pairs = zip(layout.columns, layout.levels, strict=True)
+        names = [f"{column}={level}" for column, levels in pairs for level in levels[:-1]]
+        return [(f"probability[{i}, {name}]", 1.0) for i in range(g) for name in names]
+
+    def shaped(self, means: Tensor) -> Tensor:
+        """The chance of each column's last level, which of two is the success."""
+        return means[..., self.lasts]
+
+    def compact(self, mixture: Mixture) -> Params:
+        parts = zip(self.layout.columns, self._split(mixture.means), strict=True)
+        return extended(super().compact(mixture), probabilities=ByColumn(parts, range(self.p)))
+
+
+FAMILY = Categorical

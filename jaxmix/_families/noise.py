@@ -1,0 +1,327 @@
+"""Clusters, and after them a component that is uniform in a box (Banfield and Raftery 1993).
+
+The box stands in the last place of the clusters' own parameters, as its mean and covariance. Its
+density is the same everywhere, so that a new row outside it is noise too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import PyTree, Tensor, Tree, added, namespace, pick, row_chunks
+from .._core.family import Dice, Expansion, Family, Moments
+from .._core.guard import Candidates, Constraints, Guard, JointPins, Members, PartPins, Pins
+from .._core.linalg import whitener_and_log_det
+from .._core.matrices import as_diagonal, diagonal_of
+from .._core.numerics import matmul
+from .._errors import InputError
+from .._records.grain import Grain
+from .._records.measures import Measures, Scaling
+from .._records.mixture import Cloud, Mixture, Params, extended
+from .._records.options import Options, SpuriousRule
+from .._records.sample import Layout
+from .normal.density import Normals
+from .normal.family import Normal
+
+# A start gives the noise the first of these if it says nothing, and at least the second.
+USUAL_SHARE, LEAST_SHARE = 0.1, 0.005
+FEWEST_ROWS = 1e-3
+MOST_ROTATED = 1000
+
+
+class Box(NamedTuple):
+    """In working units."""
+
+    clusters: PyTree  # their own constants
+    moments: Normals
+    log_sides: Annotated[Array, "p"]
+
+
+class Split(NamedTuple):
+    """Factors, a view or statistics: the clusters' own, and the noise's."""
+
+    clusters: PyTree
+    noise: Array | None
+
+
+def _clusters(tree: Tree, axis: int = 0) -> Tree:
+    return pick(tree, (*[np.s_[:]] * axis, np.s_[:-1]))
+
+
+def _joined(clusters: Tree, whole: Tree, axis: int = 0) -> Tree:
+    """With the last component of `whole`."""
+
+    def join(first: Tensor, last: Tensor) -> Tensor:
+        last = last[(*[np.s_[:]] * axis, np.s_[-1:])]
+        return namespace(first, last).concatenate([first, last], axis)
+
+    return jax.tree.map(join, clusters, whole)
+
+
+def _without_noise(mixture: Mixture) -> Mixture:
+    return _clusters(mixture, mixture.proportions.ndim - 1)
+
+
+def _log_sides(covariance: Tensor) -> Annotated[Tensor, "p"]:
+    """Of the box along the columns that has the same proportions and the same volume."""
+    logs = namespace(covariance).log(12 * diagonal_of(covariance))
+    return (logs + (whitener_and_log_det(12 * covariance)[1] - logs.sum()) / len(logs)) / 2
+
+
+def _box(measures: Measures, volume: bool | float, diagonal: bool) -> Normals:
+    """The bounding box, or if it is smaller, that along the principal components."""
+    sample, centre = measures.sample, measures.centre
+    low, high = np.fmin.reduce(sample.values), np.fmax.reduce(sample.values)
+    middle, sides, (n, p) = (low + high) / 2, high - low, sample.values.shape
+    log_volume = np.log(sides).sum() if volume is True else np.log(volume)
+    if volume is True and not sample.layout.gaps and 1 < p < min(n, MOST_ROTATED):
+        sd = measures.sd / measures.sd.max()
+        axes = np.linalg.eigh(measures.correlation * np.outer(sd, sd))[1]
+        turned = ((sample.values[rows] - centre) @ axes for rows in row_chunks(n, p))
+        ends = np.concatenate([[chunk.min(0), chunk.max(0)] for chunk in turned])
+        lengths = np.ptp(ends, axis=0)
+        flat = (lengths < 1e-7 * (sides @ np.abs(axes))).any()
+        if not flat and np.log(lengths).sum() < log_volume:
+            log_volume = np.log(lengths).sum()
+            if not diagonal:
+                middle = centre + axes @ (ends.min(0) + lengths / 2)
+                return Normals(middle, (axes * lengths**2 / 12) @ axes.T)
+    variances = (sides * np.exp((log_volume - np.log(sides).sum()) / p)) ** 2 / 12
+    return Normals(middle, variances[:, None] if diagonal else as_diagonal(variances))
+
+
+@dataclass(frozen=True, eq=False)
+class _NoNoise(Pins[None]):
+    def constraints(self, slopes: Mixture) -> Constraints:
+        row = slopes.proportions[-1:]
+        return row / np.abs(row).max(), np.ones(row.shape[1])
+
+
+@dataclass(frozen=True)
+class NoisyGuard(Guard):
+    """The clusters' own guard, which never sees the noise."""
+
+    inner: Guard
+
+    def _own(self, fits: Candidates) -> Candidates:
+        return Candidates(*_clusters(fits[:3], 1), fits.grain)
+
+    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+        return self.inner.discount(self._own(fits), raw)
+
+    def needles(self, fits: Candidates) -> np.ndarray:
+        return self.inner.needles(self._own(fits))
+
+    def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
+        return self.inner.vetoed(_without_noise(mixture), counts[:, :-1], rule)
+
+    def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
+        return self.inner.near_floor(self._own(fits), beneath)
+
+    def lifted(self, fits: Candidates, careful: bool) -> Mixture:
+        return _joined(self.inner.lifted(self._own(fits), careful), fits.mixture, 1)
+
+    def imprecise(self, mixture: Mixture) -> np.ndarray:
+        return self.inner.imprecise(_without_noise(mixture))
+
+    def pins(
+        self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
+    ) -> Pins | None:
+        own = self.inner.pins(_without_noise(centre), grain, layout, members)
+        parts = [PartPins(own, _clusters, lambda whole, part: _joined(part, whole))] if own else []
+        if centre.proportions[-1] < 1e-9 or members(-1)[1].sum() < FEWEST_ROWS:
+            note = (
+                "The noise proportion is zero: the clusters account for every row. That is on the "
+                "boundary, so standard errors treat it as fixed."
+            )
+            parts.append(PartPins(_NoNoise(None, (note,))))
+        return JointPins.of(parts)
+
+    def cures(self, measures: Measures, options: Options) -> list[str]:
+        return self.inner.cures(measures, options)
+
+    def cautions(self, measures: Measures) -> list[str]:
+        return self.inner.cautions(measures)
+
+
+@dataclass(frozen=True)
+class Noisy(Family[Normals, Split, Split, Split, Box]):
+    inner: Normal = field(kw_only=True)
+
+    noisy = robust = unbounded = True
+
+    @classmethod
+    def around(cls, inner: Family) -> Self:
+        if not isinstance(inner, Normal) or inner.design:
+            raise InputError(
+                "A noise component needs ordinary rows of normal or t columns, which have a "
+                "volume to fill. Leave noise out, or add a component to take the odd rows."
+            )
+        return cls(inner.code, inner.p, gaps=inner.gaps, layout=inner.layout, inner=inner)
+
+    clusters = property(lambda self: self.inner)
+    title = property(lambda self: self.inner.title)
+    words = property(lambda self: self.inner.words)
+    freedom = property(lambda self: self.inner.freedom)
+    diagonal = property(lambda self: self.inner.diagonal)
+    common = property(lambda self: self.inner.common)
+    unit_free = property(lambda self: self.inner.unit_free)
+    variant = property(lambda self: self.inner.variant)
+    monotone = property(lambda self: self.inner.monotone)
+    cost = property(lambda self: self.inner.cost)
+    guard = property(lambda self: NoisyGuard(self.inner.guard))
+
+    def tuned(self, careful: bool = False, bounded: bool = False, shared: bool = False) -> Self:
+        return self.around(self.inner.tuned(careful, bounded, shared))
+
+    def incomplete(self) -> Self:
+        return self.around(self.inner.incomplete())
+
+    def check_sample(self, measures: Measures, options: Options) -> None:
+        if measures.sample.all_classified:
+            raise InputError("Every row is classified, so none can be noise. Leave noise out.")
+        self.inner.check_sample(measures, options)
+
+    def checked(self, params: Params, what: str) -> Normals:
+        own = self.inner.checked(params, what)
+        return _joined(own, own)
+
+    def units(self, measures: Measures, options: Options) -> Scaling:
+        return self.inner.units(measures, options)
+
+    def rescaled(self, components: Normals, scaling: Scaling, back: bool) -> Normals:
+        return self.inner.rescaled(components, scaling, back)
+
+    def constants(
+        self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
+    ) -> Box:
+        box = self.inner.rescaled(_box(measures, options.noise, self.diagonal), scaling, False)
+        own = self.inner.constants(measures, options, scaling, floor)
+        return Box(own, pick(box, None), _log_sides(box.covariances))
+
+    def factorise(self, components: Normals) -> Split:
+        sides = _log_sides(components.covariances[-1])
+        return Split(self.inner.factorise(_clusters(components)), sides)
+
+    def prepared(self, factors: Split, constants: Box) -> Split:
+        """A start need not know the box."""
+        return Split(self.inner.prepared(factors.clusters, constants.clusters), constants.log_sides)
+
+    def view(self, values: Tensor) -> Split:
+        seen = (~namespace(values).isnan(values)).astype(values.dtype) if self.gaps.most else None
+        return Split(self.inner.view(values), seen)
+
+    def weighed(self, factors: Split, logs: Tensor, view: Split) -> tuple[Tensor, Split]:
+        joint, own = self.inner.weighed(factors.clusters, logs[:-1], view.clusters)
+        xp, sides = namespace(joint), factors.noise
+        volumes = sides.sum() if view.noise is None else matmul(sides, view.noise)
+        noise = xp.broadcast_to(logs[-1] - volumes, joint[:1].shape)
+        return xp.concatenate([joint, noise]), Split(own, None)
+
+    def log_joint(self, factors: Split, logs: Tensor, view: Split) -> Tensor:
+        return self.weighed(factors, logs, view)[0]
+
+    def background(self, constants: Box, values: np.ndarray) -> np.ndarray:
+        return -np.einsum("p,pn->n", constants.log_sides, ~np.isnan(values))
+
+    def expansion(self, centre: Normals, values: Array) -> Expansion | None:
+        own = self.inner.expansion(_clusters(centre), values)
+        if own is None:
+            return None
+        first = np.arange(own.features.shape[1]) == 0
+        noise = -_log_sides(centre.covariances[-1]).sum() * first[None]
+        return Expansion(
+            jnp.concatenate([own.features, own.features[:1] * first[:, None]]),
+            lambda near: jnp.concatenate([own.natural(_clusters(near)), noise]),
+        )
+
+    def source(self, components: Normals) -> Normals:
+        return self.inner.source(components)
+
+    def _with_noise(self, dice: Dice, source: Normals, origins: Array, rows: Array) -> Array:
+        dice = dice.part(tuple(range(self.p)))
+        standard = (dice.uniform() - 0.5) * 12**0.5
+        noise = self.inner.placed(dice, pick(source, np.s_[-1:]), 0 * origins, standard)
+        return namespace(rows).where(origins == len(source.means) - 1, noise, rows)
+
+    def draw(self, dice: Dice, source: Normals, origins: Array) -> Array:
+        return self._with_noise(dice, source, origins, self.inner.draw(dice, source, origins))
+
+    def expected_points(self, components: Normals, values: np.ndarray) -> Moments:
+        box = components.means[-1:], diagonal_of(components.covariances[-1:])
+        noise = tuple(np.broadcast_to(a[..., None], (1, *values.shape)) for a in box)
+        return _joined(self.inner.expected_points(_clusters(components), values), noise)
+
+    def draw_missing(self, dice: Dice, components: Normals, origins: np.ndarray) -> np.ndarray:
+        rows = self.inner.draw_missing(dice, components, origins)
+        return self._with_noise(dice, self.source(components), origins, rows)
+
+    def statistics(self, view: Split, shares: Array) -> Split:
+        return Split(self.inner.statistics(view.clusters, shares[:-1]), shares[-1:].sum(1))
+
+    def merged(self, first: Split, second: Split) -> Split:
+        return Split(self.inner.merged(first[0], second[0]), added(first[1], second[1]))
+
+    def completed(self, statistics: Split, factors: Split) -> Split:
+        return Split(self.inner.completed(statistics.clusters, factors.clusters), statistics.noise)
+
+    def evened(self, components: Normals) -> Normals:
+        return self.inner.evened(components)
+
+    def counts(self, statistics: Split) -> Array:
+        return jnp.concatenate([self.inner.counts(statistics.clusters), statistics.noise])
+
+    def maximise(
+        self, statistics: Split, previous: Mixture | None, constants: Box, variant: Array
+    ) -> Normals:
+        before = _clusters(previous)
+        own = self.inner.maximise(statistics.clusters, before, constants.clusters, variant)
+        return _joined(own, pick(own, np.s_[:1])._replace(**constants.moments._asdict()))
+
+    def penalty(self, factors: Split, active: Array, constants: Box) -> Array | float:
+        return self.inner.penalty(factors.clusters, active[:-1], constants.clusters)
+
+    def collapsed(self, components: Normals, factors: Split) -> Array:
+        return jnp.pad(self.inner.collapsed(_clusters(components), factors.clusters), (0, 1))
+
+    def slack(self, factors: Split, statistics: Split) -> Array | None:
+        own = self.inner.slack(factors.clusters, statistics.clusters)
+        return None if own is None else jnp.pad(own, (0, 1))
+
+    def size(self, g: int) -> int:
+        return self.inner.size(g - 1)
+
+    def chart(self, centre: Normals, unconstrained: bool) -> Callable[[Array], Normals]:
+        clusters_at = self.inner.chart(_clusters(centre), unconstrained)
+        return lambda coordinates: _joined(clusters_at(coordinates), centre)
+
+    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
+        return self.inner.coordinates(g - 1, layout, scale)
+
+    def scales(self, components: Normals) -> Normals:
+        return self.inner.scales(components)
+
+    def spreads(self, components: Normals) -> np.ndarray:
+        return self.inner.spreads(components)
+
+    def from_cloud(self, cloud: Cloud) -> Normals:
+        own = self.inner.from_cloud(cloud)
+        return _joined(own, own, cloud.proportions.ndim - 1)
+
+    def cloud(self, mixture: Mixture) -> Cloud:
+        return self.inner.cloud(_without_noise(mixture))
+
+    def opening(self, proportions: np.ndarray) -> np.ndarray:
+        """EM would be slow to leave a share of noise near zero."""
+        total = proportions.sum(-1, keepdims=True)
+        noise = np.where(total > 1 - 1e-12, USUAL_SHARE, np.maximum(1 - total, LEAST_SHARE))
+        return np.concatenate([proportions * ((1 - noise) / total), noise], -1)
+
+    def compact(self, mixture: Mixture) -> Params:
+        own = self.inner.compact(_without_noise(mixture))
+        return extended(own, noise_proportion=mixture.proportions[..., -1])

@@ -1,0 +1,137 @@
+"""What counts are out of: exposures, numbers of trials, and totals."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._families import family_named
+from .._records.sample import Given, Layout
+from .arrays import Frame, TableLike, as_floats, frame_column
+
+# A number, an entry for each row or each cell, a column's name, or one of those for each column.
+Sizes: TypeAlias = ArrayLike | str | Mapping[str | int, ArrayLike | str] | None
+ROLES = ("exposure", "trials")
+
+
+def column_number(key: object, columns: Sequence[str], what: str) -> int:
+    if str(key) in columns:
+        return list(columns).index(str(key))
+    if isinstance(key, int | np.integer) and 0 <= key < len(columns):
+        return int(key)
+    raise InputError(f"{what} names {key!r}, but the columns are {list(columns)}.")
+
+
+def columns_named(sizes: Mapping[str, Sizes]) -> set[str]:
+    """Those of a frame that hold sizes, and so are not clustered."""
+    each = (spec.values() if isinstance(spec, Mapping) else [spec] for spec in sizes.values())
+    return {entry for entries in each for entry in entries if isinstance(entry, str)}
+
+
+def _by_column(spec: Sizes, role: str, columns: list[int], layout: Layout) -> dict[int, object]:
+    if spec is not None and not columns:
+        family = "poisson" if role == "exposure" else "binomial"
+        raise InputError(f"{role} is for {family} columns, and there are none. Leave it out.")
+    if isinstance(spec, Mapping):
+        given = {column_number(key, layout.columns, role): entry for key, entry in spec.items()}
+        for j in given.keys() - columns:
+            raise InputError(f"Column {layout.titles[j]} takes no {role}. Check its family.")
+        return dict(given)
+    if isinstance(spec, str | None) or np.ndim(spec) < 2:
+        return dict.fromkeys(columns, spec) if spec is not None else {}
+    table = as_floats(spec, role)[0]
+    if table.shape[1:] != (len(columns),):
+        raise InputError(f"{role} has shape {table.shape}, for {len(columns)} columns of counts.")
+    return dict(zip(columns, table.T, strict=True))
+
+
+def _checked(X: TableLike | None, spec: object, role: str, counts: np.ndarray) -> np.ndarray:
+    if isinstance(spec, str) and not isinstance(X, Frame | Mapping):
+        raise InputError(f"{role} names a column, so the data must be a frame. Or give numbers.")
+    raw = (
+        frame_column(X, spec) if isinstance(spec, str) and isinstance(X, Frame | Mapping) else spec
+    )
+    sizes, n = np.asarray(as_floats(raw, role)[0], float), len(counts)
+    if sizes.shape not in ((), (n,)):
+        raise InputError(
+            f"{role} must be one number, or one for each of {n} rows, not {sizes.shape}."
+        )
+    sizes = np.where(np.isnan(sizes) & np.isnan(counts), 1, sizes)
+    with np.errstate(invalid="ignore"):
+        valid = np.isfinite(sizes) & (
+            sizes > 0 if role == "exposure" else (sizes >= 0) & (sizes % 1 == 0)
+        )
+    for row in np.flatnonzero(~valid)[:1]:
+        rule = "a number above zero" if role == "exposure" else "a whole number, zero or more"
+        column = f", column {spec!r}" if isinstance(spec, str) else ""
+        raise InputError(
+            f"{role} is {sizes[row]:.15g} at row {row}{column} (counting from 0). It must be {rule}: "
+            "correct it, or leave the row out."
+        )
+    return sizes
+
+
+def with_givens(
+    X: TableLike | None,
+    values: np.ndarray,
+    layout: Layout,
+    families: Sequence[str],
+    sizes: Mapping[str, Sizes],
+    fitted: bool = False,
+) -> tuple[np.ndarray, tuple[Given, ...]]:
+    """The rows with their sizes after them. A `fitted` layout says where to find those not given."""
+    roles = [family_named(name).given for name in families]
+    columns = {
+        role: [j for j, own in enumerate(roles) if own == role] for role in (*ROLES, "total")
+    }
+    specs = {
+        j: s
+        for role in ROLES
+        for j, s in _by_column(sizes.get(role), role, columns[role], layout).items()
+    }
+    known = {given.column: given for given in layout.givens}
+    exposed = bool(set(known if fitted else specs) & set(columns["exposure"]))
+    if fitted and not exposed and sizes.get("exposure") is not None:
+        raise InputError("The model was fitted without an exposure. Leave it out.")
+    givens, added = [], []
+    totals = np.nansum(values[:, columns["total"]], 1) if columns["total"] else None
+    for j, role in enumerate(roles):
+        if not role or (role == "exposure" and not exposed):
+            continue
+        spec = specs.get(j, 1)
+        if fitted and j not in specs and role != "total":
+            spec = known[j].typical if known[j].constant or X is None else known[j].name
+            if isinstance(spec, str) and not (spec and isinstance(X, Frame | Mapping)):
+                raise InputError(
+                    f"The model's {role} varied by row. Give {role}= for these rows too."
+                )
+        added.append(
+            totals
+            if totals is not None and role == "total"
+            else _checked(X, spec, role, values[:, j])
+        )
+        name, constant = (
+            spec if isinstance(spec, str) else "",
+            role != "total" and np.ndim(spec) == 0 and not isinstance(spec, str),
+        )
+        givens.append(Given(j, name, float(np.sort(added[-1])[len(values) // 2]), constant))
+    return np.column_stack([values, *added]) if added else values, tuple(givens)
+
+
+def blank_rows(
+    n: int, layout: Layout, families: Sequence[str], sizes: Mapping[str, Sizes]
+) -> np.ndarray | None:
+    """The design of n rows that are to be drawn, unless the typical one will do."""
+    if all(spec is None for spec in sizes.values()):
+        return None
+    values = np.zeros((n, layout.p))
+    if "multinomial" in families and "binomial" not in families and sizes["trials"] is not None:
+        first = families.index("multinomial")
+        values[:, first] = _checked(None, sizes["trials"], "trials", values[:, first])
+        sizes = {**sizes, "trials": None}
+    elif "multinomial" in families:
+        first = families.index("multinomial")
+        values[:, first] = next(given.typical for given in layout.givens if given.column == first)
+    return with_givens(None, values, layout, families, sizes, fitted=True)[0]

@@ -1,0 +1,123 @@
+"""Read a table whose columns may be of several families, and some of them categories."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from .._errors import InputError
+from .._families import family_named
+from .._records.sample import Layout
+from .arrays import (
+    Frame,
+    Numbers,
+    TableLike,
+    as_floats,
+    as_matrix,
+    frame_column,
+    plain_array,
+    read_numbers,
+    require_room,
+)
+from .givens import column_number
+from .levels import level_numbers, read_levels
+
+FamilyChoice: TypeAlias = str | Mapping[str, str] | Mapping[int, str] | Sequence[str]
+
+
+def raw_columns(
+    X: TableLike, what: str, p: int | None = None
+) -> tuple[list[object], tuple[str, ...] | None]:
+    """The columns as they came, and any names. With `p`, a vector of that length is one row."""
+    if isinstance(X, Frame | Mapping):
+        keys = list(X.columns if isinstance(X, Frame) else X)
+        names = tuple(map(str, keys))
+        unnamed = isinstance(X, Frame) and keys == list(range(len(keys)))
+        return [frame_column(X, name) for name in names], None if unnamed else names
+    cells = plain_array(X, what)
+    if cells.ndim == 1 and hasattr(X, "name") and len(cells) != p:
+        return [X], (X.name,) if isinstance(X.name, str) and X.name else None
+    # NumPy turns a whole list to text if one entry is text.
+    cells = (
+        np.array(X, object) if isinstance(X, list | tuple) and cells.dtype.kind == "U" else cells
+    )
+    return list(as_matrix(cells[None] if cells.shape == (p,) else cells, what).T), None
+
+
+def _stacked(columns: Sequence[np.ndarray]) -> np.ndarray:
+    if not columns or any(each.shape != (len(columns[0]),) for each in columns):
+        raise InputError("The table needs at least one column, and all of one length.")
+    require_room((len(columns[0]), len(columns)))
+    return np.stack(columns, 1, dtype=float)
+
+
+def _families(family: FamilyChoice, layout: Layout) -> tuple[str, ...]:
+    """Columns that a mapping leaves out are normal."""
+    if isinstance(family, Mapping):
+        chosen = {
+            column_number(key, layout.columns, "family"): name for key, name in family.items()
+        }
+        return tuple(chosen.get(j, "normal") for j in range(layout.p))
+    if isinstance(family, str) or not isinstance(family, Collection):
+        return (family,) * layout.p
+    if len(family) != layout.p:
+        raise InputError(f"family has {len(family)} entries for {layout.p} columns. Give one each.")
+    return tuple(family)
+
+
+def possible_families(family: object) -> object:
+    """The families that a choice could give a table, as the options name them."""
+    if isinstance(family, str) or not isinstance(family, Collection):
+        return family
+    names = set(map(str, family.values() if isinstance(family, Mapping) else family))
+    return "+".join(sorted(names | ({"normal"} if "t" not in names else set())))
+
+
+def read_table(
+    X: TableLike, family: FamilyChoice, set_aside: Collection[str], copy: bool
+) -> tuple[Numbers, Layout, tuple[str, ...]]:
+    """Its values and layout, and each column's family. Columns `set_aside` are not read."""
+    if isinstance(family, str) and not (set_aside or family_named(family).categorical):
+        numbers = read_numbers(X, copy=copy)
+        numbers = numbers._replace(values=as_matrix(numbers.values, "X"))
+        layout = Layout.of(numbers.columns, numbers.values.shape[1])
+        return numbers, layout, (family,) * layout.p
+    raw, names = raw_columns(X, "X")
+    if names:
+        raw = [column for column, name in zip(raw, names, strict=True) if name not in set_aside]
+        names = tuple(name for name in names if name not in set_aside)
+    layout = Layout.of(names, len(raw))
+    families, columns, roundings = _families(family, layout), [], [float(np.finfo(float).eps)]
+    levels: list[tuple[Hashable, ...]] = [()] * layout.p
+    for j, title in enumerate(layout.titles):
+        if family_named(families[j]).categorical:
+            column, levels[j] = read_levels(raw[j], title)
+        else:
+            column, rounding = as_floats(raw[j], f"Column {title}")
+            roundings.append(rounding)
+        columns.append(column)
+    layout = replace(
+        layout,
+        levels=tuple(levels) if any(levels) else (),
+        families=families if len(set(families)) > 1 else (),
+    )
+    return Numbers(as_matrix(_stacked(columns), "X"), names, max(roundings)), layout, families
+
+
+def with_known_levels(Y: TableLike, layout: Layout) -> np.ndarray:
+    """New rows for a layout that has categories, with however many columns they came with."""
+    if isinstance(Y, Frame | Mapping) and layout.named:
+        raw = [frame_column(Y, name) for name in layout.columns]
+    else:
+        raw = raw_columns(Y, "Y", layout.p)[0]
+    if len(raw) != layout.p:
+        return np.zeros((1, len(raw)))
+    return _stacked(
+        [
+            level_numbers(column, levels, title, "Y")
+            if levels
+            else as_floats(column, f"Column {title}")[0]
+            for column, levels, title in zip(raw, layout.levels, layout.titles, strict=True)
+        ]
+    )

@@ -1,0 +1,58 @@
+"""Fill missing cells from the mixture, given the rest of their rows."""
+
+from typing import Annotated
+
+import numpy as np
+
+from .._arrays import pick, row_chunks
+from .._core.posteriors import log_joints, posteriors
+from .._core.sampling import host_dice
+from .model import Model
+
+# A component this unlikely adds nothing, even if its variance is infinite.
+NEGLIGIBLE = 1e-300
+
+
+class Imputation:
+    def __init__(
+        self, model: Model, values: Annotated[np.ndarray, "n d"], labels: np.ndarray | None
+    ) -> None:
+        self.family, self.mixture, self.values = model.family, model.mixture, values
+        self.wanting = np.flatnonzero(np.isnan(values).any(1))
+        g, rows = model.options.n_origins, values[self.wanting]
+        joints = log_joints(self.family, self.mixture, rows, labels=pick(labels, self.wanting))
+        self.posterior = posteriors(joints, len(rows), g).T
+        self.chunks = list(row_chunks(len(rows), g * self.family.width))
+
+    def _blank(self) -> np.ndarray:
+        return self.values[:, : self.family.p].copy()
+
+    def _fill(self, table: np.ndarray, chunk: slice, cells: Annotated[np.ndarray, "p n"]) -> None:
+        rows, p = self.wanting[chunk], self.family.p
+        table[rows] = np.where(np.isnan(self.values[rows, :p]), cells[:p].T, table[rows])
+
+    def expected(self) -> tuple[Annotated[np.ndarray, "n p"], Annotated[np.ndarray, "n p"]]:
+        """The filled rows and their SDs."""
+        filled = self._blank()
+        sds = np.zeros_like(filled)
+        for chunk in self.chunks:
+            rows, shares = self.values[self.wanting[chunk]].T, self.posterior[:, None, chunk]
+            means, variances = self.family.expected_points(self.mixture.components, rows)
+            mean = (shares * means).sum(0)
+            spreads = np.where(shares > NEGLIGIBLE, variances + (means - mean) ** 2, 0)
+            cells = self.family.cells_from((mean, (shares * spreads).sum(0)), rows)
+            for table, own in zip((filled, sds), cells, strict=True):
+                self._fill(table, chunk, own)
+        return filled, sds
+
+    def drawn(self, generator: np.random.Generator) -> Annotated[np.ndarray, "n p"]:
+        filled = self._blank()
+        origins = (generator.random(len(self.wanting)) >= self.posterior.cumsum(0)[:-1]).sum(0)
+        for chunk in self.chunks:
+            dice = host_dice(generator, self.values[self.wanting[chunk]].T)
+            self._fill(
+                filled,
+                chunk,
+                self.family.draw_missing(dice, self.mixture.components, origins[chunk]),
+            )
+        return filled
