@@ -7,7 +7,17 @@ from importlib.metadata import version
 
 from tabulate import tabulate
 
-from . import device, gpu_counts, hosts, large_fits, search_quality, small_fits, trust, whole_jobs
+from . import (
+    device,
+    families,
+    gpu_counts,
+    hosts,
+    large_fits,
+    search_quality,
+    small_fits,
+    trust,
+    whole_jobs,
+)
 from .harness import Row, SkippedError, in_fresh_process
 
 CASES = {
@@ -23,6 +33,14 @@ CASES = {
     "step-embeddings": (large_fits.em_step, 20_000, 768, 50, "diag", 2),
     "step-128-columns": (large_fits.em_step, 20_000, 128, 10, "full", 2.5),
     "step-100-clusters": (large_fits.em_step, 100_000, 2, 100, "full", 30),
+    "step-families": (families.steps,),
+    "refits-gaps": (families.refits, "gaps"),
+    "refits-t": (families.refits, "t"),
+    "refits-noise": (families.refits, "noise"),
+    "classes-restarts-carcinoma": (families.class_restarts, "carcinoma"),
+    "classes-restarts-survey": (families.class_restarts, "survey"),
+    "classes-test-carcinoma": (families.class_test, "carcinoma"),
+    "classes-test-survey": (families.class_test, "survey"),
     "search-quality": (search_quality.quality, "DATA"),
     "search-fresh": (search_quality.quality, "FRESH"),
     "misses-tuning": (search_quality.misses, "TUNING"),

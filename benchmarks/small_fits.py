@@ -48,20 +48,19 @@ def _time_bootstrap(name, accelerate=True):
     return first, warm(lambda: jm.bootstrap(fit, COUNT))
 
 
-def _replicate_samples(fit):
+def replicate_samples(fit, count):
     """The very samples that jm.bootstrap draws, so that the peers can fit them too."""
-
     training = training_of(fit)
     source = resampler(fit, setup_near(training), "parametric", 0)
-    blocks = np.array_split(np.arange(COUNT), -(-COUNT // source.tiling.capacity))
+    blocks = np.array_split(np.arange(count), -(-count // source.tiling.capacity))
     drawn = [np.asarray(source.draw(block)[0].owned.values)[: len(block)] for block in blocks]
-    working = np.concatenate(drawn)[..., : fit.n_rows].transpose(0, 2, 1)
+    working = np.concatenate(drawn)[..., : int(fit.n_rows)].transpose(0, 2, 1)
     return working * training.problem.scaling.scale + training.problem.scaling.centre
 
 
-def _replicate_heights(fit, samples):
-
-    refits, heights = refit_resamples(fit, "parametric", range(COUNT)), np.full(COUNT, np.nan)
+def replicate_heights(fit, samples):
+    refits = refit_resamples(fit, "parametric", range(len(samples)))
+    heights = np.full(len(samples), np.nan)
     for k in np.flatnonzero(refits.converged):
         joints = log_joints(training_of(fit).family, pick(refits.mixture, k), samples[k])
         heights[k] = log_totals(joints, len(samples[k])).sum()
@@ -72,8 +71,8 @@ def replicates(name):
     """jaxmix's time includes drawing the samples and the allocation rates; the peers only fit."""
     X, g, start = small_problem(name)
     fit = jm.fit(X, g, init=start)
-    samples = _replicate_samples(fit)
-    heights = _replicate_heights(fit, samples)
+    samples = replicate_samples(fit, COUNT)
+    heights = replicate_heights(fit, samples)
     rows, ours, mclust_time, mclust_heights = _against_mclust(
         _time_bootstrap,
         name,

@@ -40,7 +40,7 @@ def refusals(X, fit, rank):
     spoiled, messages = half(100, rank), []
     spoiled[7, 1] = np.nan if rank else 0
     for call in (
-        lambda: jm.fit(sharded(spoiled), 2),
+        lambda: jm.fit(sharded(spoiled), 2, missing="refuse"),
         lambda: jm.bootstrap(fit),
         lambda: jm.select(X),
         lambda: jm.fit(X, 2, sample_weight=np.ones(len(X))),

@@ -6,6 +6,10 @@ from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
+from jaxmix._families import NAMES
+
 PACKAGE = Path(__file__).parent.parent / "jaxmix"
 ROOMS = [
     ("__init__", "__main__", "_api", "_legacy", "_app", "plots", "sklearn", "datasets"),
@@ -77,10 +81,10 @@ def test_only_what_is_normal_by_nature_knows_the_normal_family():
     assert not rooms(knowing) & {"_search", "_engine", "_input", "_core", "_records"}
 
 
-def test_the_poisson_family_is_one_file_and_one_line():
-    mentions = {m: len(re.findall(r"""["']poisson["'],?\)""", text)) for m, text in SOURCES.items()}
-    assert {m: count for m, count in mentions.items() if count} == {"_families.__init__": 1}
-    assert not importers("_families.poisson")
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_a_family_is_one_file_that_only_the_registry_loads(name):
+    assert re.search(r"^FAMILY = ", SOURCES[f"_families.{name}"], re.M)
+    assert not importers(f"_families.{name}")
 
 
 def test_nothing_outside_the_result_reaches_into_a_fit():

@@ -100,8 +100,8 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     if fit.environments or len(model.correlated) < len(fit.columns):
         method, best = next(iter(intervals.items()), ("", None))
         pictures.append(_picture(plots.profiles(fit, best), "The profile of each cluster"))
-        bars_are = f"The profiles' bars are {100 * analysis.level:.4g}% {method.replace('_', ' ')} intervals."
-        lead = bars_are if best and not fit.environments else ""
+        kind = f"{100 * analysis.level:.4g}% {method.replace('_', ' ')}"
+        lead = f"The profiles' bars are {kind} intervals." if best and not fit.environments else ""
     parts = [_part("Clusters", lead, *pictures, describe.clusters(fit), describe.overview(fit))]
     lead = "Report these: in small samples they cover the truth best." * bool(analysis.recommended)
     parts += [_part(section.title, lead, section) for section in analysis.interval_sections()]

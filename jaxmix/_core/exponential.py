@@ -23,7 +23,7 @@ class Features(NamedTuple, Generic[Tensor]):
         return matmul(shares, jnp.asarray(self.by_row))
 
 
-class ExponentialFamily(Family[Components, Array, Features, Array, Array | None]):
+class ExponentialFamily(Family[Components, Array, Features, Array, Array | np.ndarray | None]):
     """Its statistics are the (g, k) weighted sums of the features."""
 
     # Such components overlap heavily, so EM crawls, and a small gain can be far from the top.
@@ -46,7 +46,7 @@ class ExponentialFamily(Family[Components, Array, Features, Array, Array | None]
     def log_joint(self, factors: Array, logs: Tensor, view: Features) -> Tensor:
         return matmul(factors + logs[:, None] * (np.arange(factors.shape[1]) == 0), view.by_column)
 
-    def expansion(self, centre: Components, values: Array) -> Expansion:
+    def expansion(self, centre: Components, values: Array) -> Expansion | None:
         features, g = self.features(values), len(self.natural(centre))
         return Expansion(jnp.broadcast_to(features, (g, *features.shape)), self.natural)
 

@@ -195,14 +195,13 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
             raise InputError(f"{self.title} components cannot take {what}. Use family='normal'.")
         sample, g = measures.sample, options.n_components
         self.check_columns(sample)
-        size, cells = (
-            self.size(g) + (g - 1) * (options.proportions == "free"),
-            self.n_outcomes(sample),
-        )
+        size = self.size(g) + (g - 1) * (options.proportions == "free")
+        cells = self.n_outcomes(sample)
         if size >= cells and sample.labels is None:
             raise InputError(
                 f"The model is not identified: with {g} components it has {size} parameters, and "
-                f"the table has only {cells - 1:.0f} free cells. Use fewer components, or more columns."
+                f"the table has only {cells - 1:.0f} free cells. Use fewer components, or more "
+                "columns."
             )
         if (distinct := sample.count_distinct(g)) < g:
             raise InputError(
@@ -249,8 +248,8 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
         """What `weighed` and `completed` are given in their place, worked out once a step."""
         return factors
 
-    def weighed(self, factors: Factored, logs: Array, view: View) -> tuple[Array, View]:
-        """`log_joint`; and the view, with what each component makes of anything unobserved."""
+    def weighed(self, factors: Factored, logs: Tensor, view: View) -> tuple[Tensor, PyTree]:
+        """`log_joint`; and for `statistics`, the view with each component's guess at the unseen."""
         return self.log_joint(factors, logs, view), view
 
     def background(self, constants: Constants, values: np.ndarray) -> np.ndarray | None:

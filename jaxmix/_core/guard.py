@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Generic, NamedTuple, cast
+from typing import Annotated, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from .._records.mixture import Components, Mixture
 from .._records.options import Options, SpuriousRule
 from .._records.sample import Layout
 
+Whole = TypeVar("Whole")
+Piece = TypeVar("Piece")
 # Ulps that the two-product kernel may lose before careful sums take over. The error in the
 # log-likelihood of a row is then about a tenth of the default tolerance.
 TOLERATED_LOSS = 1e5
@@ -65,12 +67,12 @@ class Pins(Generic[Components]):
         return source
 
 
-class PartPins(NamedTuple):
+class PartPins(NamedTuple, Generic[Whole, Piece]):
     """Pins on a part of the components, with the way to that part and back."""
 
     pins: Pins
-    taken: Callable[[PyTree], PyTree] = lambda whole: whole
-    restored: Callable[[PyTree, PyTree], PyTree] = lambda _, part: part
+    taken: Callable[[Whole], Piece] = lambda whole: cast(Piece, whole)
+    restored: Callable[[Whole, Piece], Whole] = lambda _, part: cast(Whole, part)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class JointPins(Pins[list[PartPins]]):
 
     def marks(self, blank: Tree) -> Tree:
         for pins, taken, restored in self.marked:
-            blank = cast(Tree, restored(blank, pins.marks(taken(blank))))
+            blank = restored(blank, pins.marks(taken(blank)))
         return blank
 
     def constraints(self, slopes: Mixture) -> Constraints:
@@ -102,7 +104,7 @@ class JointPins(Pins[list[PartPins]]):
 
     def narrowed(self, source: Tree) -> Tree:
         for pins, taken, restored in self.marked:
-            source = cast(Tree, restored(source, pins.narrowed(taken(source))))
+            source = restored(source, pins.narrowed(taken(source)))
         return source
 
 

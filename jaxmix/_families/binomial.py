@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Tensor
+from .._arrays import PyTree, Tensor
 from .._core.family import LOGIT, Dice
 from .._core.numerics import log_factorial
 from .._records.mixture import Cloud, Mixture
@@ -41,7 +41,7 @@ class Binomial(Independent):
         return dice.sample("binomial", sizes, means)
 
     def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: Array | None, variant: Array
+        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
     ) -> Means:
         return Means(jnp.minimum(super().maximise(statistics, previous, constants, variant)[0], 1))
 

@@ -5,23 +5,16 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._arrays import Tensor, namespace
+from .._arrays import PyTree, Tensor, namespace
 from .._core.family import Dice, Moments
 from .._errors import InputError
 from .._records.mixture import ByColumn, Mixture, Params, extended
 from .._records.options import Options
-from .._records.sample import Layout, Sample
+from .._records.sample import Layout, Sample, names_its_rows
 from .independent import FEWEST_COUNTS, Means
 from .shares import Shares
-
-# A column names its rows if it has more levels than this, and than this share of its values.
-FEW_LEVELS, MOST_LEVELS_A_ROW = 10, 0.7
-
-
-def names_its_rows(levels: int, values: float) -> bool:
-    return levels > max(FEW_LEVELS, MOST_LEVELS_A_ROW * values)
 
 
 @dataclass(frozen=True)
@@ -63,8 +56,8 @@ class Categorical(Shares):
         ):
             if names_its_rows(count, max(rows, count)):
                 raise InputError(
-                    f"Column {title} has {count:,} levels in {max(rows, count):,.0f} rows, so it is an identifier "
-                    "and no category. Leave it out, or group its values."
+                    f"Column {title} has {count:,} levels in {max(rows, count):,.0f} rows, so it "
+                    "is an identifier and no category. Leave it out, or group its values."
                 )
 
     def checked(self, params: Params, what: str) -> Means:
@@ -81,19 +74,20 @@ class Categorical(Shares):
             )
         return self.valid(np.hstack(parts), what)
 
-    def _indicators(self, values: Tensor, which: np.ndarray) -> Tensor:
-        numbers = self._numbers[which, None].astype(values.dtype)
-        return (values[self.owners[which]] == numbers).astype(values.dtype)
-
     def points(self, values: Tensor) -> Tensor:
-        return self._indicators(values, np.arange(self.width)) + 0 * values[self.owners]
+        cells = values[self.owners]
+        return (cells == self._numbers[:, None]).astype(values.dtype) + 0 * cells
 
     def base(self, counts: Tensor, sizes: Tensor) -> Tensor:
         return 0 * sizes[0]
 
     def features(self, values: Tensor) -> Tensor:
-        xp = namespace(values)
-        return xp.concatenate([xp.ones_like(values[:1]), self._indicators(values, self._read)])
+        """A column of zeros stands first, so that every feature is one test of one column."""
+        xp, read = namespace(values), self._read
+        cells = xp.concatenate([xp.zeros_like(values[:1]), values])
+        cells = cells if xp is np else lax.optimization_barrier(cells)  # or the loop is scalar
+        numbers = np.r_[0, self._numbers[read]][:, None].astype(values.dtype)
+        return (cells[np.r_[0, self.owners[read] + 1]] == numbers).astype(values.dtype)
 
     def natural(self, components: Means) -> Array:
         logs, zeros = self.coefficients(components.means)
@@ -125,7 +119,7 @@ class Categorical(Shares):
         )
 
     def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: Array | None, variant: Array
+        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
     ) -> Means:
         counts = statistics[:, 1:]
         if not self.gaps.most:

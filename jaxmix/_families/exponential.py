@@ -1,12 +1,13 @@
 """Waiting times: within a component, each column is exponential with a mean of its own."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Tensor, namespace
+from .._arrays import PyTree, Tensor, namespace
 from .._core.family import Dice
 from .._errors import InputError
 from .._records.grain import column_steps
@@ -58,10 +59,10 @@ class Exponential(Independent):
         return -means * namespace(means).log1p(-dice.uniform())
 
     def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: Array | None, variant: Array
+        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
     ) -> Means:
         plain = super().maximise(statistics, previous, constants, variant).means
-        return Means(plain if constants is None else jnp.maximum(plain, constants))
+        return Means(plain if constants is None else jnp.maximum(plain, cast(Array, constants)))
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sums, sizes = (each @ weights for each in self.incomplete().seen(rows.T))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import Tensor, namespace, row_chunks
+from .._arrays import PyTree, Tensor, namespace, row_chunks
 from .._core.exponential import ExponentialFamily
 from .._core.family import LOG, Dice, Moments
 from .._core.guard import Guard, Members, Pins
@@ -134,7 +134,8 @@ class Independent(ExponentialFamily[Means]):
                 raise InputError(
                     f"{what} has {counts[row, column]:.15g} at row {rows.start + row}, column "
                     f"{layout.titles[column]} (counting from 0). "
-                    f"{self.rule.format(size=sizes[row, column])}: correct it, or use another family."
+                    f"{self.rule.format(size=sizes[row, column])}: correct it, or use another "
+                    "family."
                 )
 
     def checked(self, params: Params, what: str) -> Means:
@@ -156,7 +157,7 @@ class Independent(ExponentialFamily[Means]):
 
     def features(self, values: Tensor) -> Tensor:
         counts, sizes = self.seen(values)
-        own = [sizes] if self.sized or self.gaps.most else []
+        own: list[Tensor] = [sizes] if self.sized or self.gaps.most else []
         one, base = namespace(values).ones_like(values[:1]), self.base(counts, sizes)[None]
         return namespace(values).concatenate([one, counts, *own, base])
 
@@ -182,7 +183,7 @@ class Independent(ExponentialFamily[Means]):
         return moments[0] * self.sizes(values), np.sqrt(moments[1]) * self.sizes(values)
 
     def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: Array | None, variant: Array
+        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
     ) -> Means:
         p = self.p
         sizes = statistics[:, 1 + p : -1] if self.sized or self.gaps.most else statistics[:, :1]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add, or_
-from typing import Annotated, Generic, NamedTuple, Self
+from typing import Annotated, Generic, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,12 +23,21 @@ from .._records.sample import Layout, Sample
 Each = tuple[PyTree, ...]  # an entry for each part
 
 
+class Own(Protocol):
+    """The components of one part."""
+
+    @property
+    def means(self) -> Array: ...
+
+    def _replace(self, *, means: Array | np.ndarray | None) -> "Own": ...
+
+
 class Product(NamedTuple, Generic[Tensor]):
     means: Annotated[Tensor, "g width"]  # of one part after another
-    rest: Each  # each part's components, with None for their means
+    rest: tuple[Own, ...]  # each part's components, with None for their means
 
 
-def _joined(parts: Sequence[PyTree], axis: int = -1) -> Product:
+def _joined(parts: Sequence[Own], axis: int = -1) -> Product:
     means = [part.means for part in parts]
     rest = tuple(part._replace(means=None) for part in parts)
     return Product(namespace(*means).concatenate(means, axis), rest)
@@ -81,10 +90,10 @@ class MixedGuard(Guard):
     ) -> Iterator[PartPins]:
         family, part = self.family, self.family.parts[k]
 
-        def taken(whole: Product) -> PyTree:
+        def taken(whole: Product) -> Own:
             return family.split(whole, 1)[k]
 
-        def restored(whole: Product, own: PyTree) -> Product:
+        def restored(whole: Product, own: Own) -> Product:
             return _joined([own if i == k else old for i, old in enumerate(family.split(whole))])
 
         def own_members(i: int) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +167,7 @@ class Mixed(Family[Product, Each, Each, Each, Each]):
         ends = np.cumsum([part.width for part in self.parts]).tolist()
         return list(map(slice, [0, *ends[:-1]], ends))
 
-    def split(self, components: Product, axis: int = -1) -> list[PyTree]:
+    def split(self, components: Product, axis: int = -1) -> list[Own]:
         cuts = [span.stop for span in self.spans[:-1]]
         means = namespace(components.means).split(components.means, cuts, axis)
         return [rest._replace(means=own) for rest, own in zip(components.rest, means, strict=True)]

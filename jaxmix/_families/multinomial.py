@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._arrays import Tensor, namespace
+from .._arrays import PyTree, Tensor, namespace
 from .._core.exponential import Features
 from .._core.family import Dice, Expansion, Moments
 from .._core.numerics import einsum, log_factorial, log_of, matmul
@@ -64,7 +64,9 @@ class Multinomial(Shares):
 
     def features(self, values: Tensor) -> Tensor:
         xp, (counts, sizes) = namespace(values), self.seen(values)
-        seen = [(~xp.isnan(values[: self.p])).astype(values.dtype)] if self.gaps.most else []
+        seen: list[Tensor] = (
+            [(~xp.isnan(values[: self.p])).astype(values.dtype)] if self.gaps.most else []
+        )
         return xp.concatenate(
             [xp.ones_like(values[:1]), counts, self.base(counts, sizes)[None], *seen]
         )
@@ -98,7 +100,7 @@ class Multinomial(Shares):
         return view.rows.sums(shares).at[:, 1 : 1 + self.p].add(view.chances * lacking)
 
     def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: Array | None, variant: Array
+        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
     ) -> Means:
         return Means(self.normalised(statistics[:, 1 : 1 + self.p]))
 

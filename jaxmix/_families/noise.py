@@ -5,8 +5,8 @@ density is the same everywhere, so that a new row outside it is noise too.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Annotated, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from .._records.options import Options, SpuriousRule
 from .._records.sample import Layout
 from .normal.density import Normals
 from .normal.family import Normal
+from .normal.wrapping import AroundNormal
 
 # A start gives the noise the first of these if it says nothing, and at least the second.
 USUAL_SHARE, LEAST_SHARE = 0.1, 0.005
@@ -43,10 +44,15 @@ class Box(NamedTuple):
 
 
 class Split(NamedTuple):
-    """Factors, a view or statistics: the clusters' own, and the noise's."""
+    """Factors or statistics: the clusters' own, and the noise's."""
 
     clusters: PyTree
-    noise: Array | None
+    noise: Array
+
+
+class Seen(NamedTuple):
+    clusters: PyTree  # their view
+    cells: Annotated[Array, "p n"] | None = None  # 1 where observed, if any are not
 
 
 def _clusters(tree: Tree, axis: int = 0) -> Tree:
@@ -150,14 +156,12 @@ class NoisyGuard(Guard):
 
 
 @dataclass(frozen=True)
-class Noisy(Family[Normals, Split, Split, Split, Box]):
-    inner: Normal = field(kw_only=True)
-
-    noisy = robust = unbounded = True
+class Noisy(AroundNormal[Normals, Split, Seen, Split, Box]):
+    noisy = True
 
     @classmethod
     def around(cls, inner: Family) -> Self:
-        if not isinstance(inner, Normal) or inner.design:
+        if not isinstance(inner, Normal | AroundNormal) or inner.layout.structured:
             raise InputError(
                 "A noise component needs ordinary rows of normal or t columns, which have a "
                 "volume to fill. Leave noise out, or add a component to take the odd rows."
@@ -167,20 +171,9 @@ class Noisy(Family[Normals, Split, Split, Split, Box]):
     clusters = property(lambda self: self.inner)
     title = property(lambda self: self.inner.title)
     words = property(lambda self: self.inner.words)
-    freedom = property(lambda self: self.inner.freedom)
-    diagonal = property(lambda self: self.inner.diagonal)
-    common = property(lambda self: self.inner.common)
-    unit_free = property(lambda self: self.inner.unit_free)
-    variant = property(lambda self: self.inner.variant)
     monotone = property(lambda self: self.inner.monotone)
     cost = property(lambda self: self.inner.cost)
     guard = property(lambda self: NoisyGuard(self.inner.guard))
-
-    def tuned(self, careful: bool = False, bounded: bool = False, shared: bool = False) -> Self:
-        return self.around(self.inner.tuned(careful, bounded, shared))
-
-    def incomplete(self) -> Self:
-        return self.around(self.inner.incomplete())
 
     def check_sample(self, measures: Measures, options: Options) -> None:
         if measures.sample.all_classified:
@@ -190,12 +183,6 @@ class Noisy(Family[Normals, Split, Split, Split, Box]):
     def checked(self, params: Params, what: str) -> Normals:
         own = self.inner.checked(params, what)
         return _joined(own, own)
-
-    def units(self, measures: Measures, options: Options) -> Scaling:
-        return self.inner.units(measures, options)
-
-    def rescaled(self, components: Normals, scaling: Scaling, back: bool) -> Normals:
-        return self.inner.rescaled(components, scaling, back)
 
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
@@ -212,18 +199,18 @@ class Noisy(Family[Normals, Split, Split, Split, Box]):
         """A start need not know the box."""
         return Split(self.inner.prepared(factors.clusters, constants.clusters), constants.log_sides)
 
-    def view(self, values: Tensor) -> Split:
+    def view(self, values: Tensor) -> Seen:
         seen = (~namespace(values).isnan(values)).astype(values.dtype) if self.gaps.most else None
-        return Split(self.inner.view(values), seen)
+        return Seen(self.inner.view(values), cast(Array | None, seen))
 
-    def weighed(self, factors: Split, logs: Tensor, view: Split) -> tuple[Tensor, Split]:
+    def weighed(self, factors: Split, logs: Tensor, view: Seen) -> tuple[Tensor, Seen]:
         joint, own = self.inner.weighed(factors.clusters, logs[:-1], view.clusters)
         xp, sides = namespace(joint), factors.noise
-        volumes = sides.sum() if view.noise is None else matmul(sides, view.noise)
+        volumes = sides.sum() if view.cells is None else matmul(sides, view.cells)
         noise = xp.broadcast_to(logs[-1] - volumes, joint[:1].shape)
-        return xp.concatenate([joint, noise]), Split(own, None)
+        return xp.concatenate([joint, noise]), Seen(own)
 
-    def log_joint(self, factors: Split, logs: Tensor, view: Split) -> Tensor:
+    def log_joint(self, factors: Split, logs: Tensor, view: Seen) -> Tensor:
         return self.weighed(factors, logs, view)[0]
 
     def background(self, constants: Box, values: np.ndarray) -> np.ndarray:
@@ -240,28 +227,28 @@ class Noisy(Family[Normals, Split, Split, Split, Box]):
             lambda near: jnp.concatenate([own.natural(_clusters(near)), noise]),
         )
 
-    def source(self, components: Normals) -> Normals:
-        return self.inner.source(components)
-
-    def _with_noise(self, dice: Dice, source: Normals, origins: Array, rows: Array) -> Array:
+    def _with_noise(self, dice: Dice, source: Normals, origins: Tensor, rows: Tensor) -> Tensor:
         dice = dice.part(tuple(range(self.p)))
         standard = (dice.uniform() - 0.5) * 12**0.5
-        noise = self.inner.placed(dice, pick(source, np.s_[-1:]), 0 * origins, standard)
+        noise = self.normal.placed(
+            dice, pick(source, np.s_[-1:]), cast(Array, 0 * origins), standard
+        )
         return namespace(rows).where(origins == len(source.means) - 1, noise, rows)
 
     def draw(self, dice: Dice, source: Normals, origins: Array) -> Array:
         return self._with_noise(dice, source, origins, self.inner.draw(dice, source, origins))
 
     def expected_points(self, components: Normals, values: np.ndarray) -> Moments:
-        box = components.means[-1:], diagonal_of(components.covariances[-1:])
-        noise = tuple(np.broadcast_to(a[..., None], (1, *values.shape)) for a in box)
-        return _joined(self.inner.expected_points(_clusters(components), values), noise)
+        shape, (means, covariances, *_) = (1, *values.shape), components
+        mean = np.broadcast_to(means[-1:, :, None], shape)
+        variance = np.broadcast_to(diagonal_of(covariances[-1:])[..., None], shape)
+        return _joined(self.inner.expected_points(_clusters(components), values), (mean, variance))
 
     def draw_missing(self, dice: Dice, components: Normals, origins: np.ndarray) -> np.ndarray:
         rows = self.inner.draw_missing(dice, components, origins)
         return self._with_noise(dice, self.source(components), origins, rows)
 
-    def statistics(self, view: Split, shares: Array) -> Split:
+    def statistics(self, view: Seen, shares: Array) -> Split:
         return Split(self.inner.statistics(view.clusters, shares[:-1]), shares[-1:].sum(1))
 
     def merged(self, first: Split, second: Split) -> Split:

@@ -6,29 +6,31 @@ would crawl, and on normal data never arrive.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Annotated, Generic, NamedTuple, Self
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Annotated, Generic, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import PyTree, Tensor, added, namespace
+from .._arrays import Tensor, added, namespace
 from .._core.family import RECIPROCAL, Cost, Dice, Moments
 from .._core.guard import Guard, JointPins, Members, PartPins, Pins
 from .._core.numerics import STIRLING_FROM, einsum, log_one_plus, stirling_remainder
 from .._display import listed
 from .._errors import InputError
 from .._records.grain import Grain
-from .._records.measures import Measures
+from .._records.measures import Measures, Scaling
 from .._records.mixture import Cloud, Mixture, Params, extended
 from .._records.options import LEAST_DF, MOST_DF, Options
 from .._records.sample import Layout
 from .normal.degeneracy.guard import NormalGuard
-from .normal.density import LOG_TWO_PI, Normals
+from .normal.density import LOG_TWO_PI, Factors, Normals
 from .normal.family import Normal, NormalSums, NormalView
 from .normal.maximisation import Regularisers
+from .normal.wrapping import AroundNormal
 
 FIRST_DF = 10.0
 # A step may halve the tail or double it, and go this much farther.
@@ -43,7 +45,7 @@ class Students(NamedTuple, Generic[Tensor]):
 
 
 class Tailed(NamedTuple, Generic[Tensor]):
-    normal: PyTree
+    normal: Factors  # with its table of patterns, once prepared
     tails: Annotated[Tensor, "g 1"]
     peaks: Annotated[Tensor, "g sizes"]  # see `_peaks`
 
@@ -82,6 +84,14 @@ def _tail_slopes(view: Stretched, sizes: Array | int) -> tuple[Array, Array]:
     return (damped * (damped / 2 - sizes) + tails * rest) / 2, sizes * damped**2 / 2 - rest
 
 
+def _normals(components: Students) -> Normals:
+    return Normals(components.means, components.covariances)
+
+
+def _with_df(whole: Students, normals: Normals) -> Students:
+    return Students(normals.means, normals.covariances, whole.df)
+
+
 @dataclass(frozen=True)
 class StudentGuard(NormalGuard):
     estimated: bool
@@ -90,11 +100,7 @@ class StudentGuard(NormalGuard):
         self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
     ) -> Pins | None:
         floor, df = super().pins(centre, grain, layout, members), centre.components.df
-        parts = (
-            [PartPins(floor, lambda c: Normals(*c[:2]), lambda c, own: Students(*own, c.df))]
-            if floor
-            else []
-        )
+        parts = [PartPins(floor, _normals, _with_df)] if floor else []
         for held, where, meaning in (
             (df > MOST_DF / 1.01, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
             (df < LEAST_DF * 1.001, f"lower limit, {LEAST_DF}", "extreme, or the rows are tied"),
@@ -106,30 +112,36 @@ class StudentGuard(NormalGuard):
                 "Standard errors treat them as fixed."
             )
             if self.estimated and held.any():
-                parts.append(PartPins(Pins(held, (note,)), lambda c: c.df, lambda c, _: c))
+                parts.append(PartPins(Pins(held, (note,)), attrgetter("df"), lambda c, _: c))
         return JointPins.of(parts)
 
 
 @dataclass(frozen=True)
-class Student(Normal):
+class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, Regularisers]):
     df: float | str | None = None  # as in the options
 
-    title, robust, whole_clouds = "t", True, False
+    title = "t"
 
     @classmethod
     def of(cls, options: Options, layout: Layout) -> Self:
-        return replace(super().of(options, layout), df=options.df)
+        inner = Normal.of(options, layout)
+        return cls(inner.code, inner.p, gaps=inner.gaps, layout=layout, df=options.df, inner=inner)
 
     @property
     def estimated(self) -> bool:
         return not isinstance(self.df, float)
 
+    @property
+    def first_df(self) -> float:
+        return self.df if isinstance(self.df, float) else FIRST_DF
+
     monotone = property(lambda self: not self.estimated)
 
     @property
     def words(self) -> str:
-        df = {None: "one df for all", "each": "a df for each"}.get(self.df) or f"{self.df:g} df"
-        return f"{super().words.replace('covariances', 'scale matrices')}, {df}"
+        df = f"{self.df:g} df" if isinstance(self.df, float) else "a df for each"
+        df = "one df for all" if self.df is None else df
+        return f"{self.normal.words.replace('covariances', 'scale matrices')}, {df}"
 
     @property
     def _sizes(self) -> np.ndarray:
@@ -137,29 +149,44 @@ class Student(Normal):
         return np.arange(self.p + 1.0) if self.gaps.most else np.array([self.p], float)
 
     def check_sample(self, measures: Measures, options: Options) -> None:
-        if self.design:
+        if self.normal.design:
             raise InputError("t components cannot take structured data. Use family='normal'.")
-        super().check_sample(measures, options)
+        self.normal.check_sample(measures, options)
 
     def checked(self, params: Params, what: str) -> Students:
         df = np.array(getattr(params, "df", FIRST_DF) if self.estimated else self.df, float)
         if df.shape not in ((), (len(params.means),)) or not (df > 0).all():
             raise InputError(f"The df of {what} must be positive, with one for each component.")
         return Students(
-            *super().checked(params, what), np.resize(np.minimum(df, MOST_DF), len(params.means))
+            *self.normal.checked(params, what),
+            np.resize(np.minimum(df, MOST_DF), len(params.means)),
         )
+
+    def constants(
+        self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
+    ) -> Regularisers:
+        return self.normal.constants(measures, options, scaling, floor)
+
+    def view(self, values: Tensor) -> NormalView:
+        return self.normal.view(values)
 
     def factorise(self, components: Students) -> Tailed:
         # A leap of the acceleration may go beyond the limits.
         tails = namespace(components.df).maximum(1 / components.df, 0.5 / MOST_DF)[:, None]
         peaks = _peaks(tails, self._sizes).astype(tails.dtype)
-        return Tailed(super().factorise(components), tails, peaks)
+        return Tailed(self.normal.factorise(_normals(components)), tails, peaks)
 
     def prepared(self, factors: Tailed, constants: Regularisers) -> Tailed:
-        return factors._replace(normal=super().prepared(factors.normal, constants))
+        return factors._replace(
+            normal=cast(Factors, self.normal.prepared(factors.normal, constants))
+        )
 
-    def weighed(self, factors: Tailed, logs: Tensor, view: NormalView) -> tuple[Tensor, Stretched]:
-        (squares, log_dets, seen), rows = self._distances(factors.normal, view)
+    def weighed(
+        self, factors: Tailed, logs: Tensor, view: NormalView | Stretched
+    ) -> tuple[Tensor, Stretched]:
+        (squares, log_dets, seen), rows = self.normal.distances(
+            factors.normal, cast(NormalView, view)
+        )
         squares, tails = namespace(squares).maximum(squares, 0), factors.tails
         stretches = log_one_plus(tails * squares)
         sizes = self.p if seen is None else seen.astype(squares.dtype)
@@ -168,34 +195,35 @@ class Student(Normal):
         joint = heights - (1 / tails + sizes) / 2 * stretches
         return joint, Stretched(rows, tails, squares, stretches, seen)
 
-    def expansion(self, centre: Normals, values: Array) -> None:
-        return None
+    def log_joint(self, factors: Tailed, logs: Tensor, view: NormalView | Stretched) -> Tensor:
+        return self.weighed(factors, logs, view)[0]
 
     def draw(self, dice: Dice, source: Students, origins: Array) -> Array:
         df = source.df[origins]
         stretch = namespace(df).maximum(dice.sample("chisquare", df) / df, 1e-100) ** -0.5
-        return self.placed(dice, source, origins, dice.normal() * stretch)
+        return self.normal.placed(dice, _normals(source), origins, dice.normal() * stretch)
 
     def _given_the_rest(self, components: Students, values: np.ndarray) -> Moments:
-        """A row's missing cells are t again. These are the numerator of their scale, and their df."""
-        squares, _, seen = self._filled(components, values)[0]
+        """A row's missing cells are t again: the numerator of their scale, and their df."""
+        squares, _, seen = self.normal.filled(_normals(components), values)[0]
         return components.df[:, None] + squares, components.df[:, None] + seen
 
     def expected_points(self, components: Students, values: np.ndarray) -> Moments:
-        means, variances = super().expected_points(components, values)
+        means, variances = self.normal.expected_points(_normals(components), values)
         scale, df = self._given_the_rest(components, values)
         with np.errstate(divide="ignore", invalid="ignore"):
             return means, variances * (scale / np.maximum(df - 2, 0))[:, None]
 
-    def _stretch(self, dice: Dice, components: Students, origins: np.ndarray) -> np.ndarray:
+    def draw_missing(self, dice: Dice, components: Students, origins: np.ndarray) -> np.ndarray:
         own = origins, np.arange(len(origins))
         scale, df = self._given_the_rest(components, np.asarray(dice.design))
-        return np.sqrt(scale[own] / np.maximum(dice.sample("chisquare", df[own]), 1e-100))
+        stretch = np.sqrt(scale[own] / np.maximum(dice.sample("chisquare", df[own]), 1e-100))
+        return self.normal.draw_missing(dice, _normals(components), origins, stretch)
 
     def statistics(self, view: Stretched | NormalView, shares: Array) -> TailSums:
         counts, zeros = shares.sum(1, keepdims=True), jnp.zeros_like(shares[:, 0])
         if not isinstance(view, Stretched):  # a partition, with no components yet
-            return TailSums(super().statistics(view, shares), counts, zeros, zeros)
+            return TailSums(self.normal.statistics(view, shares), counts, zeros, zeros)
         sizes = self.p if view.seen is None else view.seen.astype(shares.dtype)
         pulls = shares * ((1 + view.tails * sizes) / (1 + view.tails * view.squares))
         if view.seen is not None:
@@ -204,16 +232,16 @@ class Student(Normal):
             )
         slopes = [(shares * each).sum(1) for each in _tail_slopes(view, sizes)]
         return TailSums(
-            self._sums(view.rows, pulls, shares),
+            self.normal.sums(view.rows, pulls, shares),
             counts,
             *(slopes if self.estimated else (zeros, zeros)),
         )
 
     def merged(self, first: TailSums, second: TailSums) -> TailSums:
-        return TailSums(super().merged(first[0], second[0]), *added(first[1:], second[1:]))
+        return TailSums(self.normal.merged(first[0], second[0]), *added(first[1:], second[1:]))
 
     def completed(self, statistics: TailSums, prepared: Tailed) -> TailSums:
-        return statistics._replace(normal=super().completed(statistics.normal, prepared.normal))
+        return statistics._replace(normal=self.normal.completed(statistics.normal, prepared.normal))
 
     def counts(self, statistics: TailSums) -> Array:
         return statistics.counts.sum(1)
@@ -221,7 +249,7 @@ class Student(Normal):
     def _moments(self, statistics: TailSums) -> NormalSums:
         """The pulls weigh the means and the scatter, which is then shared among the rows."""
         counts = self.counts(statistics)
-        moments = super()._moments(statistics.normal)
+        moments = self.normal.moments(statistics.normal)
         return moments._replace(counts=counts, cell_counts=counts[:, None])
 
     def _next_df(self, statistics: TailSums, df: Array) -> Array:
@@ -247,8 +275,10 @@ class Student(Normal):
         constants: Regularisers,
         variant: Array,
     ) -> Students:
-        means, covariances = super().maximise(statistics, previous, constants, variant)
-        df = jnp.full(len(means), FIRST_DF if self.estimated else self.df)
+        means, covariances = self.normal.maximise(
+            self._moments(statistics), previous, constants, variant
+        )
+        df = jnp.full(len(means), self.first_df)
         if self.estimated and previous is not None:
             df = self._next_df(statistics, previous.components.df)
         return Students(means, covariances, df.astype(means.dtype))
@@ -261,53 +291,60 @@ class Student(Normal):
         )
 
     def penalty(self, factors: Tailed, active: Array, constants: Regularisers) -> Array | float:
-        return super().penalty(factors.normal, active, constants)
+        return self.normal.penalty(factors.normal, active, constants)
 
     def collapsed(self, components: Students, factors: Tailed) -> Array:
-        return super().collapsed(components, factors.normal)
+        return self.normal.collapsed(_normals(components), factors.normal)
 
     def slack(self, factors: Tailed, statistics: TailSums) -> Array | None:
-        return super().slack(factors.normal, statistics)
+        return self.normal.slack(factors.normal, self._moments(statistics))
 
     def _owners(self, g: int) -> list[object]:
         """Of the degrees of freedom that are estimated."""
-        return {None: ["all"], "each": list(range(g))}.get(self.df, [])
+        return ["all"] if self.df is None else list(range(g * self.estimated))
 
     def size(self, g: int) -> int:
-        return super().size(g) + len(self._owners(g))
+        return self.normal.size(g) + len(self._owners(g))
 
     def chart(self, centre: Students, unconstrained: bool) -> Callable[[Array], Students]:
-        normals_at = super().chart(centre, unconstrained)
+        normals_at = self.normal.chart(_normals(centre), unconstrained)
 
         def components_at(coordinates: Array) -> Students:
-            rest, own = jnp.split(coordinates, [Normal.size(self, len(centre.df))])
-            own = own if self.estimated else 0
+            rest, own = jnp.split(coordinates, [self.normal.size(len(centre.df))])
+            own = own if self.estimated else jnp.zeros(())
             df = centre.df * jnp.exp(own) if unconstrained else centre.df + own
             return Students(*normals_at(rest), df)
 
         return components_at
 
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
-        return super().coordinates(g, layout, scale) + [(f"df[{i}]", 1.0) for i in self._owners(g)]
+        return self.normal.coordinates(g, layout, scale) + [
+            (f"df[{i}]", 1.0) for i in self._owners(g)
+        ]
 
     def scales(self, components: Students) -> Students:
-        return Students(*super().scales(components), np.full(components.df.shape, RECIPROCAL))
+        return Students(
+            *self.normal.scales(_normals(components)), np.full(components.df.shape, RECIPROCAL)
+        )
+
+    def spreads(self, components: Students) -> np.ndarray:
+        return components.covariances
 
     def from_cloud(self, cloud: Cloud) -> Students:
-        df = np.full(cloud.proportions.shape, FIRST_DF if self.estimated else self.df)
-        return Students(*super().from_cloud(cloud), df)
+        df = np.full(cloud.proportions.shape, self.first_df)
+        return Students(*self.normal.from_cloud(cloud), df)
 
     def compact(self, mixture: Mixture) -> Params:
-        return extended(super().compact(mixture), df=mixture.components.df)
+        return extended(self.normal.compact(mixture), df=mixture.components.df)
 
     @property
     def cost(self) -> Cost:
-        features, scratch, stored, seconds = super().cost
+        features, scratch, stored, seconds = self.normal.cost
         return Cost(features, scratch + 3, stored + 1, seconds + 1e-6)
 
     @property
     def guard(self) -> Guard:
-        return StudentGuard(self.model, "free", self.estimated)
+        return StudentGuard(self.normal.model, "free", self.estimated)
 
 
 FAMILY = Student

@@ -73,7 +73,7 @@ def fit(
             Or a `jax.Array` whose rows are sharded between processes.
         n_components: The number of components, g, not counting any noise.
         family: "normal", "t", "poisson", "binomial", "exponential", "multinomial" or
-            "categorical". Or one for each column: a list, or a dict, whose other columns are normal.
+            "categorical". Or one for each column: a list, or a dict that may omit normal ones.
         df: For t components: a number, "each" to estimate one for each, or None for one in common.
         noise: True adds a uniform component, in a box around the data. A number is its volume.
         missing: "fit" uses the cells that each row has; "refuse" raises InputError for a gap.

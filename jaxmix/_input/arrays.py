@@ -172,6 +172,5 @@ def container_of(X: object) -> Container:
         return Container("pandas" if isinstance(X, Frame) else "series", getattr(X, "index", None))
     if isinstance(X, Frame | Mapping):
         return Container("polars" if library == "polars" else "dict")
-    return Container(
-        "vector" if np.shape(X[:1] if isinstance(X, list) else X)[1:] == () else "array"
-    )
+    shape = np.shape(cast(ArrayLike, X[:1] if isinstance(X, list) else X))
+    return Container("array" if shape[1:] else "vector")

@@ -1,7 +1,7 @@
 """What counts are out of: exposures, numbers of trials, and totals."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,8 +67,8 @@ def _checked(X: TableLike | None, spec: object, role: str, counts: np.ndarray) -
         rule = "a number above zero" if role == "exposure" else "a whole number, zero or more"
         column = f", column {spec!r}" if isinstance(spec, str) else ""
         raise InputError(
-            f"{role} is {sizes[row]:.15g} at row {row}{column} (counting from 0). It must be {rule}: "
-            "correct it, or leave the row out."
+            f"{role} is {sizes[row]:.15g} at row {row}{column} (counting from 0). It must be "
+            f"{rule}: correct it, or leave the row out."
         )
     return sizes
 
@@ -81,7 +81,7 @@ def with_givens(
     sizes: Mapping[str, Sizes],
     fitted: bool = False,
 ) -> tuple[np.ndarray, tuple[Given, ...]]:
-    """The rows with their sizes after them. A `fitted` layout says where to find those not given."""
+    """The rows with their sizes after them. A `fitted` layout knows those that are not given."""
     roles = [family_named(name).given for name in families]
     columns = {
         role: [j for j, own in enumerate(roles) if own == role] for role in (*ROLES, "total")
@@ -112,10 +112,8 @@ def with_givens(
             if totals is not None and role == "total"
             else _checked(X, spec, role, values[:, j])
         )
-        name, constant = (
-            spec if isinstance(spec, str) else "",
-            role != "total" and np.ndim(spec) == 0 and not isinstance(spec, str),
-        )
+        name = spec if isinstance(spec, str) else ""
+        constant = role != "total" and not name and np.ndim(cast(ArrayLike, spec)) == 0
         givens.append(Given(j, name, float(np.sort(added[-1])[len(values) // 2]), constant))
     return np.column_stack([values, *added]) if added else values, tuple(givens)
 

@@ -13,6 +13,7 @@ from .._arrays import PyTree, Tensor
 Components = TypeVar("Components")
 Entry = TypeVar("Entry")
 EXTRAS = ("df", "noise_proportion", "probabilities")
+Keys = tuple[tuple[str | int, ...], tuple[int, ...]]  # the names of some columns, and their places
 
 
 class Params(NamedTuple, Generic[Tensor]):
@@ -28,11 +29,11 @@ class Params(NamedTuple, Generic[Tensor]):
 
 
 @jax.tree_util.register_pytree_node_class
-class ByColumn(dict[str, Entry]):
+class ByColumn(dict[str | int, Entry]):
     """An entry for each of some columns, by its name or by its place in the table."""
 
     def __init__(
-        self, entries: Iterable[tuple[str, Entry]] = (), places: Iterable[int] = ()
+        self, entries: Iterable[tuple[str | int, Entry]] = (), places: Iterable[int] = ()
     ) -> None:
         super().__init__(entries)
         self.places = tuple(places)
@@ -42,13 +43,11 @@ class ByColumn(dict[str, Entry]):
             raise KeyError(key)
         return list(self.values())[self.places.index(key)]
 
-    def tree_flatten(self) -> tuple[list[Entry], tuple[tuple[str, ...], tuple[int, ...]]]:
+    def tree_flatten(self) -> tuple[list[Entry], Keys]:
         return list(self.values()), (tuple(self), self.places)
 
     @classmethod
-    def tree_unflatten(
-        cls, keys: tuple[tuple[str, ...], tuple[int, ...]], entries: Iterable[Entry]
-    ) -> "ByColumn[Entry]":
+    def tree_unflatten(cls, keys: Keys, entries: Iterable[Entry]) -> "ByColumn[Entry]":
         return cls(zip(keys[0], entries, strict=True), keys[1])
 
 

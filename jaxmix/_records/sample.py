@@ -10,6 +10,13 @@ from jax.sharding import NamedSharding
 
 from .._arrays import pick, row_chunks
 
+FEW_LEVELS, MOST_LEVELS_A_ROW = 10, 0.7
+
+
+def names_its_rows(levels: int, values: float) -> bool:
+    """Whether a column of categories is an identifier."""
+    return levels > max(FEW_LEVELS, MOST_LEVELS_A_ROW * values)
+
 
 class Gaps(NamedTuple):
     """How incomplete some columns are. Both are rounded up, so that samples share programs."""

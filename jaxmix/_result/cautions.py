@@ -128,8 +128,8 @@ def _about_empty_rows(training: Training) -> Iterator[str]:
             else f"Row {numbers} (counting from 0) has"
         )
         yield (
-            f"{subject} nothing observed: every cell is missing. Such a row has no part in the fit, "
-            "and unless it is classified, its posterior is the proportions."
+            f"{subject} nothing observed: every cell is missing. Such a row has no part in the "
+            "fit, and unless it is classified, its posterior is the proportions."
         )
 
 

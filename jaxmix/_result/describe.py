@@ -54,8 +54,8 @@ def overview(fit: Estimate) -> Section:
         f"{fit.status} after {plural(fit.n_iter, 'iteration')}",
     ]
     if fit.n_missing:
-        gaps = f"{plural(fit.n_missing, 'cell')} missing, in {plural(fit.n_incomplete, 'incomplete row')}"
-        notes.insert(1, f"{gaps}; fitted as missing at random")
+        cells, rows = plural(fit.n_missing, "cell"), plural(fit.n_incomplete, "incomplete row")
+        notes.insert(1, f"{cells} missing, in {rows}; fitted as missing at random")
     kind = "Mixture" if layout.families else f"{model.family.title} mixture"
     title = f"{kind} of {plural(fit.n_components, 'component')}{' and noise' * bool(options.noise)}"
     return Section(f"{title}, by {fit.method.upper()}", notes=notes)

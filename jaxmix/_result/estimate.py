@@ -28,7 +28,7 @@ class Estimate:
         self.means: np.ndarray = compact.means
         self.df: np.ndarray | None = getattr(compact, "df", None)
         self.noise_proportion = float(getattr(compact, "noise_proportion", 0))
-        self.probabilities: ByColumn[np.ndarray] = getattr(compact, "probabilities", ByColumn())
+        self.probabilities = getattr(compact, "probabilities", ByColumn[np.ndarray]())
         levels = model.layout.categorical
         self.levels = ByColumn(zip(self.probabilities, levels.values(), strict=True), levels)
         self.objective, self.converged = maximum.objective, maximum.converged

@@ -104,7 +104,8 @@ class Fit(Estimate, Displayable):
         model, generator = self._model, np.random.default_rng(seed_value(seed))
         if model.layout.structured:
             raise InputError(
-                "Only ordinary rows can be imputed. For an absent cell, take fit.posterior @ fit.means."
+                "Only ordinary rows can be imputed. For an absent cell, take "
+                "fit.posterior @ fit.means."
             )
         if Y is None:
             sample = training_of(self).problem.sample
@@ -121,7 +122,7 @@ class Fit(Estimate, Displayable):
                 16 * whole("draws", draws) * values.size, f"{draws:,} imputations", "Use fewer."
             )
             each = [tables.filled(gaps.drawn(generator)) for _ in range(draws)]
-            result = np.stack(each) if isinstance(each[0], np.ndarray) else each
+            result = np.array(each) if isinstance(each[0], np.ndarray) else each
         if not return_sd:
             return result
         return result, tables.figures(sd if draws is None else gaps.expected()[1])

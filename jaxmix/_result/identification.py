@@ -21,30 +21,21 @@ REDUNDANT, OVERLAPPING = 1e-10, 1e-8
 
 def _telling_rows(training: Training, count: int) -> np.ndarray:
     """Rows from the fit; and of a finite table, as many from all over it."""
-    family, sample, generator = (
-        training.family,
-        training.problem.measures.sample,
-        np.random.default_rng(0),
-    )
+    family, sample = training.family, training.problem.measures.sample
+    generator = np.random.default_rng(0)
     design = sample.values[generator.integers(len(sample), size=count)]
     mixtures = [training.mixture]
     if np.isfinite(family.n_outcomes(sample)):
-        mixtures.append(
-            family.start(
-                Cloud(np.ones(1), np.full((1, family.width), 0.5), np.ones((1, family.width, 1)))
-            )
-        )
+        even = np.full((1, family.width), 0.5)
+        mixtures.append(family.start(Cloud(np.ones(1), even, even[..., None])))
     return np.concatenate(
         [draw_sample(family, each, count, generator, design=design)[0] for each in mixtures]
     )
 
 
 def has_singular_information(training: Training) -> bool:
-    family, (shares, components), sample = (
-        training.family,
-        training.mixture,
-        training.problem.counted,
-    )
+    family, sample = training.family, training.problem.counted
+    shares, components = training.mixture
     g, scores = len(shares), len(shares) * (family.width + 1)
     if g == 1 or not family.discrete or sample.labels is not None or scores > MOST_SCORES:
         return False
@@ -62,8 +53,8 @@ def has_singular_information(training: Training) -> bool:
     held |= np.isclose(components.means, 1, rtol=0, atol=1e-6) & (variances.max(2) < 1e-6)
     for i in range(g):
         # A mean on the boundary is fixed, and has no score.
-        free = ~held[i]
-        own = np.vstack([np.ones(len(rows)), (residuals[i] / np.sqrt(variances[i] + 1e-300))[free]])
+        standard = residuals[i] / np.sqrt(variances[i] + 1e-300)
+        own = np.vstack([np.ones(len(rows)), standard[~held[i]]])
         own = own * posterior[:, i]
         own /= np.linalg.norm(own, axis=1, keepdims=True) + 1e-300
         values, vectors = np.linalg.eigh(own @ own.T)

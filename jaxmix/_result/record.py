@@ -56,11 +56,8 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     if sample:
         names = (each.name for each in fields(sample) if each.name not in ("layout", "shard"))
         kind, index = sample.container
-        plain = index is None or (getattr(index, "start", None), getattr(index, "step", None)) == (
-            0,
-            1,
-        )
-        container = kind, None if index is None or plain else list(index)
+        counting = (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
+        container = kind, None if index is None or counting else list(index)
         return content | {
             "rows": {name: getattr(sample, name) for name in names} | {"container": container}
         }
@@ -84,14 +81,16 @@ def restored_options(record: Content) -> Options:
 
 def _restored_layout(record: Content) -> Layout:
     levels, givens = record.get("levels", ()), record.get("givens", ())  # absent before format 4
-    return Layout(
-        **_tuples(record)
-        | {"levels": tuple(map(tuple, levels)), "givens": tuple(Given(**given) for given in givens)}
-    )
+    given = _tuples(record)
+    given["levels"] = tuple(map(tuple, levels))
+    given["givens"] = tuple(Given(**each) for each in givens)
+    return Layout(**given)
 
 
 def _restored_sample(layout: Layout, rows: Content) -> Sample:
-    sample = Sample(layout=layout, **rows | {"container": Container(*rows.get("container", ()))})
+    given = dict(rows)
+    given["container"] = Container(*rows.get("container", ()))
+    sample = Sample(layout=layout, **given)
     return with_gaps(sample) if not layout.structured and np.isnan(sample.values.min()) else sample
 
 

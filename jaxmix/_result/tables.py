@@ -32,7 +32,7 @@ def as_array(layout: Layout, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Tables:
-    """`original` is the caller's own table, if it is at hand, and `values` what was read from it."""
+    """`original` is the caller's table, if it is at hand, and `values` what was read from it."""
 
     layout: Layout
     container: Container

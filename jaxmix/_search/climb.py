@@ -21,6 +21,9 @@ INSPECTED_ROWS = 4096
 FLOAT32_SLACK = 3e-4
 # When this share of a data set's starts fall through the floor, the data are the cause.
 MANY_FALLEN = 0.25
+# In log-likelihood: the gain at which discrete fits pause, and the gap within which they merge.
+PAUSING_GAIN, MERGING_GAP = 1e-3, 0.1
+FEWEST_ROWS_TO_PAUSE = 2000
 
 
 def _hides_tight_cluster(family: Family, mixture: Mixture, data: Data) -> bool:
@@ -71,21 +74,23 @@ def _continued(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: 
     return extended(runs, which, run_fits(setup, pool, pick(runs.mixture, which), source[which]))
 
 
-def _in_full_precision(
-    setup: Setup, pool: Pool, starts: Mixture, runs: Runs, source: np.ndarray
-) -> Runs:
-    """Take on one run for each end point of a float32 search; the others there share its end."""
+def _leaders(setup: Setup, runs: Runs, source: np.ndarray, slack: float) -> np.ndarray:
+    """For each run that was stopped early, the highest of those that stopped where it did."""
     leaders, waiting = np.arange(len(source)), runs.status == Status.CONVERGED
     waiting &= np.bincount(source)[source] > 1
     for i in np.argsort(-runs.objective, kind="stable"):
         if waiting[i]:
-            near = (
-                waiting
-                & (source == source[i])
-                & (runs.objective >= runs.objective[i] - FLOAT32_SLACK)
-            )
+            near = waiting & (source == source[i]) & (runs.objective >= runs.objective[i] - slack)
             alike = with_like_means(setup.family, runs.mixture, i, np.flatnonzero(near))
             leaders[alike], waiting[alike] = i, False
+    return leaders
+
+
+def _in_full_precision(
+    setup: Setup, pool: Pool, starts: Mixture, runs: Runs, source: np.ndarray
+) -> Runs:
+    """Take on one run for each end point of a float32 search; the others there share its end."""
+    leaders = _leaders(setup, runs, source, FLOAT32_SLACK)
     # What failed in float32 may be sound in float64, so it starts again.
     runs = runs._replace(mixture=overwritten(runs.mixture, ~runs.sound, pick(starts, ~runs.sound)))
     return pick(_continued(setup, pool, runs, source, np.unique(leaders)), leaders)
@@ -158,3 +163,21 @@ def climb(
         if fallen.any():
             runs = under_floor(setup, pool, runs, source, fallen, recheck)
     return runs
+
+
+def climb_together(
+    setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, advance: Advance
+) -> Runs:
+    """The same for many starts. On discrete rows most of the steps go into a slow approach, so
+    the runs pause near their ends, and only one of those that have met goes on.
+    """
+    options, total = setup.options, float(pool.totals.max())
+    plain = options.method == "em" and options.dtype == "float64" and options.accelerate
+    worthwhile = pool.rows >= FEWEST_ROWS_TO_PAUSE and len(source) > len(pool.totals)
+    pausing = PAUSING_GAIN / max(total, pool.rows)
+    if not (setup.family.discrete and plain and worthwhile and options.tol < pausing):
+        return climb(setup, pool, starts, source, advance)
+    runs = run_fits(setup.changed(tol=pausing), pool, starts, source, advance)
+    leaders = _leaders(setup, runs, source, pausing * MERGING_GAP / PAUSING_GAIN)
+    going = np.unique(leaders[runs.status == Status.CONVERGED])
+    return pick(_continued(setup, pool, runs, source, going), leaders) if len(going) else runs

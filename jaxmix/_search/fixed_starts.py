@@ -10,7 +10,7 @@ from .._engine.programs import seed_key
 from .._progress import Advance, no_progress
 from .._records.mixture import Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
-from .climb import climb, under_floor
+from .climb import climb, climb_together, under_floor
 from .judging import on_floor, passed_over, spurious_runs, weigh
 from .starts import (
     KMEANS,
@@ -129,7 +129,7 @@ def search_from(
     source, index = np.divmod(np.arange(count), count // len(pool.totals))
     if setup.options.method == "sem":
         starts = _wandered(setup, pool, starts, source, index)
-    runs = climb(deterministic(setup), pool, starts, source, advance)
+    runs = climb_together(deterministic(setup), pool, starts, source, advance)
     return _finished(setup, pool, runs, source, np.zeros(count, int))
 
 

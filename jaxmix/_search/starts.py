@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import Tensor, namespace, pick
+from .._arrays import Tensor, namespace
 from .._core.family import Family
 from .._core.matching import best_matching, cross_table
 from .._core.matrices import as_diagonal, diagonal_of, products
@@ -24,6 +24,9 @@ from .proposals.filling import from_neighbours
 KMEANS, RANDOM_ROWS, PARTITION, SPREAD_ROWS, NARROW_ROWS = range(5)
 LLOYD_STEPS = 3
 MOST_ROWS = 1 << 15
+# A step on counts or categories is so cheap that a start from all the rows would cost as much as
+# the climb. These are the rows that it is drawn from, at least and for each component.
+DISCRETE_ROWS, DISCRETE_ROWS_EACH = 512, 64
 WARD_ROWS = 2000
 START_STREAM = 0
 
@@ -134,14 +137,24 @@ def _steadied(spread: Tensor) -> Tensor:
     )
 
 
-def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Mixture:
-    g, layout, stride = setup.options.n_components, setup.layout, -(-pool.rows // MOST_ROWS)
-    whole, scratch = setup.pool_workload(pool), 2 * (setup.width + setup.family.width)
-    work = Workload(pool.rows // stride, 0, True, scratch, whole.owned, whole.state)
-    common, own = (
-        Part(*(part[:3] if stride == 1 else pick(part[:3], np.s_[..., ::stride])))
-        for part in pool[:2]
+def _thinned(setup: Setup, pool: Pool) -> tuple[Part, Part]:
+    """The rows that starts are drawn from: the pool's shared fields, and its owned."""
+    kept: slice | np.ndarray = np.s_[:: -(-pool.rows // MOST_ROWS)]
+    enough = max(DISCRETE_ROWS, DISCRETE_ROWS_EACH * setup.width)
+    if setup.family.discrete and pool.fields.labels is None and pool.rows > 2 * enough:
+        kept = np.sort(np.random.default_rng(0).choice(pool.rows, enough, replace=False))
+    elif pool.rows <= MOST_ROWS:
+        return Part(*pool.shared[:3]), Part(*pool.owned[:3])
+    common, own = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[..., kept], (pool.shared[:3], pool.owned[:3])
     )
+    return Part(*common), Part(*own)
+
+
+def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Mixture:
+    g, layout, (common, own) = setup.options.n_components, setup.layout, _thinned(setup, pool)
+    whole, scratch = setup.pool_workload(pool), 2 * (setup.width + setup.family.width)
+    work = Workload(own.joined(common).values.shape[-1], 0, True, scratch, whole.owned, whole.state)
     common, own = in_dtype((common, own), setup.options.dtype)
     shared = common, seed_key(setup.options.seed, START_STREAM), np.int32(g)
     tickets = Ticket(*(np.broadcast_to(field, len(source)).astype(np.int32) for field in tickets))

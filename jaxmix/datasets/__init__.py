@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-__all__ = ["Dataset", "PossibleCarriers", "hemophilia", "iris", "possible_carriers"]
+__all__ = [
+    "Dataset",
+    "Measurements",
+    "PossibleCarriers",
+    "airquality",
+    "hemophilia",
+    "iris",
+    "possible_carriers",
+]
 
 
 class Dataset(NamedTuple):
@@ -16,6 +24,13 @@ class Dataset(NamedTuple):
     target: np.ndarray
     columns: tuple[str, ...]
     classes: tuple[str, ...]
+
+
+class Measurements(NamedTuple):
+    """Rows (n, p) of no known class, with NaN where a cell is missing, and the columns' names."""
+
+    data: np.ndarray
+    columns: tuple[str, ...]
 
 
 class PossibleCarriers(NamedTuple):
@@ -47,6 +62,12 @@ def iris() -> Dataset:
 def hemophilia() -> Dataset:
     """30 normal women and 45 hemophilia A carriers: Habbema, Hermans and van den Broek (1974)."""
     return _classified("hemophilia")
+
+
+def airquality() -> Measurements:
+    """New York's air on 153 days of 1973, with 44 cells missing: Chambers et al. (1983)."""
+    header, cells = _table("airquality")
+    return Measurements(np.where(cells == "", "nan", cells).astype(float), tuple(header))
 
 
 def possible_carriers() -> PossibleCarriers:

@@ -84,8 +84,10 @@ class Picture:
         size, alpha = (16, 0.75) if len(self.rows) < 1000 else (3, 0.35)
         inks[:, 3] = alpha
         faces = np.where(hollow[:, None], 0, inks)
+        x, y = (self.points @ projection).T
         axes.scatter(
-            *(self.points @ projection).T,
+            x,
+            y,
             s=size,
             facecolors=faces,
             edgecolors=inks,

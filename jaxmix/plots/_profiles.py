@@ -115,7 +115,7 @@ def _across_columns(fit: Fit, interval: tuple[Params, Params] | None) -> Figure:
         figsize=(9.6, 0.6 + 3.4 * count + 2.4 * (len(mosaic) - count)), layout="constrained"
     )
     named = figure.subplot_mosaic(
-        mosaic, height_ratios=[3.4] * count + [2.4] * (len(mosaic) - count)
+        np.array(mosaic).tolist(), height_ratios=[3.4] * count + [2.4] * (len(mosaic) - count)
     )
     for k, strip in enumerate(strips):
         _strip(named[f"strip {k}"], fit, [entries[i] for i in strip], interval)
@@ -149,7 +149,7 @@ def profiles(fit: Fit, interval: tuple[Params, Params] | None = None) -> Figure:
 
 
 def counts(fit: Fit) -> Figure:
-    """Observed against fitted counts: of each value of one column, or of each pattern of several."""
+    """Observed against fitted counts: of one column's values, or of the patterns of several."""
     table, layout = fitted_counts(fit), model_of(fit).layout
     figure, ((axes,),) = panels(1, 1, 4.0, 7.0)
     values = table.patterns[:, 0]

@@ -32,7 +32,9 @@ def read(tmp_path):
     def reader(content, wanted=None, drop=False, **dialect):
         path = tmp_path / "data"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return measurements(read_table(str(path), Dialect(**dialect)), wanted, {}, drop)
+        return measurements(
+            read_table(str(path), Dialect(**dialect)), wanted, {}, "drop" if drop else "refuse"
+        )
 
     return reader
 

@@ -42,6 +42,10 @@ BAD_OPTIONS = {
     "'mixed', 'kmeans": {"init": "best"},
     "'mixture', 'separate'": {"sampling": None},
     "'float64', 'float32'": {"dtype": "float16"},
+    "'fit', 'refuse'": {"missing": "drop"},
+    "df is for": {"df": 4},
+    "df must be": {"family": "t", "df": 0},
+    "noise must be": {"noise": -1},
     "starts must be a whole number": {"starts": 0},
     "seed must be": {"seed": -1},
     "tol must be": {"tol": np.nan},
@@ -66,7 +70,7 @@ BAD_OPTIONS = {
 @pytest.mark.parametrize("message", BAD_DATA)
 def test_bad_data_are_named(message):
     with pytest.raises(jm.InputError, match=message):
-        jm.fit(BAD_DATA[message], 2)
+        jm.fit(BAD_DATA[message], 2, missing="refuse")
 
 
 @pytest.mark.parametrize("message", BAD_OPTIONS)
@@ -85,7 +89,7 @@ def test_bad_arguments_to_a_fit(hemophilia_fit):
     fit = hemophilia_fit
     for message, call in {
         "fitted to 2": lambda: fit.predict(np.zeros((4, 3))),
-        "NaN at row 17": lambda: fit.predict(with_cell(np.nan)),
+        "infinity at row 17": lambda: fit.predict(with_cell(np.inf)),
         "sum to 1": lambda: fit.predict_proba(GOOD, priors=[0.5, 0.7]),
         "at most 0": lambda: fit.at_maximum(3),
         "'parametric'": lambda: jm.bootstrap(fit, kind="wild"),

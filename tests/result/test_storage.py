@@ -73,7 +73,7 @@ def test_the_version_1_checkpoint_opens(tmp_path):
     [
         ("damaged", lambda text: text[:500]),
         ("checksum", lambda text: text.replace("-0.36", "-0.46", 1)),
-        ("version 4, which is newer", lambda text: text.replace('"version": 1', '"version": 4')),
+        ("version 5, which is newer", lambda text: text.replace('"version": 1', '"version": 5')),
         ("not a jaxmix model", lambda text: "[1, 2]"),
     ],
 )
@@ -96,7 +96,7 @@ def test_frames_keep_their_names_and_predict_matches_them(frame, hemophilia):
     with pytest.raises(jm.InputError, match="no column '<antigen>'"):
         fit.predict(frame({"activity": activity, "other": antigen}))
     with pytest.raises(jm.InputError, match="row 1, column 'b'"):
-        jm.fit(frame({"a": np.arange(4.0), "b": [1, None, 3, 2]}), 1)
+        jm.fit(frame({"a": np.arange(4.0), "b": [1, None, 3, 2]}), 1, missing="refuse")
 
 
 def test_the_version_3_models_open(hemophilia):

@@ -34,7 +34,7 @@ def height_from(classes, X, steps=30):
 
 
 def explorer_on(X, g):
-    return run.explorer_for(pose(read_sample(X), checked_options(g)))
+    return run.explorer_for(pose(read_sample(X)[0], checked_options(g)))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -23,14 +23,14 @@ def test_fit_many_agrees_with_fit_and_isolates_bad_data_sets():
         assert fit.log_likelihood == jm.fit(X, 2).log_likelihood
     fits = jm.fit_many(datasets, 2, starts=30, spurious=jm.SpuriousRule())
     assert np.flatnonzero(fits.failed).tolist() == [1, 6, 7]
-    assert "NaN at row 0" in fits.reasons[1] and "collapsed" in fits[6].reason
+    assert "every cell is missing" in fits.reasons[1] and "collapsed" in fits[6].reason
     assert fits.means.mask[:, 0, 0].tolist() == fits.failed.tolist()
     for X, i in zip(good, np.flatnonzero(~fits.failed), strict=True):
         alone = jm.fit(X, 2, starts=30, spurious=jm.SpuriousRule())
         assert fits.log_likelihood[i] == pytest.approx(alone.log_likelihood, abs=1e-7)
         assert_array_equal(fits[i].labels, alone.labels)
         assert [m.hits for m in fits[i].maxima] == [m.hits for m in alone.maxima]
-    with pytest.raises(jm.FitError, match="NaN at row 0"):
+    with pytest.raises(jm.FitError, match="every cell is missing"):
         fits[1].predict(good[0])
     assert fits.to_frame().status.tolist().count("failed") == 3
 

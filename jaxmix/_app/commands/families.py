@@ -51,8 +51,10 @@ def sizes_of(arguments: Namespace, table: Table) -> dict[str, Sizes]:
         pairs = {"": text} if text in table.names else _pairs(text, ())
         if "" in pairs and len(pairs) > 1:
             raise InputError(f"--{role} takes one value for all, or COLUMN=VALUE for each.")
-        each = {name: _size(value, f"--{role}", table) for name, value in pairs.items()}
-        sizes[role] = each.get("", {**each})
+        each: dict[str | int, float | str] = {
+            name: _size(value, f"--{role}", table) for name, value in pairs.items()
+        }
+        sizes[role] = each.get("", each)
     return sizes
 
 

@@ -101,12 +101,13 @@ def run(arguments: Namespace) -> None:
     allocated = np.bincount(posterior.argmax(1), minlength=model.options.n_origins)
     if incomplete := np.any([gaps_in(column) for column in data.values.values()], 0).sum():
         data.notes.append(
-            f"{plural(incomplete, 'row')} with missing cells: allocated by the cells that were observed."
+            f"{plural(incomplete, 'row')} with missing cells: allocated by the observed ones."
         )
     if arguments.output:
         write_allocation(arguments.output, data, posterior, noise)
     if arguments.impute:
-        filled = cast(dict[str, np.ndarray], fit.impute(rows, **sizes))
+        imputed = fit.impute(rows, exposure=sizes.get("exposure"), trials=sizes.get("trials"))
+        filled = cast(dict[str, np.ndarray], imputed)
         write_imputed(arguments.impute, data, [np.asarray(filled[name]) for name in fit.columns])
     if arguments.json:
         print_json(

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..._families.categorical import FEW_LEVELS, names_its_rows
+from ..._records.sample import FEW_LEVELS, names_its_rows
 from .grid import Cells, Table
 from .identifiers import IDENTIFIER, why_it_identifies
 from .numbers import parse_numbers

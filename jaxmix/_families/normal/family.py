@@ -173,7 +173,9 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
 
     def view(self, values: Tensor) -> NormalView:
         if self.gaps.most and self.diagonal:
-            return Gapped.of(values, None) if self.careful else gaps.gap_features(values)
+            return (
+                Gapped.of(values, None) if self.careful else gaps.gap_features(jnp.asarray(values))
+            )
         if self.gaps.most:
             return Gapped.of(values, self.gaps.most if self.p > 1 else None)
         if self.centred:
@@ -188,7 +190,7 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         coefficients = natural_parameters(factors, logs, self.design is not None)
         return cast(Tensor, matmul(coefficients, cast(Features, view).by_column))
 
-    def _distances(
+    def distances(
         self, prepared: Factors | Tabled, view: NormalView
     ) -> tuple[Distances, NormalView]:
         factors, table = prepared if isinstance(prepared, Tabled) else (prepared, None)
@@ -204,7 +206,9 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def prepared(self, factors: Factors, constants: Regularisers) -> Factors | Tabled:
         if constants.patterns is None or self.p == 1:
             return factors
-        unknowns = gaps.unknowns_of(self._precisions(factors), constants.patterns.holes)
+        unknowns = gaps.unknowns_of(
+            self._precisions(factors), jnp.asarray(constants.patterns.holes)
+        )
         return Tabled(factors, unknowns._replace(codes=constants.patterns.codes))
 
     def weighed(
@@ -212,10 +216,10 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     ) -> tuple[Tensor, NormalView]:
         if not self.gaps.most:
             return self._complete_joint(factors, logs, view), view
-        (squares, log_dets, seen), filled = self._distances(factors, view)
-        return logs[:, None] - (
-            squares + log_dets + seen.astype(squares.dtype) * LOG_TWO_PI
-        ) / 2, filled
+        (squares, log_dets, seen), filled = self.distances(factors, view)
+        assert seen is not None
+        constant = seen.astype(squares.dtype) * LOG_TWO_PI
+        return logs[:, None] - (squares + log_dets + constant) / 2, filled
 
     def log_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
         return self.weighed(factors, logs, view)[0]
@@ -248,35 +252,35 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def draw(self, dice: Dice, source: Normals, origins: Array) -> Array:
         return self.placed(dice, source, origins, dice.normal())
 
-    def _filled(self, components: Normals, values: np.ndarray) -> tuple[Distances, Filled]:
+    def filled(self, components: Normals, values: np.ndarray) -> tuple[Distances, Filled]:
         family = self.incomplete().tuned(careful=True)
-        factors = Normal.factorise(family, components)
-        distances, filled = family._distances(factors, family.view(values))
+        factors = family.factorise(components)
+        distances, filled = family.distances(factors, family.view(values))
         return distances, cast(Filled, filled)
 
     def expected_points(
         self, components: Normals, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        filled = self._filled(components, values)[1]
+        filled = self.filled(components, values)[1]
         variances = gaps.conditional_variances(filled, diagonal_of(components.covariances))
         return components.means[..., None] + filled.offsets, variances
 
-    def draw_missing(self, dice: Dice, components: Normals, origins: np.ndarray) -> np.ndarray:
+    def draw_missing(
+        self, dice: Dice, components: Normals, origins: np.ndarray, stretch: np.ndarray | float = 1
+    ) -> np.ndarray:
         """A free draw, moved by the regression on how far it misses the cells that were seen."""
-        standard = dice.normal() * self._stretch(dice, components, origins)
+        standard = dice.normal() * stretch
         drawn = np.asarray(
             self.placed(dice, self.source(components), cast(Array, origins), standard)
         )
         for i in np.unique(origins):
             rows, one = origins == i, pick(components, [i])
             misses = np.asarray(dice.design)[:, rows] - drawn[:, rows]
-            drawn[:, rows] += self._filled(one._replace(means=0 * one.means), misses)[1].offsets[0]
+            offsets = self.filled(one._replace(means=0 * one.means), misses)[1].offsets
+            drawn[:, rows] += np.asarray(offsets)[0]
         return drawn
 
-    def _stretch(self, dice: Dice, components: Normals, origins: np.ndarray) -> np.ndarray | float:
-        return 1.0
-
-    def _sums(self, view: NormalView, pulls: Array, shares: Array) -> NormalSums:
+    def sums(self, view: NormalView, pulls: Array, shares: Array) -> NormalSums:
         if isinstance(view, Filled):
             return gaps.offset_sums(view, pulls, shares)
         if isinstance(view, Gapped):
@@ -286,7 +290,7 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         return wide_sums(view, pulls) if isinstance(view, WideRows) else view.sums(pulls)
 
     def statistics(self, view: NormalView, shares: Array) -> NormalSums:
-        return self._sums(view, shares, shares)
+        return self.sums(view, shares, shares)
 
     def completed(self, statistics: NormalSums, prepared: Factors | Tabled) -> NormalSums:
         if not isinstance(statistics, OffsetSums):
@@ -299,15 +303,16 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             return merged_moments(first, second)
         return added(first, second)
 
-    def _moments(self, statistics: NormalSums) -> Moments:
+    def moments(self, statistics: NormalSums) -> Moments:
         if isinstance(statistics, Moments):
             return statistics
         if isinstance(statistics, WideSums):
             return wide_moments(statistics)
+        assert not isinstance(statistics, OffsetSums)  # they have been `completed`
         return moments_from_sums(statistics, self.e, self.p, self.design is not None, self.diagonal)
 
     def counts(self, statistics: NormalSums) -> Array:
-        return statistics.counts if isinstance(statistics, Moments | WideSums) else statistics[:, 0]
+        return statistics.counts if isinstance(statistics, tuple) else statistics[:, 0]
 
     def maximise(
         self,
@@ -318,7 +323,7 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     ) -> Normals:
         models = SIBLINGS[self.diagonal] if self.shared else [self.model]
         floor_for = partial(resolvable_floor, constants.floor, centred=self.centred)
-        given = self._moments(statistics), previous, constants, models, variant
+        given = self.moments(statistics), previous, constants, models, variant
         return maximise_normals(*given, self.design or "free", floor_for if self.bounded else None)
 
     def penalty(self, factors: Factors, active: Array, constants: Regularisers) -> Array | float:
@@ -343,7 +348,7 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def slack(self, factors: Factors, statistics: NormalSums) -> Array | None:
         if not self.bounded:
             return None
-        moments = self._moments(statistics)
+        moments = self.moments(statistics)
         cells, shown = moments.cell_counts.sum(1), self._precisions(factors) * moments.scatter
         return jnp.clip(self.p - shown.sum((1, 2)) / jnp.where(cells > 0, cells, 1), 0, self.p)
 

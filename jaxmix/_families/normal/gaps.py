@@ -22,9 +22,9 @@ from .moments import Moments
 FEW_PATTERNS = 32
 
 
-class Patterns(NamedTuple, Generic[Tensor]):
-    codes: Annotated[Tensor, "patterns"]  # in increasing order
-    holes: Annotated[Tensor, "m patterns"]
+class Patterns(NamedTuple):
+    codes: Annotated[np.ndarray, "patterns"]  # in increasing order
+    holes: Annotated[np.ndarray, "m patterns"]
 
     @classmethod
     def of(cls, values: Annotated[np.ndarray, "n p"], m: int, size: int) -> "Patterns":
@@ -83,7 +83,10 @@ class OffsetSums(NamedTuple):
 def _holes(missing: Tensor, m: int) -> Tensor:
     """Gap number a lies after as many columns as have at most a gaps up to them."""
     xp, p = namespace(missing), len(missing)
-    before = missing.cumsum(0) if xp is np else matmul(np.tri(p, dtype="f4"), missing.astype("f4"))
+    if xp is np:
+        before = missing.cumsum(0)
+    else:
+        before = matmul(xp.asarray(np.tri(p, dtype="f4")), missing.astype("f4"))
     return (before <= xp.arange(m, dtype=before.dtype)[:, None, None]).sum(1, dtype="i4")
 
 
@@ -115,22 +118,24 @@ def unknowns_of(precisions: Tensor, holes: Tensor) -> Unknowns:
 
 
 def _looked_up(
-    rows: Gapped, precisions: Tensor, table: Unknowns | None
+    holes: Tensor, missing: Tensor, precisions: Tensor, table: Unknowns | None
 ) -> tuple[Unknowns, Tensor | None]:
+    xp = namespace(precisions, missing)
     if table is not None:
         method = "compare_all" if table.holes.shape[1] <= FEW_PATTERNS else "scan_unrolled"
-        return table, jnp.searchsorted(table.codes, pattern_codes(rows.missing), method=method)
-    if namespace(precisions, rows.values) is jnp:
-        return unknowns_of(precisions, rows.holes), None
-    _, first, places = np.unique(pattern_codes(rows.missing), True, True)
-    return unknowns_of(precisions, rows.holes[:, first]), places
+        return table, xp.searchsorted(table.codes, pattern_codes(missing), method=method)
+    if xp is jnp:
+        return unknowns_of(precisions, holes), None
+    _, first, places = xp.unique(pattern_codes(missing), True, True)
+    return unknowns_of(precisions, holes[:, first]), places
 
 
 def correlated(
     factors: Factors, precisions: Tensor, whitens: bool, rows: Gapped, table: Unknowns | None
 ) -> tuple[Distances, Filled]:
+    assert rows.holes is not None
     xp, means = namespace(precisions, rows.values), factors.means[:, 0]
-    unknowns, places = _looked_up(rows, precisions, table)
+    unknowns, places = _looked_up(rows.holes, rows.missing, precisions, table)
     covariances, log_dets = (a if places is None else a[..., places] for a in unknowns[:2])
     offsets, p = xp.where(rows.missing, 0, rows.values - means[..., None]), len(rows.values)
     pulls = matmul(precisions, offsets)

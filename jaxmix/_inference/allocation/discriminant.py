@@ -105,8 +105,8 @@ def discriminant(fit: Fit) -> Discriminant:
     """
     if not has_linear_rule(fit):
         raise InputError(
-            "A linear discriminant needs two normal components with a common covariance and no noise, "
-            "fitted to ordinary rows: jm.fit(X, 2, covariance='tied')."
+            "A linear discriminant needs two normal components with a common covariance and no "
+            "noise, fitted to ordinary rows: jm.fit(X, 2, covariance='tied')."
         )
     params, model = fit.params, model_of(fit)
     if fit.all_classified and fit.n_rows > 2:

@@ -139,8 +139,9 @@ class GoodnessOfFit(Displayable):
         linked = [f"{row[0]} and {row[1]}" for row in self._pair_rows() if row[5] <= SIGNIFICANT]
         if linked:
             lines.append(
-                f"Within the components, these columns are not independent: {'; '.join(linked[:MOST_PAIRS_SHOWN])}. "
-                "Join such a pair into one column, leave one out, or add a component."
+                "Within the components, these columns are not independent: "
+                f"{'; '.join(linked[:MOST_PAIRS_SHOWN])}. Join such a pair into one column, leave "
+                "one out, or add a component."
             )
         if self._training.layout.gaps and self.p_value <= SIGNIFICANT:
             lines.append("G-squared also grows if the rows with gaps differ from the others.")
@@ -177,7 +178,8 @@ class GoodnessOfFit(Displayable):
             [*row[:2], f"{row[2]:.2f}", row[3], f"{row[4]:.3g}", f"{row[5]:.3g}"]
             for row in self._pair_rows()[:MOST_PAIRS_SHOWN]
         ]
-        note = f"The largest {len(pairs)} of {len(self._residuals):,}. The adjusted p allows for looking at them all."
+        note = f"The largest {len(pairs)} of {len(self._residuals):,}."
+        note += " The adjusted p allows for looking at them all."
         headers = ["first", "second", "residual", "df", "p", "adjusted p"]
         return sections + [
             Section("Residuals for pairs of columns", headers, pairs, [note])

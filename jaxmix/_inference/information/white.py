@@ -193,8 +193,8 @@ def information_test(
     training, replicates = training_of(fit), whole("replicates", replicates)
     if other := unlike_plain_normal(fit):
         raise InputError(
-            f"The information test is for complete rows of normal clusters, and this fit has {other}. "
-            "Use jm.compare_information."
+            f"The information test is for complete rows of normal clusters, and this fit has "
+            f"{other}. Use jm.compare_information."
         )
     require_root(fit)
     measure, pool = _shapes(training), Pool.of(training.problem)

@@ -135,11 +135,10 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
             f"sample_weight sums to {training.problem.counted.total:g}, which is the size of each "
             "resample. Give the weights as frequencies."
         )
-    design = Data(
-        padded(data.values[:, rows]) if layout.structured or layout.gaps or layout.givens else None,
-        padded(np.ones(len(rows))),
-        None if data.labels is None else padded(data.labels[rows], -1),
-    )
+    kept = layout.structured or layout.gaps or layout.givens
+    values = padded(data.values[:, rows]) if kept else None
+    labels = None if data.labels is None else padded(data.labels[rows], -1)
+    design = Data._make((values, padded(np.ones(len(rows))), labels, None))
     source, lattice = training.family.source(training.centre.components), None
     if training.pins:  # where the floor holds a spread up, the draws get only what the rows have
         source = training.pins.narrowed(source)

@@ -100,7 +100,7 @@ def test_weights_absent_cells_and_ties(hemophilia):
 
 
 def test_what_cannot_be_tested_is_explained(hemophilia_fit):
-    with pytest.raises(jm.InputError, match=r"normal components.*compare_information"):
+    with pytest.raises(jm.InputError, match=r"normal clusters.*compare_information"):
         jm.information_test(jm.fit(np.arange(30), 1, family="poisson"))
     with pytest.raises(jm.InputError, match="replicates"):
         jm.information_test(hemophilia_fit, 0)
