@@ -10,6 +10,7 @@ from tabulate import tabulate
 from . import (
     device,
     families,
+    family_search,
     gpu_counts,
     hosts,
     large_fits,
@@ -46,6 +47,7 @@ CASES = {
     "misses-tuning": (search_quality.misses, "TUNING"),
     "misses-held-out": (search_quality.misses, "HELD_OUT"),
     "misses-tied": (search_quality.misses, "TIED_HELD_OUT"),
+    "misses-families": (family_search.misses, range(100, 112)),
     "intervals": (trust.interval_speed,),
     "coverage-truth": (trust.coverage, "truth", (50, 100, 300, 1000)),
     "coverage-search": (trust.coverage, "search", (100,)),

@@ -1,8 +1,8 @@
 """Textbook formulas in plain NumPy and SciPy. Nothing here imports jaxmix."""
 
 import numpy as np
-from scipy.special import logsumexp
-from scipy.stats import multivariate_normal
+from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_normal, multivariate_t
 
 CODES = [
     "EII",
@@ -152,3 +152,53 @@ def random_problem(seed, n=75, p=2, g=2, gap=2.0):
         means[labels] + np.einsum("npq,nq->np", roots[labels], rng.normal(size=(n, p))),
         labels,
     )
+
+
+def observed_log_density(mean, scale, X, df=None):
+    """Of the cells that each row has, under a normal or a t."""
+    heights, seen = np.zeros(len(X)), ~np.isnan(X)
+    for pattern in np.unique(seen[seen.any(1)], axis=0):
+        rows, given = (seen == pattern).all(1), (mean[pattern], scale[np.ix_(pattern, pattern)])
+        law = multivariate_normal(*given) if df is None else multivariate_t(*given, df)
+        heights[rows] = law.logpdf(X[np.ix_(rows, pattern)])
+    return heights
+
+
+def observed_log_joint(params, X, df=None):
+    dfs = [None] * len(params[0]) if df is None else df
+    each = zip(*params, dfs, strict=True)
+    return np.transpose([np.log(w) + observed_log_density(m, S, X, v) for w, m, S, v in each])
+
+
+def conditional(mean, scale, x):
+    """The row with its gaps filled by regression, and the covariance that is left."""
+    seen = ~np.isnan(x)
+    slopes = np.linalg.solve(scale[np.ix_(seen, seen)], scale[seen]).T
+    return mean + slopes @ (x - mean)[seen], scale - slopes @ scale[seen]
+
+
+def em_step_with_gaps(params, X, covariance="full", df=None):
+    """Little and Rubin's E-step, a row at a time. Under a t, a far row pulls less."""
+    shares, (n, p) = softmax(observed_log_joint(params, X, df), axis=1), X.shape
+    means, scatter = [], []
+    for i, (mean, scale) in enumerate(zip(*params[1:], strict=True)):
+        filled, doubts = map(np.array, zip(*(conditional(mean, scale, x) for x in X), strict=True))
+        pulls = shares[:, i]
+        if df is not None:
+            squares = ((filled - mean) @ np.linalg.inv(scale) * (filled - mean)).sum(1)
+            pulls = pulls * (df[i] + (~np.isnan(X)).sum(1)) / (df[i] + squares)
+        means.append(pulls @ filled / pulls.sum())
+        offsets = filled - means[-1]
+        scatter.append((offsets.T * pulls) @ offsets + np.tensordot(shares[:, i], doubts, 1))
+    own = np.array(scatter) / shares.sum(0)[:, None, None]
+    pooled = np.broadcast_to(np.sum(scatter, 0) / n, own.shape)
+    covariances = {"full": own, "tied": pooled, "diag": own * np.eye(p)}[covariance]
+    return shares.mean(0), np.array(means), covariances
+
+
+def with_holes(X, share=0.2, seed=0):
+    """Every row keeps a cell."""
+    rng = np.random.default_rng(seed)
+    holes = rng.random(X.shape) < share
+    holes[np.arange(len(X)), rng.integers(X.shape[1], size=len(X))] = False
+    return np.where(holes, np.nan, X)

@@ -21,7 +21,9 @@ def half(n, rank):
     generator = np.random.default_rng(rank)
     classes = (generator.random(n // 2) < (0.05, 0.8)[rank]).astype(int)
     classes[: 6 * rank] = 2
-    return MEANS[classes] + generator.standard_normal((n // 2, 3))
+    rows = MEANS[classes] + generator.standard_normal((n // 2, 3))
+    rows[100:5000:7, 2] = np.nan if rank else rows[100:5000:7, 2]  # only one process sees a gap
+    return rows
 
 
 def sharded(own):

@@ -91,6 +91,7 @@ def example(monkeypatch, capsys, tmp_path):
             "--trials 6 --replicates 50 --sizes 100",
             ["0.05673", "Averaged over"],
         ),
+        ("latent_classes", "--replicates 9", ["Best first: categorical with 3", "no sign"]),
         ("core_vmap_grad", "", ["77.03046", "through EM: 0.02616", "sandwich: 0.02616"]),
     ],
 )

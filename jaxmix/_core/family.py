@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -58,10 +59,35 @@ class Dice(Protocol):
 
 
 class Expansion(NamedTuple, Generic[Components]):
-    """Log densities near some components, as natural parameters times features."""
+    """Log densities near some components, as natural parameters times features.
+
+    If that holds only to the first order, `curvature(shares)` gives the second: the weighted sum
+    over rows of the Hessians in those parameters.
+    """
 
     features: Annotated[Array, "g k n"]
     natural: Callable[[Components], Annotated[Array, "g k"]]
+    curvature: Callable[[Annotated[Array, "g n"]], Annotated[Array, "g k k"]] | None = None
+
+    @classmethod
+    def taylor(
+        cls,
+        heights: Annotated[Array, "g n"],
+        scores: Annotated[Array, "g m n"],
+        change: Callable[[Components], Annotated[Array, "g m"]],
+        bends: Callable[[Array], Annotated[Array, "g m m"]],
+    ) -> "Expansion":
+        first = jnp.stack([jnp.ones_like(heights), heights], 1)
+        fixed = jnp.broadcast_to(jnp.arange(2, dtype=heights.dtype), (len(heights), 2))
+        return cls(
+            jnp.concatenate([first, scores], 1),
+            lambda near: jnp.concatenate([fixed, change(near)], 1),
+            lambda shares: jnp.pad(bends(shares), ((0, 0), (2, 0), (2, 0))),
+        )
+
+    def bends(self, shares: Array) -> Annotated[Array, "g k k"]:
+        g, k, _ = self.features.shape
+        return self.curvature(shares) if self.curvature else jnp.zeros((g, k, k), shares.dtype)
 
 
 class Cost(NamedTuple):

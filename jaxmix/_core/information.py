@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Annotated, cast
 
 import jax
@@ -112,7 +111,12 @@ def likelihood_information(
     chart: Chart, kernel: Kernel, method: str, centre: Mixture, data: Data
 ) -> Annotated[Array, "q q"]:
     """The "hessian", "outer_product" or "separated" information, without any prior."""
-    zero = chart.origin(centre)
+    zero, trial = (
+        chart.origin(centre),
+        chart.family.expansion(centre.components, data.values[:, :1]),
+    )
+    if trial and trial.curvature and method != "outer_product":
+        return _summed_first(chart, kernel, trial, centre, data, complete=method == "separated")
 
     def summarise(chunk: Data, _: object) -> Array:
         terms = _row_terms(centre, chunk, chart, complete=method == "separated")
@@ -133,10 +137,15 @@ def observed_information(
     its curvature is their variance over the unknown memberships (Louis 1982). A quadratic with
     those two has the same Hessian in any coordinates.
     """
-    expand = partial(chart.family.expansion, centre.components)
-    trial = expand(data.values[:, :1])
+    trial = chart.family.expansion(centre.components, data.values[:, :1])
     if trial is None or trial.features.size > MOST_FEATURES_A_PARAMETER * chart.size:
         return likelihood_information(chart, kernel, "hessian", centre, data)
+    return _summed_first(chart, kernel, trial, centre, data, complete=False)
+
+
+def _summed_first(
+    chart: Chart, kernel: Kernel, trial: Expansion, centre: Mixture, data: Data, complete: bool
+) -> Annotated[Array, "q q"]:
     mixture_at, zero, (g, k, _) = chart.around(centre), chart.origin(centre), trial.features.shape
 
     def natural_at(coordinates: Array) -> tuple[Array, Array]:
@@ -146,24 +155,30 @@ def observed_information(
 
     natural, logs = natural_at(zero)
 
-    def summarise(chunk: Data, _: object) -> tuple[Array, Array, Array]:
-        features = cast(Expansion, expand(chunk.values)).features
+    def summarise(chunk: Data, _: object) -> tuple[Array, Array, Array, Array | None]:
+        expansion = cast(Expansion, chart.family.expansion(centre.components, chunk.values))
+        features = expansion.features
         joint = (natural[..., None] * features).sum(1)
         posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
         shared = posterior[:, None] * features
         within = einsum("gkn,gln->gkl", shared * chunk.weights, features)
         across = shared.reshape(g * k, -1) * jnp.sqrt(chunk.weights)
         classified = 0 if chunk.labels is None or not chart.separate else chunk.labels >= 0
-        return within, matmul(across, across.T), matmul(posterior, chunk.weights * classified)
+        bends = expansion.curvature(posterior * chunk.weights) if expansion.curvature else None
+        uncounted = matmul(posterior, chunk.weights * classified)
+        return within, matmul(across, across.T), uncounted, bends
 
-    within, across, uncounted = sum_over_rows(summarise, data, kernel)
+    within, across, uncounted, bends = sum_over_rows(summarise, data, kernel)
 
     def quadratic(coordinates: Array) -> Array:
         moved, logs = natural_at(coordinates)
         step = moved - natural
         variance = einsum("gk,gkl,gl->", step, within, step)
         variance -= matmul(step.ravel(), matmul(across, step.ravel()))
-        return (step * within[:, 0]).sum() + variance / 2 - (uncounted * logs).sum()
+        second = 0 if complete else variance
+        if bends is not None:
+            second += einsum("gk,gkl,gl->", step, bends, step)
+        return (step * within[:, 0]).sum() + second / 2 - (uncounted * logs).sum()
 
     return symmetrised(-jax.hessian(quadratic)(zero))
 

@@ -6,9 +6,11 @@ from functools import reduce
 from operator import add, or_
 from typing import Annotated, Generic, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from .._arrays import PyTree, Tensor, namespace
 from .._core.family import Cost, Dice, Expansion, Family, Moments
@@ -228,9 +230,9 @@ class Mixed(Family[Product, Each, Each, Each, Each]):
 
     def grain(self, measures: Measures, scaling: Scaling) -> Grain:
         each = self._each("grain", self._measures(measures), self._scalings(scaling))
-        steps, floors, units, cells = zip(*each, strict=True)
+        steps, floors, units, cells, seen = zip(*each, strict=True)
         unit = units[0] if self.discrete else np.array(row_unit(measures.sample))
-        return Grain(np.concatenate(steps), np.concatenate(floors), unit, cells[0])
+        return Grain(np.concatenate(steps), np.concatenate(floors), unit, cells[0], seen[0])
 
     def rescaled(self, components: Product, scaling: Scaling, back: bool) -> Product:
         given = self.split(components), self._scalings(scaling), self._all(back)
@@ -269,7 +271,11 @@ class Mixed(Family[Product, Each, Each, Each, Each]):
             pairs = zip(each, self.split(near), strict=True)
             return jnp.concatenate([own.natural(part) for own, part in pairs], 1)
 
-        return Expansion(jnp.concatenate([own.features for own in each], 1), natural)
+        def bends(shares: Array) -> Array:
+            return jax.vmap(block_diag)(*(own.bends(shares) for own in each))
+
+        features = jnp.concatenate([own.features for own in each], 1)
+        return Expansion(features, natural, bends if any(own.curvature for own in each) else None)
 
     def source(self, components: Product) -> Product:
         return _joined(self._each("source", self.split(components)))

@@ -27,7 +27,7 @@ from .._records.options import Options, SpuriousRule
 from .._records.sample import Layout
 from .normal.density import Normals
 from .normal.family import Normal
-from .normal.wrapping import AroundNormal
+from .wrapping import AroundNormal
 
 # A start gives the noise the first of these if it says nothing, and at least the second.
 USUAL_SHARE, LEAST_SHARE = 0.1, 0.005
@@ -220,11 +220,19 @@ class Noisy(AroundNormal[Normals, Split, Seen, Split, Box]):
         own = self.inner.expansion(_clusters(centre), values)
         if own is None:
             return None
-        first = np.arange(own.features.shape[1]) == 0
-        noise = -_log_sides(centre.covariances[-1]).sum() * first[None]
+        first, sides = np.arange(own.features.shape[1]) == 0, _log_sides(centre.covariances[-1])
+        ones = own.features[:1] * first[:, None]
+        # With gaps, the volume differs by row, and stands in the place of a cluster's height.
+        if own.curvature:
+            volumes = matmul(sides, (~jnp.isnan(values)).astype(sides.dtype))
+            ones, noise = ones.at[0, 1].set(-volumes), np.roll(first, 1)[None].astype(float)
+        else:
+            noise = -sides.sum() * first[None]
         return Expansion(
-            jnp.concatenate([own.features, own.features[:1] * first[:, None]]),
+            jnp.concatenate([own.features, ones]),
             lambda near: jnp.concatenate([own.natural(_clusters(near)), noise]),
+            own.curvature
+            and (lambda shares: jnp.pad(own.bends(shares[:-1]), ((0, 1), (0, 0), (0, 0)))),
         )
 
     def _with_noise(self, dice: Dice, source: Normals, origins: Tensor, rows: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class Shares(Independent):
     def valid(self, means: np.ndarray, what: str) -> Means:
         if not ((means >= 0).all() and (np.abs(self.block_sums(means) - 1) < 1e-6).all()):
             raise InputError(f"The probabilities of {what} must sum to 1, and not be negative.")
-        return Means(positive(means))
+        return Means(np.where(means > 0, means, positive(means)))
 
     def coefficients(self, means: Tensor) -> tuple[Tensor, Tensor]:
         logs = log_probability(self.normalised(means))

@@ -7,6 +7,7 @@ would crawl, and on normal data never arrive.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from operator import attrgetter
 from typing import Annotated, Generic, NamedTuple, Self, cast
 
@@ -16,9 +17,9 @@ import numpy as np
 from jax import Array
 
 from .._arrays import Tensor, added, namespace
-from .._core.family import RECIPROCAL, Cost, Dice, Moments
+from .._core.family import RECIPROCAL, Cost, Dice, Expansion, Moments
 from .._core.guard import Guard, JointPins, Members, PartPins, Pins
-from .._core.numerics import STIRLING_FROM, einsum, log_one_plus, stirling_remainder
+from .._core.numerics import STIRLING_FROM, einsum, log_one_plus, matmul, stirling_remainder
 from .._display import listed
 from .._errors import InputError
 from .._records.grain import Grain
@@ -27,10 +28,10 @@ from .._records.mixture import Cloud, Mixture, Params, extended
 from .._records.options import LEAST_DF, MOST_DF, Options
 from .._records.sample import Layout
 from .normal.degeneracy.guard import NormalGuard
-from .normal.density import LOG_TWO_PI, Factors, Normals
+from .normal.density import LOG_TWO_PI, Distances, Factors, Normals
 from .normal.family import Normal, NormalSums, NormalView
 from .normal.maximisation import Regularisers
-from .normal.wrapping import AroundNormal
+from .wrapping import AroundNormal
 
 FIRST_DF = 10.0
 # A step may halve the tail or double it, and go this much farther.
@@ -75,12 +76,23 @@ def _peaks(tails: Annotated[Tensor, "g 1"], sizes: np.ndarray) -> Annotated[Tens
     return shift + stirling + stirling_remainder(high + half) - stirling_remainder(high)
 
 
-def _tail_slopes(view: Stretched, sizes: Array | int) -> tuple[Array, Array]:
+def _peak_slopes(tails: Array, sizes: np.ndarray) -> tuple[Array, Array]:
+    """Its first two derivatives in the tail."""
+
+    def slope(at: Array) -> Array:
+        return jax.jvp(partial(_peaks, sizes=sizes), (at,), (jnp.ones_like(at),))[1]
+
+    return jax.jvp(slope, (tails,), (jnp.ones_like(tails),))
+
+
+def _tail_slopes(
+    tails: Array, squares: Array, logs: Array, sizes: Array | int
+) -> tuple[Array, Array]:
     """The first two derivatives of -(1 / tail + size) log(1 + tail * square) / 2."""
-    tails, damped = view.tails, view.squares / (1 + view.tails * view.squares)
+    damped = squares / (1 + tails * squares)
     z = tails * damped
     series = damped**3 * (1 / 3 + z * (1 / 4 + z * (1 / 5 + z / 6)))
-    rest = jnp.where(z < SERIES_BELOW, series, (view.logs - z - z * z / 2) * tails**-3)
+    rest = jnp.where(z < SERIES_BELOW, series, (logs - z - z * z / 2) * tails**-3)
     return (damped * (damped / 2 - sizes) + tails * rest) / 2, sizes * damped**2 / 2 - rest
 
 
@@ -181,22 +193,56 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
             normal=cast(Factors, self.normal.prepared(factors.normal, constants))
         )
 
-    def weighed(
-        self, factors: Tailed, logs: Tensor, view: NormalView | Stretched
-    ) -> tuple[Tensor, Stretched]:
-        (squares, log_dets, seen), rows = self.normal.distances(
-            factors.normal, cast(NormalView, view)
-        )
-        squares, tails = namespace(squares).maximum(squares, 0), factors.tails
+    def _heights(
+        self, factors: Tailed, logs: Tensor, distances: Distances
+    ) -> tuple[Tensor, tuple[Array, Array]]:
+        """With the squared distances and the logs of their stretches."""
+        (squares, log_dets, seen), tails = distances, factors.tails
+        squares = namespace(squares).maximum(squares, 0)
         stretches = log_one_plus(tails * squares)
         sizes = self.p if seen is None else seen.astype(squares.dtype)
         peaks = factors.peaks if seen is None else factors.peaks[:, seen]
         heights = logs[:, None] + peaks - (log_dets + sizes * LOG_TWO_PI) / 2
-        joint = heights - (1 / tails + sizes) / 2 * stretches
-        return joint, Stretched(rows, tails, squares, stretches, seen)
+        return heights - (1 / tails + sizes) / 2 * stretches, (squares, stretches)
+
+    def weighed(
+        self, factors: Tailed, logs: Tensor, view: NormalView | Stretched
+    ) -> tuple[Tensor, Stretched]:
+        distances, rows = self.normal.distances(factors.normal, cast(NormalView, view))
+        heights, stretched = self._heights(factors, logs, distances)
+        return heights, Stretched(rows, factors.tails, *stretched, distances.seen)
 
     def log_joint(self, factors: Tailed, logs: Tensor, view: NormalView | Stretched) -> Tensor:
         return self.weighed(factors, logs, view)[0]
+
+    def expansion(self, centre: Students, values: Array) -> Expansion:
+        """In the normal's coordinates, and the tail."""
+        factors = self.factorise(centre)
+        distances, slopes = self.normal.slopes(_normals(centre), values)
+        heights, (squares, logs) = self._heights(factors, 0 * centre.df, distances)
+        tails, seen = factors.tails, distances.seen
+        sizes, damping = self.p if seen is None else seen.astype(float), 1 / (1 + tails * squares)
+        slope = -(1 + tails * sizes) * damping / 2
+        peaks = (
+            each if seen is None else each[:, seen] for each in _peak_slopes(tails, self._sizes)
+        )
+        score, bend = map(jnp.add, peaks, _tail_slopes(tails, squares, logs, sizes))
+
+        def change(near: Students) -> Array:
+            tail = 1 / near.df - 1 / centre.df
+            return jnp.concatenate([slopes.change(_normals(near)), tail[:, None]], 1)
+
+        def bends(shares: Array) -> Array:
+            along = slopes.of_distance
+            inner = einsum(
+                "gkn,gln->gkl", along * (-tails * slope * damping * shares)[:, None], along
+            )
+            across = matmul(along, ((squares - sizes) * damping**2 / 2 * shares)[..., None])
+            last = (bend * shares).sum(1)[:, None, None]
+            return jnp.block([[inner + slopes.bends(slope, shares), across], [across.mT, last]])
+
+        scores = jnp.concatenate([slopes.scores(slope), score[:, None]], 1)
+        return Expansion.taylor(heights, scores, change, bends)
 
     def draw(self, dice: Dice, source: Students, origins: Array) -> Array:
         df = source.df[origins]
@@ -230,7 +276,7 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
             counts = einsum(
                 "gn,sn->gs", shares, (self._sizes[:, None] == sizes).astype(shares.dtype)
             )
-        slopes = [(shares * each).sum(1) for each in _tail_slopes(view, sizes)]
+        slopes = [(shares * each).sum(1) for each in _tail_slopes(*view[1:4], sizes)]
         return TailSums(
             self.normal.sums(view.rows, pulls, shares),
             counts,
@@ -253,14 +299,9 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
         return moments._replace(counts=counts, cell_counts=counts[:, None])
 
     def _next_df(self, statistics: TailSums, df: Array) -> Array:
-        def peaks_slope(tails: Array) -> Array:
-            def total(at: Array) -> Array:
-                return (_peaks(at[:, None], self._sizes) * statistics.counts).sum(1)
-
-            return jax.jvp(total, (tails,), (jnp.ones_like(tails),))[1]
-
         tails = jnp.maximum(1 / df.astype(float), 0.5 / MOST_DF)
-        slope, bend = jax.jvp(peaks_slope, (tails,), (jnp.ones_like(tails),))
+        peaks = _peak_slopes(tails[:, None], self._sizes)
+        slope, bend = ((each * statistics.counts).sum(1) for each in peaks)
         slope, bend = slope + statistics.slope, bend + statistics.bend
         if self.df is None:
             slope, bend, tails = slope.sum(), bend.sum(), tails[0]

@@ -20,6 +20,7 @@ class Grain(NamedTuple):
     floor: Annotated[np.ndarray, "p"]  # the least variance that a component may have
     unit: Annotated[np.ndarray, ""]  # the weight that counts as one row
     cells: Annotated[np.ndarray, ""]  # the attribute vectors in an average row
+    seen: Annotated[np.ndarray, ""] = np.array(1.0)  # the share of the cells that were observed
 
 
 def _step(column: np.ndarray, rounding: float) -> float:

@@ -89,7 +89,8 @@ class Measures:
         if joint not in self._grains:
             steps, sd = column_steps(sample), np.where(self.sd > 0, self.sd, 1)
             floor = variance_floor(steps / sd, self.correlation if joint else None) * sd**2
-            sizes = map(np.array, (row_unit(sample), sample.n_cells / sample.total))
+            seen = sample.observed.mean() / sample.total if layout.gaps else 1.0
+            sizes = map(np.array, (row_unit(sample), sample.n_cells / sample.total, seen))
             self._grains[joint] = Grain(steps, floor, *sizes)
         return self._grains[joint]
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.matching import best_matching, cross_table
+from .._core.matrices import diagonal_of
 from .._core.posteriors import likeliest, log_joints
 from .._display import listed
 from .._engine.processes import from_everyone
@@ -19,6 +20,8 @@ from .strays import find_strays
 CLOSE_EVIDENCE, MOST_RIVALS, MOST_ROWS = 1.0, 3, 10_000
 NOT_CONVERGED = "The fit did not converge"
 STRAY_FAMILIES = ("normal", "poisson")
+# Of the range without its ends: a box this many times as long, and a cluster this share as wide.
+STRETCHED, FILLING = 10, 0.7
 
 
 def _about_the_search(training: Training) -> Iterator[str]:
@@ -105,6 +108,24 @@ def _about_strays(training: Training) -> Iterator[str]:
         )
 
 
+def _about_the_box(training: Training) -> Iterator[str]:
+    """One far value thins the noise, and a cluster may then take its place."""
+    if training.options.noise is not True or training.options.n_components == 1:
+        return
+    values = training.problem.measures.sample.values
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    inner = np.where((values > low) & (values < high), values, np.nan)
+    sides = np.fmax.reduce(inner) - np.fmin.reduce(inner)
+    filling = (12 * diagonal_of(training.cloud.spreads) > (FILLING * sides) ** 2).all(1)
+    stretched = np.flatnonzero(high - low > STRETCHED * sides)
+    if len(stretched) and filling.any():
+        yield (
+            f"One far value in column {training.layout.titles[stretched[0]]} stretches the box of "
+            f"the noise, and component {filling.argmax()} is spread like noise. Correct that "
+            f"value, or give the volume without it: noise={np.prod(sides):.3g}."
+        )
+
+
 def _about_weights(training: Training) -> Iterator[str]:
     sample = training.problem.counted
     if sample.weights is None or are_whole(sample.weights):
@@ -149,4 +170,9 @@ def cautions(training: Training) -> tuple[str, ...]:
     if training.problem.sample.shard:
         rows = [caution for each in from_everyone(rows.copy) for caution in each]
     found = [*_about_the_search(training), *_about_rivals(training), *rows]
-    return (*found, *_about_the_model(training), *_about_weights(training))
+    return (
+        *found,
+        *_about_the_model(training),
+        *_about_the_box(training),
+        *_about_weights(training),
+    )

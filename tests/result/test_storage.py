@@ -8,6 +8,7 @@ import oracle
 import pandas as pd
 import polars as pl
 import pytest
+from family_cases import case
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmix as jm
@@ -105,6 +106,13 @@ def test_the_version_3_models_open(hemophilia):
     expected = oracle.log_likelihood(diagonal.params, hemophilia.data)
     assert diagonal.log_likelihood == pytest.approx(expected, abs=1e-9)
     assert counts.family == "poisson" and counts.log_likelihood == pytest.approx(-1989.94586)
+
+
+@pytest.mark.parametrize(("file", "name"), [("mixed",) * 2, ("t_noise", "t"), ("binomial",) * 2])
+def test_the_version_4_models_open(file, name):
+    fit, (X, options, _) = jm.load(FIXTURES / f"model_v4_{file}.json"), case(name)
+    heights = fit.score_samples(X, trials=options.get("trials"))
+    assert heights.sum() == pytest.approx(fit.log_likelihood, abs=1e-9) and fit.n_missing > 0
 
 
 def test_a_pickle_names_nothing_private_and_keeps_the_whole_fit(hemophilia):

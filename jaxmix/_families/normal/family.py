@@ -24,6 +24,7 @@ from ..._records.sample import Layout
 from . import gaps
 from .chart import n_means, normal_chart, normal_coordinates
 from .checks import checked_covariances, require_fittable
+from .curvature import Slopes
 from .degeneracy.guard import NormalGuard
 from .density import (
     LOG_TWO_PI,
@@ -224,10 +225,21 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def log_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
         return self.weighed(factors, logs, view)[0]
 
+    def slopes(self, centre: Normals, values: Array) -> tuple[Distances, Slopes]:
+        family = self.tuned(careful=True)
+        factors = family.factorise(centre)
+        distances, rows = family.distances(factors, family.view(values))
+        rows_or_values = rows if isinstance(rows, Filled) else values
+        return distances, Slopes.of(centre, family._precisions(factors), rows_or_values)
+
     def expansion(self, centre: Normals, values: Array) -> Expansion | None:
         """Features are taken about each component's own mean: accurate at any separation."""
         if self.gaps.most:
-            return None
+            (squares, log_dets, seen), slopes = self.slopes(centre, values)
+            heights = -(squares + log_dets + cast(Array, seen) * LOG_TWO_PI) / 2
+            slope = jnp.full_like(heights, -0.5)
+            bends = partial(slopes.bends, slope)
+            return Expansion.taylor(heights, slopes.scores(slope), slopes.change, bends)
         return Expansion(
             jax.vmap(self._features)(values - centre.means[..., None]),
             lambda near: self._natural(near._replace(means=near.means - centre.means)),

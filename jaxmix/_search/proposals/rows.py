@@ -62,7 +62,7 @@ class Rows:
         """Those of the pool's one data set."""
         data, options = pool.fields, setup.options
         assert pool.grain is not None
-        step, floor, unit, _ = pool.grain
+        step, floor, unit, *_ = pool.grain
         kept = slice(np.count_nonzero(data.weights))
         recorded, structured = data.values.T[kept], setup.layout.structured
         if recorded.shape[1] > FEW_COLUMNS:  # groups are gathered a row at a time

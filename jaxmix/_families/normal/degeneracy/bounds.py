@@ -54,17 +54,22 @@ def _held_columns(directions: np.ndarray, covariance: np.ndarray) -> tuple[list[
     return np.flatnonzero(own).tolist(), np.flatnonzero(mixed).tolist()
 
 
-def _note(places: Mapping[int, tuple[Sequence[int], Sequence[int]]], titles: list[str]) -> str:
-    parts = []
+def _note(places: Mapping[int, tuple[Sequence[int], Sequence[int]]], layout: Layout) -> str:
+    parts, titles = [], layout.titles
     for i, (own, mixed) in places.items():
         where = [f"column{'s' * (len(own) > 1)} {listed([titles[j] for j in own])}"] * bool(own)
         where += [f"a combination of columns {listed([titles[j] for j in mixed])}"] * bool(mixed)
         parts.append(f"component {i} in {' and '.join(where)}")
+    sparse = layout.gaps and any(mixed for _, mixed in places.values())
+    cure = (
+        " If few of its rows have all of those columns, the likelihood has no maximum: use "
+        "prior=True, or a simpler covariance model."
+    )
     return (
         f"The variance is at its lower bound for {listed(parts, MOST_NAMED, '; ')}. "
         "The rows there are tied, or too few, to show any spread. Standard errors treat that "
         "variance as fixed, and the log-likelihood and BIC depend on the bound."
-    )
+    ) + cure * bool(sparse)
 
 
 class Shortfall(NamedTuple):
@@ -174,4 +179,4 @@ def floor_pins(
         else _held_columns(pins.directions(i), covariances[i])
         for i in held.tolist()
     }
-    return replace(pins, notes=(_note(places, layout.titles),))
+    return replace(pins, notes=(_note(places, layout),))

@@ -13,6 +13,8 @@ from .bounds import TOUCHING, below
 
 # Rows tied in some direction are credited with this share of the typical variance there.
 TIED_VARIANCE = 0.1
+# A column is part of a direction if it has this share of the direction's squared length.
+LEAST_LOADING = 1e-3
 # A component's scale is the typical one with this chance, and otherwise log-normal about it.
 TYPICAL_CHANCE, SCALE_SD = 0.75, 3.0
 SPARE_DF = 3
@@ -32,6 +34,7 @@ class Fitted(NamedTuple):
     floors: Annotated[np.ndarray, "fits g p"]
     unused: Annotated[np.ndarray, "fits g"]  # directions' worth of the floor that no rows show
     steps: Annotated[np.ndarray, "fits p"]
+    seen: Annotated[np.ndarray, "fits"]  # the share of the cells that were observed
 
 
 def _log_dets(matrices: np.ndarray) -> np.ndarray:
@@ -44,6 +47,13 @@ def _eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if matrices.shape[-1] == 1:
         return matrices[..., 0], np.ones_like(matrices)
     return np.linalg.eigh(matrices)
+
+
+def _witnesses(axes: np.ndarray, held: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The share of the rows that have every column of a direction in which the floor binds."""
+    columns = (axes**2 > LEAST_LOADING).sum(-2)
+    shares = seen[:, None, None] ** columns
+    return np.where(held.any((1, 2)), (shares * held).max((1, 2)), 1)
 
 
 def _credited(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
@@ -71,13 +81,20 @@ def _credited(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
         np.clip(fitted.unused[fit, own] / np.maximum(held.sum((1, 2)), 1), 0, 1)[:, None, None]
         * held
     )
+    # With gaps, a flat direction may flatter only a few rows. Up to p always lie in a plane.
+    scaled = axes * np.sqrt(np.einsum("sbpp->sbp", pooled))[..., None]
+    scaled /= np.linalg.norm(scaled, axis=-2, keepdims=True)
+    witnesses = np.maximum(_witnesses(scaled, held, fitted.seen[fit]), unused.max((1, 2)))
+    unused = unused / witnesses[:, None, None]
+    cells = fitted.cells[fit, own]
+    cells = np.maximum(witnesses * cells, np.minimum(cells, blocks.shape[-1]))
     caps = np.einsum("sbpq,sbp->sbq", axes**2, capped / floors)
     tied = np.sqrt(np.where(values < 1 / TOUCHING, 1, unused))
     widened = np.maximum(values, caps)[..., None] * np.eye(blocks.shape[-1])
     widened += TIED_VARIANCE * (axes.mT @ pooled @ axes) * tied[..., None] * tied[..., None, :]
     misfit = (np.diagonal(np.linalg.inv(widened), 0, 2, 3) * values - 1) * (1 - unused)
     change = _log_dets(widened).sum(1) + (misfit - np.log(values)).sum((1, 2))
-    lost[fit, own] = fitted.cells[fit, own] / 2 * change
+    lost[fit, own] = cells / 2 * change
     blocks[fit, own] = relative_to(axes @ widened @ axes.mT, 1 / floors)
     return blocks, lost
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._arrays import pick
-from ...._core.guard import TOLERATED_LOSS, Candidates, Guard, Members, Pins
+from ...._core.guard import TOLERATED_LOSS, Candidates, Guard, JointPins, Members, PartPins, Pins
 from ...._core.matrices import (
     as_diagonal,
     diagonal_of,
@@ -25,6 +25,7 @@ from ..density import Normals
 from ..models import CovarianceModel
 from .bounds import TOUCHING, below, floor_pins, floors_of
 from .evidence import Discount, Fitted, discount
+from .unseen import unseen_pins
 from .veto import flag_spurious
 
 # Fits to discount at a time, in entries of their covariances.
@@ -77,7 +78,8 @@ class NormalGuard(Guard):
         cells = fits.rows * in_a_row
         freedom = np.maximum(cells - (in_a_row if self.design == "free" else 1), 0)
         covariances, floors = fits.mixture.components.covariances, self._floors(fits, not raw)
-        return Fitted(covariances, fits.rows, cells, freedom, floors, fits.unused, fits.grain.step)
+        recording = fits.grain.step, fits.grain.seen
+        return Fitted(covariances, fits.rows, cells, freedom, floors, fits.unused, *recording)
 
     def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
         fitted = self._fitted(fits, raw)
@@ -135,10 +137,13 @@ class NormalGuard(Guard):
     def pins(
         self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
     ) -> Pins | None:
-        if grain is None:
-            return None
-        floors = floors_of(centre.components, grain.floor, self.model)
-        return floor_pins(Normals(*centre.components[:2]), floors, layout, members)
+        normals, floor = Normals(*centre.components[:2]), None
+        if grain is not None:
+            floors = floors_of(centre.components, grain.floor, self.model)
+            floor = floor_pins(normals, floors, layout, members)
+        if not (unseen := layout.gaps and unseen_pins(normals, self.model, layout, members)):
+            return floor
+        return JointPins.of([PartPins(pins) for pins in (floor, unseen) if pins])
 
     def cures(self, measures: Measures, options: Options) -> list[str]:
         cures = []

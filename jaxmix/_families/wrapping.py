@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from ..._core.family import Constants, Factored, Family, Statistics, View
-from ..._records.measures import Measures, Scaling
-from ..._records.mixture import Components
-from ..._records.options import Options
-from .family import Normal
+from .._core.family import Constants, Factored, Family, Statistics, View
+from .._records.measures import Measures, Scaling
+from .._records.mixture import Components
+from .._records.options import Options
+from .normal.family import Normal
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,41 @@
+"""Parameters that the likelihood does not depend on, since a component's rows lack the cells."""
+
+import numpy as np
+
+from ...._core.guard import Members, Pins
+from ...._display import listed
+from ...._records.sample import Layout
+from ..density import Normals
+from ..models import CovarianceModel
+
+FEWEST_ROWS = 0.05
+
+
+def unseen_pins(
+    centre: Normals, model: CovarianceModel, layout: Layout, members: Members
+) -> Pins | None:
+    def witnesses(i: int) -> np.ndarray:
+        """The weight of the rows that have each column, or each pair of columns."""
+        rows, weights = members(i)
+        seen = ~np.isnan(rows)
+        return (weights @ seen)[:, None] if model.diagonal else (seen.T * weights) @ seen
+
+    counts = np.stack([witnesses(i) for i in range(len(centre.means))])
+    unit = min(1, counts.max((1, 2)).sum() / len(counts) / 10)  # weights may be on any scale
+    lacking = counts < FEWEST_ROWS * unit
+    means = lacking[..., 0] if model.diagonal else np.diagonal(lacking, 0, 1, 2)
+    # In the other models, the constraints tie such an entry to those that are seen.
+    entries = lacking & (model.code in ("VVV", "VVI") or (model.code == "EEE" and lacking.all(0)))
+    places = [f"component {i} in column {layout.titles[j]}" for i, j in np.argwhere(means)]
+    if not model.diagonal:  # a pair that the whole sample lacks has a warning of its own
+        pairs = np.triu(entries & ~lacking.all(0) & ~means[..., None] & ~means[:, None], 1)
+        places += [
+            f"component {i} in both of columns {layout.titles[j]} and {layout.titles[k]}"
+            for i, j, k in np.argwhere(pairs)
+        ]
+    note = (
+        f"Nothing was observed for {listed(places, separator='; ')}. What is shown for it there is "
+        "arbitrary, as is any imputation that rests on it. Standard errors treat it as fixed."
+    )
+    marked = Normals(means, entries)
+    return Pins(marked, (note,) * bool(places)) if means.any() or entries.any() else None
