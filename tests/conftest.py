@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -9,12 +10,17 @@ import numpy as np
 import pytest
 
 import jaxmix as jm
+from jaxmix._engine import programs
 
 ROOT = Path(__file__).parent.parent
 # The tests spend their time compiling, and these take a third less. The benchmarks, and CI's trial
 # of the wheel, check the answers of optimised code.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
+# The workers already fill the cores, and a library's idle threads would spin against them.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000)  # tracing makes many short-lived objects
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -30,6 +36,17 @@ def program_cache(tmp_path_factory):
 def release_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that spends longer running its programs than compiling them."""
+    options = programs._compiler_options("cpu") | {"xla_backend_optimization_level": 2}
+    with monkeypatch.context() as patch:
+        patch.setattr(programs, "_compiler_options", lambda _: options)
+        programs._jitted.cache_clear()
+        yield
+    programs._jitted.cache_clear()
 
 
 @pytest.fixture

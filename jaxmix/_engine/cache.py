@@ -36,11 +36,12 @@ def _entries(folder: Path) -> list[Path]:
 
 def _trim(folder: Path, keep: int) -> None:
     """Delete the oldest entries beyond `keep` bytes."""
-    with suppress(OSError):
-        for entry in sorted(_entries(folder), key=lambda entry: -entry.stat().st_mtime):
+    with suppress(OSError), os.scandir(folder) as found:
+        entries = [entry for entry in found if entry.name.startswith("jit_")]
+        for entry in sorted(entries, key=lambda entry: -entry.stat().st_mtime):
             keep -= entry.stat().st_size + 1
             if keep < 0:
-                entry.unlink()
+                os.unlink(entry)
 
 
 def _is_own_group(gid: int) -> bool:

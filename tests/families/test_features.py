@@ -58,7 +58,8 @@ def select(name):
     X, options, _ = case(name)
     covariance = {"covariance": "full"} if fitted(name).covariances is not None else {}
     selection = jm.select(X, [1, 2], **covariance, **options)
-    assert selection.best.log_likelihood == pytest.approx(fitted(name).log_likelihood, abs=1e-4)
+    heights = selection.table.sort_values("n_components").log_likelihood.tolist()
+    assert heights[0] < heights[1] == pytest.approx(fitted(name).log_likelihood, abs=1e-4)
 
 
 def cem(name):

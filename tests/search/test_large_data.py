@@ -36,6 +36,7 @@ def test_chunked_rows_give_the_textbook_steps(n, p, covariance, monkeypatch):
         assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(expected, X), rel=1e-12)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_search_on_a_subsample_finishes_on_all_the_rows():
     params, X, _ = oracle.random_problem(1, 30_000, gap=2.5)
     fit = jm.fit(X[np.argsort(X[:, 0])], 2, starts=12)

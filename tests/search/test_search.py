@@ -75,6 +75,7 @@ def test_hopeless_starts_get_few_steps_and_easy_data_few_starts():
     assert easy.starts.total == 8 < hard.starts.total
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_same_fit_on_any_number_of_cores(monkeypatch):
     fits = []
     for threads in ("1", "2", "5"):
@@ -96,6 +97,7 @@ def test_no_start_takes_more_than_max_iter_steps(hemophilia):
         assert max(m.n_iter for m in jm.fit(hemophilia.data, 2, max_iter=limit).maxima) <= limit
 
 
+@pytest.mark.usefixtures("optimised")
 def test_many_columns_and_few_rows():
     X, classes = load_wine(return_X_y=True)
     for seed in range(5):

@@ -137,6 +137,7 @@ def test_a_study_counts_failures_without_silencing_other_warnings():
 
 
 @pytest.mark.parametrize("start", ["truth", "search"])
+@pytest.mark.usefixtures("optimised")
 def test_studentised_intervals_cover_where_the_hessians_do_not(start):
     design = jm.studies.Design(jm.Params(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))), 6)
     settings = {"trials": 300, "replicates": 99, "level": 0.8, "covariance": "full", "start": start}

@@ -28,8 +28,8 @@ def _add_information(analysis: Analysis, arguments: Namespace) -> None:
     fit, methods = analysis.fit, [m for m in arguments.errors or METHODS[:2] if m != "none"]
     family = model_of(fit).family
     a_row = (len(fit.columns) + 3) ** 2 if family.unbounded else family.width + 10
-    # Without an expansion in features, every step of the density is differentiated.
-    a_row *= 10 if fit.df is not None or (fit.n_missing and family.unbounded) else 1
+    # With gaps or tails, the rows' second derivatives are summed as well.
+    a_row *= 2 if fit.df is not None or (fit.n_missing and family.unbounded) else 1
     cost = (
         8
         * len(training_of(fit).problem.counted)

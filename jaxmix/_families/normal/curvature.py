@@ -6,7 +6,9 @@ determinant by tr(A S) - tr(A S A S) / 2. So sums over rows are products of matr
 automatic differentiation would repeat each row's solve for every parameter.
 """
 
+import itertools
 from dataclasses import dataclass
+from functools import reduce
 from typing import Annotated
 
 import jax.numpy as jnp
@@ -83,10 +85,7 @@ class Slopes:
         at, j = np.zeros((p, p), int), np.arange(p)[:, None]
         at[r, s] = at[s, r] = np.arange(k)
         across = (sums[:, at[j, r], k + s] + sums[:, at[j, s], k + r]) * copies / 2
-        entries = sum(
-            sums[:, at[a[:, None], b], at[c[:, None], d]]
-            for a, c in ((r, s), (s, r))
-            for b, d in ((r, s), (s, r))
-        )
-        entries = entries * np.outer(copies, copies) / 4
+        ways = itertools.product(((r, s), (s, r)), repeat=2)
+        terms = [sums[:, at[a[:, None], b], at[c[:, None], d]] for (a, c), (b, d) in ways]
+        entries = reduce(jnp.add, terms) * np.outer(copies, copies) / 4
         return jnp.block([[sums[:, at, -1], across], [across.mT, entries]])

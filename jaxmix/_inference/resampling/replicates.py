@@ -167,7 +167,7 @@ def refit_resamples(
 
     def job(pool: Pool, origins: Array | None) -> Replicates:
         static = (
-            training.family.tuned(setup.careful),
+            training.family.tuned(setup.careful, shared=True),  # densities ignore the model
             Kernel(source.tiling.chunk),
             training.problem.sample.all_classified,
         )

@@ -187,7 +187,7 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
         owned = d + (design.labels is not None and not separate)
         tiling = choose_tiling(setup.workload(len(design.weights), owned, owns_values=True))
         shared = Part(None, design.weights, design.labels if separate else None, data.constants)
-        static, total = (training.family, separate), design.weights.sum()
+        static, total = (training.family.tuned(shared=True), separate), design.weights.sum()
         return Resampler(_parametric, static, population, shared, total, tiling, grain)
     shared = Part(*data)._replace(weights=None)
     if kind == "jackknife":
