@@ -20,6 +20,7 @@ from .batch import Pool, Runs, Setup
 from .finalists import finish_on_all_rows
 from .fixed_starts import Search, search, search_from
 from .maxima import Ending
+from .proposals.crowding import without_far_rows
 from .starts import WARD_ROWS, partition_starts
 
 SUBSAMPLE_ROWS = 10_000
@@ -65,11 +66,18 @@ def _searched_rows(problem: Problem) -> Pool:
     return Pool.of(problem, problem.take(np.sort(rows)))
 
 
+def _partition(problem: Problem) -> np.ndarray:
+    family, partition = problem.family, np.asarray(problem.start)
+    if not family.robust:
+        return partition
+    return without_far_rows(problem.counted.values[:, np.flatnonzero(family.continuous)], partition)
+
+
 def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Mixture:
     starts = [problem.start for problem in problems]
     if isinstance(starts[0], Mixture):
         return cast(Mixture, stack(starts))
-    partitions = np.stack([padded(np.asarray(start), -1) for start in starts])
+    partitions = np.stack([padded(_partition(problem), -1) for problem in problems])
     shares, components = partition_starts(setup, pool, np.arange(len(starts)), partitions)
     if setup.options.noise:  # a partition with no rows of noise says nothing of its share
         clusters, named = shares[:, :-1], (partitions == setup.options.n_components).any(1)[:, None]

@@ -52,8 +52,9 @@ def test_light_tails_converge_to_the_normal_fit():
 def test_a_wild_value_does_not_bend_the_clusters(name):
     X = case(name).X.copy()
     X[70] = 1e4, -1e4
-    fit = jm.fit(X, 2, **case(name).options)
-    assert_allclose(fit.means, fitted(name).means, atol=0.3)
+    for init in (None, CLASSES):
+        fit = jm.fit(X, 2, init=init, **case(name).options)
+        assert_allclose(fit.means, fitted(name).means, atol=0.3)
 
 
 def test_compiled_draws_follow_the_t_and_the_box(x64):

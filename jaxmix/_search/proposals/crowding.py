@@ -11,6 +11,8 @@ MOST_COMPARED, NEIGHBOURS = 1000, 8
 MOST_CENTRES, SIZES_TRIED = 500, 6
 # Farther than this, in typical spreads, a row is simply far.
 FARTHEST = 1e5
+# In median absolute deviations of its own group.
+FAR_FROM_GROUP = 30
 
 
 def _scaled(rows: Rows, which: np.ndarray | slice) -> np.ndarray:
@@ -31,6 +33,19 @@ def most_crowded_first(rows: Rows) -> np.ndarray:
     return np.argsort(
         radii if rows.known is None else np.where(rows.known < 0, radii, -1), kind="stable"
     )
+
+
+def without_far_rows(values: np.ndarray, partition: np.ndarray) -> np.ndarray:
+    """With -1 for the rows that would swamp the moments of their groups."""
+    partition = partition.copy()
+    for group in np.unique(partition):
+        rows = np.flatnonzero(partition == group)
+        cells = np.ma.masked_invalid(values[rows])
+        offsets = abs(cells - np.ma.median(cells, 0))
+        typical = np.ma.median(offsets, 0)
+        far = ((offsets > FAR_FROM_GROUP * typical) & (typical > 0)).filled(False).any(1)
+        partition[rows[far]] = -1 if far.mean() < 0.25 else group
+    return partition
 
 
 def births_in_noise(
