@@ -15,7 +15,10 @@ from jaxmix._engine import programs
 ROOT = Path(__file__).parent.parent
 # The tests spend their time compiling, and these take a third less. The benchmarks, and CI's trial
 # of the wheel, check the answers of optimised code.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
 # The workers already fill the cores, and a library's idle threads would spin against them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")

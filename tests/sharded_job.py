@@ -21,9 +21,7 @@ def half(n, rank):
     generator = np.random.default_rng(rank)
     classes = (generator.random(n // 2) < (0.05, 0.8)[rank]).astype(int)
     classes[: 6 * rank] = 2
-    rows = MEANS[classes] + generator.standard_normal((n // 2, 3))
-    rows[100:5000:7, 2] = np.nan if rank else rows[100:5000:7, 2]  # only one process sees a gap
-    return rows
+    return MEANS[classes] + generator.standard_normal((n // 2, 3))
 
 
 def sharded(own):
@@ -70,6 +68,10 @@ def main(n, address=None, rank=1):
         assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
         report |= {"scores": last_rows(fit.score_samples(X)), "posterior": last_rows(fit.posterior)}
     report["restarted"] = jm.fit(X, 3, init=fit.params).log_likelihood
+    holed = [half(n, 0), half(n, 1)]
+    holed[1][100:5000:7, 2] = np.nan  # only one process sees a gap
+    gaps = jm.fit(sharded(holed[rank]) if address else np.vstack(holed), 3, init=fit.params)
+    report["gaps"] = [gaps.log_likelihood, gaps.n_missing]
     report["refusals"] = refusals(X, fit, rank) if address else []
     print(json.dumps(report))
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._core.family import Family
 from .._errors import InputError
 from .._families import family_named
-from .._records.mixture import Mixture, Params
+from .._records.mixture import Mixture, MoreParams, Params
 from .._records.sample import Layout
 from .arrays import (
     Frame,
@@ -97,6 +97,8 @@ def normal_population(params: object, what: str) -> tuple[Family, Mixture]:
     """Known normal populations, of whatever size the caller's arrays have."""
     if not isinstance(params, Params):
         raise InputError(f"{what} must be a jm.Params, not {type(params).__name__}.")
+    if params[2] is None or isinstance(params, MoreParams):
+        raise InputError(f"{what} must be of normal components without noise. Fit those.")
     shares, means = (as_floats(field, what)[0] for field in params[:2])
     family = family_named("normal")("VVV", means.shape[-1] if means.ndim > 1 else 1)
     return family, checked_mixture(family, params, what, shares.size)

@@ -131,7 +131,10 @@ def intervals(name):
 
 
 def likelihood_ratio(name):
-    result = jm.likelihood_ratio_test(case(name).X, 1, replicates=9, starts=4, **case(name).options)
+    # Ward's start needs no program, and one start is enough where nothing can collapse.
+    lone = name in ("poisson", "exponential", "multinomial", "categorical")
+    search = {"starts": 1, "init": "ward"} if lone else {"starts": 4}
+    result = jm.likelihood_ratio_test(case(name).X, 1, replicates=9, **search, **case(name).options)
     assert result.p_value == pytest.approx(0.1) and np.median(result.replicates) > 0
 
 

@@ -127,3 +127,8 @@ def test_noise_with_gaps_has_the_density_of_the_sides_that_a_row_has():
     assert_allclose(
         [errors.noise_proportion, *errors.means.ravel()], expected[[0, 2, 3, 4, 5]], 1e-3
     )
+
+
+def test_studies_do_not_take_a_t_for_a_normal():
+    with pytest.raises(jm.InputError, match="normal components without noise"):
+        jm.studies.simulate(fitted("t").params, 10)

@@ -120,7 +120,7 @@ def _cautions(boot: Bootstrap, n_indefinite: int, level: float) -> tuple[str, ..
         cautions.append(
             f"{n_indefinite:,} of {boot.n_replicates:,} replicates have no positive definite "
             "Hessian, and are measured by the fit's own errors. The intervals may be too narrow: "
-            "try fewer components or a simpler covariance model."
+            "try a simpler model, or compare them with jm.bootstrap's percentile intervals."
         )
     if (1 - level) * (usable + 1) < 1 - 1e-9:
         cautions.append(
