@@ -1,4 +1,5 @@
 import gc
+import json
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmix as jm
+from jaxmix._app.main import main
 from jaxmix._engine import programs
 
 ROOT = Path(__file__).parent.parent
@@ -131,5 +133,19 @@ def python():
         )
         assert done.returncode == 0 or not check, done.stderr
         return done
+
+    return run
+
+
+@pytest.fixture
+def jaxmix(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, and return its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, expect=0):
+        status = main(line.split())
+        output, errors = capsys.readouterr()
+        assert status == expect, errors
+        return errors if expect else json.loads(output) if "--json" in line else output
 
     return run

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._records.mixture import ByColumn, Mixture, Params, extended
 from .._records.options import Options
 from .._records.sample import Layout, Sample, names_its_rows
-from .independent import FEWEST_COUNTS, Means
+from .independent import Means, on_boundary
 from .shares import Shares
 
 
@@ -132,8 +132,7 @@ class Categorical(Shares):
         return Means(self.normalised(counts))
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        sizes = (weights @ ~np.isnan(rows))[self.owners]
-        held = (means * sizes < FEWEST_COUNTS) & ((means < FEWEST_COUNTS) | (sizes < FEWEST_COUNTS))
+        held = on_boundary(means, (weights @ ~np.isnan(rows))[self.owners])
         return held & (np.array(self.levels) > 1)[self.owners]
 
     def places(self, layout: Layout) -> list[str]:

@@ -51,6 +51,11 @@ def log_probability(chances: Tensor) -> Tensor:
     return jnp.log(jnp.where(chances < LEAST_SMOOTH, lax.stop_gradient(chances), chances))
 
 
+def on_boundary(room: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """From each mean's distance to it, and the total size of the cells that bear on that mean."""
+    return (room * sizes < FEWEST_COUNTS) & ((room < FEWEST_COUNTS) | (sizes < FEWEST_COUNTS))
+
+
 def overall(cloud: Cloud) -> np.ndarray:
     return (cloud.proportions[..., None] * cloud.means).sum(-2, keepdims=True)
 
@@ -198,8 +203,7 @@ class Independent(ExponentialFamily[Means]):
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Which of one component's means are on the boundary, given its rows."""
-        room, sizes = self.room(means), self.incomplete().seen(rows.T)[1] @ weights
-        return (room * sizes < FEWEST_COUNTS) & ((room < FEWEST_COUNTS) | (sizes < FEWEST_COUNTS))
+        return on_boundary(self.room(means), self.incomplete().seen(rows.T)[1] @ weights)
 
     def places(self, layout: Layout) -> list[str]:
         return [f"column {title}" for title in layout.titles]

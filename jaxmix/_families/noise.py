@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import PyTree, Tensor, Tree, added, namespace, pick, row_chunks
+from .._arrays import PyTree, Tensor, Tree, added, namespace, pick
 from .._core.family import Dice, Expansion, Family, Moments
 from .._core.guard import Candidates, Constraints, Guard, JointPins, Members, PartPins, Pins
-from .._core.linalg import whitener_and_log_det
-from .._core.matrices import as_diagonal, diagonal_of
+from .._core.matrices import diagonal_of
 from .._core.numerics import matmul
 from .._errors import InputError
 from .._records.grain import Grain
@@ -25,6 +24,7 @@ from .._records.measures import Measures, Scaling
 from .._records.mixture import Cloud, Mixture, Params, extended
 from .._records.options import Options, SpuriousRule
 from .._records.sample import Layout
+from .box import box_around, log_sides_of
 from .normal.density import Normals
 from .normal.family import Normal
 from .wrapping import AroundNormal
@@ -32,7 +32,6 @@ from .wrapping import AroundNormal
 # A start gives the noise the first of these if it says nothing, and at least the second.
 USUAL_SHARE, LEAST_SHARE = 0.1, 0.005
 FEWEST_ROWS = 1e-3
-MOST_ROTATED = 1000
 
 
 class Box(NamedTuple):
@@ -71,34 +70,6 @@ def _joined(clusters: Tree, whole: Tree, axis: int = 0) -> Tree:
 
 def _without_noise(mixture: Mixture) -> Mixture:
     return _clusters(mixture, mixture.proportions.ndim - 1)
-
-
-def _log_sides(covariance: Tensor) -> Annotated[Tensor, "p"]:
-    """Of the box along the columns that has the same proportions and the same volume."""
-    logs = namespace(covariance).log(12 * diagonal_of(covariance))
-    return (logs + (whitener_and_log_det(12 * covariance)[1] - logs.sum()) / len(logs)) / 2
-
-
-def _box(measures: Measures, volume: bool | float, diagonal: bool) -> Normals:
-    """The bounding box, or if it is smaller, that along the principal components."""
-    sample, centre = measures.sample, measures.centre
-    low, high = np.fmin.reduce(sample.values), np.fmax.reduce(sample.values)
-    middle, sides, (n, p) = (low + high) / 2, high - low, sample.values.shape
-    log_volume = np.log(sides).sum() if volume is True else np.log(volume)
-    if volume is True and not sample.layout.gaps and 1 < p < min(n, MOST_ROTATED):
-        sd = measures.sd / measures.sd.max()
-        axes = np.linalg.eigh(measures.correlation * np.outer(sd, sd))[1]
-        turned = ((sample.values[rows] - centre) @ axes for rows in row_chunks(n, p))
-        ends = np.concatenate([[chunk.min(0), chunk.max(0)] for chunk in turned])
-        lengths = np.ptp(ends, axis=0)
-        flat = (lengths < 1e-7 * (sides @ np.abs(axes))).any()
-        if not flat and np.log(lengths).sum() < log_volume:
-            log_volume = np.log(lengths).sum()
-            if not diagonal:
-                middle = centre + axes @ (ends.min(0) + lengths / 2)
-                return Normals(middle, (axes * lengths**2 / 12) @ axes.T)
-    variances = (sides * np.exp((log_volume - np.log(sides).sum()) / p)) ** 2 / 12
-    return Normals(middle, variances[:, None] if diagonal else as_diagonal(variances))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,12 +158,14 @@ class Noisy(AroundNormal[Normals, Split, Seen, Split, Box]):
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
     ) -> Box:
-        box = self.inner.rescaled(_box(measures, options.noise, self.diagonal), scaling, False)
+        box = self.inner.rescaled(
+            box_around(measures, options.noise, self.diagonal), scaling, False
+        )
         own = self.inner.constants(measures, options, scaling, floor)
-        return Box(own, pick(box, None), _log_sides(box.covariances))
+        return Box(own, pick(box, None), log_sides_of(box.covariances))
 
     def factorise(self, components: Normals) -> Split:
-        sides = _log_sides(components.covariances[-1])
+        sides = log_sides_of(components.covariances[-1])
         return Split(self.inner.factorise(_clusters(components)), sides)
 
     def prepared(self, factors: Split, constants: Box) -> Split:
@@ -220,7 +193,7 @@ class Noisy(AroundNormal[Normals, Split, Seen, Split, Box]):
         own = self.inner.expansion(_clusters(centre), values)
         if own is None:
             return None
-        first, sides = np.arange(own.features.shape[1]) == 0, _log_sides(centre.covariances[-1])
+        first, sides = np.arange(own.features.shape[1]) == 0, log_sides_of(centre.covariances[-1])
         ones = own.features[:1] * first[:, None]
         # With gaps, the volume differs by row, and stands in the place of a cluster's height.
         if own.curvature:

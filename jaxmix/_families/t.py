@@ -25,7 +25,7 @@ from .._errors import InputError
 from .._records.grain import Grain
 from .._records.measures import Measures, Scaling
 from .._records.mixture import Cloud, Mixture, Params, extended
-from .._records.options import LEAST_DF, MOST_DF, Options
+from .._records.options import LEAST_DF, MOST_DF, NEARLY_MOST_DF, Options
 from .._records.sample import Layout
 from .normal.degeneracy.guard import NormalGuard
 from .normal.density import LOG_TWO_PI, Distances, Factors, Normals
@@ -114,7 +114,7 @@ class StudentGuard(NormalGuard):
         floor, df = super().pins(centre, grain, layout, members), centre.components.df
         parts = [PartPins(floor, _normals, _with_df)] if floor else []
         for held, where, meaning in (
-            (df > MOST_DF / 1.01, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
+            (df > NEARLY_MOST_DF, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
             (df < LEAST_DF * 1.001, f"lower limit, {LEAST_DF}", "extreme, or the rows are tied"),
         ):
             whose = listed([str(i) for i in np.flatnonzero(held)])

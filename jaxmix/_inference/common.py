@@ -153,7 +153,10 @@ def shown_parameters(
         if kind == "covariance":
             kind = "variance" if fit.df is None else "squared scale"
             column = fit.columns[model.correlated[cast(int, parameter.path[1])]]
-        yield (f"{kind} {column}".strip(), "noise" if i < 0 else i), *map(parameter.of, sources)
+        figures = list(map(parameter.of, sources))
+        if kind == "probability":  # zero comes back as a vanishing number
+            figures = [each and round(each, 9) for each in figures]
+        yield (f"{kind} {column}".strip(), "noise" if i < 0 else i), *figures
 
 
 def errors_section(
@@ -162,8 +165,6 @@ def errors_section(
     """The proportions and means beside their standard errors."""
     rows = []
     for name, value, *others in shown_parameters(fit, errors.values()):
-        if name[0].startswith("probability"):  # zero comes back as a vanishing number
-            value, *others = (each and round(each, 9) for each in (value, *others))
         least = min((error for error in others if error), default=abs(value))
         shown = [None if error is None else f"{error:#.4g}" for error in others]
         rows.append([*name, with_error(value, least), *shown])

@@ -33,6 +33,7 @@ GIVEN, ADAPTIVE = "given", "adaptive"
 DEFAULT_TOL = 1e-10
 DEFAULT_MAX_ITER = 5000
 LEAST_DF, MOST_DF = 0.5, 1e6  # the limits of an estimate
+NEARLY_MOST_DF = MOST_DF / 1.01  # beyond this, an estimate is at the limit
 EVIDENCE: Final = "evidence"
 Choice = SpuriousRule | Literal["evidence"] | None
 

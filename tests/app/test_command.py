@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose
 
 import jaxmix as jm
 from jaxmix import _files as files
-from jaxmix._app.main import main
 
 HOSTILE = [
     "=1+1",
@@ -28,20 +27,6 @@ HOSTILE = [
     'a,"b"',
     "é",
 ]
-
-
-@pytest.fixture
-def jaxmix(capsys, tmp_path, monkeypatch):
-    """Run the command in this process, and return its status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, expect=0):
-        status = main(line.split())
-        output, errors = capsys.readouterr()
-        assert status == expect, errors
-        return errors if expect else json.loads(output) if "--json" in line else output
-
-    return run
 
 
 def test_the_information_test_and_what_stands_in_for_intervals(jaxmix, hemophilia_csv):

@@ -1,7 +1,6 @@
 """Missing cells, categories and noise at the command line."""
 
 import csv
-import json
 
 import numpy as np
 import openpyxl
@@ -9,22 +8,7 @@ import pytest
 from family_cases import case, fitted
 from numpy.testing import assert_allclose
 
-from jaxmix._app.main import main
-
 LEVELS = ["007", "<b>basic", "=gold()"]
-
-
-@pytest.fixture
-def jaxmix(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, expect=0):
-        status = main(line.split())
-        output, errors = capsys.readouterr()
-        assert status == expect, errors
-        return errors if expect else json.loads(output) if "--json" in line else output
-
-    return run
 
 
 def rows_of(path):

@@ -37,6 +37,8 @@ def test_t_on_thyroid():
     fit = jm.fit(table.iloc[:, :-1], 3, family="t", init=table.iloc[:, -1])
     assert fit.log_likelihood == pytest.approx(-2238.2192, abs=1e-4)
     assert fit.df[0] == pytest.approx(72.7, abs=0.1)
+    fixed = jm.fit(table.iloc[:, :-1], 3, family="t", df=4, init=table.iloc[:, -1])
+    assert fixed.log_likelihood == pytest.approx(-2252.6433, abs=1e-4)
 
 
 def test_light_tails_converge_to_the_normal_fit():

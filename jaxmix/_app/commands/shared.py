@@ -3,7 +3,7 @@
 import json
 import warnings
 from argparse import Namespace
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import cast
@@ -114,13 +114,10 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
     return measurements(table, wanted, roles | sized, missing, needed, families_of(arguments))
 
 
-def with_sizes(data: Measurements, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """The columns to cluster, and beside them those of exposures and trials."""
-    return data.values | {name: numeric_column(data.table, name, "")[data.kept] for name in names}
-
-
 def table_to_fit(arguments: Namespace, data: Measurements) -> dict[str, np.ndarray]:
-    return with_sizes(data, size_roles(sizes_of(arguments, data.table)))
+    """The columns to cluster, and beside them those of exposures and trials."""
+    names = size_roles(sizes_of(arguments, data.table))
+    return data.values | {name: numeric_column(data.table, name, "")[data.kept] for name in names}
 
 
 def element_rows(data: Measurements, key: str | None) -> np.ndarray:

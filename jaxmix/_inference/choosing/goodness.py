@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import pick, stack
 from ..._display import Displayable, Section, data_frame
 from ..._engine.tiling import Tiling
-from ..._errors import FitError, FitWarning, InputError
+from ..._errors import FitWarning, InputError
 from ..._progress import Progress
 from ..._records.mixture import Mixture
 from ..._result.estimate import training_of
@@ -18,8 +18,7 @@ from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
 from ..common import p_value_error, simulated_p_value
-from ..resampling.bootstrap import NOTABLE_FAILURES
-from ..resampling.jackknife import failure_note
+from ..resampling.bootstrap import failure_warnings
 from ..resampling.replicates import Replicates, refit_resamples
 from ..resampling.resamples import with_copies_merged
 from .tables import Counts, Pairs, pattern_counts
@@ -56,11 +55,8 @@ class GoodnessOfFit(Displayable):
     def __init__(self, fit: Fit, pairs: Pairs, observed: np.ndarray, refits: Replicates) -> None:
         self._training, self._counts, self._pairs = training_of(fit), fitted_counts(fit), pairs
         self.n_replicates, self.n_failed = len(refits.status), int((~refits.converged).sum())
-        note = failure_note(refits.failures, self.n_replicates)
-        if self.n_failed == self.n_replicates:
-            raise FitError(f"{note}. Try fewer components, or a larger max_iter.")
-        many = self.n_failed > NOTABLE_FAILURES * self.n_replicates
-        self.warnings = (f"{note}. They are left out of the p-values.",) * many
+        cure = "Try fewer components, or a larger max_iter."
+        self.warnings = failure_warnings(refits, cure, "the p-values")
         simulated = cast(np.ndarray, refits.measured)[refits.converged]
         # In a saturated model, every figure is zero but for rounding.
         areas = simulated_p_value(observed - 1e-6, simulated)

@@ -11,7 +11,7 @@ from ..._arrays import concatenate, pick, stack
 from ..._display import Displayable, Section, data_frame
 from ..._engine.blocks import map_batch
 from ..._engine.tiling import Tiling, choose_tiling, dividing_chunk, narrowed
-from ..._errors import FitError, FitWarning, InputError
+from ..._errors import FitWarning, InputError
 from ..._progress import Progress
 from ..._records.mixture import Kernel, Mixture
 from ..._result.describe import component_names
@@ -21,8 +21,7 @@ from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
 from ..common import p_value_error, setup_near, simulated_p_value, unlike_plain_normal
-from ..resampling.bootstrap import NOTABLE_FAILURES
-from ..resampling.jackknife import failure_note
+from ..resampling.bootstrap import failure_warnings
 from ..resampling.replicates import Measure, Replicates, refit_resamples
 from .cumulants import Shape, columns_together, n_cumulants, shape_of
 from .estimates import require_root
@@ -83,11 +82,8 @@ class InformationTest(Displayable):
     def __init__(self, fit: Fit, observed: Shape, refits: Replicates) -> None:
         training, self._names = training_of(fit), component_names(fit)
         self.n_replicates, self.n_failed = len(refits.status), int((~refits.converged).sum())
-        note = failure_note(refits.failures, self.n_replicates)
-        if self.n_failed == self.n_replicates:
-            raise FitError(f"{note}. Try fewer components or a simpler covariance model.")
-        many = self.n_failed > NOTABLE_FAILURES * self.n_replicates
-        self.warnings = (f"{note}. They are left out of the p-value.",) * many
+        cure = "Try fewer components or a simpler covariance model."
+        self.warnings = failure_warnings(refits, cure, "the p-value")
         p, constraints = training.family.p, _constraints(training)
         self.df = fit.n_components * (n_cumulants(p, 3) + n_cumulants(p, 4)) + constraints
         simulated = pick(cast(Shape, refits.measured), refits.converged)

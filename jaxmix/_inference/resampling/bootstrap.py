@@ -36,6 +36,17 @@ KINDS = ("parametric", "nonparametric", "weighted")
 # Efron's (1982) rule of thumb: a bias below this fraction of the RMSE is of little concern.
 NOTABLE_BIAS = 0.25
 NOTABLE_FAILURES = 0.01
+
+
+def failure_warnings(refits: Replicates, cure: str, left_out_of: str) -> tuple[str, ...]:
+    """For a simulated test, which needs at least one replicate."""
+    total, n_failed = len(refits.status), int((~refits.converged).sum())
+    note = failure_note(refits.failures, total)
+    if n_failed == total:
+        raise FitError(f"{note}. {cure}")
+    return (f"{note}. They are left out of {left_out_of}.",) * (n_failed > NOTABLE_FAILURES * total)
+
+
 BCA_JACKKNIFE_ROWS = 2000
 
 

@@ -13,7 +13,7 @@ from ..._display import Displayable, Section, with_error
 from ..._errors import FitError, FitWarning
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
-from ..._records.options import LEAST_DF, MOST_DF
+from ..._records.options import LEAST_DF, MOST_DF, NEARLY_MOST_DF
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._validation import fraction, one_of, seed_value, whole
@@ -75,7 +75,7 @@ def _ends(
     plain = (
         np.where(scale.kinds == RECIPROCAL, gaps / scale.slope(estimate), refits - estimate) / error
     )
-    at_limit = (scale.kinds == RECIPROCAL) & (refits > MOST_DF / 1.01)
+    at_limit = (scale.kinds == RECIPROCAL) & (refits > NEARLY_MOST_DF)
     both = np.sort(np.abs([np.where(np.isfinite(t) & ~at_limit, t, plain), plain]), 1)
     rank = min(len(t), int(np.ceil(level * (len(t) + 1) - 1e-9)))
     half = both[:, rank - 1].max(0) * error * scale.slope(estimate)
@@ -100,8 +100,6 @@ class Intervals(Displayable, Interval[Params]):
     def _sections(self) -> list[Section]:
         rows = []
         for name, value, low, high in shown_parameters(self._fit, self, variances=True):
-            if name[0].startswith("probability"):  # zero comes back as a vanishing number
-                value, low, high = (round(each, 9) for each in (value, low, high))
             half = (high - low) / 2 or abs(value)
             rows.append([*name, *(with_error(each, half) for each in (value, low, high))])
         note = (
