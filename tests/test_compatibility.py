@@ -1,7 +1,8 @@
-"""Whatever the first release offered or stored still works."""
+"""Whatever a release offered or stored still works."""
 
 import json
 import pickle
+from functools import cache
 from pathlib import Path
 
 import joblib
@@ -12,16 +13,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxmix as jm
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASED = json.loads((FIXTURES / "surface_0.1.0.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 # The default search took the place of the veto and of a fixed number of starts.
 NEW_DEFAULTS = {("jaxmix.fit", "spurious"), ("jaxmix.select", "starts")}
 
+current_names, current_keys = cache(surface.names), cache(surface.json_keys)
 
-def test_every_released_name_takes_its_released_arguments():
-    current = surface.names()
-    assert sorted(RELEASED["names"].keys() - current.keys()) == []
-    for name, old in RELEASED["names"].items():
+
+@pytest.fixture(params=["0.1.0", "format_4"])
+def released(request):
+    return json.loads((FIXTURES / f"surface_{request.param}.json").read_text())
+
+
+def test_every_released_name_takes_its_released_arguments(released):
+    current = current_names()
+    assert sorted(released["names"].keys() - current.keys()) == []
+    for name, old in released["names"].items():
         if old is None:
             continue
         new = {argument: (kind, default) for argument, kind, default in current[name]}
@@ -34,21 +41,21 @@ def test_every_released_name_takes_its_released_arguments():
         assert all("_empty" not in new[argument][1] for argument in added), name
 
 
-def test_every_released_flag_is_kept():
+def test_every_released_flag_is_kept(released):
     current = surface.flags()
-    for flag, (count, default, choices) in RELEASED["flags"].items():
+    for flag, (count, default, choices) in released["flags"].items():
         assert current[flag][:2] == [count, default], flag
         assert set(choices) <= set(current[flag][2]), flag
 
 
-def test_every_released_json_key_is_kept():
-    assert sorted(RELEASED["json"].keys() - set(surface.json_keys())) == []
+def test_every_released_json_key_is_kept(released):
+    assert sorted(released["json"].keys() - set(current_keys())) == []
 
 
-@pytest.mark.parametrize("file", ["joblib_0.1.0.pkl", "joblib_format_2.pkl"])
-def test_old_pickles_open_whole_and_can_be_pickled_again(file):
+@pytest.mark.parametrize("release", ["0.1.0", "format_2", "format_3", "format_4"])
+def test_old_pickles_open_whole_and_can_be_pickled_again(release):
     """Beside each model, the file holds what the release that made it answered."""
-    for case in joblib.load(FIXTURES / file).values():
+    for case in joblib.load(FIXTURES / f"joblib_{release}.pkl").values():
         for model in (case["model"], pickle.loads(pickle.dumps(case["model"]))):
             fit = getattr(model, "fit_", model)
             assert type(fit) is jm.Fit
