@@ -83,3 +83,53 @@ FRESH = {
     "other ratings": lambda: ratings(16),
     "another mistyped value": lambda: mistyped(17),
 }
+
+
+def bent(sizes, p, spread, seed=0, factors=4):
+    """Skewed, curved clusters near a few factors. Like real measurements, they have many maxima."""
+    rng = np.random.default_rng(seed)
+    latent, classes = clusters(sizes, factors, spread, seed, shaped=True)
+    mixed = latent @ rng.normal(size=(factors, p)) / np.sqrt(factors * (1 + spread**2))
+    curved = np.sin(1.5 * mixed + rng.normal(size=p)) + np.exp(mixed / 2)
+    return curved + 0.15 * rng.standard_t(6, curved.shape), classes
+
+
+def strung(seed=0):
+    """Clusters along one column, beside two of noise."""
+    classes = np.repeat(np.arange(30), 60)
+    noise = np.random.default_rng(seed).normal(size=(len(classes), 3))
+    return noise + np.outer(classes, [0, 7, 0]), classes
+
+
+def symptoms(seed=0):
+    """Ratings that are mostly zero, so that every cluster rests on the floor."""
+    rng, classes = np.random.default_rng(seed), np.repeat(np.arange(5), 60)
+    X = rng.binomial(3, rng.choice([0, 0.05, 0.5], (5, 24))[classes])
+    return X[:, X.std(0) > 0], classes
+
+
+# The search's moves and constants were chosen on these, each a function of a seed, and on DATA.
+SIMULATED = {
+    "30 overlapping": lambda seed: clusters([100] * 30, 2, 9, seed, shaped=True),
+    "60 unequal": lambda seed: clusters([30, 60, 200] * 20, 4, 7, seed, shaped=True),
+    "40 spheres": lambda seed: clusters([400] * 4 + [25] * 36, 3, 20, seed),
+    "30 in a row": strung,
+    "sizes 15 to 2,000": lambda seed: clusters([2000, 800, 200, 50, 25, 15], 4, 4, seed, True),
+    "8 overlapping": lambda seed: clusters([60] * 8, 3, 2, seed, shaped=True),
+    "14 columns, few rows": lambda seed: clusters([70, 60, 50], 14, 0.7, seed, shaped=True),
+    "25 columns, shaped": lambda seed: clusters([400, 250, 150, 100], 25, 0.4, seed, shaped=True),
+    "30 columns, spheres": lambda seed: clusters([250] * 6, 30, 0.8, seed),
+    "bent, 6 columns": lambda seed: bent([80] * 5, 6, 1.5, seed),
+    "bent, 10 columns": lambda seed: bent([90] * 10, 10, 1.5, seed, 6),
+    "bent, 18 columns": lambda seed: bent([200] * 4, 18, 1, seed),
+    "bent, 45 columns": lambda seed: bent([110] * 2, 45, 1, seed, 8),
+    "ratings": ratings,
+    "symptoms": symptoms,
+    "zeros": zeros,
+    "mistyped": mistyped,
+}
+# Real data with very many maxima.
+HARD = {
+    name: lambda name=name: shared_table(name)
+    for name in ("sonar", "vowel", "vehicle", "dermatology")
+}
