@@ -64,7 +64,7 @@ def _results():
         "test": jm.likelihood_ratio_test(X, 1, covariance="tied", replicates=3, starts=2),
         "intervals": jm.intervals(fit, replicates=20),
         "information_test": jm.information_test(fit, 9),
-        "goodness": jm.goodness_of_fit(jm.fit(X > X.mean(0), 1, family="categorical"), 9),
+        "goodness": jm.goodness_of_fit(jm.fit(X.mean(0) < X, 1, family="categorical"), 9),
         "adapter": jm.sklearn.GaussianMixture(2, covariance_type="tied", n_init=2).fit(X),
     }
 

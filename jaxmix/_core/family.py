@@ -168,11 +168,6 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
         """The same model: with accurate sums, under its floor, or compiled with its siblings."""
         return self
 
-    @property
-    def variant(self) -> int:
-        """The model's place among those siblings."""
-        return 0
-
     def incomplete(self) -> Self:
         """The same model for rows on the host, which may lack any of their cells."""
         return replace(self, gaps=INCOMPLETE)
@@ -336,7 +331,7 @@ class Family(ABC, Generic[Components, Factored, View, Statistics, Constants]):
 
     @abstractmethod
     def maximise(
-        self, statistics: Statistics, previous: Mixture | None, constants: Constants, variant: Array
+        self, statistics: Statistics, previous: Mixture | None, constants: Constants
     ) -> Components:
         """The best components, or at least better ones. One without rows must stay valid."""
 

@@ -112,12 +112,13 @@ def _none_of(mixture: Mixture) -> np.ndarray:
     return np.zeros(mixture.proportions.shape[:-1], bool)
 
 
+@dataclass(frozen=True)
 class Guard:
     """Unless it says otherwise, a method answers for each of a stack of sound fits."""
 
     def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
-        """What the objective overstates. `raw` fits come straight from the fast kernel."""
-        return np.zeros(len(fits.rows))
+        """What the objective overstates, in NumPy or JAX. `raw` fits are the fast kernel's."""
+        return 0 * fits.rows[:, 0]
 
     def needles(self, fits: Candidates) -> np.ndarray:
         """Those with a component that the evidence would rather merge away."""

@@ -145,11 +145,35 @@ def _inverse(matrices: Array) -> Pair:
     return matmul(whitener.mT, whitener), log_det
 
 
-def inverse_and_log_det(matrices: Array) -> Pair:
-    """The log determinant is finite only if the matrix is positive definite."""
+def inverse_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """In JAX, the log determinant is finite only if the matrix is positive definite."""
     if is_diagonal(matrices):
-        return 1 / matrices, jnp.log(matrices).sum((-2, -1))
+        return 1 / matrices, namespace(matrices).log(matrices).sum((-2, -1))
+    if isinstance(matrices, np.ndarray):
+        return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
     return _inverse(matrices)
+
+
+def log_dets(matrices: Tensor) -> Tensor:
+    if is_diagonal(matrices):
+        return namespace(matrices).log(matrices).sum((-2, -1))
+    # A group that spans two very distant clusters is singular to rounding.
+    matrices = matrices * (1 + 1e-13 * identity_like(matrices))
+    return (np.linalg.slogdet if isinstance(matrices, np.ndarray) else _inverse)(matrices)[1]
+
+
+def positive_definite(matrices: Tensor) -> Tensor:
+    """By elimination over the whole stack at once, which is far quicker than eigenvalues."""
+    if is_diagonal(matrices):
+        return (matrices > 0).all((-2, -1))
+    if not isinstance(matrices, np.ndarray):
+        return jnp.isfinite(_inverse(matrices)[1])
+    rest = np.moveaxis(matrices, (-2, -1), (0, 1)).copy()
+    definite = np.ones(matrices.shape[:-2], bool)
+    while len(rest):
+        definite &= rest[0, 0] > 0
+        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / np.where(definite, rest[0, 0], np.inf))
+    return definite
 
 
 @_inverse.defjvp
@@ -159,16 +183,20 @@ def _inverse_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair
     return (inverse, log_det), (-matmul(relative, inverse), diagonal_of(relative).sum(-1))
 
 
-_eigh = _in_small_calls(lambda matrices: jnp.linalg.eigh(matrices)[:])
-
-
 @jax.custom_jvp
-def eigh(matrices: Array) -> Pair:
+@_in_small_calls
+def _eigh(matrices: Array) -> Pair:
+    return jnp.linalg.eigh(matrices)[:]
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues in increasing order, and eigenvectors in columns."""
-    return _eigh(matrices)
+    if matrices.shape[-2] == 1:
+        return matrices[..., 0], namespace(matrices).ones_like(matrices)
+    return np.linalg.eigh(matrices)[:] if isinstance(matrices, np.ndarray) else _eigh(matrices)
 
 
-@eigh.defjvp
+@_eigh.defjvp
 def _eigh_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     values, vectors = eigh(*primals)
     rotated = matmul(vectors.mT, matmul(symmetrised(tangents[0]), vectors))

@@ -62,22 +62,3 @@ def relative_to(matrices: Tensor, variances: Tensor) -> Tensor:
     """In the units in which the (..., p) variances are 1."""
     unit = variances**0.5
     return matrices / outer(unit, unit, is_diagonal(matrices))
-
-
-def log_dets(matrices: np.ndarray) -> np.ndarray:
-    if is_diagonal(matrices):
-        return np.log(matrices).sum((-2, -1))
-    # A group that spans two very distant clusters is singular to rounding.
-    return np.linalg.slogdet(matrices * (1 + 1e-13 * identity_like(matrices)))[1]
-
-
-def positive_definite(matrices: np.ndarray) -> np.ndarray:
-    """By elimination over the whole stack at once, which is far quicker than eigenvalues."""
-    if is_diagonal(matrices):
-        return np.asarray((matrices > 0).all((-2, -1)))
-    rest = np.moveaxis(matrices, (-2, -1), (0, 1)).copy()
-    definite = np.ones(matrices.shape[:-2], bool)
-    while len(rest):
-        definite &= rest[0, 0] > 0
-        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / np.where(definite, rest[0, 0], np.inf))
-    return definite

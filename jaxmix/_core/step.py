@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor, added, namespace
-from .._records.mixture import Choices, Data, Kernel, Mixture, Status
+from .._records.mixture import Data, Flag, Kernel, Mixture, Status
 from .family import Family
 from .numerics import (
     IMPOSSIBLE,
@@ -107,7 +107,7 @@ class Scheme:
         return sums._replace(statistics=family.completed(sums.statistics, factors))
 
     def maximise(
-        self, expected: Expected, previous: Mixture | None, constants: PyTree, choices: Choices
+        self, expected: Expected, previous: Mixture | None, constants: PyTree, equal: Flag
     ) -> Mixture:
         counts = self.family.counts(expected.statistics)
         if self.separate:
@@ -115,9 +115,9 @@ class Scheme:
             # With every row classified, the floor gives each class its share of the rows.
             floor = jnp.finfo(counts.dtype).eps ** 0.75 * counts
             counts = jnp.maximum(counts - expected.classified, floor)
-        shares = jnp.where(choices.equal, 1, counts)
+        shares = jnp.where(equal, 1, counts)
         shares = shares if previous is None else jnp.where(previous.proportions != 0, shares, 0)
-        components = self.family.maximise(expected.statistics, previous, constants, choices.variant)
+        components = self.family.maximise(expected.statistics, previous, constants)
         if not self.family.noisy:
             return Mixture(shares / short_sum(shares), components)
         # The noise is free even among equal clusters, and may dwindle but is never masked.
@@ -126,7 +126,7 @@ class Scheme:
         shares = shares[:-1] * ((1 - noise) / short_sum(shares[:-1]))
         return Mixture(jnp.concatenate([shares, noise]), components)
 
-    def from_shares(self, shares: Callable[[Data], Array], data: Data, choices: Choices) -> Mixture:
+    def from_shares(self, shares: Callable[[Data], Array], data: Data, equal: Flag) -> Mixture:
         """The M-step with no previous parameters, from `shares(chunk)`, (g, rows)."""
         family = self.family
 
@@ -135,7 +135,7 @@ class Scheme:
 
         statistics = sum_over_rows(summarise, data, self.kernel, family.merged)
         nothing = jnp.zeros((), data.weights.dtype)
-        return self.maximise(Expected(nothing, nothing, statistics), None, data.constants, choices)
+        return self.maximise(Expected(nothing, nothing, statistics), None, data.constants, equal)
 
     def conclude(
         self,
@@ -143,7 +143,7 @@ class Scheme:
         factors: PyTree,
         expected: Expected,
         constants: PyTree,
-        choices: Choices,
+        equal: Flag,
     ) -> tuple[Mixture, StepInfo]:
         """The next parameters, and the objective and status at the given ones."""
         family, active = self.family, mixture.proportions != 0
@@ -157,9 +157,9 @@ class Scheme:
             collapsed, Status.COLLAPSED, jnp.where(empty, Status.EMPTY, Status.RUNNING)
         )
         info = StepInfo(objective, status.astype(jnp.int32), counts)
-        return self.maximise(expected, mixture, constants, choices), info
+        return self.maximise(expected, mixture, constants, equal), info
 
-    def step(self, mixture: Mixture, data: Data, choices: Choices) -> tuple[Mixture, StepInfo]:
+    def step(self, mixture: Mixture, data: Data, equal: Flag) -> tuple[Mixture, StepInfo]:
         factors = self.family.factorise(mixture.components)
         expected = self.expect(mixture.proportions, factors, data)
-        return self.conclude(mixture, factors, expected, data.constants, choices)
+        return self.conclude(mixture, factors, expected, data.constants, equal)

@@ -40,10 +40,8 @@ class Binomial(Independent):
     def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
         return dice.sample("binomial", sizes, means)
 
-    def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
-    ) -> Means:
-        return Means(jnp.minimum(super().maximise(statistics, previous, constants, variant)[0], 1))
+    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
+        return Means(jnp.minimum(super().maximise(statistics, previous, constants)[0], 1))
 
     def room(self, means: np.ndarray) -> np.ndarray:
         return np.minimum(means, 1 - means)

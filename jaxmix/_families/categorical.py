@@ -118,9 +118,7 @@ class Categorical(Shares):
             [part.max(0) for part in parts]
         )
 
-    def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
-    ) -> Means:
+    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
         counts = statistics[:, 1:]
         if not self.gaps.most:
             counts = jnp.pad(counts, ((0, 0), (0, 1)))

@@ -58,10 +58,8 @@ class Exponential(Independent):
     def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
         return -means * namespace(means).log1p(-dice.uniform())
 
-    def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
-    ) -> Means:
-        plain = super().maximise(statistics, previous, constants, variant).means
+    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
+        plain = super().maximise(statistics, previous, constants).means
         return Means(plain if constants is None else jnp.maximum(plain, cast(Array, constants)))
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

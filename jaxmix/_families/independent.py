@@ -187,9 +187,7 @@ class Independent(ExponentialFamily[Means]):
     def cells_from(self, moments: Moments, values: np.ndarray) -> Moments:
         return moments[0] * self.sizes(values), np.sqrt(moments[1]) * self.sizes(values)
 
-    def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
-    ) -> Means:
+    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
         p = self.p
         sizes = statistics[:, 1 + p : -1] if self.sized or self.gaps.most else statistics[:, :1]
         # A component that sees nothing of a column may have any mean there.

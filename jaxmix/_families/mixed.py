@@ -146,7 +146,6 @@ class Mixed(Family[Product, Each, Each, Each, Each]):
     discrete = property(lambda self: all(part.discrete for part in self.parts))
     freedom = property(lambda self: self.lead.freedom)
     diagonal = property(lambda self: self.lead.diagonal or self.lead.p == 1)
-    variant = property(lambda self: self.lead.variant)
     d = property(lambda self: sum(part.d for part in self.parts))
     width = property(lambda self: sum(part.width for part in self.parts))
     guard = property(MixedGuard)
@@ -317,13 +316,11 @@ class Mixed(Family[Product, Each, Each, Each, Each]):
     def counts(self, statistics: Each) -> Array:
         return self.lead.counts(statistics[0])
 
-    def maximise(
-        self, statistics: Each, previous: Mixture | None, constants: Each, variant: Array
-    ) -> Product:
+    def maximise(self, statistics: Each, previous: Mixture | None, constants: Each) -> Product:
         before: Sequence[object] = self._all(None)
         if previous is not None:
             before = [Mixture(previous.proportions, own) for own in self.split(previous.components)]
-        return _joined(self._each("maximise", statistics, before, constants, self._all(variant)))
+        return _joined(self._each("maximise", statistics, before, constants))
 
     def penalty(self, factors: Each, active: Array, constants: Each) -> Array | float:
         return self.lead.penalty(factors[0], active, constants[0])

@@ -99,9 +99,7 @@ class Multinomial(Shares):
         lacking = einsum("gn,pn->gp", shares * view.totals, 1 - view.rows.by_column[-self.p :])
         return view.rows.sums(shares).at[:, 1 : 1 + self.p].add(view.chances * lacking)
 
-    def maximise(
-        self, statistics: Array, previous: Mixture | None, constants: PyTree, variant: Array
-    ) -> Means:
+    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
         return Means(self.normalised(statistics[:, 1 : 1 + self.p]))
 
     def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:

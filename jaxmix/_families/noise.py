@@ -244,11 +244,9 @@ class Noisy(AroundNormal[Normals, Split, Seen, Split, Box]):
     def counts(self, statistics: Split) -> Array:
         return jnp.concatenate([self.inner.counts(statistics.clusters), statistics.noise])
 
-    def maximise(
-        self, statistics: Split, previous: Mixture | None, constants: Box, variant: Array
-    ) -> Normals:
+    def maximise(self, statistics: Split, previous: Mixture | None, constants: Box) -> Normals:
         before = _clusters(previous)
-        own = self.inner.maximise(statistics.clusters, before, constants.clusters, variant)
+        own = self.inner.maximise(statistics.clusters, before, constants.clusters)
         return _joined(own, pick(own, np.s_[:1])._replace(**constants.moments._asdict()))
 
     def penalty(self, factors: Split, active: Array, constants: Box) -> Array | float:

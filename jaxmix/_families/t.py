@@ -314,11 +314,8 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
         statistics: TailSums,
         previous: Mixture | None,
         constants: Regularisers,
-        variant: Array,
     ) -> Students:
-        means, covariances = self.normal.maximise(
-            self._moments(statistics), previous, constants, variant
-        )
+        means, covariances = self.normal.maximise(self._moments(statistics), previous, constants)
         df = jnp.full(len(means), self.first_df)
         if self.estimated and previous is not None:
             df = self._next_df(statistics, previous.components.df)

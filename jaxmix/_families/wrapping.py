@@ -21,7 +21,6 @@ class AroundNormal(Family[Components, Factored, View, Statistics, Constants]):
     diagonal = property(lambda self: self.inner.diagonal)
     common = property(lambda self: self.inner.common)
     unit_free = property(lambda self: self.inner.unit_free)
-    variant = property(lambda self: self.inner.variant)
 
     @classmethod
     def codes(cls, p: int) -> list[str]:

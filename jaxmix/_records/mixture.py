@@ -12,6 +12,8 @@ from .._arrays import PyTree, Tensor
 
 Components = TypeVar("Components")
 Entry = TypeVar("Entry")
+# An option that is data to a program, so that changing it compiles nothing.
+Flag = Annotated[np.ndarray | jax.Array, ""]
 EXTRAS = ("df", "noise_proportion", "probabilities")
 Keys = tuple[tuple[str | int, ...], tuple[int, ...]]  # the names of some columns, and their places
 
@@ -146,13 +148,6 @@ class Part(NamedTuple, Generic[Tensor]):
 
     def joined(self: "Part", other: "Part") -> Data:
         return Data(*(b if a is None else a for a, b in zip(self, other, strict=True)))
-
-
-class Choices(NamedTuple, Generic[Tensor]):
-    """Options that are data to a program, so that changing them compiles nothing."""
-
-    equal: Annotated[Tensor, ""]  # whether the proportions are held equal
-    variant: Annotated[Tensor, ""]  # which model, if one program serves several
 
 
 @dataclass(frozen=True)

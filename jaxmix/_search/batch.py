@@ -22,7 +22,7 @@ from .._families import family_for
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
 from .._records.grain import Grain
-from .._records.mixture import Choices, Data, Kernel, Mixture, Part, Status
+from .._records.mixture import Data, Flag, Kernel, Mixture, Part, Status
 from .._records.options import Options
 from .._records.sample import Layout, Sample
 from .mixture_step import Inputs, MixtureStep, Point
@@ -109,10 +109,8 @@ class Setup:
         return self.family.tuned(self.careful, self.bounded, self.shared)
 
     @property
-    def choices(self) -> Choices:
-        return Choices(
-            np.array(self.options.proportions == "equal"), np.array(self.family.variant, "i4")
-        )
+    def equal(self) -> Flag:
+        return np.array(self.options.proportions == "equal")
 
     def workload(self, rows: int, owned: int, owns_values: bool) -> Workload:
         g, (features, scratch, stored, _) = self.width, self.compiled.cost
@@ -198,7 +196,7 @@ def run_fits(
 ) -> Runs:
     """Run fit i from starts[i] on data set source[i], in the precision of the options."""
     options, seconds = setup.options, setup.seconds_per_step(pool)
-    shared, owned = in_dtype((Inputs(pool.shared, setup.choices), pool.owned), options.dtype)
+    shared, owned = in_dtype((Inputs(pool.shared, setup.equal), pool.owned), options.dtype)
     real = _real_slots(setup)
     starts = _with_masked_components(starts, real)
     first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)

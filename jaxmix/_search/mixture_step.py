@@ -12,14 +12,15 @@ from .._core.exponential import Features
 from .._core.numerics import short_sum
 from .._core.rows import Span, merged_stack
 from .._core.step import Expected, Scheme
-from .._records.mixture import Choices, Data, Mixture, Part
+from .._records.mixture import Data, Flag, Mixture, Part
 
 
 class Inputs(NamedTuple):
     """What the fits of a batch share, or what one of them has of its own."""
 
     part: Part
-    extra: Choices | Annotated[Array, "2"] | None  # shared choices; an own key for stochastic EM
+    # Shared: whether the proportions are held equal. A fit's own: its key for stochastic EM.
+    extra: Flag | Annotated[Array, "2"] | None
     view: PyTree = None  # of the rows, where it is worth keeping
 
 
@@ -79,7 +80,7 @@ class MixtureStep:
         mixture, data = self.unpack(point).mixture, own.part.joined(shared.part)
         fused = self.fuse and self.scheme.family.fused(len(mixture.proportions), data.constants)
         if fused:
-            return fused(point, data, cast(Choices, shared.extra).equal)
+            return fused(point, data, cast(Array, shared.extra))
         key = None if own.extra is None else jax.random.fold_in(cast(Array, own.extra), iteration)
         factors = self.scheme.family.factorise(mixture.components)
         expected = self.scheme.expect(
@@ -105,8 +106,8 @@ class MixtureStep:
         constants: PyTree,
         shared: Inputs,
     ) -> tuple[Array, Array, Array]:
-        choices = cast(Choices, shared.extra)
-        following, info = self.scheme.conclude(mixture, factors, expected, constants, choices)
+        equal = cast(Flag, shared.extra)
+        following, info = self.scheme.conclude(mixture, factors, expected, constants, equal)
         total, unused = (
             short_sum(info.counts),
             self.scheme.family.slack(factors, expected.statistics),

@@ -17,7 +17,7 @@ from .._core.step import Scheme
 from .._engine.blocks import map_batch
 from .._engine.programs import seed_key
 from .._engine.tiling import Workload, choose_tiling
-from .._records.mixture import Choices, Cloud, Data, Kernel, Mixture, Part
+from .._records.mixture import Cloud, Data, Flag, Kernel, Mixture, Part
 from .batch import Pool, Setup, in_dtype
 from .proposals.filling import from_neighbours
 
@@ -176,7 +176,7 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -
 
 
 def _from_partition(
-    static: tuple[Scheme, int], shared: tuple[Part, Choices], own: tuple[Part, Array]
+    static: tuple[Scheme, int], shared: tuple[Part, Flag], own: tuple[Part, Array]
 ) -> Mixture:
     (scheme, g), data = static, own[0].joined(shared[0])._replace(labels=own[1])
     return scheme.from_shares(
@@ -189,7 +189,7 @@ def partition_starts(
 ) -> Mixture:
     """The M-step of each padded partition."""
     setup = replace(setup, careful=True, slots=None, shared=False)
-    work, shared = setup.pool_workload(pool), (pool.shared, setup.choices)
+    work, shared = setup.pool_workload(pool), (pool.shared, setup.equal)
     tiling = choose_tiling(replace(work, owned=work.owned + 1))
     for bounded in (False, True):  # some models divide by a flat group's volume
         family = replace(setup, bounded=bounded).compiled

@@ -23,7 +23,7 @@ from .._families.normal.density import Normals
 from .._families.normal.family import Normal
 from .._families.normal.maximisation import Regularisers
 from .._families.normal.models import covariance_code
-from .._records.mixture import Choices, Data, Kernel, Mixture, Params
+from .._records.mixture import Data, Kernel, Mixture, Params
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -57,10 +57,6 @@ def _as_data(X: ArrayLike, weights: ArrayLike | None, proportions: str, *others:
 
 def _normal(covariance: str, p: int) -> Normal:
     return Normal(covariance_code(covariance), p, careful=True)
-
-
-def _choices(proportions: str) -> Choices:
-    return Choices(np.array(proportions == "equal"), np.array(0))
 
 
 def _as_mixture(family: Normal, params: Params) -> Mixture:
@@ -101,7 +97,7 @@ def _step(
     proportions: str,
 ) -> tuple[Params, StepInfo]:
     family, mixture, data = _prepared(params, X, weights, covariance, proportions)
-    following, info = Scheme(family, method).step(mixture, data, _choices(proportions))
+    following, info = Scheme(family, method).step(mixture, data, np.array(proportions == "equal"))
     return family.shown(following), info
 
 
@@ -133,7 +129,9 @@ def m_step(
     if shares.ndim != 2 or len(shares) != len(data.weights):
         raise InputError(f"posterior must be ({len(data.weights)}, g), not {shares.shape}.")
     family, given = _normal(covariance, len(data.values)), shares.T.astype(data.values.dtype)
-    return family.shown(Scheme(family).from_shares(lambda _: given, data, _choices(proportions)))
+    return family.shown(
+        Scheme(family).from_shares(lambda _: given, data, np.array(proportions == "equal"))
+    )
 
 
 @_under_standard_promotion

@@ -89,7 +89,6 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     diagonal = property(lambda self: self.model.diagonal)
     common = property(lambda self: self.model.common)
     unit_free = property(lambda self: self.model.unit_free)
-    variant = property(lambda self: SIBLINGS[self.diagonal].index(self.model))
 
     def tuned(self, careful: bool = False, bounded: bool = False, shared: bool = False) -> Self:
         code = SIBLINGS[self.diagonal][-1].code if shared else self.code
@@ -142,7 +141,9 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             target = shape * outer(sd, sd, self.diagonal) / options.n_components ** (2 / self.p)
             prior = Prior(np.array(options.prior), target)
         table = Patterns.of(measures.sample.values, *self.gaps) if self.gaps.patterns else None
-        return Regularisers(np.zeros(self.p) if floor is None else floor, prior, ridge, table)
+        floor = np.zeros(self.p) if floor is None else floor
+        variant = np.array(SIBLINGS[self.diagonal].index(self.model), "i4")
+        return Regularisers(floor, prior, ridge, table, variant)
 
     def _cells(self, values: Array | np.ndarray) -> Cells:
         return Cells.of(values, self.p, self.design is not None)
@@ -331,11 +332,10 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         statistics: NormalSums,
         previous: Mixture | None,
         constants: Regularisers,
-        variant: Array,
     ) -> Normals:
         models = SIBLINGS[self.diagonal] if self.shared else [self.model]
         floor_for = partial(resolvable_floor, constants.floor, centred=self.centred)
-        given = self.moments(statistics), previous, constants, models, variant
+        given = self.moments(statistics), previous, constants, models
         return maximise_normals(*given, self.design or "free", floor_for if self.bounded else None)
 
     def penalty(self, factors: Factors, active: Array, constants: Regularisers) -> Array | float:

@@ -1,13 +1,14 @@
 """The normal M-step: means and covariances from moments."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._arrays import Tensor
-from ..._core.linalg import inverse_and_log_det
+from ..._arrays import Tensor, applied_if
+from ..._core.linalg import Pair, inverse_and_log_det
 from ..._core.matrices import (
     as_diagonal,
     diagonal_of,
@@ -41,6 +42,7 @@ class Regularisers(NamedTuple, Generic[Tensor]):
     prior: Prior | None = None
     ridge: Annotated[Tensor, "p"] | None = None  # for scikit-learn's reg_covar
     patterns: Patterns | None = None  # of the missing cells, where a table of them saves work
+    variant: Annotated[Tensor, ""] | None = None  # which model, if one program serves several
 
 
 def _additive_means(moments: Moments, previous: Normals, rounds: int) -> Array:
@@ -89,16 +91,19 @@ def _pooled_start(moments: Moments) -> Normals:
     return Normals(means, jnp.broadcast_to(pooled, moments.scatter.shape))
 
 
+def _stepped(model: CovarianceModel, counts: Array, rounds: int, given: Pair) -> Pair:
+    return (model.m_step(given[0], counts, given[1], rounds),) * 2
+
+
 def maximise_normals(
     moments: Moments,
     before: Mixture | None,
     regularisers: Regularisers,
     models: Sequence[CovarianceModel],
-    variant: Array,
     design: str,
     floor_for: Callable[[Array], Array] | None,
 ) -> Normals:
-    """Under `models[variant]`. `floor_for` gives the floor at the new means, if there is one."""
+    """Under one of the models. `floor_for` gives the floor at the new means, if there is one."""
     previous = _pooled_start(moments) if before is None else before.components
     rounds = COLD_ROUNDS if before is None else WARM_ROUNDS
     means, scatter = _means_and_scatter(moments, previous, design, rounds)
@@ -113,14 +118,19 @@ def maximise_normals(
     scatter = jnp.where(used[:, None, None], scatter, negligible * previous.covariances)
 
     def unbounded(scatter: Array) -> Array:
-        rules = [lambda *given, rule=model.m_step: rule(*given, rounds) for model in models]
-        return lax.switch(variant, rules, scatter, counts, previous.covariances)
+        if len(models) == 1:
+            return models[0].m_step(scatter, counts, previous.covariances, rounds)
+        given = scatter, previous.covariances
+        for k, model in enumerate(models):
+            step = partial(_stepped, model, counts, rounds)
+            given = applied_if(regularisers.variant == k, step, given)
+        return given[0]
 
     if floor_for is None:
         covariances = unbounded(scatter)
     else:
         table = [Traits.of(model) for model in models]
-        traits = Traits(*jnp.array(table)[variant]) if table[1:] else table[0]
+        traits = Traits(*jnp.array(table)[regularisers.variant]) if table[1:] else table[0]
         covariances = floored(unbounded, scatter, counts, floor_for(means), used, traits)
     if ridge is not None:
         covariances = covariances + as_diagonal(ridge, covariances)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.matrices import log_dets
+from ..._core.linalg import log_dets
 from .rows import Group, Rows
 
 MOST_ROWS, MOST_COLUMNS, CORE_ROWS, CORE_CENTRES = 1000, 12, 400, 100

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._arrays import row_chunks
-from ..._core.matrices import as_diagonal, diagonal_of, log_dets
+from ..._core.linalg import log_dets
+from ..._core.matrices import as_diagonal, diagonal_of
 from .births import Birth
 from .rows import Rows
 

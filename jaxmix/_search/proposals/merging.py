@@ -6,7 +6,7 @@ Unlike k-means, this takes account of the groups' shapes and sizes (Banfield and
 import numpy as np
 
 from ..._arrays import row_chunks
-from ..._core.matrices import log_dets
+from ..._core.linalg import log_dets
 from .rows import Rows, members_of
 
 NEIGHBOURS = 6

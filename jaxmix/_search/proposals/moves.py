@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.linalg import log_dets
 from ..._core.matching import cross_table
-from ..._core.matrices import log_dets
 from ..._records.mixture import Cloud
 from .births import Birth, births_within
 from .crowding import births_in_noise

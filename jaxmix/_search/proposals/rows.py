@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._arrays import pick, row_chunks
 from ..._core.family import Family
+from ..._core.linalg import log_dets
 from ..._core.matching import best_matching, cross_table
-from ..._core.matrices import log_dets, products
+from ..._core.matrices import products
 from ..._core.posteriors import likeliest, log_densities, log_joints
 from ..._core.sampling import host_dice
 from ..._records.measures import FEW_COLUMNS

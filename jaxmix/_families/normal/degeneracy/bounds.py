@@ -6,13 +6,14 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from ...._arrays import Tensor, namespace
 from ...._core.guard import Members, Pins
+from ...._core.linalg import positive_definite
 from ...._core.matrices import (
     as_diagonal,
     diagonal_of,
     is_diagonal,
     outer,
-    positive_definite,
     relative_to,
 )
 from ...._display import listed
@@ -28,8 +29,8 @@ MOST_NAMED = 12
 
 
 def floors_of(
-    components: Normals, floor: np.ndarray, model: CovarianceModel, centred: bool = True
-) -> np.ndarray:
+    components: Normals, floor: Tensor, model: CovarianceModel, centred: bool = True
+) -> Tensor:
     """The (..., g, p) floor that the M-step applied to each component, from the data's (..., p)."""
     means = components.means.reshape(*components.means.shape[:-1], -1, floor.shape[-1])
     floors = resolvable_floor(floor[..., None, :], means, centred)
@@ -37,10 +38,10 @@ def floors_of(
         floors = floors.mean(-1, keepdims=True)
     if model.common:
         floors = floors.min(-2, keepdims=True)
-    return np.broadcast_to(floors, components.covariances.shape[:-1])
+    return namespace(floors).broadcast_to(floors, components.covariances.shape[:-1])
 
 
-def below(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def below(covariances: Tensor, floors: Tensor) -> Tensor:
     """Whether each matrix has, in some direction, no more variance than diag(floors)."""
     return ~positive_definite(covariances - as_diagonal(floors, covariances))
 

@@ -1,13 +1,16 @@
 """What a maximum's log-likelihood overstates, because its components are not pinned down.
 
-A maximum's evidence is its objective less this discount. docs/methods.md gives the formulas.
+A maximum's evidence is its objective less this discount. docs/search.md gives the formulas.
+All of this takes NumPy's arrays as well as JAX's.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Generic, NamedTuple
 
 import numpy as np
 
-from ...._core.matrices import is_diagonal, relative_to
+from ...._arrays import Tensor, applied_if, namespace, repeated
+from ...._core.linalg import eigh, inverse_and_log_det, log_dets, whitener_and_log_det
+from ...._core.matrices import diagonal_of, is_diagonal, relative_to
 from ..models import CovarianceModel
 from .bounds import TOUCHING, below
 
@@ -24,160 +27,163 @@ SHAPE_WEIGHT, SIZE_WEIGHT, ENOUGH_ROWS = 0.9, 4.0, 30
 TYPICAL_ROUNDS, NEWTON_STEPS = 3, 4
 
 
-class Fitted(NamedTuple):
+class Fitted(NamedTuple, Generic[Tensor]):
     """A stack of fits, as the discount sees them."""
 
-    covariances: Annotated[np.ndarray, "fits g p p, or fits g p 1"]
-    rows: Annotated[np.ndarray, "fits g"]  # effective rows in each component
-    cells: Annotated[np.ndarray, "fits g"]  # the attribute vectors in those rows
-    freedom: Annotated[np.ndarray, "fits g"]  # cells, less those spent on the means
-    floors: Annotated[np.ndarray, "fits g p"]
-    unused: Annotated[np.ndarray, "fits g"]  # directions' worth of the floor that no rows show
-    steps: Annotated[np.ndarray, "fits p"]
-    seen: Annotated[np.ndarray, "fits"]  # the share of the cells that were observed
+    covariances: Annotated[Tensor, "fits g p p, or fits g p 1"]
+    active: Annotated[Tensor, "fits g"]  # False for a component that is masked or lost
+    rows: Annotated[Tensor, "fits g"]  # effective rows in each component
+    cells: Annotated[Tensor, "fits g"]  # the attribute vectors in those rows
+    freedom: Annotated[Tensor, "fits g"]  # cells, less those spent on the means
+    floors: Annotated[Tensor, "fits g p"]
+    unused: Annotated[Tensor, "fits g"]  # directions' worth of the floor that no rows show
+    steps: Annotated[Tensor, "fits p"]
+    seen: Annotated[Tensor, "fits"]  # the share of the cells that were observed
 
 
-def _log_dets(matrices: np.ndarray) -> np.ndarray:
-    return (
-        np.log(matrices[..., 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]
-    )
+def _weighted_sum(weights: Annotated[Tensor, "fits g"], blocks: Tensor) -> Tensor:
+    """Over the components, keeping their axis."""
+    return (weights[..., None, None, None] * blocks).sum(1, keepdims=True)
 
 
-def _eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if matrices.shape[-1] == 1:
-        return matrices[..., 0], np.ones_like(matrices)
-    return np.linalg.eigh(matrices)
-
-
-def _witnesses(axes: np.ndarray, held: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _witnesses(axes: Tensor, held: Tensor, pooled: Tensor, seen: Tensor) -> Tensor:
     """The share of the rows that have every column of a direction in which the floor binds."""
-    columns = (axes**2 > LEAST_LOADING).sum(-2)
-    shares = seen[:, None, None] ** columns
-    return np.where(held.any((1, 2)), (shares * held).max((1, 2)), 1)
+    loadings = (axes**2 * held[..., None, :]).sum(-1) * diagonal_of(pooled)
+    columns = (loadings > LEAST_LOADING * loadings.sum(-1, keepdims=True)).sum((2, 3))
+    return seen[:, None] ** (columns / namespace(axes).maximum(held.sum((2, 3)), 1))
 
 
-def _credited(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+def _widened(fitted: Fitted, blocks: Tensor, capped: Tensor) -> tuple[Tensor, Tensor]:
+    """Each covariance as the recording can vouch for it, and the log-likelihood lost by that.
+
+    The eigenvectors that rest on the floor are any basis of their space, and nothing here may
+    depend on which.
+    """
+    xp, m, each = namespace(blocks), blocks.shape[-1], (..., None, None)
+    floors, capped = (a.reshape(blocks.shape[:-1]) for a in (fitted.floors, capped))
+    cells = fitted.cells * fitted.active
+    pooled = relative_to(_weighted_sum(cells / cells.sum(1, keepdims=True), blocks), floors)
+    values, axes = eigh(relative_to(blocks, floors))
+    values = xp.maximum(values, 1e-12)
+    held = values <= TOUCHING
+    unused = xp.clip(fitted.unused / xp.maximum(held.sum((2, 3)), 1), 0, 1)
+    # With gaps, a flat direction may flatter only a few rows. Up to p always lie in a plane.
+    witnesses = xp.maximum(_witnesses(axes, held, pooled, fitted.seen), unused)
+    unused = (unused / witnesses)[each] * held
+    cells = xp.maximum(witnesses * cells, xp.minimum(cells, m))
+    caps = (axes.mT * (capped / floors)[..., None, :]) @ axes
+    raised = xp.maximum(values, diagonal_of(caps))[..., None] * np.eye(m)
+    widened = xp.where(held[..., None] & held[..., None, :], caps, raised)
+    tied = xp.sqrt(xp.where(values < 1 / TOUCHING, 1, unused))
+    widened += TIED_VARIANCE * (axes.mT @ pooled @ axes) * tied[..., None] * tied[..., None, :]
+    inverse, log_det = inverse_and_log_det(widened)
+    misfit = (diagonal_of(inverse) * values - 1) * (1 - unused)
+    change = log_det.sum(2) + (misfit - xp.log(values)).sum((2, 3))
+    return relative_to(axes @ widened @ axes.mT, 1 / floors), cells / 2 * change
+
+
+def _credited(fitted: Fitted) -> tuple[Tensor, Tensor]:
     """The covariances that the recording can vouch for, and the log-likelihood lost by using them.
 
     A normal density above 1 / step gives a row more than all the probability there is. A pile of
     tied rows has whatever density the floor allows, which says nothing about clusters.
     The covariances come back as (fits, g, blocks, m, m): p blocks if diagonal, and otherwise one.
     """
-    capped = np.maximum(fitted.steps[:, None] ** 2 / (2 * np.pi), TOUCHING * fitted.floors)
-    fit, own = np.nonzero(below(fitted.covariances, capped))
-    blocks = np.expand_dims(fitted.covariances, 3 if is_diagonal(fitted.covariances) else 2)
-    blocks, lost = blocks.copy(), np.zeros(fitted.rows.shape)
-    if not len(fit):
-        return blocks, lost
-    floors, capped = (
-        a[fit, own].reshape(len(fit), *blocks.shape[2:4]) for a in (fitted.floors, capped)
-    )
-    shares = fitted.cells / fitted.cells.sum(1, keepdims=True)
-    pooled = relative_to(np.einsum("sg,sgbpq->sbpq", shares, blocks)[fit], floors)
-    values, axes = _eigh(relative_to(blocks[fit, own], floors))
-    values = np.maximum(values, 1e-12)
-    held = values <= TOUCHING
-    unused = (
-        np.clip(fitted.unused[fit, own] / np.maximum(held.sum((1, 2)), 1), 0, 1)[:, None, None]
-        * held
-    )
-    # With gaps, a flat direction may flatter only a few rows. Up to p always lie in a plane.
-    scaled = axes * np.sqrt(np.einsum("sbpp->sbp", pooled))[..., None]
-    scaled /= np.linalg.norm(scaled, axis=-2, keepdims=True)
-    witnesses = np.maximum(_witnesses(scaled, held, fitted.seen[fit]), unused.max((1, 2)))
-    unused = unused / witnesses[:, None, None]
-    cells = fitted.cells[fit, own]
-    cells = np.maximum(witnesses * cells, np.minimum(cells, blocks.shape[-1]))
-    caps = np.einsum("sbpq,sbp->sbq", axes**2, capped / floors)
-    tied = np.sqrt(np.where(values < 1 / TOUCHING, 1, unused))
-    widened = np.maximum(values, caps)[..., None] * np.eye(blocks.shape[-1])
-    widened += TIED_VARIANCE * (axes.mT @ pooled @ axes) * tied[..., None] * tied[..., None, :]
-    misfit = (np.diagonal(np.linalg.inv(widened), 0, 2, 3) * values - 1) * (1 - unused)
-    change = _log_dets(widened).sum(1) + (misfit - np.log(values)).sum((1, 2))
-    lost[fit, own] = cells / 2 * change
-    blocks[fit, own] = relative_to(axes @ widened @ axes.mT, 1 / floors)
-    return blocks, lost
+    xp = namespace(fitted.rows)
+    capped = xp.maximum(fitted.steps[:, None] ** 2 / (2 * np.pi), TOUCHING * fitted.floors)
+    low = below(fitted.covariances, capped) & fitted.active
+    blocks = xp.expand_dims(fitted.covariances, 3 if is_diagonal(fitted.covariances) else 2)
+
+    def widen(plain: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        wider, lost = _widened(fitted, plain[0], capped)
+        return xp.where(low[..., None, None, None], wider, plain[0]), xp.where(low, lost, 0)
+
+    return applied_if(low.any(), widen, (blocks, 0 * fitted.rows))
 
 
-def _free_blocks(blocks: np.ndarray, model: CovarianceModel) -> tuple[np.ndarray, int]:
+def _free_blocks(blocks: Tensor, rows: Tensor, model: CovarianceModel) -> tuple[Tensor, int]:
     """What each component has of its own, and how many values of a cell bear on each entry."""
     p = blocks.shape[2] * blocks.shape[3]
     if model.code[2] == "V" or model.code[1:] == "VI":
         return blocks, 1
     if model.code[1] != "V":
-        return np.exp(_log_dets(blocks).sum(2) / p)[..., None, None, None], p
-    covariances = blocks[:, :, 0]
-    weights = np.sqrt(np.arange(2, covariances.shape[1] + 2)) / np.trace(covariances, 0, 2, 3)
-    axes = np.linalg.eigh(np.einsum("sg,sgpq->spq", weights, covariances))[1][:, None]
-    return (axes * (covariances @ axes)).sum(2)[..., None, None], 1
+        return namespace(blocks).exp(log_dets(blocks).sum(2) / p)[..., None, None, None], p
+    axes = eigh(_weighted_sum(rows / diagonal_of(blocks).sum((2, 3)), blocks))[1]
+    return (axes * (blocks @ axes)).sum((2, 3))[..., None, None], 1
 
 
 def _over_scales(
-    spreads: np.ndarray, power: np.ndarray, df: int, logs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    spreads: Tensor, power: Tensor, df: int, logs: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """log E_c prod_j c^(df/2) / (c + spread_j)^power, by Laplace's method from log c = `logs`.
 
     With it come the best log c, and the posterior chance that c is the typical 1.
     """
-    rise = df * spreads.shape[-1] / 2
-    for _ in range(NEWTON_STEPS):
-        pull = 1 / (1 + spreads * np.exp(-logs)[..., None])
-        slope = rise - power * pull.sum(-1) - logs / SCALE_SD**2
+    xp, rise = namespace(spreads), df * spreads.shape[-1] / 2
+
+    def newton(_: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        pull = 1 / (1 + spreads * xp.exp(-state[0])[..., None])
+        slope = rise - power * pull.sum(-1) - state[0] / SCALE_SD**2
         bend = power * (pull * (1 - pull)).sum(-1) + SCALE_SD**-2
-        logs = logs + np.clip(slope / bend, -2, 2)
-    free = rise * logs - power * np.log(np.exp(logs)[..., None] + spreads).sum(-1)
-    free += np.log((1 - TYPICAL_CHANCE) / SCALE_SD / np.sqrt(bend)) - (logs / SCALE_SD) ** 2 / 2
-    typical = np.log(TYPICAL_CHANCE) - power * np.log1p(spreads).sum(-1)
-    total = np.logaddexp(free, typical)
-    return total, logs, np.exp(typical - total)
+        return state[0] + xp.maximum(xp.minimum(slope / bend, 2), -2), bend
+
+    logs, bend = repeated(NEWTON_STEPS, newton, (logs, logs))
+    free = rise * logs - power * xp.log(xp.exp(logs)[..., None] + spreads).sum(-1)
+    free += xp.log((1 - TYPICAL_CHANCE) / SCALE_SD / xp.sqrt(bend)) - (logs / SCALE_SD) ** 2 / 2
+    typical = np.log(TYPICAL_CHANCE) - power * xp.log1p(spreads).sum(-1)
+    total = xp.logaddexp(free, typical)
+    return total, logs, xp.exp(typical - total)
 
 
-def _surprise(blocks: np.ndarray, n: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+def _surprise(blocks: Tensor, n: Tensor, freedom: Tensor, active: Tensor) -> Tensor:
     """How much less each component's rows are worth under an inverse-Wishart prior than they
-    would be if their covariance were the typical one. The prior's matrix is estimated too.
+    would be if their covariance were the typical one. The prior's matrix is estimated too, by EM.
     """
-    g, m = blocks.shape[1], blocks.shape[-1]
+    xp, m = namespace(blocks), blocks.shape[-1]
     df, each = m + SPARE_DF, (..., None, None)
-    power, shares = (df + freedom) / 2, n / n.sum(1, keepdims=True)
-    volumes = _log_dets(blocks).mean(-1) / m
-    volume = np.exp((shares * volumes).sum(1, keepdims=True) - volumes)
-    root = np.linalg.cholesky(df * np.einsum("sg,sgbpq->sbpq", shares * volume, blocks))
-    whitener, logs = np.linalg.inv(root), None
-    for remaining in reversed(range(TYPICAL_ROUNDS + 1)):
-        ratios, axes = _eigh(whitener[:, None] @ blocks @ whitener[:, None].mT)
-        ratios = np.maximum(ratios, 1e-15 * ratios[..., -1:])
+    power, shares = (df + freedom) / 2, n * active / (n * active).sum(1, keepdims=True)
+    volumes = log_dets(blocks).mean(-1) / m
+    volume = xp.exp((shares * volumes).sum(1, keepdims=True) - volumes)
+    best = -power * xp.log1p(n / (df - 1)) - n / 2 * np.log(df - 1)
+
+    def estimate(turn: int, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        whitener, logs, _ = state
+        ratios, axes = eigh(whitener @ blocks @ whitener.mT)
+        ratios = xp.maximum(ratios, 1e-15 * ratios[..., -1:])
         spreads = n[each] * ratios
-        if logs is None:
-            logs = -np.log((2 * power[each] / df / spreads).mean((2, 3)))
+        logs = xp.where(turn == 0, -xp.log((2 * power[each] / df / spreads).mean((2, 3))), logs)
         marginal, logs, typical = _over_scales(spreads.reshape(*n.shape, -1), power, df, logs)
-        if remaining:
-            pull = typical[each] / (1 + spreads)
-            pull += (1 - typical[each]) / (1 + spreads * np.exp(-logs)[each])
-            inverse = ((axes * (2 * power[each] * pull)[..., None, :]) @ axes.mT).sum(1) / (g * df)
-            whitener = np.linalg.cholesky(inverse).mT @ whitener
-    best = -power * np.log1p(n / (df - 1)) - n / 2 * np.log(df - 1)
-    return best * ratios[0, 0].size - marginal - n / 2 * np.log(ratios).sum((2, 3))
+        pull = typical[each] / (1 + spreads)
+        pull += (1 - typical[each]) / (1 + spreads * xp.exp(-logs)[each])
+        weights = 2 * power * active / (active.sum(1, keepdims=True) * df)
+        inverse = _weighted_sum(weights, (axes * pull[..., None, :]) @ axes.mT)
+        surprise = best * ratios[0, 0].size - marginal - n / 2 * xp.log(ratios).sum((2, 3))
+        return whitener_and_log_det(inverse)[0] @ inverse @ whitener, logs, surprise
+
+    whitener = whitener_and_log_det(df * _weighted_sum(shares * volume, blocks))[0]
+    return repeated(TYPICAL_ROUNDS + 1, estimate, (whitener, n, n))[2]
 
 
-class Discount(NamedTuple):
-    credited: np.ndarray  # (fits, g, blocks, m, m)
-    ties: np.ndarray  # (fits, g), for densities that the recording cannot show
-    looseness: np.ndarray  # (fits, g), for shapes and sizes
+class Discount(NamedTuple, Generic[Tensor]):
+    credited: Annotated[Tensor, "fits g blocks m m"]
+    ties: Annotated[Tensor, "fits g"]  # for densities that the recording cannot show
+    looseness: Annotated[Tensor, "fits g"]  # for shapes and sizes
 
     @property
-    def total(self) -> np.ndarray:
+    def total(self) -> Tensor:
         return (self.ties + self.looseness).sum(1)
 
 
 def discount(fitted: Fitted, model: CovarianceModel) -> Discount:
     """With one covariance for all, the likelihood is bounded and only ties are discounted."""
+    xp, active = namespace(fitted.rows), fitted.active
     covariances, ties = _credited(fitted)
-    g = ties.shape[1]
-    if model.common or g == 1:
-        return Discount(covariances, ties, np.zeros_like(ties))
-    blocks, values = _free_blocks(covariances, model)
-    n = values * np.maximum(fitted.cells, 1)
-    surprise = _surprise(blocks, n, values * fitted.freedom)
+    if model.common or ties.shape[1] == 1:
+        return Discount(covariances, ties, 0 * ties)
+    blocks, values = _free_blocks(covariances, fitted.rows * active, model)
+    n = values * xp.maximum(fitted.cells, 1)
+    surprise = _surprise(blocks, n, values * fitted.freedom, active)
     surprise /= 1 + (n / ENOUGH_ROWS / (blocks.shape[-1] + 1)) ** 2
-    smallness = np.log1p(ENOUGH_ROWS / fitted.rows)
-    return Discount(covariances, ties, SHAPE_WEIGHT * surprise + SIZE_WEIGHT * smallness)
+    looseness = SHAPE_WEIGHT * surprise + SIZE_WEIGHT * xp.log1p(ENOUGH_ROWS / fitted.rows)
+    several = active & (active.sum(1, keepdims=True) > 1)
+    return Discount(covariances, ties, xp.where(several, looseness, 0))

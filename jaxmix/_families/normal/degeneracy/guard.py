@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._arrays import pick
+from ...._arrays import namespace, pick
 from ...._core.guard import TOLERATED_LOSS, Candidates, Guard, JointPins, Members, PartPins, Pins
+from ...._core.linalg import log_dets, positive_definite
 from ...._core.matrices import (
     as_diagonal,
     diagonal_of,
     is_diagonal,
-    log_dets,
-    positive_definite,
     relative_to,
 )
 from ...._display import listed
@@ -28,8 +27,6 @@ from .evidence import Discount, Fitted, discount
 from .unseen import unseen_pins
 from .veto import flag_spurious
 
-# Fits to discount at a time, in entries of their covariances.
-ENTRIES_AT_A_TIME = 1 << 20
 # A needle has fewer rows than this and two a column, and somewhere this share of others' variance.
 FEW_ROWS, THIN = 26, 0.04
 
@@ -62,7 +59,8 @@ def _support(
     gains += rows[i] * np.log(share) + rows * np.log1p(-share)
     parameters = min(means.shape[1] + model.count(1, p), cells[i] * p) + 1
     charge = cost.looseness[i] + parameters / 2 * np.log(max(rows.sum(), np.e))
-    return float(np.delete(gains, i).min() - charge)
+    others = fitted.active & (np.arange(g) != i)
+    return float(gains[others].min(initial=np.inf) - charge)
 
 
 @dataclass(frozen=True)
@@ -76,16 +74,14 @@ class NormalGuard(Guard):
     def _fitted(self, fits: Candidates, raw: bool = False) -> Fitted:
         in_a_row = fits.grain.cells[:, None]
         cells = fits.rows * in_a_row
-        freedom = np.maximum(cells - (in_a_row if self.design == "free" else 1), 0)
+        freedom = namespace(cells).maximum(cells - (in_a_row if self.design == "free" else 1), 0)
         covariances, floors = fits.mixture.components.covariances, self._floors(fits, not raw)
         recording = fits.grain.step, fits.grain.seen
-        return Fitted(covariances, fits.rows, cells, freedom, floors, fits.unused, *recording)
+        sizes = fits.mixture.proportions > 0, fits.rows, cells, freedom
+        return Fitted(covariances, *sizes, floors, fits.unused, *recording)
 
     def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
-        fitted = self._fitted(fits, raw)
-        size = max(1, ENTRIES_AT_A_TIME // fitted.covariances[0].size)
-        parts = (pick(fitted, np.s_[at : at + size]) for at in range(0, len(fits.rows), size))
-        return np.concatenate([discount(part, self.model).total for part in parts])
+        return discount(self._fitted(fits, raw), self.model).total
 
     def needles(self, fits: Candidates) -> np.ndarray:
         flags, (proportions, (means, covariances, *_)) = (

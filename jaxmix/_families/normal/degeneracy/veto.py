@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...._core.matrices import is_diagonal, positive_definite
+from ...._core.linalg import positive_definite
+from ...._core.matrices import is_diagonal
 from ...._records.options import SpuriousRule
 from ..density import Normals
 from ..models import CovarianceModel
