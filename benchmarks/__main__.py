@@ -8,12 +8,14 @@ from importlib.metadata import version
 from tabulate import tabulate
 
 from . import (
+    ablation,
     device,
     families,
     family_search,
     gpu_counts,
     hosts,
     large_fits,
+    lockstep,
     search_quality,
     small_fits,
     trust,
@@ -42,8 +44,11 @@ CASES = {
     "classes-restarts-survey": (families.class_restarts, "survey"),
     "classes-test-carcinoma": (families.class_test, "carcinoma"),
     "classes-test-survey": (families.class_test, "survey"),
-    "search-quality": (search_quality.quality, "DATA"),
-    "search-fresh": (search_quality.quality, "FRESH"),
+    "search-quality": (search_quality.quality,),
+    "search-seeds": (search_quality.seeds,),
+    "search-ablation": (ablation.losses, range(200, 208)),
+    "lockstep-fit-many": (lockstep.cores, "fit_many"),
+    "lockstep-select": (lockstep.cores, "select"),
     "misses-tuning": (search_quality.misses, "TUNING"),
     "misses-held-out": (search_quality.misses, "HELD_OUT"),
     "misses-tied": (search_quality.misses, "TIED_HELD_OUT"),
@@ -56,8 +61,9 @@ CASES = {
     "command-line": (whole_jobs.command_line,),
     "script": (whole_jobs.script,),
     "select-script": (whole_jobs.select_script,),
-    "select-iris": (whole_jobs.selection, False),
-    "select-wide": (whole_jobs.selection, True),
+    "select-iris": (lockstep.selection, "iris"),
+    "select-wide": (lockstep.selection, "wide"),
+    "select-sonar": (lockstep.selection, "sonar"),
     "study": (whole_jobs.celeux_govaert,),
     "growth": (large_fits.growth,),
     "wide-growth": (large_fits.wide_growth,),
@@ -66,6 +72,7 @@ CASES = {
     "memory-bootstrap": (large_fits.bootstrap_memory,),
     "interruption": (whole_jobs.interruption,),
     "gpu": (device.gpu,),
+    "gpu-sequence": (gpu_counts.sequence,),
     "gpu-counts": (gpu_counts.counts,),
 }
 

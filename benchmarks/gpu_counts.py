@@ -145,8 +145,9 @@ def _steps(calls):
     return useful, lanes, tiles
 
 
-def counts():
-    compile_, X, rows, seen = compiler(), jm.datasets.iris().data, [], {}
+def sequence():
+    """This needs no compiler."""
+    X, rows = jm.datasets.iris().data, []
     for name, work in {
         "the default fit": lambda: jm.fit(X, 3),
         "select": lambda: jm.select(X),
@@ -155,7 +156,13 @@ def counts():
             work()
         useful, lanes, tiles = _steps(calls)
         rows.append(at_least(f"useful lanes in {name}", 100 * useful.total() / lanes, 50, "%"))
-        rows.append(Row("  steps in sequence", f"{tiles:,}"))
+        verdict = "met" if tiles <= 1500 else "MISSED"
+        rows.append(Row("  steps in sequence", f"{tiles:,}", "<= 1,500", verdict))
+    return rows
+
+
+def counts():
+    compile_, X, rows, seen = compiler(), jm.datasets.iris().data, [], {}
     for p in (2, 4, 8):
         rows.append(
             at_most(

@@ -94,11 +94,18 @@ def bent(sizes, p, spread, seed=0, factors=4):
     return curved + 0.15 * rng.standard_t(6, curved.shape), classes
 
 
-def strung(seed=0):
+def strung(seed=0, g=30):
     """Clusters along one column, beside two of noise."""
-    classes = np.repeat(np.arange(30), 60)
+    classes = np.repeat(np.arange(g), 60)
     noise = np.random.default_rng(seed).normal(size=(len(classes), 3))
     return noise + np.outer(classes, [0, 7, 0]), classes
+
+
+def nested(seed=0):
+    """A tight cluster inside one of two wide ones."""
+    rng, classes = np.random.default_rng(seed), np.repeat(np.arange(3), [150, 150, 25])
+    sds, centres = np.array([1, 1, 0.08])[classes, None], np.array([0, 4, 0.3])[classes, None]
+    return centres + sds * rng.normal(size=(len(classes), 3)), classes
 
 
 def symptoms(seed=0):
@@ -127,6 +134,14 @@ SIMULATED = {
     "symptoms": symptoms,
     "zeros": zeros,
     "mistyped": mistyped,
+}
+# Those that are quick enough to fit hundreds of times, and small versions of some others.
+SMALL = {
+    "20 overlapping": lambda seed: clusters([50] * 20, 2, 7, seed, shaped=True),
+    "25 spheres": lambda seed: clusters([250] * 3 + [20] * 22, 3, 14, seed),
+    "12 in a row": lambda seed: strung(seed, 12),
+    "tight within wide": nested,
+    **{name: SIMULATED[name] for name in ("8 overlapping", "bent, 6 columns", "mistyped")},
 }
 # Real data with very many maxima.
 HARD = {

@@ -60,9 +60,9 @@ def _one_data_set(X, classes):
     return fit, gaps, (first, warm, adapter, theirs, mclust_time)
 
 
-def quality(group):
+def quality():
     rows, ratios, below = [], [], []
-    for name, make in getattr(search_data, group).items():
+    for name, make in (search_data.DATA | search_data.FRESH | search_data.HARD).items():
         try:
             X, classes = make()
         except SkippedError as reason:
@@ -82,9 +82,31 @@ def quality(group):
     rows.append(at_most(f"data sets below the classes or a peer {below}", len(below), 0, ""))
     for who, each in zip(("jm.fit", "the adapter"), np.transpose(ratios), strict=True):
         mean = statistics.geometric_mean(each)
-        rows.append(at_most(f"{who}: warm time over scikit-learn's, geometric mean", mean, 1, "x"))
+        rows.append(
+            at_most(f"{who}: warm time over scikit-learn's, geometric mean", mean, 0.4, "x")
+        )
         rows.append(at_most(f"{who}: the same, at worst", each.max(), 3, "x"))
     return rows
+
+
+def evidence_of(fit):
+    return max(maximum.evidence for maximum in fit.maxima)
+
+
+def seeds(count=8):
+    """A seed is short if its evidence ends over 3 below that of the best seed."""
+    rows, silent = [], []
+    for name, make in search_data.HARD.items():
+        X, classes = make()
+        fits = [jm.fit(X, classes.max() + 1, seed=seed) for seed in range(count)]
+        evidence = np.array([evidence_of(fit) for fit in fits])
+        warned = np.array([any("effort" in text for text in fit.warnings) for fit in fits])
+        gaps = evidence.max() - evidence
+        silent += list((gaps > 3) & ~warned)
+        figures = f"best {evidence.max():.1f}, median gap {np.median(gaps):.1f}, "
+        figures += f"{(gaps > 3).sum()} short, {warned.sum()} warned, of {count}"
+        rows.append(Row(name, figures))
+    return [*rows, at_most("short with no warning", 100 * np.mean(silent), 5, "%")]
 
 
 def _outcome(X, classes, start):

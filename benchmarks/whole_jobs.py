@@ -16,7 +16,7 @@ import numpy as np
 import jaxmix as jm
 
 from . import peers
-from .harness import Row, agreement, at_least, at_most, blobs, peak_gigabytes, seconds, timed, warm
+from .harness import Row, agreement, at_least, at_most, blobs, peak_gigabytes, seconds, timed
 from .small_fits import random_starts
 
 IRIS = str(files("jaxmix.datasets") / "iris.csv")
@@ -65,37 +65,6 @@ def select_script():
     return _against_rscript(
         ["-c", PYTHON_PREAMBLE + "print(jm.select(X).best.bic)"], job, (None, 3)
     )
-
-
-def selection(wide):
-    X, most = jm.datasets.iris().data, 9
-    if wide:
-        rng, most = np.random.default_rng(0), 4
-        shapes = np.eye(14) + 0.3 * rng.normal(size=(3, 14, 14))
-        X = np.vstack(rng.normal(size=(3, 500, 14)) @ shapes + 1.5 * rng.normal(size=(3, 1, 14)))
-    first, result = timed(lambda: jm.select(X, range(1, most + 1)))
-    again = warm(lambda: jm.select(X, range(1, most + 1)), 5)
-    job = "suppressMessages(library(mclust)); X <- read.table(commandArgs(TRUE)[1]);"
-    job += f"time <- system.time(bic <- mclustBIC(X, 1:{most}, verbose = FALSE))[['elapsed']];"
-    job += "cat(time, ifelse(is.na(bic), NaN, -bic))"
-    with tempfile.NamedTemporaryFile() as rows:
-        np.savetxt(rows.name, X)
-        runs = [peers.rscript("-e", job, rows.name).split() for _ in range(3)]
-    elapsed, *theirs = np.median(np.array(runs, float), 0)
-    ours, theirs = (
-        np.nan_to_num(np.array(bic, float), nan=np.inf) for bic in (result.table.bic, theirs)
-    )
-    counts = (ours < theirs - 0.1).sum(), (ours > theirs + 0.1).sum()
-    rows = [seconds("jaxmix, first call", first), seconds("jaxmix, warm", again)]
-    rows.append(seconds("mclust, one start a cell", elapsed))
-    if wide:
-        rows.append(at_most("first call over mclust's", first / elapsed, 4, "x"))
-        rows.append(at_most("warm over mclust's", again / elapsed, 0.5, "x"))
-    return [
-        *rows,
-        Row("best BIC: jaxmix, mclust", f"{ours.min():.2f}, {theirs.min():.2f}"),
-        Row("cells with a lower BIC: jaxmix, mclust", f"{counts[0]}, {counts[1]} of {len(ours)}"),
-    ]
 
 
 def celeux_govaert():

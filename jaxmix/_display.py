@@ -1,8 +1,10 @@
 """Titled tables and notes that render as text or as HTML. Nothing here prints."""
 
+from bisect import bisect
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import accumulate
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
@@ -21,6 +23,13 @@ def cell_text(value: object) -> str:
 
 def listed(names: Sequence[str], most: int = 8, separator: str = ", ") -> str:
     return separator.join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+
+
+def briefly(names: Sequence[str], room: int = 160, separator: str = ", ") -> str:
+    """As many as fit in about so many characters, and at least the start of the first."""
+    most = bisect(list(accumulate(len(name + separator) for name in names[:room])), room)
+    first = [name if len(name) <= room else f"{name[:room]}..." for name in names[:1]]
+    return listed([*first, *names[1:]], max(1, most), separator)
 
 
 def with_error(value: float, error: float) -> str:

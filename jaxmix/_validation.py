@@ -17,6 +17,10 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
+def starts_or_search(name: str, value: object) -> int | str:
+    return one_of(name, value, ["search"]) if isinstance(value, str) else whole(name, value)
+
+
 def whole(name: str, value: object, least: int = 1, most: float = LARGEST_COUNT) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

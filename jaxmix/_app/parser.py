@@ -121,6 +121,12 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
     )
     add("--starts", type=int, metavar="N", help=starts)
     add(
+        "--effort",
+        type=float,
+        metavar="E",
+        help="of the default search (1); 10 tries ten times as hard",
+    )
+    add(
         "--init",
         metavar="NAME",
         help="a kind of start: mixed, kmeans++, random, partition, short, ward or hybrid",
@@ -176,7 +182,11 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         choices=["parametric", "nonparametric", "weighted"],
     )
     add(
-        "--bootstrap-starts", type=int, default=1, metavar="N", help="starts for each replicate (1)"
+        "--bootstrap-starts",
+        type=lambda text: int(text) if text.lstrip("+-").isdecimal() else text,
+        default=1,
+        metavar="N",
+        help="starts for each replicate (1), or 'search' for the default search",
     )
     add(
         "--level",

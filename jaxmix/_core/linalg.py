@@ -159,13 +159,15 @@ def log_dets(matrices: Tensor) -> Tensor:
         return namespace(matrices).log(matrices).sum((-2, -1))
     # A group that spans two very distant clusters is singular to rounding.
     matrices = matrices * (1 + 1e-13 * identity_like(matrices))
-    return (np.linalg.slogdet if isinstance(matrices, np.ndarray) else _inverse)(matrices)[1]
+    if isinstance(matrices, np.ndarray):
+        return np.linalg.slogdet(matrices)[1]
+    return inverse_and_log_det(matrices)[1]
 
 
 def positive_definite(matrices: Tensor) -> Tensor:
     """By elimination over the whole stack at once, which is far quicker than eigenvalues."""
     if is_diagonal(matrices):
-        return (matrices > 0).all((-2, -1))
+        return namespace(matrices).all(matrices > 0, (-2, -1))
     if not isinstance(matrices, np.ndarray):
         return jnp.isfinite(_inverse(matrices)[1])
     rest = np.moveaxis(matrices, (-2, -1), (0, 1)).copy()

@@ -17,7 +17,7 @@ from .._arrays import PyTree, pick
 from .._records.mixture import Status
 from . import workers
 from .devices import cores, local_devices
-from .iteration import Lane, begin, tick
+from .iteration import Lane, Start, begin, tick
 from .lanes import Outcome, Plan, Stopping
 from .processes import from_everyone
 from .programs import numerical_scope, program
@@ -53,7 +53,7 @@ def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
 
 def solve_on_all_cores(
     plan: Plan,
-    starts: np.ndarray,
+    starts: Start,
     shared: PyTree,
     rows: int,
     stopping: Stopping,
@@ -64,7 +64,7 @@ def solve_on_all_cores(
     chunks = rows // (plan.tiling.chunk or rows)
     width = workers.width() if not scattered else cores() if cpus_alone() else 1
     spans = list(pairwise(np.linspace(0, chunks, min(width, chunks) + 1).astype(np.int32)))
-    limits = starts.dtype.type(stopping.tol), np.int32(stopping.max_iter)
+    limits = starts.point.dtype.type(stopping.tol), np.int32(stopping.max_iter)
     device = local_devices()[0]
     with numerical_scope(), jax.default_device(device):
         shared = jax.device_put(shared, may_alias=True)
@@ -83,8 +83,8 @@ def solve_on_all_cores(
         )
 
     reports = []
-    for start in starts:
-        lane = begin(start)
+    for start in zip(*starts, strict=True):
+        lane = begin(Start(*start))
         while lane.status == Status.RUNNING:
             lane = advanced(lane)
         reports.append((lane.kept, lane.objective, lane.ticks - 1, lane.status))

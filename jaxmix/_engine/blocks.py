@@ -1,6 +1,7 @@
 """Cut a batch into blocks of one fixed shape, and map a function over it a tile at a time."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from itertools import pairwise
 
 import jax
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import PyTree, Tree, concatenate
+from .._arrays import PyTree, Tree, concatenate, pick
 from .._core.numerics import sparing_launches
 from . import workers
 from .programs import program
-from .tiling import Tiling
+from .tiling import Tiling, Workload, choose_tiling
+
+# NumPy takes as many entries at a time as need about this many floats.
+HOST_FLOATS = 1 << 19
 
 
 def split(count: int, capacity: int, least: int = 1) -> list[range]:
@@ -98,3 +102,39 @@ def map_batch(
     # Short blocks, because nothing can interrupt one.
     size = min(tiling.capacity, 64 * tiling.lanes)
     return concatenate(workers.spread(job, split(len(source), size, 8 * tiling.lanes)))
+
+
+def _one_entry(static: tuple[Callable[..., Tree], Hashable], shared: PyTree, own: tuple) -> Tree:
+    return pick(static[0](static[1], shared, *pick(own, None)), 0)
+
+
+def map_arrays(
+    function: Callable[..., Tree],
+    static: Hashable,
+    shared: PyTree,
+    owned: PyTree,
+    source: np.ndarray,
+    extras: PyTree,
+    floats: int,
+    compiled: bool,
+) -> Tree:
+    """`function(static, shared, owned[source], extras)`, for array code over a leading axis.
+
+    It runs in NumPy unless `compiled`, and there a lone data set keeps a leading axis of one.
+    `floats` is the working memory of one entry.
+    """
+    if compiled:
+        stored = sum(leaf[0].size for leaf in jax.tree.leaves((owned, extras)))
+        tiling = choose_tiling(Workload(1, 0, True, floats, stored, 0), 8, len(source))
+        tiling = replace(tiling, chunk=None)
+        return map_batch(_one_entry, (function, static), tiling, shared, owned, source, extras)
+
+    def job(block: slice) -> Tree:
+        own = source[block]
+        sets = slice(own[0], own[0] + 1) if (own == own[0]).all() else own
+        return function(static, shared, pick(owned, sets), pick(extras, block))
+
+    size = max(1, HOST_FLOATS // floats)
+    blocks = [np.s_[first : first + size] for first in range(0, len(source), size)]
+    alone = len(blocks) == 1 == jax.process_count()
+    return job(blocks[0]) if alone else concatenate(workers.spread(job, blocks))

@@ -24,6 +24,8 @@ SETTLED_GAIN = 3e-4
 # So can a leap from a plateau, unless it is short beside the size of the point itself.
 TRUSTED_MOVE = 0.01
 ROUNDING_LOSS = 1e-9
+# A fit gives up when this many more steps like its last would leave it below its bar.
+STEPS_OF_GRACE = 25
 
 
 class Rule(Enum):
@@ -34,10 +36,16 @@ class Rule(Enum):
     WANDER = "wander"  # for a random step: run to the limit and keep the best point
 
 
+class Start(NamedTuple, Generic[Tensor]):
+    point: Annotated[Tensor, "size"]
+    bar: Annotated[Tensor, ""]  # the objective below which its end is of no interest, or -inf
+
+
 class Lane(NamedTuple, Generic[Tensor]):
     point: Annotated[Tensor, "size"]  # to evaluate next
     kept: Annotated[Tensor, "size"]  # the last accepted point
     fallback: Annotated[Tensor, "size"]  # the plain step from `kept`
+    bar: Annotated[Tensor, ""]
     objective: Annotated[Tensor, ""]  # at `kept`
     reach: Annotated[Tensor, ""]  # the longest leap allowed
     phase: Annotated[Tensor, ""]
@@ -45,9 +53,10 @@ class Lane(NamedTuple, Generic[Tensor]):
     status: Annotated[Tensor, ""]
 
 
-def begin(start: Tensor) -> Lane:
-    lowest, reach = np.array([-np.inf, FIRST_REACH], start.dtype)
-    return Lane(start, start, start, lowest, reach, *np.array([START, 0, Status.RUNNING], np.int32))
+def begin(start: Start) -> Lane:
+    point, bar = start
+    floats = np.array([-np.inf, FIRST_REACH], point.dtype)
+    return Lane(point, point, point, bar, *floats, *np.array([START, 0, Status.RUNNING], np.int32))
 
 
 def tick(
@@ -64,6 +73,7 @@ def tick(
     converged = accepted & ((jnp.abs(gain) if rule is Rule.SETTLE else gain) <= tol)
     if rule is Rule.BOLD:
         converged &= gain >= -jnp.maximum(tol, ROUNDING_LOSS)
+    hopeless = accepted & (objective + STEPS_OF_GRACE * jnp.abs(gain) < lane.bar)
     point, next_phase = following, jnp.full_like(phase, FIRST)
 
     if rule is Rule.WANDER:
@@ -94,7 +104,7 @@ def tick(
         again = (phase == LANDING) | ((phase == SECOND) & ~leaping)
         next_phase = jnp.where(retreat, FIRST, jnp.where(again, SECOND, phase + 1))
 
-    limited = jnp.where(lane.ticks >= max_iter, Status.ITERATION_LIMIT, Status.RUNNING)
+    limited = jnp.where((lane.ticks >= max_iter) | hopeless, Status.ITERATION_LIMIT, Status.RUNNING)
     status = jnp.where(failed, trouble, jnp.where(converged, Status.CONVERGED, limited))
     accepted = accepted & running
     # A finished lane keeps ticking with its neighbours; only what it reports is frozen.
@@ -102,6 +112,7 @@ def tick(
         point,
         jnp.where(accepted, lane.point, lane.kept),
         fallback,
+        lane.bar,
         jnp.where(accepted, objective, lane.objective),
         reach,
         next_phase,

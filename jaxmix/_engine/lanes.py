@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._arrays import PyTree, Tensor, Tree
 from .._core.numerics import sparing_launches
 from .._records.mixture import Status
-from .iteration import Lane, Rule, begin, tick
+from .iteration import Lane, Rule, Start, begin, tick
 from .tiling import Tiling
 
 Advancing = Callable[[Lane, PyTree], Lane]
@@ -78,14 +78,18 @@ def _busy(lanes: Lane) -> Array:
     return lanes.status == Status.RUNNING
 
 
-def _refilled(queue: Queue, starts: Array, count: Array) -> Queue:
+def _entries(tree: Tree, places: Array) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.at[places].get(mode="clip"), tree)
+
+
+def _refilled(queue: Queue, starts: Start, count: Array) -> Queue:
     idle = ~_busy(queue.lanes)
     earlier = np.tri(len(idle), dtype=bool) if len(idle) <= 64 else None
     rank = jnp.cumsum(idle) if earlier is None else (earlier & idle).sum(1)
     next_up = (queue.cursor + rank - 1).astype(jnp.int32)
     taken = idle & (next_up < count)
     occupants = jnp.where(taken, next_up, queue.occupants)
-    fresh = jax.vmap(begin)(starts.at[occupants].get(mode="clip"))
+    fresh = jax.vmap(begin)(_entries(starts, occupants))
     lanes = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(taken, new, old), fresh, queue.lanes)
     return queue._replace(
         lanes=lanes, occupants=occupants, cursor=queue.cursor + taken.sum(dtype=jnp.int32)
@@ -97,8 +101,7 @@ def _report(lanes: Lane) -> Outcome:
 
 
 def _loaded(step: Step, own: PyTree, occupants: Array) -> PyTree:
-    mine = jax.tree.map(lambda leaf: leaf.at[occupants].get(mode="clip"), own)
-    return jax.vmap(step.load, axis_size=len(occupants))(mine)
+    return jax.vmap(step.load, axis_size=len(occupants))(_entries(own, occupants))
 
 
 def _unfinished(queue: Queue, spent: Array, limits: Limits) -> Array:
@@ -106,7 +109,7 @@ def _unfinished(queue: Queue, spent: Array, limits: Limits) -> Array:
 
 
 def _refilling_together(
-    plan: Plan, queue: Queue, starts: Array, own: PyTree, limits: Limits, advance: Advancing
+    plan: Plan, queue: Queue, starts: Start, own: PyTree, limits: Limits, advance: Advancing
 ) -> Queue:
     """For a GPU, where a launch costs the same for one lane as for all."""
     width, burst = plan.tiling.lanes, plan.tiling.burst
@@ -139,7 +142,7 @@ def _refilling_together(
 
 
 def _refilling_singly(
-    plan: Plan, queue: Queue, starts: Array, own: PyTree, limits: Limits, advance: Advancing
+    plan: Plan, queue: Queue, starts: Start, own: PyTree, limits: Limits, advance: Advancing
 ) -> Queue:
     """For a CPU, where a lane costs only its own arithmetic, and so need never wait."""
     vacant = plan.tiling.capacity
@@ -182,7 +185,7 @@ def _refilling_singly(
 
 
 def run_lanes(
-    plan: Plan, queue: Queue, starts: Array, shared: PyTree, own: PyTree, limits: Limits
+    plan: Plan, queue: Queue, starts: Start, shared: PyTree, own: PyTree, limits: Limits
 ) -> Queue:
     shared = plan.step.load(shared)
 

@@ -11,7 +11,7 @@ from .._arrays import PyTree, Tree, concatenate
 from .._records.mixture import Status
 from . import workers
 from .blocks import split, take_block, take_own, to_host
-from .iteration import Lane
+from .iteration import Lane, Start
 from .lanes import Limits, Outcome, Plan, Queue, Stopping, run_lanes
 from .programs import program
 from .tiling import Tiling
@@ -34,7 +34,7 @@ def _row_specs(plan: Plan, shared: PyTree) -> PyTree:
 
 @program(n_static=1, donated=(1,))
 def drain(
-    plan: Plan, queue: Queue, starts: Array, shared: PyTree, own: PyTree, limits: Limits
+    plan: Plan, queue: Queue, starts: Start, shared: PyTree, own: PyTree, limits: Limits
 ) -> Queue:
     """Work through the queue until it is empty or the ticks are spent."""
     if plan.sharded is None:
@@ -56,7 +56,7 @@ def _empty_queue(tiling: Tiling, starts: np.ndarray) -> Queue:
         return Outcome(points, np.zeros(count, starts.dtype), np.zeros_like(done), done)
 
     points, floats, integers, done = blank(tiling.lanes)
-    lanes = Lane(points, points, points, floats, floats, integers, integers, done)
+    lanes = Lane(points, points, points, floats, floats, floats, integers, integers, done)
     return Queue(
         lanes,
         integers + tiling.capacity,
@@ -85,7 +85,7 @@ def _placed(plan: Plan, shared: PyTree, replicated: Tree) -> tuple[PyTree, Tree]
 
 def solve(
     plan: Plan,
-    starts: np.ndarray,
+    starts: Start,
     shared: PyTree,
     owned: PyTree,
     source: np.ndarray,
@@ -106,9 +106,9 @@ def solve(
         points = take_block(starts, np.asarray(block), tiling.capacity)
         own = take_own(owned, source, extras, block, tiling.capacity)
         counts = np.array([count, max_iter, ticks], np.int32)
-        limits = Limits(counts[0], np.array(tol, starts.dtype), counts[1], counts[2])
+        limits = Limits(counts[0], np.array(tol, starts.point.dtype), counts[1], counts[2])
         data, (queue, points, own, limits) = _placed(
-            plan, shared, (_empty_queue(tiling, starts), points, own, limits)
+            plan, shared, (_empty_queue(tiling, starts.point), points, own, limits)
         )
         while True:
             queue = drain(plan, queue, points, data, own, limits)
@@ -119,7 +119,9 @@ def solve(
     if plan.sharded is not None:
         # Every device of every process works on each fit, so they take the blocks in step.
         return concatenate(
-            workers.interruptibly(lambda: workers.spread(job, split(len(starts), tiling.capacity)))
+            workers.interruptibly(
+                lambda: workers.spread(job, split(len(starts.bar), tiling.capacity))
+            )
         )
-    blocks = split(len(starts), min(tiling.capacity, 64 * tiling.lanes), tiling.lanes)
+    blocks = split(len(starts.bar), min(tiling.capacity, 64 * tiling.lanes), tiling.lanes)
     return concatenate(workers.spread(job, blocks, lambda block: on_done(len(block))))

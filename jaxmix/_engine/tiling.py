@@ -16,6 +16,7 @@ from .devices import cluster, local_devices, require_own_threads, sharing_count
 
 CPU_CACHE_BYTES = 1 << 20
 CPU_BLOCK_BYTES = 32 << 20
+CPU_LANES, CPU_FITS_A_LANE = 16, 32
 # Rows beyond which one fit is worth splitting between cores and devices.
 MANY_ROWS = 1 << 15
 # Each is another program to compile, so there are few.
@@ -96,7 +97,8 @@ def dividing_chunk(rows: int, wanted: float) -> int | None:
     return None if rows <= wanted else min(rows & -rows, _power_of_two_within(wanted, 16, 1 << 30))
 
 
-def choose_tiling(work: Workload, few_fits: bool = False, n_fits: int | None = None) -> Tiling:
+def choose_tiling(work: Workload, cpu_lanes: int = CPU_LANES, n_fits: int | None = None) -> Tiling:
+    """With nothing to refill them, lanes idle behind the slowest; so few fits want few lanes."""
     device = current_device()
     own_features = 0 if work.shares_features else work.features
     row_bytes = 8 * (work.scratch + own_features)
@@ -107,13 +109,9 @@ def choose_tiling(work: Workload, few_fits: bool = False, n_fits: int | None = N
         fits_in_cache = work.rows * whole_row_bytes <= CPU_CACHE_BYTES
         wanted = min(512, max(128, CPU_CACHE_BYTES / whole_row_bytes))
         chunk = None if fits_in_cache else dividing_chunk(work.rows, wanted)
-        # With nothing to refill them, most of a tile's lanes would idle behind the slowest.
-        most = 1 if chunk or few_fits else 16
-        lanes = _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, most)
-        queued = 32 if few_fits else 512
-        return Tiling(
-            lanes, _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, queued), chunk, 1
-        )
+        lanes = _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, 1 if chunk else cpu_lanes)
+        queued = _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, CPU_FITS_A_LANE * cpu_lanes)
+        return Tiling(lanes, queued, chunk, 1)
     budget = _card_budget()
     chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
     lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, 4096)

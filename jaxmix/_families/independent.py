@@ -19,7 +19,7 @@ from .._arrays import PyTree, Tensor, namespace, row_chunks
 from .._core.exponential import ExponentialFamily
 from .._core.family import LOG, Dice, Moments
 from .._core.guard import Guard, Members, Pins
-from .._display import listed
+from .._display import briefly
 from .._errors import InputError
 from .._records.grain import Grain, are_whole, row_unit
 from .._records.measures import Measures, Scaling
@@ -71,7 +71,7 @@ class BoundaryGuard(Guard):
         names = self.family.places(layout)
         places = [f"component {i} in {names[j]}" for i, j in np.argwhere(held)]
         note = (
-            f"{self.family.boundary} for {listed(places, separator='; ')}. That is on the "
+            f"{self.family.boundary} for {briefly(places, separator='; ')}. That is on the "
             "boundary, so standard errors treat it as fixed."
         )
         return Pins(Means(held), (note,)) if places else None

@@ -54,6 +54,7 @@ def fit(
     method: str = "em",
     starts: int | None = None,
     init: Start = None,
+    effort: float = 1.0,
     known_labels: Labels | None = None,
     sampling: str = "mixture",
     sample_weight: ArrayLike | None = None,
@@ -87,6 +88,7 @@ def fit(
         init: A strategy for 200 starts, or fewer for large problems: "mixed", "kmeans++",
             "random", "partition", "short", "ward" or "hybrid". Or one start: a partition of the
             rows, or a `Params`.
+        effort: How hard the default search tries: 10 is about ten times as hard.
         known_labels: A label for each row; -1 or None marks an unclassified row.
         sampling: "separate" if the classified rows say nothing about the proportions.
         sample_weight: Frequencies: a weight of 3 is the row three times over.
@@ -119,6 +121,7 @@ def fit(
         method=method,
         starts=starts,
         init=init,
+        effort=effort,
         known_labels=known_labels,
         sampling=sampling,
         sample_weight=sample_weight,

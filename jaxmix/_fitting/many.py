@@ -11,10 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import pick
 from .._display import Displayable, Section, data_frame
-from .._engine import workers
-from .._engine.blocks import split
 from .._engine.processes import agree
-from .._engine.tiling import padded_rows
 from .._errors import FitError, InputError
 from .._input.arrays import Frame, TableLike
 from .._input.givens import ROLES
@@ -25,15 +22,15 @@ from .._input.samples import annotated, read_with_options
 from .._input.tables import possible_families
 from .._progress import Progress, tracking
 from .._records.mixture import Params
+from .._records.options import ADAPTIVE
 from .._result.fit import Fit
-from .._search.run import n_starts, search_problems, search_rows
-from .pipeline import concluded, posed
+from .._search.batch import Setup
+from .._search.maxima import Ending
+from .._search.run import n_starts, search_problems
+from .pipeline import batch_key, concluded, in_batches, posed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-FITS_AT_A_TIME = 4096
-VALUES_AT_A_TIME = 1 << 22
 
 
 class _NoFit(FitError, AttributeError):
@@ -132,13 +129,6 @@ def _one_each(value: object, count: int, name: str) -> Sequence[object]:
     return list(value)
 
 
-def _batch_key(problem: Problem) -> Hashable:
-    """Problems with one key can share a batch."""
-    rows = padded_rows(search_rows(problem)), search_rows(problem) < len(problem.counted)
-    kinds = type(problem.start).__name__, problem.sample.labels is None
-    return rows, kinds, problem.family, problem.options, n_starts(problem)
-
-
 def fit_many(
     datasets: Iterable[TableLike],
     n_components: int,
@@ -178,7 +168,8 @@ def fit_many(
     each = [_one_each(value, len(datasets), name) for name, value in given.items()]
 
     results: dict[int, Fit | FailedFit] = {}
-    alike: dict[Hashable, list[tuple[int, Problem]]] = defaultdict(list)
+    problems: dict[int, Problem] = {}
+    alike: dict[Hashable, dict[int, Problem]] = defaultdict(dict)
     for i, (X, start, labels, weights) in enumerate(zip(datasets, *each, strict=True)):
         try:
             sample, own = read_with_options(X, keywords)
@@ -190,22 +181,22 @@ def fit_many(
         except InputError as error:
             results[i] = FailedFit(str(error))
         else:
-            alike[_batch_key(problem)].append((i, problem))
+            problems[i] = problem
+            alike[batch_key(problem), problem.family, problem.options, n_starts(problem)][i] = (
+                problem
+            )
 
-    agree("fit_many", [(i, problem.identity) for group in alike.values() for i, problem in group])
-    batches = []
-    for group in alike.values():
-        first = group[0][1]
-        size = min(FITS_AT_A_TIME // n_starts(first), VALUES_AT_A_TIME // first.counted.values.size)
-        batches += [group[block.start : block.stop] for block in split(len(group), max(1, size))]
-    with tracking(progress, len(datasets), "data sets") as advance:
-        solved = workers.spread(
-            lambda batch: search_problems([problem for _, problem in batch], stacked=True),
-            batches,
-            lambda batch: advance(len(batch)),
+    def job(batch: list[int]) -> list[Ending]:
+        first = problems[batch[0]]
+        setup = Setup(
+            first.options, first.layout, searches=len(datasets) * (first.options.init == ADAPTIVE)
         )
-    for batch, endings in zip(batches, solved, strict=True):
-        for (i, problem), ending in zip(batch, endings, strict=True):
-            fit = concluded(problem, ending)
-            results[i] = fit if isinstance(fit, Fit) else FailedFit(str(fit))
+        return search_problems([problems[i] for i in batch], stacked=True, setup=setup)
+
+    agree("fit_many", [(i, problem.identity) for i, problem in problems.items()])
+    with tracking(progress, len(datasets), "data sets") as advance:
+        endings = in_batches(alike.values(), job, advance)
+    for i, ending in endings.items():
+        fit = concluded(problems[i], ending)
+        results[i] = fit if isinstance(fit, Fit) else FailedFit(str(fit))
     return Fits([results[i] for i in range(len(datasets))])

@@ -1,18 +1,27 @@
 """The path that every public fitting function takes: input, then search, then result."""
 
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from itertools import chain
+from typing import TypeVar
+
+from .._engine import workers
+from .._engine.blocks import split
 from .._engine.processes import agree
+from .._engine.tiling import padded_rows
 from .._errors import FitError
 from .._input.posing import pose
 from .._input.problem import Problem
-from .._progress import Progress, tracking
+from .._progress import Advance, Progress, tracking
 from .._records.measures import Measures
 from .._records.options import ADAPTIVE, Options
 from .._records.sample import Sample
 from .._result.fit import Fit
 from .._result.model import Training
-from .._search.adaptive.explorer import USUAL_STARTS
 from .._search.maxima import Catalogue, Ending
-from .._search.run import n_starts, require_room_to_search, search_problems
+from .._search.run import n_starts, require_room_to_search, search_problems, search_rows
+
+Key = TypeVar("Key")
+FITS_AT_A_TIME, FITS_IN_A_ROUND, VALUES_AT_A_TIME = 4096, 10, 1 << 22
 
 
 def posed(
@@ -30,10 +39,35 @@ def concluded(problem: Problem, ending: Ending) -> Fit | FitError:
     return Fit(Training(problem.options, problem.layout, findings, problem))
 
 
+def batch_key(problem: Problem) -> Hashable:
+    """Problems of one family and the same options can share a batch if they have one key."""
+    rows = padded_rows(search_rows(problem)), search_rows(problem) < len(problem.counted)
+    return rows, type(problem.start).__name__, problem.sample.labels is None
+
+
+def in_batches(
+    groups: Iterable[Mapping[Key, Problem]],
+    job: Callable[[list[Key]], list[Ending]],
+    advance: Advance,
+) -> dict[Key, Ending]:
+    """Cut groups of like problems into batches, enough to busy every worker, and run them."""
+    batches = []
+    for group in groups:
+        keys, first = list(group), next(iter(group.values()))
+        starts = (
+            FITS_IN_A_ROUND * first.options.effort**0.5
+            if first.options.init == ADAPTIVE
+            else n_starts(first)
+        )
+        size = min(int(FITS_AT_A_TIME // starts), VALUES_AT_A_TIME // first.counted.values.size)
+        batches += [keys[block.start : block.stop] for block in split(len(keys), max(1, size))]
+    solved = workers.spread(job, batches, lambda batch: advance(len(batch)))
+    return dict(zip(chain(*batches), chain(*solved), strict=True))
+
+
 def fit_problem(problem: Problem, progress: Progress) -> Fit:
     agree("fit", problem.identity)
-    total = USUAL_STARTS if problem.options.init == ADAPTIVE else n_starts(problem)
-    with tracking(progress, total, "starts") as advance:
+    with tracking(progress, round(n_starts(problem) * problem.options.effort), "starts") as advance:
         result = concluded(problem, *search_problems([problem], advance))
     if isinstance(result, FitError):
         raise result

@@ -17,6 +17,7 @@ from .._records.options import (
     EVIDENCE,
     GIVEN,
     MOST_DF,
+    MOST_EFFORT,
     STRATEGIES,
     Choice,
     Options,
@@ -42,6 +43,7 @@ class FitOptions(TypedDict, total=False):
     proportions: str
     method: str
     sampling: str
+    effort: float
     prior: bool | float
     spurious: Choice
     seed: int
@@ -98,6 +100,23 @@ def _noise(noise: object) -> bool | float:
     return float(noise)
 
 
+def _effort(effort: object, strategy: str) -> float:
+    if (
+        isinstance(effort, bool)
+        or not isinstance(effort, Real)
+        or not 0 < float(effort) <= MOST_EFFORT
+    ):
+        raise InputError(
+            f"effort must be a number above zero, up to {MOST_EFFORT:,}, not {effort!r}."
+        )
+    if effort != 1 and strategy != ADAPTIVE:
+        raise InputError(
+            "effort is for the default search, which starts, init and method='sem' replace. "
+            "Leave effort out and raise starts, or leave those out."
+        )
+    return float(effort)
+
+
 def checked_options(n_components: object, **given: object) -> Options:
     """Options from a caller's keywords. Those left out take their defaults."""
     defaults = {
@@ -139,4 +158,5 @@ def checked_options(n_components: object, **given: object) -> Options:
         missing=one_of("missing", raw["missing"], ("fit", "refuse")),
         df=_degrees_of_freedom(raw["df"], raw["family"]),
         noise=_noise(raw["noise"]),
+        effort=_effort(raw["effort"], strategy),
     )

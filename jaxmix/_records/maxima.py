@@ -9,6 +9,9 @@ import numpy as np
 
 from .mixture import Mixture, Params
 
+# Evidence that differs by less than this does not tell two maxima apart.
+NEAR_TIE = 1.0
+
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
@@ -50,10 +53,14 @@ class Starts:
     collapsed: int
     redrawn: int  # CEM starts that emptied a cluster and were drawn afresh
     set_aside: int  # those that fell behind in a race, or did poorly on a subsample
+    # Those that owed nothing to another, and how many of them led to the best maximum. A fit that
+    # was saved without these counts has None.
+    independent: int | None = None
+    agreeing: int | None = None
 
 
 class Findings(NamedTuple):
     chosen: Maximum
     listed: Callable[[], tuple[Maximum, ...]]  # every distinct maximum, highest first
     starts: Starts
-    settled: bool  # False if the default search was still improving when it stopped
+    settled: bool  # False if the default search was still improving, or found its best only once

@@ -30,6 +30,7 @@ class SpuriousRule:
 SpuriousRule.__module__ = "jaxmix"  # pickles then hold only the public name
 STRATEGIES = ("mixed", "kmeans++", "random", "partition", "short", "ward", "hybrid")
 GIVEN, ADAPTIVE = "given", "adaptive"
+MOST_EFFORT = 1000
 DEFAULT_TOL = 1e-10
 DEFAULT_MAX_ITER = 5000
 LEAST_DF, MOST_DF = 0.5, 1e6  # the limits of an estimate
@@ -61,6 +62,7 @@ class Options:
     missing: str = "fit"
     df: float | str | None = None  # of t components: fixed, "each", or None for one in common
     noise: bool | float = False  # True, or the volume that the noise fills
+    effort: float = 1.0  # of the default search
 
     @property
     def n_origins(self) -> int:

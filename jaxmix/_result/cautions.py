@@ -10,14 +10,14 @@ from .._core.posteriors import likeliest, log_joints
 from .._display import listed
 from .._engine.processes import from_everyone
 from .._records.grain import are_whole, column_steps
-from .._records.maxima import Maximum
-from .._records.options import ADAPTIVE
+from .._records.maxima import NEAR_TIE, Maximum
+from .._records.options import ADAPTIVE, MOST_EFFORT
 from .identification import has_singular_information
 from .model import Training
 from .strays import find_strays
+from .tails import has_heavy_tails
 
-# A rival is nearly as good if its evidence is within this.
-CLOSE_EVIDENCE, MOST_RIVALS, MOST_ROWS = 1.0, 3, 10_000
+MOST_RIVALS, MOST_ROWS = 3, 10_000
 NOT_CONVERGED = "The fit did not converge"
 STRAY_FAMILIES = ("normal", "poisson")
 # Of the range without its ends: a box this many times as long, and a cluster this share as wide.
@@ -32,10 +32,14 @@ def _about_the_search(training: Training) -> Iterator[str]:
             "of its maximum. Raise max_iter."
         )
     if not settled:
-        yield (
-            "The search was still finding better maxima when it stopped, so a better one may have "
-            "been missed. Try other seeds, and compare their evidence."
+        doubt = (
+            f"Only one of {starts.independent} independent starts led to this maximum"
+            if starts.agreeing == 1
+            else "The search was still finding better maxima when it stopped"
         )
+        more = min(10 * options.effort, MOST_EFFORT)
+        cure = f"Raise effort: try {more:g}." if more > options.effort else "Try a simpler model."
+        yield f"{doubt}, so a better one may have been missed. {cure}"
     if options.init != ADAPTIVE and maximum.hits == 1 and starts.total - starts.set_aside > 1:
         yield (
             "This maximum was reached by only one start, so a higher one may have been missed. "
@@ -64,7 +68,7 @@ def _about_rivals(training: Training) -> Iterator[str]:
         )
 
     gaps = [((maximum.evidence or 0) - (m.evidence or 0), i) for i, m in enumerate(maxima)]
-    rivals = [(gap, i) for gap, i in sorted(gaps) if gap < CLOSE_EVIDENCE]
+    rivals = [(gap, i) for gap, i in sorted(gaps) if gap < NEAR_TIE]
     for gap, i in rivals[: MOST_RIVALS + 1] if len(rivals) > 1 else ():
         table = cross_table(labels_at(maximum), labels_at(maxima[i]), (g, g), weights)
         moved = 1 - table[np.arange(g), best_matching(table)].sum() / table.sum()
@@ -105,6 +109,14 @@ def _about_strays(training: Training) -> Iterator[str]:
         yield (
             f"{name} is an outlier, far from all the others: column "
             f"{layout.titles[cell % layout.p]} is {sample.values[row, cell]:.10g}. It {effect}."
+        )
+
+
+def _about_tails(training: Training) -> Iterator[str]:
+    if has_heavy_tails(training):
+        yield (
+            "The clusters have heavier tails than normal ones, which can distort or merge them. "
+            "Try family='t', or noise=True for scattered rows, and compare the BIC."
         )
 
 
@@ -173,6 +185,7 @@ def cautions(training: Training) -> tuple[str, ...]:
     return (
         *found,
         *_about_the_model(training),
+        *_about_tails(training),
         *_about_the_box(training),
         *_about_weights(training),
     )

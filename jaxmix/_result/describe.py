@@ -134,16 +134,19 @@ def maxima(fit: Estimate) -> Section:
         rows.append([index, f"{maximum.objective:.3f}", evidence, maximum.hits, sizes, note])
     starts = fit.starts
     counts = {
-        "maxima are not shown": len(found) - len(shown),
-        "starts collapsed": starts.collapsed,
-        "starts emptied a component": starts.empty,
-        "starts were drawn afresh": starts.redrawn,
-        "starts fell behind and were set aside": starts.set_aside,
+        "collapsed": starts.collapsed,
+        "emptied a component": starts.empty,
+        "drawn afresh": starts.redrawn,
+        "set aside for falling behind": starts.set_aside,
     }
     facts = [
         f"{len(found)} distinct from {plural(starts.total, 'start')}, {len(spurious)} spurious"
     ]
-    facts += [f"{count:,} {what}" for what, count in counts.items() if count]
+    facts += [f"{len(found) - len(shown):,} not shown"] * (len(found) > len(shown))
+    if (starts.independent or 0) > 1:
+        share = f"{starts.agreeing:,} of {starts.independent:,}"
+        facts.append(f"the best was found from {share} independent starts")
+    facts += [f"{plural(count, 'start')} {what}" for what, count in counts.items() if count]
     headers = ["maximum", "objective", "evidence", "hits", "sizes", ""]
     notes, higher = (
         ["; ".join(facts) + "."],

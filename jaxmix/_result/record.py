@@ -18,7 +18,7 @@ from .._records.sample import Container, Given, Layout, Sample
 from .estimate import Estimate, model_of
 from .model import Model, Training
 
-MODEL_VERSION = 4
+MODEL_VERSION = 5
 # What a fit works out from its rows, and so must be told when it has none.
 FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified", "classes", "warnings")
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple, cast
@@ -9,15 +10,15 @@ from typing import Annotated, NamedTuple, cast
 import jax
 import numpy as np
 
-from .._arrays import Tree, pick
+from .._arrays import Tree, pick, stack
 from .._core.family import Family
 from .._core.step import Scheme
 from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
-from .._engine.iteration import Rule
+from .._engine.iteration import Rule, Start
 from .._engine.lanes import Plan, Step, Stopping
 from .._engine.solver import ROW_AXIS, solve
-from .._engine.tiling import MANY_ROWS, Tiling, Workload, choose_tiling
+from .._engine.tiling import CPU_LANES, MANY_ROWS, Tiling, Workload, choose_tiling, current_device
 from .._families import family_for
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
@@ -28,6 +29,8 @@ from .._records.sample import Layout, Sample
 from .mixture_step import Inputs, MixtureStep, Point
 
 FLOAT32_TOL = 1e-5
+# From this many problems, compiling the proposals and the evidence pays on a CPU too.
+MANY_PROBLEMS = 100
 
 
 class Pool(NamedTuple):
@@ -38,6 +41,9 @@ class Pool(NamedTuple):
     totals: Annotated[np.ndarray, "sets"]  # each data set's weight
     grain: Grain | None = None  # stacked, or one for them all
     scattered: bool = False  # whether each process holds only its own part of the rows
+    # The data sets of a default search may differ in these, which the options otherwise give.
+    sizes: Annotated[np.ndarray, "sets"] | None = None  # the numbers of clusters
+    codes: tuple[str, ...] = ()  # the covariance models
 
     @classmethod
     def of(cls, problem: Problem, sample: Sample | None = None) -> "Pool":
@@ -45,6 +51,16 @@ class Pool(NamedTuple):
         sample = sample or problem.counted
         data, totals = Part(*problem.data(sample)), np.array([sample.total])
         return cls(data, Part(), totals, problem.needed_grain, sample.shard is not None)
+
+    @classmethod
+    def joined(cls, pools: Sequence["Pool"]) -> "Pool":
+        """Of pools that each have one data set."""
+        data, _, totals, grains, *_ = stack([pool[:4] for pool in pools])
+        return cls(Part(), data, totals[:, 0], grains)
+
+    def sizes_in(self, setup: "Setup") -> np.ndarray:
+        usual = np.full(len(self.totals), setup.options.n_components)
+        return usual if self.sizes is None else self.sizes
 
     def grain_of(self, source: np.ndarray) -> Grain:
         """The grain of each of the given data sets."""
@@ -56,6 +72,13 @@ class Pool(NamedTuple):
     @property
     def fields(self) -> Data:
         return self.owned.joined(self.shared)
+
+    @property
+    def stacked(self) -> Data:
+        """The rows of every data set, each with a leading axis."""
+        count, (common, own) = len(self.totals), (Part(*self.shared[:3]), Part(*self.owned[:3]))
+        common = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), common)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], own).joined(common)
 
     @property
     def rows(self) -> int:
@@ -79,6 +102,18 @@ class Runs(NamedTuple):
     def sound(self) -> np.ndarray:
         return self.status <= Status.ITERATION_LIMIT
 
+    def of_components(self, kept: np.ndarray) -> "Runs":
+        if kept.all():
+            return self
+        mixture, shares, unused = pick((self.mixture, self.shares, self.unused), np.s_[:, kept])
+        return self._replace(mixture=mixture, shares=shares, unused=unused)
+
+    def masked(self, real: np.ndarray) -> "Runs":
+        """The reverse of `of_components`."""
+        shares, unused = (each[:, real.cumsum() - 1] * real for each in (self.shares, self.unused))
+        mixture = with_masked_components(self.mixture, real)
+        return self._replace(mixture=mixture, shares=shares, unused=unused)
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -91,7 +126,7 @@ class Setup:
     slots: int | None = None
     shared: bool = False
     bounded: bool = False  # whether the M-step respects the floor, which costs a little
-    exploring: bool = False  # batches are small, and must not depend on the number of cores
+    searches: int = 0  # how many default searches the whole job has, if this is one
 
     def changed(self, **options: object) -> "Setup":
         return replace(self, options=replace(self.options, **options))  # type: ignore[arg-type]
@@ -99,6 +134,11 @@ class Setup:
     @property
     def width(self) -> int:
         return (self.slots or self.options.n_components) + bool(self.options.noise)
+
+    def real_slots(self, g: int, padded: bool = False) -> np.ndarray:
+        """The clusters come first, and any noise last."""
+        places = np.arange(self.width if padded else self.options.n_origins)
+        return (places < g) | (places >= len(places) - bool(self.options.noise))
 
     @cached_property
     def family(self) -> Family:
@@ -131,8 +171,13 @@ class Setup:
         )
 
     def tiling(self, pool: Pool, n_fits: int) -> Tiling:
-        few = self.exploring or bool(self.slots)
-        return choose_tiling(self.pool_workload(pool), few_fits=few, n_fits=n_fits)
+        lanes = 4 if self.searches > 1 else 1 if self.searches or self.slots else CPU_LANES
+        return choose_tiling(self.pool_workload(pool), lanes, n_fits)
+
+    @property
+    def on_device(self) -> bool:
+        """Whether proposals and the evidence are compiled, rather than left to NumPy."""
+        return self.searches >= (MANY_PROBLEMS if current_device().platform == "cpu" else 1)
 
 
 def _rule(options: Options, monotone: bool) -> Rule:
@@ -145,15 +190,7 @@ def _rule(options: Options, monotone: bool) -> Rule:
     return Rule.MONOTONE if monotone else Rule.SETTLE
 
 
-def _real_slots(setup: Setup) -> np.ndarray:
-    """The clusters come first, and any noise last."""
-    places = np.arange(setup.width)
-    return (places < setup.options.n_components) | (
-        places >= setup.width - bool(setup.options.noise)
-    )
-
-
-def _with_masked_components(starts: Mixture, real: np.ndarray) -> Mixture:
+def with_masked_components(starts: Mixture, real: np.ndarray) -> Mixture:
     """Pad with copies of the first component that have proportion zero."""
     shares, components = (
         starts if real.all() else pick(starts, np.s_[:, (real.cumsum() - 1) * real])
@@ -193,25 +230,31 @@ def run_fits(
     source: np.ndarray,
     advance: Advance = no_progress,
     keys: np.ndarray | None = None,
+    bars: np.ndarray | float = -np.inf,
 ) -> Runs:
-    """Run fit i from starts[i] on data set source[i], in the precision of the options."""
+    """Run fit i from starts[i] on data set source[i], in the precision of the options.
+
+    A fit is cut short once it has no hope of its bar, an objective for each unit of weight.
+    """
     options, seconds = setup.options, setup.seconds_per_step(pool)
     shared, owned = in_dtype((Inputs(pool.shared, setup.equal), pool.owned), options.dtype)
-    real = _real_slots(setup)
-    starts = _with_masked_components(starts, real)
+    real = setup.real_slots(options.n_components, padded=True)
+    starts = with_masked_components(starts, real)
     first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)
     plan, step = _plan(setup, pool, shared, first)
-    points = np.asarray(step.pack(first), options.dtype)
+    packed = np.asarray(step.pack(first))
+    points = in_dtype(Start(packed, np.full(len(source), bars)), options.dtype)
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
     stopping = Stopping(tol, options.max_iter)
-    lone = keys is None and not setup.exploring and not jax.tree.leaves(owned)
+    lone = keys is None and not setup.searches and not jax.tree.leaves(owned)
     if pool.scattered or (lone and suits_all_cores(plan, len(source), seconds)):
         outcome = solve_on_all_cores(
             plan, points, shared, pool.rows, stopping, advance, pool.scattered
         )
     else:
         outcome = solve(plan, points, shared, owned, source, keys, stopping, seconds, advance)
-    ends = step.unpack(outcome.points.astype(float))
-    mixture, shares, unused = ends if real.all() else pick(ends, np.s_[:, real])
+    mixture, shares, unused = step.unpack(outcome.points.astype(float))
     unused = 0 * shares if unused is None else unused
-    return Runs(mixture, shares, outcome.objective.astype(float), *outcome[2:], unused)
+    return Runs(
+        mixture, shares, outcome.objective.astype(float), *outcome[2:], unused
+    ).of_components(real)

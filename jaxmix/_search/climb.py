@@ -14,7 +14,7 @@ from .._engine.processes import from_everyone
 from .._progress import Advance, no_progress
 from .._records.mixture import Data, Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
-from .judging import candidates, on_floor, spurious_runs, with_like_means
+from .judging import candidates, maxima_of, on_floor, spurious_runs
 
 INSPECTED_ROWS = 4096
 # For each row: how far short of one maximum its float32 runs may stop.
@@ -74,23 +74,11 @@ def _continued(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: 
     return extended(runs, which, run_fits(setup, pool, pick(runs.mixture, which), source[which]))
 
 
-def _leaders(setup: Setup, runs: Runs, source: np.ndarray, slack: float) -> np.ndarray:
-    """For each run that was stopped early, the highest of those that stopped where it did."""
-    leaders, waiting = np.arange(len(source)), runs.status == Status.CONVERGED
-    waiting &= np.bincount(source)[source] > 1
-    for i in np.argsort(-runs.objective, kind="stable"):
-        if waiting[i]:
-            near = waiting & (source == source[i]) & (runs.objective >= runs.objective[i] - slack)
-            alike = with_like_means(setup.family, runs.mixture, i, np.flatnonzero(near))
-            leaders[alike], waiting[alike] = i, False
-    return leaders
-
-
 def _in_full_precision(
     setup: Setup, pool: Pool, starts: Mixture, runs: Runs, source: np.ndarray
 ) -> Runs:
     """Take on one run for each end point of a float32 search; the others there share its end."""
-    leaders = _leaders(setup, runs, source, FLOAT32_SLACK)
+    leaders = maxima_of(setup.family, runs, source, runs.status == Status.CONVERGED, FLOAT32_SLACK)
     # What failed in float32 may be sound in float64, so it starts again.
     runs = runs._replace(mixture=overwritten(runs.mixture, ~runs.sound, pick(starts, ~runs.sound)))
     return pick(_continued(setup, pool, runs, source, np.unique(leaders)), leaders)
@@ -144,13 +132,14 @@ def climb(
     advance: Advance = no_progress,
     *,
     recheck: bool = True,
+    bars: np.ndarray | float = -np.inf,
 ) -> Runs:
     """Run each start to its end, and finish in float64.
 
     With `recheck`, fits that the fast kernel could not resolve go on with centred sums. Fits
     that fall through the floor go on with the bounded step, which the others need not pay for.
     """
-    runs = run_fits(setup, pool, starts, source, advance)
+    runs = run_fits(setup, pool, starts, source, advance, bars=bars)
     if setup.options.dtype != "float64":
         setup = setup.changed(dtype="float64")
         runs = _in_full_precision(setup, pool, starts, runs, source)
@@ -178,6 +167,7 @@ def climb_together(
     if not (setup.family.discrete and plain and worthwhile and options.tol < pausing):
         return climb(setup, pool, starts, source, advance)
     runs = run_fits(setup.changed(tol=pausing), pool, starts, source, advance)
-    leaders = _leaders(setup, runs, source, pausing * MERGING_GAP / PAUSING_GAIN)
-    going = np.unique(leaders[runs.status == Status.CONVERGED])
+    paused = runs.status == Status.CONVERGED
+    leaders = maxima_of(setup.family, runs, source, paused, pausing * MERGING_GAP / PAUSING_GAIN)
+    going = np.unique(leaders[paused])
     return pick(_continued(setup, pool, runs, source, going), leaders) if len(going) else runs

@@ -52,6 +52,15 @@ class Search(NamedTuple):
         score = score - 1e-9 * (self.runs.status != Status.CONVERGED)
         return np.where(usable.any(-1), score.argmax(-1), -1)
 
+    @property
+    def height(self) -> float:
+        """The objective of one data set's winner, or -inf."""
+        return float(np.r_[self.runs.objective, -np.inf][self.best])
+
+    def of(self, starts: np.ndarray, components: np.ndarray) -> "Search":
+        some = pick(self, starts)
+        return some._replace(runs=some.runs.of_components(components))
+
 
 def grouped(tree: Tree, groups: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(groups, -1, *leaf.shape[1:]), tree)
@@ -116,7 +125,7 @@ def _finished(
         # Runs that were all cut short are no maxima. Of those, the highest is the likeliest to win.
         cut_short = np.bincount(source, runs.status == Status.CONVERGED)[source] == 0
         cut_short &= np.bincount(source, runs.sound & ~spurious)[source] > 0
-        ranked = passed_over(setup, *grouped((runs, evidence, spurious), count)).ravel()
+        ranked = passed_over(setup, runs, source, evidence, spurious)
         spurious = np.where(cut_short, spurious, ranked)
     return grouped(Search(runs, spurious, redraws), count)
 

@@ -13,31 +13,13 @@ from .._records.mixture import Mixture, Part, Status
 from .._records.options import ADAPTIVE, GIVEN
 from .batch import Pool, Runs, Setup
 from .fixed_starts import Search
-from .judging import height_slack, needles, weigh, with_like_means
+from .judging import height_slack, maxima_of, needles, weigh
 
 
-def _same_maximum(setup: Setup, found: Search, leader: int, others: np.ndarray) -> np.ndarray:
-    """Those that ended where `leader` did, up to the order of the components."""
-    heights = found.runs.objective
-    near = others[np.abs(heights[others] - heights[leader]) <= height_slack(setup.options.tol)]
-    near = near[found.spurious[near] == found.spurious[leader]]
-    return (
-        near if len(near) == 1 else with_like_means(setup.family, found.runs.mixture, leader, near)
-    )
-
-
-def group_runs(setup: Setup, found: Search) -> list[tuple[int, np.ndarray]]:
-    """One data set's distinct maxima, highest first: the start that stands for each, and all."""
-    runs = found.runs
-    score = runs.objective - 1e-9 * (runs.status != Status.CONVERGED)
-    waiting = np.flatnonzero(runs.sound)
-    waiting = waiting[np.argsort(-score[waiting], kind="stable")]
-    groups = []
-    while waiting.size:
-        members = _same_maximum(setup, found, waiting[0], waiting)
-        groups.append((int(waiting[0]), members))
-        waiting = waiting[~np.isin(waiting, members)]
-    return groups
+def maxima_in(setup: Setup, found: Search) -> np.ndarray:
+    """For each of one data set's starts, the one that stands for the maximum that it reached."""
+    slack = height_slack(setup.options.tol)
+    return maxima_of(setup.family, found.runs, found.spurious * 1, found.runs.sound, slack)
 
 
 class Ending(NamedTuple):
@@ -46,6 +28,8 @@ class Ending(NamedTuple):
     found: Search
     set_aside: int = 0
     settled: bool = True
+    independent: int | None = None  # see `Starts`; None stands for every start
+    agreeing: int | None = None
 
 
 class Catalogue:
@@ -107,9 +91,15 @@ class Catalogue:
         )
 
     @cached_property
+    def _leaders(self) -> np.ndarray:
+        return maxima_in(self.setup, self.found)
+
+    @cached_property
     def _maxima(self) -> tuple[Maximum, ...]:
-        groups = group_runs(self.setup, self.found)
-        return tuple(self._maximum(start, len(members)) for start, members in groups)
+        runs = self.found.runs
+        starts, hits = np.unique(self._leaders[runs.sound], return_counts=True)
+        order = np.argsort(-runs.objective[starts], stable=True)
+        return tuple(map(self._maximum, starts[order].tolist(), hits[order].tolist()))
 
     def _failure(self) -> FitError:
         found, options = self.found, self.problem.options
@@ -129,15 +119,17 @@ class Catalogue:
         )
 
     def findings(self, chosen: int | None = None) -> Findings | FitError:
-        found, set_aside, settled = self.ending
+        found, set_aside, settled, independent, agreeing = self.ending
         options, best = self.problem.options, int(found.best) if chosen is None else chosen
         if best < 0 and not (found.runs.sound[0] and (options.init == GIVEN or options.ranked)):
             return self._failure()
         best = max(best, 0)  # the only start; it comes with a warning
-        hits = _same_maximum(self.setup, found, best, np.flatnonzero(found.runs.sound))
+        hits = int((self._leaders == self._leaders[best]).sum())
         fates = np.bincount(found.runs.status, minlength=len(Status)).tolist()
         failed = fates[Status.EMPTY], fates[Status.COLLAPSED]
-        starts = Starts(sum(fates) + set_aside, *failed, int(found.redraws.sum()), set_aside)
+        total = sum(fates) + set_aside
+        counts = (total, hits) if independent is None else (independent, agreeing)
+        starts = Starts(total, *failed, int(found.redraws.sum()), set_aside, *counts)
         return Findings(
-            self._maximum(best, len(hits)), partial(getattr, self, "_maxima"), starts, settled
+            self._maximum(best, hits), partial(getattr, self, "_maxima"), starts, settled
         )

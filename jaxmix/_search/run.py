@@ -1,29 +1,29 @@
 """Search problems, by the default search or from fixed starts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from .._arrays import pick, stack
 from .._core.posteriors import log_joints, log_totals
-from .._engine.blas import single_threaded_blas
 from .._engine.tiling import padded, require_memory
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
-from .._records.mixture import Mixture, Part, Status
+from .._records.mixture import Mixture, Status
 from .._records.options import ADAPTIVE
-from .adaptive.all_rows import on_all_rows
-from .adaptive.explorer import USUAL_STARTS, Explorer
-from .adaptive.finish import Goal, finish
+from .adaptive.rounds import USUAL_STARTS
+from .adaptive.search import search_pool
+from .all_rows import on_all_rows, rescued
 from .batch import Pool, Runs, Setup
-from .finalists import finish_on_all_rows
 from .fixed_starts import Search, search, search_from
 from .maxima import Ending
-from .proposals.crowding import without_far_rows
 from .starts import WARD_ROWS, partition_starts
 
-SUBSAMPLE_ROWS = 10_000
+SUBSAMPLE_ROWS, FAR_FROM_GROUP = 10_000, 30
+# Where a step takes less than this many seconds, one program serves several numbers of components.
+CHEAP_TO_PAD, SLOTS = 2e-3, (3, 6, 10, 15, 20)
 
 
 def search_rows(problem: Problem) -> int:
@@ -55,22 +55,37 @@ def require_room_to_search(problem: Problem) -> None:
     require_memory(needed, what, "Use fewer starts, components or columns.")
 
 
-def _searched_rows(problem: Problem) -> Pool:
+def _subsample(problem: Problem) -> np.ndarray:
     counted, size = problem.counted, search_rows(problem)
-    if size == counted.n_rows and (counted.shard is None or problem.start is not None):
-        return Pool.of(problem)
     rows = np.random.default_rng(problem.options.seed).choice(counted.n_rows, size, replace=False)
     if counted.labels is not None:  # a rare class must not be lost
         for label in range(len(counted.classes)):
             rows = np.union1d(rows, np.flatnonzero(counted.labels == label)[:50])
-    return Pool.of(problem, problem.take(np.sort(rows)))
+    return np.sort(rows)
+
+
+def _searched_rows(problem: Problem) -> Pool:
+    counted = problem.counted
+    if search_rows(problem) == counted.n_rows and (
+        counted.shard is None or problem.start is not None
+    ):
+        return Pool.of(problem)
+    return Pool.of(problem, problem.take(_subsample(problem)))
 
 
 def _partition(problem: Problem) -> np.ndarray:
-    family, partition = problem.family, np.asarray(problem.start)
-    if not family.robust:
-        return partition
-    return without_far_rows(problem.counted.values[:, np.flatnonzero(family.continuous)], partition)
+    """For a robust family, with -1 for the rows that would swamp the moments of their groups."""
+    family, partition = problem.family, np.array(problem.start)
+    for group in np.unique(partition) if family.robust else ():
+        rows = np.flatnonzero(partition == group)
+        cells = np.ma.masked_invalid(
+            problem.counted.values[np.ix_(rows, np.flatnonzero(family.continuous))]
+        )
+        offsets = abs(cells - np.ma.median(cells, 0))
+        typical = np.ma.median(offsets, 0)
+        far = ((offsets > FAR_FROM_GROUP * typical) & (typical > 0)).filled(False).any(1)
+        partition[rows[far]] = -1 if far.mean() < 0.25 else group
+    return partition
 
 
 def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Mixture:
@@ -95,28 +110,25 @@ def unmoved(problem: Problem) -> Ending:
     return Ending(stack([Search(run, np.array(False), np.array(0))]))
 
 
-def explorer_for(problem: Problem, setup: Setup | None = None) -> Explorer:
-    """The default search, on a subsample if the rows are many."""
-    return Explorer(setup or Setup(problem.options, problem.layout), _searched_rows(problem))
+def pooled(problems: Sequence[Problem], pools: Sequence[Pool], setup: Setup) -> Pool:
+    """Their pools as one, which notes any sizes and models that are not the setup's."""
+    sizes = np.array([problem.options.n_components for problem in problems])
+    codes = tuple(problem.options.covariance for problem in problems)
+    return Pool.joined(pools)._replace(sizes=sizes, codes=codes if setup.shared else ())
 
 
-def explored(
-    problem: Problem,
-    explorer: Explorer,
-    settled: bool,
-    goal: Goal | None = None,
-    catalogue: bool = True,
-) -> Ending:
-    """The end of the default search."""
-    if len(explorer.rows) == problem.counted.n_rows:
-        return Ending(*finish(explorer.race, goal, catalogue), settled)
-    return Ending(*on_all_rows(explorer.race, Pool.of(problem), goal), settled)
-
-
-@single_threaded_blas()
-def _search_adaptively(problem: Problem, advance: Advance) -> Ending:
-    explorer = explorer_for(problem)
-    return explored(problem, explorer, explorer.explore(advance))
+def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> Ending:
+    """On all the rows."""
+    setup, pool = replace(setup, options=problem.options), Pool.of(problem)
+    if problem.options.init != ADAPTIVE:
+        return on_all_rows(setup, pool, ending, weight)
+    runs = ending.found.runs
+    careful = (
+        runs.sound.any() and setup.family.guard.imprecise(pick(runs.mixture, runs.sound)).any()
+    )
+    setup = replace(setup, bounded=problem.options.floored, careful=bool(careful), searches=0)
+    ending = on_all_rows(setup, pool, ending, weight)
+    return rescued(setup, problem, pool, ending, _subsample(problem))
 
 
 def search_problems(
@@ -125,26 +137,26 @@ def search_problems(
     *,
     stacked: bool = False,
     setup: Setup | None = None,
+    brief: bool = False,
 ) -> list[Ending]:
-    """Search problems of one shape and with the same options. Fixed starts run as one batch.
+    """Search problems of one shape as one batch. Only the default search can be `brief`.
 
     Unless `stacked`, there is one problem, and its starts share its rows.
     """
-    first = problems[0]
+    first, pools = problems[0], list(map(_searched_rows, problems))
+    setup = setup or Setup(first.options, first.layout)
+    pool = pooled(problems, pools, setup) if stacked else pools[0]
     if first.options.init == ADAPTIVE:
-        return [_search_adaptively(problem, advance) for problem in problems]
-    setup, pools = setup or Setup(first.options, first.layout), list(map(_searched_rows, problems))
-    pool = pools[0]
-    if stacked:
-        data, _, totals, grains, _ = stack(pools)
-        pool = Pool(Part(), data, totals[:, 0], grains)
-    if first.start is None:
-        found = search(setup, pool, n_starts(first), advance)
+        cheap = not stacked and setup.seconds_per_step(pool) < CHEAP_TO_PAD
+        slots = next((size for size in SLOTS if cheap and size >= first.options.n_components), None)
+        endings = search_pool(replace(setup, slots=slots), pool, advance, brief)
     else:
-        found = search_from(setup, pool, _given_starts(setup, pool, problems), advance)
+        found = (
+            search(setup, pool, n_starts(first), advance)
+            if first.start is None
+            else search_from(setup, pool, _given_starts(setup, pool, problems), advance)
+        )
+        endings = [Ending(pick(found, i)) for i in range(len(problems))]
     if search_rows(first) == first.counted.n_rows:
-        return [Ending(pick(found, i)) for i in range(len(problems))]
-    return [
-        Ending(*finish_on_all_rows(setup, Pool.of(each), pick(found, i), weight))
-        for i, (each, weight) in enumerate(zip(problems, pool.totals, strict=True))
-    ]
+        return endings
+    return [_finished(setup, *each) for each in zip(problems, endings, pool.totals, strict=True)]

@@ -18,6 +18,12 @@ def chosen(fit):
     return maximum
 
 
+def assert_well_chosen(fit):
+    """It has the most evidence, or it is higher than the one that has, and within 1 of it."""
+    best = max(fit.maxima, key=lambda maximum: maximum.evidence)
+    assert chosen(fit).evidence > best.evidence - 1 and fit.objective > best.objective - 1e-6
+
+
 def test_the_discount_is_the_documented_marginal_likelihood(hemophilia, monkeypatch):
     """Against the textbook formula, with the scale integrated on a grid."""
     monkeypatch.setattr(evidence, "TYPICAL_ROUNDS", 60)
@@ -67,9 +73,9 @@ def test_the_discount_is_the_documented_marginal_likelihood(hemophilia, monkeypa
     ],
     ids=lambda options: next(iter(options), "default"),
 )
-def test_the_most_evidence_wins_and_all_above_is_flagged(hemophilia, options):
+def test_the_evidence_chooses_and_all_above_is_flagged(hemophilia, options):
     fit = jm.fit(hemophilia.data, 2, **options)
-    assert chosen(fit).evidence >= max(m.evidence for m in fit.maxima) - 0.02
+    assert_well_chosen(fit)
     assert all(m.spurious for m in fit.maxima if m.objective > fit.objective)
     assert min(fit.sizes) > 13 and not chosen(fit).spurious
     starts = fit.starts
@@ -99,7 +105,7 @@ def test_with_a_common_covariance_the_highest_wins(hemophilia):
 
 def test_every_model_ranks_its_maxima(hemophilia):
     for (code, _), fit in jm.select(hemophilia.data, 3, starts=60).fits.items():
-        assert chosen(fit).evidence == max(m.evidence for m in fit.maxima), code
+        assert_well_chosen(fit)
         assert all(np.isfinite(m.evidence) for m in fit.maxima), code
 
 
@@ -117,7 +123,8 @@ def test_thyroids_thin_clusters_are_real():
 def test_the_scale_of_the_weights_does_not_choose(hemophilia, uneven):
     weights = np.random.default_rng(0).lognormal(0, 0.3 * uneven, 75)
     plain = jm.fit(hemophilia.data, 2, sample_weight=weights)
-    assert min(plain.proportions) > 0.4 and not any("weights" in w for w in plain.warnings)
+    assert_well_chosen(plain)
+    assert min(plain.sizes) > 13 and not any("weights" in w for w in plain.warnings)
     for factor in (1 / weights.sum(), 1e-9, 1000):
         scaled = jm.fit(hemophilia.data, 2, sample_weight=weights * factor)
         assert_allclose(scaled.means, plain.means, atol=1e-4)
@@ -147,3 +154,23 @@ def test_ranking_misses_fewer_small_samples_than_a_veto(hemophilia_fit):
     ranked, vetoed = errors(), errors(starts=200, spurious=jm.SpuriousRule())
     assert (ranked > best + 0.03).sum() < (vetoed > best + 0.03).sum()
     assert ranked.mean() < best.mean() + 0.02
+
+
+def test_a_near_tie_goes_to_the_higher_maximum():
+    """This sound maximum differs by two rows from one with slightly more evidence."""
+    fit = jm.fit(jm.datasets.airquality().data, 2)
+    assert fit.log_likelihood == pytest.approx(-2273.515, abs=2e-3)
+    assert 0 <= max(m.evidence for m in fit.maxima) - chosen(fit).evidence < 1
+
+
+@pytest.mark.parametrize("covariance", ["full", "diag"])
+def test_one_maximum_has_one_evidence_however_it_was_reached(covariance):
+    rng, classes = np.random.default_rng(0), np.arange(150) % 3
+    for _ in range(3):
+        X = rng.binomial(3, rng.choice([0, 0.1, 0.6], (3, 4))[classes]) + np.eye(150, 4)
+        X[:, 0] += 6 * classes
+        fit = jm.fit(X, 3, covariance=covariance, init=classes)
+        again = jm.fit(X, 3, covariance=covariance, init=fit.params)
+        turned = jm.fit(X[::-1, ::-1], 3, covariance=covariance, init=2 - classes[::-1])
+        for other in (again, turned):
+            assert chosen(other).evidence == pytest.approx(chosen(fit).evidence, abs=0.01)

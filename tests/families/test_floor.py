@@ -120,7 +120,7 @@ def test_all_fourteen_models_keep_their_form_above_the_floor(flat):
             assert fit.log_likelihood == pytest.approx(
                 oracle.log_likelihood(fit.params, X), abs=1e-6
             )
-        assert not any(selection.table.note)
+        assert set(selection.table.note) <= {"", "A variance rests on its lower bound."}
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -74,7 +74,7 @@ def test_the_version_1_checkpoint_opens(tmp_path):
     [
         ("damaged", lambda text: text[:500]),
         ("checksum", lambda text: text.replace("-0.36", "-0.46", 1)),
-        ("version 5, which is newer", lambda text: text.replace('"version": 1', '"version": 5')),
+        ("version 6, which is newer", lambda text: text.replace('"version": 1', '"version": 6')),
         ("not a jaxmix model", lambda text: "[1, 2]"),
     ],
 )
@@ -113,6 +113,13 @@ def test_the_version_4_models_open(file, name):
     fit, (X, options, _) = jm.load(FIXTURES / f"model_v4_{file}.json"), case(name)
     heights = fit.score_samples(X, trials=options.get("trials"))
     assert heights.sum() == pytest.approx(fit.log_likelihood, abs=1e-9) and fit.n_missing > 0
+
+
+def test_older_models_have_no_count_of_independent_starts():
+    old, new = (jm.load(FIXTURES / f"model_v{version}.json") for version in (2, 5))
+    assert old.starts.independent is None and "independent" not in str(old)
+    assert f"from {new.starts.agreeing} of {new.starts.independent} independent" in str(new)
+    assert new.log_likelihood == pytest.approx(77.03046, abs=1e-5)
 
 
 def test_a_pickle_names_nothing_private_and_keeps_the_whole_fit(hemophilia):

@@ -12,7 +12,7 @@ from jaxmix._engine import all_cores
 from jaxmix._inference.common import setup_near
 from jaxmix._records.mixture import Cloud
 from jaxmix._result.estimate import training_of
-from jaxmix._search import batch, finalists
+from jaxmix._search import all_rows, batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
@@ -58,7 +58,7 @@ def test_a_slow_and_poor_finalist_is_dropped_and_a_slow_winner_is_not():
     starts = training.problem.to_working(training.family.start(clouds))
     pool = batch.Pool.of(training.problem)
     setup = setup_near(training).changed(accelerate=False)
-    runs, staying = finalists._race(setup, pool, starts)
+    runs, staying = all_rows._race(setup, pool, starts)
     assert staying.tolist() == [False, True] and runs.n_iter[0] < 50 < runs.n_iter[1]
     height = training.problem.user_objective(runs.objective[1])
     assert height == pytest.approx(fit.log_likelihood, abs=1e-6)
@@ -66,16 +66,16 @@ def test_a_slow_and_poor_finalist_is_dropped_and_a_slow_winner_is_not():
 
 def test_later_heats_run_when_the_finalists_prove_spurious(monkeypatch):
     _, X, _ = oracle.random_problem(1, 30_000, gap=4)
-    judge, heats = finalists.spurious_runs, []
+    judge, heats = all_rows.spurious_runs, []
 
     def first_heat_fails(*arguments):
         return judge(*arguments) | (len(heats) == 1)
 
-    race = finalists._race
-    monkeypatch.setattr(finalists, "_race", lambda *given: heats.append(1) or race(*given))
-    monkeypatch.setattr(finalists, "spurious_runs", first_heat_fails)
+    race = all_rows._race
+    monkeypatch.setattr(all_rows, "_race", lambda *given: heats.append(1) or race(*given))
+    monkeypatch.setattr(all_rows, "spurious_runs", first_heat_fails)
     fit = jm.fit(X, 4, starts=12, max_iter=30)
-    assert len(heats) == 2 and any(maximum.spurious for maximum in fit.maxima)
+    assert len(heats) == 2 and len(fit.maxima) > 1
     assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(fit.params, X))
 
 

@@ -13,13 +13,22 @@ from sklearn.mixture import GaussianMixture
 
 import jaxmix as jm
 from jaxmix._app.main import main
+from jaxmix._arrays import concatenate, pick, stack
 from jaxmix._input.options import checked_options
 from jaxmix._input.posing import pose
 from jaxmix._input.samples import read_sample
+from jaxmix._records.mixture import Cloud
 from jaxmix._search import run
-from jaxmix._search.proposals import merging, transfers
+from jaxmix._search.adaptive import entries, rounds
+from jaxmix._search.batch import Pool, Setup
+from jaxmix._search.proposals import annealing, groups
+from jaxmix._search.proposals.points import points_of
+from jaxmix._search.proposals.proposer import Proposer
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxmix.FitWarning"),
+    pytest.mark.usefixtures("optimised"),
+]
 
 
 def blobs(sizes, p, spread, seed=0):
@@ -33,8 +42,10 @@ def height_from(classes, X, steps=30):
     return oracle.log_likelihood(oracle.em(start, X, steps), X)
 
 
-def explorer_on(X, g):
-    return run.explorer_for(pose(read_sample(X)[0], checked_options(g)))
+def proposer_on(X, g):
+    problem = pose(read_sample(X)[0], checked_options(g))
+    setup, pool = Setup(problem.options, problem.layout, bounded=True, searches=1), Pool.of(problem)
+    return problem, Proposer(setup, pool, points_of(setup, pool)[0])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -57,32 +68,36 @@ def test_moves_alone_mend_a_start_with_many_faults():
         4 * classes + np.arange(len(X)) % 4,
         np.where(classes < 16, classes + 12, classes),
     )
-    explorer = explorer_on(X, 40)
-    explorer.round(0, given=[explorer.rows.start_from(faulty, 40, 1)])
-    assert jm.apparent_error(explorer.around.labels, classes) > 0.1
-    for _ in range(6):
-        explorer.round(0, 4)
-    assert jm.apparent_error(explorer.around.labels, classes) < 0.01
+    problem, proposer = proposer_on(X, 40)
+    start = problem.to_working(problem.family.start(Cloud(*oracle.m_step(np.eye(40)[faulty], X))))
+    starts, errors = stack([start]), []
+    for turn in range(7):
+        source = np.zeros(len(starts.proportions), int)
+        runs = entries.race(proposer.setup, proposer.pool, starts, source, 100, -np.inf)
+        leader = pick(runs.mixture, [np.where(runs.sound, runs.objective, -np.inf).argmax()])
+        params = problem.family.shown(problem.to_user(pick(leader, 0)))
+        errors.append(jm.apparent_error(oracle.posterior(params, X).argmax(1), classes))
+        moves = proposer.near(source[:1], leader, 4 * turn + np.arange(4)[None], turn)
+        starts = concatenate([leader, moves])
+    assert errors[0] > 0.1 and errors[-1] < 0.01
 
 
 def test_hopeless_starts_get_few_steps_and_easy_data_few_starts():
     X, _ = blobs([400] * 4 + [25] * 36, 3, 25)
-    explorer = explorer_on(X, 40)
-    explorer.round(16)
-    dropped = explorer.race.runs.sound & ~np.isfinite(explorer.race.score)
-    assert dropped.sum() >= 4 and np.median(explorer.race.runs.n_iter[dropped]) <= 16
-    easy, hard = (jm.fit(blobs([40, 35], 2, spread, 1)[0], 2) for spread in (20, 0))
-    assert easy.starts.total == 8 < hard.starts.total
+    runs, _, _, score = rounds.opening(proposer_on(X, 40)[1], np.zeros(1, int), 16, 2)
+    dropped = runs.sound & ~np.isfinite(score)
+    assert dropped.sum() >= 4 and np.median(runs.n_iter[dropped]) <= 16
+    easy, hard = (jm.fit(blobs([25] * 3, 2, spread, 1)[0], 3) for spread in (20, 0))
+    assert easy.starts.total <= 16 < hard.starts.total / 2
 
 
-@pytest.mark.usefixtures("optimised")
 def test_the_same_fit_on_any_number_of_cores(monkeypatch):
     fits = []
     for threads in ("1", "2", "5"):
         monkeypatch.setenv("JAXMIX_THREADS", threads)
         fits.append(
             [
-                jm.fit(blobs([400] * 4 + [25] * 36, 3, 6)[0], 40, max_iter=40),
+                jm.fit(blobs([400] * 4 + [25] * 36, 3, 6)[0], 40, max_iter=12),
                 jm.fit(load_wine().data, 3),
             ]
         )
@@ -97,7 +112,6 @@ def test_no_start_takes_more_than_max_iter_steps(hemophilia):
         assert max(m.n_iter for m in jm.fit(hemophilia.data, 2, max_iter=limit).maxima) <= limit
 
 
-@pytest.mark.usefixtures("optimised")
 def test_many_columns_and_few_rows():
     X, classes = load_wine(return_X_y=True)
     for seed in range(5):
@@ -107,16 +121,20 @@ def test_many_columns_and_few_rows():
     assert jm.fit(X, 10).log_likelihood > peer.score(X) * len(X)
 
 
-def test_a_transfer_is_priced_as_refitting_would_price_it():
+@pytest.mark.parametrize("uses", [1, 100], ids=["direct", "from held products"])
+def test_a_transfer_is_priced_as_refitting_would_price_it(uses):
     X, classes = blobs([20, 25], 5, 0.5)
-    rows = explorer_on(X, 2).rows
 
     def height(labels):
-        params = oracle.m_step(np.eye(2)[labels], rows.values)
-        joint = oracle.log_joint((np.bincount(classes) / 45, *params[1:]), rows.values)
+        params = oracle.m_step(np.eye(2)[labels], X)
+        joint = oracle.log_joint((np.bincount(classes) / 45, *params[1:]), X)
         return joint[np.arange(45), labels].sum()
 
-    worths = transfers._worths(rows, rows.start_from(classes, 2, 0), classes, np.arange(45))
+    partition = groups.Partition(classes[None], 2)
+    found = partition.groups(X.T[None], np.ones((1, 45)), False)
+    spreads = found.scatter / found.sizes[..., None, None]
+    products, members = groups.Products(X.T[None], False, uses), partition.members > 0
+    (worths,) = annealing.worths(products, found, spreads, members, found.sizes)
     for row in range(45):
         gain = height(np.where(np.arange(45) == row, 1 - classes, classes)) - height(classes)
         assert worths[1 - classes[row], row] - worths[classes[row], row] == pytest.approx(
@@ -124,11 +142,53 @@ def test_a_transfer_is_priced_as_refitting_would_price_it():
         )
 
 
-def test_merging_follows_shapes_rather_than_distances():
+@pytest.mark.parametrize("g", [3, 20], ids=["by products", "by counting"])
+def test_the_moments_of_groups_are_the_textbook_ones(g):
+    rng = np.random.default_rng(g)
+    X, weights, labels = rng.normal(size=(400, 3)), rng.random(400), rng.integers(-1, g, (2, 400))
+    found = groups.Partition(labels, g).groups(X.T[None], weights[None], False)
+    for i, k in np.ndindex(2, g):
+        rows, own = X[labels[i] == k], weights[labels[i] == k]
+        assert_allclose(found.means[i, k], np.average(rows, 0, own))
+        assert_allclose(found.scatter[i, k] / own.sum(), np.cov(rows.T, aweights=own, bias=True))
+
+
+def test_long_parallel_clusters_are_parted_along_their_length():
     rng, classes = np.random.default_rng(0), np.arange(600) % 2
     X = np.c_[rng.normal(0, 30, 600), rng.normal(0, 0.1, 600) + classes] @ [[1, 1], [-1, 1]]
-    pieces = classes * 10 + np.digitize(X.sum(1), [-60, -20, 20, 60])
-    assert_array_equal(merging.merged_down(explorer_on(X, 2).rows, pieces, 2), classes)
+    for seed in range(4):
+        assert jm.apparent_error(jm.fit(X, 2, seed=seed), classes) == 0
+
+
+def test_effort_buys_more_starts_and_the_summary_counts_those_that_agree(jaxmix, hemophilia_csv):
+    X = blobs([25] * 3, 2, 20, 1)[0]
+    fits = [jm.fit(X, 3, effort=effort) for effort in (0.2, 1, 10)]
+    totals = [fit.starts.total for fit in fits]
+    assert totals[0] < totals[1] and 4 * totals[1] < totals[2] < 25 * totals[1]
+    counts = fits[2].starts
+    assert f"found from {counts.agreeing} of {counts.independent} independent" in str(fits[2])
+    usual, more = (jaxmix(f"fit hemophilia.csv -g 2 --json --effort {e}") for e in (1, 10))
+    assert more["starts"]["independent"] > 2 * usual["starts"]["independent"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"effort": bad} for bad in (0, -1, np.nan, np.inf, True, "high", None)]
+    + [{"effort": 2} | fixed for fixed in ({"starts": 5}, {"init": "ward"}, {"method": "sem"})],
+    ids=str,
+)
+def test_a_meaningless_effort_is_refused(options, hemophilia):
+    with pytest.raises(jm.InputError, match="effort"):
+        jm.fit(hemophilia.data, 2, **options)
+
+
+def test_easy_data_draw_no_warning_and_a_doubtful_search_names_effort(iris, hemophilia):
+    for seed in range(6):
+        assert jm.fit(iris.data, 3, seed=seed).warnings == ()
+        assert jm.fit(hemophilia.data, 2, seed=seed).warnings == ()
+    formless = jm.fit(np.random.default_rng(0).normal(size=(178, 13)), 3)
+    assert formless.starts.agreeing == 1
+    assert any("independent starts" in w and "Raise effort: try 10" in w for w in formless.warnings)
 
 
 def test_a_cluster_too_rare_for_the_subsample_is_found(monkeypatch):

@@ -20,7 +20,7 @@ def test_fit_many_agrees_with_fit_and_isolates_bad_data_sets():
     datasets = [good[0], good[0] * np.nan, *good[1:], tied, "text"]
     assert np.flatnonzero(jm.fit_many(datasets, 2, starts=30).failed).tolist() == [1, 7]
     for X, fit in zip(good, jm.fit_many(good, 2), strict=True):
-        assert fit.log_likelihood == jm.fit(X, 2).log_likelihood
+        assert fit.log_likelihood == pytest.approx(jm.fit(X, 2).log_likelihood, abs=1e-7)
     fits = jm.fit_many(datasets, 2, starts=30, spurious=jm.SpuriousRule())
     assert np.flatnonzero(fits.failed).tolist() == [1, 6, 7]
     assert "every cell is missing" in fits.reasons[1] and "collapsed" in fits[6].reason

@@ -21,7 +21,7 @@ from ..._records.options import SpuriousRule
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
 from ..._result.storage import save
-from ..._validation import fraction, one_of, whole
+from ..._validation import fraction, one_of, starts_or_search, whole
 from ..analysis import Analysis
 from ..output import check_table_path, write_allocation, write_imputed
 from ..reading.columns import Measurements, measurements, numeric_column
@@ -95,7 +95,7 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
         [arguments.output, arguments.report, arguments.save, arguments.impute], [arguments.file]
     )
     fraction("--level", arguments.level)
-    whole("--bootstrap-starts", arguments.bootstrap_starts)
+    starts_or_search("--bootstrap-starts", arguments.bootstrap_starts)
     if arguments.bootstrap:
         whole("--bootstrap", arguments.bootstrap, 2)
     for method in arguments.errors or ():
@@ -165,6 +165,7 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
         "method",
         "starts",
         "init",
+        "effort",
         "sampling",
         "prior",
         "seed",

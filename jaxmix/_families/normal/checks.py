@@ -10,7 +10,7 @@ from ..._core.matrices import diagonal_of, in_form, is_diagonal, relative_to, sy
 from ..._display import listed
 from ..._errors import InputError
 from ..._records.gaps import distinct_patterns
-from ..._records.grain import are_whole
+from ..._records.grain import are_whole, column_steps
 from ..._records.measures import Measures
 from ..._records.options import Options
 from ..._records.sample import Sample
@@ -19,6 +19,8 @@ from .models import COVARIANCE_MODELS
 # Variances, and sums of them, must stay within float64.
 SD_LIMIT = 1e140
 MOST_NAMED = 40
+# Coarse answers vary little more than their rounding, without being collinear.
+NEARLY_CONSTANT = 0.005
 
 
 def _rows_needed(sample: Sample, options: Options) -> int:
@@ -134,6 +136,21 @@ def require_independent_columns(measures: Measures) -> None:
             f"column{'s' * (len(sources) > 1)} {listed(sources)}.{others} Leave "
             f"{'those columns' if others else 'one of them'} out, or use covariance='diag'."
         )
+
+
+def rounded_relation(measures: Measures) -> list[str]:
+    """The columns of a combination that varies no more than their rounding would make it."""
+    sample, (values, vectors) = measures.sample, np.linalg.eigh(measures.correlation)
+    if (
+        values[0] > NEARLY_CONSTANT
+        or len(sample) < 3 * sample.layout.p + 20
+        or not measures.sd.all()
+    ):
+        return []
+    weights = np.abs(vectors[:, 0])
+    rounding = ((weights * column_steps(sample) / measures.sd) ** 2).sum() / 12
+    involved = (weights > 0.01 * weights.max()) & (values[0] < 2 * rounding)
+    return [sample.layout.titles[j] for j in np.flatnonzero(involved)]
 
 
 def unpaired_columns(sample: Sample) -> list[str]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core.linalg import eigh, inverse_and_log_det
-from ..._core.matrices import as_diagonal, diagonal_of, symmetrised
+from ..._core.matrices import diagonal_of, symmetrised
 from ..._core.numerics import matmul
 from ..._errors import InputError
 
@@ -86,36 +86,40 @@ def common_axes(covariances: Array) -> Array:
 
 
 def _pairings(p: int) -> np.ndarray:
-    """A round-robin of the axes: each round is a skew matrix that marks disjoint pairs."""
+    """A round-robin of the axes: in each round, every axis's partner, or itself if it sits out."""
     seats = list(range(p + p % 2))
-    rounds = np.zeros((len(seats) - 1, p, p))
-    for pairing in rounds:
-        for i, j in zip(seats[: len(seats) // 2], reversed(seats), strict=False):
-            if max(i, j) < p:
-                pairing[i, j], pairing[j, i] = -1, 1
+    rounds = np.zeros((len(seats) - 1, len(seats)), np.int32)
+    for partners in rounds:
+        partners[seats] = seats[::-1]
         seats.insert(1, seats.pop())
-    return rounds
+    return np.where(rounds < p, rounds, np.arange(len(seats)))[:, :p]
 
 
 def _along_common_axes(rule: Rule) -> Rule:
     """Turn pairs of axes by the angle that is best for the current variances, a closed form."""
 
     def m_step(scatter: Array, counts: Array, previous: Array, rounds: int) -> Array:
-        pairings = jnp.asarray(_pairings(scatter.shape[-1]), scatter.dtype)
+        pairings, every = jnp.asarray(_pairings(scatter.shape[-1])), np.arange(scatter.shape[-1])
 
-        def turn(step: Array, axes: Array) -> Array:
-            pairing = pairings[step % len(pairings)]
-            rotated = matmul(axes.T, matmul(scatter, axes))
+        def turn(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (axes, rotated), partners = state, pairings[step % len(pairings)]
             spread = diagonal_of(rotated)
             precision = 1 / rule(spread, counts, previous, rounds)
-            contrast = precision[:, None, :] - precision[:, :, None]
-            along = (contrast * (spread[:, :, None] - spread[:, None, :])).sum(0) / 2
-            across = (contrast * rotated).sum(0)
-            along, across = (jnp.abs(pairing) * along).sum(1), (pairing * across).sum(1)
-            angle = jnp.arctan2(-across, jnp.where(along == 0, 1, along)) / 2
-            return matmul(axes, as_diagonal(jnp.cos(angle)) + pairing * jnp.sin(angle))
+            contrast = precision[:, partners] - precision
+            along = (contrast * (spread - spread[:, partners])).sum(0) / 2
+            across = (contrast * rotated[:, every, partners]).sum(0)
+            angle = jnp.arctan2(across, jnp.where(along == 0, 1, along))[:, None] / 2
+            cos, sin = jnp.cos(angle), jnp.sin(angle)
 
-        axes = lax.fori_loop(0, max(1, rounds // 2) * len(pairings), turn, common_axes(previous))
+            # A product with the whole rotation would cost p times as much.
+            def turned(rows: Array) -> Array:
+                return cos * rows + sin * rows[..., partners, :]
+
+            return turned(axes), turned(turned(rotated).mT)
+
+        axes = common_axes(previous)
+        start = axes.T, matmul(axes.T, matmul(scatter, axes))
+        axes = lax.fori_loop(0, max(1, rounds // 2) * len(pairings), turn, start)[0].T
         spread = (axes * matmul(scatter, axes)).sum(1)
         return _from_axes(axes, rule(spread, counts, previous, rounds))
 

@@ -1,38 +1,37 @@
-"""Search a grid of models and sizes, starting each cell from the fits of its neighbours."""
+"""Search a grid of models and sizes, with all the cells of one shape in lockstep."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import groupby, islice
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from itertools import count
 from operator import le
-from typing import TypeVar
 
 import numpy as np
 
-from ..._arrays import pick
+from ..._arrays import stack
 from ..._core.family import Family
-from ..._engine import workers
 from ..._engine.blas import single_threaded_blas
 from ..._errors import FitError
-from ..._fitting.pipeline import concluded
+from ..._fitting.pipeline import batch_key, concluded, in_batches
 from ..._input.problem import Problem
-from ..._progress import Advance
-from ..._records.mixture import Cloud, Mixture
+from ..._progress import Advance, no_progress
+from ..._records.mixture import Cloud
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
-from ..._search.adaptive.explorer import Explorer
-from ..._search.adaptive.finish import Goal
-from ..._search.adaptive.race import Standings
-from ..._search.batch import Setup
+from ..._search.adaptive.further import search_further
+from ..._search.batch import Pool, Setup
 from ..._search.maxima import Ending
-from ..._search.proposals.resizing import grown, shrunk
-from ..._search.run import explored, explorer_for
+from ..._search.proposals.resizing import grown
+from ..._search.run import pooled, search_problems
+from .criteria import parameter_cost, rank
 
 Cell = tuple[str, int]
-Result = TypeVar("Result")
-FRESH_STARTS, MOST_BORROWED = 4, 3
-# So many cells get the whole default search, if their criterion is within this of the best.
-MOST_CONTENDERS, CONTENDING = 6, 20.0
-# A cell this far behind gets only one start of each kind.
-OUT_OF_REACH = 40.0
+# A grid is small with so few cells, or with more if its rows times squared columns are CHEAP.
+FEW_CELLS, FEW_CHEAP_CELLS, CHEAP = 10, 45, 200_000
+# In a large grid, so many cells at a time get the whole search, if within this of the best.
+CONTENDERS, CONTENDING, MOST_WAVES = 6, 10.0, 3
+# A cell lies below another if its objective is lower by more than this.
+BELOW = 1e-3
 
 
 def nested_in(
@@ -49,143 +48,163 @@ def nested_in(
 
 
 class Grid:
-    """Two sweeps, from the simplest cell up. Each cell sees only earlier waves and sweeps."""
+    """Each cell of a small grid gets the search of `fit`. In a large one, only contenders do."""
 
     def __init__(
         self,
         problems: dict[Cell, Problem],
         setup_for: Callable[[Problem], Setup],
-        cost: float,
+        criterion: str,
         across_sizes: bool,
     ) -> None:
-        """`cost` is what the criterion charges for a parameter."""
-        self.problems, self.setup_for, self.cost = problems, setup_for, cost
-        self.across_sizes = across_sizes
-        self.families = {cell: problem.family for cell, problem in problems.items()}
-        self.standings: dict[Cell, tuple[Standings, int]] = {}
-        self.leaders: dict[Cell, Mixture] = {}  # in the user's units
-        self.criteria: dict[Cell, float] = {}  # rough, from the first sweep
+        """A setup with slots says that the cell can share a batch."""
+        self.problems, self.criterion, self.across_sizes = problems, criterion, across_sizes
+        self.setups = {cell: setup_for(problem) for cell, problem in problems.items()}
+        families = {cell: problem.family for cell, problem in problems.items()}
+        self.nested = {cell: nested_in(cell, problems, families, across_sizes) for cell in problems}
+        self.endings: dict[Cell, Ending] = {}
         self.fits: dict[Cell, Fit | FitError] = {}
-        self._openings: dict[tuple[int, bool, bool, int], Cloud] = {}
+        self.brief: set[Cell] = set()
+        self._pursued: dict[Cell, float] = {}
 
-    def _sweep(
-        self, job: Callable[[Cell], Result], advance: Advance
-    ) -> Iterator[tuple[Cell, Result]]:
-        def depth(cell: Cell) -> int:
-            return cell[1] + sum(self.families[cell].freedom)
+    def _run(
+        self,
+        cells: Iterable[Cell],
+        job: Callable[[list[Cell], Setup, bool], list[Ending]],
+        advance: Advance = no_progress,
+    ) -> None:
+        groups: dict[Hashable, dict[Cell, Problem]] = defaultdict(dict)
+        for cell in sorted(cells):
+            setup, problem = self.setups[cell], self.problems[cell]
+            groups[(setup.slots, setup.compiled, batch_key(problem)) if setup.slots else cell][
+                cell
+            ] = problem
 
-        for _, group in groupby(sorted(self.problems, key=depth), depth):
-            wave = list(group)
-            if len(wave) == 1:  # alone, its starts can share the cores
-                results = [job(wave[0])]
-                advance(1)
-            else:
-                results = workers.spread(job, wave, lambda _: advance(1))
-            yield from zip(wave, results, strict=True)
+        def batch_job(batch: list[Cell]) -> list[Ending]:
+            setup = self.setups[batch[0]]
+            wide = setup.changed(n_components=setup.slots or batch[0][1])
+            return job(batch, replace(wide, slots=None, searches=1), bool(setup.slots))
 
-    def _explorer(self, cell: Cell) -> Explorer:
-        return explorer_for(self.problems[cell], self.setup_for(self.problems[cell]))
-
-    def _borrowed(self, cell: Cell, lender: Cell, mixture: Mixture | None = None) -> Cloud:
-        """Another cell's leader, or its mixture in the user's units, as a start for this one."""
-        family, cloud = (
-            self.families[cell],
-            self.families[lender].cloud(mixture or self.leaders[lender]),
+        # The dearest first, so that no core is left with one at the end.
+        order = sorted(
+            groups.values(),
+            key=lambda group: [
+                -max(g for _, g in group),
+                self.problems[min(group)].family.diagonal,
+            ],
         )
-        return family.cloud(self.problems[cell].to_working(family.start(cloud)))
+        for cell, ending in in_batches(order, batch_job, advance).items():
+            self.endings[cell], self.fits[cell] = ending, concluded(self.problems[cell], ending)
 
-    def _best_of(self, cells: list[Cell]) -> list[Cell]:
-        return sorted(cells, key=self.criteria.__getitem__)[:MOST_BORROWED]
+    def _search(self, cells: Iterable[Cell], brief: bool, advance: Advance = no_progress) -> None:
+        def job(batch: list[Cell], setup: Setup, stacked: bool) -> list[Ending]:
+            problems = [self.problems[cell] for cell in batch]
+            return search_problems(problems, stacked=stacked, setup=setup, brief=brief)
 
-    def _is_distant(self, cell: Cell) -> bool:
-        """Before a cell has been tried, by carrying on its model's last gain three times over."""
-        code, g = cell
-        now, before = (self.criteria.get((code, size)) for size in (g - 1, g - 2))
-        guess = -np.inf if now is None or before is None else now - 3 * max(0, before - now)
-        return (
-            self.criteria.get(cell, guess) > min(self.criteria.values(), default=0) + OUT_OF_REACH
-        )
+        self._run(cells, job, advance)
 
-    def _opening(self, cell: Cell, explorer: Explorer, index: int) -> Cloud:
-        family = self.families[cell]
-        kind = cell[1], family.diagonal, family.unit_free, index
-        if kind not in self._openings:  # the same, whichever model makes it
-            self._openings[kind] = explorer.partitions.start(cell[1], index)
-        return self._openings[kind]
-
-    def _open(self, cell: Cell) -> tuple[Standings, int]:
-        """With how many of the starts were fresh."""
-        (code, g), explorer = cell, self._explorer(cell)
-        most = (
-            1
-            if self.problems[cell].options.n_origins == 1 or self._is_distant(cell)
-            else FRESH_STARTS
-        )
-        starts = [self._opening(cell, explorer, i) for i in range(most)]
-        if self.problems[cell].options.n_origins > 1:
-            simpler = self._best_of(nested_in(cell, self.leaders, self.families, False))
-            starts += [self._borrowed(cell, other) for other in simpler[: min(most, 2)]]
-            if (code, g - 1) in self.leaders:
-                starts += islice(grown(self._borrowed(cell, (code, g - 1)), g, 0.8), most)
-        explorer.round(0, given=starts)
-        return explorer.race.standings, most
-
-    def _compile(self, cell: Cell) -> None:
-        problem = self.problems[cell]
-        explorer_for(problem, self.setup_for(problem).changed(max_iter=1)).round(1)
-
-    def _contends(self, cell: Cell) -> bool:
-        ranking = sorted(self.criteria.values())
-        bar = min(ranking[:MOST_CONTENDERS][-1], ranking[0] + CONTENDING) if ranking else np.inf
-        return self.criteria.get(cell, -np.inf) <= bar
-
-    def _goal(self, cell: Cell) -> Goal | None:
-        """The highest sound fit of a model nested in the cell's."""
-        sound = {
-            other: fit
-            for other in nested_in(cell, self.fits, self.families, self.across_sizes)
-            if isinstance(fit := self.fits[other], Fit) and not model_of(fit).doubtful
-        }
-        if not sound:
-            return None
-        highest = max(sound, key=lambda other: sound[other].objective)
-        height = self.problems[cell].working_objective(sound[highest].objective)
-        near = self._borrowed(cell, highest, model_of(sound[highest]).mixture)
-        starts = (start for apart in (0.5, 0.03) for start in grown(near, cell[1], apart))
-        return Goal(float(height), near, starts)
-
-    def _close(self, cell: Cell) -> Ending:
-        (code, g), explorer, settled = cell, self._explorer(cell), True
-        explorer.resume(*self.standings[cell])
-        if self.problems[cell].options.n_origins > 1 and not self._is_distant(cell):
-            peers = self._best_of(
-                [other for other in self.leaders if other[1] == g and other != cell]
+    def _offer(self, starts: Mapping[Cell, list[Cloud]], goals: Mapping[Cell, float]) -> None:
+        def job(batch: list[Cell], setup: Setup, stacked: bool) -> list[Ending]:
+            problems = [self.problems[cell] for cell in batch]
+            pools = list(map(Pool.of, problems))
+            pool = pooled(problems, pools, setup) if stacked else pools[0]
+            given = [self.problems[cell].family.start(stack(starts[cell])) for cell in batch]
+            heights = [
+                self.problems[cell].working_objective(goals.get(cell, -np.inf)) for cell in batch
+            ]
+            return search_further(
+                setup, pool, [self.endings[cell] for cell in batch], given, np.array(heights)
             )
-            starts = [self._borrowed(cell, other) for other in peers]
-            if (code, g + 1) in self.leaders:
-                starts += shrunk(self._borrowed(cell, (code, g + 1)))
-            if self._contends(cell):
-                settled = explorer.explore(given=starts)
-            elif starts:
-                explorer.round(0, given=starts)
-        return explored(
-            self.problems[cell], explorer, settled, self._goal(cell), self._contends(cell)
-        )
+
+        self._run(starts, job)
+
+    def _borrowed(self, cell: Cell, fit: Fit) -> Cloud:
+        """As a start for the cell, in its working units."""
+        problem = self.problems[cell]
+        return problem.family.cloud(problem.to_working(problem.family.start(model_of(fit).cloud)))
+
+    def _sound(self) -> dict[Cell, Fit]:
+        fits = self.fits.items()
+        return {
+            cell: fit for cell, fit in fits if isinstance(fit, Fit) and not model_of(fit).doubtful
+        }
+
+    def _criteria(self) -> dict[Cell, float]:
+        return {
+            cell: parameter_cost(self.criterion, self.problems[cell].counted.total)
+            * fit.n_parameters
+            - 2 * fit.objective
+            for cell, fit in self._sound().items()
+        }
+
+    def _lift(self) -> None:
+        """Start each cell that lies below a model nested in it from the highest such."""
+        while True:
+            sound, starts = self._sound(), dict[Cell, list[Cloud]]()
+            heights = {cell: fit.objective for cell, fit in sound.items()}
+            for cell, fit in self.fits.items():
+                lender = max(
+                    (other for other in self.nested[cell] if other in sound),
+                    key=heights.__getitem__,
+                    default=None,
+                )
+                reached = max(getattr(fit, "objective", -np.inf), self._pursued.get(cell, -np.inf))
+                if lender and heights[lender] > reached + BELOW:
+                    near, self._pursued[cell] = self._borrowed(cell, sound[lender]), heights[lender]
+                    aparts = (0.5, 0.03) if lender[1] < cell[1] else (0,)
+                    starts[cell] = [
+                        start for apart in aparts for start in grown(near, cell[1], apart)
+                    ]
+            if not starts:
+                return
+            self._offer(starts, self._pursued)
+
+    def _contest(self) -> None:
+        """A brief search may have fallen short by as much as any has been seen to."""
+        effort, margin = next(iter(self.problems.values())).options.effort, CONTENDING
+        for wave in count():
+            before, sound = self._criteria(), self._sound()
+            ranking = sorted(
+                self.fits,
+                key=lambda cell: rank(sound[cell], self.criterion) if cell in sound else (np.inf,),
+            )
+            bar = min(before.values(), default=np.inf) + margin
+            near = [
+                cell for cell in ranking if cell in self.brief and before.get(cell, np.inf) <= bar
+            ]
+            cells = {
+                *near[: round(CONTENDERS * effort**0.5) * (wave < MOST_WAVES)],
+                ranking[0],
+            } & self.brief
+            if not cells:
+                return
+            self._search(cells, brief=False)
+            self.brief -= cells
+            after = self._criteria()
+            lost = [
+                cell
+                for cell in cells & set(before)
+                if after.get(cell, np.inf) > before[cell] + BELOW
+            ]
+            self._offer({cell: [self._borrowed(cell, sound[cell])] for cell in lost}, {})
+            margin = max(
+                [margin, *(before[cell] - after[cell] for cell in cells & set(before) & set(after))]
+            )
+            for cell in cells:
+                self._pursued.pop(cell, None)
+            self._lift()
 
     @single_threaded_blas()
     def solve(self, advance: Advance) -> dict[Cell, Fit | FitError]:
-        """`advance` is called twice for each cell."""
-        # The waves would meet the programs one at a time; here they compile side by side.
-        setups = {cell: self.setup_for(problem) for cell, problem in self.problems.items()}
-        programs = {(setup.width, setup.compiled): cell for cell, setup in setups.items()}
-        workers.spread(self._compile, list(programs.values())[::-1])
-        for cell, (standings, fresh) in self._sweep(self._open, advance):
-            self.standings[cell], problem = (standings, fresh), self.problems[cell]
-            if np.isfinite(standings.score).any():
-                leader = pick(standings.runs, standings.score.argmax())
-                self.leaders[cell] = problem.to_user(leader.mixture)
-                height, size = problem.user_objective(leader.objective), problem.chart.size
-                self.criteria[cell] = self.cost * size - 2 * float(height)
-        for cell, ending in self._sweep(self._close, advance):
-            self.fits[cell] = concluded(self.problems[cell], ending)
+        cheap = all(
+            len(each.counted) * each.layout.p**2 <= CHEAP for each in self.problems.values()
+        )
+        small = len(self.problems) <= (FEW_CHEAP_CELLS if cheap else FEW_CELLS)
+        self._search(self.problems, not small, advance)
+        self._lift()
+        if not small:
+            self.brief = {
+                cell for cell, each in self.problems.items() if each.options.n_origins > 1
+            }
+            self._contest()
         return self.fits

@@ -19,12 +19,11 @@ from ..._progress import Progress
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._search.batch import Pool
-from ..._search.fixed_starts import search
 from ..._search.run import n_starts
-from ..._validation import whole
+from ..._validation import starts_or_search, whole
 from ..common import p_value_error, setup_near, simulated_p_value
 from ..resampling.bootstrap import NOTABLE_FAILURES
-from ..resampling.replicates import over_resamples
+from ..resampling.replicates import over_resamples, winners
 from ..resampling.resamples import resampler, with_copies_merged
 
 if TYPE_CHECKING:
@@ -69,7 +68,7 @@ def likelihood_ratio_test(
     n_components: int,
     *,
     replicates: int = 199,
-    starts: int = 24,
+    starts: int | str = 24,
     covariance: str = "full",
     init: str | None = None,
     known_labels: Labels | None = None,
@@ -80,15 +79,23 @@ def likelihood_ratio_test(
     """Test `n_components` against one more, by simulating the statistic under the smaller fit.
 
     Each replicate gets the same search as the data, `starts` for each of the two models, since a
-    weaker search on the replicates would make the test reject too often. `options` are those of
-    `fit`.
+    weaker search on the replicates would make the test reject too often. With "search", that is the
+    default search. `options` are those of `fit`.
     """
-    replicates, starts = whole("replicates", replicates), whole("starts", starts)
+    replicates, starts = whole("replicates", replicates), starts_or_search("starts", starts)
+    if starts == "search" and (init or options.get("method") == "sem"):
+        raise InputError("init and method='sem' replace the default search. Give starts a number.")
     if not isinstance(init, str | None):
         raise InputError("Replicates cannot share a given start. Give init a strategy's name.")
     sample, keywords = read_with_options(X, options)
     settings = [
-        checked_options(n_components, starts=starts, covariance=covariance, init=init, **keywords)
+        checked_options(
+            n_components,
+            starts=None if starts == "search" else starts,
+            covariance=covariance,
+            init=init,
+            **keywords,
+        )
     ]
     settings.append(replace(settings[0], n_components=n_components + 1))
     sample = annotated(sample, n_components, known_labels, sample_weight)
@@ -98,7 +105,10 @@ def likelihood_ratio_test(
     # If ties shape either fit, the replicates must have ties too.
     tied = any(setup_near(training_of(fit)).bounded for fit in fits)
     near = replace(setup_near(training_of(null)), bounded=tied)
-    setups = [replace(near, options=problem.options) for problem in problems]
+    setups = [
+        replace(near, options=problem.options, searches=replicates * (starts == "search"))
+        for problem in problems
+    ]
     # The larger model contains the smaller unless its proportions are fixed or a prior intervenes.
     nested = settings[0].proportions == "free" and not settings[0].prior
     floor = 0.0 if nested else -np.inf
@@ -108,11 +118,9 @@ def likelihood_ratio_test(
         pool = with_copies_merged(training_of(null), pool)
         for problem, setup in zip(problems, setups, strict=True):
             shared = pool.shared._replace(constants=problem.constants)
-            found = search(setup, pool._replace(shared=shared), n_starts(problem))
-            usable &= found.best >= 0
-            heights.append(
-                np.where(usable, found.runs.objective[np.arange(len(usable)), found.best], 0)
-            )
+            runs, found = winners(setup, pool._replace(shared=shared), n_starts(problem))
+            usable &= found
+            heights.append(np.where(usable, runs.objective, 0))
         return np.maximum(2 * pool.totals * (heights[1] - heights[0]), floor), usable
 
     source = resampler(null, setups[1], "parametric", settings[0].seed, rounded=tied)

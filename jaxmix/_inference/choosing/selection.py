@@ -1,7 +1,7 @@
 """Choose the number of components and the covariance model."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Unpack
@@ -22,15 +22,15 @@ from ..._input.problem import Problem, counted_rows
 from ..._input.samples import annotated, read_with_options
 from ..._progress import Advance, Progress, tracking
 from ..._records.measures import Measures
-from ..._records.options import ADAPTIVE
+from ..._records.options import ADAPTIVE, SpuriousRule
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
 from ..._search.batch import Setup
 from ..._search.maxima import Ending
-from ..._search.run import search_problems
+from ..._search.run import SUBSAMPLE_ROWS, search_problems
 from ..._validation import one_of, whole
-from .criteria import CRITERIA, parameter_cost, rank, title
-from .grid import Cell, Grid, nested_in
+from .criteria import CRITERIA, rank, title
+from .grid import BELOW, Cell, Grid, nested_in
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,14 +40,14 @@ MOST_LEADERS = 6
 MARKS = {
     "?": "a fit that did not converge",
     "!": "a fit that looks spurious, and is ranked last",
-    "<": "a fit below a model nested in it: whatever was found above that is spurious",
+    "<": "a fit below a model nested in it: the table's note says why",
+    "~": "a fit that had only a brief search: raise effort, or name fewer cells",
+    "_": "a fit with a variance at its lower bound, on which its figure depends",
 }
 # Cells share a program by padding g up to one of these, and masking the extra components.
 SHARED_SIZES = (4, 10, 15, 20, 30)
 # With fewer models than this, a program for each compiles faster than one for them all.
 MODELS_WORTH_SHARING = 4
-# A cell lies below another if its objective is lower by more than this.
-BELOW = 1e-3
 
 
 def _smallest_share(fit: Fit) -> float:
@@ -58,9 +58,16 @@ def _smallest_share(fit: Fit) -> float:
 class Selection(Displayable):
     """A grid of fits. `fits` and `failures` are keyed by (covariance code, components)."""
 
+    _brief: Collection[Cell] = ()  # absent from older pickles
+
     def __init__(
-        self, cells: dict[Cell, Fit | str], criterion: str, across_sizes: bool = False
+        self,
+        cells: dict[Cell, Fit | str],
+        criterion: str,
+        across_sizes: bool = False,
+        brief: Collection[Cell] = (),
     ) -> None:
+        self._brief = brief
         self.criterion, self._cells, self._across_sizes = criterion, cells, across_sizes
         self.fits = {cell: fit for cell, fit in cells.items() if isinstance(fit, Fit)}
         self.failures = {cell: reason for cell, reason in cells.items() if isinstance(reason, str)}
@@ -84,6 +91,30 @@ class Selection(Displayable):
                 below[cell] = max(heights, key=heights.__getitem__)
         return below
 
+    @cached_property
+    def _floored(self) -> set[Cell]:
+        pins = {cell: getattr(model_of(fit), "pins", None) for cell, fit in self.fits.items()}
+        return {
+            cell
+            for cell, each in pins.items()
+            if each and each.floored and model_of(self.fits[cell]).options.floored
+        }
+
+    @property
+    def _at_edge(self) -> bool:
+        """Whether the best has the most components tried, or the fewest where fewer could be."""
+        sizes, g = {g for _, g in self._cells}, self.best.n_components
+        return len(sizes) > 1 and (
+            g == max(sizes) or g == min(sizes) > max(1, len(self.best.classes or ()))
+        )
+
+    def _edge_note(self) -> str:
+        g = self.best.n_components
+        most, more = (
+            ("most", "more") if g == max(g for _, g in self._cells) else ("fewest", "fewer")
+        )
+        return f"The best lies at the grid's edge: {g} is the {most} components tried. Try {more}."
+
     def _note(self, cell: Cell) -> str:
         fit, notes = self.fits[cell], []
         if model_of(fit).doubtful:
@@ -92,11 +123,11 @@ class Selection(Displayable):
             code, g = self._below[cell]
             higher = any(m.objective >= self.fits[code, g].objective - BELOW for m in fit.maxima)
             why = (
-                "all that was found above it is spurious"
-                if higher or model_of(fit).options.init == ADAPTIVE
-                else "no start reached so high"
+                "all that was found above it is spurious" if higher else "no start reached so high"
             )
             notes.append(f"It lies below {code} with {g}, which is nested in it: {why}.")
+        notes += ["It had only a brief search."] * (cell in self._brief)
+        notes += ["A variance rests on its lower bound."] * (cell in self._floored)
         return " ".join(notes)
 
     def _records(self) -> list[dict[str, object]]:
@@ -140,7 +171,13 @@ class Selection(Displayable):
 
         def marks(cell: Cell) -> list[str]:
             fit = self.fits[cell]
-            holds = not fit.converged, model_of(fit).doubtful, cell in self._below
+            holds = (
+                not fit.converged,
+                model_of(fit).doubtful,
+                cell in self._below,
+                cell in self._brief,
+                cell in self._floored,
+            )
             return [mark for mark, held in zip(MARKS, holds, strict=True) if held]
 
         def entry(cell: Cell) -> str | None:
@@ -154,7 +191,7 @@ class Selection(Displayable):
             f"{f.covariance} with {f.n_components} ({getattr(f, self.criterion):.2f})"
             for f in self._ranking[:3]
         )
-        notes = [f"Best first: {'; '.join(top)}."]
+        notes = [f"Best first: {'; '.join(top)}.", *[self._edge_note()] * self._at_edge]
         used = {mark for cell in self.fits for mark in marks(cell)}
         notes += [f"{mark} marks {meaning}." for mark, meaning in MARKS.items() if mark in used]
         heading = "{} by model and components ({})".format(*title(self.criterion))
@@ -198,8 +235,8 @@ def select(
         components: The numbers of components to try.
         covariance: "all", or a list of models.
         criterion: "bic", "icl", "aic", "sabic", "caic" or "entropy".
-        starts: A fixed number for each cell. By default the search adapts, and cells start from
-            their neighbours' fits.
+        starts: A fixed number for each cell. By default each cell of a small grid gets the
+            search of `fit`; in a large one, those far from the best get a brief search.
         **options: Those of `fit`.
     """
     one_of("criterion", criterion, CRITERIA)
@@ -235,6 +272,10 @@ def select(
     )
     # Padding wastes arithmetic, which outweighs compiling once n is large.
     pad = len(measures.sample) * sample.layout.p**2 <= 1 << 21
+    if base.init == ADAPTIVE:  # a batch has no subsamples, and a veto would count masked components
+        pad &= len(measures.sample) <= 2 * SUBSAMPLE_ROWS and not isinstance(
+            base.spurious, SpuriousRule
+        )
 
     def pose_cell(cell: Cell) -> Problem | str:
         if cell[1] < len(sample.classes):
@@ -259,18 +300,19 @@ def select(
     problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
     # A larger mixture contains a smaller only if it may leave a component empty at no cost.
     across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
-    adaptive = base.init == ADAPTIVE and not sample.all_classified
-    with tracking(progress, len(problems) * (1 + adaptive), "searches") as advance:
+    adaptive, brief = base.init == ADAPTIVE and not sample.all_classified, set[Cell]()
+    with tracking(progress, len(problems), "searches") as advance:
         if adaptive:
-            cost = parameter_cost(criterion, sample.total)
-            cells |= Grid(problems, setup_for, cost, across_sizes).solve(advance)
+            grid = Grid(problems, setup_for, criterion, across_sizes)
+            cells |= grid.solve(advance)
+            brief = grid.brief
         else:
             cells |= _fit_apart(problems, setup_for, advance)
     results = {cell: fit if isinstance(fit, Fit) else str(fit) for cell, fit in cells.items()}
     if not any(isinstance(result, Fit) for result in results.values()):
         simplest = next(iter(results.values()))
         raise FitError(f"No model could be fitted. The simplest failed thus: {simplest}")
-    selection = Selection(results, criterion, across_sizes)
+    selection = Selection(results, criterion, across_sizes, brief)
     for message in selection.best.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return selection

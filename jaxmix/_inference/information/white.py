@@ -203,7 +203,7 @@ def information_test(
         measure=measure,
         rounded=training.pins is not None,
     )
-    tiling = choose_tiling(setup_near(training).pool_workload(pool), few_fits=True, n_fits=1)
+    tiling = choose_tiling(setup_near(training).pool_workload(pool), cpu_lanes=1, n_fits=1)
     result = InformationTest(fit, measure(pool, stack([training.centre]), tiling), refits)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

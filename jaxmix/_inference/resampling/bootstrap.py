@@ -16,7 +16,7 @@ from ..._records.mixture import Mixture, Params
 from ..._result.describe import component_names
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
-from ..._validation import one_of, seed_value, whole
+from ..._validation import one_of, seed_value, starts_or_search, whole
 from ..allocation.rates import Rates, allocation_rates, figures_of
 from ..common import (
     Interval,
@@ -266,7 +266,12 @@ class Bootstrap(Displayable):
 
 
 def quiet_bootstrap(
-    fit: Fit, replicates: int, kind: str, seed: int, starts: int = 1, progress: Progress = False
+    fit: Fit,
+    replicates: int,
+    kind: str,
+    seed: int,
+    starts: int | str = 1,
+    progress: Progress = False,
 ) -> Bootstrap:
     """For callers that have checked the arguments, and report failed replicates themselves."""
     refits = refit_resamples(
@@ -280,7 +285,7 @@ def bootstrap(
     replicates: int = 1000,
     *,
     kind: str = "parametric",
-    starts: int = 1,
+    starts: int | str = 1,
     seed: int = 0,
     progress: Progress = None,
 ) -> Bootstrap:
@@ -290,12 +295,13 @@ def bootstrap(
         replicates: How many resamples.
         kind: "parametric" draws from the fit. "nonparametric" resamples rows, and draws their
             origins from the posteriors. "weighted" gives the rows Dirichlet weights.
-        starts: For each replicate: the fit itself, and starts - 1 drawn as in a search.
+        starts: For each replicate: the fit itself, and starts - 1 drawn at random. With
+            "search", the fit itself and the whole default search.
 
     Replicates that fail or do not converge are left out and counted in `n_failed`.
     """
     replicates = whole("replicates", replicates, 2)
-    seed, starts = seed_value(seed), whole("starts", starts)
+    seed, starts = seed_value(seed), starts_or_search("starts", starts)
     result = quiet_bootstrap(fit, replicates, one_of("kind", kind, KINDS), seed, starts, progress)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

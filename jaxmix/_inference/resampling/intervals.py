@@ -16,7 +16,7 @@ from ..._records.mixture import Mixture, Params
 from ..._records.options import LEAST_DF, MOST_DF, NEARLY_MOST_DF
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
-from ..._validation import fraction, one_of, seed_value, whole
+from ..._validation import fraction, one_of, seed_value, starts_or_search, whole
 from ..common import Interval, parameter_frame, shown_parameters
 from ..information.estimates import DEFAULT_DRAWS, Estimator
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
@@ -141,7 +141,7 @@ def studentised(
     replicates: int,
     kind: str,
     seed: int,
-    starts: int = 1,
+    starts: int | str = 1,
     progress: Progress = False,
 ) -> tuple[Intervals, Bootstrap]:
     """The intervals, and the plain bootstrap of the same refits. It gives no warnings itself."""
@@ -180,7 +180,7 @@ def intervals(
     kind: str = "parametric",
     seed: int = 0,
     *,
-    starts: int = 1,
+    starts: int | str = 1,
     progress: Progress = None,
 ) -> Intervals:
     """Confidence intervals for every parameter, as (low, high): those that we recommend.
@@ -194,7 +194,7 @@ def intervals(
         kind, starts: As for `bootstrap`.
     """
     level, replicates = fraction("level", level), whole("replicates", replicates, 2)
-    kind, starts = one_of("kind", kind, KINDS), whole("starts", starts)
+    kind, starts = one_of("kind", kind, KINDS), starts_or_search("starts", starts)
     result = studentised(fit, level, replicates, kind, seed_value(seed), starts, progress)[0]
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -1,6 +1,7 @@
 """Refit resamples through the engine, and match their components back to the fit's."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Generic, NamedTuple, TypeVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._arrays import PyTree, Tensor, concatenate, overwritten, pick
+from ..._arrays import PyTree, Tensor, concatenate, overwritten, pick, stack
 from ..._core.family import Family
 from ..._core.matching import best_matching
 from ..._core.numerics import argmax_over_components, einsum, indicators, softmax_over_components
@@ -20,18 +21,20 @@ from ..._engine.blocks import map_batch, split
 from ..._engine.tiling import Tiling, require_memory
 from ..._progress import Progress, tracking
 from ..._records.mixture import Data, Kernel, Mixture, Part, Status
+from ..._records.options import ADAPTIVE
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
+from ..._search.adaptive.search import search_pool
 from ..._search.batch import Pool, Runs, Setup
 from ..._search.climb import climb
 from ..._search.fixed_starts import SCHEDULES, deterministic, search
-from ..._search.judging import spurious_runs, weigh
+from ..._search.judging import flagged, spurious_runs
 from ..allocation.rates import ratios
 from ..common import agree_on, setup_near
 from .resamples import Resampler, resampler, with_copies_merged
 
 Result = TypeVar("Result")
-FITS_AT_A_TIME = 8192
+FITS_AT_A_TIME, FITS_IN_A_SEARCH = 8192, 32
 # Figures of each of a block of resamples, from its refit in working units.
 Measure = Callable[[Pool, Mixture, Tiling], Result]
 
@@ -94,38 +97,50 @@ def _tally(
     return sum_over_rows(summarise, mine.joined(shared), kernel)
 
 
-def searching(setup: Setup) -> Setup:
-    """The setup for a search on resamples, where a given start or a hierarchy has no meaning."""
+def searching(setup: Setup, starts: int | str, count: int) -> Setup:
+    """For so many resamples, where a given start or a hierarchy has no meaning."""
+    if starts == "search":
+        return replace(deterministic(setup), searches=count).changed(init=ADAPTIVE, starts=None)
     return setup if setup.options.init in SCHEDULES else setup.changed(init="mixed")
 
 
-def _refit(setup: Setup, pool: Pool, from_fit: Mixture, starts: int) -> tuple[Runs, np.ndarray]:
+def winners(setup: Setup, pool: Pool, starts: int) -> tuple[Runs, np.ndarray]:
+    """Each data set's chosen run, and whether it is usable. The default search ignores `starts`."""
+    if setup.options.init == ADAPTIVE:
+        found = [ending.found for ending in search_pool(setup, pool)]
+        best = np.array([each.best for each in found])
+        return stack([pick(each.runs, i) for each, i in zip(found, best, strict=True)]), best >= 0
+    batch = search(setup, pool, starts)
+    return pick(batch.runs, (np.arange(len(pool.totals)), batch.best)), batch.best >= 0
+
+
+def _refit(
+    setup: Setup, pool: Pool, from_fit: Mixture, starts: int | str, count: int
+) -> tuple[Runs, np.ndarray]:
     source = np.arange(len(pool.totals))
     runs = climb(deterministic(setup), pool, from_fit, source, recheck=False)
-    spurious = spurious_runs(setup, pool, runs, source)
-    if starts == 1:
-        return runs, spurious
-    found = search(searching(setup), pool, starts - 1)
-    rivals = pick(found.runs, (source, found.best))
-    # A rival that only ties would relabel the replicate for nothing.
-    if setup.options.ranked:
-        wins = weigh(setup, pool, rivals, source) > weigh(setup, pool, runs, source) + 1e-2
-    else:
-        wins = (rivals.objective > runs.objective + 1e-7) | spurious | ~runs.sound
-    wins &= found.best >= 0
-    runs = overwritten(runs, wins, pick(rivals, wins))
+    if starts != 1:
+        others = 0 if isinstance(starts, str) else starts - 1
+        rivals, usable = winners(searching(setup, starts, count), pool, others)
+        own, theirs = flagged(
+            setup, pool, concatenate([runs, rivals]), np.r_[source, source]
+        ).reshape(2, -1)
+        # A rival that only ties would relabel the replicate for nothing.
+        higher = rivals.objective > runs.objective + np.maximum(1e-7, 1e-2 / pool.totals)
+        wins = usable & ~theirs & (higher | own | ~runs.sound)
+        runs = overwritten(runs, wins, pick(rivals, wins))
     return runs, spurious_runs(setup, pool, runs, source)
 
 
 def over_resamples(
     source: Resampler,
     indices: np.ndarray | range,
-    starts: int,
+    starts: int | str,
     job: Callable[[Pool, Array | None], Result],
     progress: Progress,
 ) -> Result:
     """Draw the resamples a block at a time, and concatenate what `job` makes of each block."""
-    tiling = source.tiling
+    tiling, starts = source.tiling, FITS_IN_A_SEARCH if isinstance(starts, str) else starts
     size = max(1, min(tiling.capacity, 64 * tiling.lanes, FITS_AT_A_TIME // starts))
     blocks = split(len(indices), size, max(1, tiling.lanes // starts))
     with tracking(progress, len(indices), "replicates") as advance:
@@ -143,7 +158,7 @@ def refit_resamples(
     indices: np.ndarray | range,
     *,
     seed: int = 0,
-    starts: int = 1,
+    starts: int | str = 1,
     progress: Progress = None,
     measure: Measure[PyTree] | None = None,
     rounded: bool = False,
@@ -155,6 +170,8 @@ def refit_resamples(
     require_memory(needed, f"{len(indices):,} replicates", "Use fewer.")
     setup = setup_near(training).changed(seed=seed, **changed_options)
     source, centre = resampler(fit, setup, kind, seed, rounded), training.centre
+    if starts == "search":
+        source = replace(source, grain=training.problem.grain)
     # Classified rows pin their components, and the noise is no cluster. The others can switch.
     labels = training.problem.counted.labels
     pinned = np.isin(np.arange(g), [] if labels is None else labels) | (
@@ -179,7 +196,9 @@ def refit_resamples(
         if lone.any():  # a resample without an outlier gives its component a proportion of zero
             absent = lone & (tallied(from_fit).mass < 1e-6)
             from_fit = from_fit._replace(proportions=np.where(absent, 0, centre.proportions))
-        runs, spurious = _refit(setup, with_copies_merged(training, pool), from_fit, starts)
+        runs, spurious = _refit(
+            setup, with_copies_merged(training, pool), from_fit, starts, len(indices)
+        )
         mixture = overwritten(runs.mixture, ~runs.sound, centre)
         tally = tallied(mixture)
         order = best_matching(tally.overlap + pinned)

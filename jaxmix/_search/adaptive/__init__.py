@@ -1,1 +1,1 @@
-"""The default search. The host proposes starts, and the engine races them."""
+"""The default search. Every problem of a pool goes through each round at once."""

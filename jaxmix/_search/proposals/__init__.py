@@ -1,4 +1,5 @@
-"""Starts for the default search, worked out on the host.
+"""Starts for the default search, as array code for NumPy or JAX over a leading axis of candidates.
 
-Whatever the family, rows are seen here as points, and components as clouds of them.
+Whatever the family, rows are seen here as points, and a proposal is a partition of them. The label
+-1 leaves a row out: to the noise, if there is any.
 """

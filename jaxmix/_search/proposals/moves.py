@@ -1,298 +1,211 @@
-"""Starts near a fit, the most promising first.
+"""Starts near a fit: merge some pairs of its clusters, and split as many (Ueda et al. 2000)."""
 
-A move frees a component by merging two, and spends it on some rows that another fits badly: split
-and merge (Ueda et al. 2000), or with random rows, random swap (Zhao et al. 2012). The components
-that it does not touch keep their parameters, so a few steps show whether it helps.
+from typing import Annotated, Generic, NamedTuple
 
-Any noise is group number g. A cluster may be merged into it, or born from it.
-"""
-
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from functools import cached_property
-from itertools import chain, count, cycle, islice
-from typing import NamedTuple
-
+import jax
 import numpy as np
 
-from ..._core.linalg import log_dets
-from ..._core.matching import cross_table
-from ..._records.mixture import Cloud
-from .births import Birth, births_within
-from .crowding import births_in_noise
-from .merging import merged_down
-from .rows import Rows, members_of
-from .transfers import chained, transferred
+from ..._arrays import Tensor, Tree, namespace, pick, repeated
+from ..._core.family import Family
+from ..._core.linalg import inverse_and_log_det
+from ..._core.posteriors import log_joints
+from ..._core.step import confined, log_proportions
+from ..._records.mixture import Cloud, Data, Mixture
+from .annealing import annealed
+from .groups import (
+    Groups,
+    Partition,
+    Shape,
+    Ticket,
+    cloud_of,
+    gumbels,
+    losses,
+    near_values,
+    pooled_spread,
+    united,
+)
+from .points import Points
 
-NEIGHBOURS = 3
-MOST_RANKED = 8
-CLEAR = 20.0
+# How a group is cut: through its middle, at an outlying row, or around a crowded spot. AFRESH
+# halves the very pair that was merged.
+HALVES, EDGE, CORE, AFRESH = range(4)
+# How far chance may reorder the mergers and cuts. Among many clusters, most are bad ones.
+FEW_CLUSTERS, MOST_LUCK, LEAST_LUCK = 10, 2.0, 0.7
+# Cutting a normal in half seems to lose this much for each row, since the halves are not normal.
+HALVING_LOSS = 0.19
+# Allocating the rows that two components share loses this part of their entropy.
+OVERLAP_LOSS = 0.4
+LLOYD_STEPS = 3
 
 
-class Merger(NamedTuple):
-    cost: float  # a rough guess at the log-likelihood lost
-    kept: int
-    freed: int
+class Survey(NamedTuple, Generic[Tensor]):
+    """How a fit sees the rows. In `overlap`, any noise comes first."""
+
+    labels: Annotated[Tensor, "fits n"]
+    overlap: Annotated[Tensor, "fits g g"]  # the entropy of the rows that two components share
 
 
-def _in_turn(streams: Iterable[Iterator[Cloud]]) -> Iterator[Cloud]:
-    waiting = list(streams)
-    while waiting:
-        stream = waiting.pop(0)
-        for start in islice(stream, 1):
-            waiting.append(stream)
-            yield start
+class Mergers(NamedTuple, Generic[Tensor]):
+    """Each group's, with its partner."""
+
+    kept: Annotated[Tensor, "candidates g"]
+    freed: Annotated[Tensor, "candidates g"]
+    pairs: Annotated[Tensor, "candidates g g"]  # marks those two
+    stands: Annotated[Tensor, "candidates g"]
+    order: Annotated[Tensor, "candidates g"]  # from 0 for the cheapest that stands
 
 
-class Neighbourhood:
-    def __init__(
-        self,
-        rows: Rows,
-        cloud: Cloud,
-        generator: np.random.Generator,
-        studied: dict[bytes, list[Birth]] | None = None,
-    ) -> None:
-        """`studied` remembers the births within groups of rows, most of which outlive a move."""
-        self.g, self.studied = len(cloud.proportions), {} if studied is None else studied
-        self.noisy = rows.background is not None
-        rows = rows.completed_by(cloud, generator)
-        self.rows = rows = (
-            replace(rows, noise=max(1 - cloud.proportions.sum(), 1e-9)) if self.noisy else rows
-        )
-        self.cloud, self.generator = cloud, generator
-        self.labels, self.heights, self.shared = rows.survey(cloud)
-        self.members = members_of(self.labels, self.g + self.noisy)
-        self.clustered = np.flatnonzero(self.labels < self.g)
-        self.groups = [rows.group(own) for own in self.members[: self.g]]
-        self.pooled = rows.pooled(
-            self.groups if len(self.clustered) else [rows.group(self.members[-1])]
-        )
+class Move(NamedTuple, Generic[Tensor]):
+    cloud: Cloud
+    touched: Annotated[Tensor, "candidates g"]  # the clusters that differ from the fit's
 
-    @cached_property
-    def mergers(self) -> list[Merger]:
-        """The cheapest first."""
-        pairs = self._pairs if self.g > 1 else []
-        if self.rows.background is None:
-            return pairs
-        # A cluster's rows would raise the share of the noise.
-        lost = np.bincount(
-            self.labels, self.rows.weights * (self.heights - self.rows.background), self.g
-        )
-        shares, total = self.cloud.proportions, self.rows.weights.sum()
-        costs = lost[: self.g] - total * shares * np.log(shares + self.rows.noise)
-        return sorted(pairs + [Merger(float(cost), self.g, i) for i, cost in enumerate(costs)])
 
-    @cached_property
-    def _pairs(self) -> list[Merger]:
-        """Of each component with its nearest few, the cheapest first."""
-        g, rows, (shares, means, spreads) = self.g, self.rows, self.cloud
-        weights = shares * rows.weights.sum()
-        cells = weights * sum(group.cells for group in self.groups) / weights.sum()
-        centres = rows.whitened(means, self.pooled)
-        gaps = np.stack([((centres - centre) ** 2).sum(1) for centre in centres])
-        near = np.argsort(gaps + np.diag(np.full(g, np.inf)), 1)[:, :NEIGHBOURS]
-        near = np.c_[near, self.shared[:g, :g].argmax(1)]
-        pairs = {(min(i, j), max(i, j)) for i in range(g) for j in near[i].tolist() if i != j}
-        i, j = np.transpose(sorted(pairs))
+def surveyed(family: Family, _: None, data: Data, fits: Mixture) -> Survey:
+    def compiled_joint(own: Data, fit: Mixture) -> jax.Array:
+        logs, factors = log_proportions(fit.proportions), family.factorise(fit.components)
+        return confined(family.log_joint(factors, logs, family.view(own[0])), logs, own[2], False)
 
-        def volumes(scatters: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            steadied = (scatters + self.pooled) / (cells + 1)[:, None, None]
-            return cells * log_dets(steadied)
+    def host_joint(i: int) -> np.ndarray:
+        own = pick(data, min(i, len(data.values) - 1))
+        chunks = log_joints(family, pick(fits, i), own.values.T, labels=own.labels)
+        return np.concatenate([joint for _, joint in chunks], 1)
 
-        share, apart = (
-            weights[i] / (weights[i] + weights[j]),
-            (means[i] - means[j]).reshape(len(i), -1, rows.p),
-        )
-        scatters = cells[:, None, None] * spreads
-        merged = (
-            scatters[i] + scatters[j] + (share * weights[j])[:, None, None] * rows.products(apart)
-        )
-        own = volumes(scatters, cells)
-        costs = (volumes(merged, cells[i] + cells[j]) - own[i] - own[j]) / 2 + self.shared[i, j]
-        costs += weights[i] * np.log(share) + weights[j] * np.log1p(-share)
-        return sorted(map(Merger, costs.tolist(), i.tolist(), j.tolist()))
+    xp, each = namespace(fits.proportions), range(len(fits.proportions))
+    joint = np.stack([*map(host_joint, each)]) if xp is np else jax.vmap(compiled_joint)(data, fits)
+    joint = xp.roll(joint, int(family.noisy), 1)
+    # Two posteriors a and b have an entropy within a tenth of 2 (ab)^(3/4).
+    roots = xp.exp(xp.maximum(joint - joint.max(1, keepdims=True), -100) / 4)
+    powers = roots * roots * roots
+    powers *= (powers * roots).sum(1, keepdims=True) ** -0.75
+    return Survey(joint.argmax(1) - family.noisy, 2 * (powers * data.weights[:, None]) @ powers.mT)
 
-    def resembles(self, other: "Neighbourhood") -> bool:
-        """Whether no cluster has lost more than a tenth of its rows."""
-        table = cross_table(other.labels, self.labels, (len(self.members),) * 2)
-        return bool((table.max(1) >= 0.9 * table.sum(1)).all())
 
-    def births_among(self, members: np.ndarray) -> list[Birth]:
-        key, rows = members.tobytes(), self.rows
-        if key not in self.studied:
-            found = births_within(rows, members, rows.group(members), self.pooled, self.generator)
-            self.studied[key] = found
-        return self.studied[key]
+def _at(tree: Tree, places: Annotated[Tensor, "candidates k"]) -> Tree:
+    """Each candidate's own entries along the second axis."""
+    return pick(tree, (np.arange(len(places))[:, None], places))
 
-    @cached_property
-    def births(self) -> list[Birth]:
-        """The most promising first."""
-        found = chain(*map(self.births_among, self.members[: self.g]), self.births_from_noise)
-        return sorted(found, key=lambda birth: -birth.gain)
 
-    @cached_property
-    def births_from_noise(self) -> list[Birth]:
-        if not self.noisy:
-            return []
-        return births_in_noise(self.rows, self.members[-1], self.heights, self.generator)
+def _ranks(keys: Annotated[Tensor, "candidates g"]) -> Tensor:
+    earlier = np.tri(keys.shape[1], k=-1, dtype=bool)
+    others, own = keys[:, None], keys[..., None]
+    return ((others < own) | (earlier & (others == own))).sum(2)
 
-    def _parent(self, birth: Birth) -> int:
-        return int(self.labels[birth.rows[0]])
 
-    def _refitted(self, labels: np.ndarray, borrowed: dict[int, float]) -> Cloud:
-        """The fit, with the components in `borrowed` made afresh from their rows."""
-        rows = self.rows
-        labels = labels if rows.known is None else np.where(rows.known >= 0, rows.known, labels)
-        weights, means, spreads = (field.copy() for field in self.cloud)
-        weights = weights * rows.weights.sum()
-        for i, share in borrowed.items():
-            group = rows.group(np.flatnonzero(labels == i))
-            if group.weight and i < self.g:
-                weights[i], means[i] = group.weight, group.mean
-                spreads[i] = (group.scatter + share * self.pooled) / (group.cells + share)
-        if not self.noisy:
-            return rows.start(weights, means, spreads)
-        gained = (
-            rows.weights @ ((labels == self.g) * 1.0 - (self.labels == self.g)) / rows.weights.sum()
-        )
-        return rows.start(weights, means, spreads, float(np.clip(rows.noise + gained, 1e-9, 0.99)))
+def _partners(
+    groups: Groups, pooled: Tensor, metric: Tensor, overlap: Tensor, alive: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each group, the cheaper to merge with of its nearest and its most overlapping one."""
+    xp, own = namespace(pooled), losses(groups, pooled)
+    inner = groups.means @ (
+        metric * groups.means.mT if metric.shape[-1] == 1 else metric @ groups.means.mT
+    )
+    barred = xp.where(alive[:, None] & ~np.eye(alive.shape[1], dtype=bool), 0, np.inf)
+    nearest = (xp.diagonal(inner, 0, 1, 2)[:, None] - 2 * inner + barred).argmin(2)
+    options = nearest, (barred - overlap).argmin(2)
+    costs = [
+        losses(united(groups, _at(groups, other)), pooled)
+        - own
+        - _at(own, other)
+        + OVERLAP_LOSS * xp.take_along_axis(overlap, other[..., None], 2)[..., 0]
+        for other in options
+    ]
+    return xp.where(costs[1] < costs[0], options[1], options[0]), xp.minimum(*costs)
 
-    def _borrowed(self, birth: Birth | None = None) -> float:
-        return 0.05 if birth and birth.tight else self.rows.borrowed
 
-    def moved(self, *moves: tuple[Merger, Birth]) -> Cloud:
-        labels, borrowed = self.labels.copy(), dict[int, float]()
-        for merger, birth in moves:
-            labels[self.members[merger.freed]] = merger.kept
-            labels[birth.rows] = merger.freed
-            borrowed |= dict.fromkeys((merger.kept, self._parent(birth)), self._borrowed())
-            borrowed[merger.freed] = self._borrowed(birth)
-        return self._refitted(labels, borrowed)
+def _cut(
+    points: Points, partition: Partition, metric: Tensor, noise: Tensor, ticket: Ticket
+) -> Annotated[Tensor, "candidates n"]:
+    """Cut every group in two at once, about a random row of its own. True marks that row's part."""
+    xp, values, style = namespace(metric), near_values(points), ticket.style[:, None]
+    own, weights = partition.own, points.weights
+    offsets = values - own(partition.means(values, weights))
+    pulls = metric * offsets if metric.shape[-1] == 1 else metric @ offsets
+    lengths = xp.log((offsets * pulls).sum(1) + 1e-9)
+    chances = xp.where(style == EDGE, 6, 1) * lengths
+    chances = xp.where(style == CORE, -3 * xp.log(points.crowding + 0.01), chances)
+    chances = xp.where(weights > 0, chances + noise, -1e300)
+    drawn = 1.0 * (chances == own(partition.greatest(chances))[:, 0])
+    centres = partition.means(offsets, drawn)
 
-    def _together(self) -> Iterator[Cloud]:
-        """Many moves at once, which is how a fit with many clusters catches up quickly."""
-        moves, touched = [], set[int]()
-        for birth in self.births:
-            free = (
-                m for m in self.mergers if not {m.kept, m.freed} & {*touched, self._parent(birth)}
-            )
-            merger = None if self._parent(birth) in touched else next(free, None)
-            if merger is not None:
-                if merger.cost >= birth.gain:
-                    break
-                moves.append((merger, birth))
-                touched |= {merger.kept, merger.freed, self._parent(birth)}
-        while len(moves) > 1:
-            yield self.moved(*moves)
-            moves = moves[: len(moves) // 2]
+    def nearer(first: Tensor, second: Tensor) -> Tensor:
+        apart = (first - second).mT
+        apart = (metric * apart if metric.shape[-1] == 1 else metric @ apart).mT
+        middle = (apart * (first + second)).sum(2, keepdims=True) / 2
+        return (offsets * own(apart)).sum(1) > own(middle)[:, 0] + 1e-9
 
-    def _ranked(self) -> Iterator[Cloud]:
-        """A merger with a birth elsewhere. A repeat of either counts against a pair."""
-        pairs = [
-            (a + b, merger.cost - birth.gain, a, b)
-            for a, merger in enumerate(self.mergers[:MOST_RANKED])
-            for b, birth in enumerate(self.births[: 2 * MOST_RANKED])
-            if self._parent(birth) not in merger[1:] or self.g < 4
-        ]
-        for *_, a, b in sorted(pairs)[: 4 * MOST_RANKED]:
-            yield self.moved((self.mergers[a], self.births[b]))
+    def lloyd(_: int, inside: Tensor) -> Tensor:
+        return nearer(*(partition.means(offsets, weights * side) for side in (inside, ~inside)))
 
-    def _recut(self) -> Iterator[Cloud]:
-        """Merge two components, and cut them apart afresh."""
-        for merger in self._pairs[:MOST_RANKED] if self.g > 1 else ():
-            members = np.sort(np.r_[self.members[merger.kept], self.members[merger.freed]])
-            for birth in sorted(self.births_among(members), key=lambda birth: -birth.gain)[:2]:
-                inside = np.bincount(self.labels[birth.rows], minlength=self.g)
-                moved = min(
-                    len(birth.rows) + len(self.members[i]) - 2 * inside[i] for i in merger[1:]
-                )
-                if moved > 0.05 * len(birth.rows):
-                    yield self.moved((merger, birth))
+    halves = repeated(LLOYD_STEPS, lloyd, nearer(centres, -centres * (style != EDGE)[..., None]))
+    radii = partition.means(points.radii[:, None], drawn) * (1 + 4 * ticket.draws[:, 1:2, None])
+    gaps = (((offsets - own(centres)) / points.scales[:, 0, :, None]) ** 2).sum(1)
+    return xp.where(style == CORE, gaps <= own(radii)[:, 0], halves)
 
-    @cached_property
-    def _without_noise(self) -> tuple[Rows, np.ndarray]:
-        rows = self.rows.only(self.clustered) if self.noisy else self.rows
-        return rows, self.labels[self.clustered]
 
-    @property
-    def _sticky(self) -> bool:
-        return self.rows.sticky and 1 < self.g < len(self.clustered)
+def _mergers(partners: Tensor, keys: Tensor) -> Mergers:
+    """A merger stands only if no cheaper one wants either of its groups."""
+    xp, count = namespace(keys), keys.shape[1]
+    every, order = np.arange(count), _ranks(keys)
+    kept, freed = xp.minimum(every, partners), xp.maximum(every, partners)
+    pairs = (every == kept[..., None]) | (every == freed[..., None])
+    firsts = xp.where(pairs, order[..., None], count).min(1)
+    stands = (keys < np.inf) & (_at(firsts, kept) == order) & (_at(firsts, freed) == order)
+    return Mergers(kept, freed, pairs, stands, _ranks(xp.where(stands, order, count)))
 
-    @cached_property
-    def transfers(self) -> list[Cloud]:
-        """Starts with single rows moved: by the likelihood, and by steadier spreads."""
-        (rows, labels), g = self._without_noise, self.g
-        if not self._sticky:
-            return []
-        exact = transferred(rows, labels, g, 0.01, self.generator) or chained(rows, labels, g)
-        steady = transferred(rows, labels, g, 4 * rows.borrowed, self.generator)
-        return [start for start in (exact, steady) if start is not None]
 
-    @cached_property
-    def is_clear(self) -> bool:
-        """Whether every merger would lose far more than any birth could gain."""
-        cost = self.mergers[0].cost
-        return cost > CLEAR and cost > CLEAR + 2 * max((b.gain for b in self.births), default=0)
+def _gains(first: Groups, second: Groups, pooled: Tensor, halved: Tensor) -> Tensor:
+    """What parting each group would add to the log-likelihood."""
+    xp, whole = namespace(pooled), united(first, second)
+    gains = losses(whole, pooled) - losses(first, pooled) - losses(second, pooled)
+    gains += 4 * HALVING_LOSS * first.sizes * second.sizes / (whole.sizes + 1e-100) * halved
+    return xp.where((first.sizes > 0) & (second.sizes > 0), gains, -np.inf)
 
-    def _ball(self, row: int, share: float) -> Birth:
-        """A row, and that share of its component which lies nearest to it."""
-        members = self.members[self.labels[row]]
-        gaps = self.rows.whitened(self.rows.offsets(members, self.rows.values[row]), self.pooled)
-        order = np.einsum("nd,nd->n", gaps, gaps).argsort()
-        return Birth(0, members[order[: max(1, int(share * len(members)))]])
 
-    def _swaps(self) -> Iterator[Cloud]:
-        """A random row's surroundings take a component. By turns, the row is one fitted badly."""
-        generator, worst = self.generator, self.heights.argsort()
-        for badly in cycle((True, False)):
-            row = worst[int(len(worst) * generator.random() ** (4 if badly else 1))]
-            merger = self.mergers[int(len(self.mergers) * generator.random() ** 3)]
-            yield self.moved((merger, self._ball(row, generator.uniform(0.2, 0.8) ** 2)))
+def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Move:
+    """Pair the cheapest mergers with the best cuts. Any noise is group 0 here."""
+    (labels, overlap), ticket = given
+    xp, values, count = namespace(table), near_values(points), shape.slots + shape.noisy
+    every, labels, style = np.arange(count), labels + shape.noisy, ticket.style[:, None]
+    alive, afresh = every < ticket.g[:, None] + shape.noisy, style == AFRESH
+    luck = gumbels(table[1 - shape.noisy :], ticket, 1, 2)
+    most = MOST_LUCK if shape.slots <= FEW_CLUSTERS else LEAST_LUCK
+    luck *= most * ticket.draws[:, :1, None] + 1e-6
+    weights = points.weights * (points.crowding < 0.98 if shape.robust else 1)
 
-    def _shaken(self) -> Iterator[Cloud]:
-        (rows, labels), generator = self._without_noise, self.generator
-        for borrowed in (0.01, rows.borrowed) * MOST_RANKED * self._sticky:
-            start = transferred(rows, labels, self.g, borrowed, generator, generator.uniform(1, 5))
-            if start is None:  # give the other moves their turn
-                yield from islice(self._swaps(), 1)
-            else:
-                yield start
+    groups = Partition(labels, count).groups(values, weights, shape.diagonal)
+    pooled = pooled_spread(pick(groups, np.s_[:, shape.noisy :]), points.floor)
+    metric = inverse_and_log_det(pooled[:, 0])[0]
+    partners, costs = _partners(groups, pooled, metric, overlap, alive)
+    keys = xp.where(alive, xp.arcsinh(costs) - luck[..., 0], np.inf)
+    kept, freed, pairs, stands, order = _mergers(partners, keys)
+    first = order.argmin(1)[:, None]
+    base = xp.where(afresh & (labels == _at(freed, first)), _at(kept, first), labels)
 
-    def _loosened(self) -> Iterator[Cloud]:
-        """A component holds on to its own rows, the more so in many columns. Loosen its grip."""
-        shares, means, spreads = self.cloud
-        for pooled in (0.3, 1.0):
-            yield self.rows.start(shares, means, (1 - pooled) * spreads + pooled * self.pooled)
-        generator, n = self.generator, len(self.rows)
-        for turn in count():
-            labels = self.labels.copy()
-            strays = generator.random(n) < generator.uniform(0.05, 0.5)
-            if turn % 2:  # between two neighbours only
-                _, i, j = self.mergers[int(len(self.mergers) * generator.random() ** 2)]
-                strays &= (labels == i) | (labels == j)
-                labels[strays] = i + j - labels[strays]
-                yield self._refitted(labels, dict.fromkeys((i, j), self._borrowed()))
-            else:  # the components forget some of their rows
-                labels[strays | (self.heights < np.quantile(self.heights, 0.2))] = -1
-                yield self._refitted(labels, dict.fromkeys(range(self.g), self._borrowed()))
+    partition, noise = Partition(base, count), gumbels(table[:1], ticket, 2, values.shape[2])[:, 0]
+    inside = _cut(points._replace(weights=weights), partition, metric, noise, ticket)
+    near, far = (
+        partition.groups(values, weights * side, shape.diagonal) for side in (inside, ~inside)
+    )
+    gains = _gains(near, far, pooled, style != CORE)
+    favour = _at(pairs, first)[:, 0] * xp.where(afresh, 1e3, -2)
+    turns = _ranks(-xp.arcsinh(gains) - luck[..., 1] - favour)
 
-    def crossed(self, other: Cloud) -> Cloud | None:
-        """Cut the rows wherever either fit does, and merge the pieces to get the best of both."""
-        if self.g == 1 or len(self.clustered) <= self.g:
-            return None
-        rows, own = self._without_noise
-        pieces = own * self.g + rows.survey(other).labels
-        sizes = np.bincount(pieces, minlength=self.g**2)
-        # Crumbs stay with the largest piece of their own cluster.
-        largest = sizes.reshape(self.g, -1).argmax(1) + self.g * np.arange(self.g)
-        pieces = np.where(sizes[pieces] > 0.1 * sizes[largest][own], pieces, largest[own])
-        labels = merged_down(rows, pieces, self.g)
-        if len(np.unique(labels * self.g + own)) <= self.g:
-            return None
-        return rows.start_from(labels, self.g, rows.borrowed)
+    matched = (turns[..., None] == order[:, None]) & stands[:, None]  # (cuts, mergers)
+    profitable = (matched & (gains[..., None] > costs[:, None])).sum((1, 2))[:, None]
+    matched &= (order < xp.where(afresh, 1, xp.maximum(profitable, 1)))[:, None]
+    merged = (every == freed[..., None]) & matched.any(1)[..., None]
+    target = xp.where(merged.any(1), (merged * kept[..., None]).sum(1), every)
+    born = xp.where(matched.any(2), (matched * freed[:, None]).sum(2), -1)
+    after = xp.where(inside & (_at(born, base) >= 0), _at(born, base), _at(target, base))
+    after = xp.where(weights > 0, after - shape.noisy, -1)
+    if shape.sweeps:
+        return shaken(shape, table, points, (Survey(after, overlap), ticket))
+    touched = matched.any(2) | (pairs & matched.any(1)[..., None]).any(1)
+    tight = (style == CORE) & merged.any(1)[:, shape.noisy :]
+    borrowed = xp.where(tight, 0.05, shape.borrowing(values.shape[1]))
+    return Move(cloud_of(shape, points, after, ticket.g, borrowed), touched[:, shape.noisy :])
 
-    def starts(self) -> Iterator[Cloud]:
-        """Without end."""
-        ranked, recut = self._ranked(), self._recut()
-        streams = ranked, recut, self._shaken(), ranked, self._swaps(), recut, self._loosened()
-        return chain(self._together(), _in_turn(streams))
+
+def shaken(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Move:
+    cloud = annealed(shape, table, points, given[0].labels, given[1])
+    return Move(cloud, cloud.proportions >= 0)

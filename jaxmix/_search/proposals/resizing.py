@@ -1,4 +1,4 @@
-"""Starts from a fit that has fewer components, or one more."""
+"""Starts from a fit that has fewer components."""
 
 from collections.abc import Iterator
 
@@ -35,12 +35,3 @@ def grown(cloud: Cloud, g: int, apart: float) -> Iterator[Cloud]:
         while len(start.means) < g:
             start = _split(start, first if start is cloud else bulkiest(start)[0], apart)
         yield start
-
-
-def shrunk(cloud: Cloud) -> Iterator[Cloud]:
-    """Starts without one of the two smallest components."""
-    for i in np.argsort(cloud.proportions)[:2]:
-        rest = pick(cloud, np.delete(np.arange(len(cloud.means)), i))
-        yield rest._replace(
-            proportions=rest.proportions / rest.proportions.sum() * cloud.proportions.sum()
-        )

@@ -26,6 +26,8 @@ def test_the_whole_grid_on_iris(iris):
         )
     assert selection.fits["VVV", 3].log_likelihood == pytest.approx(-180.18548, abs=1e-4)
     assert "Best first: VEV with 2 (561.73)" in str(selection)
+    brief = table[table.note.str.contains("brief search")]
+    assert len(brief) > 50 and brief.bic.min() > best.bic + 10 and "~ marks" in str(selection)
 
 
 def test_criteria_and_failed_cells():
@@ -96,3 +98,25 @@ def test_the_figures_that_papers_report(hemophilia, hemophilia_fit, tmp_path):
         assert found.best.n_components == getattr(ranked, best)() and table.entropy[1] == 1
     assert table.smallest_share[2] == np.bincount(found.fits["VVV", 2].labels).min() / 75
     assert "Entropy by model and components (higher is better)" in str(found)
+
+
+def test_each_cell_of_a_small_grid_is_as_good_as_a_fit_of_its_own(hemophilia):
+    selection = jm.select(hemophilia.data, range(1, 4), covariance=["full", "tied"])
+    assert not selection.table.note.str.contains("brief").any()
+    for (code, g), fit in selection.fits.items():
+        alone = jm.fit(hemophilia.data, g, covariance=code)
+        assert fit.log_likelihood > alone.log_likelihood - 1e-4, (code, g)
+
+
+def test_the_edge_of_the_grid_and_the_floor_are_pointed_out():
+    X = np.random.default_rng(0).normal(size=(75, 2)) + 12 * (np.arange(75) % 3)[:, None]
+
+    def summary(sizes):
+        return str(jm.select(X, sizes, covariance="full"))
+
+    assert "edge: 3 is the most" in summary([1, 2, 3]) and "3 is the fewest" in summary([3, 4])
+    assert "edge" not in summary([2, 3, 4]) + summary(3) and "_ marks" not in summary([2, 3])
+    X[::3, 1] = 0
+    floored = jm.select(X.round(1), [1, 3], covariance="full")
+    assert floored.table.note.str.contains("lower bound").tolist() == [False, True]
+    assert "_ marks" in str(floored)

@@ -100,7 +100,7 @@ def test_draws_do_not_depend_on_tiles_threads_or_count(hemophilia_fit, monkeypat
         monkeypatch.setattr(
             module,
             "choose_tiling",
-            lambda work, **_: replace(tiling.choose_tiling(work), lanes=4, capacity=32),
+            lambda work, *_, **__: replace(tiling.choose_tiling(work), lanes=4, capacity=32),
         )
     assert_allclose(
         jm.bootstrap(hemophilia_fit, 100, seed=1).replicates.means[:95], expected[:95], atol=1e-6
@@ -151,8 +151,8 @@ def test_further_starts_for_each_replicate_find_higher_maxima(monkeypatch):
     close = jm.fit(X, 2, init=labels, spurious=None)
     refit, heights = replicates._refit, {1: [], 8: []}
 
-    def recording(setup, pool, centre, starts):
-        runs, spurious = refit(setup, pool, centre, starts)
+    def recording(setup, pool, centre, starts, count):
+        runs, spurious = refit(setup, pool, centre, starts, count)
         heights[starts] += list(np.where(runs.sound, runs.objective, -1e9))
         return runs, spurious
 

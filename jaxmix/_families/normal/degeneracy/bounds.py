@@ -16,7 +16,7 @@ from ...._core.matrices import (
     outer,
     relative_to,
 )
-from ...._display import listed
+from ...._display import briefly
 from ...._records.mixture import Mixture
 from ...._records.sample import Layout
 from ..density import Normals
@@ -25,7 +25,6 @@ from ..models import CovarianceModel
 
 # A variance within this factor of the floor rests on it.
 TOUCHING = 1.001
-MOST_NAMED = 12
 
 
 def floors_of(
@@ -58,16 +57,14 @@ def _held_columns(directions: np.ndarray, covariance: np.ndarray) -> tuple[list[
 def _note(places: Mapping[int, tuple[Sequence[int], Sequence[int]]], layout: Layout) -> str:
     parts, titles = [], layout.titles
     for i, (own, mixed) in places.items():
-        where = [f"column{'s' * (len(own) > 1)} {listed([titles[j] for j in own])}"] * bool(own)
-        where += [f"a combination of columns {listed([titles[j] for j in mixed])}"] * bool(mixed)
+        alone, jointly = (briefly([titles[j] for j in each], 45) for each in (own, mixed))
+        where = [f"column{'s' * (len(own) > 1)} {alone}"] * bool(own)
+        where += [f"a combination of columns {jointly}"] * bool(mixed)
         parts.append(f"component {i} in {' and '.join(where)}")
     sparse = layout.gaps and any(mixed for _, mixed in places.values())
-    cure = (
-        " If few of its rows have all of those columns, the likelihood has no maximum: use "
-        "prior=True, or a simpler covariance model."
-    )
+    cure = " If few rows have all those columns, there is no maximum: use prior=True."
     return (
-        f"The variance is at its lower bound for {listed(parts, MOST_NAMED, '; ')}. "
+        f"The variance is at its lower bound for {briefly(parts, 150, '; ')}. "
         "The rows there are tied, or too few, to show any spread. Standard errors treat that "
         "variance as fixed, and the log-likelihood and BIC depend on the bound."
     ) + cure * bool(sparse)

@@ -146,7 +146,7 @@ def _surprise(blocks: Tensor, n: Tensor, freedom: Tensor, active: Tensor) -> Ten
     volume = xp.exp((shares * volumes).sum(1, keepdims=True) - volumes)
     best = -power * xp.log1p(n / (df - 1)) - n / 2 * np.log(df - 1)
 
-    def estimate(turn: int, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def estimate(turn: int, state: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         whitener, logs, _ = state
         ratios, axes = eigh(whitener @ blocks @ whitener.mT)
         ratios = xp.maximum(ratios, 1e-15 * ratios[..., -1:])

@@ -13,13 +13,13 @@ from ...._core.matrices import (
     is_diagonal,
     relative_to,
 )
-from ...._display import listed
+from ...._display import briefly
 from ...._records.grain import Grain
 from ...._records.measures import Measures
 from ...._records.mixture import Mixture
 from ...._records.options import Options, SpuriousRule
 from ...._records.sample import Layout
-from ..checks import unpaired_columns
+from ..checks import rounded_relation, unpaired_columns
 from ..density import Normals
 from ..models import CovarianceModel
 from .bounds import TOUCHING, below, floor_pins, floors_of
@@ -155,12 +155,20 @@ class NormalGuard(Guard):
         ]
 
     def cautions(self, measures: Measures) -> list[str]:
-        if self.model.diagonal or not measures.sample.layout.gaps:
+        if self.model.diagonal:
             return []
+        if not measures.sample.layout.gaps:
+            names = rounded_relation(measures)
+            message = (
+                f"Columns {briefly(names)} are collinear but for rounding: one is a linear "
+                "function of the rest. The log-likelihood and BIC then mostly measure the "
+                "rounding. Leave one of them out, or use covariance='diag'."
+            )
+            return [message] if names else []
         pairs = unpaired_columns(measures.sample)
         message = (
-            f"No row has both of columns {listed(pairs, separator='; or of ')}, so the data do not "
-            "determine their covariance. The value shown is arbitrary, and so is any imputation "
-            "that rests on it. Use covariance='diag', or leave one of them out."
+            f"No row has both of columns {briefly(pairs, separator='; or of ')}, so the data do "
+            "not determine their covariance. The value shown is arbitrary, and so is any "
+            "imputation that rests on it. Use covariance='diag', or leave one of them out."
         )
         return [message] if pairs else []

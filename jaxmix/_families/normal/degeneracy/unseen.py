@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...._core.guard import Members, Pins
-from ...._display import listed
+from ...._display import briefly
 from ...._records.sample import Layout
 from ..density import Normals
 from ..models import CovarianceModel
@@ -34,8 +34,8 @@ def unseen_pins(
             for i, j, k in np.argwhere(pairs)
         ]
     note = (
-        f"Nothing was observed for {listed(places, separator='; ')}. What is shown for it there is "
-        "arbitrary, as is any imputation that rests on it. Standard errors treat it as fixed."
+        f"Nothing was observed for {briefly(places, separator='; ')}. What is shown for it there "
+        "is arbitrary, as is any imputation that rests on it. Standard errors treat it as fixed."
     )
     marked = Normals(means, entries)
     return Pins(marked, (note,) * bool(places)) if means.any() or entries.any() else None

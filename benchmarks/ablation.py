@@ -1,0 +1,65 @@
+"""What each move and rule of the default search is worth: take it away, and see what is lost."""
+
+from contextlib import ExitStack
+from unittest import mock
+
+import numpy as np
+
+import jaxmix as jm
+from jaxmix._search.adaptive import entries, rounds
+from jaxmix._search.proposals import groups, moves, openings, points, proposer
+
+from .harness import Row, timed
+from .search_data import SMALL
+from .search_quality import evidence_of
+
+
+def _without(function, style):
+    """Plain halving takes the move's place, or for halving, peeling does."""
+    other = moves.EDGE if (function, style) == (moves.moved, moves.HALVES) else moves.HALVES
+
+    def changed(plan):
+        return [(moves.moved, other, False) if m[:2] == (function, style) else m for m in plan]
+
+    plans = ("SPLITS", "NARROW_PLAN", "WIDE_PLAN")
+    return [(proposer, name, changed(getattr(proposer, name))) for name in plans]
+
+
+CHANGES = {
+    "nothing": [],
+    "halving": _without(moves.moved, moves.HALVES),
+    "peeling an edge": _without(moves.moved, moves.EDGE),
+    "picking out a core": _without(moves.moved, moves.CORE),
+    "cutting afresh": _without(moves.moved, moves.AFRESH),
+    "annealing": [(proposer, "WIDE", np.inf), (proposer, "LEAST_ANNEALED", np.inf)],
+    "chance in the ranking of moves": [(moves, "MOST_LUCK", 0), (moves, "LEAST_LUCK", 0)],
+    "the cost of small groups": [(groups, "SIZE_COST", 0)],
+    "k-means after the seeds": [(openings, "LLOYD_STEPS", 0)],
+    "the scale for clumped columns": [(points, "CLUMP_WEIGHT", 0)],
+    "the second lineage": [(rounds, "MOST_TRIES", 0)],
+    "stopping hopeless runs": [(entries, "MARGIN", 1e9), (rounds, "MARGIN", 1e9)],
+}
+
+
+def _trials(changes, samples):
+    with ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(mock.patch.object(*change))
+        runs = [timed(lambda X=X, g=g: evidence_of(jm.fit(X, g))) for X, g in samples]
+    return np.transpose(runs)
+
+
+def losses(seeds):
+    """The loss is the mean of log(1 + gap), where the gap is to the best evidence of any trial."""
+    drawn = [make(seed) for make in SMALL.values() for seed in seeds]
+    samples = [(X, classes.max() + 1) for X, classes in drawn]
+    _trials([], samples[:: len(seeds)])
+    times, evidence = np.stack([_trials(changes, samples) for changes in CHANGES.values()], 1)
+    by_design = np.log1p(evidence.max(0) - evidence).reshape(len(CHANGES), len(SMALL), -1).mean(2)
+    rows = []
+    for name, own, elapsed in zip(CHANGES, by_design, times.sum(1), strict=True):
+        worst = (own - by_design[0]).argmax()
+        most = f"; most on {list(SMALL)[worst]}, {by_design[0, worst]:.2f} to {own[worst]:.2f}"
+        most *= bool(own[worst] > by_design[0, worst] + 0.01)
+        rows.append(Row(f"without {name}", f"loss {own.mean():.2f} in {elapsed:.0f} s{most}"))
+    return rows

@@ -1,0 +1,64 @@
+"""Whether the rows have plainly heavier tails than a fit's normal components.
+
+The fit shows it in one of two ways: its clusters have too many far rows, or it has spent a
+component on holding the tails of the others.
+"""
+
+import numpy as np
+
+from .._core.linalg import log_dets
+from .._core.posteriors import log_densities
+from .model import Training
+
+MOST_CELLS, FEWEST_ROWS = 40_000, 30
+# Mardia's kurtosis over a normal's, which t components with 8 degrees of freedom exceed.
+HEAVY, PLAIN_SCORE = 1.25, 5
+# A blanket has this many times the variance of two clusters under it, and fewer rows than they.
+WIDE = 4
+
+
+def _squares(training: Training, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(g, n) squared Mahalanobis distances, and log densities."""
+    family, mixture = training.family, training.mixture
+    densities = np.hstack([each for _, each in log_densities(family, mixture, values)])
+    peaks = -(log_dets(training.cloud.spreads) + values.shape[1] * np.log(2 * np.pi)) / 2
+    return np.clip(2 * (peaks[:, None] - densities), 0, 1e12), densities
+
+
+def _has_blanket(training: Training) -> bool:
+    (shares, means, spreads), p = training.cloud, training.layout.p
+    sizes = log_dets(spreads) / p
+    under = (_squares(training, means)[0] < p) & (sizes[:, None] > sizes + np.log(WIDE))
+    filled = shares * training.problem.counted.total > 2 * (p + 1)
+    under &= filled & filled[:, None]
+    return bool(((under.sum(1) >= 2) & (2 * shares < under @ shares)).any())
+
+
+def _has_far_rows(training: Training) -> bool:
+    sample, shares, p = (
+        training.problem.measures.sample,
+        training.cloud.proportions,
+        training.layout.p,
+    )
+    rows = np.flatnonzero(sample.missing_by_row == 0)
+    rows = rows[:: max(1, len(rows) // max(500, MOST_CELLS // (len(shares) + p)))]
+    if len(rows) < FEWEST_ROWS:
+        return False
+    squares, densities = _squares(training, sample.values[rows])
+    joint = densities + np.log(shares + 1e-300)[:, None]
+    posterior, weights = np.exp(joint - joint.max(0)), sample.row_weights[rows]
+    fourths = (posterior * squares**2).sum(0) / posterior.sum(0) / (p * (p + 2))
+    # One stray has a warning of its own.
+    excess = np.average(np.minimum(fourths, np.sort(fourths)[-3]), weights=weights) - 1
+    error = np.sqrt(8 / (p * (p + 2)) * (weights**2).sum()) / weights.sum()
+    return bool(excess > max(HEAVY - 1, PLAIN_SCORE * error))
+
+
+def has_heavy_tails(training: Training) -> bool:
+    options, layout = training.options, training.layout
+    plain = options.family == "normal" and not (options.noise or options.ridge or layout.structured)
+    return (
+        plain
+        and not (training.pins and training.pins.floored)
+        and (_has_blanket(training) or _has_far_rows(training))
+    )

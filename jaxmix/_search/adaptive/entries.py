@@ -1,0 +1,94 @@
+"""The runs of a pool's searches: race new starts against them, and weigh the ends."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import pick
+from ..._records.mixture import Mixture
+from ..batch import Pool, Runs, Setup, run_fits
+from ..judging import effective_totals, first_best, spurious_runs, weigh
+
+# In log-likelihood: how far behind a run may fall, and how near two ends must be to agree.
+MARGIN, AGREEMENT = 8.0, 0.5
+# A race needs heights only roughly: it stops at this gain in all, or this for each row.
+SETTLED_GAIN, LOOSEST_TOL, MOST_STEPS = 5e-3, 1e-5, 200
+# What the caller's rule flags ranks below all else.
+VETO = 1e12
+# The runs within this of the best evidence show how small a good fit's discount can be.
+GOOD_FITS = 25
+
+
+class Entries(NamedTuple):
+    """The runs of a pool's searches."""
+
+    runs: Runs
+    source: np.ndarray
+    lineage: np.ndarray  # the fresh start that it descends from
+    score: np.ndarray  # the evidence, or -inf for a run that failed or was set aside
+
+    def best(self, count: int, among: np.ndarray | bool = True) -> np.ndarray:
+        """Each problem's best run, or -1. Rounding does not choose among those that tie."""
+        return first_best(np.where(among, self.score, -np.inf), self.source, count, 1e-4)
+
+    def tops(self, count: int) -> np.ndarray:
+        return np.r_[self.score, -np.inf][self.best(count)]
+
+    def agreeing(self, count: int) -> np.ndarray:
+        """How many lineages of each problem have reached its best."""
+        near = self.score > self.tops(count)[self.source] - AGREEMENT
+        return np.bincount(
+            np.unique(self.lineage[near] * count + self.source[near]) % count, None, count
+        )
+
+
+def racing_steps(setup: Setup) -> int:
+    """The steps that a run may take in a round. It has the rest of `max_iter` to finish in."""
+    return min(MOST_STEPS, -(-setup.options.max_iter // 2))
+
+
+def race(
+    setup: Setup,
+    pool: Pool,
+    starts: Mixture,
+    source: np.ndarray,
+    steps: int,
+    bars: np.ndarray | float,
+) -> Runs:
+    """Each run is cut short once it has no hope of its bar, a log-likelihood."""
+    tol = max(setup.options.tol, min(LOOSEST_TOL, SETTLED_GAIN / pool.rows))
+    bars = bars / effective_totals(pool, source)
+    return run_fits(setup.changed(max_iter=steps, tol=tol), pool, starts, source, bars=bars)
+
+
+def scores_of(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, raw: bool) -> np.ndarray:
+    scores = weigh(setup, pool, runs, source, raw=raw and not setup.careful)
+    return (
+        scores if setup.options.ranked else scores - VETO * spurious_runs(setup, pool, runs, source)
+    )
+
+
+def entered(
+    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, lineage: np.ndarray, bars: np.ndarray
+) -> Entries:
+    """Only the runs that reached their bars are weighed."""
+    scores = np.full(len(source), -np.inf)
+    high = runs.sound & (runs.objective * effective_totals(pool, source) >= bars)
+    scores[high] = scores_of(setup, pool, pick(runs, high), source[high], raw=True)
+    return Entries(runs, source, lineage, scores)
+
+
+def are_tied(runs: Runs) -> np.ndarray:
+    """Whether a run owes its height to the floor, so that it says little of the others'."""
+    return runs.unused.sum(1) > 0.5
+
+
+def bars_from(pool: Pool, entries: Entries, rivals: np.ndarray) -> np.ndarray:
+    """The log-likelihood below which a run is most unlikely to beat each rival by its evidence."""
+    runs, source, _, score = entries
+    valid, least = score > -VETO / 2, np.full(len(pool.totals), np.inf)
+    discounts = np.where(are_tied(runs), 0, runs.objective * effective_totals(pool, source) - score)
+    near = valid & (score > entries.tops(len(least))[source] - GOOD_FITS)
+    np.minimum.at(least, source[near], discounts[near])
+    rivals = np.where((rivals >= 0) & valid[rivals], rivals, -1)
+    return np.r_[np.where(valid, score, 0) + least[source] - MARGIN, -np.inf][rivals]

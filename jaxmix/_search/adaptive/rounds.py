@@ -1,0 +1,126 @@
+"""The rounds of the default search: propose starts, run them as one batch, and weigh their ends.
+
+Each fresh start founds a lineage, to which the moves from its fits belong. Lineages never borrow
+from one another, so a maximum that two of them reach has been found independently.
+"""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from ..._arrays import concatenate, pick
+from ..._progress import Advance
+from ..._records.mixture import Status
+from ..climb import extended
+from ..judging import effective_totals, first_best
+from ..proposals.proposer import Proposer
+from .entries import AGREEMENT, MARGIN, Entries, are_tied, bars_from, entered, race, racing_steps
+
+# At an effort of 1. The rounds and their width each grow as its root.
+OPENINGS, ROUNDS, LINEAGES, MOVES, FRESH = 6, 10, 2, 4, 2
+# Rounds without a gain that end a search whose best has been reached by so many lineages.
+PATIENCE = np.array([5, 5, 3, 3, 2, 1])
+FIRST_STEPS, USUAL_STARTS = 6, 100
+# A lineage that is not the best is spent after so many rounds that gain less than this.
+MOST_TRIES, LEAST_GAIN = 2, 0.1
+
+
+class Explored(NamedTuple):
+    entries: Entries
+    improving: Annotated[np.ndarray, "sets"]  # whether its last round still gained
+
+
+def opening(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Entries:
+    """Fresh starts. A few steps show which `keep` lead, and the others must keep up with those."""
+    setup, pool, most = proposer.setup, proposer.pool, racing_steps(proposer.setup)
+    source, lineage = np.repeat(which, count), np.tile(np.arange(count), len(which))
+    wanted = (lineage == 0) | (proposer.sizes[source] + setup.family.noisy > 1)
+    source, lineage = source[wanted], lineage[wanted]
+    starts = proposer.fresh(source, lineage, anneals=False)
+    runs = race(setup, pool, starts, source, min(FIRST_STEPS, most), -np.inf)
+    heights, usable = np.full((len(pool.totals), count), -np.inf), runs.sound & ~are_tied(runs)
+    heights[source, lineage] = np.where(
+        usable, runs.objective * effective_totals(pool, source), -np.inf
+    )
+    bars = np.sort(heights)[source, -min(keep, count)] - MARGIN
+    if most > FIRST_STEPS and (going := runs.status == Status.ITERATION_LIMIT).any():
+        more = race(
+            setup, pool, pick(runs.mixture, going), source[going], most - FIRST_STEPS, bars[going]
+        )
+        runs = extended(runs, going, more)
+    return entered(setup, pool, runs, source, lineage, bars)
+
+
+def _parents(
+    entries: Entries, tries: np.ndarray, count: int, width: int
+) -> Annotated[np.ndarray, "count width"]:
+    """Each problem's best run; then the best of lineages that lie lower and are not yet spent."""
+    _, source, lineage, score = entries
+    founded = lineage.max() + 1
+    heads = first_best(score, source * founded + lineage, count * founded, LEAST_GAIN)
+    among = np.isin(np.arange(len(source)), heads)
+    found = [entries.best(count, among)]
+    for _ in range(width - 1):
+        among &= (tries < MOST_TRIES) & (score < score[found[-1]][source] - AGREEMENT)
+        best = entries.best(count, among)
+        found.append(np.where(best < 0, found[0], best))
+    return np.stack(found, 1)
+
+
+def _round(
+    proposer: Proposer,
+    entries: Entries,
+    active: np.ndarray,
+    fresh: np.ndarray,
+    parents: np.ndarray,
+    turn: int,
+) -> Entries:
+    """The `fresh` lineages, and moves from each of the `parents`."""
+    setup, pool, width = proposer.setup, proposer.pool, parents.shape[1]
+    source, lineage = np.flatnonzero(active).repeat(len(fresh)), np.tile(fresh, active.sum())
+    parts = [(proposer.fresh(source, lineage, anneals=True), source, lineage, parents[source, -1])]
+    source, rank = np.nonzero(active[:, None] & (parents >= 0))
+    if len(source):
+        numbers = MOVES * (turn * width + rank[:, None]) + np.arange(MOVES)
+        starts = proposer.near(
+            source, pick(entries.runs.mixture, parents[source, rank]), numbers, turn
+        )
+        rivals = parents[source, rank].repeat(MOVES)
+        parts.append((starts, source.repeat(MOVES), entries.lineage[rivals], rivals))
+    starts, source, lineage, rivals = concatenate(parts)
+    bars = bars_from(pool, entries, rivals)
+    runs = race(setup, pool, starts, source, racing_steps(setup), bars)
+    return entered(setup, pool, runs, source, lineage, bars)
+
+
+def _slight_gains(proposer: Proposer) -> np.ndarray:
+    """What is no progress. With many covariances, a few rows can always be moved for a little."""
+    setup, sizes = proposer.setup, proposer.sizes
+    codes = proposer.pool.codes or [setup.options.covariance] * len(sizes)
+    families = {code: setup.changed(covariance=code).family for code in set(codes)}
+    parameters = np.array(
+        [families[code].size(g + setup.family.noisy) for code, g in zip(codes, sizes, strict=True)]
+    )
+    return LEAST_GAIN + 2e-3 * np.maximum(parameters - sizes * proposer.points.values.shape[1], 0)
+
+
+def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Explored:
+    """Search some of the pool's problems, each until its rounds stop gaining."""
+    setup, count, root = proposer.setup, len(proposer.sizes), proposer.setup.options.effort**0.5
+    width, fresh, founded = (max(2, round(usual * root)) for usual in (LINEAGES, FRESH, OPENINGS))
+    entries = opening(proposer, which, founded, width)
+    idle, tries, slight = np.zeros(count), 0 * entries.source, _slight_gains(proposer)
+    active = np.isin(np.arange(count), which) & (proposer.sizes + setup.family.noisy > 1)
+    for turn in range(round(ROUNDS * root)):
+        if not active.any():
+            break
+        before, lineages = entries.tops(count), founded + turn * fresh + np.arange(fresh)
+        parents = _parents(entries, tries, count, width)
+        new = _round(proposer, entries, active, lineages, parents, turn)
+        tries[parents[parents >= 0]] += 1
+        tries = np.r_[tries, 0 * new.source]
+        entries = concatenate([entries, new])
+        advance(len(new.source))
+        idle = np.where(entries.tops(count) > before + slight, 0, idle + active)
+        active &= idle < root * PATIENCE[np.minimum(entries.agreeing(count), len(PATIENCE) - 1)]
+    return Explored(entries, active & (idle == 0))

@@ -1,0 +1,54 @@
+"""The default search of a pool, from its rows to each problem's ending."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._engine.blas import single_threaded_blas
+from ..._progress import Advance, no_progress
+from ..batch import Pool, Setup
+from ..fixed_starts import Search
+from ..judging import flagged
+from ..maxima import Ending
+from ..proposals.points import points_of
+from ..proposals.proposer import Proposer
+from .finish import polished
+from .rounds import Explored, explore, opening
+
+BRIEF_STARTS = 3
+
+
+def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: bool) -> list[Ending]:
+    setup, pool, sizes, endings = proposer.setup, proposer.pool, proposer.sizes, []
+    entries, improving = (
+        Explored(opening(proposer, which, BRIEF_STARTS, 1), np.zeros(len(sizes), bool))
+        if brief
+        else explore(proposer, which, advance)
+    )
+    agreeing = entries.agreeing(len(sizes))
+    runs, source, lineage, scores = polished(setup, pool, entries, sizes, brief)
+    found = Search(runs, flagged(setup, pool, runs, source, scores), 0 * source)
+    listed = (scores > -np.inf) | ~runs.sound
+    for i in which:
+        mine, founded = source == i, int(lineage[source == i].max() + 1)
+        settled = not improving[i] and agreeing[i] >= min(2, founded)
+        own, aside = (
+            found.of(mine & listed, setup.real_slots(sizes[i])),
+            int((mine & ~listed).sum()),
+        )
+        endings.append(Ending(own, aside, bool(settled), founded, int(agreeing[i])))
+    return endings
+
+
+@single_threaded_blas()
+def search_pool(
+    setup: Setup, pool: Pool, advance: Advance = no_progress, brief: bool = False
+) -> list[Ending]:
+    """If `brief`, each problem gets a few fresh starts and no rounds."""
+    setup = replace(setup, bounded=setup.options.floored, searches=max(setup.searches, 1))
+    (points, far), endings = points_of(setup, pool), dict[int, Ending]()
+    for careful in np.unique(far):
+        which = np.flatnonzero(far == careful)
+        proposer = Proposer(replace(setup, careful=setup.careful or bool(careful)), pool, points)
+        endings |= zip(which.tolist(), _endings(proposer, which, advance, brief), strict=True)
+    return [endings[i] for i in range(len(far))]

@@ -1,0 +1,202 @@
+"""The moments of groups of points, and the starts that they give."""
+
+from functools import cached_property
+from typing import Annotated, Generic, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Tensor, namespace
+from ..._core.linalg import log_dets
+from ..._core.matrices import as_diagonal, diagonal_of, outer
+from ..._records.mixture import Cloud
+from .points import FARTHEST, Points
+
+# Small groups fit well by chance: they borrow so many rows, and pay for their size.
+STEADYING_ROWS, SIZE_COST, SMALL = 2.0, 4.0, 30
+MOST_PRODUCTS, MANY_GROUPS = 1 << 23, 12
+
+
+class Shape(NamedTuple):
+    """What a proposal's program is compiled for."""
+
+    slots: int  # for clusters; a candidate with fewer leaves the last ones empty
+    diagonal: bool
+    noisy: bool
+    robust: bool  # whether the family expects stray rows
+    sweeps: int  # of annealing
+
+    def borrowing(self, width: int) -> float:
+        """How many rows with the pooled spread steady a group's own."""
+        return 1.0 if self.diagonal else 1 + width / 4
+
+
+class Ticket(NamedTuple, Generic[Tensor]):
+    """What makes one candidate differ from the next."""
+
+    g: Annotated[Tensor, "candidates"]
+    style: Annotated[Tensor, "candidates"]
+    shift: Annotated[Tensor, "candidates"]  # where its draws begin in the table
+    draws: Annotated[Tensor, "candidates 3"]  # uniform
+
+
+class Groups(NamedTuple, Generic[Tensor]):
+    sizes: Annotated[Tensor, "candidates g"]
+    means: Annotated[Tensor, "candidates g width"]
+    scatter: Annotated[Tensor, "candidates g width width, or a diagonal as width 1"]
+
+
+class Products(Generic[Tensor]):
+    """The products of every two columns: held, if that saves work over so many uses."""
+
+    def __init__(
+        self, values: Annotated[Tensor, "sets width n"], diagonal: bool, uses: int
+    ) -> None:
+        self.values: Tensor = values
+        self.diagonal, (_, p, n) = diagonal, values.shape
+        self.rows, self.columns = (np.arange(p),) * 2 if diagonal else np.triu_indices(p)
+        worthwhile = diagonal or (p < 2 * uses and len(self.rows) * n <= MOST_PRODUCTS)
+        self.held: Tensor | None = None
+        if worthwhile:
+            self.held = values[:, self.rows] * values[:, self.columns]
+
+    def sums(self, partition: "Partition[Tensor]", weights: Tensor | None = None) -> Tensor:
+        """Within each group. Any `weights`, (candidates, g, n), are zero outside it."""
+        if self.held is None:
+            weights = partition.members if weights is None else weights
+            return (weights[:, :, None] * self.values[:, None]) @ self.values[:, None].mT
+        sums = partition.sums(self.held) if weights is None else product(weights, self.held.mT)
+        if self.diagonal:
+            return sums[..., None]
+        places = np.zeros((self.values.shape[1],) * 2, int)
+        places[self.rows, self.columns] = places[self.columns, self.rows] = range(len(self.rows))
+        return sums[..., places]
+
+    def forms(self, matrices: Tensor) -> Annotated[Tensor, "candidates g n"]:
+        """x'Ax, for each matrix A and each point x."""
+        if self.held is None:
+            return ((matrices @ self.values[:, None]) * self.values[:, None]).sum(2)
+        entries = matrices[..., self.rows, self.columns * (not self.diagonal)]
+        return product(entries * np.where(self.rows == self.columns, 1, 2), self.held)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Of stacks of matrices: a single large product, if all the candidates share `right`."""
+    if len(right) > 1:
+        return left @ right
+    return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:-1], -1)
+
+
+def gumbels(table: Tensor, ticket: Ticket[Tensor], use: int, count: int) -> Tensor:
+    """(candidates, rows of the table, count) draws, which differ for each use."""
+    places = (ticket.shift[:, None] * (2 * use + 1) + np.arange(count)) % table.shape[1]
+    return table[:, places].swapaxes(0, 1)
+
+
+def near_values(points: Points[Tensor]) -> Annotated[Tensor, "sets width n"]:
+    """With far rows pulled in, so that distances among the others keep their digits."""
+    reach = FARTHEST * points.scales[:, 0, :, None]
+    return namespace(reach).clip(points.values, -reach, reach)
+
+
+def obeying(points: Points, labels: Tensor) -> Tensor:
+    """Classified rows keep their classes."""
+    known = points.known
+    return labels if known is None else namespace(labels).where(known >= 0, known, labels)
+
+
+class Partition(Generic[Tensor]):
+    """Sums within groups of rows. NumPy counts where the groups are many; JAX always multiplies."""
+
+    def __init__(self, labels: Annotated[Tensor, "candidates n"], count: int) -> None:
+        self.labels: Tensor = labels
+        self.count, self.xp = count, namespace(labels)
+        self.counting = self.xp is np and count > MANY_GROUPS
+        self.each = np.arange(len(labels))[:, None]
+
+    @cached_property
+    def members(self) -> Annotated[Tensor, "candidates g n"]:
+        return (self.labels[:, None] == np.arange(self.count)[:, None]).astype(float)
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """Among all the candidates' groups, each set preceded by one for the rows left out."""
+        return (self.labels + 1 + (self.count + 1) * self.each).ravel()
+
+    def _by_group(self, entries: np.ndarray) -> Tensor:
+        return self.xp.reshape(entries, (len(self.each), self.count + 1, -1))[:, 1:]
+
+    def sums(
+        self, columns: Annotated[Tensor, "candidates k n"]
+    ) -> Annotated[Tensor, "candidates g k"]:
+        if not self.counting:
+            return self.xp.matmul(self.members, columns.mT)
+        spread = np.broadcast_to(columns.swapaxes(0, 1), (columns.shape[1], *self.labels.shape))
+        size = len(self.each) * (self.count + 1)
+        counts = [np.bincount(self._places, column.ravel(), size) for column in spread]
+        return self._by_group(np.stack(counts, 1))
+
+    def means(self, values: Tensor, weights: Annotated[Tensor, "candidates n"]) -> Tensor:
+        return self.sums(values * weights[:, None]) / (self.sums(weights[:, None]) + 1e-100)
+
+    def greatest(
+        self, scores: Annotated[Tensor, "candidates n"]
+    ) -> Annotated[Tensor, "candidates g 1"]:
+        if not self.counting:
+            return self.xp.where(self.members > 0, scores[:, None], -1e300).max(2, keepdims=True)
+        tops = np.full(len(self.each) * (self.count + 1), -1e300)
+        np.maximum.at(tops, self._places, scores.ravel())
+        return self._by_group(tops)
+
+    def own(
+        self, entries: Annotated[Tensor, "candidates g k"]
+    ) -> Annotated[Tensor, "candidates k n"]:
+        """Each row's entry. A row that is left out gets something finite."""
+        return entries[self.each, self.labels].mT if self.counting else entries.mT @ self.members
+
+    def groups(self, values: Tensor, weights: Tensor, diagonal: bool) -> Groups:
+        means = self.means(values, weights)
+        residuals = (values - self.own(means)) * self.xp.sqrt(weights)[:, None]
+        products = Products(residuals, diagonal, self.count)
+        scatter = products.sums(self)
+        return Groups(self.sums(weights[:, None])[..., 0], means, scatter)
+
+
+def united(first: Groups, second: Groups) -> Groups:
+    sizes, apart = first.sizes + second.sizes, second.means - first.means
+    share = second.sizes / (sizes + 1e-100)
+    between = outer(apart, apart, first.scatter.shape[-1] == 1)
+    scatter = first.scatter + second.scatter + (first.sizes * share)[..., None, None] * between
+    return Groups(sizes, first.means + share[..., None] * apart, scatter)
+
+
+def pooled_spread(groups: Groups, floor: Tensor) -> Annotated[Tensor, "candidates 1 width width"]:
+    """The groups' common spread, made safely positive definite."""
+    pooled = groups.scatter.sum(1) / (groups.sizes.sum(1) + 1e-100)[:, None, None]
+    least = namespace(pooled).maximum(1e-8 * diagonal_of(pooled), floor)
+    return (pooled + as_diagonal(least, pooled))[:, None]
+
+
+def steadied(groups: Groups, pooled: Tensor, borrowed: Tensor | float) -> Tensor:
+    """Each group's spread, as if it also had some rows with the pooled one."""
+    borrowed = (borrowed + 0 * groups.sizes)[..., None, None]
+    return (groups.scatter + borrowed * pooled) / (groups.sizes[..., None, None] + borrowed)
+
+
+def losses(groups: Groups, pooled: Tensor) -> Annotated[Tensor, "candidates g"]:
+    """Each group's part of the classification log-likelihood, negated and up to a constant."""
+    xp, sizes = namespace(pooled), groups.sizes
+    volumes = log_dets(steadied(groups, pooled, STEADYING_ROWS)) - log_dets(pooled)
+    costs = SIZE_COST * xp.log1p(SMALL / (sizes + 1)) * (sizes > 0)
+    return (sizes + STEADYING_ROWS) * volumes / 2 - sizes * xp.log(sizes + 1e-100) + costs
+
+
+def cloud_of(
+    shape: Shape, points: Points, labels: Tensor, g: Tensor, borrowed: Tensor | float
+) -> Cloud:
+    """The start for a partition. Its proportions leave out the rows that have no group."""
+    partition = Partition(obeying(points, labels), shape.slots)
+    groups = partition.groups(points.values, points.weights, shape.diagonal)
+    spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)
+    shares = (groups.sizes + 1e-3) / points.weights.sum(1, keepdims=True)
+    shares *= np.arange(shape.slots) < g[:, None]
+    return Cloud._make((shares, groups.means + points.medians[:, None], spreads))

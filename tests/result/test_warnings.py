@@ -1,0 +1,46 @@
+"""Warnings are short, and point to the cure."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmix as jm
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+CLASSES = np.arange(600) % 2
+
+
+def said(*given, **options):
+    return " ".join(jm.fit(*given, **options).warnings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_heavy_tails_get_a_hint_and_normal_ones_none(seed):
+    rng = np.random.default_rng(seed)
+    noise, centres = rng.normal(size=(600, 2)), 9.0 * CLASSES[:, None]
+    heavy = centres + noise * np.sqrt(3 / rng.chisquare(3, (600, 1)))
+    assert "family='t'" in said(heavy, 2)
+    assert "tails" not in said(centres + noise, 2) + said(centres + noise, 3)
+
+
+@pytest.mark.parametrize("digits", [2, 4, 6])
+def test_a_rounded_sum_is_called_collinear(digits):
+    X = np.random.default_rng(digits).normal(size=(600, 4)) + 5 * CLASSES[:, None]
+    frame = pd.DataFrame(X, columns=["a", "b", "c", "total"])
+    assert "collinear" not in said(frame.round(digits), 2)
+    frame["total"] = frame.a + frame.c
+    try:
+        message = said(frame.round(digits), 2)
+    except jm.InputError as error:
+        message = str(error)
+    assert "collinear" in message and "'a', 'c', 'total'" in message
+
+
+@pytest.mark.parametrize("title", ["q", "How often in the past four weeks have you felt " * 8])
+def test_a_warning_is_short_however_many_columns_it_concerns(title):
+    rng, classes = np.random.default_rng(0), np.arange(120) % 4
+    X = rng.binomial(3, 0.5 * (np.arange(60) % 4 == classes[:, None]))
+    frame = pd.DataFrame(X.astype(float)).add_prefix(title)
+    frame.iloc[classes == 0, 31::2] = np.nan
+    warnings = jm.fit(frame, 4, covariance="diag", init=classes).warnings
+    assert any("lower bound" in w for w in warnings) and max(map(len, warnings)) < 500
