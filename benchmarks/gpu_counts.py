@@ -139,7 +139,9 @@ def _steps(calls):
             ticks = int(result.ticks - before.ticks)
             lanes, tiles = lanes + ticks * plan.tiling.lanes, tiles + ticks
             if result.cursor == limits.n_fits and result.lanes.status.all():
-                useful[starts.dtype.name] += int((result.filed.n_iter[: limits.n_fits] + 1).sum())
+                useful[starts.point.dtype.name] += int(
+                    (result.filed.n_iter[: limits.n_fits] + 1).sum()
+                )
         elif getattr(arguments[0], "__name__", "") == "_draw_start":
             useful[result[1].dtype.name] += int(arguments[-1]) * (LLOYD_STEPS + 2)
     return useful, lanes, tiles

@@ -11,13 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._core.linalg import eigh, inverse_and_log_det
 from ..._core.matrices import diagonal_of, symmetrised
 from ..._core.numerics import matmul
 from ..._errors import InputError
+from .axes import turned_axes
 
 # (scatter, counts, previous covariances, rounds of descent). The rules that work along given axes
 # take and return (g, p) diagonals; the others, (g, p, p) matrices.
@@ -85,43 +85,13 @@ def common_axes(covariances: Array) -> Array:
     return eigh(_own(covariances, diagonal_of(covariances).sum(1) / weights).sum(0))[1]
 
 
-def _pairings(p: int) -> np.ndarray:
-    """A round-robin of the axes: in each round, every axis's partner, or itself if it sits out."""
-    seats = list(range(p + p % 2))
-    rounds = np.zeros((len(seats) - 1, len(seats)), np.int32)
-    for partners in rounds:
-        partners[seats] = seats[::-1]
-        seats.insert(1, seats.pop())
-    return np.where(rounds < p, rounds, np.arange(len(seats)))[:, :p]
-
-
 def _along_common_axes(rule: Rule) -> Rule:
-    """Turn pairs of axes by the angle that is best for the current variances, a closed form."""
-
     def m_step(scatter: Array, counts: Array, previous: Array, rounds: int) -> Array:
-        pairings, every = jnp.asarray(_pairings(scatter.shape[-1])), np.arange(scatter.shape[-1])
+        def variances_for(spread: Array) -> Array:
+            return rule(spread, counts, previous, rounds)
 
-        def turn(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (axes, rotated), partners = state, pairings[step % len(pairings)]
-            spread = diagonal_of(rotated)
-            precision = 1 / rule(spread, counts, previous, rounds)
-            contrast = precision[:, partners] - precision
-            along = (contrast * (spread - spread[:, partners])).sum(0) / 2
-            across = (contrast * rotated[:, every, partners]).sum(0)
-            angle = jnp.arctan2(across, jnp.where(along == 0, 1, along))[:, None] / 2
-            cos, sin = jnp.cos(angle), jnp.sin(angle)
-
-            # A product with the whole rotation would cost p times as much.
-            def turned(rows: Array) -> Array:
-                return cos * rows + sin * rows[..., partners, :]
-
-            return turned(axes), turned(turned(rotated).mT)
-
-        axes = common_axes(previous)
-        start = axes.T, matmul(axes.T, matmul(scatter, axes))
-        axes = lax.fori_loop(0, max(1, rounds // 2) * len(pairings), turn, start)[0].T
-        spread = (axes * matmul(scatter, axes)).sum(1)
-        return _from_axes(axes, rule(spread, counts, previous, rounds))
+        axes, variances = turned_axes(scatter, counts, common_axes(previous), variances_for, rounds)
+        return _from_axes(axes, variances)
 
     return m_step
 

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import pick
-from ..._records.mixture import Mixture
+from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Runs, Setup, run_fits
-from ..judging import effective_totals, first_best, spurious_runs, weigh
+from ..climb import extended
+from ..judging import effective_totals, first_best, needles, spurious_runs, weigh
 
 # In log-likelihood: how far behind a run may fall, and how near two ends must be to agree.
 MARGIN, AGREEMENT = 8.0, 0.5
 # A race needs heights only roughly: it stops at this gain in all, or this for each row.
 SETTLED_GAIN, LOOSEST_TOL, MOST_STEPS = 5e-3, 1e-5, 200
+# From so many columns a step costs far more than a look at the runs after every lap.
+WATCHED_COLUMNS, LAP_STEPS = 24, 12
 # What the caller's rule flags ranks below all else.
 VETO = 1e12
 # The runs within this of the best evidence show how small a good fit's discount can be.
@@ -47,6 +50,24 @@ def racing_steps(setup: Setup) -> int:
     return min(MOST_STEPS, -(-setup.options.max_iter // 2))
 
 
+def are_collapsing(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
+    """Unfinished needles with no more rows than columns. Shared axes creep into their plane."""
+    rows = np.where(runs.mixture.proportions > 0, runs.shares, np.inf).min(1)
+    doomed = rows * effective_totals(pool, source) <= setup.layout.p * (not setup.family.diagonal)
+    doomed &= runs.status == Status.ITERATION_LIMIT
+    if doomed.any():
+        doomed[doomed] = needles(setup, pool, pick(runs, doomed), source[doomed])
+    return doomed
+
+
+def _lap(
+    setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, steps: int, bars: np.ndarray
+) -> Runs:
+    tol = max(setup.options.tol, min(LOOSEST_TOL, SETTLED_GAIN / pool.rows))
+    bars = bars / effective_totals(pool, source)
+    return run_fits(setup.changed(max_iter=steps, tol=tol), pool, starts, source, bars=bars)
+
+
 def race(
     setup: Setup,
     pool: Pool,
@@ -55,10 +76,15 @@ def race(
     steps: int,
     bars: np.ndarray | float,
 ) -> Runs:
-    """Each run is cut short once it has no hope of its bar, a log-likelihood."""
-    tol = max(setup.options.tol, min(LOOSEST_TOL, SETTLED_GAIN / pool.rows))
-    bars = bars / effective_totals(pool, source)
-    return run_fits(setup.changed(max_iter=steps, tol=tol), pool, starts, source, bars=bars)
+    """Each run is cut short once it has no hope of its bar, a log-likelihood, or is collapsing."""
+    watched = setup.layout.p >= WATCHED_COLUMNS and not setup.family.diagonal
+    lap, bars = min(steps, LAP_STEPS) if watched else steps, np.broadcast_to(bars, len(source))
+    runs = _lap(setup, pool, starts, source, lap, bars)
+    going = (runs.status == Status.ITERATION_LIMIT) & (runs.n_iter >= lap) & (lap < steps)
+    if going.any() and (going := going & ~are_collapsing(setup, pool, runs, source)).any():
+        rest = pick((runs.mixture, source), going)
+        runs = extended(runs, going, race(setup, pool, *rest, steps - lap, bars[going]))
+    return runs
 
 
 def scores_of(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, raw: bool) -> np.ndarray:
@@ -71,9 +97,11 @@ def scores_of(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, raw: boo
 def entered(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, lineage: np.ndarray, bars: np.ndarray
 ) -> Entries:
-    """Only the runs that reached their bars are weighed."""
+    """Only the runs that reached their bars are weighed; collapsing ones, as a last resort."""
     scores = np.full(len(source), -np.inf)
     high = runs.sound & (runs.objective * effective_totals(pool, source) >= bars)
+    others = high & ~are_collapsing(setup, pool, runs, source)
+    high = others | (high & (bars == -np.inf) & (np.bincount(source, others)[source] == 0))
     scores[high] = scores_of(setup, pool, pick(runs, high), source[high], raw=True)
     return Entries(runs, source, lineage, scores)
 

@@ -14,7 +14,17 @@ from ..._records.mixture import Status
 from ..climb import extended
 from ..judging import effective_totals, first_best
 from ..proposals.proposer import Proposer
-from .entries import AGREEMENT, MARGIN, Entries, are_tied, bars_from, entered, race, racing_steps
+from .entries import (
+    AGREEMENT,
+    MARGIN,
+    Entries,
+    are_collapsing,
+    are_tied,
+    bars_from,
+    entered,
+    race,
+    racing_steps,
+)
 
 # At an effort of 1. The rounds and their width each grow as its root.
 OPENINGS, ROUNDS, LINEAGES, MOVES, FRESH = 6, 10, 2, 4, 2
@@ -38,7 +48,8 @@ def opening(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Ent
     source, lineage = source[wanted], lineage[wanted]
     starts = proposer.fresh(source, lineage, anneals=False)
     runs = race(setup, pool, starts, source, min(FIRST_STEPS, most), -np.inf)
-    heights, usable = np.full((len(pool.totals), count), -np.inf), runs.sound & ~are_tied(runs)
+    heights = np.full((len(pool.totals), count), -np.inf)
+    usable = runs.sound & ~are_tied(runs) & ~are_collapsing(setup, pool, runs, source)
     heights[source, lineage] = np.where(
         usable, runs.objective * effective_totals(pool, source), -np.inf
     )
