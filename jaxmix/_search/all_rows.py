@@ -72,7 +72,8 @@ def on_all_rows(setup: Setup, pool: Pool, ending: Ending, weight: float) -> Endi
         if (staying & final.sound & ~spurious_runs(setup, pool, final, 0 * heat)).any():
             break
     found = pick(found, kept)
-    found = found._replace(spurious=flagged(setup, pool, found.runs, np.zeros(kept.sum(), int)))
+    spurious, doubted = flagged(setup, pool, found.runs, np.zeros(kept.sum(), int))
+    found = found._replace(spurious=spurious, doubted=doubted)
     return ending._replace(found=found, set_aside=ending.set_aside + int((~kept).sum()))
 
 

@@ -42,6 +42,7 @@ class Search(NamedTuple):
     runs: Runs
     spurious: Annotated[np.ndarray, "sets starts"]
     redraws: Annotated[np.ndarray, "sets starts"]
+    doubted: Annotated[np.ndarray, "sets starts"] | None = None  # see `flagged`, if it was asked
 
     @property
     def best(self) -> np.ndarray:

@@ -128,15 +128,15 @@ def passed_over(
 
 def flagged(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, evidence: np.ndarray | None = None
-) -> np.ndarray:
-    """The runs that are spurious, or that the evidence passes over. None at -inf is judged."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs that are passed over, and those in doubt for themselves. None at -inf is judged."""
     judged = np.ones(len(source), bool) if evidence is None else evidence > -np.inf
     doubted = np.zeros(len(source), bool)
     doubted[judged] = spurious_runs(setup, pool, pick(runs, judged), source[judged])
     if not setup.options.ranked:
-        return doubted
+        return doubted, doubted
     evidence = weigh(setup, pool, runs, source) if evidence is None else evidence
-    return passed_over(setup, runs, source, evidence, doubted)
+    return passed_over(setup, runs, source, evidence, doubted), doubted
 
 
 def maxima_of(

@@ -56,6 +56,8 @@ class Catalogue:
         """Whether it is spurious, or was chosen only because no other was any better."""
         if self.found.spurious[start] or not self.problem.options.ranked:
             return bool(self.found.spurious[start])
+        if self.found.doubted is not None:
+            return bool(self.found.doubted[start])
         return bool(needles(*self._for_judging(pick(self.found.runs, [start])))[0])
 
     def _ordered(self, mixture: Mixture) -> Mixture:

@@ -3,8 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
-from itertools import count
-from operator import le
+from itertools import compress, count
 
 import numpy as np
 
@@ -34,17 +33,13 @@ CONTENDERS, CONTENDING, MOST_WAVES = 6, 10.0, 3
 BELOW = 1e-3
 
 
-def nested_in(
-    cell: Cell, cells: Iterable[Cell], families: Mapping[Cell, Family], across_sizes: bool
-) -> list[Cell]:
-    """Those other cells whose models are special cases of this one's."""
-    return [
-        other
-        for other in cells
-        if other != cell
-        and (other[1] == cell[1] or (across_sizes and other[1] < cell[1]))
-        and all(map(le, families[other].freedom, families[cell].freedom))
-    ]
+def nesting(families: Mapping[Cell, Family], across_sizes: bool) -> dict[Cell, list[Cell]]:
+    """For each cell, those others whose models are special cases of its own."""
+    cells = list(families)
+    ranks = np.array([(cell[1], *families[cell].freedom) for cell in cells])
+    within = (ranks[:, None] >= ranks).all(2) & ~np.eye(len(cells), dtype=bool)
+    within &= across_sizes or ranks[:, None, 0] == ranks[:, 0]
+    return {cell: list(compress(cells, row)) for cell, row in zip(cells, within, strict=True)}
 
 
 class Grid:
@@ -61,7 +56,7 @@ class Grid:
         self.problems, self.criterion, self.across_sizes = problems, criterion, across_sizes
         self.setups = {cell: setup_for(problem) for cell, problem in problems.items()}
         families = {cell: problem.family for cell, problem in problems.items()}
-        self.nested = {cell: nested_in(cell, problems, families, across_sizes) for cell in problems}
+        self.nested = nesting(families, across_sizes) if families else {}
         self.endings: dict[Cell, Ending] = {}
         self.fits: dict[Cell, Fit | FitError] = {}
         self.brief: set[Cell] = set()

@@ -30,7 +30,7 @@ from ..._search.maxima import Ending
 from ..._search.run import SUBSAMPLE_ROWS, search_problems
 from ..._validation import one_of, whole
 from .criteria import CRITERIA, rank, title
-from .grid import BELOW, Cell, Grid, nested_in
+from .grid import BELOW, Cell, Grid, nesting
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -82,12 +82,9 @@ class Selection(Displayable):
             {},
         )
         families = {cell: model_of(fit).family for cell, fit in self.fits.items()}
-        for cell, fit in self.fits.items():
-            heights = {
-                other: sound[other].objective
-                for other in nested_in(cell, sound, families, self._across_sizes)
-            }
-            if heights and max(heights.values()) > fit.objective + BELOW:
+        for cell, nested in nesting(families, self._across_sizes).items():
+            heights = {other: sound[other].objective for other in nested if other in sound}
+            if heights and max(heights.values()) > self.fits[cell].objective + BELOW:
                 below[cell] = max(heights, key=heights.__getitem__)
         return below
 

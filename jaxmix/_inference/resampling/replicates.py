@@ -122,9 +122,8 @@ def _refit(
     if starts != 1:
         others = 0 if isinstance(starts, str) else starts - 1
         rivals, usable = winners(searching(setup, starts, count), pool, others)
-        own, theirs = flagged(
-            setup, pool, concatenate([runs, rivals]), np.r_[source, source]
-        ).reshape(2, -1)
+        both = concatenate([runs, rivals]), np.r_[source, source]
+        own, theirs = flagged(setup, pool, *both)[0].reshape(2, -1)
         # A rival that only ties would relabel the replicate for nothing.
         higher = rivals.objective > runs.objective + np.maximum(1e-7, 1e-2 / pool.totals)
         wins = usable & ~theirs & (higher | own | ~runs.sound)

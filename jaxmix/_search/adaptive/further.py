@@ -56,7 +56,8 @@ def search_further(
     high = runs.sound & (runs.objective >= targets) & np.isfinite(targets)
     high[high] = ~needles(setup, pool, pick(runs, high), source[high])
     evidence -= VETO * (~high & (np.bincount(source, high)[source] > 0))
-    ended = Search(runs, flagged(setup, pool, runs, source, evidence), 0 * source)
+    spurious, doubted = flagged(setup, pool, runs, source, evidence)
+    ended = Search(runs, spurious, 0 * source, doubted)
     return [
         ending._replace(
             found=ended.of(source == i, reals[i]), set_aside=ending.set_aside + int(aside[i])

@@ -27,7 +27,8 @@ def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: boo
     )
     agreeing = entries.agreeing(len(sizes))
     runs, source, lineage, scores = polished(setup, pool, entries, sizes, brief)
-    found = Search(runs, flagged(setup, pool, runs, source, scores), 0 * source)
+    spurious, doubted = flagged(setup, pool, runs, source, scores)
+    found = Search(runs, spurious, 0 * source, doubted)
     listed = (scores > -np.inf) | ~runs.sound
     for i in which:
         mine, founded = source == i, int(lineage[source == i].max() + 1)

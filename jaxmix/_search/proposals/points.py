@@ -82,8 +82,9 @@ def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     clumping = entropy(4) - entropy(max(4, n // 6))
     clumping = np.clip(clumping - clumping.min(1, keepdims=True), 0, 1)
     clumped = spread * np.exp(-CLUMP_WEIGHT * clumping)
-    unit_free = np.array([setup.changed(covariance=code).family.unit_free for code in pool.codes])
-    trusted = ~unit_free[:, None] if pool.codes else not family.unit_free
+    codes = pool.codes or (setup.options.covariance,)
+    unit_free = {code: setup.changed(covariance=code).family.unit_free for code in set(codes)}
+    trusted = np.array([[not unit_free[code]] for code in codes])
     scales = np.stack([spread, np.where(trusted, spread.max(1)[:, None], clumped), local], 1)
     scaled = np.clip(values / spread[..., None], -FARTHEST, FARTHEST)
     compared = COMPARED_AMID_STRAYS if family.robust else COMPARED_ROWS
