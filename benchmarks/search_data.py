@@ -94,6 +94,14 @@ def bent(sizes, p, spread, seed=0, factors=4):
     return curved + 0.15 * rng.standard_t(6, curved.shape), classes
 
 
+def clumped(seed=0, g=9, p=10, subjects=14, repeats=6):
+    """Several like rows from each subject, which cannot change clusters one at a time."""
+    (X, classes), rng = bent([subjects] * g, p, 1, seed, 6), np.random.default_rng(seed)
+    X = X.repeat(repeats, 0)
+    drift = rng.normal(size=(g * subjects, p)).repeat(repeats, 0) * rng.normal(size=(len(X), 1))
+    return X + 0.15 * X.std(0) * (drift + rng.normal(size=X.shape)), classes.repeat(repeats)
+
+
 def strung(seed=0, g=30):
     """Clusters along one column, beside two of noise."""
     classes = np.repeat(np.arange(g), 60)
@@ -130,6 +138,7 @@ SIMULATED = {
     "bent, 10 columns": lambda seed: bent([90] * 10, 10, 1.5, seed, 6),
     "bent, 18 columns": lambda seed: bent([200] * 4, 18, 1, seed),
     "bent, 45 columns": lambda seed: bent([110] * 2, 45, 1, seed, 8),
+    "clumped": clumped,
     "ratings": ratings,
     "symptoms": symptoms,
     "zeros": zeros,

@@ -44,6 +44,11 @@ class Entries(NamedTuple):
             np.unique(self.lineage[near] * count + self.source[near]) % count, None, count
         )
 
+    def contested(self, count: int) -> np.ndarray:
+        """Whether each problem has another maximum not far below its best."""
+        gaps = self.tops(count)[self.source] - np.where(self.score > -np.inf, self.score, np.nan)
+        return np.bincount(self.source, (gaps > AGREEMENT) & (gaps < GOOD_FITS), count) > 0
+
 
 def racing_steps(setup: Setup) -> int:
     """The steps that a run may take in a round. It has the rest of `max_iter` to finish in."""

@@ -7,7 +7,7 @@ from ..._records.mixture import Status
 from ..batch import Pool, Setup
 from ..climb import climb, extended
 from ..judging import effective_totals, maxima_of, needles, on_floor
-from .entries import Entries, racing_steps, scores_of
+from .entries import GOOD_FITS, Entries, racing_steps, scores_of
 
 # Runs whose log-likelihoods lie within this may be at one maximum.
 SAME_HEIGHT = 0.02
@@ -38,6 +38,7 @@ def polished(setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brie
     maxima = maxima[runs.sound[maxima]]
     own = source[maxima]
     wanted = _places(score[maxima], own) < most[own]
+    wanted &= cheap[own] | (score[maxima] > entries.tops(count)[own] - GOOD_FITS)
     wanted |= _places(runs.objective[maxima], own) < np.minimum(MOST_ABOVE, most[own] - 1)
     maxima, own = maxima[wanted], own[wanted]
     if len(maxima) and (left := setup.options.max_iter - racing_steps(setup)):

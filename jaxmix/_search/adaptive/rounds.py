@@ -30,6 +30,8 @@ from .entries import (
 OPENINGS, ROUNDS, LINEAGES, MOVES, FRESH = 6, 10, 2, 4, 2
 # Rounds without a gain that end a search whose best has been reached by so many lineages.
 PATIENCE = np.array([5, 5, 3, 3, 2, 1])
+# A best that has no near rival counts as reached by so many more.
+UNCONTESTED = 3
 FIRST_STEPS, USUAL_STARTS = 6, 100
 # A lineage that is not the best is spent after so many rounds that gain less than this.
 MOST_TRIES, LEAST_GAIN = 2, 0.1
@@ -133,5 +135,7 @@ def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Explored
         entries = concatenate([entries, new])
         advance(len(new.source))
         idle = np.where(entries.tops(count) > before + slight, 0, idle + active)
-        active &= idle < root * PATIENCE[np.minimum(entries.agreeing(count), len(PATIENCE) - 1)]
+        support = entries.agreeing(count)
+        support += (support > 1) * np.where(entries.contested(count), 0, UNCONTESTED)
+        active &= idle < root * PATIENCE[np.minimum(support, len(PATIENCE) - 1)]
     return Explored(entries, active & (idle == 0))

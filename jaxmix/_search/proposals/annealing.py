@@ -6,7 +6,7 @@ out frees them, as in Hartigan's method for k-means. At first rows may also move
 
 import numpy as np
 
-from ..._arrays import Tensor, namespace, repeated
+from ..._arrays import Tensor, applied_if, namespace, repeated
 from ..._core.linalg import inverse_and_log_det
 from ..._core.matrices import as_diagonal, outer
 from ..._records.mixture import Cloud
@@ -27,7 +27,9 @@ from .groups import (
 from .points import Points
 
 # The first sweep's temperature is drawn from this range. It falls to zero in a share of the sweeps.
-LEAST_HEAT, MOST_HEAT, COOLING_SHARE = 0, 3, 0.7
+LEAST_HEAT, MOST_HEAT, COOLING_SHARE = 1, 4.5, 0.7
+# A sweep that moves no more than this share of the rows is the last.
+FROZEN_SHARE = 2e-3
 
 
 def worths(
@@ -77,5 +79,13 @@ def annealed(shape: Shape, table: Tensor, points: Points, labels: Tensor, ticket
         # Rows that move together can undo each other's gain, so the last sweeps take only some.
         return xp.where((labels < 0) | ((cooling == 0) & (noise[:, 0] > 0.7)), labels, best)
 
-    labels = repeated(shape.sweeps, sweep, labels)
+    def unless_frozen(turn: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        def swept(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            after = xp.where(state[1][:, None], sweep(turn, state[0]), state[0])
+            moved = ((after != state[0]) * points.weights).sum(1)
+            return after, moved > FROZEN_SHARE * points.weights.sum(1)
+
+        return applied_if(state[1].any(), swept, state)
+
+    labels = repeated(shape.sweeps, unless_frozen, (labels, ticket.g > 0))[0]
     return cloud_of(shape, points, labels, ticket.g, 0.01)
