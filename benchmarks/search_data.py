@@ -150,6 +150,7 @@ SMALL = {
     "25 spheres": lambda seed: clusters([250] * 3 + [20] * 22, 3, 14, seed),
     "12 in a row": lambda seed: strung(seed, 12),
     "tight within wide": nested,
+    "clumped": lambda seed: clumped(seed, 6, 8, 10),
     **{name: SIMULATED[name] for name in ("8 overlapping", "bent, 6 columns", "mistyped")},
 }
 # Real data with very many maxima.

@@ -2,12 +2,14 @@ import csv
 from itertools import product
 from pathlib import Path
 
+import jax
 import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxmix as jm
+from jaxmix._families.normal.models import COVARIANCE_MODELS
 from jaxmix._inference.information.optimiser import Optimiser
 from jaxmix._result.estimate import training_of
 
@@ -53,6 +55,23 @@ def test_an_independent_optimiser_finds_nothing_higher(code, iris):
     summit = Optimiser(training).maximise(start=nudge)
     height = training.problem.user_objective(summit.objective / 150)
     assert summit.converged and height == pytest.approx(fit.log_likelihood, abs=1e-6)
+
+
+@pytest.mark.parametrize("p", [2, 9])
+def test_shared_axes_never_lose_and_end_where_flurys_equations_hold(p, x64):
+    rng, counts = np.random.default_rng(p), np.array([20.0, 50, 200])
+    step = jax.jit(COVARIANCE_MODELS["VVE"].m_step, static_argnums=3)
+    for _ in range(5):
+        roots = rng.normal(size=(3, p, 2 * p)) * np.exp(1.5 * rng.normal(size=(3, p, 1)))
+        scatter, fitted, losses = counts[:, None, None] * (roots @ roots.mT), np.eye(p)[None], []
+        for _ in range(600):
+            fitted = np.asarray(step(scatter, counts, fitted + 0 * scatter, 2))
+            misfit = np.trace(np.linalg.solve(fitted, scatter), 0, 1, 2)
+            losses.append(counts @ np.linalg.slogdet(fitted)[1] + misfit.sum())
+        assert np.diff(losses).max() < 1e-7 and oracle.constraint_violation("VVE", fitted) < 1e-8
+        # The likelihood equations of common principal components say that this sum is symmetric.
+        pulls = np.linalg.solve(fitted, scatter).sum(0)
+        assert_allclose(pulls, pulls.T, atol=1e-3)
 
 
 def test_equal_proportions_against_the_oracle(hemophilia):

@@ -21,7 +21,7 @@ from jaxmix._records.mixture import Cloud
 from jaxmix._search import run
 from jaxmix._search.adaptive import entries, rounds
 from jaxmix._search.batch import Pool, Setup
-from jaxmix._search.proposals import annealing, groups
+from jaxmix._search.proposals import annealing, crossing, groups, moves
 from jaxmix._search.proposals.points import points_of
 from jaxmix._search.proposals.proposer import Proposer
 
@@ -77,9 +77,39 @@ def test_moves_alone_mend_a_start_with_many_faults():
         leader = pick(runs.mixture, [np.where(runs.sound, runs.objective, -np.inf).argmax()])
         params = problem.family.shown(problem.to_user(pick(leader, 0)))
         errors.append(jm.apparent_error(oracle.posterior(params, X).argmax(1), classes))
-        moves = proposer.near(source[:1], leader, 4 * turn + np.arange(4)[None], turn)
-        starts = concatenate([leader, moves])
+        nearby = proposer.near(source[:1], leader, leader, 4 * turn + np.arange(4)[None], turn)
+        starts = concatenate([leader, nearby])
     assert errors[0] > 0.1 and errors[-1] < 0.01
+
+
+@pytest.mark.parametrize("g", [6, 16])
+def test_crossing_two_faulty_partitions_gives_the_true_one(g):
+    X, classes = blobs([32] * g, 8, 6)
+    proposer, half = proposer_on(X, g)[1], X[:, 0] > np.median(X[:, 0].reshape(g, -1), 1)[classes]
+    # Each joins one pair of clusters and halves a third, where the other is right.
+    own, other = (
+        np.where(classes == k + 1, k, np.where((classes == k + 2) & half, k + 1, classes))[None]
+        for k in (0, 3)
+    )
+    ticket = groups.Ticket(np.array([g]), np.array([0]), np.array([1]), np.full((1, 3), 0.5))
+    given = moves.Survey(own, None, other), ticket
+    shape = proposer.shape._replace(sweeps=1)
+    means = crossing.crossed(shape, proposer.table, proposer.points, given).cloud.means[0]
+    truth = ((X - X.mean(0)) / X.std(0)).reshape(g, 32, 8).mean(1)
+    assert_allclose(np.sort(means, 0), np.sort(truth, 0), atol=1e-9)
+
+
+def test_shared_axes_do_not_creep_into_the_plane_of_a_few_rows():
+    """With a component of under 24 rows, VVE's likelihood rises until it meets the floor."""
+    X = np.random.default_rng(0).normal(size=(90, 24)).round(3)
+    problem = pose(read_sample(X)[0], checked_options(2, covariance="VVE"))
+    setup, pool = Setup(problem.options, problem.layout, bounded=True, searches=1), Pool.of(problem)
+    few = oracle.m_step(np.eye(2)[1 * (np.arange(90) < 22)], X)
+    cloud = Cloud(*few[:2], few[2] + 0.01 * np.eye(24))
+    starts, source = stack([problem.to_working(problem.family.start(cloud))]), np.zeros(1, int)
+    runs = entries.race(setup, pool, starts, source, 200, -np.inf)
+    assert entries.are_collapsing(setup, pool, runs, source)[0]
+    assert runs.n_iter[0] == entries.LAP_STEPS
 
 
 def test_hopeless_starts_get_few_steps_and_easy_data_few_starts():

@@ -1,7 +1,7 @@
 """The rounds of the default search: propose starts, run them as one batch, and weigh their ends.
 
-Each fresh start founds a lineage, to which the moves from its fits belong. Lineages never borrow
-from one another, so a maximum that two of them reach has been found independently.
+Each fresh start founds a lineage, to which the moves from its fits belong. A lineage borrows only
+from lower ones, so it cannot copy the best: two that reach that have each found it.
 """
 
 from typing import Annotated, NamedTuple
@@ -17,6 +17,7 @@ from ..proposals.proposer import Proposer
 from .entries import (
     AGREEMENT,
     MARGIN,
+    VETO,
     Entries,
     are_collapsing,
     are_tied,
@@ -80,6 +81,18 @@ def _parents(
     return np.stack(found, 1)
 
 
+def _mates(entries: Entries, parents: np.ndarray, turn: int) -> np.ndarray:
+    """For each parent, a lower run of another lineage: by turns the best such, and the newest."""
+    (runs, source, lineage, score), found = entries, []
+    order = 1.0 * lineage if turn % 2 else np.maximum(score, -VETO)
+    for parent in parents.T:
+        own = parent[source]
+        lower = runs.sound & (lineage != lineage[own]) & (score < score[own] - AGREEMENT)
+        best = first_best(np.where(lower, order, -np.inf), source, len(parent), LEAST_GAIN)
+        found.append(np.where(best < 0, parent, best))
+    return np.stack(found, 1)
+
+
 def _round(
     proposer: Proposer,
     entries: Entries,
@@ -95,9 +108,9 @@ def _round(
     source, rank = np.nonzero(active[:, None] & (parents >= 0))
     if len(source):
         numbers = MOVES * (turn * width + rank[:, None]) + np.arange(MOVES)
-        starts = proposer.near(
-            source, pick(entries.runs.mixture, parents[source, rank]), numbers, turn
-        )
+        fits = pick(entries.runs.mixture, parents[source, rank])
+        mates = pick(entries.runs.mixture, _mates(entries, parents, turn)[source, rank])
+        starts = proposer.near(source, fits, mates, numbers, turn)
         rivals = parents[source, rank].repeat(MOVES)
         parts.append((starts, source.repeat(MOVES), entries.lineage[rivals], rivals))
     starts, source, lineage, rivals = concatenate(parts)

@@ -1,5 +1,6 @@
 """Starts near a fit: merge some pairs of its clusters, and split as many (Ueda et al. 2000)."""
 
+from collections.abc import Sequence
 from typing import Annotated, Generic, NamedTuple
 
 import jax
@@ -43,6 +44,7 @@ class Survey(NamedTuple, Generic[Tensor]):
 
     labels: Annotated[Tensor, "fits n"]
     overlap: Annotated[Tensor, "fits g g"]  # the entropy of the rows that two components share
+    mate: Annotated[Tensor, "fits n"] | None = None  # the labels of a fit to cross it with
 
 
 class Mergers(NamedTuple, Generic[Tensor]):
@@ -80,7 +82,7 @@ def surveyed(family: Family, _: None, data: Data, fits: Mixture) -> Survey:
     return Survey(joint.argmax(1) - family.noisy, 2 * (powers * data.weights[:, None]) @ powers.mT)
 
 
-def _at(tree: Tree, places: Annotated[Tensor, "candidates k"]) -> Tree:
+def at(tree: Tree, places: Annotated[Tensor, "candidates k"]) -> Tree:
     """Each candidate's own entries along the second axis."""
     return pick(tree, (np.arange(len(places))[:, None], places))
 
@@ -91,25 +93,28 @@ def _ranks(keys: Annotated[Tensor, "candidates g"]) -> Tensor:
     return ((others < own) | (earlier & (others == own))).sum(2)
 
 
-def _partners(
-    groups: Groups, pooled: Tensor, metric: Tensor, overlap: Tensor, alive: Tensor
+def cheapest_partners(
+    groups: Groups, pooled: Tensor, alive: Tensor, overlap: Tensor, affinities: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """For each group, the cheaper to merge with of its nearest and its most overlapping one."""
+    """For each group, the cheapest to merge with of its nearest and those most akin to it."""
     xp, own = namespace(pooled), losses(groups, pooled)
+    metric = inverse_and_log_det(pooled[:, 0])[0]
     inner = groups.means @ (
         metric * groups.means.mT if metric.shape[-1] == 1 else metric @ groups.means.mT
     )
     barred = xp.where(alive[:, None] & ~np.eye(alive.shape[1], dtype=bool), 0, np.inf)
-    nearest = (xp.diagonal(inner, 0, 1, 2)[:, None] - 2 * inner + barred).argmin(2)
-    options = nearest, (barred - overlap).argmin(2)
-    costs = [
-        losses(united(groups, _at(groups, other)), pooled)
-        - own
-        - _at(own, other)
-        + OVERLAP_LOSS * xp.take_along_axis(overlap, other[..., None], 2)[..., 0]
-        for other in options
-    ]
-    return xp.where(costs[1] < costs[0], options[1], options[0]), xp.minimum(*costs)
+    nearness = 2 * inner - xp.diagonal(inner, 0, 1, 2)[:, None]
+    options = [(barred - affinity).argmin(2) for affinity in (nearness, *affinities)]
+    costs = xp.stack(
+        [
+            losses(united(groups, at(groups, other)), pooled)
+            - own
+            - at(own, other)
+            + OVERLAP_LOSS * xp.take_along_axis(overlap, other[..., None], 2)[..., 0]
+            for other in options
+        ]
+    )
+    return xp.take_along_axis(xp.stack(options), costs.argmin(0)[None], 0)[0], costs.min(0)
 
 
 def _cut(
@@ -142,14 +147,14 @@ def _cut(
     return xp.where(style == CORE, gaps <= own(radii)[:, 0], halves)
 
 
-def _mergers(partners: Tensor, keys: Tensor) -> Mergers:
+def standing_mergers(partners: Tensor, keys: Tensor) -> Mergers:
     """A merger stands only if no cheaper one wants either of its groups."""
     xp, count = namespace(keys), keys.shape[1]
     every, order = np.arange(count), _ranks(keys)
     kept, freed = xp.minimum(every, partners), xp.maximum(every, partners)
     pairs = (every == kept[..., None]) | (every == freed[..., None])
     firsts = xp.where(pairs, order[..., None], count).min(1)
-    stands = (keys < np.inf) & (_at(firsts, kept) == order) & (_at(firsts, freed) == order)
+    stands = (keys < np.inf) & (at(firsts, kept) == order) & (at(firsts, freed) == order)
     return Mergers(kept, freed, pairs, stands, _ranks(xp.where(stands, order, count)))
 
 
@@ -163,7 +168,7 @@ def _gains(first: Groups, second: Groups, pooled: Tensor, halved: Tensor) -> Ten
 
 def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Move:
     """Pair the cheapest mergers with the best cuts. Any noise is group 0 here."""
-    (labels, overlap), ticket = given
+    (labels, overlap, _), ticket = given
     xp, values, count = namespace(table), near_values(points), shape.slots + shape.noisy
     every, labels, style = np.arange(count), labels + shape.noisy, ticket.style[:, None]
     alive, afresh = every < ticket.g[:, None] + shape.noisy, style == AFRESH
@@ -175,11 +180,11 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Tick
     groups = Partition(labels, count).groups(values, weights, shape.diagonal)
     pooled = pooled_spread(pick(groups, np.s_[:, shape.noisy :]), points.floor)
     metric = inverse_and_log_det(pooled[:, 0])[0]
-    partners, costs = _partners(groups, pooled, metric, overlap, alive)
+    partners, costs = cheapest_partners(groups, pooled, alive, overlap, [overlap])
     keys = xp.where(alive, xp.arcsinh(costs) - luck[..., 0], np.inf)
-    kept, freed, pairs, stands, order = _mergers(partners, keys)
+    kept, freed, pairs, stands, order = standing_mergers(partners, keys)
     first = order.argmin(1)[:, None]
-    base = xp.where(afresh & (labels == _at(freed, first)), _at(kept, first), labels)
+    base = xp.where(afresh & (labels == at(freed, first)), at(kept, first), labels)
 
     partition, noise = Partition(base, count), gumbels(table[:1], ticket, 2, values.shape[2])[:, 0]
     inside = _cut(points._replace(weights=weights), partition, metric, noise, ticket)
@@ -187,7 +192,7 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Tick
         partition.groups(values, weights * side, shape.diagonal) for side in (inside, ~inside)
     )
     gains = _gains(near, far, pooled, style != CORE)
-    favour = _at(pairs, first)[:, 0] * xp.where(afresh, 1e3, -2)
+    favour = at(pairs, first)[:, 0] * xp.where(afresh, 1e3, -2)
     turns = _ranks(-xp.arcsinh(gains) - luck[..., 1] - favour)
 
     matched = (turns[..., None] == order[:, None]) & stands[:, None]  # (cuts, mergers)
@@ -196,7 +201,7 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Tick
     merged = (every == freed[..., None]) & matched.any(1)[..., None]
     target = xp.where(merged.any(1), (merged * kept[..., None]).sum(1), every)
     born = xp.where(matched.any(2), (matched * freed[:, None]).sum(2), -1)
-    after = xp.where(inside & (_at(born, base) >= 0), _at(born, base), _at(target, base))
+    after = xp.where(inside & (at(born, base) >= 0), at(born, base), at(target, base))
     after = xp.where(weights > 0, after - shape.noisy, -1)
     if shape.sweeps:
         return shaken(shape, table, points, (Survey(after, overlap), ticket))

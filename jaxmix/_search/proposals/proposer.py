@@ -1,6 +1,7 @@
 """Make starts for many problems at once. Candidate i of every problem has the same draws."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated
 
 import jax
@@ -10,6 +11,7 @@ from ..._arrays import PyTree, Tree, concatenate, pick
 from ..._engine.blocks import map_arrays
 from ..._records.mixture import Cloud, Mixture
 from ..batch import Pool, Setup
+from .crossing import crossed
 from .groups import Shape, Ticket
 from .moves import AFRESH, CORE, EDGE, FEW_CLUSTERS, HALVES, moved, shaken, surveyed
 from .openings import opened
@@ -22,7 +24,8 @@ LEAST_ANNEALED, WIDE, MOST_SWEEPS = 4, 8, 16
 SPLITS = [(moved, style, False) for style in (HALVES, EDGE, CORE, AFRESH)]
 SHAKE, STIRRED = (shaken, 0, True), [(moved, style, True) for style in (HALVES, EDGE, AFRESH)]
 NARROW_PLAN = [SPLITS[0], SHAKE, *STIRRED[1:], *SPLITS[1:3], STIRRED[0], SHAKE]
-WIDE_PLAN = [SPLITS[0], SHAKE, STIRRED[0], SHAKE]
+CROSS = (crossed, 0, True)
+WIDE_PLAN = [SPLITS[0], SHAKE, CROSS, STIRRED[2], CROSS, SHAKE, STIRRED[0], SHAKE]
 
 
 class Proposer:
@@ -68,15 +71,17 @@ class Proposer:
         self,
         source: np.ndarray,
         fits: Mixture,
+        mates: Mixture,
         numbers: Annotated[np.ndarray, "fits moves"],
         turn: int,
     ) -> Mixture:
         """Some moves from each fit. The components that a move does not touch stay as they were."""
         data, setup = self.pool.stacked._replace(weights=self.points.weights), self.setup
         family = setup.family.tuned(setup.careful, shared=True)
-        surveys = map_arrays(
-            surveyed, family, None, data, source, fits, self.floats, setup.on_device
-        )
+        survey = partial(map_arrays, surveyed, family, None, data, source)
+        surveys = survey(fits, self.floats, setup.on_device)
+        if CROSS in self.plan:
+            surveys = surveys._replace(mate=survey(mates, self.floats, setup.on_device).labels)
         parents, numbers = np.arange(len(source)).repeat(numbers.shape[1]), numbers.ravel()
         # The turn shifts the plan, or each rank of lineage would always get the same moves.
         kinds, parts = (numbers + turn * len(SPLITS)) % len(self.plan), []
