@@ -19,10 +19,10 @@ from .._core.matrices import in_form, symmetrised
 from .._core.numerics import einsum, matmul, softmax_over_components
 from .._core.step import Scheme, StepInfo, log_proportions
 from .._errors import InputError
+from .._families.normal.covariances.models import covariance_code
 from .._families.normal.density import Normals
 from .._families.normal.family import Normal
 from .._families.normal.maximisation import Regularisers
-from .._families.normal.models import covariance_code
 from .._records.mixture import Data, Kernel, Mixture, Params
 
 Arguments = ParamSpec("Arguments")

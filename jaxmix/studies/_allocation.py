@@ -8,7 +8,7 @@ import numpy as np
 from .._core.matching import cross_table
 from .._engine import workers
 from .._errors import FitError
-from .._families.normal.models import covariance_code
+from .._families.normal.covariances.models import covariance_code
 from .._inference.allocation.rates import figures_of, ratios
 from .._inference.resampling.bootstrap import KINDS, quiet_bootstrap
 from .._progress import Progress

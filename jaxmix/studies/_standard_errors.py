@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import pick
 from .._engine import workers
 from .._errors import FitError, InputError
-from .._families.normal.models import covariance_code
+from .._families.normal.covariances.models import covariance_code
 from .._fitting.many import fit_many
 from .._inference.common import normal_interval, normal_quantile
 from .._inference.information.comparison import compare_information

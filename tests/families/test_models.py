@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmix as jm
-from jaxmix._families.normal.models import COVARIANCE_MODELS
+from jaxmix._families.normal.covariances.models import COVARIANCE_MODELS
 from jaxmix._inference.information.optimiser import Optimiser
 from jaxmix._result.estimate import training_of
 

@@ -17,8 +17,8 @@ from ..._core.linalg import eigh, inverse_and_log_det
 from ..._core.matrices import as_diagonal, diagonal_of, identity_like
 from ..._core.numerics import matmul
 from ..._records.sample import Layout
+from .covariances.models import CovarianceModel, common_axes
 from .density import Normals, entry_pairs
-from .models import CovarianceModel, common_axes
 
 
 def _rotation(skew: Array) -> Array:

@@ -14,7 +14,7 @@ from ..._records.grain import are_whole, column_steps
 from ..._records.measures import Measures
 from ..._records.options import Options
 from ..._records.sample import Sample
-from .models import COVARIANCE_MODELS
+from .covariances.models import COVARIANCE_MODELS
 
 # Variances, and sums of them, must stay within float64.
 SD_LIMIT = 1e140

@@ -24,6 +24,8 @@ from ..._records.sample import Layout
 from . import gaps
 from .chart import n_means, normal_chart, normal_coordinates
 from .checks import checked_covariances, require_fittable
+from .covariances.floor import resolvable_floor
+from .covariances.models import COVARIANCE_MODELS, SIBLINGS, CovarianceModel, covariance_code
 from .curvature import Slopes
 from .degeneracy.guard import NormalGuard
 from .density import (
@@ -36,11 +38,9 @@ from .density import (
     natural_parameters,
     normal_features,
 )
-from .floor import resolvable_floor
 from .fused import MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, fused_step
 from .gaps import Filled, Gapped, OffsetSums, Patterns, Tabled
 from .maximisation import Prior, Regularisers, maximise_normals
-from .models import COVARIANCE_MODELS, SIBLINGS, CovarianceModel, covariance_code
 from .moments import Moments, centred_moments, merged_moments, moments_from_sums
 from .wide import WideRows, WideSums, wide_log_density, wide_moments, wide_sums
 

@@ -19,10 +19,10 @@ from ..._core.matrices import (
 )
 from ..._core.numerics import einsum, matmul
 from ..._records.mixture import Mixture
+from .covariances.floor import Traits, floored
+from .covariances.models import CovarianceModel
 from .density import Normals
-from .floor import Traits, floored
 from .gaps import Patterns
-from .models import CovarianceModel
 from .moments import Moments
 
 # Rounds of descent in an M-step with no closed form: within EM, and with no earlier point to trust.

@@ -19,9 +19,9 @@ from ...._core.matrices import (
 from ...._display import briefly
 from ...._records.mixture import Mixture
 from ...._records.sample import Layout
+from ..covariances.floor import resolvable_floor
+from ..covariances.models import CovarianceModel
 from ..density import Normals
-from ..floor import resolvable_floor
-from ..models import CovarianceModel
 
 # A variance within this factor of the floor rests on it.
 TOUCHING = 1.001

@@ -11,7 +11,7 @@ import numpy as np
 from ...._arrays import Tensor, applied_if, namespace, repeated
 from ...._core.linalg import eigh, inverse_and_log_det, log_dets, whitener_and_log_det
 from ...._core.matrices import diagonal_of, is_diagonal, relative_to
-from ..models import CovarianceModel
+from ..covariances.models import CovarianceModel
 from .bounds import TOUCHING, below
 
 # Rows tied in some direction are credited with this share of the typical variance there.

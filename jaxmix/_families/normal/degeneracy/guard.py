@@ -20,8 +20,8 @@ from ...._records.mixture import Mixture
 from ...._records.options import Options, SpuriousRule
 from ...._records.sample import Layout
 from ..checks import rounded_relation, unpaired_columns
+from ..covariances.models import CovarianceModel
 from ..density import Normals
-from ..models import CovarianceModel
 from .bounds import TOUCHING, below, floor_pins, floors_of
 from .evidence import Discount, Fitted, discount
 from .unseen import unseen_pins

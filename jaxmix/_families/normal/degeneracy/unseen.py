@@ -5,8 +5,8 @@ import numpy as np
 from ...._core.guard import Members, Pins
 from ...._display import briefly
 from ...._records.sample import Layout
+from ..covariances.models import CovarianceModel
 from ..density import Normals
-from ..models import CovarianceModel
 
 FEWEST_ROWS = 0.05
 

@@ -5,8 +5,8 @@ import numpy as np
 from ...._core.linalg import positive_definite
 from ...._core.matrices import is_diagonal
 from ...._records.options import SpuriousRule
+from ..covariances.models import CovarianceModel
 from ..density import Normals
-from ..models import CovarianceModel
 
 
 def _whitener(covariances: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.linalg import Pair, inverse_and_log_det
-from ..._core.matrices import diagonal_of, identity_like
-from ..._core.numerics import matmul
+from ...._core.linalg import Pair, inverse_and_log_det
+from ...._core.matrices import diagonal_of, identity_like
+from ...._core.numerics import matmul
 
 # For each round of descent: a turn for every so many columns, up to a limit.
 COLUMNS_A_TURN, MOST_TURNS = 8, 4

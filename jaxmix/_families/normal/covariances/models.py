@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.linalg import eigh, inverse_and_log_det
-from ..._core.matrices import diagonal_of, symmetrised
-from ..._core.numerics import matmul
-from ..._errors import InputError
+from ...._core.linalg import eigh, inverse_and_log_det
+from ...._core.matrices import diagonal_of, symmetrised
+from ...._core.numerics import matmul
+from ...._errors import InputError
 from .axes import turned_axes
 
 # (scatter, counts, previous covariances, rounds of descent). The rules that work along given axes

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._arrays import Tensor, namespace
-from ..._core.linalg import eigh, inverse_and_log_det
-from ..._core.matrices import as_diagonal, diagonal_of, is_diagonal, symmetrised
-from ..._core.numerics import matmul
+from ...._arrays import Tensor, namespace
+from ...._core.linalg import eigh, inverse_and_log_det
+from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, symmetrised
+from ...._core.numerics import matmul
 from .models import CovarianceModel
 
 MOST_LIFTS, LIFT_TOL, LEAST_LIFT = 6, 1e-6, 1e-4

@@ -1,0 +1,1 @@
+"""The covariance models, and their M-steps with and without a floor."""
