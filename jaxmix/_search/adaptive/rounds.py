@@ -1,7 +1,7 @@
 """The rounds of the default search: propose starts, run them as one batch, and weigh their ends.
 
-Each fresh start founds a lineage, to which the moves from its fits belong. A lineage borrows only
-from lower ones, so it cannot copy the best: two that reach that have each found it.
+Each fresh start founds a lineage, to which the moves from its fits belong. Lineages stay apart
+except in crossing, which borrows only from lower runs, so none can simply copy the best.
 """
 
 from typing import Annotated, NamedTuple
