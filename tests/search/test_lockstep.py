@@ -46,11 +46,11 @@ def test_more_data_sets_take_no_more_calls_to_the_engine(datasets, monkeypatch):
     assert len(calls) == 2 * few
 
 
-@pytest.mark.parametrize("name", ["annealed", "noise"])
+@pytest.mark.parametrize("name", ["annealed", "crossed", "noise"])
 def test_compiled_proposals_and_evidence_are_numpys(name, monkeypatch):
     X, options = case("noise")[:2]
-    if name == "annealed":
-        X, options = oracle.random_problem(0, 75, 8, 2, gap=1)[1], {}
+    if name != "noise":
+        X, options = oracle.random_problem(0, 75, 8 if name == "crossed" else 4, 2, gap=1)[1], {}
     on_the_host = jm.fit_many([X, X[::-1]], 2, **options)
     monkeypatch.setattr(batch, "MANY_PROBLEMS", 2)
     assert_alike(jm.fit_many([X, X[::-1]], 2, **options), on_the_host)

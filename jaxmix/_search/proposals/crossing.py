@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._arrays import Tensor, applied_if, namespace, repeated
+from ..._core.linalg import inverse_and_log_det
 from .groups import Groups, Partition, Shape, Ticket, near_values, pooled_spread, united
 from .moves import Move, Survey, at, cheapest_partners, shaken, standing_mergers
 from .points import Points
@@ -36,6 +37,7 @@ def crossed(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ti
         near_values(points), points.weights, shape.diagonal
     )
     pooled = pooled_spread(groups, points.floor)
+    metric = inverse_and_log_det(pooled[:, 0])[0]
 
     def excess(groups: Groups) -> Tensor:
         return (groups.sizes > 0).sum(1, keepdims=True) - ticket.g[:, None]
@@ -43,7 +45,7 @@ def crossed(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ti
     def merge(state: tuple[Groups, Tensor]) -> tuple[Groups, Tensor]:
         (groups, homes), alive = state, state[0].sizes > 0
         kin = [(each[:, None] == each[..., None]) * groups.sizes[:, None] for each in origins]
-        partners, costs = cheapest_partners(groups, pooled, alive, 0 * kin[0], kin)
+        partners, costs = cheapest_partners(groups, pooled, metric, alive, 0 * kin[0], kin)
         kept, freed, _, stands, order = standing_mergers(partners, xp.where(alive, costs, np.inf))
         merged = (every == freed[..., None]) & (stands & (order < PACE * excess(groups)))[..., None]
         target = xp.where(merged.any(1), (merged * kept[..., None]).sum(1), every)

@@ -94,11 +94,15 @@ def _ranks(keys: Annotated[Tensor, "candidates g"]) -> Tensor:
 
 
 def cheapest_partners(
-    groups: Groups, pooled: Tensor, alive: Tensor, overlap: Tensor, affinities: Sequence[Tensor]
+    groups: Groups,
+    pooled: Tensor,
+    metric: Tensor,
+    alive: Tensor,
+    overlap: Tensor,
+    affinities: Sequence[Tensor],
 ) -> tuple[Tensor, Tensor]:
     """For each group, the cheapest to merge with of its nearest and those most akin to it."""
     xp, own = namespace(pooled), losses(groups, pooled)
-    metric = inverse_and_log_det(pooled[:, 0])[0]
     inner = groups.means @ (
         metric * groups.means.mT if metric.shape[-1] == 1 else metric @ groups.means.mT
     )
@@ -180,7 +184,7 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Tick
     groups = Partition(labels, count).groups(values, weights, shape.diagonal)
     pooled = pooled_spread(pick(groups, np.s_[:, shape.noisy :]), points.floor)
     metric = inverse_and_log_det(pooled[:, 0])[0]
-    partners, costs = cheapest_partners(groups, pooled, alive, overlap, [overlap])
+    partners, costs = cheapest_partners(groups, pooled, metric, alive, overlap, [overlap])
     keys = xp.where(alive, xp.arcsinh(costs) - luck[..., 0], np.inf)
     kept, freed, pairs, stands, order = standing_mergers(partners, keys)
     first = order.argmin(1)[:, None]
