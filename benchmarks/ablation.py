@@ -19,7 +19,7 @@ def _without(function, style):
     other = moves.EDGE if (function, style) == (moves.moved, moves.HALVES) else moves.HALVES
 
     def changed(plan):
-        return [(moves.moved, other, False) if m[:2] == (function, style) else m for m in plan]
+        return [(moves.moved, other, 0.0) if m[:2] == (function, style) else m for m in plan]
 
     plans = ("SPLITS", "NARROW_PLAN", "WIDE_PLAN")
     return [(proposer, name, changed(getattr(proposer, name))) for name in plans]

@@ -32,6 +32,20 @@ def repeated(times: int, body: Callable[[int, Tree], Tree], state: Tree) -> Tree
     return state
 
 
+def repeated_while(
+    wanted: Callable[[int, Tree], object], body: Callable[[int, Tree], Tree], state: Tree
+) -> Tree:
+    """`state = body(i, state)` for i = 0, 1, ..., for as long as `wanted(i, state)`."""
+    if namespace(*jax.tree.leaves(state), wanted(0, state)) is jnp:
+        return jax.lax.while_loop(
+            lambda now: wanted(*now), lambda now: (now[0] + 1, body(*now)), (0, state)
+        )[1]
+    turn = 0
+    while wanted(turn, state):
+        turn, state = turn + 1, body(turn, state)
+    return state
+
+
 def applied_if(wanted: object, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`change(state)` if it is wanted. Unlike a branch under vmap, it is skipped if no lane is."""
     if namespace(wanted) is np:

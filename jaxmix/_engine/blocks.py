@@ -16,7 +16,9 @@ from .programs import program
 from .tiling import Tiling, Workload, choose_tiling
 
 # NumPy takes as many entries at a time as need about this many floats.
-HOST_FLOATS = 1 << 19
+HOST_FLOATS = 1 << 21
+# With fewer, it spends its time in Python, and a second thread would only wait for the lock.
+SHARED_FLOATS = 1 << 17
 
 
 def split(count: int, capacity: int, least: int = 1) -> list[range]:
@@ -134,7 +136,7 @@ def map_arrays(
         sets = slice(own[0], own[0] + 1) if (own == own[0]).all() else own
         return function(static, shared, pick(owned, sets), pick(extras, block))
 
-    size = max(1, HOST_FLOATS // floats)
-    blocks = [np.s_[first : first + size] for first in range(0, len(source), size)]
+    sized = split(len(source), max(1, HOST_FLOATS // floats), -(-SHARED_FLOATS // floats))
+    blocks = [np.s_[block.start : block.stop] for block in sized]
     alone = len(blocks) == 1 == jax.process_count()
     return job(blocks[0]) if alone else concatenate(workers.spread(job, blocks))

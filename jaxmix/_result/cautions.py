@@ -32,14 +32,12 @@ def _about_the_search(training: Training) -> Iterator[str]:
             "of its maximum. Raise max_iter."
         )
     if not settled:
-        doubt = (
-            f"Only one of {starts.independent} independent starts led to this maximum"
-            if starts.agreeing == 1
-            else "The search was still finding better maxima when it stopped"
-        )
         more = min(10 * options.effort, MOST_EFFORT)
         cure = f"Raise effort: try {more:g}." if more > options.effort else "Try a simpler model."
-        yield f"{doubt}, so a better one may have been missed. {cure}"
+        yield (
+            f"Only {'one' if starts.agreeing == 1 else starts.agreeing} of {starts.independent} "
+            f"independent starts led to this maximum, so a better one may have been missed. {cure}"
+        )
     if options.init != ADAPTIVE and maximum.hits == 1 and starts.total - starts.set_aside > 1:
         yield (
             "This maximum was reached by only one start, so a higher one may have been missed. "

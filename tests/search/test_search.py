@@ -21,7 +21,7 @@ from jaxmix._records.mixture import Cloud
 from jaxmix._search import run
 from jaxmix._search.adaptive import entries, rounds
 from jaxmix._search.batch import Pool, Setup
-from jaxmix._search.proposals import annealing, crossing, groups, moves
+from jaxmix._search.proposals import annealing, crossing, groups
 from jaxmix._search.proposals.points import points_of
 from jaxmix._search.proposals.proposer import Proposer
 
@@ -78,7 +78,7 @@ def test_moves_alone_mend_a_start_with_many_faults():
         params = problem.family.shown(problem.to_user(pick(leader, 0)))
         errors.append(jm.apparent_error(oracle.posterior(params, X).argmax(1), classes))
         nearby = proposer.near(source[:1], leader, leader, 4 * turn + np.arange(4)[None], turn)
-        starts = concatenate([leader, nearby])
+        starts = concatenate([leader, proposer.starts(nearby, pick(leader, nearby.source))])
     assert errors[0] > 0.1 and errors[-1] < 0.01
 
 
@@ -91,12 +91,9 @@ def test_crossing_two_faulty_partitions_gives_the_true_one(g):
         np.where(classes == k + 1, k, np.where((classes == k + 2) & half, k + 1, classes))[None]
         for k in (0, 3)
     )
-    ticket = groups.Ticket(np.array([g]), np.array([0]), np.array([1]), np.full((1, 3), 0.5))
-    given = moves.Survey(own, None, other), ticket
-    shape = proposer.shape._replace(sweeps=1)
-    means = crossing.crossed(shape, proposer.table, proposer.points, given).cloud.means[0]
-    truth = ((X - X.mean(0)) / X.std(0)).reshape(g, 32, 8).mean(1)
-    assert_allclose(np.sort(means, 0), np.sort(truth, 0), atol=1e-9)
+    ticket = groups.Ticket(np.array([g]), *[None] * 4)
+    given = proposer.shape, proposer.table, proposer.points, (own, other, ticket)
+    assert jm.apparent_error(crossing.crossed(*given).labels[0], classes) == 0
 
 
 def test_shared_axes_do_not_creep_into_the_plane_of_a_few_rows():
@@ -151,8 +148,9 @@ def test_many_columns_and_few_rows():
     assert jm.fit(X, 10).log_likelihood > peer.score(X) * len(X)
 
 
-@pytest.mark.parametrize("uses", [1, 100], ids=["direct", "from held products"])
-def test_a_transfer_is_priced_as_refitting_would_price_it(uses):
+@pytest.mark.parametrize("held", [0, 1000], ids=["direct", "from held products"])
+def test_a_transfer_is_priced_as_refitting_would_price_it(held, monkeypatch):
+    monkeypatch.setattr(annealing, "MOST_PRODUCTS", held)
     X, classes = blobs([20, 25], 5, 0.5)
 
     def height(labels):
@@ -163,8 +161,8 @@ def test_a_transfer_is_priced_as_refitting_would_price_it(uses):
     partition = groups.Partition(classes[None], 2)
     found = partition.groups(X.T[None], np.ones((1, 45)), False)
     spreads = found.scatter / found.sizes[..., None, None]
-    products, members = groups.Products(X.T[None], False, uses), partition.members > 0
-    (worths,) = annealing.worths(products, found, spreads, members, found.sizes)
+    distances = annealing.distances_to(X.T[None], False)
+    (worths,) = annealing.worths(distances, partition, found, spreads, found.sizes)
     for row in range(45):
         gain = height(np.where(np.arange(45) == row, 1 - classes, classes)) - height(classes)
         assert worths[1 - classes[row], row] - worths[classes[row], row] == pytest.approx(
@@ -172,10 +170,11 @@ def test_a_transfer_is_priced_as_refitting_would_price_it(uses):
         )
 
 
+@pytest.mark.parametrize("p", [3, 6], ids=["all groups at once", "a group at a time"])
 @pytest.mark.parametrize("g", [3, 20], ids=["by products", "by counting"])
-def test_the_moments_of_groups_are_the_textbook_ones(g):
+def test_the_moments_of_groups_are_the_textbook_ones(g, p):
     rng = np.random.default_rng(g)
-    X, weights, labels = rng.normal(size=(400, 3)), rng.random(400), rng.integers(-1, g, (2, 400))
+    X, weights, labels = rng.normal(size=(400, p)), rng.random(400), rng.integers(-1, g, (2, 400))
     found = groups.Partition(labels, g).groups(X.T[None], weights[None], False)
     for i, k in np.ndindex(2, g):
         rows, own = X[labels[i] == k], weights[labels[i] == k]

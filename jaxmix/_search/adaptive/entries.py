@@ -44,10 +44,10 @@ class Entries(NamedTuple):
             np.unique(self.lineage[near] * count + self.source[near]) % count, None, count
         )
 
-    def contested(self, count: int) -> np.ndarray:
-        """Whether each problem has another maximum not far below its best."""
+    def contested(self, count: int, reach: float) -> np.ndarray:
+        """Whether each problem has another maximum within reach of its best."""
         gaps = self.tops(count)[self.source] - np.where(self.score > -np.inf, self.score, np.nan)
-        return np.bincount(self.source, (gaps > AGREEMENT) & (gaps < GOOD_FITS), count) > 0
+        return np.bincount(self.source, (gaps > AGREEMENT) & (gaps < reach), count) > 0
 
 
 def racing_steps(setup: Setup) -> int:

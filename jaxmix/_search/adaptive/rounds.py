@@ -4,7 +4,7 @@ Each fresh start founds a lineage, to which the moves from its fits belong. Line
 except in crossing, which borrows only from lower runs, so none can simply copy the best.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..judging import effective_totals, first_best
 from ..proposals.proposer import Proposer
 from .entries import (
     AGREEMENT,
+    GOOD_FITS,
     MARGIN,
     VETO,
     Entries,
@@ -29,18 +30,12 @@ from .entries import (
 
 # At an effort of 1. The rounds and their width each grow as its root.
 OPENINGS, ROUNDS, LINEAGES, MOVES, FRESH = 6, 10, 2, 4, 2
-# Rounds without a gain that end a search whose best has been reached by so many lineages.
-PATIENCE = np.array([5, 5, 3, 3, 2, 1])
-# A best that has no near rival counts as reached by so many more.
-UNCONTESTED = 3
+# A search ends when its rounds without a gain, and the lineages that agree on its best, come to
+# so many. A best that has no near rival counts as reached by a few more.
+PATIENCE, UNCONTESTED = 6, 3
 FIRST_STEPS, USUAL_STARTS = 6, 100
 # A lineage that is not the best is spent after so many rounds that gain less than this.
 MOST_TRIES, LEAST_GAIN = 2, 0.1
-
-
-class Explored(NamedTuple):
-    entries: Entries
-    improving: Annotated[np.ndarray, "sets"]  # whether its last round still gained
 
 
 def opening(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Entries:
@@ -49,7 +44,7 @@ def opening(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Ent
     source, lineage = np.repeat(which, count), np.tile(np.arange(count), len(which))
     wanted = (lineage == 0) | (proposer.sizes[source] + setup.family.noisy > 1)
     source, lineage = source[wanted], lineage[wanted]
-    starts = proposer.fresh(source, lineage, anneals=False)
+    starts = proposer.starts(proposer.fresh(source, lineage, anneals=False))
     runs = race(setup, pool, starts, source, min(FIRST_STEPS, most), -np.inf)
     heights = np.full((len(pool.totals), count), -np.inf)
     usable = runs.sound & ~are_tied(runs) & ~are_collapsing(setup, pool, runs, source)
@@ -82,12 +77,13 @@ def _parents(
 
 
 def _mates(entries: Entries, parents: np.ndarray, turn: int) -> np.ndarray:
-    """For each parent, a lower run of another lineage: by turns the best such, and the newest."""
+    """For each parent, a run of some lower lineage: by turns the best such, and the newest."""
     (runs, source, lineage, score), found = entries, []
     order = 1.0 * lineage if turn % 2 else np.maximum(score, -VETO)
+    others = runs.sound.copy()
     for parent in parents.T:
-        own = parent[source]
-        lower = runs.sound & (lineage != lineage[own]) & (score < score[own] - AGREEMENT)
+        others &= lineage != lineage[parent[source]]
+        lower = others & (score < score[parent[source]] - AGREEMENT)
         best = first_best(np.where(lower, order, -np.inf), source, len(parent), LEAST_GAIN)
         found.append(np.where(best < 0, parent, best))
     return np.stack(found, 1)
@@ -104,17 +100,18 @@ def _round(
     """The `fresh` lineages, and moves from each of the `parents`."""
     setup, pool, width = proposer.setup, proposer.pool, parents.shape[1]
     source, lineage = np.flatnonzero(active).repeat(len(fresh)), np.tile(fresh, active.sum())
-    parts = [(proposer.fresh(source, lineage, anneals=True), source, lineage, parents[source, -1])]
+    parts = [(proposer.fresh(source, lineage, anneals=True), lineage, parents[source, -1])]
     source, rank = np.nonzero(active[:, None] & (parents >= 0))
     if len(source):
         numbers = MOVES * (turn * width + rank[:, None]) + np.arange(MOVES)
         fits = pick(entries.runs.mixture, parents[source, rank])
         mates = pick(entries.runs.mixture, _mates(entries, parents, turn)[source, rank])
-        starts = proposer.near(source, fits, mates, numbers, turn)
+        moves = proposer.near(source, fits, mates, numbers, turn)
         rivals = parents[source, rank].repeat(MOVES)
-        parts.append((starts, source.repeat(MOVES), entries.lineage[rivals], rivals))
-    starts, source, lineage, rivals = concatenate(parts)
-    bars = bars_from(pool, entries, rivals)
+        parts.append((moves, entries.lineage[rivals], rivals))
+    proposals, lineage, rivals = concatenate(parts)
+    starts = proposer.starts(proposals, pick(entries.runs.mixture, rivals))
+    source, bars = proposals.source, bars_from(pool, entries, rivals)
     runs = race(setup, pool, starts, source, racing_steps(setup), bars)
     return entered(setup, pool, runs, source, lineage, bars)
 
@@ -130,12 +127,14 @@ def _slight_gains(proposer: Proposer) -> np.ndarray:
     return LEAST_GAIN + 2e-3 * np.maximum(parameters - sizes * proposer.points.values.shape[1], 0)
 
 
-def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Explored:
+def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Entries:
     """Search some of the pool's problems, each until its rounds stop gaining."""
     setup, count, root = proposer.setup, len(proposer.sizes), proposer.setup.options.effort**0.5
     width, fresh, founded = (max(2, round(usual * root)) for usual in (LINEAGES, FRESH, OPENINGS))
     entries = opening(proposer, which, founded, width)
     idle, tries, slight = np.zeros(count), 0 * entries.source, _slight_gains(proposer)
+    # Maxima lie farther apart as a component has more to fit.
+    reach = GOOD_FITS + setup.family.cost.stored / 2
     active = np.isin(np.arange(count), which) & (proposer.sizes + setup.family.noisy > 1)
     for turn in range(round(ROUNDS * root)):
         if not active.any():
@@ -149,6 +148,6 @@ def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Explored
         advance(len(new.source))
         idle = np.where(entries.tops(count) > before + slight, 0, idle + active)
         support = entries.agreeing(count)
-        support += (support > 1) * np.where(entries.contested(count), 0, UNCONTESTED)
-        active &= idle < root * PATIENCE[np.minimum(support, len(PATIENCE) - 1)]
-    return Explored(entries, active & (idle == 0))
+        support += (support > 1) * np.where(entries.contested(count, reach), 0, UNCONTESTED)
+        active &= idle < root * np.clip(PATIENCE - support, 1, PATIENCE - 1)
+    return entries

@@ -13,17 +13,17 @@ from ..maxima import Ending
 from ..proposals.points import points_of
 from ..proposals.proposer import Proposer
 from .finish import polished
-from .rounds import Explored, explore, opening
+from .rounds import explore, opening
 
 BRIEF_STARTS = 3
+# A best that fewer of the lineages reach is hard to find, and so would a better one be.
+SETTLING_SHARE = 1 / 8
 
 
 def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: bool) -> list[Ending]:
     setup, pool, sizes, endings = proposer.setup, proposer.pool, proposer.sizes, []
-    entries, improving = (
-        Explored(opening(proposer, which, BRIEF_STARTS, 1), np.zeros(len(sizes), bool))
-        if brief
-        else explore(proposer, which, advance)
+    entries = (
+        opening(proposer, which, BRIEF_STARTS, 1) if brief else explore(proposer, which, advance)
     )
     agreeing = entries.agreeing(len(sizes))
     runs, source, lineage, scores = polished(setup, pool, entries, sizes, brief)
@@ -32,7 +32,9 @@ def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: boo
     listed = (scores > -np.inf) | ~runs.sound
     for i in which:
         mine, founded = source == i, int(lineage[source == i].max() + 1)
-        settled = not improving[i] and agreeing[i] >= min(2, founded)
+        settled = agreeing[i] >= max(
+            min(2, founded), SETTLING_SHARE * founded / setup.options.effort**0.5
+        )
         own, aside = (
             found.of(mine & listed, setup.real_slots(sizes[i])),
             int((mine & ~listed).sum()),

@@ -4,19 +4,20 @@ In many columns a component bends to fit its own rows, so EM never lets one go. 
 out frees them, as in Hartigan's method for k-means. At first rows may also move at a loss.
 """
 
+from collections.abc import Callable
+from typing import Annotated
+
 import numpy as np
 
-from ..._arrays import Tensor, applied_if, namespace, repeated
+from ..._arrays import Tensor, namespace, repeated_while
 from ..._core.linalg import inverse_and_log_det
-from ..._core.matrices import as_diagonal, outer
-from ..._records.mixture import Cloud
+from ..._core.matrices import as_diagonal, is_diagonal, outer
 from .groups import (
+    Draft,
     Groups,
     Partition,
-    Products,
     Shape,
     Ticket,
-    cloud_of,
     gumbels,
     near_values,
     obeying,
@@ -26,66 +27,100 @@ from .groups import (
 )
 from .points import Points
 
-# The first sweep's temperature is drawn from this range. It falls to zero in a share of the sweeps.
-LEAST_HEAT, MOST_HEAT, COOLING_SHARE = 1, 4.5, 0.7
+# The temperature falls to zero in this share of the sweeps.
+MOST_SWEEPS, COOLING_SHARE = 16, 0.7
 # A sweep that moves no more than this share of the rows is the last.
 FROZEN_SHARE = 2e-3
+# Up to so many products of two columns are held, which makes the distances one matrix product.
+MOST_PRODUCTS = 1 << 23
+
+
+def distances_to(
+    values: Annotated[Tensor, "sets width n"], diagonal: bool
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """The points' squared distances, (candidates, g, n), as a function of means and precisions."""
+    xp, (_, p, n) = namespace(values), values.shape
+    rows, columns = (np.arange(p),) * 2 if diagonal else np.triu_indices(p)
+    held: bool = diagonal or len(rows) * n <= MOST_PRODUCTS
+    products: list[Tensor] = (
+        [values**2] if diagonal else [values[:, [j]] * values[:, j:] for j in range(p * held)]
+    )
+    features = xp.concatenate([values, xp.ones_like(values[:, :1]), *products], 1)
+
+    def distances(means: Tensor, precisions: Tensor) -> Tensor:
+        pulls = (precisions * means[..., None] if diagonal else precisions @ means[..., None])[
+            ..., 0
+        ]
+        entries: Tensor = precisions[..., rows, columns * (not diagonal)] * np.where(
+            rows == columns, 1, 2
+        )
+        terms = [-2 * pulls, (pulls * means).sum(2, keepdims=True), *[entries] * held]
+        squares = product(xp.concatenate(terms, 2), features)
+        return (
+            squares if held else squares + ((precisions @ values[:, None]) * values[:, None]).sum(2)
+        )
+
+    return distances
 
 
 def worths(
-    products: Products, groups: Groups, spreads: Tensor, members: Tensor, sizes: Tensor
-) -> Tensor:
+    distances: Callable[[Tensor, Tensor], Tensor],
+    partition: Partition,
+    groups: Groups,
+    spreads: Tensor,
+    sizes: Annotated[Tensor, "candidates g"],
+) -> Annotated[Tensor, "candidates g n"]:
     """What each row adds to the classification log-likelihood as a member of each group.
 
     `sizes` are the rows that the spreads rest on. For full matrices this is exact, by the
     determinant of a rank-one update.
     """
     xp, (precisions, log_dets) = namespace(spreads), inverse_and_log_det(spreads)
-    means, p, sizes = groups.means[..., None], groups.means.shape[-1], sizes[..., None]
-    pulls = precisions * means if products.diagonal else precisions @ means
-    squares = products.forms(precisions) - product(2 * pulls[..., 0], products.values)
-    squares += (pulls * means).sum(2)
-    peaks = (xp.log(groups.sizes + 1e-100) - log_dets / 2)[..., None]
-    after = xp.where(members, 1 - sizes, sizes + 1)  # signed: negative where the row leaves
-    if products.diagonal:
-        return peaks - squares * sizes / xp.abs(after) / 2
-    shrinking = xp.where(members, xp.log1p(-1 / sizes), xp.log1p(1 / sizes))
-    return peaks - after * (xp.log(xp.maximum(1 + squares / after, 1e-3)) - p * shrinking) / 2
+    p, peaks = groups.means.shape[-1], xp.log(groups.sizes + 1e-100) - log_dets / 2
+    # Over the size with the row. In NumPy, each pass over these costs as much as their product.
+    gains = distances(groups.means, precisions / (sizes + 1)[..., None, None])
+    own = partition.own(xp.stack([sizes, peaks, xp.log1p(-1 / sizes)], 2))
+    size, peak, shrinking = own[:, 0], own[:, 1], own[:, 2]
+    square = xp.take_along_axis(gains, partition.labels[:, None], 1)[:, 0] * (size + 1) / (size - 1)
+    if is_diagonal(spreads):
+        staying, slopes = peak - square * size / 2, -sizes / 2
+    else:
+        staying = peak + (size - 1) / 2 * (xp.log(xp.maximum(1 - square, 1e-3)) - p * shrinking)
+        gains, slopes = xp.log(abs(gains + 1)), -(sizes + 1) / 2
+        peaks -= slopes * p * xp.log1p(1 / sizes)
+    gains *= slopes[..., None]
+    gains += peaks[..., None]
+    return xp.where(partition.belongs, staying[:, None], gains)
 
 
-def annealed(shape: Shape, table: Tensor, points: Points, labels: Tensor, ticket: Ticket) -> Cloud:
-    xp, values = namespace(table), near_values(points)
-    products = Products(values, shape.diagonal, shape.slots * shape.sweeps)
-    heat = LEAST_HEAT + (MOST_HEAT - LEAST_HEAT) * ticket.draws[:, :1, None]
-    most = 4 * shape.borrowing(values.shape[1]) * ticket.draws[:, 1:2] ** 2
+def annealed(shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Ticket]) -> Draft:
+    xp, values, (labels, ticket) = namespace(table), near_values(points), given
+    distances, weights = distances_to(values, shape.diagonal), points.weights
+    weighted, rooted = values * weights[:, None], values * xp.sqrt(weights)[:, None]
+    sweeps = min(MOST_SWEEPS, 3 * values.shape[1] // 2)
+    most = 4 * shape.borrowing(values.shape[1]) * ticket.draws[:, 1:] ** 2
     idle = xp.where(np.arange(shape.slots) < ticket.g[:, None], 0, -np.inf)[..., None]
 
-    def sweep(turn: int, labels: Tensor) -> Tensor:
-        cooling = xp.maximum(1 - turn / (COOLING_SHARE * shape.sweeps), 0)
+    def sweep(turn: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        (labels, fluid), cooling = state, xp.maximum(1 - turn / (COOLING_SHARE * sweeps), 0)
         partition, borrowed = Partition(obeying(points, labels), shape.slots), 0.01 + most * cooling
-        weighted = partition.members * points.weights[:, None]
-        members = xp.greater(partition.members, 0)
-        sizes = weighted.sum(2)
-        means = product(weighted, values.mT) / (sizes[..., None] + 1e-100)
+        sizes = partition.sums(weights[:, None])[..., 0]
+        means = partition.sums(weighted) / (sizes[..., None] + 1e-100)
         explained = sizes[..., None, None] * outer(means, means, shape.diagonal)
-        scatter = products.sums(partition, weighted) - explained
+        scatter = partition.scatter(rooted, shape.diagonal) - explained
         # Raw moments lose digits, and must still be positive definite.
         least = sizes[..., None] * (1e-12 * means**2 + points.floor[:, None])
         groups = Groups(sizes, means, scatter + as_diagonal(least, scatter))
         spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)
+        gains = worths(distances, partition, groups, spreads, xp.maximum(sizes + borrowed, 1.5))
         noise = gumbels(table, ticket, turn + 3, values.shape[2])
-        gains = worths(products, groups, spreads, members, xp.maximum(sizes + borrowed, 1.5))
-        best = (gains + idle + (heat * cooling + 1e-6) * noise[:, 1:]).argmax(1)
         # Rows that move together can undo each other's gain, so the last sweeps take only some.
-        return xp.where((labels < 0) | ((cooling == 0) & (noise[:, 0] > 0.7)), labels, best)
+        still = (labels < 0) | ~fluid[:, None] | ((cooling == 0) & (noise[:, 0] > 0.7))
+        gains += (ticket.heat[:, None, None] * cooling + 1e-6) * noise[:, 1:]
+        gains += idle
+        after = xp.where(still, labels, gains.argmax(1))
+        return after, ((after != labels) * weights).sum(1) > FROZEN_SHARE * weights.sum(1)
 
-    def unless_frozen(turn: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        def swept(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-            after = xp.where(state[1][:, None], sweep(turn, state[0]), state[0])
-            moved = ((after != state[0]) * points.weights).sum(1)
-            return after, moved > FROZEN_SHARE * points.weights.sum(1)
-
-        return applied_if(state[1].any(), swept, state)
-
-    labels = repeated(shape.sweeps, unless_frozen, (labels, ticket.g > 0))[0]
-    return cloud_of(shape, points, labels, ticket.g, 0.01)
+    start = labels, ticket.g > 0
+    labels = repeated_while(lambda turn, now: (turn < sweeps) & now[1].any(), sweep, start)[0]
+    return Draft.whole(shape, labels, 0.01)

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from ..._arrays import Tensor, applied_if, namespace, repeated
+from ..._arrays import Tensor, namespace, repeated_while
 from ..._core.linalg import inverse_and_log_det
-from .groups import Groups, Partition, Shape, Ticket, near_values, pooled_spread, united
-from .moves import Move, Survey, at, cheapest_partners, shaken, standing_mergers
+from .groups import Draft, Groups, Partition, Shape, Ticket, near_values, pooled_spread, united
+from .moves import at, cheapest_partners, merged_into, standing_mergers
 from .points import Points
 
 # There are at most so many pieces for each cluster, and a turn merges this share of the excess.
 PIECES, PACE = 3, 0.25
 
 
-def _pieces(survey: Survey, weights: Tensor, slots: int, g: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _pieces(
+    own: Tensor, other: Tensor, weights: Tensor, slots: int, g: Tensor
+) -> tuple[Tensor, list[Tensor]]:
     """Each row's piece, and the pieces' cluster in each fit. Crumbs join their cluster's bulk."""
-    xp, (own, _, other), every = namespace(weights), survey, np.arange(slots)
-    assert other is not None
+    xp, every = namespace(weights), np.arange(slots)
     table = Partition(own, slots).sums(Partition(other, slots).members * weights[:, None])
     table *= 1 + 1e-9 * (slots * every[:, None] + every)  # or rounding would order equal pieces
     bulks = table.argmax(2)
@@ -29,9 +30,11 @@ def _pieces(survey: Survey, weights: Tensor, slots: int, g: Tensor) -> tuple[Ten
     return xp.where(own < 0, -1, pieces), [cells // slots, cells % slots]
 
 
-def crossed(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Move:
-    xp, (survey, ticket) = namespace(table), given
-    pieces, origins = _pieces(survey, points.weights, shape.slots, ticket.g)
+def crossed(
+    shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Tensor, Ticket]
+) -> Draft:
+    xp, (own, other, ticket) = namespace(table), given
+    pieces, origins = _pieces(own, other, points.weights, shape.slots, ticket.g)
     every = np.arange(origins[0].shape[1])
     groups = Partition(pieces, len(every)).groups(
         near_values(points), points.weights, shape.diagonal
@@ -42,22 +45,20 @@ def crossed(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ti
     def excess(groups: Groups) -> Tensor:
         return (groups.sizes > 0).sum(1, keepdims=True) - ticket.g[:, None]
 
-    def merge(state: tuple[Groups, Tensor]) -> tuple[Groups, Tensor]:
+    def merge(_: int, state: tuple[Groups, Tensor]) -> tuple[Groups, Tensor]:
         (groups, homes), alive = state, state[0].sizes > 0
         kin = [(each[:, None] == each[..., None]) * groups.sizes[:, None] for each in origins]
         partners, costs = cheapest_partners(groups, pooled, metric, alive, 0 * kin[0], kin)
-        kept, freed, _, stands, order = standing_mergers(partners, xp.where(alive, costs, np.inf))
-        merged = (every == freed[..., None]) & (stands & (order < PACE * excess(groups)))[..., None]
-        target = xp.where(merged.any(1), (merged * kept[..., None]).sum(1), every)
-        taken = (target[:, None] == every[:, None]) & merged.any(1)[:, None]
+        mergers = standing_mergers(partners, xp.where(alive, costs, np.inf))
+        target = merged_into(mergers, mergers.stands & (mergers.order < PACE * excess(groups)))
+        taken = (target[:, None] == every[:, None]) & (target != every)[:, None]
         (sizes, means, scatter), hosts = at(groups, taken.argmax(2)), taken.any(2)
         groups = united(groups, Groups(sizes * hosts, means, scatter * hosts[..., None, None]))
         return groups._replace(sizes=groups.sizes * (target == every)), at(target, homes)
 
-    def turn(_: int, state: tuple[Groups, Tensor]) -> tuple[Groups, Tensor]:
-        return applied_if((excess(state[0]) > 0).any(), merge, state)
+    def wanted(turn: int, state: tuple[Groups, Tensor]) -> object:
+        return (turn < len(every)) & (excess(state[0]) > 0).any()
 
-    groups, homes = repeated(len(every), turn, (groups, every + 0 * pieces[:, :1]))
+    groups, homes = repeated_while(wanted, merge, (groups, xp.tile(every, (len(own), 1))))
     labels = xp.where(pieces < 0, -1, at(at(xp.cumsum(groups.sizes > 0, 1) - 1, homes), pieces))
-    gentle = ticket._replace(draws=ticket.draws * np.array([0, 1, 1]))
-    return shaken(shape, table, points, (survey._replace(labels=labels), gentle))
+    return Draft.whole(shape, labels, shape.borrowing(points.values.shape[1]))

@@ -1,6 +1,7 @@
 """The moments of groups of points, and the starts that they give."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Annotated, Generic, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from .points import FARTHEST, Points
 
 # Small groups fit well by chance: they borrow so many rows, and pay for their size.
 STEADYING_ROWS, SIZE_COST, SMALL = 2.0, 4.0, 30
-MOST_PRODUCTS, MANY_GROUPS = 1 << 23, 12
+MANY_GROUPS, MANY_CELLS = 12, 2000
 
 
 class Shape(NamedTuple):
@@ -23,7 +24,6 @@ class Shape(NamedTuple):
     diagonal: bool
     noisy: bool
     robust: bool  # whether the family expects stray rows
-    sweeps: int  # of annealing
 
     def borrowing(self, width: int) -> float:
         """How many rows with the pooled spread steady a group's own."""
@@ -36,7 +36,8 @@ class Ticket(NamedTuple, Generic[Tensor]):
     g: Annotated[Tensor, "candidates"]
     style: Annotated[Tensor, "candidates"]
     shift: Annotated[Tensor, "candidates"]  # where its draws begin in the table
-    draws: Annotated[Tensor, "candidates 3"]  # uniform
+    draws: Annotated[Tensor, "candidates 2"]  # uniform
+    heat: Annotated[Tensor, "candidates"]  # at which its annealing begins, or zero for none
 
 
 class Groups(NamedTuple, Generic[Tensor]):
@@ -45,38 +46,17 @@ class Groups(NamedTuple, Generic[Tensor]):
     scatter: Annotated[Tensor, "candidates g width width, or a diagonal as width 1"]
 
 
-class Products(Generic[Tensor]):
-    """The products of every two columns: held, if that saves work over so many uses."""
+class Draft(NamedTuple, Generic[Tensor]):
+    """A partition that is to become a start."""
 
-    def __init__(
-        self, values: Annotated[Tensor, "sets width n"], diagonal: bool, uses: int
-    ) -> None:
-        self.values: Tensor = values
-        self.diagonal, (_, p, n) = diagonal, values.shape
-        self.rows, self.columns = (np.arange(p),) * 2 if diagonal else np.triu_indices(p)
-        worthwhile = diagonal or (p < 2 * uses and len(self.rows) * n <= MOST_PRODUCTS)
-        self.held: Tensor | None = None
-        if worthwhile:
-            self.held = values[:, self.rows] * values[:, self.columns]
+    labels: Annotated[Tensor, "candidates n"]
+    borrowed: Annotated[Tensor, "candidates g"]  # rows with the pooled spread, for each cluster
+    touched: Annotated[Tensor, "candidates g"]  # the clusters that differ from the parent fit's
 
-    def sums(self, partition: "Partition[Tensor]", weights: Tensor | None = None) -> Tensor:
-        """Within each group. Any `weights`, (candidates, g, n), are zero outside it."""
-        if self.held is None:
-            weights = partition.members if weights is None else weights
-            return (weights[:, :, None] * self.values[:, None]) @ self.values[:, None].mT
-        sums = partition.sums(self.held) if weights is None else product(weights, self.held.mT)
-        if self.diagonal:
-            return sums[..., None]
-        places = np.zeros((self.values.shape[1],) * 2, int)
-        places[self.rows, self.columns] = places[self.columns, self.rows] = range(len(self.rows))
-        return sums[..., places]
-
-    def forms(self, matrices: Tensor) -> Annotated[Tensor, "candidates g n"]:
-        """x'Ax, for each matrix A and each point x."""
-        if self.held is None:
-            return ((matrices @ self.values[:, None]) * self.values[:, None]).sum(2)
-        entries = matrices[..., self.rows, self.columns * (not self.diagonal)]
-        return product(entries * np.where(self.rows == self.columns, 1, 2), self.held)
+    @classmethod
+    def whole(cls, shape: Shape, labels: Tensor, borrowed: Tensor | float) -> "Draft":
+        everywhere = namespace(labels).ones((len(labels), shape.slots))
+        return Draft(labels, borrowed * everywhere, everywhere > 0)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -89,7 +69,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def gumbels(table: Tensor, ticket: Ticket[Tensor], use: int, count: int) -> Tensor:
     """(candidates, rows of the table, count) draws, which differ for each use."""
     places = (ticket.shift[:, None] * (2 * use + 1) + np.arange(count)) % table.shape[1]
-    return table[:, places].swapaxes(0, 1)
+    return table.take(places, 1).swapaxes(0, 1)
 
 
 def near_values(points: Points[Tensor]) -> Annotated[Tensor, "sets width n"]:
@@ -114,8 +94,12 @@ class Partition(Generic[Tensor]):
         self.each = np.arange(len(labels))[:, None]
 
     @cached_property
+    def belongs(self) -> Annotated[Tensor, "candidates g n"]:
+        return self.xp.equal(self.labels[:, None], np.arange(self.count)[:, None])
+
+    @cached_property
     def members(self) -> Annotated[Tensor, "candidates g n"]:
-        return (self.labels[:, None] == np.arange(self.count)[:, None]).astype(float)
+        return self.belongs.astype(float)
 
     @cached_property
     def _places(self) -> Tensor:
@@ -142,7 +126,7 @@ class Partition(Generic[Tensor]):
         self, scores: Annotated[Tensor, "candidates n"]
     ) -> Annotated[Tensor, "candidates g 1"]:
         if not self.counting:
-            return self.xp.where(self.members > 0, scores[:, None], -1e300).max(2, keepdims=True)
+            return self.xp.where(self.belongs, scores[:, None], -1e300).max(2, keepdims=True)
         tops = np.full(len(self.each) * (self.count + 1), -1e300)
         np.maximum.at(tops, self._places, scores.ravel())
         return self._by_group(tops)
@@ -153,12 +137,26 @@ class Partition(Generic[Tensor]):
         """Each row's entry. A row that is left out gets something finite."""
         return entries[self.each, self.labels].mT if self.counting else entries.mT @ self.members
 
+    def scatter(self, values: Annotated[Tensor, "sets width n"], diagonal: bool) -> Tensor:
+        """Each group's sums of squares and products, about zero."""
+        if diagonal:
+            return self.sums(values**2)[..., None]
+        if self.xp is not np or values[0].size < MANY_CELLS:
+            return (self.members[:, :, None] * values[:, None]) @ values[:, None].mT
+        sums = []
+        for i, labels in enumerate(
+            np.asarray(self.labels, np.int16 if self.count < 2**15 else int)
+        ):
+            order = labels.argsort(stable=True)
+            rows = np.take(values[i % len(values)], order, 1)
+            edges = labels[order].searchsorted(np.arange(self.count + 1))
+            sums.append([rows[:, a:b] @ rows[:, a:b].T for a, b in pairwise(edges.tolist())])
+        return self.xp.asarray(sums)
+
     def groups(self, values: Tensor, weights: Tensor, diagonal: bool) -> Groups:
         means = self.means(values, weights)
         residuals = (values - self.own(means)) * self.xp.sqrt(weights)[:, None]
-        products = Products(residuals, diagonal, self.count)
-        scatter = products.sums(self)
-        return Groups(self.sums(weights[:, None])[..., 0], means, scatter)
+        return Groups(self.sums(weights[:, None])[..., 0], means, self.scatter(residuals, diagonal))
 
 
 def united(first: Groups, second: Groups) -> Groups:
@@ -190,10 +188,9 @@ def losses(groups: Groups, pooled: Tensor) -> Annotated[Tensor, "candidates g"]:
     return (sizes + STEADYING_ROWS) * volumes / 2 - sizes * xp.log(sizes + 1e-100) + costs
 
 
-def cloud_of(
-    shape: Shape, points: Points, labels: Tensor, g: Tensor, borrowed: Tensor | float
-) -> Cloud:
+def cloud_of(shape: Shape, _: Tensor, points: Points, given: tuple[Draft, Tensor]) -> Cloud:
     """The start for a partition. Its proportions leave out the rows that have no group."""
+    (labels, borrowed, _), g = given
     partition = Partition(obeying(points, labels), shape.slots)
     groups = partition.groups(points.values, points.weights, shape.diagonal)
     spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)

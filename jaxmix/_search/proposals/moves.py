@@ -11,14 +11,13 @@ from ..._core.family import Family
 from ..._core.linalg import inverse_and_log_det
 from ..._core.posteriors import log_joints
 from ..._core.step import confined, log_proportions
-from ..._records.mixture import Cloud, Data, Mixture
-from .annealing import annealed
+from ..._records.mixture import Data, Mixture
 from .groups import (
+    Draft,
     Groups,
     Partition,
     Shape,
     Ticket,
-    cloud_of,
     gumbels,
     losses,
     near_values,
@@ -44,7 +43,6 @@ class Survey(NamedTuple, Generic[Tensor]):
 
     labels: Annotated[Tensor, "fits n"]
     overlap: Annotated[Tensor, "fits g g"]  # the entropy of the rows that two components share
-    mate: Annotated[Tensor, "fits n"] | None = None  # the labels of a fit to cross it with
 
 
 class Mergers(NamedTuple, Generic[Tensor]):
@@ -55,11 +53,6 @@ class Mergers(NamedTuple, Generic[Tensor]):
     pairs: Annotated[Tensor, "candidates g g"]  # marks those two
     stands: Annotated[Tensor, "candidates g"]
     order: Annotated[Tensor, "candidates g"]  # from 0 for the cheapest that stands
-
-
-class Move(NamedTuple, Generic[Tensor]):
-    cloud: Cloud
-    touched: Annotated[Tensor, "candidates g"]  # the clusters that differ from the fit's
 
 
 def surveyed(family: Family, _: None, data: Data, fits: Mixture) -> Survey:
@@ -146,7 +139,7 @@ def _cut(
         return nearer(*(partition.means(offsets, weights * side) for side in (inside, ~inside)))
 
     halves = repeated(LLOYD_STEPS, lloyd, nearer(centres, -centres * (style != EDGE)[..., None]))
-    radii = partition.means(points.radii[:, None], drawn) * (1 + 4 * ticket.draws[:, 1:2, None])
+    radii = partition.means(points.radii[:, None], drawn) * (1 + 4 * ticket.draws[:, 1:, None])
     gaps = (((offsets - own(centres)) / points.scales[:, 0, :, None]) ** 2).sum(1)
     return xp.where(style == CORE, gaps <= own(radii)[:, 0], halves)
 
@@ -162,6 +155,13 @@ def standing_mergers(partners: Tensor, keys: Tensor) -> Mergers:
     return Mergers(kept, freed, pairs, stands, _ranks(xp.where(stands, order, count)))
 
 
+def merged_into(mergers: Mergers, chosen: Tensor) -> Annotated[Tensor, "candidates g"]:
+    """The group in which each ends up, once the chosen mergers are made."""
+    every = np.arange(chosen.shape[1])
+    merged = (every == mergers.freed[..., None]) & chosen[..., None]
+    return namespace(chosen).where(merged.any(1), (merged * mergers.kept[..., None]).sum(1), every)
+
+
 def _gains(first: Groups, second: Groups, pooled: Tensor, halved: Tensor) -> Tensor:
     """What parting each group would add to the log-likelihood."""
     xp, whole = namespace(pooled), united(first, second)
@@ -170,9 +170,9 @@ def _gains(first: Groups, second: Groups, pooled: Tensor, halved: Tensor) -> Ten
     return xp.where((first.sizes > 0) & (second.sizes > 0), gains, -np.inf)
 
 
-def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Move:
+def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Draft:
     """Pair the cheapest mergers with the best cuts. Any noise is group 0 here."""
-    (labels, overlap, _), ticket = given
+    (labels, overlap), ticket = given
     xp, values, count = namespace(table), near_values(points), shape.slots + shape.noisy
     every, labels, style = np.arange(count), labels + shape.noisy, ticket.style[:, None]
     alive, afresh = every < ticket.g[:, None] + shape.noisy, style == AFRESH
@@ -186,7 +186,7 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Tick
     metric = inverse_and_log_det(pooled[:, 0])[0]
     partners, costs = cheapest_partners(groups, pooled, metric, alive, overlap, [overlap])
     keys = xp.where(alive, xp.arcsinh(costs) - luck[..., 0], np.inf)
-    kept, freed, pairs, stands, order = standing_mergers(partners, keys)
+    kept, freed, pairs, stands, order = mergers = standing_mergers(partners, keys)
     first = order.argmin(1)[:, None]
     base = xp.where(afresh & (labels == at(freed, first)), at(kept, first), labels)
 
@@ -202,19 +202,15 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Tick
     matched = (turns[..., None] == order[:, None]) & stands[:, None]  # (cuts, mergers)
     profitable = (matched & (gains[..., None] > costs[:, None])).sum((1, 2))[:, None]
     matched &= (order < xp.where(afresh, 1, xp.maximum(profitable, 1)))[:, None]
-    merged = (every == freed[..., None]) & matched.any(1)[..., None]
-    target = xp.where(merged.any(1), (merged * kept[..., None]).sum(1), every)
+    target = merged_into(mergers, matched.any(1))
     born = xp.where(matched.any(2), (matched * freed[:, None]).sum(2), -1)
     after = xp.where(inside & (at(born, base) >= 0), at(born, base), at(target, base))
     after = xp.where(weights > 0, after - shape.noisy, -1)
-    if shape.sweeps:
-        return shaken(shape, table, points, (Survey(after, overlap), ticket))
     touched = matched.any(2) | (pairs & matched.any(1)[..., None]).any(1)
-    tight = (style == CORE) & merged.any(1)[:, shape.noisy :]
+    tight = (style == CORE) & (target != every)[:, shape.noisy :]
     borrowed = xp.where(tight, 0.05, shape.borrowing(values.shape[1]))
-    return Move(cloud_of(shape, points, after, ticket.g, borrowed), touched[:, shape.noisy :])
+    return Draft(after, borrowed, touched[:, shape.noisy :])
 
 
-def shaken(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Move:
-    cloud = annealed(shape, table, points, given[0].labels, given[1])
-    return Move(cloud, cloud.proportions >= 0)
+def unmoved(shape: Shape, _: Tensor, __: Points, given: tuple[Survey, Ticket]) -> Draft:
+    return Draft.whole(shape, given[0].labels, 0.0)

@@ -6,9 +6,7 @@ No one scaling of the columns suits all data, so the starts take turns with seve
 import numpy as np
 
 from ..._arrays import Tensor, namespace, repeated
-from ..._records.mixture import Cloud
-from .annealing import annealed
-from .groups import Partition, Shape, Ticket, cloud_of, gumbels, near_values, obeying
+from .groups import Draft, Partition, Shape, Ticket, gumbels, near_values, obeying
 from .points import Points
 
 TRIALS, LLOYD_STEPS = 6, 4
@@ -43,7 +41,7 @@ def _seeded(
     return repeated(draws.shape[1], add_seed, start)[1]
 
 
-def opened(shape: Shape, table: Tensor, points: Points, ticket: Ticket) -> Cloud:
+def opened(shape: Shape, table: Tensor, points: Points, ticket: Ticket) -> Draft:
     xp, kind = namespace(table), ticket.style % points.scales.shape[1]
     scale = xp.take_along_axis(points.scales, kind[:, None, None], 1).mT
     shares = xp.asarray(AMID_NOISE if shape.noisy else AMID_STRAYS if shape.robust else np.ones(1))
@@ -68,9 +66,6 @@ def opened(shape: Shape, table: Tensor, points: Points, ticket: Ticket) -> Cloud
     labels = repeated(
         LLOYD_STEPS, lloyd, _seeded(values, weights, points.known, draws, ticket.g, ~rough)
     )
-    labels = xp.where(kept, labels, -1)
-    if shape.sweeps:
-        return annealed(shape, table, points, labels, ticket)
     # Every other start pools its spreads, which lets rows change sides more freely.
     borrowed = xp.where(ticket.style % 2, 1e9, shape.borrowing(values.shape[1]))
-    return cloud_of(shape, points, labels, ticket.g, borrowed[:, None])
+    return Draft.whole(shape, xp.where(kept, labels, -1), borrowed[:, None])
