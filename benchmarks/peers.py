@@ -27,6 +27,21 @@ def rscript(*arguments):
     return _output("Rscript", *arguments)
 
 
+def python(*arguments):
+    return _output(sys.executable, *arguments)
+
+
+def polca(*arguments):
+    """Run an interpreter that has it: POLCA_PYTHON, or this one."""
+    interpreter = os.environ.get("POLCA_PYTHON", sys.executable)
+    try:
+        return _output(interpreter, *arguments)
+    except subprocess.CalledProcessError as error:
+        if "ModuleNotFoundError" not in error.stderr:
+            raise
+        raise SkippedError("it needs polca, in a Python of 3.12 or later (POLCA_PYTHON)") from None
+
+
 def mclust(datasets, starts, typical_log_likelihood, tied=False):
     """Each data set takes an equal run of the starts. Reading the input is not timed."""
     sets, n, p = np.shape(datasets)

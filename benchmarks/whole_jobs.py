@@ -1,15 +1,9 @@
-"""Jobs as a user runs them, compilation included."""
+"""Long jobs: a study from the literature, and how soon Ctrl-C is felt."""
 
 import os
 import signal
-import statistics
-import subprocess
-import sys
-import tempfile
 import threading
 import time
-from functools import partial
-from importlib.resources import files
 
 import numpy as np
 
@@ -18,53 +12,6 @@ import jaxmix as jm
 from . import peers
 from .harness import Row, agreement, at_least, at_most, blobs, peak_gigabytes, seconds, timed
 from .small_fits import random_starts
-
-IRIS = str(files("jaxmix.datasets") / "iris.csv")
-R_PREAMBLE = "suppressMessages(library(mclust)); X <- read.csv(commandArgs(TRUE)[1])[, 1:4];"
-R_BOOTSTRAP = "fit <- Mclust(X, 3, 'VVV', verbose = FALSE);"
-R_BOOTSTRAP += "summary(MclustBootstrap(fit, nboot = 1000, type = 'pb', verbose = FALSE))"
-PYTHON_PREAMBLE = "import jaxmix as jm; X = jm.datasets.iris().data; "
-
-
-def _against_rscript(arguments, job, targets):
-    """Whole processes, in turns. R runs at mclust's default tolerance, far looser than ours."""
-    times = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"JAXMIX_CACHE_DIR": cache, "JAXMIX_NO_CACHE": "0"}
-            run = partial(
-                subprocess.run,
-                [sys.executable, *arguments],
-                env=environment,
-                check=True,
-                capture_output=True,
-            )
-            theirs = partial(peers.rscript, "-e", R_PREAMBLE + job, IRIS)
-            times.append([timed(work)[0] for work in (run, run, theirs)])
-    first, later, theirs = map(statistics.median, zip(*times, strict=True))
-    rows = [seconds("jaxmix, the very first run", first), seconds("jaxmix, later runs", later)]
-    ratios = zip(
-        ("first run", "later runs"), (first / theirs, later / theirs), targets, strict=True
-    )
-    checks = [at_most(f"{name} over Rscript's", r, most, "x") for name, r, most in ratios if most]
-    return [*rows, seconds("Rscript", theirs), *checks]
-
-
-def command_line():
-    arguments = ["-m", "jaxmix", "fit", IRIS, "-g", "3", "--bootstrap", "1000"]
-    return _against_rscript(arguments, R_BOOTSTRAP, (2.5, 1))
-
-
-def script():
-    work = "fit = jm.fit(X, 3); jm.standard_errors(fit); print(jm.bootstrap(fit, 1000))"
-    return _against_rscript(["-c", PYTHON_PREAMBLE + work], R_BOOTSTRAP, (None, 0.7))
-
-
-def select_script():
-    job = "print(Mclust(X, verbose = FALSE)$bic)"
-    return _against_rscript(
-        ["-c", PYTHON_PREAMBLE + "print(jm.select(X).best.bic)"], job, (None, 3)
-    )
 
 
 def celeux_govaert():
