@@ -64,12 +64,12 @@ def on_the_cards_tiles(stop_at=None):
     """Run on the CPU as the card would be driven, and yield each program call with its result."""
     calls, run = [], programs.Program.__call__
 
-    def watched(program, *arguments):
+    def watched(program, *arguments, **level):
         kept = arguments[: program.n_static] + jax.tree.map(np.array, arguments[program.n_static :])
         if program.function.__name__ == stop_at:
             calls.append((program, kept, None))
             raise _CaughtError
-        result = run(program, *arguments)
+        result = run(program, *arguments, **level)
         calls.append((program, kept, jax.tree.map(np.array, result)))
         return result
 

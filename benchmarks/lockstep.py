@@ -33,8 +33,8 @@ def _times(name):
     work, run, inside = _job(name), programs.Program.__call__, []
     first, again = timed(work)[0], warm(work, 3)
 
-    def clocked(*arguments):
-        elapsed, result = timed(lambda: jax.block_until_ready(run(*arguments)))
+    def clocked(*arguments, **level):
+        elapsed, result = timed(lambda: jax.block_until_ready(run(*arguments, **level)))
         inside.append(elapsed)
         return result
 

@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import _legacy as _legacy
+from . import _source as _source
 from ._errors import FitError as FitError
 from ._errors import FitWarning as FitWarning
 from ._errors import InputError as InputError

@@ -46,12 +46,7 @@ def release_programs():
 @pytest.fixture
 def optimised(monkeypatch):
     """For a test that spends longer running its programs than compiling them."""
-    options = programs._compiler_options("cpu") | {"xla_backend_optimization_level": 2}
-    with monkeypatch.context() as patch:
-        patch.setattr(programs, "_compiler_options", lambda _: options)
-        programs._jitted.cache_clear()
-        yield
-    programs._jitted.cache_clear()
+    monkeypatch.setattr(programs, "_chosen_level", lambda *_: programs.Level.USUAL)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ ROOMS = [
     ("_families",),
     ("_core",),
     ("_records",),
-    ("_arrays", "_display", "_errors", "_files", "_progress", "_validation"),
+    ("_arrays", "_display", "_errors", "_files", "_progress", "_source", "_validation"),
 ]
 DEPTH = {name: depth for depth, names in enumerate(ROOMS) for name in names}
 SOURCES = {

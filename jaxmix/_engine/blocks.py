@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._arrays import PyTree, Tree, concatenate, pick
 from .._core.numerics import sparing_launches
 from . import workers
-from .programs import program
+from .programs import Level, program
 from .tiling import Tiling, Workload, choose_tiling
 
 # NumPy takes as many entries at a time as need about this many floats.
@@ -93,12 +93,13 @@ def map_batch(
     owned: PyTree,
     source: np.ndarray,
     extras: PyTree = None,
+    level: Level = Level.USUAL,
 ) -> Tree:
     """`function(static, shared, (owned[source[i]], extras[i]))` for each i, as NumPy arrays."""
 
     def job(block: range) -> Tree:
         own = take_own(owned, source, extras, block, tiling.capacity)
-        results = map_block(function, static, tiling, shared, own, len(block))
+        results = map_block(function, static, tiling, shared, own, len(block), level=level)
         return to_host(results, len(block))
 
     # Short blocks, because nothing can interrupt one.

@@ -26,8 +26,11 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled
 from platformdirs import user_cache_path
 
+from .. import _source
+
 LARGEST_CACHE = 256 << 20
 DIGEST_BYTES = 32
+INERT = re.compile("cache|_log|traceback|default_device|coordinat")
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -125,18 +128,22 @@ def _processor() -> str:
 @cache
 def _surroundings() -> str:
     """All that shapes a program, besides its own arguments."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py*")):
-        source.update(path.read_bytes() if "__pycache__" not in path.parts else b"")
     versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
-    return repr((source.hexdigest(), versions, _processor(), os.environ.get("XLA_FLAGS")))
+    return repr((_source.AT_IMPORT, versions, _processor(), os.environ.get("XLA_FLAGS")))
+
+
+def _settings() -> list[tuple[str, object]]:
+    """JAX's, less those that cannot shape a program."""
+    return sorted(entry for entry in jax.config.values.items() if not INERT.search(entry[0]))
 
 
 def entry_for(description: object, device: jax.Device) -> Path | None:
     if (folder := cache_folder()) is None:
         return None
     where = device.platform, device.device_kind, device.id, device.client.platform_version
-    text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((description, where, _surroundings())))
+    text = re.sub(
+        r" at 0x[0-9a-fA-F]+", "", repr((description, where, _surroundings(), _settings()))
+    )
     return folder / f"jit_{hashlib.sha256(text.encode()).hexdigest()}"
 
 
@@ -162,9 +169,17 @@ def load_program(entry: Path, device: jax.Device) -> Compiled | None:
 
 def store_program(entry: Path, compiled: Compiled) -> None:
     with suppress(Exception):  # a full disk, or a back end that cannot serialise
-        stored = pickle.dumps(serialize(compiled))
-        handle, scratch = tempfile.mkstemp(prefix="jit_", dir=entry.parent)
+        # Modules are imported as they are needed, so after an upgrade the program may mix releases.
+        if _source.source_digest() == _source.AT_IMPORT:
+            _write(entry, pickle.dumps(serialize(compiled)))
+    _trim(entry.parent, LARGEST_CACHE)
+
+
+def _write(entry: Path, stored: bytes) -> None:
+    handle, scratch = tempfile.mkstemp(prefix="jit_", dir=entry.parent)
+    try:
         with open(handle, "wb") as file:
             file.write(hashlib.sha256(stored).digest() + stored)
         os.replace(scratch, entry)
-    _trim(entry.parent, LARGEST_CACHE)
+    finally:
+        Path(scratch).unlink(missing_ok=True)

@@ -1,10 +1,12 @@
 """Compiled programs, and the scoped JAX settings that they run under."""
 
+import os
 import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Generic, cast
@@ -14,8 +16,9 @@ import numpy as np
 from jax.stages import Compiled, Wrapped
 
 from .._arrays import Tree
+from .._progress import waiting
 from .cache import entry_for, load_program, store_program
-from .devices import local_devices
+from .devices import local_devices, worker
 
 # Each takes some of the memory maps that a process may have.
 MOST_PROGRAMS_LOADED = 96
@@ -28,7 +31,18 @@ CPU_OPTIONS = {
     # One instruction for a maximum. Nothing here counts on it to pass a NaN on.
     "xla_cpu_enable_fast_min_max": True,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # our workers already fill the cores
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part costs time
 }
+LEVEL_OPTION = "xla_backend_optimization_level"
+COMPILING = "Compiling for data of this shape"
+
+
+class Level(IntEnum):
+    """How hard a CPU's compiler works. It follows the work that is foreseen, never the clock."""
+
+    BRIEF = 0  # half the wait, for code that is three times as slow
+    USUAL = 1
+    FULL = 3  # half as long again, and only random draws run faster for it
 
 
 @contextmanager
@@ -58,13 +72,26 @@ def _accepted(options: Mapping[str, object]) -> bool:
 
 
 @cache
-def _compiler_options(platform: str) -> dict[str, object]:
+def _known_options() -> dict[str, object]:
     """The CPU options that this release of XLA knows."""
-    if platform != "cpu":
-        return {}
     if _accepted(CPU_OPTIONS):
         return CPU_OPTIONS
     return {name: value for name, value in CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+def _chosen_level(level: Level, platform: str) -> Level | None:
+    """None leaves it to XLA: on a card, or where the caller has set it."""
+    theirs = LEVEL_OPTION in os.environ.get("XLA_FLAGS", "")
+    return None if theirs or platform != "cpu" else level
+
+
+def _compiler_options(platform: str, level: Level | None) -> dict[str, object]:
+    options = _known_options() if platform == "cpu" else {}
+    return options if level is None else options | {LEVEL_OPTION: int(level)}
+
+
+class CompiledAhead(BaseException):
+    """Ends a job of `workers.compile_ahead` once its program is ready."""
 
 
 class Program(Generic[Tree]):
@@ -78,30 +105,38 @@ class Program(Generic[Tree]):
     ) -> None:
         self.function, self.n_static, self.donated = function, n_static, donated
 
-    def __call__(self, *arguments: object) -> Tree:
+    def __call__(self, *arguments: object, level: Level = Level.USUAL) -> Tree:
         static, operands = arguments[: self.n_static], arguments[self.n_static :]
         (leaves, structure), device = jax.tree.flatten(operands), local_devices()[0]
+        chosen = _chosen_level(level, device.platform)
         with numerical_scope():
             if any(isinstance(a, jax.Array) and a.sharding.num_devices > 1 for a in leaves):
-                return _jitted(self, device.platform)(*arguments)
+                return _jitted(self, device.platform, chosen)(*arguments)
             shapes = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
-            slot = _slot(self, static, structure, cast(Hashable, shapes), device)
+            slot = _slot(self, static, structure, cast(Hashable, shapes), chosen, device)
             with slot.lock:  # so that two threads do not both compile it
                 if slot.compiled is None:
-                    description = self.function, static, structure, shapes
-                    slot.compiled = self._fetched(entry_for(description, device), device, arguments)
+                    entry = entry_for((self.function, static, structure, shapes, chosen), device)
+                    slot.compiled = self._fetched(entry, device, chosen, arguments)
+            if hasattr(worker, "only_compiles"):
+                raise CompiledAhead
             return slot.compiled(*operands)
 
     def _fetched(
-        self, entry: Path | None, device: jax.Device, arguments: tuple[object, ...]
+        self,
+        entry: Path | None,
+        device: jax.Device,
+        level: Level | None,
+        arguments: tuple[object, ...],
     ) -> Compiled:
         compiled = load_program(entry, device) if entry else None
         if compiled is None:
             # A program that came out of the caller's JAX cache cannot be stored again whole.
             # A name that has never been used keeps it from coming from there.
             clash = entry and jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-            jitted = _jitted(self, device.platform, f"_{secrets.token_hex(8)}" if clash else "")
-            with jax.default_device(device):
+            suffix = f"_{secrets.token_hex(8)}" if clash else ""
+            with waiting(COMPILING + ", once" * bool(entry)), jax.default_device(device):
+                jitted = _jitted(self, device.platform, level, suffix)
                 compiled = jitted.lower(*arguments).compile()
             if entry:
                 store_program(entry, compiled)
@@ -120,7 +155,7 @@ def _slot(*_: Hashable) -> _Slot:
 
 
 @cache
-def _jitted(source: Program, platform: str, suffix: str = "") -> Wrapped:
+def _jitted(source: Program, platform: str, level: Level | None, suffix: str = "") -> Wrapped:
     def function(*arguments: object) -> object:
         return source.function(*arguments)
 
@@ -129,7 +164,7 @@ def _jitted(source: Program, platform: str, suffix: str = "") -> Wrapped:
         function,
         static_argnums=tuple(range(source.n_static)),
         donate_argnums=source.donated,
-        compiler_options=_compiler_options(platform),
+        compiler_options=_compiler_options(platform, level),
     )
 
 

@@ -13,7 +13,7 @@ from . import workers
 from .blocks import split, take_block, take_own, to_host
 from .iteration import Lane, Start
 from .lanes import Limits, Outcome, Plan, Queue, Stopping, run_lanes
-from .programs import program
+from .programs import Level, program
 from .tiling import Tiling
 
 ROW_AXIS = "rows"
@@ -93,6 +93,7 @@ def solve(
     stopping: Stopping,
     seconds_per_step: float,
     on_done: Callable[[int], object] = lambda _: None,
+    level: Level = Level.USUAL,
 ) -> Outcome:
     """Run fit i from `starts[i]` on the shared data and `(owned[source[i]], extras[i])`.
 
@@ -111,7 +112,7 @@ def solve(
             plan, shared, (_empty_queue(tiling, starts.point), points, own, limits)
         )
         while True:
-            queue = drain(plan, queue, points, data, own, limits)
+            queue = drain(plan, queue, points, data, own, limits, level=level)
             if np.asarray(queue.cursor) == count and np.all(np.asarray(queue.lanes.status)):
                 return to_host(queue.filed, count)
             workers.stop_if_cancelled()

@@ -8,14 +8,23 @@ import queue
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import TypeVar
 
 import jax
 
 from .blas import single_threaded_blas
-from .devices import cluster, inside_job, local_seats, require_own_threads, worker
+from .devices import (
+    cluster,
+    cores,
+    inside_job,
+    local_devices,
+    local_seats,
+    require_own_threads,
+    worker,
+)
 from .processes import gathered
-from .programs import numerical_scope
+from .programs import CompiledAhead, numerical_scope
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -104,3 +113,21 @@ def locally(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result
 def interruptibly(job: Callable[[], Result]) -> Result:
     """Run one job in this process, off the calling thread."""
     return locally(lambda _: job(), [None])[0]
+
+
+def compile_ahead(*jobs: Callable[[], object]) -> None:
+    """Compile the first program of each job on a thread of its own, and run none of them.
+
+    XLA releases the interpreter's lock, so the programs that a task will need compile side by side.
+    """
+
+    def work(job: Callable[[], object], device: jax.Device) -> None:
+        worker.cancelled, worker.only_compiles = threading.Event(), True
+        # Whatever goes wrong here does so again in the real call, which reports it.
+        with suppress(CompiledAhead, Exception), numerical_scope(), jax.default_device(device):
+            job()
+
+    for job in jobs if cores() > 1 else ():
+        threading.Thread(
+            target=work, args=(job, local_devices()[0]), name="jaxmix-compiler"
+        ).start()

@@ -51,7 +51,9 @@ def in_batches(
     advance: Advance,
 ) -> dict[Key, Ending]:
     """Cut groups of like problems into batches, enough to busy every worker, and run them."""
-    batches = []
+    batches, groups = [], list(groups)
+    # Where the groups alone can busy the workers, they stay whole, and compile side by side.
+    least = max(1, sum(map(len, groups)) // (2 * workers.width()))
     for group in groups:
         keys, first = list(group), next(iter(group.values()))
         starts = (
@@ -60,7 +62,8 @@ def in_batches(
             else n_starts(first)
         )
         size = min(int(FITS_AT_A_TIME // starts), VALUES_AT_A_TIME // first.counted.values.size)
-        batches += [keys[block.start : block.stop] for block in split(len(keys), max(1, size))]
+        blocks = split(len(keys), max(1, size), least)
+        batches += [keys[block.start : block.stop] for block in blocks]
     solved = workers.spread(job, batches, lambda batch: advance(len(batch)))
     return dict(zip(chain(*batches), chain(*solved), strict=True))
 

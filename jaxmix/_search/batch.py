@@ -17,6 +17,7 @@ from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
 from .._engine.iteration import Rule, Start
 from .._engine.lanes import Plan, Step, Stopping
+from .._engine.programs import Level
 from .._engine.solver import ROW_AXIS, solve
 from .._engine.tiling import CPU_LANES, MANY_ROWS, Tiling, Workload, choose_tiling, current_device
 from .._families import family_for
@@ -127,6 +128,7 @@ class Setup:
     shared: bool = False
     bounded: bool = False  # whether the M-step respects the floor, which costs a little
     searches: int = 0  # how many default searches the whole job has, if this is one
+    level: Level = Level.USUAL
 
     def changed(self, **options: object) -> "Setup":
         return replace(self, options=replace(self.options, **options))  # type: ignore[arg-type]
@@ -252,7 +254,9 @@ def run_fits(
             plan, points, shared, pool.rows, stopping, advance, pool.scattered
         )
     else:
-        outcome = solve(plan, points, shared, owned, source, keys, stopping, seconds, advance)
+        outcome = solve(
+            plan, points, shared, owned, source, keys, stopping, seconds, advance, setup.level
+        )
     mixture, shares, unused = step.unpack(outcome.points.astype(float))
     unused = 0 * shares if unused is None else unused
     return Runs(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import pick, stack
 from .._core.posteriors import log_joints, log_totals
+from .._engine.programs import Level
 from .._engine.tiling import padded, require_memory
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
@@ -24,6 +25,8 @@ from .starts import WARD_ROWS, partition_starts
 SUBSAMPLE_ROWS, FAR_FROM_GROUP = 10_000, 30
 # Where a step takes less than this many seconds, one program serves several numbers of components.
 CHEAP_TO_PAD, SLOTS = 2e-3, (3, 6, 10, 15, 20)
+# A few runs, whose steps together take under so many seconds, do not repay a careful compilation.
+RUNS_A_SEARCH, BRIEF_STEP = 30, 1.5e-3
 
 
 def search_rows(problem: Problem) -> int:
@@ -131,6 +134,13 @@ def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> 
     return rescued(setup, problem, pool, ending, _subsample(problem))
 
 
+def _setup_alone(problem: Problem, pool: Pool) -> Setup:
+    setup, options = Setup(problem.options, problem.layout), problem.options
+    runs = RUNS_A_SEARCH * options.effort if options.init == ADAPTIVE else n_starts(problem)
+    brief = runs <= RUNS_A_SEARCH and runs * setup.seconds_per_step(pool) < BRIEF_STEP
+    return replace(setup, level=Level.BRIEF) if brief else setup
+
+
 def search_problems(
     problems: Sequence[Problem],
     advance: Advance = no_progress,
@@ -144,7 +154,7 @@ def search_problems(
     Unless `stacked`, there is one problem, and its starts share its rows.
     """
     first, pools = problems[0], list(map(_searched_rows, problems))
-    setup = setup or Setup(first.options, first.layout)
+    setup = setup or _setup_alone(first, pools[0])
     pool = pooled(problems, pools, setup) if stacked else pools[0]
     if first.options.init == ADAPTIVE:
         cheap = not stacked and setup.seconds_per_step(pool) < CHEAP_TO_PAD

@@ -169,9 +169,8 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -
         gaps,
         family.tuned(shared=True) if reshapes else None,
     )
-    clouds = map_batch(
-        _draw_start, static, choose_tiling(work, n_fits=len(source)), shared, own, source, tickets
-    )
+    tiling = choose_tiling(work, n_fits=len(source))
+    clouds = map_batch(_draw_start, static, tiling, shared, own, source, tickets, setup.level)
     return setup.family.start(Cloud(*(np.asarray(field[:, :g], float) for field in clouds)))
 
 
@@ -194,7 +193,8 @@ def partition_starts(
     for bounded in (False, True):  # some models divide by a flat group's volume
         family = replace(setup, bounded=bounded).compiled
         static = Scheme(family, kernel=Kernel(tiling.chunk)), setup.options.n_origins
-        starts = map_batch(_from_partition, static, tiling, shared, pool.owned, source, partitions)
+        given = shared, pool.owned, source, partitions, setup.level
+        starts = map_batch(_from_partition, static, tiling, *given)
         if not setup.options.floored or all(np.isfinite(a).all() for a in jax.tree.leaves(starts)):
             break
     return starts

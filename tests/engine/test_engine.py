@@ -23,12 +23,12 @@ def calls(monkeypatch):
     """Each distinct program that runs, with arguments that it ran on."""
     seen, run = {}, programs.Program.__call__
 
-    def recording(program, *arguments):
+    def recording(program, *arguments, **level):
         static, operands = arguments[: program.n_static], arguments[program.n_static :]
         leaves, structure = jax.tree.flatten(operands)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         seen.setdefault((program, static, structure, shapes), operands)
-        return run(program, *arguments)
+        return run(program, *arguments, **level)
 
     monkeypatch.setattr(programs.Program, "__call__", recording)
     return seen

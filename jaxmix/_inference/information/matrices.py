@@ -9,13 +9,15 @@ from ..._core.information import Chart, chart_jacobian, likelihood_information, 
 from ..._core.sampling import draw_sample
 from ..._engine import workers
 from ..._engine.processes import from_everyone
-from ..._engine.programs import Program
+from ..._engine.programs import Level, Program
 from ..._engine.tiling import dividing_chunk, padded, require_memory
 from ..._records.mixture import Data, Kernel, Mixture
 from ..._result.model import Training
 
 MONTE_CARLO_BATCHES = 20
 SLAB_FLOPS = 2e9
+# Up to so much arithmetic is done sooner than it could be compiled carefully.
+BRIEF_FLOPS = 2e9
 
 
 _slab_information = Program(likelihood_information, n_static=3)
@@ -32,7 +34,8 @@ def require_room(chart: Chart) -> None:
 
 def jacobian(training: Training, unconstrained: bool = False) -> Mixture:
     chart, centre = training.problem.chart, training.centre
-    return jax.device_get(workers.interruptibly(lambda: _jacobian(chart, unconstrained, centre)))
+    slopes = partial(_jacobian, chart, unconstrained, centre, level=Level.BRIEF)
+    return jax.device_get(workers.interruptibly(slopes))
 
 
 def summed_information(
@@ -48,6 +51,8 @@ def summed_information(
     slab = min(n, 1 << max(8, int(SLAB_FLOPS / row_flops).bit_length() - 1))
     kernel = Kernel(chunk=dividing_chunk(slab, min(512, max(64, (1 << 17) / (q * chart.g)))))
 
+    level = Level.BRIEF if n * row_flops < BRIEF_FLOPS else Level.USUAL
+
     def rows_from(first: int, field: np.ndarray) -> np.ndarray:
         rows = field[..., first : first + slab]
         return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, slab - rows.shape[-1])])
@@ -57,7 +62,7 @@ def summed_information(
         for first in firsts:
             workers.stop_if_cancelled()
             rows = data.map_rows(partial(rows_from, first))
-            total += np.asarray(_slab_information(chart, kernel, method, centre, rows))
+            total += np.asarray(_slab_information(chart, kernel, method, centre, rows, level=level))
         return total
 
     # Each job keeps one running sum, so memory does not grow with the number of slabs.
@@ -72,7 +77,7 @@ def prior_curvature(training: Training) -> np.ndarray | float:
     if not training.options.prior:
         return 0.0
     given = training.problem.chart, training.centre, training.problem.constants
-    return np.asarray(workers.interruptibly(lambda: _prior_information(*given)))
+    return np.asarray(workers.interruptibly(lambda: _prior_information(*given, level=Level.BRIEF)))
 
 
 def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:

@@ -47,8 +47,9 @@ def _held(mixture: Mixture, hold: Hold) -> Mixture:
     return Mixture(shares, mixture.components._replace(means=means))
 
 
-@program(n_static=2)
+@program(n_static=3)
 def _descend(
+    _optax_version: str,  # so that a stored program is not used with another
     chart: Chart,
     kernel: Kernel,
     centre: Mixture,
@@ -111,7 +112,10 @@ class Optimiser:
         self.nothing_held = Hold(shares, means, np.array(0.5))
 
     def maximise(self, hold: Hold | None = None, start: np.ndarray | None = None) -> Summit:
+        import optax
+
         fixed = (
+            optax.__version__,
             self.chart,
             self.kernel,
             self.centre,

@@ -1,5 +1,6 @@
 """Refit resamples through the engine, and match their components back to the fit's."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -181,6 +182,8 @@ def refit_resamples(
         np.arange(g), training.pins.floored if setup.bounded and training.pins else []
     ) & ~pinned.any(1)
 
+    first_block = threading.Lock()
+
     def job(pool: Pool, origins: Array | None) -> Replicates:
         static = (
             training.family.tuned(setup.careful, shared=True),  # densities ignore the model
@@ -192,6 +195,9 @@ def refit_resamples(
         from_fit = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, (len(each), *leaf.shape)), centre
         )
+        if first_block.acquire(blocking=False):
+            later = [partial(measure, pool, from_fit, source.tiling)] if measure else []
+            workers.compile_ahead(*later, partial(tallied, from_fit))
         if lone.any():  # a resample without an outlier gives its component a proportion of zero
             absent = lone & (tallied(from_fit).mass < 1e-6)
             from_fit = from_fit._replace(proportions=np.where(absent, 0, centre.proportions))

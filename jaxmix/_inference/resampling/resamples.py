@@ -19,7 +19,7 @@ from ..._core.posteriors import log_joints, posteriors
 from ..._core.sampling import draw_rows
 from ..._engine.blocks import map_block
 from ..._engine.devices import cores
-from ..._engine.programs import seed_key
+from ..._engine.programs import Level, seed_key
 from ..._engine.tiling import Tiling, choose_tiling, padded, require_memory
 from ..._errors import InputError
 from ..._records.grain import Grain, column_steps
@@ -120,7 +120,13 @@ class Resampler:
         block = np.zeros(self.tiling.capacity, np.int32)
         block[: len(indices)] = indices
         owned, origins = map_block(
-            self.function, self.static, self.tiling, self.source, block, len(indices)
+            self.function,
+            self.static,
+            self.tiling,
+            self.source,
+            block,
+            len(indices),
+            level=Level.FULL,
         )
         return Pool(self.shared, owned, np.full(len(indices), self.total), self.grain), origins
 
