@@ -14,19 +14,42 @@ if _typing.TYPE_CHECKING:
 
 __version__ = "0.1.0"
 _SUBMODULES = ("core", "datasets", "plots", "sklearn", "studies")
+_NAMES_BY_MODULE = {
+    "_fitting.fit": "fit fit_three_way fit_treatments",
+    "_fitting.many": "fit_many",
+    "_inference.allocation.discriminant": "discriminant ideal_error linear_rule_error",
+    "_inference.allocation.error_rates": "error_rates",
+    "_inference.allocation.rates": "Rates allocation_rates apparent_error true_allocation_rates",
+    "_inference.choosing.goodness": "goodness_of_fit",
+    "_inference.choosing.hawkins": "hawkins_test",
+    "_inference.choosing.likelihood_ratio": "likelihood_ratio_test",
+    "_inference.choosing.selection": "select",
+    "_inference.information.comparison": "compare_information",
+    "_inference.information.estimates": "information standard_errors",
+    "_inference.information.profile": "profile_interval",
+    "_inference.information.white": "information_test",
+    "_inference.resampling.bootstrap": "bootstrap",
+    "_inference.resampling.intervals": "intervals",
+    "_inference.resampling.jackknife": "jackknife",
+    "_records.mixture": "Params",
+    "_records.options": "SpuriousRule",
+    "_result.fit": "Fit",
+    "_result.storage": "load save",
+    "studies._checkpoint": "Checkpoint",
+}
+_HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> object:
-    """Load the public names on first use, so that `jaxmix --help` does not wait for JAX."""
+    """Load each public name on first use, so that a job imports only what it needs."""
     if name in _SUBMODULES:
         return _importlib.import_module(f".{name}", __name__)
-    if name == "__all__" or not name.startswith("_"):
-        api = _importlib.import_module("._api", __name__)
-        globals().update({public: getattr(api, public) for public in api.__all__})
-        globals()["__all__"] = [*api.__all__, "FitError", "FitWarning", "InputError"]
-        if name in globals():
-            return globals()[name]
-    raise AttributeError(f"module 'jaxmix' has no attribute {name!r}")
+    if name == "__all__":
+        return [*sorted(_HOMES), "FitError", "FitWarning", "InputError"]
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxmix' has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""The flat public namespace."""
+"""The flat public namespace, for type checkers and editors. `__init__` loads it name by name."""
 
 from ._fitting.fit import fit, fit_three_way, fit_treatments
 from ._fitting.many import fit_many

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxmix
+from jaxmix import _api
 from jaxmix._families import NAMES
 
 PACKAGE = Path(__file__).parent.parent / "jaxmix"
@@ -95,3 +97,11 @@ def test_nothing_outside_the_result_reaches_into_a_fit():
 def test_a_folder_can_be_taken_in_at_a_glance():
     folders = Counter(module.rpartition(".")[0] for module in SOURCES if "__" not in module)
     assert max(folders.values()) <= 12
+
+
+def test_a_job_imports_only_what_it_needs_and_type_checkers_see_the_same_names(python):
+    assert {name: getattr(_api, name) for name in _api.__all__} == {
+        name: getattr(jaxmix, name) for name in jaxmix._HOMES
+    }
+    loaded = python("-c", "import sys, jaxmix; jaxmix.fit; print(*sys.modules)").stdout.split()
+    assert not {"jaxmix._inference", "jaxmix.studies", "scipy", "pandas", "optax"} & set(loaded)

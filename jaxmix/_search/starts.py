@@ -29,6 +29,8 @@ MOST_ROWS = 1 << 15
 DISCRETE_ROWS, DISCRETE_ROWS_EACH = 512, 64
 WARD_ROWS = 2000
 START_STREAM = 0
+# One program draws the starts for so many numbers of components.
+SLOTS_APART = 4
 
 
 class Ticket(NamedTuple, Generic[Tensor]):
@@ -162,7 +164,7 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -
     family, reshapes = setup.family, bool(layout.levels or layout.givens or layout.families)
     gaps = layout.structured or bool(layout.gaps or layout.givens)
     static = (
-        setup.slots or g,
+        setup.slots or -(-g // SLOTS_APART) * SLOTS_APART,
         family.width // family.e,
         family.diagonal,
         layout.structured,

@@ -2,10 +2,23 @@
 
 import json
 import os
+import shutil
+import sys
+import threading
+from unittest import mock
 
+import jax
+import numpy as np
 import pytest
+from conftest import ROOT
 
-from jaxmix._engine import cache
+from jaxmix._engine import cache, programs, workers
+from jaxmix._input.options import checked_options
+from jaxmix._input.posing import pose
+from jaxmix._input.samples import read_sample
+from jaxmix._progress import tracking
+from jaxmix._search import run
+from jaxmix._search.batch import Pool
 
 SCRIPT = """
 import json, sys, jax, numpy as np, jaxmix as jm
@@ -64,3 +77,67 @@ def test_programs_are_kept_only_where_no_one_else_can_write(tmp_path, caplog):
     if os.geteuid() == 0:
         os.chown(folder, 12345, -1)
         assert cache._exposed(folder) == folder
+
+
+def test_the_key_follows_jaxs_settings_for_compiling():
+    def key():
+        return cache.entry_for("a program", jax.devices()[0])
+
+    usual = key()
+    for name, alters in (("jax_disable_most_optimizations", True), ("jax_log_compiles", False)):
+        jax.config.update(name, True)
+        try:
+            assert (key() != usual) == alters
+        finally:
+            jax.config.update(name, False)
+
+
+def test_an_upgrade_under_a_running_process_stores_nothing(python, tmp_path):
+    shutil.copytree(ROOT / "jaxmix", tmp_path / "jaxmix")
+    upgrade = "import jaxmix; open(jaxmix.__file__, 'a').write('# a later release')\n"
+    python("-c", upgrade + SCRIPT, cwd=tmp_path, env={"JAXMIX_CACHE_DIR": str(tmp_path)})
+    assert "later release" in (tmp_path / "jaxmix" / "__init__.py").read_text()
+    assert not list((tmp_path / "programs").iterdir())
+
+
+def test_a_failed_write_leaves_nothing(tmp_path):
+    compiled, entry = jax.jit(lambda x: x).lower(1.0).compile(), tmp_path / "jit_entry"
+    (entry / "in the way").mkdir(parents=True)
+    cache.store_program(entry, compiled)
+    assert list(tmp_path.iterdir()) == [entry]
+    cache.store_program(tmp_path / "jit_other", compiled)
+    assert cache.load_program(tmp_path / "jit_other", jax.devices()[0])
+
+
+def test_a_program_compiled_ahead_is_traced_once_and_not_run():
+    traces, results = [], []
+    double = programs.Program(lambda x: traces.append(1) or 2 * x, 0)
+    with mock.patch.dict(os.environ, JAXMIX_THREADS="2", JAXMIX_NO_CACHE="1"):
+        workers.compile_ahead(lambda: results.append(double(np.ones(2))), lambda: 1 / 0)
+        for thread in threading.enumerate():
+            if thread.name == "jaxmix-compiler":
+                thread.join()
+        assert (traces, results) == ([1], [])
+        assert double(np.arange(2.0)).tolist() == [0, 2] and traces == [1]
+
+
+@pytest.mark.parametrize(("terminal", "progress"), [(True, None), (True, False), (False, None)])
+def test_a_terminal_is_told_what_it_waits_for(terminal, progress, capsys, monkeypatch):
+    monkeypatch.setenv("JAXMIX_NO_CACHE", "1")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    fresh = programs.Program(lambda x: -x, 0)
+    for compiles in (True, False):
+        with tracking(progress, 1, "steps"):
+            fresh(1.0)
+        assert ("Compiling" in capsys.readouterr().err) == (
+            compiles and terminal and progress is None
+        )
+
+
+def test_the_level_of_compilation_follows_the_work_foreseen(iris):
+    def level(rows, **options):
+        problem = pose(read_sample(np.tile(iris.data, (rows, 1)))[0], checked_options(3, **options))
+        return run._setup_alone(problem, Pool.of(problem)).level
+
+    assert level(1) == level(1, starts=8) == programs.Level.BRIEF
+    assert level(40) == level(1, starts=200) == level(1, effort=10) == programs.Level.USUAL

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._arrays import namespace, pick
+from ...._arrays import namespace, pick, row_chunks
 from ...._core.guard import TOLERATED_LOSS, Candidates, Guard, JointPins, Members, PartPins, Pins
 from ...._core.linalg import log_dets, positive_definite
 from ...._core.matrices import (
@@ -41,26 +41,24 @@ def _small_and_thin(covariances: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return flags
 
 
-def _support(
-    model: CovarianceModel, i: int, means: np.ndarray, fitted: Fitted, cost: Discount
-) -> float:
-    """What component i of one fit earns by standing apart from the one that it is most like."""
-    (g, blocks, m), p = cost.credited.shape[:3], len(fitted.steps)
+def _supports(
+    model: CovarianceModel, own: np.ndarray, means: np.ndarray, fitted: Fitted, cost: Discount
+) -> np.ndarray:
+    """What one component of each fit earns by standing apart from the one that it is most like."""
+    (count, g, blocks, m), p = cost.credited.shape[:4], fitted.steps.shape[1]
     rows, cells, covariances = fitted.rows, fitted.cells, cost.credited
+    i, each = (np.arange(count)[:, None], own[:, None]), (..., None, None, None)
     share = rows[i] / (rows[i] + rows)
-    gaps, each = (
-        (means - means[i]).reshape(g, -1, blocks, m).swapaxes(1, 2),
-        np.s_[:, None, None, None],
-    )
+    gaps = (means - means[i]).reshape(count, g, -1, blocks, m).swapaxes(2, 3)
     merged = share[each] * covariances[i] + (1 - share[each]) * covariances
-    merged += (share * (1 - share))[each] * (gaps.mT @ gaps) / gaps.shape[2]
-    apart, together = log_dets(covariances).sum(1), log_dets(merged).sum(1)
+    merged += (share * (1 - share))[each] * (gaps.mT @ gaps) / gaps.shape[3]
+    apart, together = log_dets(covariances).sum(2), log_dets(merged).sum(2)
     gains = (cells[i] * (together - apart[i]) + cells * (together - apart)) / 2
     gains += rows[i] * np.log(share) + rows * np.log1p(-share)
-    parameters = min(means.shape[1] + model.count(1, p), cells[i] * p) + 1
-    charge = cost.looseness[i] + parameters / 2 * np.log(max(rows.sum(), np.e))
-    others = fitted.active & (np.arange(g) != i)
-    return float(gains[others].min(initial=np.inf) - charge)
+    parameters = np.minimum(means.shape[2] + model.count(1, p), cells[i] * p) + 1
+    charges = cost.looseness[i] + parameters / 2 * np.log(np.maximum(rows.sum(1), np.e))[:, None]
+    others = fitted.active & (np.arange(g) != own[:, None])
+    return np.where(others, gains - charges, np.inf).min(1)
 
 
 @dataclass(frozen=True)
@@ -98,12 +96,10 @@ class NormalGuard(Guard):
         if len(doubted):
             fitted = self._fitted(pick(fits, doubted))
             records = means[doubted], fitted, discount(fitted, self.model)
-            for k, run in enumerate(doubted):
-                supports = (
-                    _support(self.model, int(i), *pick(records, k))
-                    for i in np.flatnonzero(suspects[run])
-                )
-                flags[run] = any(support < 0 for support in supports)
+            fit, own = np.nonzero(suspects[doubted])
+            for some in row_chunks(len(fit), covariances[0].size):
+                supports = _supports(self.model, own[some], *pick(records, fit[some]))
+                flags[doubted[fit[some][supports < 0]]] = True
         return flags
 
     def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
