@@ -110,10 +110,11 @@ def _answers(name):
     return (rng.random((10_000, 20)) < chances[classes]).astype(float), 5, 0.1
 
 
-def _against_the_faster(ours, heights, scale, *work):
+def _against_the_fastest(ours, heights, scale, *work):
     """`scale` is how many times the peers' work goes into ours."""
     rows, times = [], []
     for peer, run in (
+        ("polca", family_peers.polca_classes),
         ("StepMix", family_peers.stepmix_classes),
         ("flexmix", family_peers.flexmix_classes),
     ):
@@ -133,7 +134,7 @@ def _against_the_faster(ours, heights, scale, *work):
                 "met" if lead.mean() > -1e-3 else "MISSED",
             ),
         ]
-    return rows + [at_least("against the faster", min(times) / ours, 30) for _ in times[:1]]
+    return rows + [at_least("against the fastest", min(times) / ours, 30) for _ in times[:1]]
 
 
 def class_restarts(name):
@@ -147,7 +148,7 @@ def class_restarts(name):
     return [
         seconds("jaxmix, first call", first),
         seconds("jaxmix, warm", ours),
-        *_against_the_faster(ours, [fit.log_likelihood], 1 / share, *work),
+        *_against_the_fastest(ours, [fit.log_likelihood], 1 / share, *work),
     ]
 
 
@@ -168,5 +169,5 @@ def class_test(name):
     return [
         seconds("jaxmix, compiling", first),
         seconds("jaxmix, warm", ours),
-        *_against_the_faster(ours, heights, (REPLICATES + 1) / len(samples), *work),
+        *_against_the_fastest(ours, heights, (REPLICATES + 1) / len(samples), *work),
     ]

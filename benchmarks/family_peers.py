@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .harness import SkippedError, timed
-from .peers import TOL, rscript
+from .peers import TOL, polca, rscript
 
 
 def _imported(name):
@@ -74,6 +74,24 @@ def stepmix_classes(samples, starts, classes):
     make = _imported("stepmix").StepMix
     settings = {"measurement": "binary", "n_init": starts, "random_state": 0, "progress_bar": 0}
     return _each([make(g, **settings) for g in classes], samples)
+
+
+POLCA = """
+import sys, time, numpy as np, polars as pl, pypolca
+path, starts, *classes = sys.argv[1:]
+tables = [pl.DataFrame(sample.astype(int) + 1, orient="row") for sample in np.load(path)]
+formula, began = f"cbind({', '.join(tables[0].columns)}) ~ 1", time.perf_counter()
+settings = {"nrep": int(starts), "seed": 0, "calc_se": False}
+fits = [pypolca.fit(formula, table, int(g), **settings) for table in tables for g in classes]
+print(time.perf_counter() - began, *(fit.loglik for fit in fits))
+"""
+
+
+def polca_classes(samples, starts, classes):
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "samples.npy"), samples)
+        elapsed, *heights = map(float, polca("-c", POLCA, path, starts, *classes).split())
+    return elapsed, np.array(heights)
 
 
 def flexmix_classes(samples, starts, classes):

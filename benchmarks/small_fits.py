@@ -77,7 +77,7 @@ def replicates(name):
         _time_bootstrap,
         name,
         lambda: peers.mclust(samples, [fit.params] * COUNT, fit.log_likelihood),
-        30 if name == "stamps" else 50,
+        {"hemophilia": 80, "iris": 70, "stamps": 35}[name],
     )
     plain = in_fresh_process(_time_bootstrap, name, False)[1]
     plain_fits = jm.fit_many(samples, g, init=fit.params, accelerate=False)

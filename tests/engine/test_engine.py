@@ -1,3 +1,4 @@
+import math
 import os
 import re
 import signal
@@ -14,6 +15,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmix as jm
 from jaxmix._engine import all_cores, programs, tiling, workers
+from jaxmix._families.normal import fused
+from jaxmix._families.normal.family import Normal
+from jaxmix._families.normal.maximisation import Regularisers
+from jaxmix._inference.resampling import resamples
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
@@ -79,9 +84,27 @@ def test_the_fused_kernel_takes_the_textbook_steps(proportions, monkeypatch, cal
     for actual, wanted in zip(fit.params, expected, strict=True):
         assert_allclose(actual, wanted, rtol=1e-10)
     assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(expected, X), rel=1e-12)
-    assert all("triton" in text for text in lowered(calls, "cuda"))
+    fusing = jax.__version_info__ < fused.FIRST_JAX_WITHOUT
+    assert all(("triton" in text) == fusing for text in lowered(calls, "cuda"))
     with pytest.raises(jm.FitError, match="emptied"):
         jm.fit(X, 2, init=jm.Params(start[0], start[1] + [[0], [1e3]], start[2]), **settings)
+
+
+def test_without_the_fused_kernel_its_switch_gives_way_with_a_note(monkeypatch, caplog):
+    monkeypatch.setattr(fused, "FIRST_JAX_WITHOUT", (0, 0))
+    fused.can_fuse.cache_clear()
+    steps = [Normal("VVV", 3).fused(2, Regularisers(np.zeros(3))) for _ in range(2)]
+    fused.can_fuse.cache_clear()
+    assert steps == [None, None]
+    assert ["The ordinary step is used" in note for note in caplog.messages] == [True]
+
+
+def test_the_masses_of_a_weighted_resample_add_up_alike_in_any_order(x64):
+    rng = np.random.default_rng(0)
+    drawn = rng.exponential(size=5000)
+    masses = np.asarray(resamples._summable(drawn))
+    assert_allclose(masses, drawn, atol=1e-10)
+    assert {rng.permutation(masses).cumsum()[-1] for _ in range(9)} == {math.fsum(masses)}
 
 
 def test_a_gpus_draws_are_the_cpus(monkeypatch):

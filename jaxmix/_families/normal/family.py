@@ -38,7 +38,7 @@ from .density import (
     natural_parameters,
     normal_features,
 )
-from .fused import MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, fused_step
+from .fused import MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, can_fuse, fused_step
 from .gaps import Filled, Gapped, OffsetSums, Patterns, Tabled
 from .maximisation import Prior, Regularisers, maximise_normals
 from .moments import Moments, centred_moments, merged_moments, moments_from_sums
@@ -367,7 +367,7 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def fused(self, g: int, constants: Regularisers) -> FusedStep | None:
         plain = self == Normal("VVV", self.p) and constants.prior is constants.ridge is None
         small = self.p <= MOST_FUSED_COLUMNS and g <= MOST_FUSED_COMPONENTS
-        return partial(fused_step, g, self.p) if plain and small else None
+        return partial(fused_step, g, self.p) if plain and small and can_fuse() else None
 
     def size(self, g: int) -> int:
         return n_means(g, self.e, self.design or "free") * self.p + self.model.count(g, self.p)

@@ -4,8 +4,9 @@ Its values are checked in interpret mode and its code by the GPU compiler, but i
 a card. So it is used only with JAXMIX_FUSED=1.
 """
 
+import logging
 import math
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from operator import add, mul
 
 import jax
@@ -19,6 +20,20 @@ from ..._records.mixture import Data, Status
 from .density import natural_entries
 
 MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, ROWS_AT_A_TIME = 8, 6, 128
+# Pallas's Triton back end, for which the kernel is written, is deprecated from this release of JAX.
+FIRST_JAX_WITHOUT = (0, 11)
+
+
+@cache
+def can_fuse() -> bool:
+    """Asked only of a caller who wants the kernel, who is told once if it cannot be had."""
+    if not (able := jax.__version_info__ < FIRST_JAX_WITHOUT):
+        logging.getLogger("jaxmix").warning(
+            "JAXMIX_FUSED=1 needs a JAX before 0.11, and this is %s. The ordinary step is used, "
+            "and gives the same fits.",
+            jax.__version__,
+        )
+    return able
 
 
 def _kernel(g: int, p: int, point: Ref, equal: Ref, values: Ref, weights: Ref, result: Ref) -> None:

@@ -65,6 +65,15 @@ def _parametric(
     return Part(values, labels=redrawn), origins
 
 
+def _summable(masses: Array) -> Array:
+    """Rounded in their last digits so that their sums are exact, in whatever order a card adds.
+
+    An exponential draw is below 2^6, and the masses of a resample average 1.
+    """
+    unit = 2.0 ** (len(masses).bit_length() + 6 - 53)
+    return jnp.round(masses / unit) * unit
+
+
 def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
     """Row weights (n,), and their split by origin (g, n), drawn from the posteriors."""
     uniforms = jax.random.uniform(jax.random.fold_in(units.key, index), (len(units.row), 2)).T
@@ -73,8 +82,8 @@ def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
         masses = (units.size > 0).astype(float)
     else:  # Dirichlet weights, as normalised exponentials
         rows, masses = units.row, -jnp.log1p(-uniforms[0]) * (units.size > 0)
-        totals = jnp.zeros(len(units.posterior) + 1).at[units.stratum].add(masses)
-        masses = masses * units.size / totals[units.stratum]
+        totals = jnp.zeros(len(units.posterior) + 1).at[units.stratum].add(_summable(masses))
+        masses = _summable(masses * units.size / totals[units.stratum])
     origins = draw_categories(units.posterior[:, rows], uniforms[1])
     by_origin = jnp.zeros_like(units.posterior).at[origins, rows].add(masses)
     return Part(weights=by_origin.sum(0)), by_origin
