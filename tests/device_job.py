@@ -81,10 +81,10 @@ def main():
         )
     placements, drawn, drain, draw = [], [], solver.drain, resamples.Resampler.draw
 
-    def watched_drain(plan, queue, starts, shared, *rest):
+    def watched_drain(plan, queue, starts, shared, *rest, **options):
         if isinstance(shared.part.weights, jax.Array):
             placements.append(shared.part.weights.sharding)
-        result = drain(plan, queue, starts, shared, *rest)
+        result = drain(plan, queue, starts, shared, *rest, **options)
         placements.append(result.cursor.sharding)
         return result
 
