@@ -24,7 +24,7 @@ def with_codes_attached(argv: Sequence[str]) -> list[str]:
     """Otherwise -99,999 after --na-values would be taken for a flag."""
     joined: list[str] = []
     for word in argv:
-        if joined[-1:] == ["--na-values"] and not re.match("--[a-z]", word):
+        if joined[-1:] in (["--na-values"], ["--keep-values"]) and not re.match("--[a-z]", word):
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -63,7 +63,8 @@ def _add_sizes(add: Callable[..., argparse.Action]) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", help="CSV, TSV, whitespace table, xlsx, Parquet or npy; - for standard input"
+        "file",
+        help="CSV, TSV, whitespace table, xlsx, SPSS, Stata, Parquet or npy; - for standard input",
     )
     add = parser.add_argument_group("reading the file (detected unless given)").add_argument
     add("--columns", metavar="A,B", help="the columns to use (default: every measurement)")
@@ -74,14 +75,17 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         choices=["fit", "refuse"],
         help="use the cells that a row has (default), or stop at a gap",
     )
-    add(
-        "--na-values",
-        type=_list_of(str),
-        action="extend",
-        default=[],
-        metavar="A,B",
-        help="more codes for a missing cell, such as 999,-99,*",
-    )
+    for flag, meaning in (
+        ("--na-values", "more codes for a missing cell, such as 999,-99,*"),
+        ("--keep-values", "marks to read as answers and not as missing, such as N/A"),
+    ):
+        add(
+            flag,
+            action="append",
+            default=[],
+            metavar="A,B",
+            help=f"{meaning}; COLUMN=A,B for one column",
+        )
     add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as utf-8, utf-16 or cp1250")

@@ -1,45 +1,29 @@
 """The flags that say what each column is: --family, --exposure and --trials."""
 
 from argparse import Namespace
-from collections.abc import Collection
+from contextlib import suppress
 
 from ..._errors import InputError
 from ..._families import NAMES
 from ..._input.givens import ROLES, Sizes, columns_named
 from ..._validation import one_of
 from ..reading.columns import Families
-from ..reading.grid import Table
+from ..reading.table import Table
 
 
-def _pairs(text: str, bare: Collection[str]) -> dict[str, str]:
-    """COLUMN=VALUE,... in which a column's name may hold commas. A `bare` value has the key ""."""
-    pairs, waiting = {}, list[str]()
-    for part in text.split(","):
-        if not waiting and part.strip() in bare:
-            pairs[""] = part.strip()
-        elif "=" in part:
-            name, _, value = ",".join([*waiting, part]).rpartition("=")
-            pairs[name.strip()], waiting = value.strip(), []
-        else:
-            waiting.append(part)
-    return pairs | ({"": ",".join(waiting).strip()} if waiting else {})
-
-
-def families_of(arguments: Namespace) -> Families:
-    named = _pairs(arguments.family or "normal", NAMES)
-    for name in named.values():
-        one_of("family", name, NAMES)
-    return Families(named.pop("", "t" if "t" in named.values() else "normal"), named)
+def families_of(arguments: Namespace, table: Table) -> Families:
+    pairs = dict(table.pairs(arguments.family or "normal", "--family"))
+    for family in pairs.values():
+        one_of("family", family, NAMES)
+    default = pairs.get(None, "t" if "t" in pairs.values() else "normal")
+    return Families(default, {name: family for name, family in pairs.items() if name})
 
 
 def _size(text: str, flag: str, table: Table) -> float | str:
-    if text in table.names:
-        return text
-    try:
-        return float(text)
-    except ValueError:
-        table.column(text, flag)
-        raise
+    if not table.matches(text):
+        with suppress(ValueError):
+            return float(text)
+    return table.name(text, flag)
 
 
 def sizes_of(arguments: Namespace, table: Table) -> dict[str, Sizes]:
@@ -48,11 +32,12 @@ def sizes_of(arguments: Namespace, table: Table) -> dict[str, Sizes]:
     for role in ROLES:
         if (text := getattr(arguments, role)) is None:
             continue
-        pairs = {"": text} if text in table.names else _pairs(text, ())
-        if "" in pairs and len(pairs) > 1:
-            raise InputError(f"--{role} takes one value for all, or COLUMN=VALUE for each.")
+        flag = f"--{role}"
+        pairs = [(None, text)] if table.matches(text) else table.pairs(text, flag)
+        if len(pairs) > 1 and None in dict(pairs):
+            raise InputError(f"{flag} takes one value for all, or COLUMN=VALUE for each.")
         each: dict[str | int, float | str] = {
-            name: _size(value, f"--{role}", table) for name, value in pairs.items()
+            name or "": _size(value, flag, table) for name, value in pairs
         }
         sizes[role] = each.get("", each)
     return sizes

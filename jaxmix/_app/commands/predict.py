@@ -16,9 +16,10 @@ from ..._result.estimate import model_of
 from ..._result.fit import Fit
 from ..._result.storage import load
 from ..output import write_allocation, write_imputed
-from ..reading.categories import gaps_in
-from ..reading.columns import Families, Measurements, measurements, numeric_column
-from ..reading.grid import Table
+from ..reading.categories import TICKS, gaps_in
+from ..reading.columns import Families, Measurements, measurements
+from ..reading.measured import numeric_column
+from ..reading.table import Table
 from .families import size_roles, sizes_of
 from .fit import long_table
 from .shared import (
@@ -37,23 +38,23 @@ def _model_columns(
     arguments: Namespace, table: Table, fit: Fit, needed: dict[str, str]
 ) -> Measurements:
     """By name if both sides have names; otherwise, or with --columns, in the order given."""
-    wanted, layout = column_names(arguments.columns, table), model_of(fit).layout
+    wanted, layout = column_names(arguments, "columns", table), model_of(fit).layout
     numbered = all(name.removeprefix("column").isdigit() for name in fit.columns)
     if not wanted and layout.named and table.has_header and not numbered:
-        wanted = list(fit.columns)
-    for name in (*wanted, *layout.long_keys):
-        table.column(name, "--columns" if arguments.columns else "The model")
+        wanted = [table.name(name, "The model") for name in fit.columns]
     if layout.structured and not layout.long_keys:
         raise InputError("This model was fitted to a three-way array. Predict with it from Python.")
-    roles = dict.fromkeys(column_names(arguments.exclude, table), "--exclude")
-    roles |= needed | dict.fromkeys(layout.long_keys, "the model")
+    roles = dict.fromkeys(column_names(arguments, "exclude", table), "--exclude")
+    needed = {table.name(name, flag): flag for name, flag in needed.items()}
+    roles |= needed | {table.name(key, "The model"): "the model" for key in layout.long_keys}
     model, missing = model_of(fit), treatment_of_gaps(arguments, layout.structured)
     if not (arguments.drop_missing or arguments.missing or arguments.impute or layout.structured):
         missing = model.options.missing
     if not wanted and (layout.levels or layout.givens or layout.families):
         others = [name for name in table.names if name not in roles and name not in table.indexes]
         wanted = others if len(others) == layout.p else []
-    families = Families(model.families[0], dict(zip(wanted, model.families, strict=False)))
+    ticks = [name for name, own in zip(wanted, layout.levels, strict=False) if own == TICKS]
+    families = Families(model.families[0], dict(zip(wanted, model.families, strict=False)), ticks)
     data = measurements(table, wanted, roles, missing, list(needed), families)
     if len(data.values) != layout.p:
         raise InputError(
@@ -68,7 +69,10 @@ def _model_columns(
 def run(arguments: Namespace) -> None:
     check_destinations([arguments.output, arguments.impute], [arguments.file, arguments.model])
     fit, table = load(arguments.model), open_table(arguments)
-    prior_names, keys = column_names(arguments.priors, table), list(model_of(fit).layout.long_keys)
+    prior_names, keys = (
+        column_names(arguments, "priors", table),
+        list(model_of(fit).layout.long_keys),
+    )
     if keys and prior_names:
         raise InputError(
             "--priors is for ordinary rows. For structured data, give them from Python."

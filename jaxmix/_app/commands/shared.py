@@ -24,9 +24,10 @@ from ..._result.storage import save
 from ..._validation import fraction, one_of, starts_or_search, whole
 from ..analysis import Analysis
 from ..output import check_table_path, write_allocation, write_imputed
-from ..reading.columns import Measurements, measurements, numeric_column
+from ..reading.columns import Measurements, measurements
 from ..reading.formats import Dialect, read_table
-from ..reading.grid import Table
+from ..reading.measured import numeric_column
+from ..reading.table import Table
 from .families import families_of, size_roles, sizes_of
 from .inference import add_inference
 
@@ -54,13 +55,13 @@ def progress_of(arguments: Namespace) -> bool | None:
     return False if arguments.quiet else None
 
 
-def column_names(text: str | None, table: Table) -> list[str]:
-    """A comma-separated list, in which a name may itself hold commas."""
+def column_names(arguments: Namespace, role: str, table: Table) -> list[str]:
+    """A flag's comma-separated list, in which a name may itself hold commas."""
+    text = getattr(arguments, role)
     names, parts = [], text.split(",") if text else []
     while parts:
-        spans = (k for k in range(len(parts), 0, -1) if ",".join(parts[:k]).strip() in table.names)
-        span = next(spans, 1)
-        names.append(",".join(parts[:span]).strip())
+        span = next((k for k in range(len(parts), 0, -1) if table.matches(",".join(parts[:k]))), 1)
+        names.append(table.name(",".join(parts[:span]), flag(role)))
         parts = parts[span:]
     return names
 
@@ -103,21 +104,25 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
     if arguments.report:
         from ... import plots  # noqa: F401 (fails now if matplotlib is missing)
     table = open_table(arguments)
-    roles = dict.fromkeys(column_names(arguments.exclude, table), "--exclude")
-    roles |= {
-        getattr(arguments, role): flag(role) for role in ROLES if getattr(arguments, role, None)
-    }
+    roles = dict.fromkeys(column_names(arguments, "exclude", table), "--exclude")
+    for role in ROLES:
+        if text := getattr(arguments, role, None):
+            setattr(arguments, role, table.name(text, flag(role)))
+            roles[getattr(arguments, role)] = flag(role)
     sized = size_roles(sizes_of(arguments, table))
     needed = [*sized, *([arguments.weights] if arguments.weights else [])]
     missing = treatment_of_gaps(arguments, _element_key(arguments) is not None)
-    wanted = column_names(arguments.columns, table)
-    return measurements(table, wanted, roles | sized, missing, needed, families_of(arguments))
+    wanted = column_names(arguments, "columns", table)
+    return measurements(
+        table, wanted, roles | sized, missing, needed, families_of(arguments, table)
+    )
 
 
-def table_to_fit(arguments: Namespace, data: Measurements) -> dict[str, np.ndarray]:
+def table_to_fit(arguments: Namespace, data: Measurements) -> dict[str, Labels]:
     """The columns to cluster, and beside them those of exposures and trials."""
     names = size_roles(sizes_of(arguments, data.table))
-    return data.values | {name: numeric_column(data.table, name, "")[data.kept] for name in names}
+    sizes = {name: numeric_column(data.table, name, "")[data.kept] for name in names}
+    return {name: data.in_order(name) for name in data.values} | sizes
 
 
 def element_rows(data: Measurements, key: str | None) -> np.ndarray:
@@ -176,7 +181,7 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     rule = {name: value for name, value in rule.items() if value is not None}
     if rule or arguments.allow_spurious:
         options["spurious"] = None if arguments.allow_spurious else SpuriousRule(**rule)
-    families = families_of(arguments)
+    families = families_of(arguments, data.table)
     options["family"] = (
         {name: families.of(name) for name in data.values} if families.named else families.default
     )

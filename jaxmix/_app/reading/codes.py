@@ -11,22 +11,33 @@ from .numbers import is_number, parse_numbers, trimmed
 _USUAL_CODE = re.compile(r"-?(9+[6-8]?(\.9+|\.25)?|8{2,}|7{2,})|-[1-9]|-1000*")
 
 
+def _folded(cell: str) -> str:
+    return trimmed(cell).casefold()
+
+
 @dataclass(frozen=True)
 class Codes:
-    """A code that is a number matches by value, however the cell is written."""
+    """A column's codes for a missing cell, and the marks to keep as answers instead.
+
+    A code that is a number matches by value, however the cell is written.
+    """
 
     texts: frozenset[str] = frozenset()
     numbers: tuple[float, ...] = ()
+    kept: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, declared: Sequence[str]) -> "Codes":
-        texts = [trimmed(code) for code in declared if code.strip()]
-        numbers = [code for code in texts if is_number(code, ".")]
-        values = parse_numbers(numbers, ".")[0].tolist()
-        return cls(frozenset(code.casefold() for code in texts), tuple(values))
+    def of(cls, declared: Sequence[str], kept: Sequence[str] = ()) -> "Codes":
+        numbers = [code for code in declared if is_number(code, ".")]
+        values = tuple(parse_numbers(numbers, ".")[0].tolist())
+        texts, keep = (frozenset(map(_folded, each)) - {""} for each in (declared, kept))
+        return cls(texts, values, keep)
 
     def match(self, cell: str) -> bool:
-        return trimmed(cell).casefold() in self.texts
+        return _folded(cell) in self.texts
+
+    def keeps(self, cell: str) -> bool:
+        return _folded(cell) in self.kept
 
     def blanked(self, cells: Sequence[str]) -> Sequence[str]:
         return ["" if self.match(cell) else cell for cell in cells] if self.texts else cells

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import re
 import sys
 import zipfile
 from collections.abc import Sequence
@@ -15,12 +16,14 @@ import numpy as np
 from ..._engine.tiling import require_memory
 from ..._errors import InputError
 from .codes import Codes
-from .grid import Cells, Table, build_table, require_few_columns
+from .grid import build_table
+from .labelled import read_spss, read_stata
+from .table import Cells, Labelled, Table, require_few_columns
 from .text import WHITESPACE, decode, detect_delimiter, split_rows
 from .workbook import read_sheet
 
 LARGEST_TEXT = 256 << 20  # also for standard input, and for the sheets of an xlsx, unzipped
-MOST_CELLS = 200_000_000  # in Parquet and npy
+MOST_CELLS = 200_000_000  # in the other formats
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 
 
@@ -34,7 +37,14 @@ class Dialect:
     header: bool | None = None
     sheet: str | None = None
     skip_lines: int = 0
-    na_values: Sequence[str] = ()
+    na_values: Sequence[str] = ()  # each A,B or COLUMN=A,B
+    keep_values: Sequence[str] = ()
+
+    @property
+    def any_codes(self) -> Codes:
+        """Those of all columns together, for use until the columns have names."""
+        parts = ",".join(self.na_values).split(",")
+        return Codes.of([part.rpartition("=")[2] for part in parts])
 
 
 def _require_small_text(size: int) -> None:
@@ -77,14 +87,14 @@ def _text(raw: bytes, dialect: Dialect) -> Table:
         dialect.header,
         dialect.decimal,
         notes,
-        Codes.of(dialect.na_values),
+        dialect.any_codes,
     )
 
 
 def _workbook(stream: BinaryIO, dialect: Dialect) -> Table:
     _require_small_text(sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist()))
     rows, decimal, notes = read_sheet(stream, dialect.sheet, dialect.skip_lines, dialect.decimal)
-    table = build_table(rows, None, dialect.header, decimal, notes, Codes.of(dialect.na_values))
+    table = build_table(rows, None, dialect.header, decimal, notes, dialect.any_codes)
     return replace(table, place="row")
 
 
@@ -101,7 +111,15 @@ def _parquet(stream: BinaryIO) -> Table:
             pa.types.is_integer(column.type) and not column.null_count
         ):
             return column.to_numpy()
-        return ["" if value is None else str(value) for value in column.to_pylist()]
+        try:
+            values = column.to_pylist()
+        except (OverflowError, ValueError):  # Python's dates end with the year 9999
+            values = column.cast(pa.string()).to_pylist()
+        texts = ["" if value is None else str(value) for value in values]
+        if not pa.types.is_dictionary(column.type):
+            return texts
+        order = column.combine_chunks().dictionary.to_pylist()
+        return Labelled(texts, [str(level).strip() for level in order])
 
     lines = range(1, data.num_rows + 1)
     # A RangeIndex is described there too, but has no column.
@@ -132,18 +150,23 @@ def _npy(source: str | BinaryIO) -> Table:
 
 
 def _by_content(stream: BinaryIO, path: str | None, dialect: Dialect) -> Table:
-    start = stream.read(8)
+    start = stream.read(16)
     stream.seek(0)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("The file is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     readers = {
-        b"PK\x03\x04": ("xlsx", lambda: _workbook(stream, dialect)),
-        b"PAR1": ("Parquet", lambda: _parquet(stream)),
-        b"\x93NUMPY": ("npy", lambda: _npy(path or stream)),
-        b"\x1f\x8b": ("gzip", lambda: _text(_bounded(gzip.GzipFile(fileobj=stream)), dialect)),
+        rb"PK\x03\x04": ("xlsx", lambda: _workbook(stream, dialect)),
+        rb"PAR1": ("Parquet", lambda: _parquet(stream)),
+        rb"\x93NUMPY": ("npy", lambda: _npy(path or stream)),
+        rb"\x1f\x8b": ("gzip", lambda: _text(_bounded(gzip.GzipFile(fileobj=stream)), dialect)),
+        rb"\$FL[23]@": ("SPSS", lambda: read_spss(stream, _require_few_cells)),
+        rb"<stata_dta>|[f-s][\x01\x02]\x01": (
+            "Stata",
+            lambda: read_stata(stream, _require_few_cells),
+        ),
     }
     for mark, (kind, read) in readers.items():
-        if start.startswith(mark):
+        if re.match(mark, start):
             try:
                 return read()
             except (InputError, MemoryError):
@@ -169,6 +192,21 @@ def _opened(path: str, dialect: Dialect) -> Table:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
 
 
+def _by_column(table: Table, lists: Sequence[str], flag: str) -> dict[str, list[str]]:
+    """A value belongs to the column last named in its list, or else to all."""
+    values: dict[str, list[str]] = {name: [] for name in table.names}
+    for text in lists:
+        names = table.names
+        for name, value in table.pairs(text, flag):
+            names = [name] if name else names
+            for each in names:
+                values[each].append(value)
+    return values
+
+
 def read_table(path: str, dialect: Dialect) -> Table:
     """Read a file, or standard input for "-"."""
-    return replace(_opened(path, dialect), codes=Codes.of(dialect.na_values))
+    table = _opened(path, dialect)
+    missing = _by_column(table, dialect.na_values, "--na-values")
+    kept = _by_column(table, dialect.keep_values, "--keep-values")
+    return replace(table, codes={name: Codes.of(missing[name], kept[name]) for name in missing})

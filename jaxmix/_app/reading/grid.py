@@ -1,81 +1,33 @@
-"""From rows of cells to a table: find the header, and set aside titles and footers."""
+"""From rows of cells to a table: find the header, and set aside titles and footers.
+
+A row at either end is judged by whether it is like the body. One that could be data is data.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-
-import numpy as np
+from itertools import chain, islice, pairwise
 
 from ..._errors import InputError
+from .body import WORD_AMONG_NUMBERS, Body
 from .codes import Codes
-from .numbers import detect_decimal, is_missing, is_number, resembles_number
-from .quantities import bare_number, split_quantity
+from .numbers import SHEET_ERROR, detect_decimal, is_missing, is_number
+from .quantities import bare_number
+from .table import Cells, Table, listed, require_few_columns
 from .text import SNIFFED_ROWS, WHITESPACE, Row
 
-MOST_COLUMNS = 2000
-MOST_TITLE_ROWS = 50
+MOST_TITLE_ROWS, LONGEST_ANSWER = 50, 6  # the second in words
+# Under a header, a row is set aside only if data would be so unlike the body this rarely.
+IMPLAUSIBLE = 1e-3
 SUMMARY_WORDS = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
-# What a spreadsheet writes for a failed formula, such as #DIV/0! or #NAME?.
-SHEET_ERROR = re.compile(r"#[A-ZÀ-Ü¡¿/0_]+[!?]")
 SURVEY_IMPORT_ID = re.compile(r"""\{\s*["']?ImportId""")
-UNCALCULATED = (
-    "formulas that were never calculated (open the workbook in a spreadsheet program and save it)"
-)
-
-
-class Uncalculated(str):
-    """The cell of a formula whose result the workbook does not hold."""
-
-
-Cells = Sequence[str] | np.ndarray
-
-
-@dataclass
-class Table:
-    """A column is a sequence of cells as they were typed, or an array from a typed file."""
-
-    names: list[str]
-    columns: list[Cells]
-    lines: Sequence[int]  # where each row is in the file
-    notes: list[str] = field(default_factory=list)
-    has_header: bool = True
-    indexes: dict[str, str] = field(default_factory=dict)  # columns that label rows, and how so
-    codes: Codes = field(default_factory=Codes)  # for missing cells, as declared
-    delimiter: str | None = None
-    decimal: str = "."
-    place: str = "line"
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def column(self, name: str, flag: str) -> Cells:
-        if name not in self.names:
-            raise InputError(
-                f"{flag} names {name!r}, but the columns are: {', '.join(self.names)}."
-            )
-        return self.columns[self.names.index(name)]
-
-
-def require_few_columns(count: int) -> None:
-    if count > MOST_COLUMNS:
-        raise InputError(
-            f"The table has {count:,} columns, and the limit is {MOST_COLUMNS:,}. "
-            "If its rows are the variables, transpose it."
-        )
 
 
 def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _numeric_positions(rows: list[Row], width: int) -> list[int]:
-    body = [cells for _, cells in rows if len(cells) == width]
-    body = body[min(len(body) // 2, 5) :]
-    known = ([cells[j] for cells in body if not is_missing(cells[j])] for j in range(width))
-    return [
-        j for j, cells in enumerate(known) if cells and 2 * sum(map(is_number, cells)) >= len(cells)
-    ]
+def _is_blank(cells: list[str]) -> bool:
+    return not any(map(str.strip, cells))
 
 
 def _as_header(cells: list[str], width: int, delimiter: str | None) -> list[str] | None:
@@ -91,44 +43,30 @@ def _as_header(cells: list[str], width: int, delimiter: str | None) -> list[str]
     return cells if len(cells) == width and _filled(cells) >= (width + 1) // 2 else None
 
 
-def _names_columns(cells: list[str], numeric: list[int]) -> bool:
-    words = sum(not (resembles_number(cells[j]) or is_missing(cells[j])) for j in numeric)
-    numbers = sum(resembles_number(cells[j]) for j in numeric)
-    return words > numbers or (
-        words == numbers > 0 and not is_number(cells[0]) and len(numeric) == 2
+def _undecided(line: int, why: str) -> InputError:
+    return InputError(
+        f"Line {line} {why}, which may be names or data. Settle it with --header or --no-header."
     )
 
 
-def _gives_units(cells: list[str], numeric: list[int]) -> bool:
-    entries = [cells[j].strip() for j in numeric if cells[j].strip()]
-    bracketed = all(entry[0] in "([" for entry in entries)
-    return bracketed or len(set(entries)) < len(entries) or not cells[-1].strip()
-
-
-def _numbers_name_columns(rows: list[Row], numeric: list[int]) -> bool:
+def _numbers_name_columns(rows: list[Row]) -> bool:
     """Whether a first row of numbers is a header, such as the 0, 1, 2 that pandas writes."""
     line, cells = rows[0]
-    named = [j for j in numeric if j < len(cells) and cells[j].strip()]
+    named = [j for j, cell in enumerate(cells) if is_number(cell)]
     entries = [cells[j].strip() for j in named]
     if not entries or not all(entry.isascii() and entry.isdigit() for entry in entries):
         return False
     values = list(map(int, entries))
-    below = [row[j] for _, row in rows[1:] for j in named if j < len(row)]
-    decimals_below = sum(not cell.strip().lstrip("-").isdigit() for cell in below) > len(below) / 2
-    if values == list(range(len(values))) and (
-        not cells[0].strip() or (decimals_below and len(values) > 1)
-    ):
+    below = [row[j].strip() for _, row in rows[1:] for j in named if j < len(row)]
+    decimals = sum(is_number(cell) and not cell.lstrip("-").isdigit() for cell in below)
+    unlike = 2 * decimals > len(below) or str(values[-1]) not in below
+    if len(values) < 2 or not unlike:
+        return values == [0] and unlike and not cells[0].strip()
+    if values == list(range(len(values))) and (not cells[0].strip() or 2 * decimals > len(below)):
         return True
-    if (
-        decimals_below
-        and len(values) > 1
-        and values == sorted(set(values))
-        and values[-1] - values[0] == (len(values) - 1) * (values[1] - values[0])
-    ):
-        raise InputError(
-            f"Line {line} holds only evenly spaced whole numbers, which may be names or data. "
-            "Settle it with --header or --no-header."
-        )
+    spacing = {later - earlier for earlier, later in pairwise(values)}
+    if len(spacing) == 1 and min(spacing) > 0 and (2 * decimals > len(below) or len(values) > 3):
+        raise _undecided(line, "holds only evenly spaced whole numbers")
     return False
 
 
@@ -140,68 +78,114 @@ def _is_title_and_header(upper: Row, lower: Row) -> bool:
     return lower[0] > upper[0] + 1 or not re.fullmatch(r"\w+", title)
 
 
-def _asks_questions(names: list[str], below: list[str]) -> bool:
-    """Whether short names stand over the wording of a survey's questions."""
-    short = (
-        len(set(names)) == _filled(names) == len(names)
-        and sum(" " in n.strip() for n in names) <= len(names) / 4
+def _explains(upper: list[str], lower: list[str]) -> bool:
+    """Whether the lower of two rows gives units, options or questions for the names above it."""
+    entries = [cell.strip() for cell in lower if cell.strip()]
+    if len(upper) != len(lower) or _filled(upper) < 2:
+        return False
+    if 2 * _filled(upper) < len(upper):  # questions, each over several options
+        return bool(upper[0].strip()) and not lower[0].strip()
+    short = len(set(upper)) == len(upper) and 4 * sum(" " in n.strip() for n in upper) <= len(upper)
+    wordy = sum(len(entry.split()) > 2 or entry.endswith("?") for entry in entries)
+    return (
+        len(set(entries)) < len(entries)
+        or not lower[-1].strip()
+        or bool(upper[0].strip() and not lower[0].strip())
+        or 2 * sum(entry[0] in "([" for entry in entries) >= len(entries)
+        or (short and 2 * wordy >= len(lower))
     )
-    wordy = sum(len(cell.split()) > 2 or cell.strip().endswith("?") for cell in below)
-    return short and wordy >= len(below) / 2
 
 
-def _units_of(cells: list[str]) -> set[tuple[int, str]]:
-    """Each column whose cell has a unit typed in it, with that unit."""
-    quantities = enumerate(map(split_quantity, cells))
-    return {(j, quantity.unit) for j, quantity in quantities if quantity}
+def _spanned(upper: list[str], lower: list[str]) -> list[str]:
+    """A question that stands over several columns is joined to the option under each."""
+    names, question = [], ""
+    for name, following, option in zip(upper, [*upper[1:], "end"], lower, strict=True):
+        question = name.strip() or question
+        spans = question and option.strip() and not (name.strip() and following.strip())
+        names.append(f"{question}: {option}" if spans else name)
+    return names
+
+
+def _head(
+    rows: list[Row], body: Body, delimiter: str | None, header: bool | None
+) -> tuple[list[int], int]:
+    """Among rows that are not blank: those that might name the columns, and the first of data."""
+    width, found, waiting = len(body.kinds), list[int](), list[int]()
+    for i, (_, cells) in enumerate(rows[:MOST_TITLE_ROWS]):
+        lined_up = _as_header(cells, width, delimiter)
+        like = body.likeness(lined_up or cells)
+        if lined_up is None or (like.lead == 0 and like.usual and not found and header is None):
+            # A title, if a header follows. Otherwise a row with gaps, or with slips.
+            unremarkable = not (like.novel or cells[0].startswith("#") or len(cells) > width)
+            waiting += [i] * bool(lined_up or like.usual > like.novel or unremarkable)
+            continue
+        if header is False or (found and (like.lead >= 0 or like.chance > IMPLAUSIBLE)):
+            return found, [*waiting, i][0]
+        if like.lead > 0 and not found and not header and not _numbers_name_columns(rows[i:]):
+            for line, cells in (rows[k] for k in waiting):
+                if body.likeness(cells).lead <= 0 < body.likeness(cells).usual:
+                    raise _undecided(line, f"has {listed(list(map(repr, cells)), 3)}")
+            return found, [*waiting, i][0]
+        if found and waiting:
+            break
+        found, waiting = [*found, i], []
+    return found, [*waiting, found[-1] + 1 if found else 0][0]
 
 
 def _find_header(
-    rows: list[Row], width: int, delimiter: str | None, header: bool | None
-) -> tuple[int | None, int]:
-    """The index of the header, if any, and that of the first row of data."""
+    rows: list[Row], body: Body, delimiter: str | None, header: bool | None
+) -> tuple[Row | None, list[str], int]:
+    """Among rows that are not blank: any header, its names, and the index of the first of data."""
+    width = len(body.kinds)
     for i, (_, cells) in enumerate(rows[1:MOST_TITLE_ROWS], 1):
         if header is not False and any(SURVEY_IMPORT_ID.match(cell.strip()) for cell in cells):
-            return max(i - 2, 0), i + 1  # names, the questions, and these
-    numeric = _numeric_positions(rows, width)
-    units = _units_of(rows[len(rows) // 2][1]) | _units_of(rows[-1][1])
-    found: list[int] = []
-    for i, (_, cells) in enumerate(rows[:MOST_TITLE_ROWS]):
-        lined_up = _as_header(cells, width, delimiter)
-        if lined_up is None:
-            if found and any(map(is_number, cells)) and _filled(cells) > 1:
-                break
-            continue
-        is_data = units & _units_of(lined_up) or (numeric and not _names_columns(lined_up, numeric))
-        if header is False or is_data:
-            if found:
-                break
-            if header or (header is None and _numbers_name_columns(rows[i:], numeric)):
-                return i, i + 1
-            return None, i
-        found.append(i)
-        if not (numeric or units):
-            break
+            top = rows[max(i - 2, 0)]  # over the questions, and these
+            return top, (top[1] + [""] * width)[:width], i + 1
+    found, first = _head(rows, body, delimiter, header)
     if not found:
-        return None, 0
-    if width == 1 and len(found) > 1 and not _is_title_and_header(rows[found[-2]], rows[found[-1]]):
-        return found[-2], found[-1]
-    last = _as_header(rows[found[-1]][1], width, delimiter) or []
-    stacked = len(found) > 1 and width > 1 and found[-2] == found[-1] - 1
-    glosses = stacked and (_gives_units(last, numeric) or _asks_questions(rows[found[-2]][1], last))
-    return found[-2] if glosses else found[-1], found[-1] + 1
+        return None, [""] * width, first
+    at = found[-1]
+    if width == 1 and found[1:] and not _is_title_and_header(rows[found[-2]], rows[at]):
+        at, first = found[-2], at
+    names = _as_header(rows[at][1], width, delimiter) or []
+    upper = _as_header(rows[at - 1][1], width, delimiter) or rows[at - 1][1]
+    if at and _explains(upper, names):
+        return rows[at - 1], _spanned(upper, names), first
+    return rows[at], names, first
 
 
-def _is_remark(cells: list[str], width: int, at_end: bool) -> bool:
-    first = cells[0].strip()
-    if SHEET_ERROR.fullmatch(first) or is_missing(first):
+def _is_comment(cells: list[str], body: Body) -> bool:
+    first, width = cells[0].strip(), len(body.kinds)
+    if not first.startswith("#") or SHEET_ERROR.fullmatch(first) or not body.kind(first):
         return False
-    if first.startswith("#") and (width == 1 or _filled(cells) < width):
-        return first[1:2] in " #" or not any(map(is_number, cells))
-    if at_end and (SUMMARY_WORDS.fullmatch(first) or first == "```"):
+    spaced = first[1:2] in " #"
+    alone = not (spaced or body.knows(cells) or any(map(is_number, cells)))
+    return (width == 1 or _filled(cells) < width) and (spaced or alone)
+
+
+def _is_footer(cells: list[str], body: Body, set_apart: bool) -> bool:
+    first = cells[0].strip()
+    if first == "```" or _is_comment(cells, body):
         return True
-    prose = not any(map(resembles_number, cells))
-    return at_end and prose and 2 * _filled(cells) <= width and (" " in first or ":" in first)
+    if is_missing(first) or body.knows(cells):
+        return False
+    if SUMMARY_WORDS.fullmatch(first):
+        return not body.are_answers(cells) or body.likeness(cells).chance <= WORD_AMONG_NUMBERS
+    like = body.likeness(cells)
+    prose = set_apart or ":" in first or len(first.split()) > LONGEST_ANSWER or first[0] in "*("
+    among_numbers = " " in first and like.chance <= WORD_AMONG_NUMBERS
+    return not like.usual and 2 * _filled(cells) <= len(body.kinds) and (prose or among_numbers)
+
+
+def _end_of_data(rows: list[Row], body: Body) -> int:
+    """Blank rows before a footer go with it. Others may be respondents."""
+    end, filled = len(rows), (i for i in reversed(range(len(rows))) if not _is_blank(rows[i][1]))
+    for last, before in pairwise(chain(filled, [-1])):
+        set_apart = before >= 0 and rows[last][0] > rows[before][0] + 1
+        if not _is_footer(rows[last][1], body, set_apart):
+            break
+        end = before + 1
+    return end
 
 
 def _unique_names(cells: list[str], notes: list[str]) -> list[str]:
@@ -216,15 +200,21 @@ def _unique_names(cells: list[str], notes: list[str]) -> list[str]:
     return names
 
 
-def listed(numbers: Sequence[object], most: int = 5) -> str:
-    return ", ".join(map(str, numbers[:most])) + (", ..." if len(numbers) > most else "")
-
-
 def _usual_width(sample: list[Row]) -> int:
     """The commonest number of cells, less any that are empty in every row."""
     width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
     used = max(max(j for j, cell in enumerate(cells) if cell.strip()) + 1 for _, cells in sample)
     return min(width, used)
+
+
+def _decimal_mark(rows: list[Row], delimiter: str | None) -> str:
+    sampled = rows[:: max(1, len(rows) // 5000)]
+    marked = [
+        (line, cell) for line, cells in sampled for cell in cells if "," in cell or "." in cell
+    ]
+    # Cells with units have a say only if no plain number does.
+    plain = [(line, cell) for line, cell in marked if is_number(cell)]
+    return detect_decimal(plain or ((line, bare_number(cell)) for line, cell in marked), delimiter)
 
 
 def build_table(
@@ -235,70 +225,54 @@ def build_table(
     notes: list[str],
     codes: Codes,
 ) -> Table:
-    if not rows:
+    top = list(islice((row for row in rows if not _is_blank(row[1])), SNIFFED_ROWS))
+    if not top:
         raise InputError("The file is empty. Give it one row for each observation.")
-    width = _usual_width(rows[:SNIFFED_ROWS])
+    width = _usual_width(top)
     require_few_columns(width)
-    for i, (line, cells) in enumerate(rows):
-        if len(cells) > width and not "".join(cells[width:]).strip():
-            rows[i] = line, cells[:width]
-    # A declared code such as * is no word; one that is a number says that its row is data.
-    sniffed = [
-        (line, ["NA" if codes.match(cell) and not is_number(cell) else cell for cell in cells])
-        for line, cells in rows[:SNIFFED_ROWS]
-    ]
-    at, first = _find_header(sniffed, width, delimiter, header)
-    names = [""] * width if at is None else _as_header(rows[at][1], width, delimiter) or []
-    skipped, body = [rows[i][0] for i in range(first) if i != at], rows[first:]
-    while body and _is_remark(body[-1][1], width, at_end=True):
-        skipped.append(body.pop()[0])
+    for each in rows, top:
+        for i, (line, cells) in enumerate(each):
+            if len(cells) > width and _is_blank(cells[width:]):
+                each[i] = line, cells[:width]
+    body = Body([cells for _, cells in rows], width, codes)
+    heading, names, first = _find_header(top, body, delimiter, header)
+    skipped = [line for line, _ in top[:first] if heading is None or line != heading[0]]
+    rows = [row for row in rows if row[0] > top[first - 1][0]] if first else rows
+    end = _end_of_data(rows, body)
+    skipped += [line for line, cells in rows[end:] if not _is_blank(cells)]
+    repeated = heading[1] if heading and body.likeness(heading[1]).lead < 0 else None
     kept = []
-    for line, cells in body:
-        if ("#" in cells[0] and not codes.match(cells[0]) and _is_remark(cells, width, False)) or (
-            at is not None and cells == rows[at][1]
-        ):
+    for line, cells in rows[:end]:
+        if cells == repeated or ("#" in cells[0] and _is_comment(cells, body)):
             skipped.append(line)
         elif len(cells) > width or (len(cells) < width and delimiter == WHITESPACE):
             raise InputError(
-                f"Line {line} has {len(cells)} cells, where the others have "
-                f"{width}. Correct it, or "
-                "if the cells were split wrongly, give --delimiter."
+                f"Line {line} has {len(cells)} cells, where the others have {width}. Correct it, "
+                "or if the cells were split wrongly, give --delimiter."
             )
         else:
-            kept.append(
-                (line, cells if len(cells) == width else cells + [""] * (width - len(cells)))
-            )
-    if not kept:
+            kept.append((line, cells + [""] * (width - len(cells))))
+    if all(_is_blank(cells) for _, cells in kept):
         raise InputError("The file has no rows of data. Give it one row for each observation.")
     if skipped:
         notes.append(
             f"Not data (titles, remarks, units or totals): line {listed(sorted(skipped))}."
         )
-    blank = kept[-1][0] - kept[0][0] + 1 - len(body)
-    if width == 1 and blank > 0:
+    if width == 1 and (blank := rows[end - 1][0] - rows[0][0] + 1 - end) > 0:
         notes.append(f"Blank lines among the values, which were skipped: {blank:,}.")
-    if at is None:
+    if heading is None:
         notes.append("The file has no header, so the columns are numbered.")
-    sampled = kept[:: max(1, len(kept) // 5000)]
-    marked = [
-        (line, cell) for line, cells in sampled for cell in cells if "," in cell or "." in cell
-    ]
-    # Cells with units have a say only if no plain number does.
-    plain = [(line, cell) for line, cell in marked if is_number(cell)]
-    decimal = decimal or detect_decimal(
-        plain or ((line, bare_number(cell)) for line, cell in marked), delimiter
-    )
     columns: list[Cells] = [[cells[j] for _, cells in kept] for j in range(width)]
     present = [j for j in range(width) if names[j].strip() or "".join(columns[j]).strip()]
-    unnamed_first = at is not None and names[present[0]].strip() in ("", "Unnamed: 0")
+    unnamed_first = heading is not None and names[present[0]].strip() in ("", "Unnamed: 0")
     names = _unique_names([names[j] for j in present], notes)
     return Table(
         names,
         [columns[j] for j in present],
         [line for line, _ in kept],
         notes,
-        has_header=at is not None,
+        has_header=heading is not None,
         indexes={names[0]: "it holds row names"} if unnamed_first and len(present) > 1 else {},
         delimiter=delimiter,
-        decimal=decimal,
+        decimal=decimal or _decimal_mark(kept, delimiter),
     )

@@ -6,8 +6,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..._errors import InputError
+from ..._records.marks import DOUBTFUL_MARKS, is_mark
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--", "?"})
+# What a spreadsheet writes for a failed formula, such as #DIV/0! or #NAME?.
+SHEET_ERROR = re.compile(r"#[A-ZÀ-Ü¡¿/0_]+[!?]")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
@@ -30,7 +32,7 @@ def trimmed(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING
+    return is_mark(cell) or cell.strip().lower() in DOUBTFUL_MARKS
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
@@ -78,7 +80,7 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.nd
         text = trimmed(cell)
         if pattern.fullmatch(text):
             return float(text.translate(tidy))
-        return np.nan if text.lower() in MISSING else np.inf
+        return np.nan if is_missing(text) else np.inf
 
     known = {cell: value(cell) for cell in set(cells)}
     values = np.array([known[cell] for cell in cells])

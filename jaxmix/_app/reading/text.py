@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 from ..._errors import InputError
 from .numbers import is_number
@@ -61,7 +62,7 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank."""
+    """Every row but the empty lines. One of blank cells may be a respondent."""
     lines: Iterator[str] = io.StringIO(text, newline="")
     if delimiter == WHITESPACE:
         lines = (re.sub(r"[\t\u00a0]", " ", line).strip() + "\n" for line in lines)
@@ -73,7 +74,7 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > line + 20:
                 raise csv.Error
-            if "".join(cells).strip():
+            if cells[1:] or "".join(cells).strip() or (cells == [""] and delimiter != WHITESPACE):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
@@ -82,19 +83,27 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
         ) from None
 
 
-def _sniff(text: str, delimiter: str) -> tuple[int, int]:
-    """The usual number of cells in a row, and how many characters of such rows are in numbers."""
+class Split(NamedTuple):
+    """How well a delimiter splits some rows. The greater is the better."""
+
+    regular: bool = False  # whether nearly all have the usual number of cells
+    in_numbers: int = 0  # how many characters of those are in numbers
+    share: float = 0  # of the rows, that have the usual number
+    width: int = 0  # that number
+
+
+def _sniff(text: str, delimiter: str) -> Split:
     try:
         rows = [cells for _, cells in islice(split_rows(text, delimiter), SNIFFED_ROWS)]
     except InputError:
-        return 0, 0
-    if not rows:
-        return 0, 0
-    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+        return Split()
+    widths = Counter(map(len, reversed(rows))).most_common(1)
+    if not widths or widths[0][0] == 1:
+        return Split()
+    ((width, count),) = widths
     usual = (cell for cells in rows if len(cells) == width for cell in cells)
-    return width, sum(
-        len(cell.strip()) for cell in usual if is_number(cell) or split_quantity(cell)
-    )
+    digits = sum(len(cell.strip()) for cell in usual if is_number(cell) or split_quantity(cell))
+    return Split(count >= 0.9 * len(rows) - 2, digits, count / len(rows), width)
 
 
 def _one_column_of_decimal_commas(lines: list[str], decimal: str | None) -> bool:
@@ -125,20 +134,19 @@ def _one_column_with_a_unit(lines: list[str]) -> bool:
 
 
 def detect_delimiter(text: str, decimal: str | None) -> str:
-    """The delimiter that puts the most characters into numbers."""
+    """Of those that give rows of one length, the one that puts most characters into numbers."""
     head = text[: 1 << 20]
     if declared := re.match(r'"?sep=(.)"?\s', head):
         return declared[1]
     lines = [line.strip() for line in head.splitlines()[:SNIFFED_ROWS] if line.strip()]
     found = {delimiter: _sniff(head, delimiter) for delimiter in "\t;|,"}
-    scores = {delimiter: score for delimiter, (width, score) in found.items() if width > 1}
-    best = max(scores, key=scores.__getitem__, default=None)
-    if best not in (None, ",") and scores[str(best)]:
-        return str(best)
+    best = max(found, key=found.__getitem__)
+    spaces, split = _sniff(head, WHITESPACE), found[best]
+    if split.width and best != "," and (split.in_numbers or split.share >= spaces.share):
+        return best
     if _one_column_with_a_unit(lines) or _one_column_of_decimal_commas(lines, decimal):
         return ";"
-    width, score = _sniff(head, WHITESPACE)
     commas_split = any(re.search(r"\D,|,\D", line) for line in lines[len(lines) // 2 :])
-    if width > 1 and score > scores.get(",", 0) and not (best == "," and commas_split):
+    if spaces.in_numbers > found[","].in_numbers and not (found[","].width and commas_split):
         return WHITESPACE
-    return best or ("\t" if any("\t" in line for line in lines) else ",")
+    return best if split.width else "\t" if any("\t" in line for line in lines) else ","

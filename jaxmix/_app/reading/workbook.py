@@ -3,10 +3,11 @@
 import re
 import zipfile
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, BinaryIO
 
 from ..._errors import InputError
-from .grid import UNCALCULATED, Uncalculated, require_few_columns
+from .table import UNCALCULATED, Uncalculated, require_few_columns
 from .text import Row
 
 if TYPE_CHECKING:
@@ -22,6 +23,10 @@ def _text(value: object, decimal: str) -> str:
     return "" if value is None else str(value).removesuffix(" 00:00:00")
 
 
+def _is_formula(value: object) -> bool:
+    return str(value).startswith("=") or type(value).__name__.endswith("Formula")
+
+
 def _has_formulas(stream: BinaryIO) -> bool:
     """A glance at the XML, which saves reading most workbooks twice."""
     archive = zipfile.ZipFile(stream)
@@ -29,15 +34,29 @@ def _has_formulas(stream: BinaryIO) -> bool:
     return any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets)
 
 
+def _filled_rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[int, tuple[object, ...]]]:
+    """Without the empty rows and last cells, which formatting may extend to the sheet's edges."""
+    sheet.reset_dimensions()  # some writers record them wrongly
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        filled = end = len(values) - values.count(None)
+        while end - values[:end].count(None) < filled:
+            end *= 2
+        if filled:
+            yield line, values[:end]
+
+
 def _uncalculated(results: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet") -> set[Place]:
     """A program that does not calculate stores no result, or zero for every one."""
-    formulas.reset_dimensions()
+    places = {
+        line: [j for j, value in enumerate(values) if _is_formula(value)]
+        for line, values in _filled_rows(formulas)
+    }
+    right = 1 + max((j for each in places.values() for j in each), default=0)
     columns = defaultdict(list)
-    for line, pair in enumerate(zip(results.iter_rows(), formulas.iter_rows(), strict=False), 1):
-        for j, (result, formula) in enumerate(zip(*pair, strict=False)):
-            if formula.data_type == "f":
-                # A formula that gave empty text has been calculated.
-                columns[j].append((line, result.value if result.data_type == "n" else ""))
+    for line, cells in enumerate(results.iter_rows(1, max(places, default=1), 1, right), 1):
+        for j in places.get(line, ()):
+            # A formula that gave empty text has been calculated.
+            columns[j].append((line, cells[j].value if cells[j].data_type == "n" else ""))
     found = set()
     for j, cells in columns.items():
         zeros = len(cells) > 2 and all(value == 0 for _, value in cells)
@@ -48,7 +67,7 @@ def _uncalculated(results: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet") -
 def read_sheet(
     stream: BinaryIO, wanted: str | None, skip_lines: int, decimal: str | None
 ) -> tuple[list[Row], str | None, list[str]]:
-    """The rows that are not blank, their decimal mark if it is known, and notes."""
+    """The rows between the first and last filled ones, any known decimal mark, and notes."""
     from openpyxl import load_workbook
 
     book = load_workbook(stream, read_only=True, data_only=True)
@@ -59,12 +78,16 @@ def read_sheet(
     formulas = load_workbook(stream, read_only=True) if _has_formulas(stream) else None
     filled: dict[str, list[Row]] = {}
     mark, any_uncalculated = decimal, False
-    for sheet in book.worksheets if wanted is None else [book[wanted]]:
-        sheet.reset_dimensions()  # some writers record them wrongly
+    sheets = book.worksheets if wanted is None else [book[wanted]]
+    for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible"):
+        if filled and sheet.sheet_state != "visible":  # such as the lists behind a form's menus
+            break
+        sheet.reset_dimensions()
         blanks = _uncalculated(sheet, formulas[sheet.title]) if formulas else set()
         rows, numeric, any_uncalculated = [], False, any_uncalculated or bool(blanks)
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells = [_text(value, decimal or ".") for value in values]
+        last = 1 + max((j for _, j in blanks), default=-1)
+        for line, values in _filled_rows(sheet):
+            cells = [_text(value, decimal or ".") for value in values] + [""] * (last - len(values))
             if blanks:
                 cells = [Uncalculated(c) if (line, j) in blanks else c for j, c in enumerate(cells)]
             if line > skip_lines and "".join(cells).strip():
@@ -82,5 +105,6 @@ def read_sheet(
     used = [j for _, cells in rows for j, cell in enumerate(cells) if cell.strip()]
     left, right = min(used), max(used) + 1
     require_few_columns(right - left)
-    rows = [(line, (cells + [""] * (right - len(cells)))[left:right]) for line, cells in rows]
+    lines, cells_at = range(rows[0][0], rows[-1][0] + 1), dict(rows)
+    rows = [(line, (cells_at.get(line, []) + [""] * right)[left:right]) for line in lines]
     return rows, mark, [f"Read sheet {title!r}."] * (len(book.sheetnames) > 1)
