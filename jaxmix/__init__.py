@@ -1,6 +1,8 @@
 """Cluster data with finite mixtures, and say how far to trust the result."""
 
+import atexit as _atexit
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from . import _legacy as _legacy
@@ -50,6 +52,14 @@ def __getattr__(name: str) -> object:
         raise AttributeError(f"module 'jaxmix' has no attribute {name!r}")
     globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
     return globals()[name]
+
+
+@_atexit.register
+def _take_leave() -> None:
+    """A script that fails before its first call must not leave other processes waiting."""
+    distributed = _sys.modules.get("jax._src.distributed")
+    if distributed and distributed.global_state.client:
+        _importlib.import_module("._engine.distributed.processes", __name__).take_leave()
 
 
 def __dir__() -> list[str]:

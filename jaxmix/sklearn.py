@@ -1,6 +1,5 @@
 """A stand-in for scikit-learn's GaussianMixture: change the import, and nothing else."""
 
-import warnings
 from copy import copy
 from dataclasses import replace
 from inspect import signature
@@ -17,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._core.linalg import whitener_and_log_det
 from ._core.matrices import in_form, is_diagonal
 from ._core.posteriors import Joints, likeliest, log_joints, log_totals, posteriors
-from ._errors import FitError, FitWarning, InputError
+from ._errors import FitError, InputError, warn
 from ._families.normal.density import Normals
 from ._families.normal.family import Normal
 from ._fitting.pipeline import concluded, fit_problem, posed
@@ -198,7 +197,7 @@ class GaussianMixture(_mixture.GaussianMixture):
                     "The given start leaves a component with too few rows, as when the data have "
                     "moved since a warm start. The fit was searched for afresh."
                 )
-                warnings.warn(message, FitWarning, stacklevel=3)
+                warn(message)
         strategy = None if self.init_params == "mixed" else _STARTS[self.init_params]
         problem = self._problem(sample, ridge, **settings, init=strategy, starts=self.n_init)
         return fit_problem(problem, bool(self.verbose))
@@ -250,13 +249,13 @@ class GaussianMixture(_mixture.GaussianMixture):
             result = self._search(sample, ridge or relative, seed=seed)
             cause = str(error).split(". ")[0]
             message = f"{cause}. The fit was made with a ridge, and may be spurious."
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn(message)
         self._keep(result)
         for message in result.warnings:
             if not message.startswith(NOT_CONVERGED):
-                warnings.warn(message, FitWarning, stacklevel=2)
+                warn(message)
             elif not self.converged_ and self.max_iter > 0:
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warn(message, ConvergenceWarning)
         return self
 
     def fit_predict(

@@ -1,7 +1,9 @@
 """The job that the tests run on one device, on several, and in two processes."""
 
 import json
+import signal
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -9,12 +11,14 @@ import oracle
 
 import jaxmix as jm
 from jaxmix._engine import tiling, workers
+from jaxmix._engine.distributed import processes
 
 
 def answers():
     fit = jm.fit(jm.datasets.hemophilia().data, 2)
     params, X, _ = oracle.random_problem(0, 40_000)
-    large = jm.fit(X, 2, init=jm.Params(*params))
+    # Rounded, so that unlike processors hold the same rows.
+    large = jm.fit(X.round(5), 2, init=jm.Params(*(part.round(5) for part in params)))
     return {
         "hits": [maximum.hits for maximum in fit.maxima],
         "means": fit.means.tolist(),
@@ -35,6 +39,13 @@ def many_fits():
     }
 
 
+def interrupted_in_the_first(fit, rank):
+    """Left to itself, the other process would work for minutes."""
+    if rank == 0:
+        threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+    jm.bootstrap(fit, 1_000_000)
+
+
 def disagreements(rank):
     """The errors that this process gets when the two differ."""
     X = jm.datasets.hemophilia().data
@@ -49,10 +60,13 @@ def disagreements(rank):
         lambda: jm.information(fit, ["hessian", "outer_product"][rank]),
         lambda: jm.jackknife(fit) if rank else jm.fit(X, 2),
         lambda: workers.spread(lambda item: jm.fit(X, item).means, [1, 0]),
+        lambda: jm.fit(np.where(rank, np.inf, X), 2),
+        lambda: jm.bootstrap(fit, 100 * rank),
+        lambda: interrupted_in_the_first(fit, rank),
     ):
         try:
             call()
-        except jm.InputError as error:
+        except (jm.InputError, KeyboardInterrupt) as error:
             errors.append(str(error))
     return errors
 
@@ -108,6 +122,10 @@ def main():
     if len(sys.argv) > 1:
         rank = jax.process_index()
         report["answers"] |= many_fits()
+        long = processes.from_everyone(lambda: np.arange(3_000_000) + rank)
+        report["long"] = [
+            bool((each == np.arange(3_000_000) + i).all()) for i, each in enumerate(long)
+        ]
         report |= {"errors": disagreements(rank), "cards": on_unequal_cards(rank)}
     else:
         report["named"] = on_one_device(placements)

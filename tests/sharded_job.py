@@ -44,6 +44,7 @@ def refusals(X, fit, rank):
         lambda: jm.bootstrap(fit),
         lambda: jm.select(X),
         lambda: jm.fit(X, 2, sample_weight=np.ones(len(X))),
+        lambda: jm.fit(sharded(half(100 + 2 * rank, rank)), 2),
     ):
         try:
             call()

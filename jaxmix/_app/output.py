@@ -11,8 +11,8 @@ import numpy as np
 from .._errors import InputError
 from .._files import PathLike, replacing
 from .reading.categories import gaps_in
+from .reading.cells.numbers import is_number
 from .reading.columns import Measurements
-from .reading.numbers import is_number
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 MOST_SHEET_ROWS = 1_048_575

@@ -17,9 +17,9 @@ from .._arrays import PyTree, pick
 from .._records.mixture import Status
 from . import workers
 from .devices import cores, local_devices
+from .distributed.processes import from_everyone, from_the_first
 from .iteration import Lane, Start, begin, tick
 from .lanes import Outcome, Plan, Stopping
-from .processes import from_everyone
 from .programs import numerical_scope, program
 from .tiling import current_device
 
@@ -78,9 +78,8 @@ def solve_on_all_cores(
             parts = list(chain(*from_everyone(partial(workers.locally, read, spans))))
         else:
             parts = workers.spread(read, spans)
-        return workers.interruptibly(
-            lambda: jax.device_get(_conclude(plan, lane, shared, parts, *limits))
-        )
+        concluded = partial(_conclude, plan, lane, shared, parts, *limits)
+        return from_the_first(lambda: workers.interruptibly(lambda: jax.device_get(concluded())))
 
     reports = []
     for start in zip(*starts, strict=True):

@@ -2,14 +2,13 @@
 
 import os
 import threading
-import warnings
 from dataclasses import dataclass
 from functools import cache
 
 import jax
 import numpy as np
 
-from .._errors import FitWarning, InputError
+from .._errors import InputError, warn
 
 worker = threading.local()  # has `cancelled` on our own worker threads
 
@@ -66,7 +65,7 @@ def _has_float64(device: jax.Device) -> bool:
         works = False
     if not works:
         message = f"The {device.platform} back end has no float64, so jaxmix runs on the CPU."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return works
 
 

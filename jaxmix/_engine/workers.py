@@ -23,7 +23,7 @@ from .devices import (
     require_own_threads,
     worker,
 )
-from .processes import gathered
+from .distributed.processes import from_everyone, stop_if_another_failed
 from .programs import CompiledAhead, numerical_scope
 
 Item = TypeVar("Item")
@@ -69,6 +69,7 @@ def _run_on_threads(
         for device in local_seats()[: len(items)]:
             threading.Thread(target=work, args=(device,), name="jaxmix-worker").start()
         while len(results) < len(items):
+            stop_if_another_failed()
             try:
                 # A signal may land on another thread; waking now and then lets Python handle it.
                 outcome = finished.get(timeout=0.1)
@@ -101,7 +102,7 @@ def spread(
     if processes == 1:
         return _run_on_threads(job, items, on_done)
     share = items[jax.process_index() :: processes]
-    parts = gathered(lambda: _run_on_threads(job, share, on_done), len(items))
+    parts = from_everyone(lambda: _run_on_threads(job, share, on_done), f"a batch of {len(items)}")
     return [parts[i % processes][i // processes] for i in range(len(items))]
 
 

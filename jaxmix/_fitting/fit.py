@@ -1,12 +1,12 @@
 """The public functions that fit one data set."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from .._errors import FitWarning, InputError
+from .._engine.distributed.processes import together
+from .._errors import InputError, warn
 from .._input.arrays import TableLike
 from .._input.givens import Sizes
 from .._input.labels import Labels
@@ -18,11 +18,21 @@ from .._progress import Progress
 from .._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice
 from .._records.sample import Sample
 from .._result.fit import Fit
-from .._validation import one_of
+from .._validation import one_of, whole
 from .pipeline import fit_problem, posed
 
 
 def _fit_sample(
+    sample: Sample, n_components: int, *, progress: Progress = None, **keywords: object
+) -> Fit:
+    options = checked_options(n_components, **keywords)
+    result = fit_problem(posed(sample, options, keywords.get("init")), progress)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _fit_structured(
     sample: Sample,
     n_components: int,
     *,
@@ -31,14 +41,12 @@ def _fit_sample(
     progress: Progress = None,
     **keywords: object,
 ) -> Fit:
-    options = checked_options(n_components, **keywords)
-    sample = annotated(sample, options.n_components, known_labels, sample_weight)
-    result = fit_problem(posed(sample, options, keywords.get("init")), progress)
-    for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return result
+    g = whole("The number of components", n_components)
+    sample = annotated(sample, g, known_labels, sample_weight)
+    return _fit_sample(sample, g, progress=progress, **keywords)
 
 
+@together()
 def fit(
     X: TableLike,
     n_components: int,
@@ -70,8 +78,8 @@ def fit(
     """Fit a mixture, and choose among the maxima that a search finds.
 
     Args:
-        X: Rows by columns, as an array, a list or a pandas or polars frame. 1-D means one column.
-            Or a `jax.Array` whose rows are sharded between processes.
+        X: Rows by columns, as an array, a list, a pandas or polars frame or an Arrow table. 1-D
+            means one column. Or a `jax.Array` whose rows are sharded between processes.
         n_components: The number of components, g, not counting any noise.
         family: "normal", "t", "poisson", "binomial", "exponential", "multinomial" or
             "categorical". Or one for each column: a list, or a dict that may omit normal ones.
@@ -89,9 +97,11 @@ def fit(
             "random", "partition", "short", "ward" or "hybrid". Or one start: a partition of the
             rows, or a `Params`.
         effort: How hard the default search tries: 10 is about ten times as hard.
-        known_labels: A label for each row; -1 or None marks an unclassified row.
+        known_labels: A label for each row; -1 or None marks an unclassified row. Or the name
+            of a column of X.
         sampling: "separate" if the classified rows say nothing about the proportions.
-        sample_weight: Frequencies: a weight of 3 is the row three times over.
+        sample_weight: Frequencies: a weight of 3 is the row three times over. Or the name of a
+            column of X.
         prior: The strength, in rows, of a prior on each covariance. True means 1.
         spurious: How to choose among maxima. "evidence" ranks them; a `SpuriousRule` takes the
             highest that it does not flag; None takes the highest.
@@ -108,7 +118,9 @@ def fit(
         FitError: No start gave a usable fit.
     """
     reading = {"family": family, "missing": missing, "exposure": exposure, "trials": trials}
-    sample, keywords = read_with_options(X, reading, sharded=True)
+    sample, keywords = read_with_options(
+        X, reading, n_components, known_labels, sample_weight, sharded=True
+    )
     return _fit_sample(
         sample,
         n_components,
@@ -122,9 +134,7 @@ def fit(
         starts=starts,
         init=init,
         effort=effort,
-        known_labels=known_labels,
         sampling=sampling,
-        sample_weight=sample_weight,
         prior=prior,
         spurious=spurious,
         seed=seed,
@@ -136,6 +146,7 @@ def fit(
     )
 
 
+@together()
 def fit_three_way(
     data: TableLike,
     n_components: int,
@@ -165,9 +176,10 @@ def fit_three_way(
         raise InputError("A long table needs both element= and environment= named.")
     else:
         sample = from_long_table(data, (element, environment), columns, "free")
-    return _fit_sample(sample, n_components, covariance=covariance, **options)
+    return _fit_structured(sample, n_components, covariance=covariance, **options)
 
 
+@together()
 def fit_treatments(
     data: TableLike,
     n_components: int,
@@ -204,4 +216,4 @@ def fit_treatments(
     else:
         keys = (treatment,) if block is None else (treatment, block)
         sample = from_long_table(data, keys, columns, means)
-    return _fit_sample(sample, n_components, covariance=covariance, **options)
+    return _fit_structured(sample, n_components, covariance=covariance, **options)

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from .._arrays import pick
 from .._display import Displayable, Section, data_frame
-from .._engine.processes import agree
+from .._engine.distributed.processes import agree, together
 from .._errors import FitError, InputError
 from .._input.arrays import Frame, TableLike
 from .._input.givens import ROLES
 from .._input.labels import Labels
 from .._input.options import FitOptions, Start, checked_options
-from .._input.problem import Problem
-from .._input.samples import annotated, read_with_options
+from .._input.problem import Problem, share_units
+from .._input.samples import read_with_options
 from .._input.tables import possible_families
 from .._progress import Progress, tracking
 from .._records.mixture import Params
@@ -129,6 +129,7 @@ def _one_each(value: object, count: int, name: str) -> Sequence[object]:
     return list(value)
 
 
+@together()
 def fit_many(
     datasets: Iterable[TableLike],
     n_components: int,
@@ -147,13 +148,17 @@ def fit_many(
         datasets: A sequence of data sets, or an array (data sets, rows, columns).
         n_components: The number of components.
         init: A strategy or a `Params` for all, or a start for each data set.
-        known_labels, sample_weight: An entry for each data set.
+        known_labels, sample_weight: An entry for each data set, or the name of a column of each.
         **options: Those of `fit`.
 
     A data set that cannot be fitted gets the status "failed" and a reason, and harms no other.
     Warnings are not raised: each fit has its own in `.warnings`.
     """
-    if isinstance(datasets, Frame | str | dict) or not hasattr(datasets, "__iter__"):
+    if (
+        isinstance(datasets, Frame | str | dict)
+        or hasattr(datasets, "column_names")
+        or not hasattr(datasets, "__iter__")
+    ):
         raise InputError("datasets must be a sequence of data sets. For one data set, use jm.fit.")
     datasets = list(datasets)
     if not datasets:
@@ -172,8 +177,7 @@ def fit_many(
     alike: dict[Hashable, dict[int, Problem]] = defaultdict(dict)
     for i, (X, start, labels, weights) in enumerate(zip(datasets, *each, strict=True)):
         try:
-            sample, own = read_with_options(X, keywords)
-            sample = annotated(sample, checked.n_components, labels, weights)
+            sample, own = read_with_options(X, keywords, n_components, labels, weights)
             settings = (
                 checked if own["family"] == checked.family else checked_options(n_components, **own)
             )
@@ -194,6 +198,7 @@ def fit_many(
         return search_problems([problems[i] for i in batch], stacked=True, setup=setup)
 
     agree("fit_many", [(i, problem.identity) for i, problem in problems.items()])
+    share_units(problems.values())
     with tracking(progress, len(datasets), "data sets") as advance:
         endings = in_batches(alike.values(), job, advance)
     for i, ending in endings.items():

@@ -13,10 +13,12 @@ import numpy as np
 from .._arrays import Tree
 from .._core.matrices import diagonal_of, in_form
 from .._display import Section, data_frame, with_error
-from .._engine.processes import agree
+from .._engine.distributed.processes import agree, from_the_first
+from .._errors import warn
 from .._records.mixture import Mixture, Params
 from .._result.estimate import model_of, training_of
 from .._result.fit import Fit
+from .._result.identification import has_singular_information
 from .._result.model import Training
 from .._search.batch import Setup
 from .._validation import fraction
@@ -28,7 +30,20 @@ if TYPE_CHECKING:
 def agree_on(fit: Fit, what: str, *settings: object) -> None:
     """Check that every process of a cluster is about to do the same with the same fit."""
     training = training_of(fit, sharded=True)
-    agree(what, training.problem.identity[:-1], training.mixture, settings)
+    if jax.process_count() == 1:
+        return agree(what)
+    # Unlike processors may round the same parameters differently.
+    mine = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(training.centre)])
+    agree(what, training.problem.identity[:-1], settings)
+    agree(what, np.allclose(mine, from_the_first(mine.copy), rtol=1e-9, atol=1e-9))
+
+
+def warn_if_unidentified(fit: Fit) -> None:
+    if has_singular_information(training_of(fit)):
+        warn(
+            "The model is not identified, so the refits stay wherever they start along a ridge, "
+            "and their spread is no standard error. Use fewer components, or more columns."
+        )
 
 
 def setup_near(training: Training) -> Setup:

@@ -74,6 +74,13 @@ def is_missing(value: object) -> bool:
     return isinstance(value, float | np.floating) and value != value
 
 
+def declared_order(raw: object) -> list[Hashable]:
+    """The categories of a pandas categorical or a polars enum. Other columns declare none."""
+    dtype = getattr(raw, "dtype", None)
+    declares = type(dtype).__name__ in ("CategoricalDtype", "Enum")
+    return list(getattr(dtype, "categories", ())) if declares else []
+
+
 def as_floats(raw: object, what: str) -> tuple[np.ndarray, float]:
     """An array of numbers, NaN where missing, not always a copy; and its type's rounding error."""
     array = plain_array(raw, what)
@@ -166,8 +173,15 @@ def require_finite(
     return incomplete
 
 
+def library_of(X: object) -> str | None:
+    """The name of pandas or polars, for their frames and series and any subclasses of those."""
+    kinds = (kind for kind in type(X).__mro__ if hasattr(kind, "to_numpy"))
+    homes = (kind.__module__.partition(".")[0] for kind in kinds)
+    return next((home for home in homes if home in ("pandas", "polars")), None)
+
+
 def container_of(X: object) -> Container:
-    library = type(X).__module__.partition(".")[0]
+    library = library_of(X)
     if library == "pandas":
         return Container("pandas" if isinstance(X, Frame) else "series", getattr(X, "index", None))
     if isinstance(X, Frame | Mapping):

@@ -1,20 +1,21 @@
-"""Labels of any type as component numbers."""
+"""Labels of any type as the numbers of components, and categories as those of their levels."""
 
 from collections.abc import Hashable, Sequence
+from itertools import filterfalse
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .arrays import is_missing
+from .arrays import declared_order, is_missing, plain_array
 
 UNCLASSIFIED = -1
 Labels = ArrayLike | Sequence[Hashable]
 
 
 def _is_unclassified(label: object) -> bool:
-    return is_missing(label) or label in (UNCLASSIFIED, "", "-1")
+    return is_missing(label) or label == UNCLASSIFIED or str(label).strip() in ("", "-1")
 
 
 def encode_labels(
@@ -23,7 +24,7 @@ def encode_labels(
     """Codes (n,), -1 for unclassified, and the label that each code stands for.
 
     Whole numbers below g are their own codes. Other numbers are taken in increasing order, a
-    pandas categorical in the order of its categories, and text in order of first appearance.
+    categorical or an enum in its declared order, and text in order of first appearance.
     """
     try:
         labels = np.asarray(raw) if hasattr(raw, "dtype") else np.array(raw, object)
@@ -45,11 +46,10 @@ def encode_labels(
             raise InputError(f"{what} must hold single labels, such as numbers or text.") from None
         distinct = [label.item() if isinstance(label, np.generic) else label for label in seen]
     classes = [label for label in distinct if not _is_unclassified(label)]
-    categories = getattr(getattr(raw, "dtype", None), "categories", None)
     if known and set(classes) >= set(known):
         classes = [*known, *(label for label in classes if label not in known)]
-    elif categories is not None and not hasattr(raw, "to_physical"):
-        classes = [label for label in categories.tolist() if label in classes]
+    elif declared := declared_order(raw):
+        classes = [label for label in declared if label in classes]
     elif all(isinstance(label, Real) for label in classes):
         classes.sort()
         if g is not None and classes and set(classes) <= set(range(g)):
@@ -63,3 +63,73 @@ def encode_labels(
     code_of = {label: code for code, label in enumerate(classes)}
     codes = [UNCLASSIFIED if _is_unclassified(label) else code_of[label] for label in distinct]
     return np.array(codes, np.int32)[positions], tuple(classes)
+
+
+def _as_level(value: object) -> Hashable:
+    """None if missing, and otherwise of a type that a saved model can hold."""
+    if is_missing(value) or (isinstance(value, str) and not value):
+        return None
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and np.isfinite(value):
+        return int(value) if value.is_integer() else value
+    return value if isinstance(value, int) else str(value)
+
+
+def _is_blank(entry: Hashable) -> bool:
+    return entry is None or not str(entry).strip()
+
+
+def _distinct(raw: object, title: str) -> tuple[list[Hashable], np.ndarray]:
+    """A column's different entries, and which of them each row has."""
+    cells = (
+        np.array(raw, object)
+        if isinstance(raw, list | tuple)
+        else plain_array(raw, f"Column {title}")
+    )
+    if cells.ndim != 1:
+        raise InputError(f"Column {title} must hold one category in each row.")
+    if cells.dtype.kind != "O":
+        values, places = np.unique(cells, return_inverse=True)
+        return list(map(_as_level, values.tolist())), places
+    seen: dict[Hashable, int] = {}
+    try:
+        places = np.array([seen.setdefault(cell, len(seen)) for cell in cells.tolist()], np.intp)
+    except TypeError:
+        raise InputError(f"Column {title} must hold single categories, such as text.") from None
+    return list(map(_as_level, seen)), places
+
+
+def read_levels(raw: object, title: str) -> tuple[np.ndarray, tuple[Hashable, ...]]:
+    """The numbers, NaN where missing, and the levels: in their declared order, or else sorted."""
+    entries, places = _distinct(raw, title)
+    declared = {_as_level(level): i for i, level in enumerate(declared_order(raw))}
+    levels = sorted(
+        filterfalse(_is_blank, set(entries)),
+        key=lambda level: (declared.get(level, len(declared)), isinstance(level, str), level),
+    )
+    numbers = {level: i for i, level in enumerate(levels)}
+    return np.array([numbers.get(entry, np.nan) for entry in entries], float)[places], tuple(levels)
+
+
+def level_numbers(raw: object, levels: Sequence[Hashable], title: str, what: str) -> np.ndarray:
+    """For new rows. A file may spell as text what the fit saw as a number or a truth value."""
+    entries, places = _distinct(raw, title)
+    spelt = {
+        str(level).upper() if isinstance(level, bool) else str(level): i
+        for i, level in enumerate(levels)
+    }
+    known = {level: i for i, level in enumerate(levels)}
+
+    def number(entry: Hashable) -> float:
+        text = str(entry)
+        text = text.upper() if text not in spelt and text.upper() in ("TRUE", "FALSE") else text
+        return known.get(entry, np.nan if _is_blank(entry) else spelt.get(text, -1))
+
+    numbers = np.array(list(map(number, entries)), float)[places]
+    for row in np.flatnonzero(numbers == -1)[:1]:
+        shown = ", ".join(map(repr, levels[:8])) + ", ..." * (len(levels) > 8)
+        raise InputError(
+            f"{what} has {entries[places[row]]!r} at row {row}, column {title} (counting from 0), "
+            f"a level that the fit never saw: it knows {shown}. Correct it, or make it missing."
+        )
+    return numbers

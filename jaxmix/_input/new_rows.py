@@ -20,6 +20,7 @@ from .arrays import (
     require_finite,
 )
 from .givens import Sizes, with_givens
+from .named import by_name, new_rows_by_name
 from .structured import structured_rows
 from .tables import with_known_levels
 
@@ -33,6 +34,7 @@ def matching_rows(
     cure: str | None = None,
 ) -> np.ndarray:
     """New rows as (n, d), in the fit's column order. With a `cure`, a missing cell is refused."""
+    Y = new_rows_by_name(Y, layout.columns) if layout.named else by_name(Y)
     if layout.structured:
         return structured_rows(Y, layout).values
     if layout.levels:
@@ -76,7 +78,7 @@ def checked_mixture(family: Family, params: Params, what: str, g: int) -> Mixtur
     """Valid parameters as float64. With one column, the means may be a plain vector."""
     shares, means = (np.array(as_floats(field, what)[0], float) for field in params[:2])
     rest = params[2] if params[2] is None else as_floats(params[2], what)[0]
-    shape = family.shaped(np.empty((g, family.width))).shape
+    shape = (g, *family.shaped(np.empty((1, family.width))).shape[1:])
     if family.p == 1 and means.size == np.prod(shape):
         means = np.reshape(means, shape)
     if (shares.shape, means.shape) != ((g,), shape):

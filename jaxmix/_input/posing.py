@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._display import listed
-from .._engine.processes import from_everyone
+from .._engine.distributed.processes import from_everyone
 from .._errors import InputError
 from .._records.measures import Measures
 from .._records.mixture import Mixture, Params
@@ -56,7 +56,7 @@ def pose(
     _require_values(problem.measures.sample)
     problem.family.check_sample(problem.measures, options)
     if sample.all_classified:
-        problem.start = labels = np.asarray(problem.counted.labels)
+        problem.given = labels = np.asarray(problem.counted.labels)
         for absent in np.setdiff1d(np.arange(g), labels)[:1]:
             raise InputError(
                 f"Every row is classified, but none in component {absent}. "
@@ -66,7 +66,7 @@ def pose(
         shares, components = checked_mixture(problem.family, init, "init", g)
         shares = np.full(g, shares.mean()) if options.proportions == "equal" else shares
         shares = problem.family.opening(shares)
-        problem.start = problem.to_working(Mixture(shares, components))
+        problem.given = Mixture(shares, components)
     elif options.init == GIVEN:
-        problem.start = _checked_partition(init, sample, options)
+        problem.given = _checked_partition(init, sample, options)
     return problem

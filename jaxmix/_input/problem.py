@@ -1,13 +1,17 @@
 """The one record that input hands on."""
 
+import math
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
+import jax
 import numpy as np
 
 from .._arrays import PyTree, row_chunks
 from .._core.information import Chart
 from .._core.posteriors import Joints, likeliest, log_joints
+from .._engine.distributed.processes import from_the_first
 from .._engine.tiling import aligned_zeros, padded, padded_rows
 from .._families import families_in, family_for
 from .._records.grain import Grain
@@ -47,14 +51,19 @@ class Problem:
         self.counted = sample if sample.shard else self.measures.sample
         self.family = family_for(options, sample.layout)
         self.separate = options.sampling == "separate" and sample.labels is not None
-        # In working units, or a partition of the counted rows.
-        self.start: Mixture | np.ndarray | None = None
+        # A start in the user's units, or a partition of the counted rows.
+        self.given: Mixture | np.ndarray | None = None
+
+    @cached_property
+    def start(self) -> Mixture | np.ndarray | None:
+        """The given start, in working units."""
+        return self.to_working(self.given) if isinstance(self.given, Mixture) else self.given
 
     @property
     def identity(self) -> tuple[object, ...]:
         """All that decides the fit."""
         whole = self.measures.sample if self.sample.shard else self.sample
-        return whole.identity, self.sample.n_rows, self.options, self.start
+        return whole.identity, self.sample.n_rows, self.options, self.given
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -84,6 +93,19 @@ class Problem:
         free = self.options.proportions == "free" and not unseen
         return Chart(self.family, self.options.n_origins, free, self.separate)
 
+    @cached_property
+    def absent_levels(self) -> dict[int, int]:
+        """For columns of categories, how many levels only weightless rows have."""
+        columns = self.layout.categorical.items() if self.sample.weights is not None else ()
+        values = self.counted.values
+        return {j: len(np.setdiff1d(np.arange(len(own)), values[:, j])) for j, own in columns}
+
+    @property
+    def n_parameters(self) -> int:
+        """An absent level costs none, and a volume of noise that was estimated costs one."""
+        idle = self.options.n_components * sum(self.absent_levels.values())
+        return self.chart.size - idle + (self.options.noise is True)
+
     def data(self, sample: Sample | None = None) -> Data:
         """The counted rows, or some, in working units and padded with weightless rows."""
         sample = sample or self.counted
@@ -109,10 +131,14 @@ class Problem:
         return Mixture(mixture[0], self.family.rescaled(mixture[1], scaling, back=True))
 
     @cached_property
+    def _log_scales(self) -> np.ndarray:
+        return np.log(self.scaling.scale[: self.layout.p])
+
+    @cached_property
     def _log_jacobian(self) -> float:
         observed = self.counted.observed
         observed = over_shards(observed, self.counted) if self.layout.gaps else observed
-        return float(observed @ np.log(self.scaling.scale[: self.layout.p]))
+        return math.fsum(observed * self._log_scales)
 
     def user_objective(self, per_row: np.ndarray) -> np.ndarray:
         return per_row * self.counted.total - self._log_jacobian
@@ -139,3 +165,16 @@ class Problem:
 
     def sizes_at(self, mixture: Mixture) -> np.ndarray:
         return self.count_sizes(likeliest(self.joints(mixture), len(self.sample)))
+
+
+def share_units(problems: Collection[Problem]) -> None:
+    """Give every process the first's working units, so that all show one result to the last bit."""
+
+    def measured(problem: Problem) -> dict[str, object]:
+        grain = {"grain": problem.grain} if problem.needed_grain else {}
+        return {"scaling": problem.scaling, "_log_scales": problem._log_scales, **grain}
+
+    if jax.process_count() > 1:
+        shared = from_the_first(lambda: list(map(measured, problems)))
+        for problem, units in zip(problems, shared, strict=True):
+            vars(problem).update(units)

@@ -1,6 +1,6 @@
 """Read the rows of a sample, with their labels and weights."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -8,13 +8,23 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._engine.processes import agree, from_everyone
+from .._engine.distributed.processes import from_everyone
 from .._errors import InputError
 from .._records.gaps import gaps_of
 from .._records.sample import Gaps, Sample
-from .arrays import TableLike, as_floats, container_of, is_sharded, require_finite
+from .._validation import whole
+from .arrays import (
+    Frame,
+    TableLike,
+    as_floats,
+    container_of,
+    frame_column,
+    is_sharded,
+    require_finite,
+)
 from .givens import ROLES, Sizes, columns_named, with_givens
 from .labels import Labels, encode_labels
+from .named import by_name
 from .shards import read_shard
 from .tables import FamilyChoice, read_table
 
@@ -37,9 +47,12 @@ def read_sample(
     sizes: Mapping[str, Sizes] | None = None,
     cure: str | None = None,
     copy: bool = True,
+    set_aside: Collection[str] = (),
 ) -> tuple[Sample, str]:
     """And the name of its family, for the options. With a `cure`, a missing cell is refused."""
-    numbers, layout, families = read_table(X, family, columns_named(sizes or {}), copy)
+    numbers, layout, families = read_table(
+        X, family, {*columns_named(sizes or {}), *set_aside}, copy
+    )
     incomplete = require_finite(numbers.values, layout.titles, "X", cure)
     values, givens = with_givens(X, numbers.values, layout, families, sizes or {})
     sample = Sample(
@@ -52,7 +65,13 @@ def _read_sharded(
     X: Array, family: FamilyChoice, sizes: Mapping[str, Sizes], cure: str | None
 ) -> tuple[Sample, str]:
     (own, shard), read = read_shard(X, "X"), list[tuple[Sample, str]]()
-    agree("a sharded sample", X.shape)
+    shapes = from_everyone(lambda: own.shape, "a sharded sample")
+    if len(set(shapes)) > 1:
+        held = ", ".join(f"{shape[0]:,} rows in process {i}" for i, shape in enumerate(shapes))
+        raise InputError(
+            f"The shards are of unequal shapes, with {held}. Give each process the same columns "
+            f"and as many rows, such as its first {min(shapes)[0]:,}."
+        )
     from_everyone(lambda: read.append(read_sample(own, family, sizes, cure, copy=False)))
     sample, name = read[0]
     layout = sample.layout
@@ -66,17 +85,38 @@ def _read_sharded(
     return replace(sample, shard=shard, layout=layout), name
 
 
+def _column_or_entries(X: TableLike, given: object, what: str) -> object:
+    if not isinstance(given, str):
+        return given
+    if not isinstance(X, Frame | Mapping):
+        raise InputError(f"{what} names a column, but X has no names. Give an entry for each row.")
+    return frame_column(X, given)
+
+
 def read_with_options(
-    X: TableLike, given: Mapping[str, object], sharded: bool = False
+    X: TableLike,
+    given: Mapping[str, object],
+    g: int,
+    known_labels: object,
+    sample_weight: object,
+    sharded: bool = False,
 ) -> tuple[Sample, dict[str, object]]:
-    """The sample as a caller's keywords describe it, and those of them that are options."""
-    keywords = dict(given)
+    """The sample as a caller's keywords describe it, and those of them that are options.
+
+    The labels and the weights may each name a column, which is then not clustered.
+    """
+    X, keywords = by_name(X), dict(given)
     sizes = {role: cast(Sizes, keywords.pop(role, None)) for role in ROLES}
     family = cast(FamilyChoice, keywords.get("family", "normal"))
     cure = REFUSED if keywords.get("missing") == "refuse" else None
-    read = _read_sharded if sharded and is_sharded(X) else read_sample
-    sample, keywords["family"] = read(cast(Array, X), family, sizes, cure)
-    return sample, keywords
+    labels = cast(Labels, _column_or_entries(X, known_labels, "known_labels"))
+    weights = cast(ArrayLike, _column_or_entries(X, sample_weight, "sample_weight"))
+    if sharded and is_sharded(X):
+        sample, keywords["family"] = _read_sharded(X, family, sizes, cure)
+    else:
+        named = [name for name in (known_labels, sample_weight) if isinstance(name, str)]
+        sample, keywords["family"] = read_sample(X, family, sizes, cure, set_aside=named)
+    return annotated(sample, whole("The number of components", g), labels, weights), keywords
 
 
 def checked_weights(raw: ArrayLike, n: int) -> np.ndarray:

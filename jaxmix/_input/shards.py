@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._arrays import concatenate
-from .._engine.processes import from_everyone
+from .._engine.distributed.processes import from_everyone
 from .._engine.programs import numerical_scope
 from .._errors import InputError
 from .._records.sample import Sample, Shard

@@ -9,6 +9,7 @@ from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._records.sample import Layout, Sample
 from .arrays import Columns, Frame, TableLike, frame_column, frame_numbers, is_missing, read_numbers
+from .named import by_name
 
 
 def _keys(table: Columns, name: str) -> list[str]:
@@ -66,6 +67,7 @@ def from_long_table(
     environments: Sequence[str] = (),
 ) -> Sample:
     """Elements and environments keep their order of first appearance."""
+    table = by_name(table)
     if not isinstance(table, Frame | Mapping):
         raise InputError("Columns were named, so the data must be a frame or a dict of columns.")
     if len(set(keys)) < len(keys):

@@ -21,7 +21,7 @@ from .arrays import (
     require_room,
 )
 from .givens import column_number
-from .levels import level_numbers, read_levels
+from .labels import level_numbers, read_levels
 
 FamilyChoice: TypeAlias = str | Mapping[str, str] | Mapping[int, str] | Sequence[str]
 

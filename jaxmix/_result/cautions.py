@@ -1,5 +1,7 @@
 """What deserves a second look in a fit, in plain words."""
 
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,9 +9,10 @@ import numpy as np
 from .._core.matching import best_matching, cross_table
 from .._core.matrices import diagonal_of
 from .._core.posteriors import likeliest, log_joints
-from .._display import listed
-from .._engine.processes import from_everyone
+from .._display import briefly, listed
+from .._engine.distributed.processes import from_everyone
 from .._records.grain import are_whole, column_steps
+from .._records.marks import is_mark
 from .._records.maxima import NEAR_TIE, Maximum
 from .._records.options import ADAPTIVE, MOST_EFFORT
 from .identification import has_singular_information
@@ -137,7 +140,7 @@ def _about_the_box(training: Training) -> Iterator[str]:
 
 
 def _about_weights(training: Training) -> Iterator[str]:
-    sample = training.problem.counted
+    sample = training.problem.sample.counted
     if sample.weights is None or are_whole(sample.weights):
         return
     if not 0.5 <= sample.total / len(sample) <= 2:
@@ -164,6 +167,33 @@ def _about_empty_rows(training: Training) -> Iterator[str]:
         )
 
 
+def _about_levels(training: Training) -> Iterator[str]:
+    layout, marks, twins, lone = training.layout, list[str](), list[str](), list[str]()
+    for j, levels in layout.categorical.items():
+        title, spellings = layout.titles[j], defaultdict(list)
+        for level in (level for level in levels if isinstance(level, str)):
+            letters = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            spellings[letters.removesuffix(".")].append(repr(level))
+            marks += [f"{level!r} in column {title}"] * is_mark(level)
+        twins += [f"{' and '.join(own)} in column {title}" for own in spellings.values() if own[1:]]
+        lone += [title] * (len(levels) == 1)
+    if marks:
+        yield (
+            f"Some levels look like marks for a missing cell: {briefly(marks, separator='; ')}. "
+            "They were fitted as answers. If they are not, replace them with None or NaN."
+        )
+    if twins:
+        yield (
+            f"Some levels differ only in case or spacing: {briefly(twins, separator='; ')}. They "
+            "were fitted as different answers. If they are one, spell them alike."
+        )
+    if lone:
+        yield (
+            f"A column with one level says nothing about the clusters: {briefly(lone)}. If it is a "
+            "tick box, fill its gaps with another level, such as 'no'."
+        )
+
+
 def _about_the_model(training: Training) -> Iterator[str]:
     yield from training.family.guard.cautions(training.problem.measures)
     yield from training.pins.notes if training.pins else ()
@@ -182,6 +212,7 @@ def cautions(training: Training) -> tuple[str, ...]:
     found = [*_about_the_search(training), *_about_rivals(training), *rows]
     return (
         *found,
+        *_about_levels(training),
         *_about_the_model(training),
         *_about_tails(training),
         *_about_the_box(training),

@@ -77,8 +77,7 @@ class Estimate:
 
     @cached_property
     def n_parameters(self) -> int:
-        """A volume of noise that was estimated counts as one."""
-        return self._problem.chart.size + (self._model.options.noise is True)
+        return self._problem.n_parameters
 
     @cached_property
     def _gaps(self) -> tuple[int, int]:

@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._files import Content, require_known_version
 from .._input.arrays import TableLike, container_of, is_sharded
 from .._input.givens import Sizes, blank_rows
+from .._input.named import by_name
 from .._input.new_rows import checked_priors
 from .._input.shards import like_rows, read_shard
 from .._records.sample import Shard
@@ -111,6 +112,7 @@ class Fit(Estimate, Displayable):
             sample = training_of(self).problem.sample
             values, labels, container = sample.values, sample.labels, sample.container
         else:
+            Y = by_name(Y)
             values = model.new_rows(Y, {"exposure": exposure, "trials": trials}, imputing=True)
             labels, container = None, container_of(Y)
         gaps, tables = Imputation(model, values, labels), Tables(model.layout, container, values, Y)

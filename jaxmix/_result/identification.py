@@ -5,6 +5,7 @@ posterior times 1 and the row's residuals, so the question is whether the compon
 """
 
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from .model import Training
 MOST_SCORES, ROWS_A_SCORE, LEAST_ROWS = 400, 5, 600
 # Rounding leaves the first of a redundant level's score, and convergence the second of an overlap.
 REDUNDANT, OVERLAPPING = 1e-10, 1e-8
+_verdicts: WeakKeyDictionary[Training, bool] = WeakKeyDictionary()
 
 
 def _telling_rows(training: Training, count: int) -> np.ndarray:
@@ -34,6 +36,12 @@ def _telling_rows(training: Training, count: int) -> np.ndarray:
 
 
 def has_singular_information(training: Training) -> bool:
+    if training not in _verdicts:
+        _verdicts[training] = _spans_overlap(training)
+    return _verdicts[training]
+
+
+def _spans_overlap(training: Training) -> bool:
     family, sample = training.family, training.problem.counted
     shares, components = training.mixture
     g, scores = len(shares), len(shares) * (family.width + 1)

@@ -1,7 +1,12 @@
 """Save and load a Fit, as JSON."""
 
+from dataclasses import astuple
+
+import numpy as np
+
 from .._errors import InputError
 from .._files import Content, PathLike, read_document, write_document
+from .estimate import model_of
 from .fit import Fit
 from .record import MODEL_VERSION, restore, to_record
 
@@ -19,11 +24,58 @@ def from_record(content: Content) -> Fit:
     return fit
 
 
+def _are(kind: type, *values: object) -> bool:
+    return all(isinstance(value, kind) for value in values)
+
+
+def _in_range(low: float, high: float, *values: object) -> bool:
+    return all(isinstance(x, int | float) and low <= x <= high and np.isfinite(x) for x in values)
+
+
+def _require_possible(fit: Fit) -> None:
+    """A digest shows that a file is as it was written, and not that jaxmix wrote it."""
+    model = model_of(fit)
+    layout, maxima, g = model.layout, (model.findings.chosen, *fit.maxima), fit.n_components
+    counts = [fit.n_parameters, fit.n_missing, fit.n_incomplete]
+    *tallies, independent, agreeing = astuple(fit.starts)
+    counts += tallies if independent is None else [*tallies, independent, agreeing]
+    counts += [count for each in maxima for count in (each.hits, each.n_iter + 1)]
+    heights = [fit.log_likelihood, fit.icl, *(each.objective for each in maxima)]
+    heights += [each.evidence or 0 for each in maxima]
+    levels = [level for own in layout.levels for level in own]
+    sizes = [each.sizes.tolist() for each in maxima]
+    givens = layout.givens
+    checks = {
+        "names": _are(str, *layout.columns, *layout.environments, *layout.long_keys, *fit.warnings)
+        and _are(tuple, layout.columns, layout.environments, layout.long_keys, fit.warnings)
+        and len(set(layout.columns)) == layout.p,
+        "levels": len(layout.levels) in (0, layout.p)
+        and all(isinstance(level, str) or _in_range(-np.inf, np.inf, level) for level in levels)
+        and all(len(set(own)) == len(own) for own in layout.levels),
+        "structure": layout.means in ("free", "additive", "constant"),
+        "families": len(layout.families) in (0, layout.p),
+        "exposures or trials": all(_are(str, each.name) for each in givens)
+        and all(each.column in range(layout.p) for each in givens)
+        and _in_range(0, 1e300, *(each.typical for each in givens)),
+        "counts": _are(int, *counts) and _in_range(0, np.inf, *counts, fit.n_rows) and fit.n_rows,
+        "sizes": all(len(own) == g and _in_range(0, np.inf, *own) for own in sizes),
+        "likelihoods": _in_range(-np.inf, np.inf, *heights),
+        "entropies": fit.entropy is None or _in_range(0, 1 + 1e-9, fit.entropy),
+        "maxima": len(fit.maxima) > 0,
+        "classes": _are(tuple, fit.classes) and len(fit.classes) <= g,
+    }
+    for name in (name for name, holds in checks.items() if not holds):
+        raise ValueError(f"no fit has such {name}")
+
+
 def load(path: PathLike) -> Fit:
     """Read a saved model. It predicts, scores, samples and prints without the training data."""
     cure = "Save the model again, or restore it from a copy."
     content = read_document(path, FORMAT, MODEL_VERSION, cure)
     try:
-        return from_record(content | {"rows": None})
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        with np.errstate(over="raise"):
+            fit = from_record(content | {"rows": None})
+            _require_possible(fit)
+        return fit
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). {cure}") from error

@@ -55,7 +55,12 @@ class Tables:
             )
         import pandas
 
-        if kind == "series" and self.layout.p > 1:  # it was one row
+        names = list(map(str, () if index is None else index))
+        if kind == "series" and self.original is not None and set(columns) <= set(names):  # a row
+            given = cast(pandas.Series, self.original).tolist()
+            cells = zip(names, given, strict=True)
+            return pandas.Series([columns.get(name, [cell])[0] for name, cell in cells], index)
+        if kind == "series" and self.layout.p > 1:  # one row, in the model's order
             return pandas.Series([column[0] for column in columns.values()], index)
         frame = pandas.DataFrame(columns, index)
         frame = frame if self.layout.named else frame.set_axis(range(frame.shape[1]), axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import overwritten, pick
 from .._core.posteriors import log_joints
-from .._engine.processes import from_everyone
+from .._engine.distributed.processes import from_everyone
 from .._input.problem import Problem
 from .._records.mixture import Mixture, Status
 from .adaptive.entries import MARGIN

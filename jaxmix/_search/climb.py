@@ -10,7 +10,7 @@ from .._core.family import Family
 from .._core.guard import TOLERATED_LOSS
 from .._core.matrices import diagonal_of, is_diagonal
 from .._core.posteriors import likeliest, log_joints
-from .._engine.processes import from_everyone
+from .._engine.distributed.processes import from_everyone
 from .._progress import Advance, no_progress
 from .._records.mixture import Data, Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits

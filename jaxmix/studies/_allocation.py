@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.matching import cross_table
 from .._engine import workers
+from .._engine.distributed.processes import together
 from .._errors import FitError
 from .._families.normal.covariances.models import covariance_code
 from .._inference.allocation.rates import figures_of, ratios
@@ -76,6 +77,7 @@ def _trial(
     ), boot.n_failed
 
 
+@together()
 def allocation(
     designs: Design | Iterable[Design],
     *,

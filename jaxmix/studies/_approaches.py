@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import pick
 from .._core.matching import best_matching, cross_table
 from .._core.posteriors import likeliest, log_joints
+from .._engine.distributed.processes import together
 from .._families.normal.covariances.models import covariance_code
 from .._inference.allocation.discriminant import coefficients, has_linear_rule, rule_errors
 from .._progress import Progress
@@ -70,6 +71,7 @@ def _rows(
     return rows
 
 
+@together()
 def approaches(
     designs: Design | Iterable[Design],
     *,

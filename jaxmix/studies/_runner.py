@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 import numpy as np
 
 from .._display import data_frame
-from .._engine.processes import agree
+from .._engine.distributed.processes import agree
 from .._errors import InputError
 from .._fitting.many import fit_many
 from .._progress import Progress, tracking

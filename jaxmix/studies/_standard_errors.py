@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import pick
 from .._engine import workers
+from .._engine.distributed.processes import together
 from .._errors import FitError, InputError
 from .._families.normal.covariances.models import covariance_code
 from .._fitting.many import fit_many
@@ -116,6 +117,7 @@ def _row(estimates: np.ndarray, figures: np.ndarray, truth: float) -> Row:
     return row | {name: float(np.median(x)) if len(x) else None for name, x in medians.items()}
 
 
+@together()
 def standard_errors(
     designs: Design | Iterable[Design],
     *,

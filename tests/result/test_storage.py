@@ -1,6 +1,8 @@
 import json
 import pickle
 import re
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from family_cases import case
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmix as jm
+from jaxmix._files import _checksum
 from jaxmix.sklearn import GaussianMixture
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -150,3 +153,35 @@ def test_a_pickle_from_a_newer_release_is_refused(hemophilia_fit):
 def test_old_pickles_open_in_a_process_that_has_not_imported_jaxmix(python):
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['fit'])"
     assert "77.030" in python("-c", script, FIXTURES / "pickles_0.1.0.pkl").stdout
+
+
+def places(node, path=()):
+    keys = node if isinstance(node, dict) else [0] if isinstance(node, list) and node else ()
+    return [path] * bool(path) + [each for key in keys for each in places(node[key], (*path, key))]
+
+
+@pytest.mark.parametrize("name", ["model_v5.json", "model_v4_mixed.json"])
+def test_impossible_content_under_a_valid_digest_is_refused_or_harmless(name, tmp_path):
+    text, path, refused = (FIXTURES / name).read_text(), tmp_path / "model.json", set()
+    for place in places(json.loads(text)["content"]):
+        for value in (None, -2, "x", [], float("nan"), 10**9):
+            document = json.loads(text)
+            reduce(getitem, place[:-1], document["content"])[place[-1]] = value
+            path.write_text(json.dumps(document | {"sha256": _checksum(document["content"])}))
+            try:
+                fit = jm.load(path)
+            except jm.InputError:
+                refused.add((place[-1], str(value)))
+            else:
+                assert "nan" not in str(fit), (place, value)
+    assert {("n_rows", "-2"), ("sizes", "[]"), ("hits", "x"), ("icl", "nan")} <= refused
+
+
+def test_a_large_file_that_is_no_model_is_not_parsed(tmp_path, monkeypatch):
+    document = json.loads((FIXTURES / "model_v5.json").read_text())
+    (tmp_path / "model.json").write_text(json.dumps(document, sort_keys=True, indent=200))
+    assert jm.load(tmp_path / "model.json").n_components == 2
+    (tmp_path / "other.json").write_text(json.dumps({"rows": list(range(100_000))}))
+    monkeypatch.delattr(json, "loads")
+    with pytest.raises(jm.InputError, match="not a jaxmix model"):
+        jm.load(tmp_path / "other.json")

@@ -1,9 +1,8 @@
 """Add errors, intervals and tests to an analysis. A part that fails does not cost the fit."""
 
-import warnings
 from argparse import Namespace
 
-from ..._errors import FitError, FitWarning, InputError
+from ..._errors import FitError, InputError, warn
 from ..._inference.choosing.goodness import goodness_of_fit
 from ..._inference.choosing.hawkins import hawkins_test
 from ..._inference.common import unlike_plain_normal
@@ -78,7 +77,7 @@ def _add_intervals(analysis: Analysis, arguments: Namespace, progress: Progress)
         analysis.interval_note = f"There are no studentised intervals. {cause}. {instead}"
         return
     for message in analysis.recommended.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
 
 
 def _add_bootstrap(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from ..._display import Summary
-from ..._errors import FitError, FitWarning, InputError
+from ..._errors import FitError, FitWarning, InputError, warn
 from ..._files import Content, check_destinations, plain, write_text
 from ..._inference.allocation.rates import fit_agreement
 from ..._inference.choosing.selection import Selection
@@ -211,7 +211,7 @@ def deliver(
     arguments: Namespace, data: Measurements, fit: Fit, selection: Selection | None = None
 ) -> None:
     for message in fit.warnings:
-        warnings.warn(data.by_line(message), FitWarning, stacklevel=2)
+        warn(data.by_line(message))
     analysis = Analysis(data, fit, arguments.level, selection)
     if (truth := per_element(arguments, data, "truth")) is not None:
         analysis.truth = fit_agreement(fit, truth)

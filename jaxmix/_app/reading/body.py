@@ -7,9 +7,9 @@ from functools import cache
 from math import prod
 from typing import NamedTuple
 
-from .codes import Codes
-from .numbers import SHEET_ERROR, is_missing, resembles_number
-from .quantities import split_quantity
+from .cells.codes import Codes
+from .cells.numbers import SHEET_ERROR, is_missing, resembles_number
+from .cells.quantities import split_quantity
 
 NUMBER = "0"
 SAMPLED_CELLS, END_ROWS, MOST_HEAD_ROWS, FEW_VALUES = 40_000, 12, 5, 12

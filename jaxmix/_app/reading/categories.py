@@ -8,11 +8,15 @@ import numpy as np
 
 from ..._records.marks import DOUBTFUL_MARKS, is_mark
 from ..._records.sample import FEW_LEVELS, names_its_rows
+from .cells.numbers import SHEET_ERROR, is_number, parse_numbers
 from .identifiers import IDENTIFIER, why_it_identifies
-from .numbers import is_number, parse_numbers
 from .table import Labelled, Table, listed
 
 TICKS = ("not ticked", "ticked")
+
+
+def _reads_as_missing(text: str) -> bool:
+    return is_mark(text) or text.upper() == "N/A" or bool(SHEET_ERROR.fullmatch(text))
 
 
 def label_texts(table: Table, name: str) -> list[str | None]:
@@ -26,7 +30,7 @@ def label_texts(table: Table, name: str) -> list[str | None]:
         for text, by_value in zip(distinct, coded, strict=True)
     }
     for text in distinct:
-        if (is_mark(text) or text.upper() == "N/A") and not codes.keeps(text):
+        if _reads_as_missing(text) and not codes.keeps(text):
             read[text] = None
     numbers = cells.numbers if isinstance(cells, Labelled) else None
     hidden = np.isin(np.full(len(texts), np.nan) if numbers is None else numbers, codes.numbers)
@@ -52,10 +56,12 @@ def gaps_in(values: np.ndarray) -> np.ndarray:
     return np.equal(values, np.array(None)) if values.dtype == object else np.isnan(values)
 
 
-def is_tick_box(table: Table, values: np.ndarray) -> bool:
+def is_tick_box(table: Table, name: str, values: np.ndarray) -> bool:
     """Whether a column holds one answer or nothing. A blank respondent does not make it so."""
-    gaps = gaps_in(values)
-    return bool((gaps & ~table.blank_rows).any()) and len(set(values[~gaps].tolist())) == 1
+    gaps, cells = gaps_in(values), table.column(name)
+    if len(set(values[~gaps].tolist())) != 1 or not (gaps & ~table.blank_rows).any():
+        return False
+    return all(is_mark(str(cells[i])) for i in np.flatnonzero(gaps).tolist())
 
 
 def as_ticks(values: np.ndarray, unanswered: np.ndarray) -> np.ndarray:
@@ -70,7 +76,7 @@ def notes_on_marks(table: Table, columns: Mapping[str, np.ndarray]) -> Iterator[
         cells, codes = table.column(name), table.codes[name]
         readings = () if isinstance(cells, np.ndarray) else zip(cells, gaps_in(values), strict=True)
         for text, gap in sorted({(cell.strip(), bool(gap)) for cell, gap in set(readings)}):
-            doubtful = is_mark(text) or text.casefold() in DOUBTFUL_MARKS
+            doubtful = _reads_as_missing(text) or text.casefold() in DOUBTFUL_MARKS
             if text and doubtful and not (codes.match(text) or codes.keeps(text)):
                 places[gap, text].append(name)
     for (gap, text), names in places.items():

@@ -1,7 +1,6 @@
 """Decide which columns are measurements, and say why the others are not."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -9,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from ..._display import Section
-from ..._errors import FitWarning, InputError
+from ..._errors import InputError, warn
 from ..._families import family_named
 from ..._input.labels import Labels
 from .categories import (
@@ -22,7 +21,7 @@ from .categories import (
     read_categories,
     why_no_category,
 )
-from .codes import suspected_codes
+from .cells.codes import suspected_codes
 from .measured import has_uncalculated, numeric_column, parsed, why_not_measured, without_slips
 from .table import UNCALCULATED, Labelled, Table, listed
 
@@ -164,7 +163,9 @@ def measurements(
         if family.categorical:
             column, unit = read_categories(table, name), None
             ticked = (
-                is_tick_box(table, column) if families.ticks is None else name in families.ticks
+                is_tick_box(table, name, column)
+                if families.ticks is None
+                else name in families.ticks
             )
             ticks.extend([name] * ticked)
             reason = None if asked_for or ticked else why_no_category(table, name, column, tallied)
@@ -249,5 +250,5 @@ def measurements(
         {name: column for name, column in complete.items() if column.dtype != object}
     )
     for message in cautions:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return Measurements(table, complete, kept, left_out, notes, typed, cautions, categories)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._engine.tiling import require_memory
 from ..._errors import InputError
-from .codes import Codes
+from .cells.codes import Codes
 from .grid import build_table
 from .labelled import read_spss, read_stata
 from .table import Cells, Labelled, Table, require_few_columns

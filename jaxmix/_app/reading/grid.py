@@ -9,9 +9,9 @@ from itertools import chain, islice, pairwise
 
 from ..._errors import InputError
 from .body import WORD_AMONG_NUMBERS, Body
-from .codes import Codes
-from .numbers import SHEET_ERROR, detect_decimal, is_missing, is_number
-from .quantities import bare_number
+from .cells.codes import Codes
+from .cells.numbers import SHEET_ERROR, detect_decimal, is_missing, is_number
+from .cells.quantities import bare_number
 from .table import Cells, Table, listed, require_few_columns
 from .text import SNIFFED_ROWS, WHITESPACE, Row
 
@@ -172,9 +172,9 @@ def _is_footer(cells: list[str], body: Body, set_apart: bool) -> bool:
     if SUMMARY_WORDS.fullmatch(first):
         return not body.are_answers(cells) or body.likeness(cells).chance <= WORD_AMONG_NUMBERS
     like = body.likeness(cells)
-    prose = set_apart or ":" in first or len(first.split()) > LONGEST_ANSWER or first[0] in "*("
-    among_numbers = " " in first and like.chance <= WORD_AMONG_NUMBERS
-    return not like.usual and 2 * _filled(cells) <= len(body.kinds) and (prose or among_numbers)
+    prose = ":" in first or len(first.split()) > LONGEST_ANSWER or first[0] in "*("
+    astray = " " in first and (set_apart or like.chance <= WORD_AMONG_NUMBERS)
+    return not like.usual and 2 * _filled(cells) <= len(body.kinds) and (prose or astray)
 
 
 def _end_of_data(rows: list[Row], body: Body) -> int:

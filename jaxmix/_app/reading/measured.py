@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
+from .cells.numbers import parse_numbers, resembles_number
+from .cells.quantities import read_quantities
 from .identifiers import IDENTIFIER, why_it_identifies
-from .numbers import parse_numbers, resembles_number
-from .quantities import read_quantities
 from .table import UNCALCULATED, Cells, Labelled, Table, Uncalculated
 
 

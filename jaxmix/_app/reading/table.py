@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._errors import InputError
-from .codes import Codes
+from .cells.codes import Codes
 
 MOST_COLUMNS = 2000
 UNCALCULATED = (
@@ -79,7 +79,7 @@ class Table:
         entries: list[tuple[str | None, str]] = []
         parts = text.split(",")
         while parts:
-            spans = (",".join(parts[:k]).rpartition("=") for k in range(len(parts), 0, -1))
+            spans = (",".join(parts[:k]).rpartition("=") for k in range(1, len(parts) + 1))
             named = (span for span in spans if span[0] and self.matches(span[0]))
             name, sign, value = found = next(named, parts[0].rpartition("="))
             entries.append(

@@ -10,8 +10,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from ..._errors import InputError
-from .numbers import is_number
-from .quantities import split_quantity
+from .cells.numbers import is_missing, is_number
+from .cells.quantities import split_quantity
 
 WHITESPACE = " "
 SNIFFED_ROWS = 200
@@ -133,6 +133,14 @@ def _one_column_with_a_unit(lines: list[str]) -> bool:
     return named_once and len(set(units)) == 1 and len(units) >= 0.9 * len(lines) - 1
 
 
+def _commas_split(lines: list[str]) -> bool:
+    """Tell "2,18 to 24" from numbers with decimal commas between spaces."""
+    body = lines[len(lines) // 2 :]
+    named = re.fullmatch(r"\S+,\S+", lines[0]) and lines[0].count(",") == body[0].count(",")
+    forms = {tuple(is_number(cell) or is_missing(cell) for cell in line.split()) for line in body}
+    return bool(named) or len(forms) > 1 or any(re.search(r"\D,|,\D", line) for line in body)
+
+
 def detect_delimiter(text: str, decimal: str | None) -> str:
     """Of those that give rows of one length, the one that puts most characters into numbers."""
     head = text[: 1 << 20]
@@ -146,7 +154,8 @@ def detect_delimiter(text: str, decimal: str | None) -> str:
         return best
     if _one_column_with_a_unit(lines) or _one_column_of_decimal_commas(lines, decimal):
         return ";"
-    commas_split = any(re.search(r"\D,|,\D", line) for line in lines[len(lines) // 2 :])
-    if spaces.in_numbers > found[","].in_numbers and not (found[","].width and commas_split):
+    if spaces.in_numbers > found[","].in_numbers and not (
+        found[","].width and _commas_split(lines)
+    ):
         return WHITESPACE
     return best if split.width else "\t" if any("\t" in line for line in lines) else ","

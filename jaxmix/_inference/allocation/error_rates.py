@@ -1,6 +1,5 @@
 """Estimates of the overall error rate, and their corrections: Ganesalingam (1989), section 4.3."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,7 +9,8 @@ from ..._arrays import pick
 from ..._core.posteriors import likeliest, log_joints, posteriors
 from ..._core.sampling import draw_sample
 from ..._display import Displayable, Section, data_frame
-from ..._errors import FitWarning
+from ..._engine.distributed.processes import together
+from ..._errors import warn
 from ..._input.arrays import TableLike
 from ..._progress import Progress
 from ..._records.mixture import Mixture
@@ -139,10 +139,11 @@ def _by_jackknife(fit: Fit, plain: ErrorRates, seed: int, progress: Progress) ->
             "The jackknife's corrections are not credible here, probably because a few rows "
             "have great influence. Use the bootstrap's."
         )
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message)
     return Correction(posterior, plug_in, left_out.n_failed)
 
 
+@together()
 def error_rates(
     fit: Fit,
     Y: TableLike | None = None,

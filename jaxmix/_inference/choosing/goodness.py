@@ -1,6 +1,5 @@
 """How well a mixture fits a table of counts or categories, judged by the parametric bootstrap."""
 
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -8,8 +7,9 @@ import numpy as np
 
 from ..._arrays import pick, stack
 from ..._display import Displayable, Section, data_frame
+from ..._engine.distributed.processes import together
 from ..._engine.tiling import Tiling
-from ..._errors import FitWarning, InputError
+from ..._errors import InputError, warn
 from ..._progress import Progress
 from ..._records.mixture import Mixture
 from ..._result.estimate import training_of
@@ -72,7 +72,9 @@ class GoodnessOfFit(Displayable):
             not sample.layout.gaps and (np.ptp(sample.values[:, family.p :], axis=0) == 0).all()
         )
         cells = family.n_outcomes(sample) if one_table else np.inf
-        self.df = int(cells) - 1 - fit.n_parameters if cells < 1e15 else None
+        for j, absent in self._training.problem.absent_levels.items():
+            cells *= 1 - absent / len(sample.layout.levels[j])
+        self.df = round(cells) - 1 - fit.n_parameters if cells < 1e15 else None
 
     def _pattern_rows(self, most: int | None = None) -> tuple[list[str], list[list[object]]]:
         layout, counts = self._training.layout, pick(self._counts, np.s_[:most])
@@ -182,6 +184,7 @@ class GoodnessOfFit(Displayable):
         ] * bool(pairs)
 
 
+@together()
 def goodness_of_fit(
     fit: Fit, replicates: int = 199, seed: int = 0, *, progress: Progress = None
 ) -> GoodnessOfFit:
@@ -212,5 +215,5 @@ def goodness_of_fit(
     observed = measure(Pool.of(training.problem), stack([training.centre]))[0]
     result = GoodnessOfFit(fit, pairs, observed, refits)
     for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return result

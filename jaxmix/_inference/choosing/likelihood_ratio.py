@@ -1,6 +1,5 @@
 """The bootstrap likelihood-ratio test of g components against g + 1: McLachlan (1987)."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Unpack
 
@@ -8,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._display import Displayable, Section, data_frame
-from ..._engine.processes import agree
-from ..._errors import FitError, FitWarning, InputError
+from ..._engine.distributed.processes import agree, together
+from ..._errors import FitError, InputError, warn
 from ..._fitting.pipeline import fit_problem, posed
 from ..._input.arrays import TableLike
 from ..._input.labels import Labels
 from ..._input.options import FitOptions, checked_options
-from ..._input.samples import annotated, read_with_options
+from ..._input.samples import read_with_options
 from ..._progress import Progress
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
@@ -63,6 +62,7 @@ class LikelihoodRatioTest(Displayable):
         return [Section(title, list(self._row()), [list(self._row().values())])]
 
 
+@together()
 def likelihood_ratio_test(
     X: TableLike,
     n_components: int,
@@ -87,7 +87,7 @@ def likelihood_ratio_test(
         raise InputError("init and method='sem' replace the default search. Give starts a number.")
     if not isinstance(init, str | None):
         raise InputError("Replicates cannot share a given start. Give init a strategy's name.")
-    sample, keywords = read_with_options(X, options)
+    sample, keywords = read_with_options(X, options, n_components, known_labels, sample_weight)
     settings = [
         checked_options(
             n_components,
@@ -98,7 +98,6 @@ def likelihood_ratio_test(
         )
     ]
     settings.append(replace(settings[0], n_components=n_components + 1))
-    sample = annotated(sample, n_components, known_labels, sample_weight)
     problems = [posed(sample, setting) for setting in settings]
     agree("likelihood_ratio_test", replicates)
     null, alternative = fits = [fit_problem(problem, False) for problem in problems]
@@ -132,6 +131,6 @@ def likelihood_ratio_test(
         )
     if n_failed > NOTABLE_FAILURES * replicates:
         message = f"{n_failed} of {replicates} replicates gave no usable fit and are left out."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     observed = max(2 * (alternative.objective - null.objective), floor)
     return LikelihoodRatioTest(observed, statistics[usable], n_failed, null, alternative)

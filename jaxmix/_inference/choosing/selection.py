@@ -1,6 +1,5 @@
 """Choose the number of components and the covariance model."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -10,16 +9,16 @@ from numpy.typing import ArrayLike
 
 from ..._display import Displayable, Section, data_frame
 from ..._engine import workers
-from ..._engine.processes import agree
-from ..._errors import FitError, FitWarning, InputError
+from ..._engine.distributed.processes import agree, together
+from ..._errors import FitError, InputError, warn
 from ..._families import families_in, family_named
 from ..._fitting.pipeline import concluded, posed
 from ..._input.arrays import TableLike
 from ..._input.labels import Labels
 from ..._input.options import FitOptions, checked_options
 from ..._input.posing import pose
-from ..._input.problem import Problem, counted_rows
-from ..._input.samples import annotated, read_with_options
+from ..._input.problem import Problem, counted_rows, share_units
+from ..._input.samples import read_with_options
 from ..._progress import Advance, Progress, tracking
 from ..._records.measures import Measures
 from ..._records.options import ADAPTIVE, SpuriousRule
@@ -213,6 +212,7 @@ def _fit_apart(
     return {cell: concluded(problems[cell], ending) for cell, ending in endings}
 
 
+@together()
 def select(
     X: TableLike,
     components: int | Iterable[int] = range(1, 10),
@@ -239,7 +239,9 @@ def select(
     one_of("criterion", criterion, CRITERIA)
     wanted = components if isinstance(components, Iterable) else [components]
     sizes = sorted({whole("The number of components", g) for g in wanted})
-    sample, keywords = read_with_options(X, options)
+    sample, keywords = read_with_options(
+        X, options, max(sizes, default=1), known_labels, sample_weight
+    )
     family = families_in(keywords["family"])[0]
     modelled = (
         sum(family_named(name) is family for name in sample.layout.families) or sample.layout.p
@@ -257,7 +259,6 @@ def select(
     if starts is None and (init or options.get("method") == "sem"):
         starts = DEFAULT_STARTS
     base = checked_options(sizes[-1], starts=starts, init=init, **keywords)
-    sample = annotated(sample, sizes[-1], known_labels, sample_weight)
     agree("select", sample.identity, base, sizes, codes, criterion)
     measures = Measures(counted_rows(sample, base)[0])
     # What the simplest model refuses, they all would.
@@ -295,6 +296,7 @@ def select(
     cells: dict[Cell, Problem | Fit | FitError | str]
     cells = {(code, g): pose_cell((code, g)) for code in codes for g in sizes}
     problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
+    share_units(problems.values())
     # A larger mixture contains a smaller only if it may leave a component empty at no cost.
     across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
     adaptive, brief = base.init == ADAPTIVE and not sample.all_classified, set[Cell]()
@@ -311,5 +313,5 @@ def select(
         raise FitError(f"No model could be fitted. The simplest failed thus: {simplest}")
     selection = Selection(results, criterion, across_sizes, brief)
     for message in selection.best.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return selection

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._display import Displayable, Section
+from ..._engine.distributed.processes import together
 from ..._errors import FitError, InputError
 from ..._records.mixture import Params
 from ..._result.fit import Fit
@@ -99,6 +100,7 @@ class InformationComparison(Displayable):
         ]
 
 
+@together()
 def compare_information(
     fit: Fit, *, methods: Sequence[str] = METHODS, draws: int = DEFAULT_DRAWS, seed: int = 0
 ) -> InformationComparison:

@@ -1,6 +1,5 @@
 """Information estimates, and the standard errors that follow: Basford et al. (1997)."""
 
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,11 +7,12 @@ import jax
 import numpy as np
 
 from ..._display import Displayable, Section
-from ..._engine.processes import agree
-from ..._errors import FitError, FitWarning, InputError
+from ..._engine.distributed.processes import agree, together
+from ..._errors import FitError, InputError, warn
 from ..._records.mixture import Mixture, Params
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
+from ..._result.identification import has_singular_information
 from ..._validation import one_of, seed_value, whole
 from ..common import Interval, agree_on, errors_section, normal_interval, parameter_frame
 from .fixed import free_directions
@@ -102,6 +102,9 @@ class Information(Displayable):
             and fit.proportions.min() * fit.n_rows < FEWEST_ROWS
         )
         self.status = "boundary" if at_edge else status or self._spectrum.status
+        # Short of the exact maximum, a flat direction can look merely shallow.
+        if self.status == "ok" and has_singular_information(training):
+            self.status = "singular"
         self.reason = None
         if self.status != "ok":
             state = "at a boundary" if at_edge else self.status
@@ -210,7 +213,7 @@ def require_root(fit: Fit) -> None:
         message = (
             "The fit did not converge, so its errors may be wrong. Fit with a larger max_iter."
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(message)
 
 
 class Estimator:
@@ -266,6 +269,7 @@ class Estimator:
         return Information(self.fit, method, self.summed(method) + self.prior, self.free)
 
 
+@together()
 def information(
     fit: Fit, method: str = "hessian", *, draws: int = DEFAULT_DRAWS, seed: int = 0
 ) -> Information:
@@ -280,6 +284,7 @@ def information(
     return Estimator(fit, draws, seed).estimate(method)
 
 
+@together()
 def standard_errors(
     fit: Fit, method: str = "hessian", *, draws: int = DEFAULT_DRAWS, seed: int = 0
 ) -> Params:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.information import Chart, chart_jacobian, likelihood_information, prior_information
 from ..._core.sampling import draw_sample
 from ..._engine import workers
-from ..._engine.processes import from_everyone
+from ..._engine.distributed.processes import from_everyone
 from ..._engine.programs import Level, Program
 from ..._engine.tiling import dividing_chunk, padded, require_memory
 from ..._records.mixture import Data, Kernel, Mixture

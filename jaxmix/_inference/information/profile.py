@@ -1,12 +1,12 @@
 """Profile-likelihood intervals for a mean or a proportion."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..._core.matrices import diagonal_of
-from ..._errors import FitError, FitWarning, InputError
+from ..._engine.distributed.processes import together
+from ..._errors import FitError, InputError, warn
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._validation import one_of, whole
@@ -57,6 +57,7 @@ def _crossing(
     return brentq(shortfall, inside, inside + step, xtol=1e-6 * abs(step)), highest
 
 
+@together()
 def profile_interval(
     fit: Fit,
     parameter: str,
@@ -124,5 +125,5 @@ def profile_interval(
     (low, left), (high, right) = (_crossing(at, top, drop, side * step) for side in (-1, 1))
     if max(left, right) > top + 1e-3:
         message = "The profile passes through a higher maximum than the fit's. See fit.maxima."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return Interval(*(float(shift + scale * working(offset)) for offset in (low, high)))

@@ -1,6 +1,5 @@
 """White's (1982) information matrix test, with its p-value from the parametric bootstrap."""
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -10,8 +9,9 @@ import numpy as np
 from ..._arrays import concatenate, pick, stack
 from ..._display import Displayable, Section, data_frame
 from ..._engine.blocks import map_batch
+from ..._engine.distributed.processes import together
 from ..._engine.tiling import Tiling, choose_tiling, dividing_chunk, narrowed
-from ..._errors import FitWarning, InputError
+from ..._errors import InputError, warn
 from ..._progress import Progress
 from ..._records.mixture import Kernel, Mixture
 from ..._result.describe import component_names
@@ -178,6 +178,7 @@ def _shapes(training: Training) -> Measure[Shape]:
     return measure
 
 
+@together()
 def information_test(
     fit: Fit, replicates: int = DEFAULT_REPLICATES, seed: int = 0, *, progress: Progress = None
 ) -> InformationTest:
@@ -206,5 +207,5 @@ def information_test(
     tiling = choose_tiling(setup_near(training).pool_workload(pool), cpu_lanes=1, n_fits=1)
     result = InformationTest(fit, measure(pool, stack([training.centre]), tiling), refits)
     for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return result

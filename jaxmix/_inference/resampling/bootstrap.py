@@ -1,6 +1,5 @@
 """The bootstrap: Basford and McLachlan (1985), section 4, and Basford et al. (1997), section 4."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -10,7 +9,8 @@ import numpy as np
 
 from ..._arrays import pick
 from ..._display import Displayable, Section, data_frame
-from ..._errors import FitError, FitWarning
+from ..._engine.distributed.processes import together
+from ..._errors import FitError, warn
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
 from ..._result.describe import component_names
@@ -25,6 +25,7 @@ from ..common import (
     normal_interval,
     normal_quantile,
     parameter_frame,
+    warn_if_unidentified,
 )
 from .jackknife import Jackknife, failure_note
 from .replicates import Replicates, refit_resamples
@@ -280,6 +281,7 @@ def quiet_bootstrap(
     return Bootstrap(fit, kind, refits)
 
 
+@together()
 def bootstrap(
     fit: Fit,
     replicates: int = 1000,
@@ -303,6 +305,7 @@ def bootstrap(
     replicates = whole("replicates", replicates, 2)
     seed, starts = seed_value(seed), starts_or_search("starts", starts)
     result = quiet_bootstrap(fit, replicates, one_of("kind", kind, KINDS), seed, starts, progress)
+    warn_if_unidentified(fit)
     for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return result

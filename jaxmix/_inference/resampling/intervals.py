@@ -1,6 +1,5 @@
 """The recommended intervals: a symmetric studentised bootstrap (Hall 1988)."""
 
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -10,7 +9,8 @@ import numpy as np
 from ..._arrays import pick
 from ..._core.family import LOGIT, PLAIN, RECIPROCAL
 from ..._display import Displayable, Section, with_error
-from ..._errors import FitError, FitWarning
+from ..._engine.distributed.processes import together
+from ..._errors import FitError, warn
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
 from ..._records.options import LEAST_DF, MOST_DF, NEARLY_MOST_DF
@@ -173,6 +173,7 @@ def studentised(
     return result, boot
 
 
+@together()
 def intervals(
     fit: Fit,
     level: float = 0.95,
@@ -197,5 +198,5 @@ def intervals(
     kind, starts = one_of("kind", kind, KINDS), starts_or_search("starts", starts)
     result = studentised(fit, level, replicates, kind, seed_value(seed), starts, progress)[0]
     for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return result

@@ -1,6 +1,5 @@
 """The delete-one jackknife, as row weights over shared data."""
 
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,8 @@ import numpy as np
 
 from ..._arrays import pick
 from ..._display import Displayable, Section
-from ..._errors import FitError, FitWarning
+from ..._engine.distributed.processes import together
+from ..._errors import FitError, warn
 from ..._input.problem import counted_rows
 from ..._progress import Progress
 from ..._records.mixture import Params
@@ -19,7 +19,14 @@ from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._search.climb import climb
 from ..._search.judging import height_slack
-from ..common import Interval, errors_section, normal_interval, parameter_frame, setup_near
+from ..common import (
+    Interval,
+    errors_section,
+    normal_interval,
+    parameter_frame,
+    setup_near,
+    warn_if_unidentified,
+)
 from .replicates import Replicates, refit_resamples
 from .resamples import strata_of
 
@@ -137,6 +144,7 @@ class Jackknife(Displayable):
         return [errors_section(self._fit, {"jackknife": self.standard_errors}, self.warnings)]
 
 
+@together()
 def jackknife(fit: Fit, *, progress: Progress = None) -> Jackknife:
     """Standard errors and biases from leaving out each row in turn.
 
@@ -144,6 +152,7 @@ def jackknife(fit: Fit, *, progress: Progress = None) -> Jackknife:
     `n_moved` and `n_failed`.
     """
     result = Jackknife(fit, progress=progress)
+    warn_if_unidentified(fit)
     for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return result
