@@ -1,6 +1,7 @@
 """The same fits in other libraries. Each returns (seconds, log-likelihoods)."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -24,7 +25,12 @@ def _output(*command):
 def rscript(*arguments):
     if shutil.which("Rscript") is None:
         raise SkippedError("it needs R with mclust (Debian: r-cran-mclust)")
-    return _output("Rscript", *arguments)
+    try:
+        return _output("Rscript", *arguments)
+    except subprocess.CalledProcessError as error:
+        if absent := re.search(r"no package called .(\w+)", error.stderr):
+            raise SkippedError(f"it needs R's {absent[1]} (Debian: r-cran-{absent[1]})") from None
+        raise
 
 
 def python(*arguments):

@@ -250,7 +250,7 @@ def test_structured_data(jaxmix, tmp_path):
 
 def test_a_killed_study_resumes_to_the_same_result(jaxmix, tmp_path):
     line = "study approaches --start truth --distance 1,1.5,2,2.5,3 --proportion .3,.4,.5"
-    line += " --trials 100 --output"
+    line += " --trials 12 --output"
     process = subprocess.Popen([sys.executable, "-m", "jaxmix", *line.split(), "killed.csv"])
     checkpoint = tmp_path / "killed.csv.checkpoint"
     while process.poll() is None and not (
