@@ -64,6 +64,10 @@ VARIANTS = {
         k=np.arange(11, 161), plant_id=np.arange(150) * 7
     ).to_csv(index=False),
     "savetxt": binary(lambda stream: np.savetxt(stream, IRIS.data, header="a b c d")),
+    "remarks that line up": "Site:,Gaspe,Year:,1936,\n# a,b,c,d,e\n" + CLEAN,
+    "footer without delimiters": FRAME.iloc[:, [4, 0, 1, 2, 3]].to_csv(index=False)
+    + "Source: Fisher\nAll rights reserved\n",
+    "a column named Total": CLEAN.replace("species", "Total") + "Total,458.6,563.7,179.9,\n",
     "gzip": gzip.compress(CLEAN.encode()),
     "xlsx": binary(lambda stream: FRAME.to_excel(stream, startrow=2, startcol=1)),
     "parquet": binary(FRAME.set_axis(np.arange(150) ** 2).to_parquet),
@@ -142,6 +146,17 @@ def test_flags_settle_what_is_ambiguous(read):
     ]
     assert list(read("длина\n1.5\n2.7\n".encode("cp1251"), encoding="cp1251").values) == ["длина"]
     assert matrix(read("9.9\n1.5\n2.7\n", skip_lines=1)).tolist() == [[1.5], [2.7]]
+
+
+def test_names_that_resemble_the_cells(read):
+    two, counts = FRAME.iloc[:, :2], pd.DataFrame(IRIS.data.round() % 4).astype(int)
+    for names in (["1st", "2nd"], ["depth", "2020"]):
+        assert list(read(two.set_axis(names, axis=1).to_csv(index=False)).values) == names
+    assert matrix(read(counts.to_csv())).shape == (150, 4)
+    for table in (two.set_axis([1990, 2015], axis=1), counts.map("abcd".__getitem__)[[0, 1, 2]]):
+        text = table.rename(columns=dict(enumerate("abc"))).to_csv(index=False)
+        with pytest.raises(jm.InputError, match="--header or --no-header"):
+            read(text)
 
 
 def test_one_column(read):

@@ -7,13 +7,16 @@ from functools import cache
 from math import prod
 from typing import NamedTuple
 
+import numpy as np
+
 from .cells.codes import Codes
-from .cells.numbers import SHEET_ERROR, is_missing, resembles_number
+from .cells.numbers import SHEET_ERROR, is_missing, parse_numbers, resembles_number
 from .cells.quantities import split_quantity
 
 NUMBER = "0"
 SAMPLED_CELLS, END_ROWS, MOST_HEAD_ROWS, FEW_VALUES = 40_000, 12, 5, 12
 WORD_AMONG_NUMBERS = 1e-6  # its chance
+LONGEST_ANSWER, FAR = 6, 5  # in words; in ranges of a column
 
 
 class Likeness(NamedTuple):
@@ -55,8 +58,10 @@ class Body:
         text = cell.strip()
         if is_missing(text) or SHEET_ERROR.fullmatch(text):
             return ""
-        if resembles_number(text) or split_quantity(text):
+        if resembles_number(text):
             return NUMBER
+        if quantity := split_quantity(text):
+            return f"{NUMBER} {quantity.unit}"
         return "" if self.codes.match(text) else re.sub(r"\d+", NUMBER, text.casefold())
 
     def _counted(self, rows: Sequence[list[str]], width: int) -> list[Counter[str]]:
@@ -70,7 +75,7 @@ class Body:
         """The rows that do not vouch for this one: itself, and the repeats of a header."""
         copies = self.rows.count(cells)
         header_like = len(set(cells)) == len(cells) > 1 and copies <= max(2, len(self.rows) / 10)
-        return copies if header_like else min(copies, 1)
+        return max(copies, 1) if header_like else 1
 
     def likeness(self, cells: list[str]) -> Likeness:
         own, kinds = self._copies(cells), list(map(self.kind, cells))
@@ -87,8 +92,28 @@ class Body:
 
     def knows(self, cells: list[str]) -> bool:
         """Whether the first cell of a row is a word that other rows have too."""
-        kinds = list(map(self.kind, cells))
-        return self.anywhere[kinds[0]] > self._copies(cells) * kinds.count(kinds[0])
+        kinds, own = list(map(self.kind, cells)), self._copies(cells)
+        elsewhere = self.anywhere[kinds[0]] - own * kinds.count(kinds[0])
+        return self.kinds[0][kinds[0]] > own or elsewhere > 1  # once may be a column's name
+
+    def is_wordy(self, cells: list[str]) -> bool:
+        """Whether the first cell is longer than an answer, or than any name in a column of them."""
+        names = (row[0] for row in self.rows[1:] if any(map(str.strip, row[1:])))
+        longest = max(map(len, map(str.split, names)), default=0)
+        return len(cells[0].split()) > (longest if self.novelty[0] > 0.5 else LONGEST_ANSWER)
+
+    def far_numbers(self, cells: list[str]) -> int:
+        """How many numbers a row has, if all are whole and far from their columns, as years are."""
+        places = [j for j, cell in enumerate(cells) if self.kind(cell) == NUMBER]
+        for j in places:
+            others = [row[j].replace(",", ".") for row in self.rows if row != cells]
+            values = parse_numbers(others, ".")[0]
+            values = values[np.isfinite(values)]
+            if not (cells[j].strip().isdecimal() and len(values) > END_ROWS):
+                return 0
+            if abs(int(cells[j]) - values.mean()) <= FAR * (1 + np.ptp(values)):
+                return 0
+        return len(places)
 
     def are_answers(self, cells: list[str]) -> bool:
         """Whether each cell after the first is one of its column's few values."""

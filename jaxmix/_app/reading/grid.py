@@ -6,6 +6,7 @@ A row at either end is judged by whether it is like the body. One that could be 
 import re
 from collections import Counter
 from itertools import chain, islice, pairwise
+from string import ascii_lowercase
 
 from ..._errors import InputError
 from .body import WORD_AMONG_NUMBERS, Body
@@ -15,7 +16,7 @@ from .cells.quantities import bare_number
 from .table import Cells, Table, listed, require_few_columns
 from .text import SNIFFED_ROWS, WHITESPACE, Row
 
-MOST_TITLE_ROWS, LONGEST_ANSWER = 50, 6  # the second in words
+MOST_TITLE_ROWS = 50
 # Under a header, a row is set aside only if data would be so unlike the body this rarely.
 IMPLAUSIBLE = 1e-3
 SUMMARY_WORDS = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
@@ -49,24 +50,25 @@ def _undecided(line: int, why: str) -> InputError:
     )
 
 
-def _numbers_name_columns(rows: list[Row]) -> bool:
-    """Whether a first row of numbers is a header, such as the 0, 1, 2 that pandas writes."""
+def _is_header_after_all(rows: list[Row], body: Body) -> bool:
+    """For a first row that is like the body, such as the 0, 1, 2 that pandas writes."""
     line, cells = rows[0]
+    if len(cells) > 2 and ascii_lowercase.startswith("".join(cells).lower()) and all(cells):
+        raise _undecided(line, "holds the first letters of the alphabet")
     named = [j for j, cell in enumerate(cells) if is_number(cell)]
-    entries = [cells[j].strip() for j in named]
-    if not entries or not all(entry.isascii() and entry.isdigit() for entry in entries):
+    if not named or not all(cells[j].strip().isdecimal() for j in named):
         return False
-    values = list(map(int, entries))
+    values = [int(cells[j]) for j in named]
+    counts, firsts = values == list(range(len(values))), [row[0] for _, row in rows]
     below = [row[j].strip() for _, row in rows[1:] for j in named if j < len(row)]
-    decimals = sum(is_number(cell) and not cell.lstrip("-").isdigit() for cell in below)
-    unlike = 2 * decimals > len(below) or str(values[-1]) not in below
-    if len(values) < 2 or not unlike:
-        return values == [0] and unlike and not cells[0].strip()
-    if values == list(range(len(values))) and (not cells[0].strip() or 2 * decimals > len(below)):
+    decimals = 2 * sum(is_number(x) and not x.lstrip("-").isdigit() for x in below) > len(below)
+    over_row_names = not cells[0].strip() and len(set(firsts)) == len(firsts)
+    if counts and (over_row_names or (decimals and len(values) > 1)):
         return True
     spacing = {later - earlier for earlier, later in pairwise(values)}
-    if len(spacing) == 1 and min(spacing) > 0 and (2 * decimals > len(below) or len(values) > 3):
-        raise _undecided(line, "holds only evenly spaced whole numbers")
+    unlike = decimals or (len(values) > 3 and str(values[-1]) not in below)
+    if (len(spacing) == 1 and min(spacing) > 0 and unlike) or body.far_numbers(cells) > 1:
+        raise _undecided(line, "holds whole numbers unlike those below")
     return False
 
 
@@ -110,25 +112,28 @@ def _head(
     rows: list[Row], body: Body, delimiter: str | None, header: bool | None
 ) -> tuple[list[int], int]:
     """Among rows that are not blank: those that might name the columns, and the first of data."""
-    width, found, waiting = len(body.kinds), list[int](), list[int]()
+    width, found, sparse_data = len(body.kinds), list[int](), False
+    waiting: list[int] = []  # titles if a header follows, and otherwise rows with gaps or slips
     for i, (_, cells) in enumerate(rows[:MOST_TITLE_ROWS]):
         lined_up = _as_header(cells, width, delimiter)
         like = body.likeness(lined_up or cells)
-        if lined_up is None or (like.lead == 0 and like.usual and not found and header is None):
-            # A title, if a header follows. Otherwise a row with gaps, or with slips.
+        if lined_up is None:
             unremarkable = not (like.novel or cells[0].startswith("#") or len(cells) > width)
-            waiting += [i] * bool(lined_up or like.usual > like.novel or unremarkable)
-            continue
-        if header is False or (found and (like.lead >= 0 or like.chance > IMPLAUSIBLE)):
+            waiting += [i] * (like.usual > like.novel or unremarkable)
+            sparse_data |= bool(found and like.lead > 0)
+        elif header is False or sparse_data or (found and like.chance > IMPLAUSIBLE):
             return found, [*waiting, i][0]
-        if like.lead > 0 and not found and not header and not _numbers_name_columns(rows[i:]):
-            for line, cells in (rows[k] for k in waiting):
+        elif header and not found:
+            found, waiting = [i], []
+        elif like.lead == 0 and like.usual and (found or not body.far_numbers(lined_up)):
+            waiting.append(i)
+        elif like.lead > 0 and (found or not _is_header_after_all(rows[i:], body)):
+            for line, cells in (rows[k] for k in waiting if not found):
                 if body.likeness(cells).lead <= 0 < body.likeness(cells).usual:
                     raise _undecided(line, f"has {listed(list(map(repr, cells)), 3)}")
             return found, [*waiting, i][0]
-        if found and waiting:
-            break
-        found, waiting = [*found, i], []
+        else:
+            found, waiting = [*found, i], []
     return found, [*waiting, found[-1] + 1 if found else 0][0]
 
 
@@ -172,8 +177,8 @@ def _is_footer(cells: list[str], body: Body, set_apart: bool) -> bool:
     if SUMMARY_WORDS.fullmatch(first):
         return not body.are_answers(cells) or body.likeness(cells).chance <= WORD_AMONG_NUMBERS
     like = body.likeness(cells)
-    prose = ":" in first or len(first.split()) > LONGEST_ANSWER or first[0] in "*("
-    astray = " " in first and (set_apart or like.chance <= WORD_AMONG_NUMBERS)
+    prose = ":" in first or body.is_wordy(cells) or first[0] in "*("
+    astray = " " in first and (set_apart or len(cells) == 1 or like.chance <= WORD_AMONG_NUMBERS)
     return not like.usual and 2 * _filled(cells) <= len(body.kinds) and (prose or astray)
 
 
