@@ -94,11 +94,14 @@ def evidence_of(fit):
 
 
 def seeds(count=8):
-    """A seed is short if its evidence ends over 3 below that of the best seed."""
+    """A seed is short if its evidence ends over 3 below that of the best seed.
+
+    The rule for the warning was chosen on the seeds before these.
+    """
     rows, silent = [], []
     for name, make in search_data.HARD.items():
         X, classes = make()
-        fits = [jm.fit(X, classes.max() + 1, seed=seed) for seed in range(count)]
+        fits = [jm.fit(X, classes.max() + 1, seed=count + seed) for seed in range(count)]
         evidence = np.array([evidence_of(fit) for fit in fits])
         warned = np.array([any("effort" in text for text in fit.warnings) for fit in fits])
         gaps = evidence.max() - evidence

@@ -102,7 +102,10 @@ def test_weights_are_judged_on_the_users_rows_and_absent_levels_cost_nothing():
     rng = np.random.default_rng(1)
     X = 1 * (rng.random((216, 4)) < np.array([0.2, 0.8])[rng.integers(2, size=216), None])
     weights = rng.lognormal(-0.3, 0.8, 216)
-    assert jm.fit(X, 2, sample_weight=weights, **ITEMS).warnings == ()
+    fit = jm.fit(X, 2, sample_weight=weights, **ITEMS)
+    assert fit.warnings == ()
+    with pytest.raises(jm.InputError, match=f"is {weights[0]:g}, at row 0"):
+        jm.jackknife(fit)
     assert "over 216 rows" in jm.fit(X, 2, sample_weight=9 * weights, **ITEMS).warnings[-1]
     without = jm.fit(X[5:], 2, **ITEMS)
     X[:5, 0] = 9

@@ -11,6 +11,7 @@ from ..._engine.tiling import require_memory
 from ..._errors import InputError
 from ..._input.arrays import TableLike
 from ..._input.labels import Labels, encode_labels
+from ..._input.named import by_name
 from ..._input.samples import read_sample
 from ..._result.describe import component_names
 from ..._result.estimate import training_of
@@ -110,7 +111,7 @@ def _grouped_rows(
     if not isinstance(X, Fit):
         if groups is None:
             raise InputError("Give the group of each row, or a Fit whose clusters are the groups.")
-        values = read_sample(X, cure="test the complete rows")[0].values
+        values = read_sample(by_name(X), cure="test the complete rows")[0].values
         return values, *encode_labels(groups, len(values), "groups")
     sample = training_of(X).problem.sample
     if other := unlike_plain_normal(X):

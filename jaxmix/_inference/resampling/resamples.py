@@ -94,13 +94,13 @@ def _less_one(_: str, weights: Array, index: Array) -> tuple[Part, None]:
 
 
 def whole_frequencies(sample: Sample, what: str) -> np.ndarray:
+    """Give it the caller's rows, and not merged copies, so that its error speaks of those."""
     weights = sample.row_weights
-    fractional = np.flatnonzero(np.abs(weights - weights.round()) > 1e-9)
-    if fractional.size:
+    for row in np.flatnonzero(np.abs(weights - weights.round()) > 1e-9)[:1]:
         raise InputError(
-            f"{what} treats sample_weight as counts of rows, and one weight is "
-            f"{weights[fractional[0]]:g}. Use whole numbers, the parametric "
-            "bootstrap, or the sandwich."
+            f"{what} treats sample_weight as counts of rows, and one weight is {weights[row]:g}, "
+            f"at row {row} (counting from 0). Use whole numbers, the parametric bootstrap, or the "
+            "sandwich."
         )
     return weights.round().astype(np.int64)
 
@@ -169,7 +169,8 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
 
 def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
     sample, strata = training_of(fit).problem.counted, strata_of(fit)
-    row = np.repeat(np.arange(len(sample)), whole_frequencies(sample, f"The {kind} bootstrap"))
+    whole_frequencies(training_of(fit).problem.sample, f"The {kind} bootstrap")
+    row = np.repeat(np.arange(len(sample)), sample.row_weights.round().astype(np.int64))
     row = row[np.argsort(strata[row], kind="stable")]
     stratum = strata[row]
     sizes = np.bincount(stratum)
@@ -206,7 +207,7 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
         return Resampler(_parametric, static, population, shared, total, tiling, grain)
     shared = Part(*data)._replace(weights=None)
     if kind == "jackknife":
-        whole_frequencies(sample, "The jackknife")
+        whole_frequencies(training.problem.sample, "The jackknife")
         tiling = choose_tiling(setup.workload(len(data.weights), 1, owns_values=False))
         return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, tiling, grain)
     units = _units(fit, key, kind)
