@@ -109,9 +109,9 @@ def main():
     solver.drain, resamples.Resampler.draw = watched_drain, watched_draw
     spans, read = set(), all_cores._read
 
-    def watched_read(*arguments):
+    def watched_read(*arguments, **options):
         spans.add(tuple(map(int, arguments[-1])))
-        return read(*arguments)
+        return read(*arguments, **options)
 
     all_cores._read, all_cores.LEAST_SECONDS = watched_read, 0
     report = {"answers": answers(), "replicates": len(drawn), "spans": sorted(spans)}

@@ -20,7 +20,7 @@ from .devices import cores, local_devices
 from .distributed.processes import from_everyone, from_the_first
 from .iteration import Lane, Start, begin, tick
 from .lanes import Outcome, Plan, Stopping
-from .programs import numerical_scope, program
+from .programs import level_for, numerical_scope, program
 from .tiling import current_device
 
 LEAST_SECONDS = 0.005
@@ -65,14 +65,14 @@ def solve_on_all_cores(
     width = workers.width() if not scattered else cores() if cpus_alone() else 1
     spans = list(pairwise(np.linspace(0, chunks, min(width, chunks) + 1).astype(np.int32)))
     limits = starts.point.dtype.type(stopping.tol), np.int32(stopping.max_iter)
-    device = local_devices()[0]
+    device, level = local_devices()[0], level_for(rows)
     with numerical_scope(), jax.default_device(device):
         shared = jax.device_put(shared, may_alias=True)
 
     def advanced(lane: Lane) -> Lane:
         def read(span: tuple[np.int32, np.int32]) -> PyTree:
             with jax.default_device(device):
-                return jax.device_get(_read(plan, lane.point, shared, span))
+                return jax.device_get(_read(plan, lane.point, shared, span, level=level))
 
         if scattered:
             parts = list(chain(*from_everyone(partial(workers.locally, read, spans))))

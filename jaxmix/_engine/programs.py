@@ -19,6 +19,7 @@ from .._arrays import Tree
 from .._progress import waiting
 from .cache import entry_for, load_program, store_program
 from .devices import local_devices, worker
+from .tiling import MANY_ROWS
 
 # Each takes some of the memory maps that a process may have.
 MOST_PROGRAMS_LOADED = 96
@@ -42,7 +43,11 @@ class Level(IntEnum):
 
     BRIEF = 0  # half the wait, for code that is three times as slow
     USUAL = 1
-    FULL = 3  # half as long again, and only random draws run faster for it
+    FULL = 3  # up to half as long again; random draws and passes over many rows gain a third
+
+
+def level_for(rows: int, otherwise: Level = Level.USUAL) -> Level:
+    return Level.FULL if rows > MANY_ROWS else otherwise
 
 
 @contextmanager

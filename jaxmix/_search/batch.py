@@ -17,7 +17,7 @@ from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
 from .._engine.iteration import Rule, Start
 from .._engine.lanes import Plan, Step, Stopping
-from .._engine.programs import Level
+from .._engine.programs import Level, level_for
 from .._engine.solver import ROW_AXIS, solve
 from .._engine.tiling import CPU_LANES, MANY_ROWS, Tiling, Workload, choose_tiling, current_device
 from .._families import family_for
@@ -255,7 +255,16 @@ def run_fits(
         )
     else:
         outcome = solve(
-            plan, points, shared, owned, source, keys, stopping, seconds, advance, setup.level
+            plan,
+            points,
+            shared,
+            owned,
+            source,
+            keys,
+            stopping,
+            seconds,
+            advance,
+            level_for(pool.rows, setup.level),
         )
     mixture, shares, unused = step.unpack(outcome.points.astype(float))
     unused = 0 * shares if unused is None else unused

@@ -141,3 +141,4 @@ def test_the_level_of_compilation_follows_the_work_foreseen(iris):
 
     assert level(1) == level(1, starts=8) == programs.Level.BRIEF
     assert level(40) == level(1, starts=200) == level(1, effort=10) == programs.Level.USUAL
+    assert programs.level_for(40_000) == programs.Level.FULL > programs.level_for(20_000)
