@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxmix as jm
 from jaxmix._search.adaptive import entries, rounds
-from jaxmix._search.proposals import crossing, groups, moves, openings, points, proposer
+from jaxmix._search.proposals import crossing, groups, initial, moves, points, proposer
 
 from .harness import Row, timed
 from .search_data import SMALL
@@ -33,9 +33,9 @@ CHANGES = {
     "cutting afresh": _without(moves.moved, moves.AFRESH),
     "crossing": _without(crossing.crossed, 0),
     "annealing": [(proposer, "WIDE", np.inf), (proposer, "LEAST_ANNEALED", np.inf)],
-    "chance in the ranking of moves": [(moves, "MOST_LUCK", 0), (moves, "LEAST_LUCK", 0)],
+    "chance in the ranking of moves": [(moves, "MOST_JITTER", 0), (moves, "LEAST_JITTER", 0)],
     "the cost of small groups": [(groups, "SIZE_COST", 0)],
-    "k-means after the seeds": [(openings, "LLOYD_STEPS", 0)],
+    "k-means after the seeds": [(initial, "LLOYD_STEPS", 0)],
     "the scale for clumped columns": [(points, "CLUMP_WEIGHT", 0)],
     "the second lineage": [(rounds, "MOST_TRIES", 0)],
     "an early stop without rivals": [(rounds, "UNCONTESTED", 0)],

@@ -11,7 +11,7 @@ from jaxmix._inference.resampling.resamples import resampler
 from jaxmix._result.estimate import training_of
 from jaxmix._search.batch import Pool, Setup
 from jaxmix._search.run import search_problems
-from jaxmix._search.starts import RANDOM_ROWS, Ticket, draw_starts
+from jaxmix._search.starts import RANDOM_ROWS, Spec, draw_starts
 
 from . import peers
 from .harness import Row, agreement, at_least, in_fresh_process, seconds, small_problem, timed, warm
@@ -114,9 +114,9 @@ def random_starts(fit):
     """The starts that an init="random" search ran, in the user's units, and where each ended."""
 
     problem, index = training_of(fit).problem, np.arange(fit.starts.total)
-    setup, tickets = Setup(problem.options, problem.layout), Ticket(index, 0, RANDOM_ROWS)
+    setup, tickets = Setup(problem.options, problem.layout), Spec(index, 0, RANDOM_ROWS)
     drawn = draw_starts(setup, Pool.of(problem), 0 * index, tickets)
-    starts = problem.family.shown(problem.to_user(drawn))
+    starts = problem.family.to_params(problem.to_user(drawn))
     runs = search_problems([problem])[0].found.runs
     heights = problem.user_objective(runs.objective)
     return [pick(starts, i) for i in index], np.where(runs.sound, heights, np.nan)

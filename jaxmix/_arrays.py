@@ -80,7 +80,3 @@ def stack(trees: Sequence[Tree]) -> Tree:
 
 def concatenate(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
-
-
-def added(first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(jnp.add, first, second)

@@ -41,7 +41,7 @@ def _converted(old: SimpleNamespace) -> object:
     from ._files import Content
     from ._input.problem import Problem
     from ._records.measures import Scaling
-    from ._records.mixture import Cloud, Mixture
+    from ._records.mixture import Mixture, Moments
     from ._records.sample import Layout, Sample
     from ._result.fit import Fit
     from ._result.model import Training
@@ -80,9 +80,9 @@ def _converted(old: SimpleNamespace) -> object:
     problem.scaling = Scaling(training.scaling.centre, training.scaling.scale)
     ends, *flags = training.found.parts
     params, shares, objective, n_iter, status, *rest = ends.parts
-    unused = rest[0] if rest and rest[0] is not None else 0 * shares
-    mixture: Mixture = problem.family.start(Cloud(*params))
-    found = Search(Runs(mixture, shares, objective, n_iter, status, unused), *flags)
+    excess = rest[0] if rest and rest[0] is not None else 0 * shares
+    mixture: Mixture = problem.family.from_moments(Moments(*params))
+    found = Search(Runs(mixture, shares, objective, n_iter, status, excess), *flags)
     ending = Ending(found, training.n_set_aside, getattr(training, "settled", True))
     # The run that the fit came from has its means, in some order.
     means = problem.to_user(mixture).means.reshape(len(status), -1)

@@ -17,6 +17,7 @@ from ._core.linalg import whitener_and_log_det
 from ._core.matrices import in_form, is_diagonal
 from ._core.posteriors import Joints, likeliest, log_joints, log_totals, posteriors
 from ._errors import FitError, InputError, warn
+from ._families.normal.covariances.models import covariance_code
 from ._families.normal.density import Normals
 from ._families.normal.family import Normal
 from ._fitting.pipeline import concluded, fit_problem, posed
@@ -173,7 +174,7 @@ class GaussianMixture(_mixture.GaussianMixture):
                 rough = Params(np.full(g, 1 / g), given[1], np.tile(spread, (g, 1, 1)))
             problem = self._problem(sample, ridge, **settings, init=rough, starts=1, max_iter=1)
             try:
-                rough = Params(*model_of(fit_problem(problem, False)).cloud)
+                rough = Params(*model_of(fit_problem(problem, False)).moments)
             except FitError:
                 if given[1] is None:
                     raise
@@ -204,7 +205,7 @@ class GaussianMixture(_mixture.GaussianMixture):
 
     def _keep(self, result: Fit) -> None:
         kind, before = self.covariance_type, self.lower_bound_ if self._warm else -np.inf
-        weights, means, covariances = (np.array(field, float) for field in model_of(result).cloud)
+        weights, means, covariances = (np.array(field, float) for field in model_of(result).moments)
         root = whitener_and_log_det(covariances)[0]
         root = root if is_diagonal(root) else np.triu(root.mT)
         self.fit_ = result if self.keep_rows else from_record(to_record(result))
@@ -221,7 +222,7 @@ class GaussianMixture(_mixture.GaussianMixture):
     def _sample(self, X: TableLike, sample_weight: ArrayLike | None) -> Sample:
         rows = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
         self._check_given_start(rows)
-        sample = annotated(read_sample(rows)[0], self.n_components, None, sample_weight)
+        sample = annotated(read_sample(rows), self.n_components, None, sample_weight)
         if not hasattr(self, "feature_names_in_"):
             return sample
         layout = replace(sample.layout, columns=tuple(self.feature_names_in_), named=True)
@@ -272,7 +273,7 @@ class GaussianMixture(_mixture.GaussianMixture):
             covariances = _stacked(self.covariances_, kind, g, p)
         else:  # a model put together by hand needs only this in scikit-learn
             covariances = _inverse(_squared(_stacked(self.precisions_cholesky_, kind, g, p)))
-        family = Normal(Normal.code_for(kind), p)
+        family = Normal(p, code=covariance_code(kind))
         components = Normals(np.asarray(self.means_, float), covariances)
         return log_joints(family, Mixture(np.asarray(self.weights_, float), components), rows), len(
             rows

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmix
 from jaxmix import _api
-from jaxmix._families import NAMES
+from jaxmix._records.kinds import KINDS
 
 PACKAGE = Path(__file__).parent.parent / "jaxmix"
 ROOMS = [
@@ -83,7 +83,7 @@ def test_only_what_is_normal_by_nature_knows_the_normal_family():
     assert not rooms(knowing) & {"_search", "_engine", "_input", "_core", "_records"}
 
 
-@pytest.mark.parametrize("name", NAMES[1:])
+@pytest.mark.parametrize("name", list(KINDS)[1:])
 def test_a_family_is_one_file_that_only_the_registry_loads(name):
     assert re.search(r"^FAMILY = ", SOURCES[f"_families.{name}"], re.M)
     assert not importers(f"_families.{name}")

@@ -192,12 +192,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="starts for each replicate (1), or 'search' for the default search",
     )
-    add(
-        "--level",
-        type=float,
-        default=0.95,
-        help="of the intervals (0.95)",
-    )
+    add("--level", type=float, default=0.95, help="of the intervals (0.95)")
     add("--hawkins", action="store_true", help="test for normal clusters with one covariance")
     add(
         "--information-test",

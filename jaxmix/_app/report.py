@@ -97,7 +97,7 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     if not fit.environments and len(fit.levels) < len(fit.columns):
         pictures.append(_picture(plots.clusters(fit), "The clusters"))
     lead = ""
-    if fit.environments or len(model.correlated) < len(fit.columns):
+    if fit.environments or len(model.layout.correlated) < len(fit.columns):
         method, best = next(iter(intervals.items()), ("", None))
         pictures.append(_picture(plots.profiles(fit, best), "The profile of each cluster"))
         kind = f"{100 * analysis.level:.4g}% {method.replace('_', ' ')}"
@@ -136,7 +136,7 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     for k, section in enumerate(analysis.goodness_sections()):
         counts = (
             []
-            if k or model.family.continuous.all()
+            if k or model.layout.continuous.all()
             else [_picture(plots.counts(fit), "Observed against fitted counts")]
         )
         parts.append(_part(section.title, "", *counts, section))

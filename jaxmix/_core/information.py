@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, cast
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax import Array, lax
 from .._arrays import PyTree
 from .._records.mixture import Data, Kernel, Mixture
 from .._records.sample import Layout
-from .family import Expansion, Family
 from .matrices import symmetrised
 from .numerics import einsum, matmul, softmax_over_components
 from .rows import sum_over_rows
+from .seam.family import Family
+from .seam.interfaces import Expansion
 from .step import confined, log_proportions
 
 # Beyond this, as when many components share a covariance, the features' variance is too large.
@@ -28,21 +29,22 @@ def summing_to_zero(free: Array, axis: int) -> Array:
 
 @dataclass(frozen=True)
 class Chart:
-    """Coordinates that are zero at a given point: g - 1 proportions, then the family's own."""
+    """The free parameters, as offsets from a point: g - 1 proportions, then the family's own."""
 
     family: Family
     g: int
     free_proportions: bool
     separate: bool = False
+    noise: bool = False
 
     @property
     def n_proportions(self) -> int:
         """Among equal clusters, the noise still has a proportion of its own."""
-        return self.g - 1 if self.free_proportions else int(self.family.noisy)
+        return self.g - 1 if self.free_proportions else int(self.noise)
 
     @property
     def size(self) -> int:
-        return self.n_proportions + self.family.size(self.g)
+        return self.n_proportions + self.family.n_parameters(self.g)
 
     def around(self, centre: Mixture, unconstrained: bool = False) -> Callable[[Array], Mixture]:
         components_at = self.family.chart(centre.components, unconstrained)
@@ -54,11 +56,11 @@ class Chart:
                 proportions = jax.nn.softmax(jnp.log(proportions) + jnp.pad(shares, (0, 1)))
             elif self.free_proportions:
                 proportions = proportions + summing_to_zero(shares, 0)
-            elif self.family.noisy and unconstrained:
+            elif self.noise and unconstrained:
                 proportions = jax.nn.softmax(
                     jnp.log(proportions) + jnp.pad(shares, (self.g - 1, 0))
                 )
-            elif self.family.noisy:
+            elif self.noise:
                 proportions = proportions + shares * np.r_[np.full(self.g - 1, 1 / (1 - self.g)), 1]
             return Mixture(proportions, components_at(rest))
 
@@ -76,12 +78,12 @@ class Chart:
 
 
 def _local_density(family: Family, centre: Mixture, values: Array) -> Callable[[PyTree], Array]:
-    expansion = family.expansion(centre.components, values)
+    expansion = family.shortcuts.expansion(centre.components, values)
     if expansion is not None:
         return lambda near: einsum("gk,gkn->gn", expansion.natural(near), expansion.features)
-    family = family.tuned(careful=True)
-    view, zeros = family.view(values), jnp.zeros_like(centre.proportions)
-    return lambda near: family.log_joint(family.factorise(near), zeros, view)
+    family = family.variant(careful=True)
+    features, zeros = family.features(values), jnp.zeros_like(centre.proportions)
+    return lambda near: family.log_joint(family.factorise(near), zeros, features)[0]
 
 
 def _row_terms(
@@ -110,11 +112,13 @@ def _row_terms(
 def likelihood_information(
     chart: Chart, kernel: Kernel, method: str, centre: Mixture, data: Data
 ) -> Annotated[Array, "q q"]:
-    """The "hessian", "outer_product" or "separated" information, without any prior."""
-    zero, trial = (
-        chart.origin(centre),
-        chart.family.expansion(centre.components, data.values[:, :1]),
-    )
+    """An estimate from the rows' log-likelihoods l_j, without any prior (Basford et al. 1997).
+
+    "hessian" is -sum_j w_j l_j'', and "outer_product" is sum_j w_j l_j' l_j'^T. "separated" is the
+    Hessian of the complete data, as if the responsibilities were known memberships.
+    """
+    zero = chart.origin(centre)
+    trial = chart.family.shortcuts.expansion(centre.components, data.values[:, :1])
     if trial and trial.curvature and method != "outer_product":
         return _summed_first(chart, kernel, trial, centre, data, complete=method == "separated")
 
@@ -131,13 +135,13 @@ def likelihood_information(
 def observed_information(
     chart: Chart, kernel: Kernel, centre: Mixture, data: Data
 ) -> Annotated[Array, "q q"]:
-    """The same "hessian", with the rows summed before anything is differentiated.
+    """The "hessian" information, with the rows summed before anything is differentiated.
 
     In the natural parameters, the log-likelihood's slope is the expected sum of the features, and
     its curvature is their variance over the unknown memberships (Louis 1982). A quadratic with
     those two has the same Hessian in any coordinates.
     """
-    trial = chart.family.expansion(centre.components, data.values[:, :1])
+    trial = chart.family.shortcuts.expansion(centre.components, data.values[:, :1])
     if trial is None or trial.features.size > MOST_FEATURES_A_PARAMETER * chart.size:
         return likelihood_information(chart, kernel, "hessian", centre, data)
     return _summed_first(chart, kernel, trial, centre, data, complete=False)
@@ -156,7 +160,7 @@ def _summed_first(
     natural, logs = natural_at(zero)
 
     def summarise(chunk: Data, _: object) -> tuple[Array, Array, Array, Array | None]:
-        expansion = cast(Expansion, chart.family.expansion(centre.components, chunk.values))
+        expansion = chart.family.shortcuts.expansion(centre.components, chunk.values) or trial
         features = expansion.features
         joint = (natural[..., None] * features).sum(1)
         posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
@@ -164,11 +168,11 @@ def _summed_first(
         within = einsum("gkn,gln->gkl", shared * chunk.weights, features)
         across = shared.reshape(g * k, -1) * jnp.sqrt(chunk.weights)
         classified = 0 if chunk.labels is None or not chart.separate else chunk.labels >= 0
-        bends = expansion.curvature(posterior * chunk.weights) if expansion.curvature else None
+        hessians = expansion.curvature(posterior * chunk.weights) if expansion.curvature else None
         uncounted = matmul(posterior, chunk.weights * classified)
-        return within, matmul(across, across.T), uncounted, bends
+        return within, matmul(across, across.T), uncounted, hessians
 
-    within, across, uncounted, bends = sum_over_rows(summarise, data, kernel)
+    within, across, uncounted, hessians = sum_over_rows(summarise, data, kernel)
 
     def quadratic(coordinates: Array) -> Array:
         moved, logs = natural_at(coordinates)
@@ -176,21 +180,16 @@ def _summed_first(
         variance = einsum("gk,gkl,gl->", step, within, step)
         variance -= matmul(step.ravel(), matmul(across, step.ravel()))
         second = 0 if complete else variance
-        if bends is not None:
-            second += einsum("gk,gkl,gl->", step, bends, step)
+        if hessians is not None:
+            second += einsum("gk,gkl,gl->", step, hessians, step)
         return (step * within[:, 0]).sum() + second / 2 - (uncounted * logs).sum()
 
     return symmetrised(-jax.hessian(quadratic)(zero))
 
 
 def prior_information(chart: Chart, centre: Mixture, constants: PyTree) -> Annotated[Array, "q q"]:
-    family, mixture_at = chart.family, chart.around(centre)
-
-    def penalty(at: Array) -> Array | float:
-        factors = family.factorise(mixture_at(at).components)
-        return family.penalty(factors, centre.proportions > 0, constants)
-
-    return -jax.hessian(penalty)(chart.origin(centre))
+    mixture_at, log_prior = chart.around(centre), chart.family.degeneracy.log_prior
+    return -jax.hessian(lambda at: log_prior(mixture_at(at), constants))(chart.origin(centre))
 
 
 def chart_jacobian(chart: Chart, unconstrained: bool, centre: Mixture) -> Mixture:

@@ -21,21 +21,21 @@ STIRLING_TERMS = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 36
 
 # GPUs would otherwise round float32 products to TF32.
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-_launches_are_dear = ContextVar("launches_are_dear", default=False)
+_launches_are_costly = ContextVar("launches_are_costly", default=False)
 
 
 @contextmanager
 def sparing_launches(wanted: bool) -> Iterator[None]:
     """While tracing for a GPU, write short loops and sums out, so that they fuse."""
-    token = _launches_are_dear.set(wanted)
+    token = _launches_are_costly.set(wanted)
     try:
         yield
     finally:
-        _launches_are_dear.reset(token)
+        _launches_are_costly.reset(token)
 
 
 def written_out(length: int = 1) -> bool:
-    return _launches_are_dear.get() and length <= MOST_SLICES
+    return _launches_are_costly.get() and length <= MOST_SLICES
 
 
 def short_sum(values: Array, axis: int = -1) -> Array:

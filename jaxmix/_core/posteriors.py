@@ -11,29 +11,23 @@ import numpy as np
 
 from .._arrays import row_chunks
 from .._records.mixture import Mixture
-from .family import Family
 from .numerics import softmax_over_components
+from .seam.family import Family
 from .step import confined
 
 Joints = Iterator[tuple[slice, Annotated[np.ndarray, "g rows"]]]
 
 
-def for_rows(family: Family, values: np.ndarray) -> Family:
-    """As the host needs it for these rows."""
-    gaps = not family.design and np.isnan(values.min(initial=0))
-    return (family.incomplete() if gaps else family).tuned(careful=True)
-
-
 def log_densities(family: Family, mixture: Mixture, values: np.ndarray) -> Joints:
     """Chunks of rows and their log densities. NaN marks a missing or absent cell."""
-    family, zeros = for_rows(family, values), np.zeros(len(mixture.proportions))
-    factors = family.factorise(mixture.components)
+    family = family.variant(bool(np.isnan(values.min(initial=0))), careful=True)
+    factors, zeros = family.factorise(mixture.components), np.zeros(len(mixture.proportions))
     # In many columns, a chunk that fitted the cache would be too short for a matrix product.
     width = len(zeros) * max(values.shape[1], family.width)
     for rows in row_chunks(len(values), max(min(width, 1024), width // 64)):
         with np.errstate(over="ignore", invalid="ignore"):
-            view = family.view(np.ascontiguousarray(values[rows].T, float))
-            densities = family.log_joint(factors, zeros, view)
+            features = family.features(np.ascontiguousarray(values[rows].T, float))
+            densities = family.log_joint(factors, zeros, features)[0]
         # A row too far away for float64 gets a vanishing density rather than a NaN.
         yield rows, np.fmax(densities, -5e307, out=densities)
 

@@ -1,27 +1,51 @@
 """Sums over rows, a chunk at a time, so that working memory does not grow with n."""
 
 from collections.abc import Callable
+from typing import Annotated, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import Tree, added, pick
+from .._arrays import PyTree, Tensor, Tree, pick
 from .._records.mixture import Data, Kernel
+from .numerics import einsum, matmul
 
 Span = tuple[Array, Array]  # the first chunk to read, and the one after the last
 
 
-def merged_stack(parts: Tree, merge: Callable[[Tree, Tree], Tree]) -> Tree:
+class Features(NamedTuple, Generic[Tensor]):
+    """T(x), where a log density is natural parameters times T(x). Its first entry is 1."""
+
+    by_column: Annotated[Tensor, "k n"]
+    by_row: Annotated[Tensor, "n k"] | None = None  # a product that must transpose is slower
+
+    def sums(self: "Features", tau: Annotated[Array, "g n"]) -> Annotated[Array, "g k"]:
+        if self.by_row is None:
+            return einsum("gn,kn->gk", tau, self.by_column)
+        return matmul(tau, jnp.asarray(self.by_row))
+
+
+def merged(first: Tree, second: Tree) -> Tree:
+    """The sums over two sets of rows together. Records that do not simply add have a `merged`."""
+
+    def special(node: PyTree) -> bool:
+        return hasattr(node, "merged")
+
+    return jax.tree.map(
+        lambda a, b: a.merged(b) if special(a) else a + b, first, second, is_leaf=special
+    )
+
+
+def merged_stack(parts: Tree) -> Tree:
     count = len(jax.tree.leaves(parts)[0])
-    return lax.fori_loop(1, count, lambda i, total: merge(total, pick(parts, i)), pick(parts, 0))
+    return lax.fori_loop(1, count, lambda i, total: merged(total, pick(parts, i)), pick(parts, 0))
 
 
 def sum_over_rows(
     summarise: Callable[[Data, Array | int], Tree],
     data: Data,
     kernel: Kernel,
-    merge: Callable[[Tree, Tree], Tree] = added,
     span: Span | None = None,
 ) -> Tree:
     """Merge `summarise(chunk, index of its first row)`. The chunk size must divide n."""
@@ -38,5 +62,5 @@ def sum_over_rows(
 
         first, last = span or (0, n // size)
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, data, first))
-        total = lax.fori_loop(first, last, lambda i, sums: merge(sums, one(data, i)), zero)
-    return total if kernel.axis is None else merged_stack(lax.all_gather(total, kernel.axis), merge)
+        total = lax.fori_loop(first, last, lambda i, sums: merged(sums, one(data, i)), zero)
+    return total if kernel.axis is None else merged_stack(lax.all_gather(total, kernel.axis))

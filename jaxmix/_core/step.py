@@ -1,4 +1,7 @@
-"""One step of EM, CEM or stochastic EM. The public functions and the engine both run this."""
+"""One step of EM, CEM or stochastic EM. The public functions and the engine both run this.
+
+EM is that of Dempster, Laird and Rubin (1977), and the other two of Celeux and Govaert (1992).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import PyTree, Tensor, added, namespace
+from .._arrays import PyTree, Tensor, namespace
 from .._records.mixture import Data, Flag, Kernel, Mixture, Status
-from .family import Family
 from .numerics import (
     IMPOSSIBLE,
     argmax_over_components,
@@ -22,6 +24,10 @@ from .numerics import (
     softmax_over_components,
 )
 from .rows import Span, sum_over_rows
+from .seam.family import Family, Iterate, Update
+
+# For a chunk of rows: their features, w_j tau_ij, and their log-likelihoods.
+Posterior = tuple[PyTree, Array, Array]
 
 
 class StepInfo(NamedTuple):
@@ -55,17 +61,27 @@ def confined(joint: Tensor, logs: Tensor, labels: Tensor | None, separate: bool)
     return xp.where(labels < 0, joint, xp.where(own, kept, -np.inf if xp is np else IMPOSSIBLE))
 
 
+def log_prob(family: Family, mixture: Mixture, values: Array) -> Annotated[Array, "g n"]:
+    """log pi_i + log f(x_j; theta_i), in compiled code."""
+    factors, logs = family.factorise(mixture.components), log_proportions(mixture.proportions)
+    return family.log_joint(factors, logs, family.features(values))[0]
+
+
 @dataclass(frozen=True)
-class Scheme:
+class Algorithm:
     """The choices that shape a compiled step."""
 
     family: Family
     method: str = "em"
     separate: bool = False  # classified rows say nothing about the proportions
     kernel: Kernel = field(default_factory=Kernel)
+    noise: bool = False  # whether the last component is noise
 
-    def memberships(self, joint: Array, key: Array | None) -> tuple[Array, Array]:
-        """Posteriors for EM, the likeliest component for CEM, a draw for SEM; and rows' terms."""
+    def responsibilities(self, joint: Array, key: Array | None) -> tuple[Array, Array]:
+        """tau_ij = pi_i f_i(x_j) / sum_h pi_h f_h(x_j), and the log of that denominator.
+
+        CEM gives each row wholly to its likeliest component, and stochastic EM to a drawn one.
+        """
         if self.method == "cem":
             return argmax_over_components(joint)
         posterior, terms = softmax_over_components(joint)
@@ -74,92 +90,95 @@ class Scheme:
         drawn = draw_categories(posterior, jax.random.uniform(key, terms.shape, terms.dtype))
         return indicators(drawn, len(joint), joint.dtype), terms
 
-    def merged(self, first: Expected, second: Expected) -> Expected:
-        return Expected(*added(first[:2], second[:2]), self.family.merged(first[2], second[2]))
+    def iterate(
+        self, mixture: Mixture, data: Data, features: PyTree = None, key: Array | None = None
+    ) -> tuple[Iterate, Callable[[Data, Array | int], Posterior]]:
+        """With the posterior of any chunk. `features` are those of all the rows, if kept."""
+        family, logs = self.family, log_proportions(mixture.proportions)
+        factors, whole = family.factorise(mixture.components, data.constants), list[Posterior]()
 
-    def expect(
+        def posterior(chunk: Data, first: Array | int) -> Posterior:
+            if whole:
+                return whole[0]
+            own = family.features(chunk.values) if features is None else features
+            joint, own = family.log_joint(factors, logs, own)
+            tau, terms = self.responsibilities(
+                confined(joint, logs, chunk.labels, self.separate),
+                None if key is None else jax.random.fold_in(key, first),
+            )
+            found = own, tau * chunk.weights, terms
+            whole.extend([found] * (chunk is data))  # a later sum need not repeat it
+            return found
+
+        def again(function: Callable[[PyTree, Array], Array]) -> Array:
+            return sum_over_rows(lambda *rows: function(*posterior(*rows)[:2]), data, self.kernel)
+
+        return Iterate(*mixture, factors, again), posterior
+
+    def e_step(
         self,
-        proportions: Array,
-        factors: PyTree,
+        mixture: Mixture,
         data: Data,
-        view: PyTree = None,
+        features: PyTree = None,
         key: Array | None = None,
         span: Span | None = None,
-    ) -> Expected:
-        """The half of a step that reads the rows. `view` is that of them all, if it was kept."""
-        family, logs = self.family, log_proportions(proportions)
-        factors = family.prepared(factors, data.constants)
+    ) -> tuple[Expected, Iterate]:
+        """The log-likelihood, and the sufficient statistics' expectations given the rows."""
+        current, posterior = self.iterate(mixture, data, features, key)
 
         def summarise(chunk: Data, first: Array | int) -> Expected:
-            seen = family.view(chunk.values) if view is None else view
-            joint, seen = family.weighed(factors, logs, seen)
-            joint = confined(joint, logs, chunk.labels, self.separate)
-            shares, terms = self.memberships(
-                joint, None if key is None else jax.random.fold_in(key, first)
-            )
-            classified = jnp.zeros_like(logs)
+            (own, tau, terms), classified = posterior(chunk, first), jnp.zeros_like(mixture[0])
             if self.separate and chunk.labels is not None:
-                classified = matmul(indicators(chunk.labels, len(logs), logs.dtype), chunk.weights)
-            statistics = family.statistics(seen, shares * chunk.weights)
+                classified = matmul(indicators(chunk.labels, len(tau), tau.dtype), chunk.weights)
+            statistics = self.family.sufficient_statistics(own, tau)
             return Expected((terms * chunk.weights).sum(), classified, statistics)
 
-        sums = sum_over_rows(summarise, data, self.kernel, self.merged, span)
-        return sums._replace(statistics=family.completed(sums.statistics, factors))
+        return sum_over_rows(summarise, data, self.kernel, span), current
 
-    def maximise(
-        self, expected: Expected, previous: Mixture | None, constants: PyTree, equal: Flag
-    ) -> Mixture:
-        counts = self.family.counts(expected.statistics)
+    def m_step(
+        self, expected: Expected, previous: Iterate | None, constants: PyTree, equal: Flag
+    ) -> tuple[Mixture, Update]:
+        """pi_i = sum_j w_j tau_ij / sum_j w_j, and the family's own step for the components."""
+        update = self.family.m_step(expected.statistics, previous, constants)
+        counts = update.counts
         if self.separate:
             # Rounding must not leave a zero, which would mask the component.
-            # With every row classified, the floor gives each class its share of the rows.
-            floor = jnp.finfo(counts.dtype).eps ** 0.75 * counts
-            counts = jnp.maximum(counts - expected.classified, floor)
+            # With every row classified, the least count gives each class its share of the rows.
+            least = jnp.finfo(counts.dtype).eps ** 0.75 * counts
+            counts = jnp.maximum(counts - expected.classified, least)
         shares = jnp.where(equal, 1, counts)
         shares = shares if previous is None else jnp.where(previous.proportions != 0, shares, 0)
-        components = self.family.maximise(expected.statistics, previous, constants)
-        if not self.family.noisy:
-            return Mixture(shares / short_sum(shares), components)
+        if not self.noise:
+            return Mixture(shares / short_sum(shares), update.components), update
         # The noise is free even among equal clusters, and may dwindle but is never masked.
         least = jnp.finfo(counts.dtype).eps ** 0.625
         noise = jnp.clip(counts[-1:] / short_sum(counts), least, 1 - least)
         shares = shares[:-1] * ((1 - noise) / short_sum(shares[:-1]))
-        return Mixture(jnp.concatenate([shares, noise]), components)
+        return Mixture(jnp.concatenate([shares, noise]), update.components), update
 
-    def from_shares(self, shares: Callable[[Data], Array], data: Data, equal: Flag) -> Mixture:
-        """The M-step with no previous parameters, from `shares(chunk)`, (g, rows)."""
-        family = self.family
+    def from_responsibilities(
+        self, tau: Callable[[Data], Array], data: Data, equal: Flag
+    ) -> Mixture:
+        """The M-step with no previous parameters, from `tau(chunk)`, (g, rows)."""
 
         def summarise(chunk: Data, _: object) -> PyTree:
-            return family.statistics(family.view(chunk.values), shares(chunk) * chunk.weights)
+            features = self.family.features(chunk.values)
+            return self.family.sufficient_statistics(features, tau(chunk) * chunk.weights)
 
-        statistics = sum_over_rows(summarise, data, self.kernel, family.merged)
         nothing = jnp.zeros((), data.weights.dtype)
-        return self.maximise(Expected(nothing, nothing, statistics), None, data.constants, equal)
+        expected = Expected(nothing, nothing, sum_over_rows(summarise, data, self.kernel))
+        return self.m_step(expected, None, data.constants, equal)[0]
 
     def conclude(
-        self,
-        mixture: Mixture,
-        factors: PyTree,
-        expected: Expected,
-        constants: PyTree,
-        equal: Flag,
-    ) -> tuple[Mixture, StepInfo]:
-        """The next parameters, and the objective and status at the given ones."""
-        family, active = self.family, mixture.proportions != 0
-        objective = expected.objective + family.penalty(factors, active, constants)
-        counts = family.counts(expected.statistics)
+        self, expected: Expected, current: Iterate, constants: PyTree, equal: Flag
+    ) -> tuple[Mixture, StepInfo, Array | None]:
+        """The next parameters; and at the current ones, the figures and `Update.excess`."""
+        following, (_, counts, collapsed, excess) = self.m_step(expected, current, constants, equal)
+        mixture, active = Mixture(*current[:2]), current.proportions != 0
+        objective = expected.objective + self.family.degeneracy.log_prior(mixture, constants)
         few = counts <= jnp.finfo(counts.dtype).eps ** 0.75 * short_sum(counts)
-        empty = (few & active)[: len(counts) - family.noisy].any()
-        unsound = ~(mixture.proportions > 0) | family.collapsed(mixture.components, factors)
-        collapsed = (unsound & active).any() | ~jnp.isfinite(objective)
-        status = jnp.where(
-            collapsed, Status.COLLAPSED, jnp.where(empty, Status.EMPTY, Status.RUNNING)
-        )
-        info = StepInfo(objective, status.astype(jnp.int32), counts)
-        return self.maximise(expected, mixture, constants, equal), info
-
-    def step(self, mixture: Mixture, data: Data, equal: Flag) -> tuple[Mixture, StepInfo]:
-        factors = self.family.factorise(mixture.components)
-        expected = self.expect(mixture.proportions, factors, data)
-        return self.conclude(mixture, factors, expected, data.constants, equal)
+        empty = (few & active)[: len(counts) - self.noise].any()
+        unsound = ~(current.proportions > 0) | collapsed
+        failed = (unsound & active).any() | ~jnp.isfinite(objective)
+        status = jnp.where(failed, Status.COLLAPSED, jnp.where(empty, Status.EMPTY, Status.RUNNING))
+        return following, StepInfo(objective, status.astype(jnp.int32), counts), excess

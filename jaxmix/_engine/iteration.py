@@ -24,7 +24,7 @@ SETTLED_GAIN = 3e-4
 # So can a leap from a plateau, unless it is short beside the size of the point itself.
 TRUSTED_MOVE = 0.01
 ROUNDING_LOSS = 1e-9
-# A fit gives up when this many more steps like its last would leave it below its bar.
+# A fit gives up when this many more steps like its last would leave it below its cutoff.
 STEPS_OF_GRACE = 25
 
 
@@ -38,14 +38,14 @@ class Rule(Enum):
 
 class Start(NamedTuple, Generic[Tensor]):
     point: Annotated[Tensor, "size"]
-    bar: Annotated[Tensor, ""]  # the objective below which its end is of no interest, or -inf
+    cutoff: Annotated[Tensor, ""]  # the objective below which its end is of no interest, or -inf
 
 
 class Lane(NamedTuple, Generic[Tensor]):
     point: Annotated[Tensor, "size"]  # to evaluate next
     kept: Annotated[Tensor, "size"]  # the last accepted point
     fallback: Annotated[Tensor, "size"]  # the plain step from `kept`
-    bar: Annotated[Tensor, ""]
+    cutoff: Annotated[Tensor, ""]
     objective: Annotated[Tensor, ""]  # at `kept`
     reach: Annotated[Tensor, ""]  # the longest leap allowed
     phase: Annotated[Tensor, ""]
@@ -54,9 +54,11 @@ class Lane(NamedTuple, Generic[Tensor]):
 
 
 def begin(start: Start) -> Lane:
-    point, bar = start
+    point, cutoff = start
     floats = np.array([-np.inf, FIRST_REACH], point.dtype)
-    return Lane(point, point, point, bar, *floats, *np.array([START, 0, Status.RUNNING], np.int32))
+    return Lane(
+        point, point, point, cutoff, *floats, *np.array([START, 0, Status.RUNNING], np.int32)
+    )
 
 
 def tick(
@@ -73,7 +75,7 @@ def tick(
     converged = accepted & ((jnp.abs(gain) if rule is Rule.SETTLE else gain) <= tol)
     if rule is Rule.BOLD:
         converged &= gain >= -jnp.maximum(tol, ROUNDING_LOSS)
-    hopeless = accepted & (objective + STEPS_OF_GRACE * jnp.abs(gain) < lane.bar)
+    hopeless = accepted & (objective + STEPS_OF_GRACE * jnp.abs(gain) < lane.cutoff)
     point, next_phase = following, jnp.full_like(phase, FIRST)
 
     if rule is Rule.WANDER:
@@ -112,7 +114,7 @@ def tick(
         point,
         jnp.where(accepted, lane.point, lane.kept),
         fallback,
-        lane.bar,
+        lane.cutoff,
         jnp.where(accepted, objective, lane.objective),
         reach,
         next_phase,

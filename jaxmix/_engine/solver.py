@@ -121,8 +121,8 @@ def solve(
         # Every device of every process works on each fit, so they take the blocks in step.
         return concatenate(
             workers.interruptibly(
-                lambda: workers.spread(job, split(len(starts.bar), tiling.capacity))
+                lambda: workers.spread(job, split(len(starts.cutoff), tiling.capacity))
             )
         )
-    blocks = split(len(starts.bar), min(tiling.capacity, 64 * tiling.lanes), tiling.lanes)
+    blocks = split(len(starts.cutoff), min(tiling.capacity, 64 * tiling.lanes), tiling.lanes)
     return concatenate(workers.spread(job, blocks, lambda block: on_done(len(block))))

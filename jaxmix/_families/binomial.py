@@ -8,16 +8,17 @@ import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor
-from .._core.family import LOGIT, Dice
 from .._core.numerics import log_factorial
-from .._records.mixture import Cloud, Mixture
+from .._core.seam.interfaces import LOGIT
+from .._core.seam.randomness import Rng
+from .._records.mixture import Moments
 from .._records.sample import Sample
-from .independent import Independent, Means, log_probability, overall
+from .independent import Independent, log_probability, overall
 
 
 @dataclass(frozen=True)
 class Binomial(Independent):
-    title, given, boundary, scale = "Binomial", "trials", "The probability is 0 or 1", LOGIT
+    boundary, link = "The probability is 0 or 1", LOGIT
     rule = "Successes are whole numbers from 0 to the number of trials, which is {size:.15g} there"
 
     def faults(self, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -37,11 +38,11 @@ class Binomial(Independent):
     def variance(self, means: np.ndarray) -> np.ndarray:
         return means * (1 - means)
 
-    def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
-        return dice.sample("binomial", sizes, means)
+    def counts_drawn(self, rng: Rng, means: Array, sizes: Array) -> Array:
+        return rng.sample("binomial", sizes, means)
 
-    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
-        return Means(jnp.minimum(super().maximise(statistics, previous, constants)[0], 1))
+    def estimate(self, statistics: Array, constants: PyTree) -> Array:
+        return jnp.minimum(super().estimate(statistics, constants), 1)
 
     def room(self, means: np.ndarray) -> np.ndarray:
         return np.minimum(means, 1 - means)
@@ -49,16 +50,15 @@ class Binomial(Independent):
     def moved(self, means: Array, by: Array) -> Array:
         return jax.nn.sigmoid(self.coefficients(means)[0] + by)
 
-    def spreads(self, components: Means) -> np.ndarray:
-        return super().spreads(Means(components.means.clip(1e-6, 1 - 1e-6)))
+    def inside(self, means: np.ndarray) -> np.ndarray:
+        return means.clip(1e-6, 1 - 1e-6)
 
-    def from_cloud(self, cloud: Cloud) -> Means:
-        """EM never leaves 0 or 1, so a start keeps clear of them."""
-        trials = np.array([max(given.typical, 1) for given in self.layout.givens] or 1)
+    def starting_means(self, moments: Moments) -> np.ndarray:
+        trials = np.array([max(each.typical, 1) for each in self.layout.denominators] or 1)
         low, high = (
-            np.clip(a, 0.05 / trials, 1 / trials) for a in (overall(cloud), 1 - overall(cloud))
+            np.clip(a, 0.05 / trials, 1 / trials) for a in (overall(moments), 1 - overall(moments))
         )
-        return Means(np.clip(cloud.means, 0.1 * low, 1 - 0.1 * high))
+        return np.clip(moments.means, 0.1 * low, 1 - 0.1 * high)
 
 
 FAMILY = Binomial

@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, namespace
-from .._core.family import Dice, Moments
+from .._core.seam.interfaces import MeansAndVariances
+from .._core.seam.randomness import Rng
 from .._errors import InputError
+from .._records.measures import Measures
 from .._records.mixture import ByColumn, Mixture, Params, extended
 from .._records.options import Options
 from .._records.sample import Layout, Sample, names_its_rows
@@ -20,8 +22,6 @@ from .shares import Shares
 @dataclass(frozen=True)
 class Categorical(Shares):
     levels: tuple[int, ...] = ()  # how many each column has
-
-    title, categorical, tol = "Categorical", True, 1e-12
 
     @classmethod
     def of(cls, options: Options, layout: Layout) -> Self:
@@ -50,7 +50,8 @@ class Categorical(Shares):
     def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
         return
 
-    def check_columns(self, sample: Sample) -> None:
+    def check_sample(self, measures: Measures, options: Options) -> None:
+        sample = measures.sample
         for title, count, rows in zip(
             sample.layout.titles, self.levels, sample.observed, strict=True
         ):
@@ -60,7 +61,7 @@ class Categorical(Shares):
                     "is an identifier and no category. Leave it out, or group its values."
                 )
 
-    def checked(self, params: Params, what: str) -> Means:
+    def from_params(self, params: Params, what: str) -> Means:
         given = getattr(params, "probabilities", None)
         if given is None and set(self.levels) == {2}:
             given = {j: np.c_[1 - last, last] for j, last in enumerate(params.means.T)}
@@ -81,7 +82,7 @@ class Categorical(Shares):
     def base(self, counts: Tensor, sizes: Tensor) -> Tensor:
         return 0 * sizes[0]
 
-    def features(self, values: Tensor) -> Tensor:
+    def feature_matrix(self, values: Tensor) -> Tensor:
         """A column of zeros stands first, so that every feature is one test of one column."""
         xp, read = namespace(values), self._read
         cells = xp.concatenate([xp.zeros_like(values[:1]), values])
@@ -97,28 +98,28 @@ class Categorical(Shares):
         odds = logs[:, self.others] - lasts[:, self.owners[self.others]]
         return namespace(logs).concatenate([lasts.sum(1, keepdims=True), odds], 1)
 
-    def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
+    def counts_drawn(self, rng: Rng, means: Array, sizes: Array) -> Array:
         xp = namespace(means)
         below = xp.cumsum(means, 0) - self.owners[:, None]
-        passed = (dice.uniform()[self.owners] >= below) & ~np.isin(
+        passed = (rng.uniform()[self.owners] >= below) & ~np.isin(
             np.arange(self.width), self.lasts
         )[:, None]
         return self.block_sums(passed.T.astype(means.dtype)).T
 
-    def expected_points(self, components: Means, values: np.ndarray) -> Moments:
+    def conditional_moments(self, components: Means, values: np.ndarray) -> MeansAndVariances:
         means = np.broadcast_to(
             components.means[..., None], (*components.means.shape, values.shape[1])
         )
         return means, self.variance(means)
 
-    def cells_from(self, moments: Moments, values: np.ndarray) -> Moments:
+    def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
         """The likeliest level; and for an SD, the chance that it is wrong."""
         parts = self._split(moments[0], 0)
         return np.stack([part.argmax(0) for part in parts]), 1 - np.stack(
             [part.max(0) for part in parts]
         )
 
-    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
+    def estimate(self, statistics: Array, constants: PyTree) -> Array:
         counts = statistics[:, 1:]
         if not self.gaps.most:
             counts = jnp.pad(counts, ((0, 0), (0, 1)))
@@ -127,7 +128,7 @@ class Categorical(Shares):
             counts = counts[:, places]
             rest = jnp.maximum(statistics[:, :1] - self.block_sums(counts), 0)
             counts = jnp.where(places == len(self.others), rest[:, self.owners], counts)
-        return Means(self.normalised(counts))
+        return self.normalised(counts)
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         held = on_boundary(means, (weights @ ~np.isnan(rows))[self.owners])
@@ -142,13 +143,13 @@ class Categorical(Shares):
         names = [f"{column}={level}" for column, levels in pairs for level in levels[:-1]]
         return [(f"probability[{i}, {name}]", 1.0) for i in range(g) for name in names]
 
-    def shaped(self, means: Tensor) -> Tensor:
+    def by_column(self, means: Tensor) -> Tensor:
         """The chance of each column's last level, which of two is the success."""
         return means[..., self.lasts]
 
-    def compact(self, mixture: Mixture) -> Params:
+    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
         parts = zip(self.layout.columns, self._split(mixture.means), strict=True)
-        return extended(super().compact(mixture), probabilities=ByColumn(parts, range(self.p)))
+        return extended(super().to_params(mixture), probabilities=ByColumn(parts, range(self.p)))
 
 
 FAMILY = Categorical

@@ -8,30 +8,29 @@ import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor, namespace
-from .._core.family import Dice
+from .._core.seam.randomness import Rng
 from .._errors import InputError
-from .._records.grain import column_steps
 from .._records.measures import Measures, Scaling
-from .._records.mixture import Cloud, Mixture
+from .._records.mixture import Moments
 from .._records.options import Options
-from .._records.sample import Sample
+from .._records.resolution import column_steps
 from .independent import Independent, Means, positive
 
 
 @dataclass(frozen=True)
 class Exponential(Independent):
-    title, discrete = "Exponential", False
     boundary = "The mean is as near zero as the recording allows"
     rule = "Exponential values are zero or more"
 
     def faults(self, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return counts < 0
 
-    def check_columns(self, sample: Sample) -> None:
+    def check_sample(self, measures: Measures, options: Options) -> None:
+        sample = measures.sample
         for column in np.flatnonzero(np.fmax.reduce(sample.values) == 0)[:1]:
             raise InputError(f"Column {sample.layout.titles[column]} is all zeros. Leave it out.")
 
-    def units(self, measures: Measures, options: Options) -> Scaling:
+    def scaling(self, measures: Measures, options: Options) -> Scaling:
         return Scaling(np.zeros(self.p), measures.centre)
 
     def rescaled(self, components: Means, scaling: Scaling, back: bool) -> Means:
@@ -55,22 +54,22 @@ class Exponential(Independent):
     def variance(self, means: np.ndarray) -> np.ndarray:
         return means**2
 
-    def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
-        return -means * namespace(means).log1p(-dice.uniform())
+    def counts_drawn(self, rng: Rng, means: Array, sizes: Array) -> Array:
+        return -means * namespace(means).log1p(-rng.uniform())
 
-    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
-        plain = super().maximise(statistics, previous, constants).means
-        return Means(plain if constants is None else jnp.maximum(plain, cast(Array, constants)))
+    def estimate(self, statistics: Array, constants: PyTree) -> Array:
+        plain = super().estimate(statistics, constants)
+        return plain if constants is None else jnp.maximum(plain, cast(Array, constants))
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        sums, sizes = (each @ weights for each in self.incomplete().seen(rows.T))
+        sums, sizes = (each @ weights for each in self.variant(incomplete=True).seen(rows.T))
         return (np.fmin.reduce(rows, initial=1) == 0) & (sums < 0.99 * means * sizes)
 
-    def spreads(self, components: Means) -> np.ndarray:
-        return self.variance(components.means)[..., None]
+    def inside(self, means: np.ndarray) -> np.ndarray:
+        return means
 
-    def from_cloud(self, cloud: Cloud) -> Means:
-        return Means(np.where(cloud.means > 0, positive(cloud.means), 1e-3))
+    def starting_means(self, moments: Moments) -> np.ndarray:
+        return np.where(moments.means > 0, positive(moments.means), 1e-3)
 
 
 FAMILY = Exponential

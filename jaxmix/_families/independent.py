@@ -8,7 +8,7 @@ has a count and a size of zero.
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Generic, NamedTuple, Self
+from typing import Annotated, ClassVar, Generic, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,28 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, namespace, row_chunks
-from .._core.exponential import ExponentialFamily
-from .._core.family import LOG, Dice, Moments
-from .._core.guard import Guard, Members, Pins
+from .._core.numerics import matmul
+from .._core.rows import Features
+from .._core.seam.bounds import Bounds
+from .._core.seam.degeneracy import Degeneracy, Solution
+from .._core.seam.family import Family, Iterate, Update
+from .._core.seam.interfaces import (
+    LOG,
+    Cost,
+    Expansion,
+    Imputer,
+    MeansAndVariances,
+    Shortcuts,
+    Support,
+    Units,
+)
+from .._core.seam.randomness import Rng
 from .._display import briefly
 from .._errors import InputError
-from .._records.grain import Grain, are_whole, row_unit
 from .._records.measures import Measures, Scaling
-from .._records.mixture import Cloud, Mixture, Params
+from .._records.mixture import Mixture, Moments, Params
 from .._records.options import Options
+from .._records.resolution import Resolution, are_whole, row_unit
 from .._records.sample import Gaps, Layout, Sample
 
 # A mean is on the boundary if its component is expected to hold fewer counts than this in all.
@@ -56,39 +69,28 @@ def on_boundary(room: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return (room * sizes < FEWEST_COUNTS) & ((room < FEWEST_COUNTS) | (sizes < FEWEST_COUNTS))
 
 
-def overall(cloud: Cloud) -> np.ndarray:
-    return (cloud.proportions[..., None] * cloud.means).sum(-2, keepdims=True)
+def overall(moments: Moments) -> np.ndarray:
+    return (moments.proportions[..., None] * moments.means).sum(-2, keepdims=True)
 
 
 @dataclass(frozen=True)
-class BoundaryGuard(Guard):
-    family: "Independent"
-
-    def pins(
-        self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
-    ) -> Pins | None:
-        held = np.stack([self.family.held(row, *members(i)) for i, row in enumerate(centre.means)])
-        names = self.family.places(layout)
-        places = [f"component {i} in {names[j]}" for i, j in np.argwhere(held)]
-        note = (
-            f"{self.family.boundary} for {briefly(places, separator='; ')}. That is on the "
-            "boundary, so standard errors treat it as fixed."
-        )
-        return Pins(Means(held), (note,)) if places else None
-
-
-@dataclass(frozen=True)
-class Independent(ExponentialFamily[Means]):
+class Independent(
+    Family[Means, Array, Features, Array, PyTree],
+    Shortcuts[Means],
+    Support,
+    Units[Means],
+    Degeneracy,
+    Imputer[Means],
+):
     sized: bool = False  # whether a row ends with a size for each column
 
-    discrete = True
     boundary: ClassVar[str]
     rule: ClassVar[str]  # what a cell may be, in words
-    scale: ClassVar[int] = LOG
+    link: ClassVar[int] = LOG
 
     @classmethod
     def of(cls, options: Options, layout: Layout) -> Self:
-        return replace(super().of(options, layout), code=cls.codes(1)[0], sized=bool(layout.givens))
+        return replace(super().of(options, layout), sized=bool(layout.denominators))
 
     @abstractmethod
     def coefficients(self, means: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,15 +105,15 @@ class Independent(ExponentialFamily[Means]):
         """Of a cell of size 1."""
 
     @abstractmethod
-    def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Annotated[Array, "p n"]: ...
+    def counts_drawn(self, rng: Rng, means: Array, sizes: Array) -> Annotated[Array, "p n"]: ...
+
+    @abstractmethod
+    def starting_means(self, moments: Moments) -> np.ndarray:
+        """EM never leaves the boundary, so a start keeps clear of it."""
 
     @property
     def d(self) -> int:
         return self.p * (1 + self.sized)
-
-    @property
-    def guard(self) -> Guard:
-        return BoundaryGuard(self)
 
     def sizes(self, values: Annotated[Tensor, "d n"]) -> Annotated[Tensor, "p n"]:
         return values[self.p :] if self.sized else namespace(values).ones_like(values)
@@ -143,57 +145,86 @@ class Independent(ExponentialFamily[Means]):
                     "family."
                 )
 
-    def checked(self, params: Params, what: str) -> Means:
-        if (params.means < 0).any() or (self.scale != LOG and (params.means > 1).any()):
-            limits = "not be negative" if self.scale == LOG else "lie between 0 and 1"
+    def from_params(self, params: Params, what: str) -> Means:
+        if (params.means < 0).any() or (self.link != LOG and (params.means > 1).any()):
+            limits = "not be negative" if self.link == LOG else "lie between 0 and 1"
             raise InputError(f"The means of {what} must {limits}.")
         return Means(positive(params.means))
 
-    def grain(self, measures: Measures, scaling: Scaling) -> Grain:
+    def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
         sample = measures.sample
         some = sample.values[:: -(-len(sample) // MEASURED_ROWS)] / scaling.scale
         points = self.points(some.T).T
         points = np.where(np.isnan(points).all(0), 0, points)
         layout = replace(Layout.of(None, self.width), gaps=(Gaps(1),))
-        step, floor, *_ = Measures(Sample(points, layout)).grain(diagonal=True, joint=False)
+        step, floor, *_ = Measures(Sample(points, layout)).resolution(diagonal=True, joint=False)
         # Copies of a discrete row are so many observations, and no accident of recording.
-        counted = self.discrete and are_whole(sample.row_weights)
-        return Grain(step, floor, np.array(1.0 if counted else row_unit(sample)), np.array(1.0))
+        counted = sample.layout.discrete and are_whole(sample.row_weights)
+        return Resolution(step, floor, *map(np.array, (1.0 if counted else row_unit(sample), 1.0)))
 
-    def features(self, values: Tensor) -> Tensor:
+    def feature_matrix(self, values: Tensor) -> Tensor:
         counts, sizes = self.seen(values)
         own: list[Tensor] = [sizes] if self.sized or self.gaps.most else []
         one, base = namespace(values).ones_like(values[:1]), self.base(counts, sizes)[None]
         return namespace(values).concatenate([one, counts, *own, base])
 
-    def natural(self, components: Means) -> Array:
+    def natural(self, components: Means) -> Annotated[Array, "g k"]:
+        """The natural parameters: log f(x) is these times `feature_matrix`, T(x)."""
         of_counts, of_sizes = self.coefficients(components.means)
         one = namespace(of_counts).ones_like(of_counts[:, :1])
         if self.sized or self.gaps.most:
             return namespace(one).concatenate([0 * one, of_counts, of_sizes, one], 1)
         return namespace(one).concatenate([of_sizes.sum(1, keepdims=True), of_counts, one], 1)
 
-    def draw(self, dice: Dice, source: Means, origins: Array) -> Array:
-        means, xp = source.means[origins].T, namespace(source.means)
-        sizes = self.sizes(dice.design) if self.sized else xp.ones_like(means)
-        counts = self.counts_drawn(dice, means, sizes)
+    def factorise(self, components: Means, constants: PyTree = None) -> Array:
+        return self.natural(components)
+
+    def features(self, values: Tensor) -> Features:
+        return Features(self.feature_matrix(values))
+
+    def log_joint(
+        self, factors: Array, log_proportions: Tensor, features: Features
+    ) -> tuple[Tensor, Features]:
+        first = log_proportions[:, None] * (np.arange(factors.shape[1]) == 0)
+        return matmul(factors + first, features.by_column), features
+
+    def sufficient_statistics(self, features: Features, responsibilities: Array) -> Array:
+        return features.sums(responsibilities)
+
+    def expansion(self, centre: Means, values: Array) -> Expansion | None:
+        features, g = self.feature_matrix(values), len(self.natural(centre))
+        return Expansion(jnp.broadcast_to(features, (g, *features.shape)), self.natural)
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(len(self.feature_matrix(np.ones((self.d, 1)))), 2, self.width)
+
+    def sample(self, rng: Rng, components: Means, origins: Array) -> Array:
+        means, xp = components.means[origins].T, namespace(components.means)
+        sizes = self.sizes(rng.design) if self.sized else xp.ones_like(means)
+        counts = self.counts_drawn(rng, means, sizes)
         return xp.concatenate([counts, sizes]) if self.sized else counts
 
-    def expected_points(self, components: Means, values: np.ndarray) -> Moments:
+    def conditional_moments(self, components: Means, values: np.ndarray) -> MeansAndVariances:
         means, sizes = components.means[..., None], self.sizes(values)
         variances = self.variance(means) / np.where(sizes > 0, sizes, 1)
         return np.broadcast_to(means, variances.shape), variances
 
-    def cells_from(self, moments: Moments, values: np.ndarray) -> Moments:
+    def sample_missing(self, rng: Rng, components: Means, origins: np.ndarray) -> np.ndarray:
+        return np.asarray(self.sample(rng, components, cast(Array, origins)))
+
+    def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
         return moments[0] * self.sizes(values), np.sqrt(moments[1]) * self.sizes(values)
 
-    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
+    def m_step(self, statistics: Array, previous: Iterate | None, constants: PyTree) -> Update:
+        return Update(Means(self.estimate(statistics, constants)), statistics[:, 0])
+
+    def estimate(self, statistics: Array, constants: PyTree) -> Annotated[Array, "g width"]:
+        """sum_j tau_ij count_j / sum_j tau_ij size_j."""
         p = self.p
         sizes = statistics[:, 1 + p : -1] if self.sized or self.gaps.most else statistics[:, :1]
         # A component that sees nothing of a column may have any mean there.
-        return Means(
-            positive(jnp.where(sizes > 0, statistics[:, 1 : 1 + p] / positive(sizes), 0.5))
-        )
+        return positive(jnp.where(sizes > 0, statistics[:, 1 : 1 + p] / positive(sizes), 0.5))
 
     def room(self, means: np.ndarray) -> np.ndarray:
         """How far each is from the boundary."""
@@ -201,12 +232,26 @@ class Independent(ExponentialFamily[Means]):
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Which of one component's means are on the boundary, given its rows."""
-        return on_boundary(self.room(means), self.incomplete().seen(rows.T)[1] @ weights)
+        return on_boundary(
+            self.room(means), self.variant(incomplete=True).seen(rows.T)[1] @ weights
+        )
+
+    def bounds(self, fit: Solution) -> Bounds | None:
+        held = np.stack(
+            [self.held(row, *fit.members(i)) for i, row in enumerate(fit.mixture.means)]
+        )
+        names = self.places(fit.layout)
+        places = [f"component {i} in {names[j]}" for i, j in np.argwhere(held)]
+        note = (
+            f"{self.boundary} for {briefly(places, separator='; ')}. That is on the "
+            "boundary, so standard errors treat it as fixed."
+        )
+        return Bounds(Means(held), (note,)) if places else None
 
     def places(self, layout: Layout) -> list[str]:
         return [f"column {title}" for title in layout.titles]
 
-    def size(self, g: int) -> int:
+    def n_parameters(self, g: int) -> int:
         return g * self.p
 
     def moved(self, means: Array, by: Array) -> Array:
@@ -221,9 +266,20 @@ class Independent(ExponentialFamily[Means]):
         units = list(zip(layout.columns, scale, strict=False))
         return [(f"mean[{i}, {column}]", unit) for i in range(g) for column, unit in units]
 
-    def scales(self, components: Means) -> Means:
-        return jax.tree.map(lambda leaf: np.full(leaf.shape, self.scale), components)
+    def links(self, components: Means) -> Means:
+        return jax.tree.map(lambda leaf: np.full(leaf.shape, self.link), components)
 
-    def spreads(self, components: Means) -> np.ndarray:
-        sizes = np.array([given.typical or 1 for given in self.layout.givens] or 1)
-        return (positive(self.variance(components.means)) / sizes)[..., None]
+    def inside(self, means: np.ndarray) -> np.ndarray:
+        """Far enough from the boundary to have some variance."""
+        return positive(means)
+
+    def moments(self, mixture: Mixture) -> Moments:
+        sizes = np.array([each.typical or 1 for each in self.layout.denominators] or 1)
+        variances = self.variance(self.inside(mixture.means)) / sizes
+        return Moments(mixture.proportions, mixture.means, variances[..., None])
+
+    def from_moments(self, moments: Moments) -> Mixture:
+        return Mixture(moments.proportions, Means(self.starting_means(moments)))
+
+    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
+        return Params(mixture.proportions, self.by_column(mixture.means), None)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add, or_
-from typing import Annotated, Generic, NamedTuple, Protocol, Self
+from functools import partial, reduce
+from operator import add, attrgetter, or_
+from typing import Annotated, Generic, NamedTuple, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,24 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from .._arrays import PyTree, Tensor, namespace
-from .._core.family import Cost, Dice, Expansion, Family, Moments
-from .._core.guard import Candidates, Guard, JointPins, Members, PartPins, Pins
 from .._core.matrices import in_form, is_diagonal
-from .._records.grain import Grain, row_unit
+from .._core.seam.bounds import Bounds, JointBounds, PartBounds
+from .._core.seam.degeneracy import Candidates, Degeneracy, Solution
+from .._core.seam.family import Family, Iterate, Update
+from .._core.seam.interfaces import (
+    Cost,
+    Expansion,
+    Imputer,
+    MeansAndVariances,
+    Shortcuts,
+    Support,
+    Units,
+)
+from .._core.seam.randomness import Rng
 from .._records.measures import Measures, Scaling
-from .._records.mixture import ByColumn, Cloud, Mixture, Params, params_of
+from .._records.mixture import ByColumn, Mixture, Moments, Params, params_of
 from .._records.options import Options, SpuriousRule
+from .._records.resolution import Resolution, row_unit
 from .._records.sample import Layout, Sample
 
 Each = tuple[PyTree, ...]  # an entry for each part
@@ -50,46 +61,49 @@ def _in_order(parts: Sequence[Tensor], places: Sequence[Sequence[int]], axis: in
     return xp.take(xp.concatenate(parts, axis), np.argsort(np.concatenate(places)), axis)
 
 
+def _part_sum(whole: Iterate, k: int, function: Callable[[PyTree, Array], Array]) -> Array:
+    return whole.sum_over_rows(lambda features, tau: function(cast(Each, features)[k], tau))
+
+
 @dataclass(frozen=True)
-class MixedGuard(Guard):
-    """Only the lead's likelihood can be unbounded, so maxima are judged by its part of them."""
+class MixedDegeneracy(Degeneracy):
+    """Each part judges its own columns. Only the first can have covariances, or a floor."""
 
     family: "Mixed"
 
-    @property
-    def _lead(self) -> Guard:
-        return self.family.lead.guard
+    def _each(self, method: str, *arguments: Sequence[object]) -> tuple:
+        return self.family.each(f"degeneracy.{method}", *arguments)
 
-    def _own(self, mixture: Mixture) -> Mixture:
-        return Mixture(mixture.proportions, self.family.split(mixture.components)[0])
+    def _fits(self, fits: Candidates) -> list[Candidates]:
+        return [
+            fits._replace(mixture=own, resolution=fits.resolution.of_columns(span))
+            for own, span in zip(self.family.mixtures(fits.mixture), self.family.spans, strict=True)
+        ]
 
-    def _fits(self, fits: Candidates) -> Candidates:
-        step, floor = (entries[..., : self.family.lead.width] for entries in fits.grain[:2])
-        grain = fits.grain._replace(step=step, floor=floor)
-        return fits._replace(mixture=self._own(fits.mixture), grain=grain)
+    def log_prior(self, mixture: Mixture, constants: PyTree) -> Array | float:
+        return sum(self._each("log_prior", self.family.mixtures(mixture), cast(Each, constants)))
 
     def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
-        return self._lead.discount(self._fits(fits), raw)
+        return reduce(add, self._each("discount", self._fits(fits), self.family.all(raw)))
 
-    def needles(self, fits: Candidates) -> np.ndarray:
-        return self._lead.needles(self._fits(fits))
+    def degenerate(self, fits: Candidates) -> np.ndarray:
+        return reduce(or_, self._each("degenerate", self._fits(fits)))
 
     def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
-        return self._lead.vetoed(self._own(mixture), counts, rule)
+        given = self.family.mixtures(mixture), self.family.all(counts), self.family.all(rule)
+        return reduce(or_, self._each("vetoed", *given))
 
     def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
-        return self._lead.near_floor(self._fits(fits), beneath)
+        return self._each("near_floor", self._fits(fits), self.family.all(beneath))[0]
 
     def lifted(self, fits: Candidates, careful: bool) -> Mixture:
-        shares, lead = self._lead.lifted(self._fits(fits), careful)
-        return Mixture(shares, _joined([lead, *self.family.split(fits.mixture.components)[1:]]))
+        each = self._each("lifted", self._fits(fits), self.family.all(careful))
+        return Mixture(fits.mixture.proportions, _joined([own.components for own in each]))
 
     def imprecise(self, mixture: Mixture) -> np.ndarray:
-        return self._lead.imprecise(self._own(mixture))
+        return self._each("imprecise", self.family.mixtures(mixture))[0]
 
-    def _part_pins(
-        self, k: int, centre: Mixture, grain: Grain | None, members: Members
-    ) -> Iterator[PartPins]:
+    def _part_bounds(self, k: int, fit: Solution) -> Iterator[PartBounds]:
         family, part = self.family, self.family.parts[k]
 
         def taken(whole: Product) -> Own:
@@ -99,64 +113,44 @@ class MixedGuard(Guard):
             return _joined([own if i == k else old for i, old in enumerate(family.split(whole))])
 
         def own_members(i: int) -> tuple[np.ndarray, np.ndarray]:
-            rows, weights = members(i)
+            rows, weights = fit.members(i)
             return rows[:, family.places[k]], weights
 
-        span = family.spans[k]
-        grain = grain and grain._replace(step=grain.step[span], floor=grain.floor[span])
-        own = Mixture(centre.proportions, taken(centre.components))
-        if pins := part.guard.pins(own, grain, part.layout, own_members):
-            yield PartPins(pins, taken, restored)
+        resolution = fit.resolution and fit.resolution.of_columns(family.spans[k])
+        own = family.mixtures(fit.mixture)[k]
+        if bounds := part.degeneracy.bounds(Solution(own, resolution, part.layout, own_members)):
+            yield PartBounds(bounds, taken, restored)
 
-    def pins(
-        self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
-    ) -> Pins | None:
-        each = (self._part_pins(k, centre, grain, members) for k in range(len(self.family.parts)))
-        return JointPins.of([pins for found in each for pins in found])
-
-    def cures(self, measures: Measures, options: Options) -> list[str]:
-        return self._lead.cures(measures.part(self.family.columns[0]), options)
-
-    def cautions(self, measures: Measures) -> list[str]:
-        return self._lead.cautions(measures.part(self.family.columns[0]))
+    def bounds(self, fit: Solution) -> Bounds | None:
+        each = (self._part_bounds(k, fit) for k in range(len(self.family.parts)))
+        return JointBounds.of([bounds for found in each for bounds in found])
 
 
 @dataclass(frozen=True)
-class Mixed(Family[Product, Each, Each, Each, Each]):
-    parts: tuple[Family, ...] = ()  # any with a covariance model comes first, and is the lead
+class Mixed(
+    Family[Product, Each, Each, Each, Each],
+    Support,
+    Units[Product],
+    Shortcuts[Product],
+    Imputer[Product],
+):
+    parts: tuple[Family, ...] = ()  # any with a covariance model comes first
     places: tuple[tuple[int, ...], ...] = ()  # of each part's values in a row
 
-    title = "Mixed"
-
-    @classmethod
-    def of_parts(cls, code: str, layout: Layout, parts: Sequence[Family]) -> Self:
-        """`parts` are in the order of the layout's groups."""
-        pairs = sorted(
-            zip(parts, layout.groups, strict=True), key=lambda each: not each[0].unbounded
-        )
-        places = tuple(tuple(layout.places(columns)) for _, columns in pairs)
-        return cls(
-            code, layout.p, layout=layout, parts=tuple(part for part, _ in pairs), places=places
-        )
-
-    lead = property(lambda self: self.parts[0])
-    unbounded = property(lambda self: self.lead.unbounded)
-    robust = property(lambda self: self.lead.robust)
-    monotone = property(lambda self: self.lead.monotone)
-    discrete = property(lambda self: all(part.discrete for part in self.parts))
-    freedom = property(lambda self: self.lead.freedom)
-    diagonal = property(lambda self: self.lead.diagonal or self.lead.p == 1)
+    monotone = property(lambda self: all(part.shortcuts.monotone for part in self.parts))
+    diagonal = property(lambda self: self.parts[0].diagonal or self.parts[0].p == 1)
     d = property(lambda self: sum(part.d for part in self.parts))
     width = property(lambda self: sum(part.width for part in self.parts))
-    guard = property(MixedGuard)
+    degeneracy = property(MixedDegeneracy)
 
-    @property
-    def words(self) -> str:
-        kinds = ", ".join(
-            f"{self.layout.families.count(name)} {name}"
-            for name in sorted(set(self.layout.families))
+    @classmethod
+    def of_parts(cls, layout: Layout, parts: Sequence[Family]) -> Self:
+        """`parts` are in the order of the layout's groups."""
+        pairs = zip(parts, (tuple(layout.places(own)) for own in layout.groups), strict=True)
+        ordered, places = zip(
+            *sorted(pairs, key=lambda pair: not pair[0].layout.correlated), strict=True
         )
-        return f"{kinds}; {self.lead.words}" if self.unbounded else kinds
+        return cls(layout.p, layout=layout, parts=ordered, places=places)
 
     @property
     def columns(self) -> list[tuple[int, ...]]:
@@ -173,96 +167,164 @@ class Mixed(Family[Product, Each, Each, Each, Each]):
         means = namespace(components.means).split(components.means, cuts, axis)
         return [rest._replace(means=own) for rest, own in zip(components.rest, means, strict=True)]
 
-    def _rows(self, values: Tensor) -> list[Tensor]:
-        return [values[np.array(places)] for places in self.places]
+    def mixtures(self, mixture: Mixture) -> list[Mixture]:
+        return [Mixture(mixture.proportions, own) for own in self.split(mixture.components)]
 
-    def _each(self, method: str, *arguments: Sequence[object]) -> tuple:
+    def measures(self, measures: Measures) -> list[Measures]:
+        return [measures.part(columns) for columns in self.columns]
+
+    def each(self, method: str, *arguments: Sequence[object]) -> tuple:
         """Call the method of every part, with its own entry of each argument."""
         entries = zip(self.parts, *arguments, strict=True)
-        return tuple(getattr(part, method)(*own) for part, *own in entries)
+        return tuple(attrgetter(method)(part)(*own) for part, *own in entries)
 
-    def _all(self, value: object) -> list[object]:
+    def all(self, value: object) -> list[object]:
         return [value] * len(self.parts)
 
-    def _measures(self, measures: Measures) -> list[Measures]:
-        return [measures.part(columns) for columns in self.columns]
+    def _changed(self, method: str, components: Product, *arguments: Sequence[object]) -> Product:
+        return _joined(self.each(method, self.split(components), *arguments))
+
+    def _rows(self, values: Tensor) -> list[Tensor]:
+        return [values[np.array(places)] for places in self.places]
 
     def _scalings(self, scaling: Scaling) -> list[Scaling]:
         return list(map(Scaling, *map(self._rows, scaling)))
 
-    def tuned(self, careful: bool = False, bounded: bool = False, shared: bool = False) -> Self:
-        parts = tuple(part.tuned(careful, bounded, shared) for part in self.parts)
-        return replace(self, code=parts[0].code, parts=parts)
+    def variant(self, incomplete: bool = False, **arithmetic: bool) -> Self:
+        parts = tuple(part.variant(incomplete, **arithmetic) for part in self.parts)
+        return replace(self, parts=parts)
 
-    def incomplete(self) -> Self:
-        return replace(self, parts=self._each("incomplete"))
+    def factorise(self, components: Product, constants: Each | None = None) -> Each:
+        return self.each("factorise", self.split(components), constants or self.all(None))
+
+    def features(self, values: Tensor) -> Each:
+        return self.each("features", self._rows(values))
+
+    def log_joint(
+        self, factors: Each, log_proportions: Tensor, features: Each
+    ) -> tuple[Tensor, Each]:
+        once = [
+            log_proportions,
+            *self.all(namespace(log_proportions).zeros_like(log_proportions))[1:],
+        ]
+        joints, features = zip(*self.each("log_joint", factors, once, features), strict=True)
+        return reduce(add, joints), features
+
+    def sufficient_statistics(self, features: Each, responsibilities: Array) -> Each:
+        return self.each("sufficient_statistics", features, self.all(responsibilities))
+
+    def m_step(self, statistics: Each, previous: Iterate | None, constants: Each) -> Update:
+        before = self.all(None)
+        if previous:
+            for k, own in enumerate(self.mixtures(Mixture(*previous[:2]))):
+                before[k] = Iterate(*own, previous.factors[k], partial(_part_sum, previous, k))
+        parts, counts, collapsed, excess = zip(
+            *self.each("m_step", statistics, before, constants), strict=True
+        )
+        return Update(_joined(parts), counts[0], reduce(or_, collapsed), excess[0])
+
+    def _drawn(self, method: str, rng: Rng, components: Product, origins: Tensor) -> Tensor:
+        given = [rng.part(places) for places in self.places], self.split(components)
+        return _in_order(self.each(method, *given, self.all(origins)), self.places)
+
+    def sample(self, rng: Rng, components: Product, origins: Array) -> Array:
+        return self._drawn("sample", rng, components, origins)
+
+    def n_parameters(self, g: int) -> int:
+        return sum(self.each("n_parameters", self.all(g)))
+
+    def chart(self, centre: Product, unconstrained: bool) -> Callable[[Array], Product]:
+        charts = self.each("chart", self.split(centre), self.all(unconstrained))
+        cuts = np.cumsum(self.each("n_parameters", self.all(len(centre.means))))[:-1]
+        return lambda free: _joined(
+            [at(own) for at, own in zip(charts, jnp.split(free, cuts), strict=True)]
+        )
+
+    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
+        layouts = [part.layout for part in self.parts]
+        return reduce(add, self.each("coordinates", self.all(g), layouts, self._rows(scale)))
+
+    def moments(self, mixture: Mixture) -> Moments:
+        first, *others = (own.spreads for own in self.each("moments", self.mixtures(mixture)))
+        spreads = np.concatenate([in_form(first, diagonal=True), *others], -2)
+        if not self.diagonal:
+            spreads = in_form(spreads, diagonal=False)
+            spreads[..., self.spans[0], self.spans[0]] = first
+        return Moments(mixture.proportions, mixture.means, spreads)
+
+    def from_moments(self, moments: Moments) -> Mixture:
+        shares, means, spreads = moments
+        blocks = (spreads[..., at, np.s_[:] if is_diagonal(spreads) else at] for at in self.spans)
+        own = map(partial(Moments, shares), (means[..., at] for at in self.spans), blocks)
+        return Mixture(shares, _joined([each[1] for each in self.each("from_moments", list(own))]))
+
+    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
+        """The covariances are those of the first part's columns."""
+        fields: dict[str, object] = {}
+        each = self.each("to_params", self.mixtures(mixture), self.all(compact))
+        for params, columns in zip(each, self.columns, strict=True):
+            fields = params._asdict() | {k: v for k, v in fields.items() if v is not None}
+            if hasattr(params, "probabilities"):
+                fields["probabilities"] = ByColumn(params.probabilities.items(), columns)
+        return params_of(fields | {"means": self.by_column(mixture.means)})
+
+    def from_params(self, params: Params, what: str) -> Product:
+        own = [params._replace(means=params.means[:, columns]) for columns in self.columns]
+        return _joined(self.each("from_params", own, self.all(what)))
 
     @property
-    def continuous(self) -> np.ndarray:
-        return _in_order([part.continuous for part in self.parts], self.columns)
-
-    def n_outcomes(self, sample: Sample) -> float:
-        return float(np.prod(self._each("n_outcomes", list(map(sample.part, self.columns)))))
-
-    def points(self, values: Tensor) -> Tensor:
-        return namespace(values).concatenate(self._each("points", self._rows(values)))
+    def cost(self) -> Cost:
+        return Cost(*map(sum, zip(*(part.cost for part in self.parts), strict=True)))
 
     def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
         for part, rows in zip(self.parts, self._rows(values.T), strict=True):
-            part.check_values(rows.T, part.layout, what)
-
-    def check_columns(self, sample: Sample) -> None:
-        self._each("check_columns", list(map(sample.part, self.columns)))
+            part.support.check_values(rows.T, part.layout, what)
 
     def check_sample(self, measures: Measures, options: Options) -> None:
-        super().check_sample(measures, options)
-        if self.unbounded:
-            self.lead.check_sample(measures.part(self.columns[0]), options)
+        self.each("support.check_sample", self.measures(measures), self.all(options))
 
-    def checked(self, params: Params, what: str) -> Product:
-        own = [params._replace(means=params.means[:, columns]) for columns in self.columns]
-        return _joined(self._each("checked", own, self._all(what)))
+    def cures(self, measures: Measures, options: Options) -> list[str]:
+        each = self.each("support.cures", self.measures(measures), self.all(options))
+        return list(dict.fromkeys(reduce(add, each)))
 
-    def units(self, measures: Measures, options: Options) -> Scaling:
-        each = self._each("units", self._measures(measures), self._all(options))
+    def cautions(self, measures: Measures) -> list[str]:
+        return reduce(add, self.each("support.cautions", self.measures(measures)))
+
+    def n_outcomes(self, sample: Sample) -> float:
+        return float(np.prod(self.each("support.n_outcomes", [*map(sample.part, self.columns)])))
+
+    def points(self, values: Tensor) -> Tensor:
+        return namespace(values).concatenate(self.each("support.points", self._rows(values)))
+
+    def by_column(self, means: Tensor) -> Tensor:
+        own = self.each("support.by_column", [means[..., span] for span in self.spans])
+        return _in_order(own, self.columns, -1)
+
+    def scaling(self, measures: Measures, options: Options) -> Scaling:
+        each = self.each("units.scaling", self.measures(measures), self.all(options))
         return Scaling(*(_in_order(entries, self.places) for entries in zip(*each, strict=True)))
 
-    def grain(self, measures: Measures, scaling: Scaling) -> Grain:
-        each = self._each("grain", self._measures(measures), self._scalings(scaling))
-        steps, floors, units, cells, seen = zip(*each, strict=True)
-        unit = units[0] if self.discrete else np.array(row_unit(measures.sample))
-        return Grain(np.concatenate(steps), np.concatenate(floors), unit, cells[0], seen[0])
-
     def rescaled(self, components: Product, scaling: Scaling, back: bool) -> Product:
-        given = self.split(components), self._scalings(scaling), self._all(back)
-        return _joined(self._each("rescaled", *given))
+        return self._changed("units.rescaled", components, self._scalings(scaling), self.all(back))
+
+    def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
+        each = self.each("units.resolution", self.measures(measures), self._scalings(scaling))
+        steps, floors, units, cells, seen = zip(*each, strict=True)
+        unit = units[0] if self.layout.discrete else np.array(row_unit(measures.sample))
+        return Resolution(np.concatenate(steps), np.concatenate(floors), unit, cells[0], seen[0])
 
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
     ) -> Each:
         floors = [None if floor is None else floor[span] for span in self.spans]
-        given = self._measures(measures), self._all(options), self._scalings(scaling), floors
-        return self._each("constants", *given)
+        given = self.measures(measures), self.all(options), self._scalings(scaling), floors
+        return self.each("units.constants", *given)
 
-    def factorise(self, components: Product) -> Each:
-        return self._each("factorise", self.split(components))
-
-    def view(self, values: Tensor) -> Each:
-        return self._each("view", self._rows(values))
-
-    def prepared(self, factors: Each, constants: Each) -> Each:
-        return self._each("prepared", factors, constants)
-
-    def weighed(self, factors: Each, logs: Tensor, view: Each) -> tuple[Tensor, Each]:
-        once = [logs, *self._all(namespace(logs).zeros_like(logs))[1:]]
-        joints, views = zip(*self._each("weighed", factors, once, view), strict=True)
-        return reduce(add, joints), views
-
-    def log_joint(self, factors: Each, logs: Tensor, view: Each) -> Tensor:
-        return self.weighed(factors, logs, view)[0]
+    def links(self, components: Product) -> Product:
+        return self._changed("units.links", components)
 
     def expansion(self, centre: Product, values: Array) -> Expansion | None:
-        each = self._each("expansion", self.split(centre), self._rows(values))
+        each = self.each("shortcuts.expansion", self.split(centre), self._rows(values))
         if any(own is None for own in each):
             return None
 
@@ -270,118 +332,32 @@ class Mixed(Family[Product, Each, Each, Each, Each]):
             pairs = zip(each, self.split(near), strict=True)
             return jnp.concatenate([own.natural(part) for own, part in pairs], 1)
 
-        def bends(shares: Array) -> Array:
-            return jax.vmap(block_diag)(*(own.bends(shares) for own in each))
+        def hessians(tau: Array) -> Array:
+            return jax.vmap(block_diag)(*(own.hessians(tau) for own in each))
 
         features = jnp.concatenate([own.features for own in each], 1)
-        return Expansion(features, natural, bends if any(own.curvature for own in each) else None)
-
-    def source(self, components: Product) -> Product:
-        return _joined(self._each("source", self.split(components)))
-
-    def _drawn(self, method: str, dice: Dice, components: Product, origins: Tensor) -> Tensor:
-        own = [dice.part(places) for places in self.places]
-        return _in_order(
-            self._each(method, own, self.split(components), self._all(origins)), self.places
+        return Expansion(
+            features, natural, hessians if any(own.curvature for own in each) else None
         )
 
-    def draw(self, dice: Dice, source: Product, origins: Array) -> Array:
-        return self._drawn("draw", dice, source, origins)
+    def packed(self, components: Product) -> Product:
+        return self._changed("shortcuts.packed", components)
 
-    def draw_missing(self, dice: Dice, components: Product, origins: np.ndarray) -> np.ndarray:
-        return self._drawn("draw_missing", dice, components, origins)
+    def unpacked(self, components: Product) -> Product:
+        return self._changed("shortcuts.unpacked", components)
 
-    def expected_points(self, components: Product, values: np.ndarray) -> Moments:
-        each = self._each("expected_points", self.split(components), self._rows(values))
+    def for_sampling(self, components: Product) -> Product:
+        return self._changed("shortcuts.for_sampling", components)
+
+    def conditional_moments(self, components: Product, values: np.ndarray) -> MeansAndVariances:
+        each = self.each("imputer.conditional_moments", self.split(components), self._rows(values))
         means, variances = zip(*each, strict=True)
         return np.concatenate(means, 1), np.concatenate(variances, 1)
 
-    def cells_from(self, moments: Moments, values: np.ndarray) -> Moments:
+    def sample_missing(self, rng: Rng, components: Product, origins: np.ndarray) -> np.ndarray:
+        return self._drawn("imputer.sample_missing", rng, components, origins)
+
+    def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
         own = [(moments[0][span], moments[1][span]) for span in self.spans]
-        guesses, sds = zip(*self._each("cells_from", own, self._rows(values)), strict=True)
+        guesses, sds = zip(*self.each("imputer.best_cells", own, self._rows(values)), strict=True)
         return _in_order(guesses, self.columns), _in_order(sds, self.columns)
-
-    def statistics(self, view: Each, shares: Array) -> Each:
-        return self._each("statistics", view, self._all(shares))
-
-    def merged(self, first: Each, second: Each) -> Each:
-        return self._each("merged", first, second)
-
-    def completed(self, statistics: Each, factors: Each) -> Each:
-        return self._each("completed", statistics, factors)
-
-    def evened(self, components: Product) -> Product:
-        return components._replace(rest=self._each("evened", components.rest))
-
-    def counts(self, statistics: Each) -> Array:
-        return self.lead.counts(statistics[0])
-
-    def maximise(self, statistics: Each, previous: Mixture | None, constants: Each) -> Product:
-        before: Sequence[object] = self._all(None)
-        if previous is not None:
-            before = [Mixture(previous.proportions, own) for own in self.split(previous.components)]
-        return _joined(self._each("maximise", statistics, before, constants))
-
-    def penalty(self, factors: Each, active: Array, constants: Each) -> Array | float:
-        return self.lead.penalty(factors[0], active, constants[0])
-
-    def collapsed(self, components: Product, factors: Each) -> Array | bool:
-        return reduce(or_, self._each("collapsed", self.split(components), factors))
-
-    def slack(self, factors: Each, statistics: Each) -> Array | None:
-        return self.lead.slack(factors[0], statistics[0])
-
-    def size(self, g: int) -> int:
-        return sum(part.size(g) for part in self.parts)
-
-    def chart(self, centre: Product, unconstrained: bool) -> Callable[[Array], Product]:
-        charts = self._each("chart", self.split(centre), self._all(unconstrained))
-        cuts = np.cumsum([part.size(len(centre.means)) for part in self.parts])[:-1]
-        return lambda free: _joined(
-            [at(own) for at, own in zip(charts, jnp.split(free, cuts), strict=True)]
-        )
-
-    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
-        layouts = [part.layout for part in self.parts]
-        return list(
-            reduce(add, self._each("coordinates", self._all(g), layouts, self._rows(scale)))
-        )
-
-    def scales(self, components: Product) -> Product:
-        return _joined(self._each("scales", self.split(components)))
-
-    def spreads(self, components: Product) -> np.ndarray:
-        lead, *others = self._each("spreads", self.split(components))
-        spreads = np.concatenate([in_form(lead, diagonal=True), *others], -2)
-        if not self.diagonal:
-            spreads = in_form(spreads, diagonal=False)
-            spreads[..., self.spans[0], self.spans[0]] = lead
-        return spreads
-
-    def from_cloud(self, cloud: Cloud) -> Product:
-        shares, means, spreads = cloud
-        own = [
-            Cloud(
-                shares, means[..., at], spreads[..., at, np.s_[:] if is_diagonal(spreads) else at]
-            )
-            for at in self.spans
-        ]
-        return _joined(self._each("from_cloud", own))
-
-    def shaped(self, means: Tensor) -> Tensor:
-        own = self._each("shaped", [means[..., span] for span in self.spans])
-        return _in_order(own, self.columns, -1)
-
-    def compact(self, mixture: Mixture) -> Params:
-        """The covariances are those of the lead's columns."""
-        own = [Mixture(mixture.proportions, part) for part in self.split(mixture.components)]
-        fields: dict[str, object] = {}
-        for params, columns in zip(self._each("compact", own), self.columns, strict=True):
-            fields = params._asdict() | {k: v for k, v in fields.items() if v is not None}
-            if hasattr(params, "probabilities"):
-                fields["probabilities"] = ByColumn(params.probabilities.items(), columns)
-        return params_of(fields | {"means": self.shaped(mixture.means)})
-
-    @property
-    def cost(self) -> Cost:
-        return Cost(*map(sum, zip(*(part.cost for part in self.parts), strict=True)))

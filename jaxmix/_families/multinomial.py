@@ -12,17 +12,20 @@ import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor, namespace
-from .._core.exponential import Features
-from .._core.family import Dice, Expansion, Moments
 from .._core.numerics import einsum, log_factorial, log_of, matmul
+from .._core.rows import Features
+from .._core.seam.interfaces import Expansion, MeansAndVariances
+from .._core.seam.randomness import Rng
 from .._errors import InputError
-from .._records.mixture import Mixture, Params
+from .._records.measures import Measures
+from .._records.mixture import Params
+from .._records.options import Options
 from .._records.sample import Layout, Sample
 from .independent import Means, positive
 from .shares import Shares
 
 
-class Topped(NamedTuple):
+class Completed(NamedTuple):
     """Rows with gaps, and what each component expects in them."""
 
     rows: Features
@@ -32,16 +35,11 @@ class Topped(NamedTuple):
 
 @dataclass(frozen=True)
 class Multinomial(Shares):
-    title, given = "Multinomial", "total"
     rule = "Multinomial counts are whole numbers, zero or more"
 
     @property
     def blocks(self) -> tuple[int, ...]:
         return (self.p,)
-
-    @property
-    def words(self) -> str:
-        return "each row's total given"
 
     def n_outcomes(self, sample: Sample) -> float:
         total = sample.values[:, -1].max()
@@ -49,20 +47,21 @@ class Multinomial(Shares):
             np.exp(min(lgamma(total + self.p) - lgamma(total + 1) - lgamma(self.p), 40)).round()
         )
 
-    def check_columns(self, sample: Sample) -> None:
+    def check_sample(self, measures: Measures, options: Options) -> None:
+        sample = measures.sample
         if self.p < 2 or not sample.values[:, -1].any():
             raise InputError(
                 "Multinomial rows need some counts, in at least two columns. For a column of "
                 "labels use family='categorical', and for one of successes family='binomial'."
             )
 
-    def checked(self, params: Params, what: str) -> Means:
+    def from_params(self, params: Params, what: str) -> Means:
         return self.valid(params.means, what)
 
     def base(self, counts: Tensor, sizes: Tensor) -> Tensor:
         return log_factorial(counts.sum(0)) - log_factorial(counts).sum(0)
 
-    def features(self, values: Tensor) -> Tensor:
+    def feature_matrix(self, values: Tensor) -> Tensor:
         xp, (counts, sizes) = namespace(values), self.seen(values)
         seen: list[Tensor] = (
             [(~xp.isnan(values[: self.p])).astype(values.dtype)] if self.gaps.most else []
@@ -76,54 +75,52 @@ class Multinomial(Shares):
         rest = [zeros] if self.gaps.most else []
         return namespace(logs).concatenate([zeros[:, :1], logs, zeros[:, :1] + 1, *rest], 1)
 
-    def weighed(
-        self, factors: Array, logs: Tensor, view: Features
-    ) -> tuple[Tensor, Features | Topped]:
-        joint = super().log_joint(factors, logs, view)
+    def log_joint(  # type: ignore[override]
+        self, factors: Array, log_proportions: Tensor, features: Features
+    ) -> tuple[Tensor, Features | Completed]:
+        joint = super().log_joint(factors, log_proportions, features)[0]
         if not self.gaps.most:
-            return joint, view
-        counts, seen = view.by_column[1 : 1 + self.p], view.by_column[-self.p :]
+            return joint, features
+        counts, seen = features.by_column[1 : 1 + self.p], features.by_column[-self.p :]
         chances, totals = namespace(factors).exp(factors[:, 1 : 1 + self.p]), counts.sum(0)
         shown = positive(matmul(chances, seen))
-        return joint - totals * log_of(shown), Topped(view, chances, totals / shown)
-
-    def log_joint(self, factors: Array, logs: Tensor, view: Features) -> Tensor:
-        return self.weighed(factors, logs, view)[0]
+        return joint - totals * log_of(shown), Completed(features, chances, totals / shown)
 
     def expansion(self, centre: Means, values: Array) -> Expansion | None:
         return None if self.gaps.most else super().expansion(centre, values)
 
-    def statistics(self, view: Features | Topped, shares: Array) -> Array:
-        if isinstance(view, Features):
-            return view.sums(shares)
-        lacking = einsum("gn,pn->gp", shares * view.totals, 1 - view.rows.by_column[-self.p :])
-        return view.rows.sums(shares).at[:, 1 : 1 + self.p].add(view.chances * lacking)
+    def sufficient_statistics(
+        self, features: Features | Completed, responsibilities: Array
+    ) -> Array:
+        tau = responsibilities
+        if isinstance(features, Features):
+            return features.sums(tau)
+        lacking = einsum("gn,pn->gp", tau * features.totals, 1 - features.rows.by_column[-self.p :])
+        return features.rows.sums(tau).at[:, 1 : 1 + self.p].add(features.chances * lacking)
 
-    def maximise(self, statistics: Array, previous: Mixture | None, constants: PyTree) -> Means:
-        return Means(self.normalised(statistics[:, 1 : 1 + self.p]))
+    def estimate(self, statistics: Array, constants: PyTree) -> Array:
+        return self.normalised(statistics[:, 1 : 1 + self.p])
 
-    def counts_drawn(self, dice: Dice, means: Array, sizes: Array) -> Array:
+    def counts_drawn(self, rng: Rng, means: Array, sizes: Array) -> Array:
         xp = namespace(means)
-        chances = xp.where(xp.isnan(dice.design[: self.p]), 0, means)
-        return dice.sample("multinomial", sizes[0], self.normalised(chances.T)).T
+        chances = xp.where(xp.isnan(rng.design[: self.p]), 0, means)
+        return rng.sample("multinomial", sizes[0], self.normalised(chances.T)).T
 
     def _odds(self, means: np.ndarray, values: np.ndarray) -> Annotated[np.ndarray, "g p n"]:
         """Of each column against all those that were seen."""
         shown = means @ ~np.isnan(values[: self.p])
         return means[..., None] / np.where(shown > 0, shown, 1)[:, None]
 
-    def expected_points(self, components: Means, values: np.ndarray) -> Moments:
+    def conditional_moments(self, components: Means, values: np.ndarray) -> MeansAndVariances:
         """A missing count is negative binomial, given the total of the others."""
         odds, blank = self._odds(components.means, values), np.isnan(values[: self.p]).all(0)
         return odds, odds * np.where(blank, 1 - odds, 1 + odds) / np.maximum(values[-1], 1)
 
-    def draw_missing(self, dice: Dice, components: Means, origins: np.ndarray) -> np.ndarray:
-        values = np.asarray(dice.design)
+    def sample_missing(self, rng: Rng, components: Means, origins: np.ndarray) -> np.ndarray:
+        values = np.asarray(rng.design)
         odds = self._odds(components.means, values)[origins, :, np.arange(len(origins))].T
-        rates = np.where(np.isnan(values[: self.p]), odds, 0) * dice.sample(
-            "gamma", dice.design[-1]
-        )
-        return np.concatenate([dice.sample("poisson", np.minimum(rates, 1e15)), values[self.p :]])
+        rates = np.where(np.isnan(values[: self.p]), odds, 0) * rng.sample("gamma", rng.design[-1])
+        return np.concatenate([rng.sample("poisson", np.minimum(rates, 1e15)), values[self.p :]])
 
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         return [(f"mean[{i}, {column}]", 1.0) for i in range(g) for column in layout.columns[:-1]]

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from .._arrays import Tensor, namespace
-from .._core.family import LOGIT
 from .._core.numerics import matmul
+from .._core.seam.interfaces import LOGIT
 from .._errors import InputError
-from .._records.mixture import Cloud
+from .._records.mixture import Moments
 from .independent import Independent, Means, log_probability, overall, positive
 
 
 @dataclass(frozen=True)
 class Shares(Independent):
-    boundary, scale = "The probability is zero", LOGIT
+    boundary, link = "The probability is zero", LOGIT
 
     @property
     @abstractmethod
@@ -69,7 +69,7 @@ class Shares(Independent):
     def variance(self, means: np.ndarray) -> np.ndarray:
         return means * (1 - means)
 
-    def size(self, g: int) -> int:
+    def n_parameters(self, g: int) -> int:
         return g * len(self.others)
 
     def chart(self, centre: Means, unconstrained: bool) -> Callable[[Array], Means]:
@@ -84,12 +84,11 @@ class Shares(Independent):
 
         return means_at
 
-    def spreads(self, components: Means) -> np.ndarray:
-        return super().spreads(Means(components.means.clip(1e-4, 1 - 1e-4)))
+    def inside(self, means: np.ndarray) -> np.ndarray:
+        return means.clip(1e-4, 1 - 1e-4)
 
-    def from_cloud(self, cloud: Cloud) -> Means:
-        """EM never leaves a probability of zero, so a start keeps clear of it."""
+    def starting_means(self, moments: Moments) -> np.ndarray:
         even = 1 / np.repeat(self.blocks, self.blocks)
-        trials = np.array([max(given.typical, 1) for given in self.layout.givens] or 1)
-        least = 0.1 * np.minimum(overall(cloud) + 0.1 * even, 1 / trials)
-        return Means(self.normalised(np.maximum(cloud.means, least)))
+        trials = np.array([max(each.typical, 1) for each in self.layout.denominators] or 1)
+        least = 0.1 * np.minimum(overall(moments) + 0.1 * even, 1 / trials)
+        return self.normalised(np.maximum(moments.means, least))

@@ -16,20 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Tensor, added, namespace
-from .._core.family import RECIPROCAL, Cost, Dice, Expansion, Moments
-from .._core.guard import Guard, JointPins, Members, PartPins, Pins
+from .._arrays import Tensor, namespace
 from .._core.numerics import STIRLING_FROM, einsum, log_one_plus, matmul, stirling_remainder
+from .._core.seam.bounds import Bounds, JointBounds, PartBounds
+from .._core.seam.degeneracy import Degeneracy, Solution
+from .._core.seam.family import Iterate, Update
+from .._core.seam.interfaces import RECIPROCAL, Cost, Expansion, MeansAndVariances
+from .._core.seam.randomness import Rng
 from .._display import listed
 from .._errors import InputError
-from .._records.grain import Grain
-from .._records.measures import Measures, Scaling
-from .._records.mixture import Cloud, Mixture, Params, extended
+from .._records.mixture import Mixture, Moments, Params, extended
 from .._records.options import LEAST_DF, MOST_DF, NEARLY_MOST_DF, Options
 from .._records.sample import Layout
-from .normal.degeneracy.guard import NormalGuard
-from .normal.density import LOG_TWO_PI, Distances, Factors, Normals
-from .normal.family import Normal, NormalSums, NormalView
+from .normal.degeneracy.judging import NormalDegeneracy
+from .normal.density import LOG_TWO_PI, Distances, Normals
+from .normal.family import Normal, NormalFeatures, NormalSums
+from .normal.gaps import Tabled
 from .normal.maximisation import Regularisers
 from .wrapping import AroundNormal
 
@@ -46,13 +48,13 @@ class Students(NamedTuple, Generic[Tensor]):
 
 
 class Tailed(NamedTuple, Generic[Tensor]):
-    normal: Factors  # with its table of patterns, once prepared
+    normal: Tabled
     tails: Annotated[Tensor, "g 1"]
     peaks: Annotated[Tensor, "g sizes"]  # see `_peaks`
 
 
 class Stretched(NamedTuple):
-    rows: NormalView
+    rows: NormalFeatures
     tails: Annotated[Array, "g 1"]
     squares: Annotated[Array, "g n"]
     logs: Annotated[Array, "g n"]  # of 1 + tail * square
@@ -105,14 +107,12 @@ def _with_df(whole: Students, normals: Normals) -> Students:
 
 
 @dataclass(frozen=True)
-class StudentGuard(NormalGuard):
+class StudentDegeneracy(NormalDegeneracy):
     estimated: bool
 
-    def pins(
-        self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
-    ) -> Pins | None:
-        floor, df = super().pins(centre, grain, layout, members), centre.components.df
-        parts = [PartPins(floor, _normals, _with_df)] if floor else []
+    def bounds(self, fit: Solution) -> Bounds | None:
+        floor, df = super().bounds(fit), fit.mixture.components.df
+        parts = [PartBounds(floor, _normals, _with_df)] if floor else []
         for held, where, meaning in (
             (df > NEARLY_MOST_DF, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
             (df < LEAST_DF * 1.001, f"lower limit, {LEAST_DF}", "extreme, or the rows are tied"),
@@ -124,20 +124,18 @@ class StudentGuard(NormalGuard):
                 "Standard errors treat them as fixed."
             )
             if self.estimated and held.any():
-                parts.append(PartPins(Pins(held, (note,)), attrgetter("df"), lambda c, _: c))
-        return JointPins.of(parts)
+                parts.append(PartBounds(Bounds(held, (note,)), attrgetter("df"), lambda c, _: c))
+        return JointBounds.of(parts)
 
 
 @dataclass(frozen=True)
-class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, Regularisers]):
+class Student(AroundNormal[Students, Tailed, NormalFeatures | Stretched, TailSums, Regularisers]):
     df: float | str | None = None  # as in the options
-
-    title = "t"
 
     @classmethod
     def of(cls, options: Options, layout: Layout) -> Self:
         inner = Normal.of(options, layout)
-        return cls(inner.code, inner.p, gaps=inner.gaps, layout=layout, df=options.df, inner=inner)
+        return cls(inner.p, inner.gaps, layout, df=options.df, inner=inner)
 
     @property
     def estimated(self) -> bool:
@@ -150,50 +148,29 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
     monotone = property(lambda self: not self.estimated)
 
     @property
-    def words(self) -> str:
-        df = f"{self.df:g} df" if isinstance(self.df, float) else "a df for each"
-        df = "one df for all" if self.df is None else df
-        return f"{self.normal.words.replace('covariances', 'scale matrices')}, {df}"
-
-    @property
     def _sizes(self) -> np.ndarray:
         """The numbers of cells that a row may have."""
         return np.arange(self.p + 1.0) if self.gaps.most else np.array([self.p], float)
 
-    def check_sample(self, measures: Measures, options: Options) -> None:
-        if self.normal.design:
-            raise InputError("t components cannot take structured data. Use family='normal'.")
-        self.normal.check_sample(measures, options)
-
-    def checked(self, params: Params, what: str) -> Students:
+    def from_params(self, params: Params, what: str) -> Students:
         df = np.array(getattr(params, "df", FIRST_DF) if self.estimated else self.df, float)
         if df.shape not in ((), (len(params.means),)) or not (df > 0).all():
             raise InputError(f"The df of {what} must be positive, with one for each component.")
         return Students(
-            *self.normal.checked(params, what),
+            *self.normal.from_params(params, what),
             np.resize(np.minimum(df, MOST_DF), len(params.means)),
         )
 
-    def constants(
-        self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
-    ) -> Regularisers:
-        return self.normal.constants(measures, options, scaling, floor)
+    def features(self, values: Tensor) -> NormalFeatures:
+        return self.normal.features(values)
 
-    def view(self, values: Tensor) -> NormalView:
-        return self.normal.view(values)
-
-    def factorise(self, components: Students) -> Tailed:
+    def factorise(self, components: Students, constants: Regularisers | None = None) -> Tailed:
         # A leap of the acceleration may go beyond the limits.
         tails = namespace(components.df).maximum(1 / components.df, 0.5 / MOST_DF)[:, None]
         peaks = _peaks(tails, self._sizes).astype(tails.dtype)
-        return Tailed(self.normal.factorise(_normals(components)), tails, peaks)
+        return Tailed(self.normal.factorise(_normals(components), constants), tails, peaks)
 
-    def prepared(self, factors: Tailed, constants: Regularisers) -> Tailed:
-        return factors._replace(
-            normal=cast(Factors, self.normal.prepared(factors.normal, constants))
-        )
-
-    def _heights(
+    def _log_densities(
         self, factors: Tailed, logs: Tensor, distances: Distances
     ) -> tuple[Tensor, tuple[Array, Array]]:
         """With the squared distances and the logs of their stretches."""
@@ -202,24 +179,21 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
         stretches = log_one_plus(tails * squares)
         sizes = self.p if seen is None else seen.astype(squares.dtype)
         peaks = factors.peaks if seen is None else factors.peaks[:, seen]
-        heights = logs[:, None] + peaks - (log_dets + sizes * LOG_TWO_PI) / 2
-        return heights - (1 / tails + sizes) / 2 * stretches, (squares, stretches)
+        joint = logs[:, None] + peaks - (log_dets + sizes * LOG_TWO_PI) / 2
+        return joint - (1 / tails + sizes) / 2 * stretches, (squares, stretches)
 
-    def weighed(
-        self, factors: Tailed, logs: Tensor, view: NormalView | Stretched
+    def log_joint(
+        self, factors: Tailed, log_proportions: Tensor, features: NormalFeatures | Stretched
     ) -> tuple[Tensor, Stretched]:
-        distances, rows = self.normal.distances(factors.normal, cast(NormalView, view))
-        heights, stretched = self._heights(factors, logs, distances)
-        return heights, Stretched(rows, factors.tails, *stretched, distances.seen)
-
-    def log_joint(self, factors: Tailed, logs: Tensor, view: NormalView | Stretched) -> Tensor:
-        return self.weighed(factors, logs, view)[0]
+        distances, rows = self.normal.distances(factors.normal, cast(NormalFeatures, features))
+        joint, stretched = self._log_densities(factors, log_proportions, distances)
+        return joint, Stretched(rows, factors.tails, *stretched, distances.seen)
 
     def expansion(self, centre: Students, values: Array) -> Expansion:
         """In the normal's coordinates, and the tail."""
         factors = self.factorise(centre)
         distances, slopes = self.normal.slopes(_normals(centre), values)
-        heights, (squares, logs) = self._heights(factors, 0 * centre.df, distances)
+        joint, (squares, logs) = self._log_densities(factors, 0 * centre.df, distances)
         tails, seen = factors.tails, distances.seen
         sizes, damping = self.p if seen is None else seen.astype(float), 1 / (1 + tails * squares)
         slope = -(1 + tails * sizes) * damping / 2
@@ -232,71 +206,55 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
             tail = 1 / near.df - 1 / centre.df
             return jnp.concatenate([slopes.change(_normals(near)), tail[:, None]], 1)
 
-        def bends(shares: Array) -> Array:
+        def hessians(tau: Array) -> Array:
             along = slopes.of_distance
-            inner = einsum(
-                "gkn,gln->gkl", along * (-tails * slope * damping * shares)[:, None], along
-            )
-            across = matmul(along, ((squares - sizes) * damping**2 / 2 * shares)[..., None])
-            last = (bend * shares).sum(1)[:, None, None]
-            return jnp.block([[inner + slopes.bends(slope, shares), across], [across.mT, last]])
+            inner = einsum("gkn,gln->gkl", along * (-tails * slope * damping * tau)[:, None], along)
+            across = matmul(along, ((squares - sizes) * damping**2 / 2 * tau)[..., None])
+            last = (bend * tau).sum(1)[:, None, None]
+            return jnp.block([[inner + slopes.hessians(slope, tau), across], [across.mT, last]])
 
         scores = jnp.concatenate([slopes.scores(slope), score[:, None]], 1)
-        return Expansion.taylor(heights, scores, change, bends)
+        return Expansion.taylor(joint, scores, change, hessians)
 
-    def draw(self, dice: Dice, source: Students, origins: Array) -> Array:
-        df = source.df[origins]
-        stretch = namespace(df).maximum(dice.sample("chisquare", df) / df, 1e-100) ** -0.5
-        return self.normal.placed(dice, _normals(source), origins, dice.normal() * stretch)
+    def sample(self, rng: Rng, components: Students, origins: Array) -> Array:
+        df = components.df[origins]
+        stretch = namespace(df).maximum(rng.sample("chisquare", df) / df, 1e-100) ** -0.5
+        return self.normal.placed(rng, _normals(components), origins, rng.normal() * stretch)
 
-    def _given_the_rest(self, components: Students, values: np.ndarray) -> Moments:
+    def _given_the_rest(self, components: Students, values: np.ndarray) -> MeansAndVariances:
         """A row's missing cells are t again: the numerator of their scale, and their df."""
         squares, _, seen = self.normal.filled(_normals(components), values)[0]
         return components.df[:, None] + squares, components.df[:, None] + seen
 
-    def expected_points(self, components: Students, values: np.ndarray) -> Moments:
-        means, variances = self.normal.expected_points(_normals(components), values)
+    def conditional_moments(self, components: Students, values: np.ndarray) -> MeansAndVariances:
+        means, variances = self.normal.conditional_moments(_normals(components), values)
         scale, df = self._given_the_rest(components, values)
         with np.errstate(divide="ignore", invalid="ignore"):
             return means, variances * (scale / np.maximum(df - 2, 0))[:, None]
 
-    def draw_missing(self, dice: Dice, components: Students, origins: np.ndarray) -> np.ndarray:
+    def sample_missing(self, rng: Rng, components: Students, origins: np.ndarray) -> np.ndarray:
         own = origins, np.arange(len(origins))
-        scale, df = self._given_the_rest(components, np.asarray(dice.design))
-        stretch = np.sqrt(scale[own] / np.maximum(dice.sample("chisquare", df[own]), 1e-100))
-        return self.normal.draw_missing(dice, _normals(components), origins, stretch)
+        scale, df = self._given_the_rest(components, np.asarray(rng.design))
+        stretch = np.sqrt(scale[own] / np.maximum(rng.sample("chisquare", df[own]), 1e-100))
+        return self.normal.sample_missing(rng, _normals(components), origins, stretch)
 
-    def statistics(self, view: Stretched | NormalView, shares: Array) -> TailSums:
-        counts, zeros = shares.sum(1, keepdims=True), jnp.zeros_like(shares[:, 0])
-        if not isinstance(view, Stretched):  # a partition, with no components yet
-            return TailSums(self.normal.statistics(view, shares), counts, zeros, zeros)
-        sizes = self.p if view.seen is None else view.seen.astype(shares.dtype)
-        pulls = shares * ((1 + view.tails * sizes) / (1 + view.tails * view.squares))
-        if view.seen is not None:
-            counts = einsum(
-                "gn,sn->gs", shares, (self._sizes[:, None] == sizes).astype(shares.dtype)
-            )
-        slopes = [(shares * each).sum(1) for each in _tail_slopes(*view[1:4], sizes)]
+    def sufficient_statistics(
+        self, features: Stretched | NormalFeatures, responsibilities: Array
+    ) -> TailSums:
+        tau = responsibilities
+        counts, zeros = tau.sum(1, keepdims=True), jnp.zeros_like(tau[:, 0])
+        if not isinstance(features, Stretched):  # a partition, with no components yet
+            return TailSums(self.normal.sufficient_statistics(features, tau), counts, zeros, zeros)
+        sizes = self.p if features.seen is None else features.seen.astype(tau.dtype)
+        pulls = tau * ((1 + features.tails * sizes) / (1 + features.tails * features.squares))
+        if features.seen is not None:
+            counts = einsum("gn,sn->gs", tau, (self._sizes[:, None] == sizes).astype(tau.dtype))
+        slopes = [(tau * each).sum(1) for each in _tail_slopes(*features[1:4], sizes)]
         return TailSums(
-            self.normal.sums(view.rows, pulls, shares),
+            self.normal.sums(features.rows, pulls, tau),
             counts,
             *(slopes if self.estimated else (zeros, zeros)),
         )
-
-    def merged(self, first: TailSums, second: TailSums) -> TailSums:
-        return TailSums(self.normal.merged(first[0], second[0]), *added(first[1:], second[1:]))
-
-    def completed(self, statistics: TailSums, prepared: Tailed) -> TailSums:
-        return statistics._replace(normal=self.normal.completed(statistics.normal, prepared.normal))
-
-    def counts(self, statistics: TailSums) -> Array:
-        return statistics.counts.sum(1)
-
-    def _moments(self, statistics: TailSums) -> NormalSums:
-        """The pulls weigh the means and the scatter, which is then shared among the rows."""
-        counts = self.counts(statistics)
-        moments = self.normal.moments(statistics.normal)
-        return moments._replace(counts=counts, cell_counts=counts[:, None])
 
     def _next_df(self, statistics: TailSums, df: Array) -> Array:
         tails = jnp.maximum(1 / df.astype(float), 0.5 / MOST_DF)
@@ -309,46 +267,40 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
         tails = tails + jnp.clip(step, -tails / 2 - SHRINKING, tails + GROWING)
         return jnp.broadcast_to(1 / jnp.clip(tails, 1 / MOST_DF, 1 / LEAST_DF), df.shape)
 
-    def maximise(
-        self,
-        statistics: TailSums,
-        previous: Mixture | None,
-        constants: Regularisers,
-    ) -> Students:
-        means, covariances = self.normal.maximise(self._moments(statistics), previous, constants)
-        df = jnp.full(len(means), self.first_df)
+    def m_step(
+        self, statistics: TailSums, previous: Iterate | None, constants: Regularisers
+    ) -> Update:
+        """Rows weigh tau_ij (df + p) / (df + squared distance) in the means and the scatter."""
+        before = previous and previous._replace(factors=previous.factors.normal)
+        counts, sums = statistics.counts.sum(1), self.normal.centred_sums(statistics.normal, before)
+        sums = sums._replace(counts=counts, cell_counts=counts[:, None])
+        update = self.normal.m_step(sums, before, constants)
+        df = jnp.full(len(counts), self.first_df)
         if self.estimated and previous is not None:
             df = self._next_df(statistics, previous.components.df)
-        return Students(means, covariances, df.astype(means.dtype))
-
-    def evened(self, components: Students) -> Students:
-        if not self.estimated:
-            return components
-        return components._replace(
-            df=1 / namespace(components.df).where(components.df == 0, 1 / MOST_DF, components.df)
+        return update._replace(
+            components=Students._make((*update.components, df.astype(counts.dtype)))
         )
 
-    def penalty(self, factors: Tailed, active: Array, constants: Regularisers) -> Array | float:
-        return self.normal.penalty(factors.normal, active, constants)
+    def packed(self, components: Students) -> Students:
+        """With the tails in place of the degrees of freedom."""
+        df = namespace(components.df).where(components.df == 0, 1 / MOST_DF, components.df)
+        return components._replace(df=1 / df) if self.estimated else components
 
-    def collapsed(self, components: Students, factors: Tailed) -> Array:
-        return self.normal.collapsed(_normals(components), factors.normal)
-
-    def slack(self, factors: Tailed, statistics: TailSums) -> Array | None:
-        return self.normal.slack(factors.normal, self._moments(statistics))
+    unpacked = packed
 
     def _owners(self, g: int) -> list[object]:
         """Of the degrees of freedom that are estimated."""
         return ["all"] if self.df is None else list(range(g * self.estimated))
 
-    def size(self, g: int) -> int:
-        return self.normal.size(g) + len(self._owners(g))
+    def n_parameters(self, g: int) -> int:
+        return self.normal.n_parameters(g) + len(self._owners(g))
 
     def chart(self, centre: Students, unconstrained: bool) -> Callable[[Array], Students]:
         normals_at = self.normal.chart(_normals(centre), unconstrained)
 
         def components_at(coordinates: Array) -> Students:
-            rest, own = jnp.split(coordinates, [self.normal.size(len(centre.df))])
+            rest, own = jnp.split(coordinates, [self.normal.n_parameters(len(centre.df))])
             own = own if self.estimated else jnp.zeros(())
             df = centre.df * jnp.exp(own) if unconstrained else centre.df + own
             return Students(*normals_at(rest), df)
@@ -360,20 +312,20 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
             (f"df[{i}]", 1.0) for i in self._owners(g)
         ]
 
-    def scales(self, components: Students) -> Students:
+    def links(self, components: Students) -> Students:
         return Students(
-            *self.normal.scales(_normals(components)), np.full(components.df.shape, RECIPROCAL)
+            *self.normal.links(_normals(components)), np.full(components.df.shape, RECIPROCAL)
         )
 
-    def spreads(self, components: Students) -> np.ndarray:
-        return components.covariances
+    def moments(self, mixture: Mixture) -> Moments:
+        return self.normal.moments(mixture)
 
-    def from_cloud(self, cloud: Cloud) -> Students:
-        df = np.full(cloud.proportions.shape, self.first_df)
-        return Students(*self.normal.from_cloud(cloud), df)
+    def from_moments(self, moments: Moments) -> Mixture:
+        shares, normals = self.normal.from_moments(moments)
+        return Mixture(shares, Students._make((*normals, np.full(shares.shape, self.first_df))))
 
-    def compact(self, mixture: Mixture) -> Params:
-        return extended(self.normal.compact(mixture), df=mixture.components.df)
+    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
+        return extended(self.normal.to_params(mixture, compact), df=mixture.components.df)
 
     @property
     def cost(self) -> Cost:
@@ -381,8 +333,8 @@ class Student(AroundNormal[Students, Tailed, NormalView | Stretched, TailSums, R
         return Cost(features, scratch + 3, stored + 1, seconds + 1e-6)
 
     @property
-    def guard(self) -> Guard:
-        return StudentGuard(self.normal.model, "free", self.estimated)
+    def degeneracy(self) -> Degeneracy:
+        return StudentDegeneracy(self.normal.model, "free", self.estimated)
 
 
 FAMILY = Student

@@ -3,32 +3,31 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from .._core.family import Constants, Factored, Family, Statistics, View
+import numpy as np
+
+from .._arrays import PyTree
+from .._core.seam.family import Constants, Factors, Family, Features, Statistics
+from .._core.seam.interfaces import Imputer, Shortcuts, Units
 from .._records.measures import Measures, Scaling
 from .._records.mixture import Components
 from .._records.options import Options
+from .._records.resolution import Resolution
 from .normal.family import Normal
 
 
 @dataclass(frozen=True)
-class AroundNormal(Family[Components, Factored, View, Statistics, Constants]):
+class AroundNormal(
+    Family[Components, Factors, Features, Statistics, Constants],
+    Units[Components],
+    Shortcuts[Components],
+    Imputer[Components],
+):
     """Its components begin with means and covariances, under the same models."""
 
     inner: Family = field(kw_only=True)
 
-    unbounded = robust = True
-    freedom = property(lambda self: self.inner.freedom)
     diagonal = property(lambda self: self.inner.diagonal)
-    common = property(lambda self: self.inner.common)
-    unit_free = property(lambda self: self.inner.unit_free)
-
-    @classmethod
-    def codes(cls, p: int) -> list[str]:
-        return Normal.codes(p)
-
-    @classmethod
-    def code_for(cls, covariance: object) -> str:
-        return Normal.code_for(covariance)
+    support = property(lambda self: self.inner.support)
 
     @property
     def normal(self) -> Normal:
@@ -36,20 +35,23 @@ class AroundNormal(Family[Components, Factored, View, Statistics, Constants]):
         assert isinstance(inner, Normal)
         return inner
 
-    def _around(self, inner: Family) -> Self:
-        return replace(self, code=inner.code, gaps=inner.gaps, inner=inner)
+    def variant(self, incomplete: bool = False, **arithmetic: bool) -> Self:
+        inner = self.inner.variant(incomplete, **arithmetic)
+        return replace(self, gaps=inner.gaps, inner=inner)
 
-    def tuned(self, careful: bool = False, bounded: bool = False, shared: bool = False) -> Self:
-        return self._around(self.inner.tuned(careful, bounded, shared))
-
-    def incomplete(self) -> Self:
-        return self._around(self.inner.incomplete())
-
-    def units(self, measures: Measures, options: Options) -> Scaling:
-        return self.inner.units(measures, options)
+    def scaling(self, measures: Measures, options: Options) -> Scaling:
+        return self.normal.scaling(measures, options)
 
     def rescaled(self, components: Components, scaling: Scaling, back: bool) -> Components:
-        return self.inner.rescaled(components, scaling, back)
+        return self.inner.units.rescaled(components, scaling, back)
 
-    def source(self, components: Components) -> Components:
-        return self.inner.source(components)
+    def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
+        return self.normal.resolution(measures, scaling)
+
+    def constants(
+        self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
+    ) -> PyTree:
+        return self.normal.constants(measures, options, scaling, floor)
+
+    def for_sampling(self, components: Components) -> Components:
+        return self.inner.shortcuts.for_sampling(components)

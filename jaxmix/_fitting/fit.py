@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._engine.distributed.processes import together
 from .._errors import InputError, warn
 from .._input.arrays import TableLike
-from .._input.givens import Sizes
+from .._input.denominators import Sizes
 from .._input.labels import Labels
 from .._input.options import AllOptions, Start, checked_options
 from .._input.samples import annotated, read_with_options

@@ -14,7 +14,7 @@ from .._display import Displayable, Section, data_frame
 from .._engine.distributed.processes import agree, together
 from .._errors import FitError, InputError
 from .._input.arrays import Frame, TableLike
-from .._input.givens import ROLES
+from .._input.denominators import ROLES
 from .._input.labels import Labels
 from .._input.options import FitOptions, Start, checked_options
 from .._input.problem import Problem, share_units
@@ -178,9 +178,8 @@ def fit_many(
     for i, (X, start, labels, weights) in enumerate(zip(datasets, *each, strict=True)):
         try:
             sample, own = read_with_options(X, keywords, n_components, labels, weights)
-            settings = (
-                checked if own["family"] == checked.family else checked_options(n_components, **own)
-            )
+            usual = set(sample.layout.families) == {checked.family}
+            settings = checked if usual else checked_options(n_components, **own)
             problem = posed(sample, settings, start)
         except InputError as error:
             results[i] = FailedFit(str(error))

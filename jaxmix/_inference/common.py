@@ -48,8 +48,8 @@ def warn_if_unidentified(fit: Fit) -> None:
 
 def setup_near(training: Training) -> Setup:
     """How to refit near the fit."""
-    careful = bool(training.family.guard.imprecise(training.centre))
-    bounded = training.options.floored and bool(training.pins and training.pins.floored)
+    careful = bool(training.family.degeneracy.imprecise(training.centre))
+    bounded = training.options.floored and bool(training.bounds and training.bounds.floored)
     return Setup(training.options, training.layout, careful, bounded=bounded)
 
 
@@ -112,7 +112,7 @@ def _parameters(fit: Fit, pairs: Iterable[tuple[int, int]]) -> list[Parameter]:
     model, components = model_of(fit), range(fit.n_components)
     layout, levels = model.layout, model.layout.categorical
     found = [Parameter("proportion", i, "", "proportions", (i,)) for i in components]
-    found += [Parameter("proportion", -1, "", "noise_proportion", ())] * bool(model.options.noise)
+    found += [Parameter("proportion", -1, "", "noise_proportion", ())] * model.options.noisy
     for i, (name, at) in product(
         components, list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
     ):
@@ -122,7 +122,7 @@ def _parameters(fit: Fit, pairs: Iterable[tuple[int, int]]) -> list[Parameter]:
             Parameter("probability", i, f"{name} = {level}", "probabilities", (name, i, k))
             for k, level in enumerate(levels.get(at[-1], ()))
         ]
-    names = [layout.columns[j] for j in model.correlated]
+    names = [layout.columns[j] for j in model.layout.correlated]
     for i, (r, s) in product(components, list(pairs)):
         found.append(
             Parameter("covariance", i, f"{names[r]}, {names[s]}", "covariances", (i, r, s))
@@ -132,7 +132,7 @@ def _parameters(fit: Fit, pairs: Iterable[tuple[int, int]]) -> list[Parameter]:
 
 def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFrame":
     """A row for each distinct parameter."""
-    pairs = combinations_with_replacement(range(len(model_of(fit).correlated)), 2)
+    pairs = combinations_with_replacement(range(len(model_of(fit).layout.correlated)), 2)
     rows = [
         [*parameter[:3], *map(parameter.of, (fit.params, *columns.values()))]
         for parameter in _parameters(fit, pairs)
@@ -149,25 +149,22 @@ def shown_parameters(
     model = model_of(fit)
 
     def diagonal(each: Params | Mixture | None) -> Params | None:
-        params = model.family.compact(each) if isinstance(each, Mixture) else each
+        params = model.family.to_params(each, compact=True) if isinstance(each, Mixture) else each
         if params is None or params.covariances is None:
             return params
         return params._replace(covariances=in_form(params.covariances, diagonal=True))
 
     # The mean of a pile of zeros comes back from working units with a rounding error.
-    means, spreads = (
-        model.mixture.means,
-        diagonal_of(model.family.spreads(model.mixture.components)),
-    )
-    means = np.where(means**2 < 1e-18 * spreads.min(1)[:, None], 0, means)
+    means, least = model.mixture.means, diagonal_of(model.moments.spreads).min(1)
+    means = np.where(means**2 < 1e-18 * np.resize(least, len(means))[:, None], 0, means)
     tidied = Mixture(model.mixture.proportions, model.mixture.components._replace(means=means))
     sources = [diagonal(each) for each in (tidied, *columns)]
-    pairs = [(r, 0) for r in range(len(model.correlated)) if variances]
+    pairs = [(r, 0) for r in range(len(model.layout.correlated)) if variances]
     for parameter in _parameters(fit, pairs):
         kind, i, column = parameter[:3]
         if kind == "covariance":
             kind = "variance" if fit.df is None else "squared scale"
-            column = fit.columns[model.correlated[cast(int, parameter.path[1])]]
+            column = fit.columns[model.layout.correlated[cast(int, parameter.path[1])]]
         figures = list(map(parameter.of, sources))
         if kind == "probability":  # zero comes back as a vanishing number
             figures = [each and round(each, 9) for each in figures]

@@ -1,14 +1,15 @@
 """Check what is handed to an existing model: rows, priors and parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.family import Family
+from .._core.seam.family import Family
 from .._errors import InputError
-from .._families import family_named
+from .._families import family_for
 from .._records.mixture import Mixture, MoreParams, Params
+from .._records.options import Options
 from .._records.sample import Layout
 from .arrays import (
     Frame,
@@ -19,7 +20,7 @@ from .arrays import (
     read_numbers,
     require_finite,
 )
-from .givens import Sizes, with_givens
+from .denominators import Sizes, with_denominators
 from .named import by_name, new_rows_by_name
 from .structured import structured_rows
 from .tables import with_known_levels
@@ -29,7 +30,6 @@ def matching_rows(
     Y: TableLike,
     layout: Layout,
     family: Family,
-    families: Sequence[str],
     sizes: Mapping[str, Sizes] | None = None,
     cure: str | None = None,
 ) -> np.ndarray:
@@ -52,8 +52,8 @@ def matching_rows(
             f"{', '.join(layout.columns)}."
         )
     require_finite(values, layout.titles, "Y", cure)
-    values = with_givens(Y, values, layout, families, sizes or {}, fitted=True)[0]
-    family.check_values(values, layout, "Y")
+    values = with_denominators(Y, values, layout, sizes or {}, fitted=True)[0]
+    family.support.check_values(values, layout, "Y")
     return values
 
 
@@ -74,11 +74,13 @@ def checked_priors(priors: ArrayLike, n: int, g: int) -> np.ndarray:
     return shares
 
 
-def checked_mixture(family: Family, params: Params, what: str, g: int) -> Mixture:
+def checked_mixture(
+    family: Family, params: Params, what: str, g: int, noise: bool = False
+) -> Mixture:
     """Valid parameters as float64. With one column, the means may be a plain vector."""
     shares, means = (np.array(as_floats(field, what)[0], float) for field in params[:2])
     rest = params[2] if params[2] is None else as_floats(params[2], what)[0]
-    shape = (g, *family.shaped(np.empty((1, family.width))).shape[1:])
+    shape = (g, *family.support.by_column(np.empty((1, family.width))).shape[1:])
     if family.p == 1 and means.size == np.prod(shape):
         means = np.reshape(means, shape)
     if (shares.shape, means.shape) != ((g,), shape):
@@ -88,11 +90,11 @@ def checked_mixture(family: Family, params: Params, what: str, g: int) -> Mixtur
         )
     if not (np.isfinite(shares).all() and np.isfinite(means).all()):
         raise InputError(f"{what} holds NaN or infinity. Give finite parameters.")
-    total = min(shares.sum(), 1) if family.noisy else 1  # the noise has the rest
+    total = min(shares.sum(), 1) if noise else 1  # the noise has the rest
     if (shares <= 0).any() or abs(shares.sum() - total) > 1e-6:
         raise InputError(f"The proportions of {what} must be positive and sum to 1: {shares}.")
     given = params._replace(proportions=shares, means=means.reshape(g, -1), covariances=rest)
-    return Mixture(shares, family.checked(given, what))
+    return Mixture(shares, family.from_params(given, what))
 
 
 def normal_population(params: object, what: str) -> tuple[Family, Mixture]:
@@ -102,5 +104,5 @@ def normal_population(params: object, what: str) -> tuple[Family, Mixture]:
     if params[2] is None or isinstance(params, MoreParams):
         raise InputError(f"{what} must be of normal components without noise. Fit those.")
     shares, means = (as_floats(field, what)[0] for field in params[:2])
-    family = family_named("normal")("VVV", means.shape[-1] if means.ndim > 1 else 1)
+    family = family_for(Options(1), Layout.of(None, max(means.shape[1:][-1:], default=1)))
     return family, checked_mixture(family, params, what, shares.size)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._families import families_in
+from .._families import code_for, kinds_in
 from .._progress import Progress
 from .._records.mixture import Params
 from .._records.options import (
@@ -24,7 +24,7 @@ from .._records.options import (
     SpuriousRule,
 )
 from .._validation import non_negative, one_of, seed_value, whole
-from .givens import Sizes
+from .denominators import Sizes
 from .labels import Labels
 from .tables import FamilyChoice
 
@@ -80,8 +80,8 @@ def _strategy(init: object, starts: int | None, method: object) -> str:
     return strategy
 
 
-def _degrees_of_freedom(df: object, family: object) -> float | str | None:
-    if df is not None and "t" not in str(family).split("+"):
+def _degrees_of_freedom(df: object, family: str) -> float | str | None:
+    if df is not None and "t" not in family.split("+"):
         raise InputError("df is for t components. Give family='t' too, or leave df out.")
     if df is None or (isinstance(df, str) and df == "each"):
         return df
@@ -135,28 +135,28 @@ def checked_options(n_components: object, **given: object) -> Options:
         raise InputError(f"accelerate must be True or False, not {raw['accelerate']!r}.")
     prior = raw["prior"] or 0.0
     strategy = _strategy(raw["init"], starts, raw["method"])
-    families, tol = families_in(raw["family"]), non_negative("tol", raw["tol"])
-    family = families[0]
+    kinds, tol = kinds_in(raw["family"]), non_negative("tol", raw["tol"])
+    family = "+".join(sorted(kind.name for kind in kinds))
     return Options(
-        family=str(raw["family"]),
+        family=family,
         n_components=whole("The number of components", n_components),
-        covariance=family.code_for(raw["covariance"]),
+        covariance=code_for(kinds[0], raw["covariance"]),
         proportions=one_of("proportions", raw["proportions"], ("free", "equal")),
         method=one_of("method", raw["method"], ("em", "cem", "sem")),
         starts=starts,
         init=strategy,
         sampling=one_of("sampling", raw["sampling"], ("mixture", "separate")),
         seed=seed_value(raw["seed"]),
-        tol=min(each.tol for each in families) if tol == DEFAULT_TOL else tol,
+        tol=min(each.tol for each in kinds) if tol == DEFAULT_TOL else tol,
         max_iter=whole("max_iter", raw["max_iter"], most=10**9),
         dtype=one_of("dtype", _dtype_name(raw["dtype"]), ("float64", "float32")),
         accelerate=bool(raw["accelerate"]),
         prior=1.0 if prior is True else non_negative("prior", prior),
         spurious=choice if isinstance(choice, SpuriousRule | None) else EVIDENCE,
         # A prior does the floor's work. A veto on given starts asks for the plain likelihood.
-        floored=family.unbounded and not prior and (strategy == ADAPTIVE or choice == EVIDENCE),
+        floored=kinds[0].correlated and not prior and (strategy == ADAPTIVE or choice == EVIDENCE),
         missing=one_of("missing", raw["missing"], ("fit", "refuse")),
-        df=_degrees_of_freedom(raw["df"], raw["family"]),
+        df=_degrees_of_freedom(raw["df"], family),
         noise=_noise(raw["noise"]),
         effort=_effort(raw["effort"], strategy),
     )

@@ -8,6 +8,8 @@ import numpy as np
 from .._display import listed
 from .._engine.distributed.processes import from_everyone
 from .._errors import InputError
+from .._families import kinds_in
+from .._families.noise import with_noise_share
 from .._records.measures import Measures
 from .._records.mixture import Mixture, Params
 from .._records.options import GIVEN, Options
@@ -40,21 +42,50 @@ def _require_values(sample: Sample) -> None:
         )
 
 
+def _require_suitable_family(sample: Sample, options: Options) -> None:
+    layout = sample.layout
+    if layout.structured and options.family != "normal":
+        title = kinds_in(options.family)[0].title
+        raise InputError(f"{title} components cannot take structured data. Use family='normal'.")
+    if options.prior and not layout.correlated:
+        title = "Mixed" if layout.mixed else layout.kinds[0].title
+        raise InputError(f"{title} components cannot take a prior. Use family='normal'.")
+    if options.noise and sample.all_classified:
+        raise InputError("Every row is classified, so none can be noise. Leave noise out.")
+
+
+def _require_identified(problem: Problem) -> None:
+    sample, options, g = problem.measures.sample, problem.options, problem.options.n_components
+    size = problem.family.n_parameters(g) + (g - 1) * (options.proportions == "free")
+    if size >= (cells := problem.family.support.n_outcomes(sample)) and sample.labels is None:
+        raise InputError(
+            f"The model is not identified: with {g} components it has {size} parameters, and the "
+            f"table has only {cells - 1:.0f} free cells. Use fewer components, or more columns."
+        )
+    if (distinct := sample.count_distinct(g)) < g:
+        raise InputError(
+            f"The data have only {distinct} distinct rows, for {g} components. Use fewer."
+        )
+
+
 def pose(
     sample: Sample, options: Options, init: object = None, measures: Measures | None = None
 ) -> Problem:
     """`measures` may be shared by the problems of one sample."""
     if sample.shard and (options.method == "sem" or not isinstance(init, str | Params | None)):
         raise InputError("With sharded rows, use EM or CEM, and give any start as a jm.Params.")
+    _require_suitable_family(sample, options)
     if sample.layout.gaps and not sample.shard:
         _require_values(sample)
     if sample.all_classified:
         options = replace(options, init=GIVEN, spurious=None)
     problem, g = Problem(sample, options, measures), options.n_components
-    check = partial(problem.family.check_values, sample.values, sample.layout, "X")
+    check = partial(problem.family.support.check_values, sample.values, sample.layout, "X")
     from_everyone(check) if sample.shard else check()
     _require_values(problem.measures.sample)
-    problem.family.check_sample(problem.measures, options)
+    problem.family.support.check_sample(problem.measures, options)
+    if len(sample.layout.correlated) < sample.layout.p:
+        _require_identified(problem)
     if sample.all_classified:
         problem.given = labels = np.asarray(problem.counted.labels)
         for absent in np.setdiff1d(np.arange(g), labels)[:1]:
@@ -63,9 +94,9 @@ def pose(
                 "Ask for as many components as there are classes."
             )
     elif isinstance(init, Params):
-        shares, components = checked_mixture(problem.family, init, "init", g)
+        shares, components = checked_mixture(problem.family, init, "init", g, options.noisy)
         shares = np.full(g, shares.mean()) if options.proportions == "equal" else shares
-        shares = problem.family.opening(shares)
+        shares = with_noise_share(shares) if options.noise else shares / shares.sum()
         problem.given = Mixture(shares, components)
     elif options.init == GIVEN:
         problem.given = _checked_partition(init, sample, options)

@@ -13,11 +13,11 @@ from .._core.information import Chart
 from .._core.posteriors import Joints, likeliest, log_joints
 from .._engine.distributed.processes import from_the_first
 from .._engine.tiling import aligned_zeros, padded, padded_rows
-from .._families import families_in, family_for
-from .._records.grain import Grain
+from .._families import family_for
 from .._records.measures import Measures, Scaling
 from .._records.mixture import Data, Mixture
 from .._records.options import ADAPTIVE, GIVEN, Options
+from .._records.resolution import Resolution
 from .._records.sample import Sample
 from .shards import over_shards, rows_of, summary_of
 
@@ -30,7 +30,7 @@ def counted_rows(sample: Sample, options: Options) -> tuple[Sample, np.ndarray |
     counted = sample.counted
     # A partition, or a draw of stochastic EM, may part the copies of a row.
     apart = options.method == "sem" or options.init == GIVEN
-    if apart or not all(family.discrete for family in families_in(options.family)):
+    if apart or not sample.layout.discrete:
         return counted, None
     keys = counted.hashes() + (0 if counted.labels is None else counted.labels.astype("u8"))
     _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
@@ -67,31 +67,33 @@ class Problem:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return self.family.units(self.measures, self.options)
+        return self.family.units.scaling(self.measures, self.options)
 
     @cached_property
-    def grain(self) -> Grain:
+    def resolution(self) -> Resolution:
         """In working units. A ridge takes the place of the floor."""
-        grain, ridge = self.family.grain(self.measures, self.scaling), self.options.ridge
-        floor = grain.floor if ridge is None else np.array(ridge) / self.scaling.scale**2
-        return grain._replace(floor=np.maximum(floor, 1e-280))
+        resolution = self.family.units.resolution(self.measures, self.scaling)
+        ridge = self.options.ridge
+        floor = resolution.floor if ridge is None else np.array(ridge) / self.scaling.scale**2
+        return resolution._replace(floor=np.maximum(floor, 1e-280))
 
     @property
-    def needed_grain(self) -> Grain | None:
+    def needed_resolution(self) -> Resolution | None:
         """None if only the plain likelihood is wanted, which saves measuring it."""
         options = self.options
-        return self.grain if options.ranked or options.floored or options.init == ADAPTIVE else None
+        needed = options.ranked or options.floored or options.init == ADAPTIVE
+        return self.resolution if needed else None
 
     @cached_property
     def constants(self) -> PyTree:
-        floor = self.grain.floor if self.options.floored else None
-        return self.family.constants(self.measures, self.options, self.scaling, floor)
+        floor = self.resolution.floor if self.options.floored else None
+        return self.family.units.constants(self.measures, self.options, self.scaling, floor)
 
     @cached_property
     def chart(self) -> Chart:
         unseen = self.separate and self.sample.all_classified
         free = self.options.proportions == "free" and not unseen
-        return Chart(self.family, self.options.n_origins, free, self.separate)
+        return Chart(self.family, self.options.n_origins, free, self.separate, self.options.noisy)
 
     @cached_property
     def absent_levels(self) -> dict[int, int]:
@@ -122,13 +124,13 @@ class Problem:
         return rows_of(self.counted, rows)
 
     def to_working(self, mixture: Mixture) -> Mixture:
-        return Mixture(mixture[0], self.family.rescaled(mixture[1], self.scaling, back=False))
+        return Mixture(mixture[0], self.family.units.rescaled(mixture[1], self.scaling, back=False))
 
     def to_user(self, mixture: Mixture, differences: bool = False) -> Mixture:
         scaling = (
             self.scaling._replace(centre=0 * self.scaling.centre) if differences else self.scaling
         )
-        return Mixture(mixture[0], self.family.rescaled(mixture[1], scaling, back=True))
+        return Mixture(mixture[0], self.family.units.rescaled(mixture[1], scaling, back=True))
 
     @cached_property
     def _log_scales(self) -> np.ndarray:
@@ -171,8 +173,8 @@ def share_units(problems: Collection[Problem]) -> None:
     """Give every process the first's working units, so that all show one result to the last bit."""
 
     def measured(problem: Problem) -> dict[str, object]:
-        grain = {"grain": problem.grain} if problem.needed_grain else {}
-        return {"scaling": problem.scaling, "_log_scales": problem._log_scales, **grain}
+        resolution = {"resolution": problem.resolution} if problem.needed_resolution else {}
+        return {"scaling": problem.scaling, "_log_scales": problem._log_scales, **resolution}
 
     if jax.process_count() > 1:
         shared = from_the_first(lambda: list(map(measured, problems)))

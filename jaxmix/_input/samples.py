@@ -22,7 +22,7 @@ from .arrays import (
     is_sharded,
     require_finite,
 )
-from .givens import ROLES, Sizes, columns_named, with_givens
+from .denominators import ROLES, Sizes, columns_named, with_denominators
 from .labels import Labels, encode_labels
 from .named import by_name
 from .shards import read_shard
@@ -35,8 +35,7 @@ def with_gaps(sample: Sample) -> Sample:
     """With its missing cells described in its layout."""
     layout, values = sample.layout, sample.values
     parts = (
-        values[:, columns] if layout.families else values[:, : layout.p]
-        for columns in layout.groups
+        values[:, columns] if layout.mixed else values[:, : layout.p] for columns in layout.groups
     )
     return replace(sample, layout=replace(layout, gaps=tuple(map(gaps_of, parts))))
 
@@ -48,23 +47,20 @@ def read_sample(
     cure: str | None = None,
     copy: bool = True,
     set_aside: Collection[str] = (),
-) -> tuple[Sample, str]:
-    """And the name of its family, for the options. With a `cure`, a missing cell is refused."""
-    numbers, layout, families = read_table(
-        X, family, {*columns_named(sizes or {}), *set_aside}, copy
-    )
+) -> Sample:
+    """With a `cure`, a missing cell is refused."""
+    numbers, layout = read_table(X, family, {*columns_named(sizes or {}), *set_aside}, copy)
     incomplete = require_finite(numbers.values, layout.titles, "X", cure)
-    values, givens = with_givens(X, numbers.values, layout, families, sizes or {})
-    sample = Sample(
-        values, replace(layout, givens=givens), rounding=numbers.rounding, container=container_of(X)
-    )
-    return with_gaps(sample) if incomplete else sample, "+".join(sorted(set(families)))
+    values, denominators = with_denominators(X, numbers.values, layout, sizes or {})
+    layout = replace(layout, denominators=denominators)
+    sample = Sample(values, layout, rounding=numbers.rounding, container=container_of(X))
+    return with_gaps(sample) if incomplete else sample
 
 
 def _read_sharded(
     X: Array, family: FamilyChoice, sizes: Mapping[str, Sizes], cure: str | None
-) -> tuple[Sample, str]:
-    (own, shard), read = read_shard(X, "X"), list[tuple[Sample, str]]()
+) -> Sample:
+    (own, shard), read = read_shard(X, "X"), list[Sample]()
     shapes = from_everyone(lambda: own.shape, "a sharded sample")
     if len(set(shapes)) > 1:
         held = ", ".join(f"{shape[0]:,} rows in process {i}" for i, shape in enumerate(shapes))
@@ -73,16 +69,15 @@ def _read_sharded(
             f"and as many rows, such as its first {min(shapes)[0]:,}."
         )
     from_everyone(lambda: read.append(read_sample(own, family, sizes, cure, copy=False)))
-    sample, name = read[0]
-    layout = sample.layout
-    if layout.levels or layout.givens or layout.families:
+    sample, layout = read[0], read[0].layout
+    if layout.levels or layout.denominators or layout.mixed:
         raise InputError(
             "Sharded rows must be of one family, without levels, exposures or trials. Gather them "
             "in one process: copies of a discrete row cost nothing there."
         )
     most = max(from_everyone(lambda: np.array(layout.gaps[0].most if layout.gaps else 0)))
     layout = replace(layout, gaps=(Gaps(int(most)),) if most else ())
-    return replace(sample, shard=shard, layout=layout), name
+    return replace(sample, shard=shard, layout=layout)
 
 
 def _column_or_entries(X: TableLike, given: object, what: str) -> object:
@@ -112,10 +107,11 @@ def read_with_options(
     labels = cast(Labels, _column_or_entries(X, known_labels, "known_labels"))
     weights = cast(ArrayLike, _column_or_entries(X, sample_weight, "sample_weight"))
     if sharded and is_sharded(X):
-        sample, keywords["family"] = _read_sharded(X, family, sizes, cure)
+        sample = _read_sharded(X, family, sizes, cure)
     else:
         named = [name for name in (known_labels, sample_weight) if isinstance(name, str)]
-        sample, keywords["family"] = read_sample(X, family, sizes, cure, set_aside=named)
+        sample = read_sample(X, family, sizes, cure, set_aside=named)
+    keywords["family"] = sample.layout.kinds
     return annotated(sample, whole("The number of components", g), labels, weights), keywords
 
 

@@ -1,13 +1,13 @@
 """Read a table whose columns may be of several families, and some of them categories."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from .._errors import InputError
-from .._families import family_named
+from .._families import kind_of
 from .._records.sample import Layout
 from .arrays import (
     Frame,
@@ -20,7 +20,7 @@ from .arrays import (
     read_numbers,
     require_room,
 )
-from .givens import column_number
+from .denominators import column_number
 from .labels import level_numbers, read_levels
 
 FamilyChoice: TypeAlias = str | Mapping[str, str] | Mapping[int, str] | Sequence[str]
@@ -52,7 +52,7 @@ def _stacked(columns: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(columns, 1, dtype=float)
 
 
-def _families(family: FamilyChoice, layout: Layout) -> tuple[str, ...]:
+def _families(family: FamilyChoice, layout: Layout) -> Iterable[object]:
     """Columns that a mapping leaves out are normal."""
     if isinstance(family, Mapping):
         chosen = {
@@ -67,42 +67,39 @@ def _families(family: FamilyChoice, layout: Layout) -> tuple[str, ...]:
 
 
 def possible_families(family: object) -> object:
-    """The families that a choice could give a table, as the options name them."""
+    """The families that a choice could give a table."""
     if isinstance(family, str) or not isinstance(family, Collection):
         return family
-    names = set(map(str, family.values() if isinstance(family, Mapping) else family))
-    return "+".join(sorted(names | ({"normal"} if "t" not in names else set())))
+    named = list(family.values() if isinstance(family, Mapping) else family)
+    return named + ["normal"] * ("t" not in named)
 
 
 def read_table(
     X: TableLike, family: FamilyChoice, set_aside: Collection[str], copy: bool
-) -> tuple[Numbers, Layout, tuple[str, ...]]:
-    """Its values and layout, and each column's family. Columns `set_aside` are not read."""
-    if isinstance(family, str) and not (set_aside or family_named(family).categorical):
+) -> tuple[Numbers, Layout]:
+    """Columns `set_aside` are not read."""
+    if isinstance(family, str) and not (set_aside or kind_of(family).categorical):
         numbers = read_numbers(X, copy=copy)
         numbers = numbers._replace(values=as_matrix(numbers.values, "X"))
         layout = Layout.of(numbers.columns, numbers.values.shape[1])
-        return numbers, layout, (family,) * layout.p
+        return numbers, replace(layout, kinds=(kind_of(family),) * layout.p)
     raw, names = raw_columns(X, "X")
     if names:
         raw = [column for column, name in zip(raw, names, strict=True) if name not in set_aside]
         names = tuple(name for name in names if name not in set_aside)
     layout = Layout.of(names, len(raw))
-    families, columns, roundings = _families(family, layout), [], [float(np.finfo(float).eps)]
+    kinds = tuple(map(kind_of, _families(family, layout)))
+    columns, roundings = [], [float(np.finfo(float).eps)]
     levels: list[tuple[Hashable, ...]] = [()] * layout.p
     for j, title in enumerate(layout.titles):
-        if family_named(families[j]).categorical:
+        if kinds[j].categorical:
             column, levels[j] = read_levels(raw[j], title)
         else:
             column, rounding = as_floats(raw[j], f"Column {title}")
             roundings.append(rounding)
         columns.append(column)
-    layout = replace(
-        layout,
-        levels=tuple(levels) if any(levels) else (),
-        families=families if len(set(families)) > 1 else (),
-    )
-    return Numbers(as_matrix(_stacked(columns), "X"), names, max(roundings)), layout, families
+    layout = replace(layout, kinds=kinds, levels=tuple(levels) if any(levels) else ())
+    return Numbers(as_matrix(_stacked(columns), "X"), names, max(roundings)), layout
 
 
 def with_known_levels(Y: TableLike, layout: Layout) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from .._arrays import row_chunks
-from .grain import Grain, column_steps, row_unit, variance_floor
+from .resolution import Resolution, column_steps, row_unit, variance_floor
 from .sample import Sample
 
 # Up to this many columns, their correlations cost next to nothing.
@@ -24,7 +24,7 @@ class Measures:
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
         self._chunks = list(row_chunks(*sample.values.shape))
-        self._grains: dict[bool, Grain] = {}
+        self._resolutions: dict[bool, Resolution] = {}
         self._parts: dict[tuple[int, ...], Measures] = {}
 
     def part(self, columns: Sequence[int]) -> "Measures":
@@ -82,17 +82,17 @@ class Measures:
         chunks = self.deviations(np.where(self.sd > 0, self.sd * seen, 1))
         return reduce(np.add, (cells.T @ cells for cells in chunks)) / self.sample.n_cells
 
-    def grain(self, diagonal: bool, joint: bool = True) -> Grain:
+    def resolution(self, diagonal: bool, joint: bool = True) -> Resolution:
         """In the user's units. A diagonal model of many columns takes them one at a time."""
         sample, layout = self.sample, self.sample.layout
         joint &= len(sample) * layout.e > 2 * layout.p and not (diagonal and layout.p > FEW_COLUMNS)
-        if joint not in self._grains:
+        if joint not in self._resolutions:
             steps, sd = column_steps(sample), np.where(self.sd > 0, self.sd, 1)
             floor = variance_floor(steps / sd, self.correlation if joint else None) * sd**2
             seen = sample.observed.mean() / sample.total if layout.gaps else 1.0
             sizes = map(np.array, (row_unit(sample), sample.n_cells / sample.total, seen))
-            self._grains[joint] = Grain(steps, floor, *sizes)
-        return self._grains[joint]
+            self._resolutions[joint] = Resolution(steps, floor, *sizes)
+        return self._resolutions[joint]
 
 
 class Scaling(NamedTuple):

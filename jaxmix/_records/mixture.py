@@ -100,11 +100,8 @@ class Mixture(NamedTuple, Generic[Tensor, Components]):
         return cast(tuple[Tensor], self.components)[0]
 
 
-class Cloud(NamedTuple):
-    """Components as clouds of points, which is how starts are proposed and results are shown.
-
-    Noise is no cloud: it has whatever the proportions leave over.
-    """
+class Moments(NamedTuple):
+    """Clusters as starts are proposed and results are shown. Any noise has the share left over."""
 
     proportions: Annotated[np.ndarray, "g"]
     means: Annotated[np.ndarray, "g d"]

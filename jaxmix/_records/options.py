@@ -65,9 +65,22 @@ class Options:
     effort: float = 1.0  # of the default search
 
     @property
+    def noisy(self) -> bool:
+        return bool(self.noise)
+
+    @property
     def n_origins(self) -> int:
         """The clusters, and after them any noise."""
-        return self.n_components + bool(self.noise)
+        return self.n_components + self.noisy
+
+    @property
+    def plain_normal(self) -> bool:
+        """Whether the components are normal and no more, so that their moments tell all."""
+        return self.family == "normal" and not self.noise
+
+    @property
+    def expects_outliers(self) -> bool:
+        return self.noisy or "t" in self.family.split("+")
 
     @property
     def ranked(self) -> bool:

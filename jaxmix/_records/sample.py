@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from .._arrays import pick, row_chunks
+from .kinds import NORMAL, Kind
 
 FEW_LEVELS, MOST_LEVELS_A_ROW = 10, 0.7
 
@@ -25,7 +26,10 @@ class Gaps(NamedTuple):
     patterns: int = 0  # of missing cells; zero if there are too many to be worth a table
 
 
-class Given(NamedTuple):
+COMPLETE, INCOMPLETE = Gaps(), Gaps(1)
+
+
+class Denominator(NamedTuple):
     """What a column's counts are out of. It is recorded with each row, and is not modelled."""
 
     column: int
@@ -38,7 +42,7 @@ class Given(NamedTuple):
 class Layout:
     """What a row holds: p attributes, in each of some environments if the data are structured.
 
-    A level is held as its number. A row ends with a value for each of the `givens`.
+    A level is held as its number. A row ends with a value for each of the `denominators`.
     """
 
     columns: tuple[str, ...]
@@ -46,10 +50,13 @@ class Layout:
     environments: tuple[str, ...] = ()
     means: str = "free"
     long_keys: tuple[str, ...] = ()  # the element and environment columns of a long table
-    families: tuple[str, ...] = ()  # of each column, if they differ
+    kinds: tuple[Kind, ...] = ()  # of each column; by default, normal
     levels: tuple[tuple[Hashable, ...], ...] = ()  # of each column, if any is categorical
-    givens: tuple[Given, ...] = ()
+    denominators: tuple[Denominator, ...] = ()
     gaps: tuple[Gaps, ...] = ()  # for each of the `groups`, if any cell is missing
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kinds", self.kinds or (NORMAL,) * self.p)
 
     @classmethod
     def of(cls, columns: tuple[str, ...] | None, p: int) -> "Layout":
@@ -87,26 +94,55 @@ class Layout:
     def categorical(self) -> dict[int, tuple[Hashable, ...]]:
         return {j: levels for j, levels in enumerate(self.levels) if levels}
 
+    @cached_property
+    def families(self) -> tuple[str, ...]:
+        return tuple(kind.name for kind in self.kinds)
+
+    @property
+    def mixed(self) -> bool:
+        return len(set(self.families)) > 1
+
+    @cached_property
+    def continuous(self) -> Annotated[np.ndarray, "p"]:
+        return np.array([not kind.discrete for kind in self.kinds])
+
+    @property
+    def discrete(self) -> bool:
+        return not self.continuous.any()
+
+    @property
+    def correlated(self) -> list[int]:
+        """The columns that the covariances are of."""
+        return [j for j, kind in enumerate(self.kinds) if kind.correlated]
+
     @property
     def groups(self) -> list[list[int]]:
         """The columns of each family."""
-        names = self.families or ("",) * self.p
+        names = self.families
         return [[j for j in range(self.p) if names[j] == name] for name in sorted(set(names))]
 
+    def typical_rows(self, n: int) -> Annotated[np.ndarray, "n d"]:
+        """The design of new rows: complete, and with typical denominators."""
+        row = [0.0] * (self.e * self.p) + [each.typical for each in self.denominators]
+        return np.broadcast_to(row, (n, len(row)))
+
     def places(self, columns: Sequence[int]) -> list[int]:
-        """Where a row holds some columns, and then their givens."""
-        sizes = (self.p + k for k, given in enumerate(self.givens) if given.column in columns)
+        """Where a row holds some columns, and then their denominators."""
+        sizes = (self.p + k for k, each in enumerate(self.denominators) if each.column in columns)
         return [*columns, *sizes]
 
     def part(self, columns: Sequence[int]) -> "Layout":
         """That of some columns of one family, in increasing order."""
         mine = [columns[0] in group for group in self.groups].index(True)
-        givens = (given for given in self.givens if given.column in columns)
+        denominators = (each for each in self.denominators if each.column in columns)
         return Layout(
             tuple(self.columns[j] for j in columns),
             True,  # so that messages do not number the columns afresh
+            kinds=tuple(self.kinds[j] for j in columns),
             levels=tuple(self.levels[j] for j in columns) if self.levels else (),
-            givens=tuple(given._replace(column=columns.index(given.column)) for given in givens),
+            denominators=tuple(
+                each._replace(column=columns.index(each.column)) for each in denominators
+            ),
             gaps=self.gaps[mine : mine + 1],
         )
 

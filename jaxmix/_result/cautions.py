@@ -11,10 +11,10 @@ from .._core.matrices import diagonal_of
 from .._core.posteriors import likeliest, log_joints
 from .._display import briefly, listed
 from .._engine.distributed.processes import from_everyone
-from .._records.grain import are_whole, column_steps
 from .._records.marks import is_mark
 from .._records.maxima import NEAR_TIE, Maximum
 from .._records.options import ADAPTIVE, MOST_EFFORT
+from .._records.resolution import are_whole, column_steps
 from .identification import has_singular_information
 from .model import Training
 from .strays import find_strays
@@ -84,17 +84,17 @@ def _about_rivals(training: Training) -> Iterator[str]:
 
 def _about_strays(training: Training) -> Iterator[str]:
     problem, layout = training.problem, training.layout
-    sample, sized = problem.sample, {given.column for given in layout.givens}
+    sample, sized = problem.sample, {each.column for each in layout.denominators}
     # In other columns, a far value is no surprise.
     columns = [
-        j for j, name in enumerate(training.families) if name in STRAY_FAMILIES and j not in sized
+        j for j, own in enumerate(layout.families) if own in STRAY_FAMILIES and j not in sized
     ]
     if training.options.noise or not columns:
         return
-    if layout.families:
+    if layout.mixed:
         floor = column_steps(problem.measures.sample)[columns] ** 2 / 12
     else:
-        floor = problem.grain.floor * problem.scaling.scale**2
+        floor = problem.resolution.floor * problem.scaling.scale**2
     cells = None if len(columns) == layout.p else np.array(columns)
     for row, cell, component, alone in find_strays(
         sample, training.family, training.mixture, floor, cells
@@ -129,7 +129,7 @@ def _about_the_box(training: Training) -> Iterator[str]:
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     inner = np.where((values > low) & (values < high), values, np.nan)
     sides = np.fmax.reduce(inner) - np.fmin.reduce(inner)
-    filling = (12 * diagonal_of(training.cloud.spreads) > (FILLING * sides) ** 2).all(1)
+    filling = (12 * diagonal_of(training.moments.spreads) > (FILLING * sides) ** 2).all(1)
     stretched = np.flatnonzero(high - low > STRETCHED * sides)
     if len(stretched) and filling.any():
         yield (
@@ -195,8 +195,8 @@ def _about_levels(training: Training) -> Iterator[str]:
 
 
 def _about_the_model(training: Training) -> Iterator[str]:
-    yield from training.family.guard.cautions(training.problem.measures)
-    yield from training.pins.notes if training.pins else ()
+    yield from training.family.support.cautions(training.problem.measures)
+    yield from training.bounds.notes if training.bounds else ()
     if has_singular_information(training):
         yield (
             "The information matrix is singular, so the model is not identified here: other "

@@ -8,10 +8,13 @@ import numpy as np
 
 from .._core.matrices import diagonal_of
 from .._display import Section, listed, with_error
-from .._families import family_named
+from .._records.options import Options
+from .._records.sample import Layout
 from .estimate import Estimate, model_of
 
 STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
+COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "spherical"}
+DF_WORDS: dict[object, str] = {None: "one df for all", "each": "a df for each"}
 MOST_MAXIMA_SHOWN, MOST_SPURIOUS_SHOWN, MOST_SIZES_SHOWN = 6, 3, 12
 UNITS = {
     "exposure": "A Poisson mean is the rate for one unit of exposure.",
@@ -23,17 +26,29 @@ UNITS = {
 def component_names(fit: Estimate) -> list[str]:
     classes = fit.classes if fit.classes != tuple(range(len(fit.classes))) else ()
     names = [f"{i} ({classes[i]})" if i < len(classes) else str(i) for i in range(fit.n_components)]
-    return names + ["noise"] * bool(model_of(fit).options.noise)
+    return names + ["noise"] * model_of(fit).options.noisy
 
 
 def origin_sizes(fit: Estimate) -> list[float]:
     """The rows allocated to each cluster, and then to any noise."""
     rest = round(fit.n_rows - fit.sizes.sum().item(), 9)
-    return [*fit.sizes.tolist(), *[rest] * bool(model_of(fit).options.noise)]
+    return [*fit.sizes.tolist(), *[rest] * model_of(fit).options.noisy]
 
 
 def plural(count: float, noun: str) -> str:
     return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def _model_words(options: Options, layout: Layout) -> str:
+    names, code, df = layout.families, options.covariance, options.df
+    counts = ", ".join(f"{names.count(name)} {name}" for name in sorted(set(names)))
+    if not layout.correlated:
+        alone = "each row's total given" if "multinomial" in names else "independent columns"
+        return counts if layout.mixed else alone
+    words = f"{COVARIANCE_WORDS[code]} ({code})" if code in COVARIANCE_WORDS else code
+    tails = DF_WORDS.get(df) or f"{df:g} df"
+    words += f" scale matrices, {tails}" if "t" in names else " covariances"
+    return f"{counts}; {words}" if layout.mixed else words
 
 
 def overview(fit: Estimate) -> Section:
@@ -45,7 +60,7 @@ def overview(fit: Estimate) -> Section:
     prior = f", a prior worth {plural(options.prior, 'row')}" if options.prior else ""
     objective = f"; objective {fit.objective:.3f}" if options.prior or fit.method == "cem" else ""
     notes = [
-        f"{size}{plural(layout.p, 'column')}; {model.family.words}, "
+        f"{size}{plural(layout.p, 'column')}; {_model_words(options, layout)}, "
         f"{options.proportions} proportions{prior}",
         f"log-likelihood {fit.log_likelihood:.3f}{objective}; {fit.n_parameters} parameters"
         + ("" if fit.entropy is None else f"; entropy {fit.entropy:.3f}"),
@@ -56,16 +71,16 @@ def overview(fit: Estimate) -> Section:
     if fit.n_missing:
         cells, rows = plural(fit.n_missing, "cell"), plural(fit.n_incomplete, "incomplete row")
         notes.insert(1, f"{cells} missing, in {rows}; fitted as missing at random")
-    kind = "Mixture" if layout.families else f"{model.family.title} mixture"
-    title = f"{kind} of {plural(fit.n_components, 'component')}{' and noise' * bool(options.noise)}"
+    kind = "Mixture" if layout.mixed else f"{layout.kinds[0].title} mixture"
+    title = f"{kind} of {plural(fit.n_components, 'component')}{' and noise' * options.noisy}"
     return Section(f"{title}, by {fit.method.upper()}", notes=notes)
 
 
 def _sds(fit: Estimate) -> np.ndarray:
     """(g, p). For t components, their scales."""
     model = model_of(fit)
-    sds = np.sqrt(diagonal_of(model.cloud.spreads))
-    return sds if model.layout.structured else model.family.shaped(sds)
+    sds = np.sqrt(diagonal_of(model.moments.spreads))
+    return sds if model.layout.structured else model.family.support.by_column(sds)
 
 
 def figures(fit: Estimate, by_cell: bool = False) -> list[tuple[str, np.ndarray]]:
@@ -83,17 +98,17 @@ def figures(fit: Estimate, by_cell: bool = False) -> list[tuple[str, np.ndarray]
             ]
         else:
             rows.append((f"mean {name}", means[:, j]))
-    sized = {given.column for given in layout.givens}
+    sized = {each.column for each in layout.denominators}
     for j, name in enumerate(layout.columns):
         if j not in levels and j not in sized:
-            rows.append((f"{'scale' if model.families[j] == 't' else 'sd'} {name}", sds[:, j]))
+            rows.append((f"{'scale' if layout.families[j] == 't' else 'sd'} {name}", sds[:, j]))
     return rows + ([] if fit.df is None else [("df", fit.df)])
 
 
 def clusters(fit: Estimate) -> Section:
     """Components across the page, since there are usually fewer of them than columns."""
     model, sds = model_of(fit), _sds(fit)
-    layout, noise = model.layout, [fit.noise_proportion] * bool(model.options.noise)
+    layout, noise = model.layout, [fit.noise_proportion] * model.options.noisy
     rows: list[list[object]] = [["size", *origin_sizes(fit)]]
     rows.append(["proportion", *(f"{share:.4f}" for share in (*fit.proportions, *noise))])
     owners = [j for j in range(layout.p) for _ in layout.categorical.get(j, [j])]
@@ -111,7 +126,7 @@ def clusters(fit: Estimate) -> Section:
         )
     over = f"Means are averaged over the {STRUCTURE_WORDS[layout.means]}."
     notes = [over] if layout.structured and layout.means != "constant" else []
-    units = {UNITS[family_named(model.families[given.column]).given] for given in layout.givens}
+    units = {UNITS[layout.kinds[each.column].out_of] for each in layout.denominators}
     return Section("Clusters", ["cluster", *component_names(fit)], rows, [*notes, *sorted(units)])
 
 
@@ -148,10 +163,8 @@ def maxima(fit: Estimate) -> Section:
         facts.append(f"the best was found from {share} independent starts")
     facts += [f"{plural(count, 'start')} {what}" for what, count in counts.items() if count]
     headers = ["maximum", "objective", "evidence", "hits", "sizes", ""]
-    notes, higher = (
-        ["; ".join(facts) + "."],
-        [m for _, m in spurious if m.objective > fit.objective],
-    )
+    notes = ["; ".join(facts) + "."]
+    higher = [m for _, m in spurious if m.objective > fit.objective]
     if higher and not model_of(fit).findings.chosen.spurious:
         why = (
             "the evidence is lower"

@@ -23,7 +23,7 @@ class Estimate:
 
     def __init__(self, model: Model) -> None:
         self._model, options, maximum = model, model.options, model.findings.chosen
-        compact = model.family.compact(model.mixture)
+        compact = model.family.to_params(model.mixture, compact=True)
         self.proportions: np.ndarray = compact.proportions
         self.means: np.ndarray = compact.means
         self.df: np.ndarray | None = getattr(compact, "df", None)
@@ -36,7 +36,7 @@ class Estimate:
         self.n_iter = maximum.n_iter
         self.n_components, self.method = options.n_components, options.method
         families = dict(zip(model.layout.columns, model.layout.families, strict=False))
-        self.family: str | dict[str, str] = families or options.family
+        self.family: str | dict[str, str] = families if model.layout.mixed else options.family
         self.covariance = options.covariance
         self.columns, self.environments = model.layout.columns, model.layout.environments
         if isinstance(model, Training) and model.problem.sample.shard:

@@ -13,7 +13,7 @@ from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._files import Content, require_known_version
 from .._input.arrays import TableLike, container_of, is_sharded
-from .._input.givens import Sizes, blank_rows
+from .._input.denominators import Sizes, blank_rows
 from .._input.named import by_name
 from .._input.new_rows import checked_priors
 from .._input.shards import like_rows, read_shard
@@ -143,16 +143,14 @@ class Fit(Estimate, Displayable):
         Exposures, trials and a multinomial's total, which `trials` sets, default to their medians.
         """
         model, generator = self._model, np.random.default_rng(seed_value(seed))
-        what, cure = (
-            f"A sample of {whole('n', n):,} rows",
-            "Draw it in parts, with different seeds.",
-        )
+        what = f"A sample of {whole('n', n):,} rows"
+        cure = "Draw it in parts, with different seeds."
         require_memory(32 * n * model.family.width, what, cure)
         sizes = {"exposure": exposure, "trials": trials}
-        design = blank_rows(n, model.layout, model.families, sizes)
+        design = blank_rows(n, model.layout, sizes)
         values, origins = draw_sample(model.family, model.mixture, n, generator, design=design)
-        layout = model.layout
-        values = model.family.shaped(values) if layout.structured else as_array(layout, values)
+        layout, support = model.layout, model.family.support
+        values = support.by_column(values) if layout.structured else as_array(layout, values)
         return (values, model.labelled(origins)) if return_labels else values
 
     def to_frame(self) -> "DataFrame":

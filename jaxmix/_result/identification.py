@@ -12,7 +12,8 @@ import numpy as np
 
 from .._core.posteriors import log_joints, posteriors
 from .._core.sampling import draw_sample
-from .._records.mixture import Cloud
+from .._records.mixture import Moments
+from .imputation import marginal_moments
 from .model import Training
 
 MOST_SCORES, ROWS_A_SCORE, LEAST_ROWS = 400, 5, 600
@@ -27,9 +28,9 @@ def _telling_rows(training: Training, count: int) -> np.ndarray:
     generator = np.random.default_rng(0)
     design = sample.values[generator.integers(len(sample), size=count)]
     mixtures = [training.mixture]
-    if np.isfinite(family.n_outcomes(sample)):
+    if np.isfinite(family.support.n_outcomes(sample)):
         even = np.full((1, family.width), 0.5)
-        mixtures.append(family.start(Cloud(np.ones(1), even, even[..., None])))
+        mixtures.append(family.from_moments(Moments(np.ones(1), even, even[..., None])))
     return np.concatenate(
         [draw_sample(family, each, count, generator, design=design)[0] for each in mixtures]
     )
@@ -45,17 +46,17 @@ def _spans_overlap(training: Training) -> bool:
     family, sample = training.family, training.problem.counted
     shares, components = training.mixture
     g, scores = len(shares), len(shares) * (family.width + 1)
-    if g == 1 or not family.discrete or sample.labels is not None or scores > MOST_SCORES:
+    if g == 1 or not family.layout.discrete or sample.labels is not None or scores > MOST_SCORES:
         return False
     if not training.problem.chart.free_proportions or training.options.method == "cem":
         return False
     rows = _telling_rows(training, max(LEAST_ROWS, ROWS_A_SCORE * scores))
     posterior = posteriors(log_joints(family, training.mixture, rows), len(rows), g)
-    means, variances = family.marginal_points(components, rows.T)
-    residuals, spans = np.nan_to_num(family.points(rows.T) - means), []
+    means, variances = marginal_moments(family, components, rows.T)
+    residuals, spans = np.nan_to_num(family.support.points(rows.T) - means), []
     held = (
-        training.pins.marks(jax.tree.map(partial(np.zeros_like, dtype=bool), components)).means
-        if training.pins
+        training.bounds.marks(jax.tree.map(partial(np.zeros_like, dtype=bool), components)).means
+        if training.bounds
         else np.zeros((g, family.width), bool)
     )
     held |= np.isclose(components.means, 1, rtol=0, atol=1e-6) & (variances.max(2) < 1e-6)

@@ -4,13 +4,21 @@ from typing import Annotated
 
 import numpy as np
 
-from .._arrays import pick, row_chunks
+from .._arrays import PyTree, pick, row_chunks
 from .._core.posteriors import log_joints, posteriors
-from .._core.sampling import host_dice
+from .._core.seam.family import Family
+from .._core.seam.interfaces import MeansAndVariances
+from .._core.seam.randomness import host_rng
 from .model import Model
 
 # A component this unlikely adds nothing, even if its variance is infinite.
 NEGLIGIBLE = 1e-300
+
+
+def marginal_moments(family: Family, components: PyTree, values: np.ndarray) -> MeansAndVariances:
+    """Of the points of (d, n) rows under each component, given only the rows' denominators."""
+    blank = np.where(np.arange(family.d)[:, None] < family.p, np.nan, values)
+    return family.imputer.conditional_moments(components, blank)
 
 
 class Imputation:
@@ -37,10 +45,12 @@ class Imputation:
         sds = np.zeros_like(filled)
         for chunk in self.chunks:
             rows, shares = self.values[self.wanting[chunk]].T, self.posterior[:, None, chunk]
-            means, variances = self.family.expected_points(self.mixture.components, rows)
+            means, variances = self.family.imputer.conditional_moments(
+                self.mixture.components, rows
+            )
             mean = (shares * means).sum(0)
             spreads = np.where(shares > NEGLIGIBLE, variances + (means - mean) ** 2, 0)
-            cells = self.family.cells_from((mean, (shares * spreads).sum(0)), rows)
+            cells = self.family.imputer.best_cells((mean, (shares * spreads).sum(0)), rows)
             for table, own in zip((filled, sds), cells, strict=True):
                 self._fill(table, chunk, own)
         return filled, sds
@@ -49,10 +59,10 @@ class Imputation:
         filled = self._blank()
         origins = (generator.random(len(self.wanting)) >= self.posterior.cumsum(0)[:-1]).sum(0)
         for chunk in self.chunks:
-            dice = host_dice(generator, self.values[self.wanting[chunk]].T)
+            rng = host_rng(generator, self.values[self.wanting[chunk]].T)
             self._fill(
                 filled,
                 chunk,
-                self.family.draw_missing(dice, self.mixture.components, origins[chunk]),
+                self.family.imputer.sample_missing(rng, self.mixture.components, origins[chunk]),
             )
         return filled

@@ -7,17 +7,18 @@ from typing import Annotated
 
 import numpy as np
 
-from .._core.family import Family
-from .._core.guard import Pins
 from .._core.posteriors import Joints, log_joints, posteriors
-from .._families import family_for, family_named
+from .._core.seam.bounds import Bounds
+from .._core.seam.degeneracy import Solution
+from .._core.seam.family import Family
+from .._families import family_for
 from .._input.arrays import TableLike
-from .._input.givens import Sizes
+from .._input.denominators import Sizes
 from .._input.new_rows import matching_rows
 from .._input.problem import Problem
 from .._input.samples import REFUSED
 from .._records.maxima import Findings
-from .._records.mixture import Cloud, Mixture
+from .._records.mixture import Mixture, Moments
 from .._records.options import Options
 from .._records.sample import Layout
 
@@ -40,29 +41,19 @@ class Model:
         return self.findings.chosen._mixture
 
     @property
-    def cloud(self) -> Cloud:
-        return self.family.cloud(self.mixture)
+    def moments(self) -> Moments:
+        return self.family.moments(self.mixture)
 
     @cached_property
     def doubtful(self) -> bool:
         """Whether the maximum is spurious, or was chosen only because no other was any better."""
         return self.findings.chosen._doubt()
 
-    @property
-    def families(self) -> tuple[str, ...]:
-        """Of each column."""
-        return self.layout.families or (self.options.family,) * self.layout.p
-
-    @property
-    def correlated(self) -> list[int]:
-        """The columns that the covariances are of."""
-        return [j for j, name in enumerate(self.families) if family_named(name).unbounded]
-
     def new_rows(
         self, Y: TableLike, sizes: Mapping[str, Sizes] | None = None, imputing: bool = False
     ) -> Annotated[np.ndarray, "n d"]:
         cure = REFUSED if self.options.missing == "refuse" and not imputing else None
-        return matching_rows(Y, self.layout, self.family, self.families, sizes, cure)
+        return matching_rows(Y, self.layout, self.family, sizes, cure)
 
     def labelled(self, origins: np.ndarray) -> np.ndarray:
         """As users see them, with -1 for noise."""
@@ -100,7 +91,9 @@ class Training(Model):
         return posteriors(joints, len(sample), self.options.n_origins)
 
     @cached_property
-    def pins(self) -> Pins | None:
+    def bounds(self) -> Bounds | None:
         """The parameters that rest on a bound, if any do."""
-        grain = self.problem.grain if self.options.floored else None
-        return self.family.guard.pins(self.centre, grain, self.layout, self._members)
+        resolution = self.problem.resolution if self.options.floored else None
+        return self.family.degeneracy.bounds(
+            Solution(self.centre, resolution, self.layout, self._members)
+        )

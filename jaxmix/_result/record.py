@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._families import family_for
+from .._core.seam.family import Family
+from .._families import family_for, kind_of
 from .._files import Content
 from .._input.new_rows import checked_mixture
 from .._input.options import checked_options
@@ -14,7 +15,7 @@ from .._input.samples import with_gaps
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
 from .._records.options import ADAPTIVE, GIVEN, Options, SpuriousRule
-from .._records.sample import Container, Given, Layout, Sample
+from .._records.sample import Container, Denominator, Layout, Sample
 from .estimate import Estimate, model_of
 from .model import Model, Training
 
@@ -24,16 +25,21 @@ FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified", "c
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
 
 
+def _with_noise_as_a_cluster(options: Options, layout: Layout) -> Family:
+    """Noise is stored as the last component, which holds its box."""
+    return family_for(replace(options, noise=False), layout)
+
+
 def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     """With the rows, whatever would take a pass over them is left out."""
     model = model_of(fit)
     sample = model.problem.sample if with_rows and isinstance(model, Training) else None
     sample = None if sample is None or sample.shard else sample
+    clusters = _with_noise_as_a_cluster(model.options, model.layout)
 
     def entry(maximum: Maximum) -> Content:
         names = (*MAXIMUM_FIELDS, "evidence", *(() if sample else ("sizes",)))
-        # Noise is stored as the last component, which holds its box.
-        params = model.family.clusters.compact(maximum._mixture)._asdict()
+        params = clusters.to_params(maximum._mixture, compact=True)._asdict()
         params = {
             k: dict(v) if isinstance(v, dict) else v for k, v in params.items() if v is not None
         }
@@ -43,8 +49,10 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
             | {"doubtful": maximum._doubt()}
         )
 
-    layout = asdict(model.layout) | {"givens": [given._asdict() for given in model.layout.givens]}
-    del layout["gaps"]
+    layout = {each.name: getattr(model.layout, each.name) for each in fields(Layout)}
+    layout["givens"] = [each._asdict() for each in model.layout.denominators]
+    layout["families"] = model.layout.families if model.layout.mixed else ()
+    del layout["gaps"], layout["kinds"], layout["denominators"]
     content = {
         "fit": entry(model.findings.chosen),
         "layout": layout,
@@ -79,12 +87,15 @@ def restored_options(record: Content) -> Options:
     return replace(options, init=init, ridge=ridge, floored=floored)
 
 
-def _restored_layout(record: Content) -> Layout:
-    levels, givens = record.get("levels", ()), record.get("givens", ())  # absent before format 4
-    given = _tuples(record)
-    given["levels"] = tuple(map(tuple, levels))
-    given["givens"] = tuple(Given(**each) for each in givens)
-    return Layout(**given)
+def _restored_layout(record: Content, options: Options) -> Layout:
+    given = _tuples(record)  # these three are absent before format 4
+    levels, sizes, families = (given.pop(key, ()) for key in ("levels", "givens", "families"))
+    return Layout(
+        **given,
+        kinds=tuple(map(kind_of, families or [options.family] * len(given["columns"]))),
+        levels=tuple(map(tuple, levels)),
+        denominators=tuple(Denominator(**each) for each in sizes),
+    )
 
 
 def _restored_sample(layout: Layout, rows: Content) -> Sample:
@@ -96,21 +107,19 @@ def _restored_sample(layout: Layout, rows: Content) -> Sample:
 
 def restore(fit: Estimate, content: Content) -> None:
     """Fill a new, empty fit from a record of any version."""
-    options, layout = restored_options(content["options"]), _restored_layout(content["layout"])
-    rows = content.get("rows")
+    options, rows = restored_options(content["options"]), content.get("rows")
+    layout = _restored_layout(content["layout"], options)
     problem = rows and Problem(_restored_sample(layout, rows), options)
     layout = problem.layout if problem else layout
-    family = family_for(options, layout)
+    family, clusters = family_for(options, layout), _with_noise_as_a_cluster(options, layout)
 
     def maximum(record: Content) -> Maximum:
-        mixture = checked_mixture(
-            family.clusters, params_of(record), "the model", options.n_origins
-        )
+        mixture = checked_mixture(clusters, params_of(record), "the model", options.n_origins)
         evidence = record.get("evidence")  # absent from format 1
         return Maximum(
             **{name: record[name] for name in MAXIMUM_FIELDS},
             _mixture=mixture,
-            _show=family.shown,
+            _show=family.to_params,
             _count_sizes=partial(problem.sizes_at, mixture)
             if problem
             else partial(np.array, record["sizes"]),

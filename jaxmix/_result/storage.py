@@ -44,7 +44,7 @@ def _require_possible(fit: Fit) -> None:
     heights += [each.evidence or 0 for each in maxima]
     levels = [level for own in layout.levels for level in own]
     sizes = [each.sizes.tolist() for each in maxima]
-    givens = layout.givens
+    denominators = layout.denominators
     checks = {
         "names": _are(str, *layout.columns, *layout.environments, *layout.long_keys, *fit.warnings)
         and _are(tuple, layout.columns, layout.environments, layout.long_keys, fit.warnings)
@@ -53,10 +53,10 @@ def _require_possible(fit: Fit) -> None:
         and all(isinstance(level, str) or _in_range(-np.inf, np.inf, level) for level in levels)
         and all(len(set(own)) == len(own) for own in layout.levels),
         "structure": layout.means in ("free", "additive", "constant"),
-        "families": len(layout.families) in (0, layout.p),
-        "exposures or trials": all(_are(str, each.name) for each in givens)
-        and all(each.column in range(layout.p) for each in givens)
-        and _in_range(0, 1e300, *(each.typical for each in givens)),
+        "families": len(layout.kinds) == layout.p,
+        "exposures or trials": all(_are(str, each.name) for each in denominators)
+        and all(each.column in range(layout.p) for each in denominators)
+        and _in_range(0, 1e300, *(each.typical for each in denominators)),
         "counts": _are(int, *counts) and _in_range(0, np.inf, *counts, fit.n_rows) and fit.n_rows,
         "sizes": all(len(own) == g and _in_range(0, np.inf, *own) for own in sizes),
         "likelihoods": _in_range(-np.inf, np.inf, *heights),

@@ -83,7 +83,9 @@ class Tables:
         columns = [_column(layout, values, j) for j in range(layout.p)]
         if self.original is None or kind == "series":
             sizes = {
-                g.name: self.values[:, layout.p + k] for k, g in enumerate(layout.givens) if g.name
+                g.name: self.values[:, layout.p + k]
+                for k, g in enumerate(layout.denominators)
+                if g.name
             }
             return self._built(dict(zip(layout.columns, columns, strict=True)) | sizes)
         keys = list(

@@ -21,12 +21,12 @@ def _squares(training: Training, values: np.ndarray) -> tuple[np.ndarray, np.nda
     """(g, n) squared Mahalanobis distances, and log densities."""
     family, mixture = training.family, training.mixture
     densities = np.hstack([each for _, each in log_densities(family, mixture, values)])
-    peaks = -(log_dets(training.cloud.spreads) + values.shape[1] * np.log(2 * np.pi)) / 2
+    peaks = -(log_dets(training.moments.spreads) + values.shape[1] * np.log(2 * np.pi)) / 2
     return np.clip(2 * (peaks[:, None] - densities), 0, 1e12), densities
 
 
 def _has_blanket(training: Training) -> bool:
-    (shares, means, spreads), p = training.cloud, training.layout.p
+    (shares, means, spreads), p = training.moments, training.layout.p
     sizes = log_dets(spreads) / p
     under = (_squares(training, means)[0] < p) & (sizes[:, None] > sizes + np.log(WIDE))
     filled = shares * training.problem.counted.total > 2 * (p + 1)
@@ -35,11 +35,9 @@ def _has_blanket(training: Training) -> bool:
 
 
 def _has_far_rows(training: Training) -> bool:
-    sample, shares, p = (
-        training.problem.measures.sample,
-        training.cloud.proportions,
-        training.layout.p,
-    )
+    sample = training.problem.measures.sample
+    shares = training.moments.proportions
+    p = training.layout.p
     rows = np.flatnonzero(sample.missing_by_row == 0)
     rows = rows[:: max(1, len(rows) // max(500, MOST_CELLS // (len(shares) + p)))]
     if len(rows) < FEWEST_ROWS:
@@ -56,9 +54,9 @@ def _has_far_rows(training: Training) -> bool:
 
 def has_heavy_tails(training: Training) -> bool:
     options, layout = training.options, training.layout
-    plain = options.family == "normal" and not (options.noise or options.ridge or layout.structured)
+    plain = options.plain_normal and not (options.ridge or layout.structured)
     return (
         plain
-        and not (training.pins and training.pins.floored)
+        and not (training.bounds and training.bounds.floored)
         and (_has_blanket(training) or _has_far_rows(training))
     )

@@ -13,7 +13,7 @@ from .adaptive.entries import MARGIN
 from .adaptive.further import search_further
 from .adaptive.search import search_pool
 from .batch import Pool, Runs, Setup
-from .climb import climb, extended
+from .converge import converge, extended
 from .fixed_starts import Search, deterministic
 from .judging import flagged, spurious_runs
 from .maxima import Ending, maxima_in
@@ -30,15 +30,17 @@ def _race(setup: Setup, pool: Pool, starts: Mixture) -> tuple[Runs, np.ndarray]:
     """Where each start ended, and whether it stayed in. A poor maximum is often a slow one too."""
     source, max_iter = np.zeros(len(starts.proportions), int), setup.options.max_iter
     steps = max_iter if len(source) == 1 else min(LAP_STEPS, max_iter)
-    runs = climb(setup.changed(max_iter=steps), pool, starts, source)
+    runs = converge(setup.changed(max_iter=steps), pool, starts, source)
     usable = runs.sound & ~spurious_runs(setup, pool, runs, source)
-    bar = runs.objective[usable].max(initial=-np.inf) - MARGIN / pool.rows
+    cutoff = runs.objective[usable].max(initial=-np.inf) - MARGIN / pool.rows
     if steps < max_iter and (going := runs.status == Status.ITERATION_LIMIT).any():
         rest = setup.changed(max_iter=max_iter - steps)
         runs = extended(
-            runs, going, climb(rest, pool, pick(runs.mixture, going), source[going], bars=bar)
+            runs,
+            going,
+            converge(rest, pool, pick(runs.mixture, going), source[going], cutoffs=cutoff),
         )
-    return runs, (runs.status != Status.ITERATION_LIMIT) | (runs.objective >= bar)
+    return runs, (runs.status != Status.ITERATION_LIMIT) | (runs.objective >= cutoff)
 
 
 def _finalists(found: Search, waiting: np.ndarray, weight: float) -> np.ndarray:
@@ -81,7 +83,7 @@ def _overlooked(problem: Problem, fit: Mixture, sampled: np.ndarray) -> np.ndarr
     """Rows that the fit makes improbable, and those of its rare components or of scant noise."""
     counted, mixture, n = problem.counted, problem.to_user(fit), problem.counted.n_rows
     rare = fit.proportions * len(sampled) < RARE_ROWS * (problem.layout.p + 1)
-    rare[-1] |= problem.family.noisy and fit.proportions[-1] * n < 2 * MOST_ADDED
+    rare[-1] |= problem.options.noisy and fit.proportions[-1] * n < 2 * MOST_ADDED
 
     def fits_of(values: np.ndarray) -> np.ndarray:
         joints = (joint for _, joint in log_joints(problem.family, mixture, values))

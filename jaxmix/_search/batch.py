@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from .._arrays import Tree, pick, stack
-from .._core.family import Family
-from .._core.step import Scheme
+from .._core.seam.family import Family
+from .._core.step import Algorithm
 from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
 from .._engine.iteration import Rule, Start
@@ -23,9 +23,9 @@ from .._engine.tiling import CPU_LANES, MANY_ROWS, Tiling, Workload, choose_tili
 from .._families import family_for
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
-from .._records.grain import Grain
 from .._records.mixture import Data, Flag, Kernel, Mixture, Part, Status
 from .._records.options import Options
+from .._records.resolution import Resolution
 from .._records.sample import Layout, Sample
 from .mixture_step import Inputs, MixtureStep, Point
 
@@ -40,7 +40,7 @@ class Pool(NamedTuple):
     shared: Part
     owned: Part
     totals: Annotated[np.ndarray, "sets"]  # each data set's weight
-    grain: Grain | None = None  # stacked, or one for them all
+    resolution: Resolution | None = None  # stacked, or one for them all
     scattered: bool = False  # whether each process holds only its own part of the rows
     # The data sets of a default search may differ in these, which the options otherwise give.
     sizes: Annotated[np.ndarray, "sets"] | None = None  # the numbers of clusters
@@ -51,24 +51,24 @@ class Pool(NamedTuple):
         """The counted rows of one problem, or some of them."""
         sample = sample or problem.counted
         data, totals = Part(*problem.data(sample)), np.array([sample.total])
-        return cls(data, Part(), totals, problem.needed_grain, sample.shard is not None)
+        return cls(data, Part(), totals, problem.needed_resolution, sample.shard is not None)
 
     @classmethod
     def joined(cls, pools: Sequence["Pool"]) -> "Pool":
         """Of pools that each have one data set."""
-        data, _, totals, grains, *_ = stack([pool[:4] for pool in pools])
-        return cls(Part(), data, totals[:, 0], grains)
+        data, _, totals, resolutions, *_ = stack([pool[:4] for pool in pools])
+        return cls(Part(), data, totals[:, 0], resolutions)
 
     def sizes_in(self, setup: "Setup") -> np.ndarray:
         usual = np.full(len(self.totals), setup.options.n_components)
         return usual if self.sizes is None else self.sizes
 
-    def grain_of(self, source: np.ndarray) -> Grain:
-        """The grain of each of the given data sets."""
-        assert self.grain is not None
-        if self.grain.unit.ndim:
-            return Grain(*(field[source] for field in self.grain))
-        return Grain(*(field[None].repeat(len(source), 0) for field in self.grain))
+    def resolution_of(self, source: np.ndarray) -> Resolution:
+        """The resolution of each of the given data sets."""
+        assert self.resolution is not None
+        if self.resolution.unit.ndim:
+            return Resolution(*(field[source] for field in self.resolution))
+        return Resolution(*(field[None].repeat(len(source), 0) for field in self.resolution))
 
     @property
     def fields(self) -> Data:
@@ -97,7 +97,7 @@ class Runs(NamedTuple):
     objective: Annotated[np.ndarray, "fits"]  # for each unit of weight
     n_iter: Annotated[np.ndarray, "fits"]
     status: Annotated[np.ndarray, "fits"]
-    unused: Annotated[np.ndarray, "fits g"]  # see `Family.slack`
+    excess: Annotated[np.ndarray, "fits g"]  # see `Update.excess`
 
     @property
     def sound(self) -> np.ndarray:
@@ -106,14 +106,14 @@ class Runs(NamedTuple):
     def of_components(self, kept: np.ndarray) -> "Runs":
         if kept.all():
             return self
-        mixture, shares, unused = pick((self.mixture, self.shares, self.unused), np.s_[:, kept])
-        return self._replace(mixture=mixture, shares=shares, unused=unused)
+        mixture, shares, excess = pick((self.mixture, self.shares, self.excess), np.s_[:, kept])
+        return self._replace(mixture=mixture, shares=shares, excess=excess)
 
     def masked(self, real: np.ndarray) -> "Runs":
         """The reverse of `of_components`."""
-        shares, unused = (each[:, real.cumsum() - 1] * real for each in (self.shares, self.unused))
+        shares, excess = (each[:, real.cumsum() - 1] * real for each in (self.shares, self.excess))
         mixture = with_masked_components(self.mixture, real)
-        return self._replace(mixture=mixture, shares=shares, unused=unused)
+        return self._replace(mixture=mixture, shares=shares, excess=excess)
 
 
 @dataclass(frozen=True)
@@ -135,12 +135,12 @@ class Setup:
 
     @property
     def width(self) -> int:
-        return (self.slots or self.options.n_components) + bool(self.options.noise)
+        return (self.slots or self.options.n_components) + self.options.noisy
 
     def real_slots(self, g: int, padded: bool = False) -> np.ndarray:
         """The clusters come first, and any noise last."""
         places = np.arange(self.width if padded else self.options.n_origins)
-        return (places < g) | (places >= len(places) - bool(self.options.noise))
+        return (places < g) | (places >= len(places) - self.options.noisy)
 
     @cached_property
     def family(self) -> Family:
@@ -148,7 +148,7 @@ class Setup:
 
     @cached_property
     def compiled(self) -> Family:
-        return self.family.tuned(self.careful, self.bounded, self.shared)
+        return self.family.variant(careful=self.careful, bounded=self.bounded, shared=self.shared)
 
     @property
     def equal(self) -> Flag:
@@ -209,13 +209,14 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
         sharded = sharded._replace(part=Part(*Data(*sharded.part).map_rows(lambda _: True)))
     separate = options.sampling == "separate" and pool.fields.labels is not None
     leaves, structure = jax.tree.flatten(points)
-    scheme = Scheme(setup.compiled, options.method, separate, kernel)
+    algorithm = Algorithm(setup.compiled, options.method, separate, kernel, options.noisy)
     plain = options.method == "em" and pool.fields.labels is None and kernel == Kernel()
     wanted = tiling.accelerator and os.environ.get("JAXMIX_FUSED") == "1" and not setup.slots
     step = MixtureStep(
-        scheme, structure, tuple(leaf.shape[1:] for leaf in leaves), plain and wanted
+        algorithm, structure, tuple(leaf.shape[1:] for leaf in leaves), plain and wanted
     )
-    return Plan(cast(Step, step), _rule(options, setup.family.monotone), tiling, sharded), step
+    rule = _rule(options, setup.family.shortcuts.monotone)
+    return Plan(cast(Step, step), rule, tiling, sharded), step
 
 
 def in_dtype(tree: Tree, dtype: str) -> Tree:
@@ -232,11 +233,11 @@ def run_fits(
     source: np.ndarray,
     advance: Advance = no_progress,
     keys: np.ndarray | None = None,
-    bars: np.ndarray | float = -np.inf,
+    cutoffs: np.ndarray | float = -np.inf,
 ) -> Runs:
     """Run fit i from starts[i] on data set source[i], in the precision of the options.
 
-    A fit is cut short once it has no hope of its bar, an objective for each unit of weight.
+    A fit is cut short once it has no hope of its cutoff, an objective for each unit of weight.
     """
     options, seconds = setup.options, setup.seconds_per_step(pool)
     shared, owned = in_dtype((Inputs(pool.shared, setup.equal), pool.owned), options.dtype)
@@ -245,7 +246,7 @@ def run_fits(
     first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)
     plan, step = _plan(setup, pool, shared, first)
     packed = np.asarray(step.pack(first))
-    points = in_dtype(Start(packed, np.full(len(source), bars)), options.dtype)
+    points = in_dtype(Start(packed, np.full(len(source), cutoffs)), options.dtype)
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
     stopping = Stopping(tol, options.max_iter)
     lone = keys is None and not setup.searches and not jax.tree.leaves(owned)
@@ -266,8 +267,8 @@ def run_fits(
             advance,
             level_for(pool.rows, setup.level),
         )
-    mixture, shares, unused = step.unpack(outcome.points.astype(float))
-    unused = 0 * shares if unused is None else unused
+    mixture, shares, excess = step.unpack(outcome.points.astype(float))
+    excess = 0 * shares if excess is None else excess
     return Runs(
-        mixture, shares, outcome.objective.astype(float), *outcome[2:], unused
+        mixture, shares, outcome.objective.astype(float), *outcome[2:], excess
     ).of_components(real)

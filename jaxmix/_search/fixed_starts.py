@@ -10,15 +10,15 @@ from .._engine.programs import seed_key
 from .._progress import Advance, no_progress
 from .._records.mixture import Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
-from .climb import climb, climb_together, under_floor
-from .judging import on_floor, passed_over, spurious_runs, weigh
+from .converge import converge, converge_together, under_floor
+from .judging import evidence_of, on_floor, passed_over, spurious_runs
 from .starts import (
     KMEANS,
     NARROW_ROWS,
     PARTITION,
     RANDOM_ROWS,
     SPREAD_ROWS,
-    Ticket,
+    Spec,
     draw_starts,
     ward_start,
 )
@@ -67,12 +67,12 @@ def grouped(tree: Tree, groups: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(groups, -1, *leaf.shape[1:]), tree)
 
 
-def _best_of_short_runs(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Mixture:
+def _best_of_short_runs(setup: Setup, pool: Pool, source: np.ndarray, specs: Spec) -> Mixture:
     size = SHORT_CANDIDATES
     candidate = np.tile(np.arange(size), len(source))
-    index, attempt, source = (np.repeat(a, size) for a in (tickets.number, tickets.attempt, source))
+    index, attempt, source = (np.repeat(a, size) for a in (specs.number, specs.attempt, source))
     kinds = np.where(candidate % 2, SPREAD_ROWS, RANDOM_ROWS)
-    starts = draw_starts(setup, pool, source, Ticket(index, attempt * size + candidate, kinds))
+    starts = draw_starts(setup, pool, source, Spec(index, attempt * size + candidate, kinds))
     runs = run_fits(setup.changed(max_iter=SHORT_STEPS), pool, starts, source)
     usable = runs.sound & ~spurious_runs(setup, pool, runs, source)
     best = np.where(usable, runs.objective, -np.inf).reshape(-1, size).argmax(1)
@@ -84,11 +84,11 @@ def _best_of_short_runs(setup: Setup, pool: Pool, source: np.ndarray, tickets: T
 
 def _draw(setup: Setup, pool: Pool, source: np.ndarray, index: np.ndarray, attempt: int) -> Mixture:
     schedule = np.array(SCHEDULES[setup.options.init])
-    tickets = Ticket(index, np.full_like(index, attempt), schedule[index % len(schedule)])
-    starts, short = draw_starts(setup, pool, source, tickets), tickets.kind == SHORT
+    specs = Spec(index, np.full_like(index, attempt), schedule[index % len(schedule)])
+    starts, short = draw_starts(setup, pool, source, specs), specs.kind == SHORT
     if not short.any():
         return starts
-    chosen = _best_of_short_runs(setup, pool, source[short], pick(tickets, short))
+    chosen = _best_of_short_runs(setup, pool, source[short], pick(specs, short))
     return overwritten(starts, short, chosen)
 
 
@@ -114,15 +114,15 @@ def _finished(
 ) -> Search:
     count, spurious = len(pool.totals), spurious_runs(setup, pool, runs, source)
     if setup.options.ranked and len(source) > count:
-        evidence = weigh(setup, pool, runs, source)
+        evidence = evidence_of(setup, pool, runs, source)
         if setup.options.floored and not setup.bounded:
-            # A needle beneath the floor stays in the catalogue as it is, but must not win so.
+            # A degenerate fit beneath the floor is listed as it is, but must not win so.
             beneath = on_floor(setup, pool, runs, source, beneath=True)
-            bar = np.where(beneath, -np.inf, evidence).reshape(count, -1).max(1)
-            if (rivals := beneath & (evidence >= bar[source])).any():
+            cutoff = np.where(beneath, -np.inf, evidence).reshape(count, -1).max(1)
+            if (rivals := beneath & (evidence >= cutoff[source])).any():
                 runs = under_floor(deterministic(setup), pool, runs, source, rivals)
                 spurious = spurious_runs(setup, pool, runs, source)
-                evidence = weigh(setup, pool, runs, source)
+                evidence = evidence_of(setup, pool, runs, source)
         # Runs that were all cut short are no maxima. Of those, the highest is the likeliest to win.
         cut_short = np.bincount(source, runs.status == Status.CONVERGED)[source] == 0
         cut_short &= np.bincount(source, runs.sound & ~spurious)[source] > 0
@@ -139,7 +139,7 @@ def search_from(
     source, index = np.divmod(np.arange(count), count // len(pool.totals))
     if setup.options.method == "sem":
         starts = _wandered(setup, pool, starts, source, index)
-    runs = climb_together(deterministic(setup), pool, starts, source, advance)
+    runs = converge_together(deterministic(setup), pool, starts, source, advance)
     return _finished(setup, pool, runs, source, np.zeros(count, int))
 
 
@@ -160,17 +160,17 @@ def search(setup: Setup, pool: Pool, n_starts: int, advance: Advance = no_progre
         return _hybrid(setup, pool, n_starts, advance)
     if options.init == "ward":
         pairs = zip(source, index, strict=True)
-        clouds = stack([ward_start(setup, pool.member(at), int(i)) for at, i in pairs])
-        return search_from(setup, pool, setup.family.start(clouds), advance)
+        moments = stack([ward_start(setup, pool.member(at), int(i)) for at, i in pairs])
+        return search_from(setup, pool, setup.family.from_moments(moments), advance)
     starts = _draw(deterministic(setup), pool, source, index, 0)
     if options.method != "cem":
         return search_from(setup, pool, starts, advance)
-    runs, redraws = climb(setup, pool, starts, source, advance), np.zeros(len(source), int)
+    runs, redraws = converge(setup, pool, starts, source, advance), np.zeros(len(source), int)
     for attempt in range(1, MOST_REDRAWS + 1):
         empty = np.flatnonzero(runs.status == Status.EMPTY)
         if not empty.size:
             break
         starts = _draw(setup, pool, source[empty], index[empty], attempt)
-        runs = overwritten(runs, empty, climb(setup, pool, starts, source[empty]))
+        runs = overwritten(runs, empty, converge(setup, pool, starts, source[empty]))
         redraws[empty] += 1
     return _finished(setup, pool, runs, source, redraws)

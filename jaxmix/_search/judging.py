@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._arrays import pick, row_chunks
-from .._core.family import Family
-from .._core.guard import Candidates, Guard
 from .._core.matrices import diagonal_of
+from .._core.seam.degeneracy import Candidates, Degeneracy
+from .._core.seam.family import Family
 from .._engine.blocks import map_arrays
 from .._records.maxima import NEAR_TIE
 from .._records.mixture import Mixture, Status
@@ -23,19 +23,19 @@ def height_slack(tol: float) -> float:
 
 
 def effective_totals(pool: Pool, source: np.ndarray) -> np.ndarray:
-    assert pool.grain is not None
-    return (pool.totals / pool.grain.unit)[source]
+    assert pool.resolution is not None
+    return (pool.totals / pool.resolution.unit)[source]
 
 
 def candidates(pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray) -> Candidates:
     runs, source = pick(runs, which), source[which]
     # A replicate may have lost a component altogether.
     rows = np.maximum(runs.shares * effective_totals(pool, source)[:, None], FEWEST_ROWS)
-    return Candidates(runs.mixture, rows, runs.unused, pool.grain_of(source))
+    return Candidates(runs.mixture, rows, runs.excess, pool.resolution_of(source))
 
 
 def _judged(
-    judge: Callable[[Guard, Candidates], np.ndarray],
+    judge: Callable[[Degeneracy, Candidates], np.ndarray],
     setup: Setup,
     pool: Pool,
     runs: Runs,
@@ -48,8 +48,8 @@ def _judged(
     first = sound[first]
     codes = np.array(pool.codes or [setup.options.covariance] * len(pool.totals))[source[first]]
     for code in dict.fromkeys(codes.tolist()):
-        own, guard = first[codes == code], setup.changed(covariance=code).family.guard
-        verdicts[own] = judge(guard, candidates(pool, runs, source, own))
+        own, degeneracy = first[codes == code], setup.changed(covariance=code).family.degeneracy
+        verdicts[own] = judge(degeneracy, candidates(pool, runs, source, own))
     verdicts[sound] = verdicts[first][copies]
     return verdicts
 
@@ -57,16 +57,14 @@ def _judged(
 def on_floor(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, beneath: bool = False
 ) -> np.ndarray:
-    return (
-        _judged(lambda guard, fits: guard.near_floor(fits, beneath), setup, pool, runs, source) > 0
-    )
+    return _judged(lambda own, fits: own.near_floor(fits, beneath), setup, pool, runs, source) > 0
 
 
-def _discount(static: tuple[Guard, bool], _: None, __: None, fits: Candidates) -> np.ndarray:
+def _discount(static: tuple[Degeneracy, bool], _: None, __: None, fits: Candidates) -> np.ndarray:
     return static[0].discount(fits, static[1])
 
 
-def weigh(
+def evidence_of(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, *, raw: bool = False
 ) -> np.ndarray:
     """Each run's evidence, in working units; -inf where it failed.
@@ -74,29 +72,29 @@ def weigh(
     `raw` says that the runs come straight from the bounded two-product kernel.
     """
 
-    def discounts(guard: Guard, fits: Candidates) -> np.ndarray:
+    def discounts(degeneracy: Degeneracy, fits: Candidates) -> np.ndarray:
         floats, places = 16 * setup.width * setup.family.cost.stored, np.arange(len(fits.rows))
-        given = _discount, (guard, raw), None, None, places, fits
+        given = _discount, (degeneracy, raw), None, None, places, fits
         return map_arrays(*given, floats, setup.on_device and not pool.codes)
 
     heights = np.where(runs.sound, runs.objective * effective_totals(pool, source), -np.inf)
-    return heights - (setup.family.unbounded and _judged(discounts, setup, pool, runs, source))
+    return heights - (not setup.layout.discrete and _judged(discounts, setup, pool, runs, source))
 
 
-def needles(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
+def degenerate(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
     """This judges a maximum alone, where there may be no other to rank it against."""
-    return _judged(lambda guard, fits: guard.needles(fits), setup, pool, runs, source) > 0
+    return _judged(lambda own, fits: own.degenerate(fits), setup, pool, runs, source) > 0
 
 
 def spurious_runs(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
     """By the caller's rule, if there is one."""
     rule = setup.options.spurious
     if isinstance(rule, str):
-        return needles(setup, pool, runs, source)
+        return degenerate(setup, pool, runs, source)
     flags, sound = np.zeros(len(source), bool), runs.sound
     if rule is not None and sound.any():
         counts = runs.shares[sound] * pool.totals[source[sound], None]
-        flags[sound] = setup.family.guard.vetoed(pick(runs.mixture, sound), counts, rule)
+        flags[sound] = setup.family.degeneracy.vetoed(pick(runs.mixture, sound), counts, rule)
     return flags
 
 
@@ -135,7 +133,7 @@ def flagged(
     doubted[judged] = spurious_runs(setup, pool, pick(runs, judged), source[judged])
     if not setup.options.ranked:
         return doubted, doubted
-    evidence = weigh(setup, pool, runs, source) if evidence is None else evidence
+    evidence = evidence_of(setup, pool, runs, source) if evidence is None else evidence
     return passed_over(setup, runs, source, evidence, doubted), doubted
 
 
@@ -164,7 +162,7 @@ def maxima_of(
 
 def _have_like_means(family: Family, first: Mixture, second: Mixture) -> np.ndarray:
     """Whether, in each pair of fits, every cluster of either has its like in the other."""
-    (shares, means, spreads), others = family.cloud(first), family.cloud(second).means
-    sd = np.sqrt(np.tile(diagonal_of(spreads), family.e))
+    (shares, means, spreads), others = family.moments(first), family.moments(second).means
+    sd = np.sqrt(np.tile(diagonal_of(spreads), family.layout.e))
     alike = (np.abs(others[:, :, None] - means[:, None]) < 0.25 * sd[:, None]).all(-1)
     return ((alike.any(1) & alike.any(2)) | (shares == 0)).all(1)

@@ -13,7 +13,7 @@ from .._records.mixture import Mixture, Part, Status
 from .._records.options import ADAPTIVE, GIVEN
 from .batch import Pool, Runs, Setup
 from .fixed_starts import Search
-from .judging import height_slack, maxima_of, needles, weigh
+from .judging import degenerate, evidence_of, height_slack, maxima_of
 
 
 def maxima_in(setup: Setup, found: Search) -> np.ndarray:
@@ -40,13 +40,13 @@ class Catalogue:
         self.setup = Setup(problem.options, problem.layout)
 
     def _for_judging(self, runs: Runs) -> tuple[Setup, Pool, Runs, np.ndarray]:
-        pool = Pool(Part(), Part(), np.array([self.problem.counted.total]), self.problem.grain)
+        pool = Pool(Part(), Part(), np.array([self.problem.counted.total]), self.problem.resolution)
         return self.setup, pool, runs, np.zeros(len(runs.status), int)
 
     @cached_property
     def _evidences(self) -> np.ndarray:
-        problem, unit = self.problem, self.problem.grain.unit
-        per_row = weigh(*self._for_judging(self.found.runs)) * unit / problem.counted.total
+        problem, unit = self.problem, self.problem.resolution.unit
+        per_row = evidence_of(*self._for_judging(self.found.runs)) * unit / problem.counted.total
         return problem.user_objective(per_row) / unit
 
     def _evidence(self, start: int) -> float:
@@ -58,7 +58,7 @@ class Catalogue:
             return bool(self.found.spurious[start])
         if self.found.doubted is not None:
             return bool(self.found.doubted[start])
-        return bool(needles(*self._for_judging(pick(self.found.runs, [start])))[0])
+        return bool(degenerate(*self._for_judging(pick(self.found.runs, [start])))[0])
 
     def _ordered(self, mixture: Mixture) -> Mixture:
         """Sort by the means, first column first, all components that nothing else has placed."""
@@ -66,13 +66,11 @@ class Catalogue:
             return mixture
         g, labels = self.problem.options.n_components, self.problem.counted.labels
         loose = np.arange(g) if labels is None else np.setdiff1d(np.arange(g), labels)
-        order, means = (
-            np.arange(len(mixture.proportions)),
-            self.problem.family.shaped(mixture.means),
-        )
+        order = np.arange(len(mixture.proportions))
+        means = self.problem.family.support.by_column(mixture.means)
         centres = means.reshape(len(order), -1, self.problem.layout.p).mean(1)
-        if not self.problem.family.continuous.all():  # zeros on the boundary differ only by chance
-            centres = np.where(self.problem.family.continuous, centres, centres.round(9))
+        if not self.problem.layout.continuous.all():  # zeros on the boundary differ only by chance
+            centres = np.where(self.problem.layout.continuous, centres, centres.round(9))
         order[loose] = loose[np.lexsort(centres[loose].T[::-1])]
         return pick(mixture, order)
 
@@ -86,7 +84,7 @@ class Catalogue:
             converged=bool(run.status == Status.CONVERGED),
             n_iter=int(run.n_iter),
             _mixture=mixture,
-            _show=problem.family.shown,
+            _show=problem.family.to_params,
             _count_sizes=partial(problem.sizes_at, mixture),
             _weigh=partial(self._evidence, start),
             _doubt=partial(self._is_doubtful, start),
@@ -114,7 +112,7 @@ class Catalogue:
         cures = [
             {GIVEN: "another start", ADAPTIVE: "another seed"}.get(options.init, "more starts")
         ]
-        cures += self.problem.family.guard.cures(self.problem.measures, options)
+        cures += self.problem.family.support.cures(self.problem.measures, options)
         cures += ["spurious=None to accept a spurious maximum"] * bool(found.spurious.any())
         return FitError(
             f"No start gave a usable fit: {fates}. Try {', '.join(cures)}, or fewer components."

@@ -10,6 +10,7 @@ from .._arrays import pick, stack
 from .._core.posteriors import log_joints, log_totals
 from .._engine.programs import Level
 from .._engine.tiling import padded, require_memory
+from .._families.noise import with_noise_share
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
 from .._records.mixture import Mixture, Status
@@ -44,7 +45,7 @@ def n_starts(problem: Problem) -> int:
         return options.starts or 1
     if problem.start is not None or options.init == "ward" or options.n_components == 1:
         return 1
-    products = layout.p**2 / 2 if problem.family.unbounded else 0
+    products = layout.p**2 / 2 if layout.correlated else 0
     cost = rows * options.n_components * (problem.family.width + products + 10)
     return options.starts or int(
         np.clip(1e8 // cost, 12, USUAL_STARTS if options.init == ADAPTIVE else 200)
@@ -77,12 +78,12 @@ def _searched_rows(problem: Problem) -> Pool:
 
 
 def _partition(problem: Problem) -> np.ndarray:
-    """For a robust family, with -1 for the rows that would swamp the moments of their groups."""
-    family, partition = problem.family, np.array(problem.start)
-    for group in np.unique(partition) if family.robust else ():
+    """Where outliers are expected, -1 marks the rows that would swamp their groups' moments."""
+    partition = np.array(problem.start)
+    for group in np.unique(partition) if problem.options.expects_outliers else ():
         rows = np.flatnonzero(partition == group)
         cells = np.ma.masked_invalid(
-            problem.counted.values[np.ix_(rows, np.flatnonzero(family.continuous))]
+            problem.counted.values[np.ix_(rows, np.flatnonzero(problem.layout.continuous))]
         )
         offsets = abs(cells - np.ma.median(cells, 0))
         typical = np.ma.median(offsets, 0)
@@ -99,7 +100,7 @@ def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Mixt
     shares, components = partition_starts(setup, pool, np.arange(len(starts)), partitions)
     if setup.options.noise:  # a partition with no rows of noise says nothing of its share
         clusters, named = shares[:, :-1], (partitions == setup.options.n_components).any(1)[:, None]
-        shares = setup.family.opening(clusters / np.where(named, 1, clusters.sum(1, keepdims=True)))
+        shares = with_noise_share(clusters / np.where(named, 1, clusters.sum(1, keepdims=True)))
     return Mixture(shares, components)
 
 
@@ -127,7 +128,7 @@ def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> 
         return on_all_rows(setup, pool, ending, weight)
     runs = ending.found.runs
     careful = (
-        runs.sound.any() and setup.family.guard.imprecise(pick(runs.mixture, runs.sound)).any()
+        runs.sound.any() and setup.family.degeneracy.imprecise(pick(runs.mixture, runs.sound)).any()
     )
     setup = replace(setup, bounded=problem.options.floored, careful=bool(careful), searches=0)
     ending = on_all_rows(setup, pool, ending, weight)

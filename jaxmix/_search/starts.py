@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import Tensor, namespace
-from .._core.family import Family
 from .._core.matching import best_matching, cross_table
 from .._core.matrices import as_diagonal, diagonal_of, products
 from .._core.numerics import einsum, indicators
-from .._core.step import Scheme
+from .._core.seam.family import Family
+from .._core.step import Algorithm
 from .._engine.blocks import map_batch
 from .._engine.programs import seed_key
 from .._engine.tiling import Workload, choose_tiling
-from .._records.mixture import Cloud, Data, Flag, Kernel, Mixture, Part
+from .._records.mixture import Data, Flag, Kernel, Mixture, Moments, Part
 from .batch import Pool, Setup, in_dtype
 from .proposals.filling import from_neighbours
 
@@ -33,7 +33,7 @@ START_STREAM = 0
 SLOTS_APART = 4
 
 
-class Ticket(NamedTuple, Generic[Tensor]):
+class Spec(NamedTuple, Generic[Tensor]):
     """Which draw a start is."""
 
     number: Tensor
@@ -74,28 +74,26 @@ def _filled(cells: Array, weights: Array, structured: bool) -> tuple[Array, Arra
 def _draw_start(
     static: tuple[int, int, bool, bool, bool, Family | None],
     shared: tuple[Part, Array, Array],
-    own: tuple[Part, Ticket],
+    own: tuple[Part, Spec],
 ) -> tuple[Array, Array, Array]:
-    """A cloud by the ticket's strategy. It serves any model, since the first M-step imposes one."""
-    (width, p, diagonal, structured, gaps, family), (common, key, g), (mine, ticket) = (
-        static,
-        shared,
-        own,
-    )
+    """Moments by the spec's strategy. They serve any model, since the first M-step imposes one."""
+    (width, p, diagonal, structured, gaps, family) = static
+    (common, key, g) = shared
+    (mine, spec) = own
     data = mine.joined(common)
-    points = data.values if family is None else family.points(data.values)
+    points = data.values if family is None else family.support.points(data.values)
     cells = points.reshape(-1, p, len(data.weights))
     cells, present = (
         _filled(cells, data.weights, structured) if gaps else (cells, jnp.ones_like(cells[:, :1]))
     )
     data = data._replace(values=cells.reshape(points.shape))
-    key = jax.random.fold_in(jax.random.fold_in(key, ticket.number), ticket.attempt)
+    key = jax.random.fold_in(jax.random.fold_in(key, spec.number), spec.attempt)
     uniforms = jax.random.uniform(key, (max(width, len(data.weights)), 3))
     # The same draws in either precision. Rounding must not carry one up to 1.
     uniforms = jnp.minimum(uniforms.astype(cells.dtype), 1 - jnp.finfo(cells.dtype).eps)
     active = jnp.arange(width) < g
-    from_rows = (ticket.kind != KMEANS) & (ticket.kind != PARTITION)
-    spread_out = (ticket.kind == KMEANS) | (ticket.kind == SPREAD_ROWS)
+    from_rows = (spec.kind != KMEANS) & (spec.kind != PARTITION)
+    spread_out = (spec.kind == KMEANS) | (spec.kind == SPREAD_ROWS)
     seeds = _seed_rows(data, uniforms[:width, 0], spread_out)
     shuffled = (uniforms[: len(data.weights), 1] * g).astype(jnp.int32)
 
@@ -103,7 +101,7 @@ def _draw_start(
         centres = carry[0].reshape(width, *cells.shape[:2], 1)
         distances = ((cells - centres) ** 2 * present).sum((1, 2))
         labels = jnp.where(active[:, None], distances, jnp.inf).argmin(0).astype(jnp.int32)
-        labels = jnp.where(ticket.kind == PARTITION, shuffled, labels)
+        labels = jnp.where(spec.kind == PARTITION, shuffled, labels)
         if data.labels is not None:
             labels = jnp.where(data.labels >= 0, data.labels, labels)
         members = indicators(labels, width, cells.dtype) * data.weights
@@ -127,7 +125,7 @@ def _draw_start(
     # Some starts shrink components at random, which finds a tight cluster within a wide one.
     # In many columns they shrink less, or they would hold only their own seed.
     decades = 2.5 * min(1, 2 / cells.shape[1])
-    narrowed = (ticket.kind == NARROW_ROWS) & (jnp.arange(width) > 0)
+    narrowed = (spec.kind == NARROW_ROWS) & (jnp.arange(width) > 0)
     sizes = jnp.where(narrowed, 10 ** (-decades * uniforms[:width, 2]), 1)
     return active / g.astype(cells.dtype), means, sizes[:, None, None] * spread
 
@@ -143,7 +141,7 @@ def _thinned(setup: Setup, pool: Pool) -> tuple[Part, Part]:
     """The rows that starts are drawn from: the pool's shared fields, and its owned."""
     kept: slice | np.ndarray = np.s_[:: -(-pool.rows // MOST_ROWS)]
     enough = max(DISCRETE_ROWS, DISCRETE_ROWS_EACH * setup.width)
-    if setup.family.discrete and pool.fields.labels is None and pool.rows > 2 * enough:
+    if setup.layout.discrete and pool.fields.labels is None and pool.rows > 2 * enough:
         kept = np.sort(np.random.default_rng(0).choice(pool.rows, enough, replace=False))
     elif pool.rows <= MOST_ROWS:
         return Part(*pool.shared[:3]), Part(*pool.owned[:3])
@@ -153,34 +151,34 @@ def _thinned(setup: Setup, pool: Pool) -> tuple[Part, Part]:
     return Part(*common), Part(*own)
 
 
-def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, tickets: Ticket) -> Mixture:
+def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, specs: Spec) -> Mixture:
     g, layout, (common, own) = setup.options.n_components, setup.layout, _thinned(setup, pool)
     whole, scratch = setup.pool_workload(pool), 2 * (setup.width + setup.family.width)
     work = Workload(own.joined(common).values.shape[-1], 0, True, scratch, whole.owned, whole.state)
     common, own = in_dtype((common, own), setup.options.dtype)
     shared = common, seed_key(setup.options.seed, START_STREAM), np.int32(g)
-    tickets = Ticket(*(np.broadcast_to(field, len(source)).astype(np.int32) for field in tickets))
+    specs = Spec(*(np.broadcast_to(field, len(source)).astype(np.int32) for field in specs))
     # Rows are their own points in most families, which can then share this program.
-    family, reshapes = setup.family, bool(layout.levels or layout.givens or layout.families)
-    gaps = layout.structured or bool(layout.gaps or layout.givens)
+    family, reshapes = setup.family, bool(layout.levels or layout.denominators or layout.mixed)
+    gaps = layout.structured or bool(layout.gaps or layout.denominators)
     static = (
         setup.slots or -(-g // SLOTS_APART) * SLOTS_APART,
-        family.width // family.e,
+        family.width // layout.e,
         family.diagonal,
         layout.structured,
         gaps,
-        family.tuned(shared=True) if reshapes else None,
+        family.variant(shared=True) if reshapes else None,
     )
     tiling = choose_tiling(work, n_fits=len(source))
-    clouds = map_batch(_draw_start, static, tiling, shared, own, source, tickets, setup.level)
-    return setup.family.start(Cloud(*(np.asarray(field[:, :g], float) for field in clouds)))
+    moments = map_batch(_draw_start, static, tiling, shared, own, source, specs, setup.level)
+    return family.from_moments(Moments(*(np.asarray(field[:, :g], float) for field in moments)))
 
 
 def _from_partition(
-    static: tuple[Scheme, int], shared: tuple[Part, Flag], own: tuple[Part, Array]
+    static: tuple[Algorithm, int], shared: tuple[Part, Flag], own: tuple[Part, Array]
 ) -> Mixture:
-    (scheme, g), data = static, own[0].joined(shared[0])._replace(labels=own[1])
-    return scheme.from_shares(
+    (algorithm, g), data = static, own[0].joined(shared[0])._replace(labels=own[1])
+    return algorithm.from_responsibilities(
         lambda rows: indicators(cast(Array, rows.labels), g, rows.weights.dtype), data, shared[1]
     )
 
@@ -194,7 +192,8 @@ def partition_starts(
     tiling = choose_tiling(replace(work, owned=work.owned + 1))
     for bounded in (False, True):  # some models divide by a flat group's volume
         family = replace(setup, bounded=bounded).compiled
-        static = Scheme(family, kernel=Kernel(tiling.chunk)), setup.options.n_origins
+        algorithm = Algorithm(family, kernel=Kernel(tiling.chunk), noise=setup.options.noisy)
+        static = algorithm, setup.options.n_origins
         given = shared, pool.owned, source, partitions, setup.level
         starts = map_batch(_from_partition, static, tiling, *given)
         if not setup.options.floored or all(np.isfinite(a).all() for a in jax.tree.leaves(starts)):
@@ -202,7 +201,7 @@ def partition_starts(
     return starts
 
 
-def ward_start(setup: Setup, data: Data, index: int) -> Cloud:
+def ward_start(setup: Setup, data: Data, index: int) -> Moments:
     """Means and a pooled spread from Ward's hierarchy, on a subsample of many rows."""
     from scipy.cluster.hierarchy import cut_tree, linkage
 
@@ -211,10 +210,8 @@ def ward_start(setup: Setup, data: Data, index: int) -> Cloud:
     if len(rows) > WARD_ROWS:
         generator = np.random.default_rng([setup.options.seed, index])
         rows = np.sort(generator.choice(rows, WARD_ROWS, replace=False))
-    values, weights = (
-        setup.family.points(np.asarray(data.values)[:, rows]).T,
-        np.asarray(data.weights)[rows],
-    )
+    values = setup.family.support.points(np.asarray(data.values)[:, rows]).T
+    weights = np.asarray(data.weights)[rows]
     values = np.nan_to_num(values) if setup.layout.structured else from_neighbours(values)
     labels = cut_tree(linkage(values, "ward"), g)[:, 0] if g > 1 else np.zeros(len(rows), int)
     if data.labels is not None:
@@ -228,4 +225,4 @@ def ward_start(setup: Setup, data: Data, index: int) -> Cloud:
     pooled = _steadied(scatter / (weights.sum() * setup.layout.e))
     equal = setup.options.proportions == "equal"
     proportions = np.full(g, 1 / g) if equal else members.sum(1) / weights.sum()
-    return Cloud(proportions, means, np.tile(pooled, (g, 1, 1)))
+    return Moments(proportions, means, np.tile(pooled, (g, 1, 1)))

@@ -17,7 +17,7 @@ from .._core.information import Chart, chart_jacobian, likelihood_information
 from .._core.linalg import eigh
 from .._core.matrices import in_form, symmetrised
 from .._core.numerics import einsum, matmul, softmax_over_components
-from .._core.step import Scheme, StepInfo, log_proportions
+from .._core.step import Algorithm, StepInfo, log_prob
 from .._errors import InputError
 from .._families.normal.covariances.models import covariance_code
 from .._families.normal.density import Normals
@@ -56,7 +56,7 @@ def _as_data(X: ArrayLike, weights: ArrayLike | None, proportions: str, *others:
 
 
 def _normal(covariance: str, p: int) -> Normal:
-    return Normal(covariance_code(covariance), p, careful=True)
+    return Normal(p, code=covariance_code(covariance), careful=True)
 
 
 def _as_mixture(family: Normal, params: Params) -> Mixture:
@@ -84,8 +84,7 @@ def _prepared(
 
 
 def _posterior_and_terms(family: Normal, mixture: Mixture, data: Data) -> tuple[Array, Array]:
-    factors, logs = family.factorise(mixture.components), log_proportions(mixture.proportions)
-    return softmax_over_components(family.log_joint(factors, logs, family.view(data.values)))
+    return softmax_over_components(log_prob(family, mixture, data.values))
 
 
 def _step(
@@ -97,8 +96,9 @@ def _step(
     proportions: str,
 ) -> tuple[Params, StepInfo]:
     family, mixture, data = _prepared(params, X, weights, covariance, proportions)
-    following, info = Scheme(family, method).step(mixture, data, np.array(proportions == "equal"))
-    return family.shown(following), info
+    algorithm, equal = Algorithm(family, method), np.array(proportions == "equal")
+    following, info, _ = algorithm.conclude(*algorithm.e_step(mixture, data), data.constants, equal)
+    return family.to_params(following), info
 
 
 @_under_standard_promotion
@@ -129,9 +129,8 @@ def m_step(
     if shares.ndim != 2 or len(shares) != len(data.weights):
         raise InputError(f"posterior must be ({len(data.weights)}, g), not {shares.shape}.")
     family, given = _normal(covariance, len(data.values)), shares.T.astype(data.values.dtype)
-    return family.shown(
-        Scheme(family).from_shares(lambda _: given, data, np.array(proportions == "equal"))
-    )
+    equal = np.array(proportions == "equal")
+    return family.to_params(Algorithm(family).from_responsibilities(lambda _: given, data, equal))
 
 
 @_under_standard_promotion
@@ -218,7 +217,7 @@ def standard_errors(
         return jnp.sqrt((einsum("...q,qr->...r", slopes, root) ** 2).sum(-1))
 
     chart = Chart(family, g, proportions == "free")
-    errors = family.shown(
+    errors = family.to_params(
         jax.tree.map(spread, chart_jacobian(chart, False, _as_mixture(family, params)))
     )
     return jax.tree.map(lambda error: jnp.where(definite, error, jnp.inf), errors), definite

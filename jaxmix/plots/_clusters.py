@@ -14,12 +14,7 @@ from .._result.fit import Fit
 from .._result.imputation import Imputation
 from .._validation import one_of
 from ._profiles import profiles, separating_columns
-from ._style import (
-    cluster_legend,
-    literal,
-    origin_colours,
-    panels,
-)
+from ._style import cluster_legend, literal, origin_colours, panels
 
 MOST_POINTS, MOST_PAIRED_COLUMNS = 6000, 4
 RADIUS_95 = np.sqrt(-2 * np.log(0.05))
@@ -48,26 +43,28 @@ class Picture:
         shown = self.sample.take(self.rows)
         self.missing, values = np.isnan(shown.values[:, : family.p]), shown.values.copy()
         values[:, : family.p] = Imputation(self.model, shown.values, shown.labels).expected()[0]
-        self.points = np.nan_to_num(family.shaped(family.points(values.T).T))
-        places = family.shaped(np.arange(family.width))
-        self.spreads = in_form(self.model.cloud.spreads, diagonal=False)[:, places[:, None], places]
+        self.points = np.nan_to_num(family.support.by_column(family.support.points(values.T).T))
+        places = family.support.by_column(np.arange(family.width))
+        self.spreads = in_form(self.model.moments.spreads, diagonal=False)[
+            :, places[:, None], places
+        ]
 
     def histogram(self, axes: Axes, column: int) -> None:
         sample, family = self.sample, self.model.family
         seen = ~np.isnan(sample.values[:, column])
-        values, discrete = sample.values[seen, column], not family.continuous[column]
+        values, discrete = sample.values[seen, column], not family.layout.continuous[column]
         edges = _bin_edges(values)
         axes.stairs(
             *np.histogram(values, edges, weights=sample.row_weights[seen], density=True),
             fill=True,
             color="#d5dbe1",
         )
-        if any(given.column == column and not given.constant for given in sample.layout.givens):
+        if any(each.column == column and not each.constant for each in sample.layout.denominators):
             return  # each row has a density of its own
         x = np.linspace(edges[0] - np.ptp(edges) / 20, edges[-1] + np.ptp(edges) / 20, 1000)
-        if column not in self.model.correlated:
+        if column not in self.model.layout.correlated:
             x = np.unique(x.clip(0, values.max()).round()) if discrete else x.clip(0)
-        rows = family.example(len(x)).T.copy()
+        rows = family.layout.typical_rows(len(x)).copy()
         rows[:, : family.p] = np.where(np.arange(family.p) == column, x[:, None], np.nan)
         curves = np.exp(np.hstack([joint for _, joint in self.model.joints(rows)]))
         axes.plot(x, curves.sum(0), color="#1d2733", linewidth=1, linestyle="--")
@@ -85,14 +82,7 @@ class Picture:
         inks[:, 3] = alpha
         faces = np.where(hollow[:, None], 0, inks)
         x, y = (self.points @ projection).T
-        axes.scatter(
-            x,
-            y,
-            s=size,
-            facecolors=faces,
-            edgecolors=inks,
-            linewidths=0.7 * hollow,
-        )
+        axes.scatter(x, y, s=size, facecolors=faces, edgecolors=inks, linewidths=0.7 * hollow)
         angles = np.linspace(0, 2 * np.pi, 120)
         circle = np.stack([np.cos(angles), np.sin(angles)])
         radii = (
@@ -104,17 +94,15 @@ class Picture:
             fit.means, self.spreads, radii, palette, strict=False
         ):
             centre = mean @ projection
-            if set(np.flatnonzero(used)) <= set(self.model.correlated):
+            if set(np.flatnonzero(used)) <= set(self.model.layout.correlated):
                 root = np.linalg.cholesky(projection.T @ spread @ projection)
                 axes.plot(*(centre[:, None] + radius * root @ circle), color=colour, linewidth=1.4)
             axes.plot(*centre, "+", color="#1d2733", markersize=8)
 
     def discriminant_axes(self, columns: list[int]) -> np.ndarray:
         """The two directions that best separate the clusters, in within-cluster SDs."""
-        shares, means = (
-            self.fit.proportions / self.fit.proportions.sum(),
-            self.fit.means[:, columns],
-        )
+        shares = self.fit.proportions / self.fit.proportions.sum()
+        means = self.fit.means[:, columns]
         spreads = self.spreads[:, columns][:, :, columns]
         within = np.tensordot(shares, spreads, 1)
         unit = np.sqrt(np.diag(within))[:, None]
@@ -140,7 +128,7 @@ class Picture:
         return figure
 
     def key(self, chosen: list[int]) -> str:
-        elliptical = len(set(chosen) & set(self.model.correlated)) > 1
+        elliptical = len(set(chosen) & set(self.model.layout.correlated)) > 1
         key = "Ellipses hold 95% of each component." if elliptical else "Crosses mark the means."
         key += " Hollow points are imputed." * bool(self.missing[:, chosen].any())
         some = len(self.rows) < int(np.count_nonzero(self.sample.row_weights))

@@ -42,8 +42,8 @@ class Entry(NamedTuple):
 def separating_columns(fit: Fit, count: int, among: list[int] | None = None) -> list[int]:
     """The columns whose cluster means differ most, relative to the spread within clusters."""
     model, shares = model_of(fit), fit.proportions / fit.proportions.sum()
-    variances = diagonal_of(model.cloud.spreads)
-    within = shares @ (variances if fit.environments else model.family.shaped(variances))
+    variances = diagonal_of(model.moments.spreads)
+    within = shares @ (variances if fit.environments else model.family.support.by_column(variances))
     between = shares @ (fit.group_means - shares @ fit.group_means) ** 2
     order = np.argsort(-between / within, kind="stable").tolist()
     return [j for j in order if among is None or j in among][:count]
@@ -96,7 +96,7 @@ def _strip(
 
 
 def _across_columns(fit: Fit, interval: tuple[Params, Params] | None) -> Figure:
-    families, levels = model_of(fit).families, model_of(fit).layout.categorical
+    families, levels = model_of(fit).layout.families, model_of(fit).layout.categorical
     shares = [j for j, name in enumerate(families) if name in SHARES]
     others = [j for j in range(len(families)) if j not in shares]
     means = sorted(separating_columns(fit, MOST_MEANS, others))

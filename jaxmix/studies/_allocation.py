@@ -39,10 +39,8 @@ MEANS = {
 
 
 def _correlation(trials: np.ndarray) -> float:
-    error, bias = (
-        trials[:, ESTIMATED] - trials[:, TRUE],
-        trials[:, ESTIMATED] - trials[:, CORRECTED],
-    )
+    error = trials[:, ESTIMATED] - trials[:, TRUE]
+    bias = trials[:, ESTIMATED] - trials[:, CORRECTED]
     return np.mean((error - error.mean()) * (bias - bias.mean())) / (error.std() * bias.std())
 
 

@@ -35,7 +35,7 @@ class Design:
 
     def __post_init__(self) -> None:
         family, mixture = normal_population(self.params, "params")
-        object.__setattr__(self, "params", family.shown(mixture))
+        object.__setattr__(self, "params", family.to_params(mixture))
         object.__setattr__(self, "n", whole("n", self.n))
         one_of("sampling", self.sampling, ("mixture", "separate"))
 
@@ -58,7 +58,7 @@ def grid(
 ) -> list[Design]:
     """A canonical two-group design for each combination. Each argument is a value or a list."""
     designs = []
-    for scheme, p, size, delta, first in product(
+    for algorithm, p, size, delta, first in product(
         [sampling] if isinstance(sampling, str) else sampling,
         _choices(columns),
         _choices(n),
@@ -71,7 +71,7 @@ def grid(
             "distance": float(delta),
             "proportion": float(first),
         }
-        designs.append(Design(params, size, sampling=scheme, labels=labels))
+        designs.append(Design(params, size, sampling=algorithm, labels=labels))
     return designs
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Row = dict[str, object]
-# The papers take the plain likelihood's maximum, unless it is a needle.
+# The papers take the plain likelihood's maximum, unless it is degenerate.
 fit_as_the_papers_do = partial(fit_many, spurious=SpuriousRule(), progress=False)
 
 

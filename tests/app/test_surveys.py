@@ -60,7 +60,7 @@ def read(tmp_path):
 
 def cells(frame):
     """Each cell as the fit sees it, by the text of its level."""
-    sample = read_sample(frame, "categorical")[0]
+    sample = read_sample(frame, "categorical")
     pairs = zip(sample.values.T, sample.layout.levels, strict=True)
     return [[None if x != x else str(levels[int(x)]) for x in own] for own, levels in pairs]
 
@@ -192,7 +192,7 @@ def test_stata_files_keep_their_labels_in_order(read):
         write = lambda file: frame.to_stata(file, write_index=False, version=version)  # noqa: B023, E731
         found = read(write, "--exclude", "age").frame
         assert cells(found) == cells(frame.iloc[:, :5])
-        assert read_sample(found, "categorical")[0].layout.levels[0] == tuple(AGREE)
+        assert read_sample(found, "categorical").layout.levels[0] == tuple(AGREE)
     codes = read(write, family="normal").frame.q1
     assert codes.tolist() == frame.q1.cat.codes.drop(3).tolist()
 
@@ -207,7 +207,7 @@ def test_spss_files_keep_their_labels_and_declared_codes(read, tmp_path, monkeyp
         missing_ranges={"q1": [9], "q2": [{"lo": 8, "hi": 9}]},
     )
     write = lambda file: file.write((tmp_path / "a.sav").read_bytes())  # noqa: E731
-    sample = read_sample(read(write).frame, "categorical")[0]
+    sample = read_sample(read(write).frame, "categorical")
     assert sample.layout.levels == (("Low", "2", "High", "Unsure"), (1, 2, 3))
     assert (np.isnan(sample.values) == (frame >= [9, 8])).all(axis=None)
     for code in ("8", "unsure"):
@@ -224,7 +224,7 @@ def test_a_date_past_the_year_9999_refuses_no_parquet_file(read):
     table = pa.Table.from_pandas(frame).append_column("day", days)
     data = read(lambda file: parquet.write_table(table, file))
     assert cells(data.frame) == cells(frame) and list(data.left_out) == ["day"]
-    assert read_sample(data.frame, "categorical")[0].layout.levels[0] == tuple(AGREE)
+    assert read_sample(data.frame, "categorical").layout.levels[0] == tuple(AGREE)
 
 
 def test_a_hidden_sheet_and_far_formatting_change_nothing(read):

@@ -136,7 +136,7 @@ def test_a_terminal_is_told_what_it_waits_for(terminal, progress, capsys, monkey
 
 def test_the_level_of_compilation_follows_the_work_foreseen(iris):
     def level(rows, **options):
-        problem = pose(read_sample(np.tile(iris.data, (rows, 1)))[0], checked_options(3, **options))
+        problem = pose(read_sample(np.tile(iris.data, (rows, 1))), checked_options(3, **options))
         return run._setup_alone(problem, Pool.of(problem)).level
 
     assert level(1) == level(1, starts=8) == programs.Level.BRIEF

@@ -19,6 +19,7 @@ from jaxmix._families.normal import fused
 from jaxmix._families.normal.family import Normal
 from jaxmix._families.normal.maximisation import Regularisers
 from jaxmix._inference.resampling import resamples
+from jaxmix._records.mixture import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
@@ -93,7 +94,9 @@ def test_the_fused_kernel_takes_the_textbook_steps(proportions, monkeypatch, cal
 def test_without_the_fused_kernel_its_switch_gives_way_with_a_note(monkeypatch, caplog):
     monkeypatch.setattr(fused, "FIRST_JAX_WITHOUT", (0, 0))
     fused.can_fuse.cache_clear()
-    steps = [Normal("VVV", 3).fused(2, Regularisers(np.zeros(3))) for _ in range(2)]
+    steps = [
+        Normal(3).fused(2, Data(None, None, None, Regularisers(np.zeros(3)))) for _ in range(2)
+    ]
     fused.can_fuse.cache_clear()
     assert steps == [None, None]
     assert ["The ordinary step is used" in note for note in caplog.messages] == [True]

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxmix as jm
 from jaxmix._result.estimate import training_of
-from jaxmix._search import climb
+from jaxmix._search import converge
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 CLASSES = {"family": "categorical"}
@@ -129,7 +129,7 @@ def test_restarts_that_meet_end_where_they_would_have_alone(monkeypatch):
     rng = np.random.default_rng(0)
     X = rng.random((2500, 16)) < rng.uniform(0.2, 0.8, (3, 16))[rng.integers(3, size=2500)]
     together = jm.fit(X, 4, starts=10, init="partition", **CLASSES)
-    monkeypatch.setattr(climb, "FEWEST_ROWS_TO_PAUSE", np.inf)
+    monkeypatch.setattr(converge, "FEWEST_ROWS_TO_PAUSE", np.inf)
     alone = jm.fit(X, 4, starts=10, init="partition", **CLASSES)
     assert together.log_likelihood == pytest.approx(alone.log_likelihood, abs=1e-4)
     assert together.converged and together.maxima[0].hits == alone.maxima[0].hits

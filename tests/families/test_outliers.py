@@ -63,7 +63,7 @@ def test_compiled_draws_follow_the_t_and_the_box(x64):
     def drawn(name, component):
         model = model_of(fitted(name))
         shares = np.eye(len(model.mixture.proportions))[component]
-        source = Mixture(shares, model.family.source(model.mixture.components))
+        source = Mixture(shares, model.family.shortcuts.for_sampling(model.mixture.components))
         draw = jax.jit(lambda key, source: draw_rows(model.family, key, source, 4096)[0])
         return np.asarray(draw(jax.random.key(0), source)).T
 

@@ -124,7 +124,7 @@ def test_a_rate_of_zero_is_marked_and_leaves_the_other_errors_valid():
 def test_draws_are_poisson_at_any_rate(x64):
     rates = np.array([[0.02, 3, 40, 999, 1001, 1e9]])
     mixture = Mixture(np.ones(1), Means(rates))
-    draw = jax.jit(lambda key, source: draw_rows(Poisson("poisson", 6), key, source, 1 << 17)[0])
+    draw = jax.jit(lambda key, source: draw_rows(Poisson(6), key, source, 1 << 17)[0])
     values = np.asarray(draw(jax.random.key(0), mixture))
     for column, rate in zip(values, rates[0], strict=True):
         edges = np.unique(stats.poisson.ppf(np.linspace(0.01, 0.99, 12), rate))

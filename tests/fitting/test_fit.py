@@ -189,9 +189,9 @@ def test_each_strategy_finds_clear_clusters(init):
 
 def test_a_seed_fixes_the_starts_whatever_their_number(hemophilia):
     few, more, other = (
-        search_problems(
-            [pose(read_sample(hemophilia.data)[0], checked_options(2, starts=k, seed=s))]
-        )[0].found.runs
+        search_problems([pose(read_sample(hemophilia.data), checked_options(2, starts=k, seed=s))])[
+            0
+        ].found.runs
         for k, s in [(30, 1), (700, 1), (30, 2)]
     )
     assert_allclose(few.mixture.means, more.mixture.means[:30], atol=1e-9)

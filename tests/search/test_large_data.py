@@ -10,7 +10,7 @@ from scipy import special, stats
 import jaxmix as jm
 from jaxmix._engine import all_cores
 from jaxmix._inference.common import setup_near
-from jaxmix._records.mixture import Cloud
+from jaxmix._records.mixture import Moments
 from jaxmix._result.estimate import training_of
 from jaxmix._search import all_rows, batch
 
@@ -54,8 +54,8 @@ def test_a_slow_and_poor_finalist_is_dropped_and_a_slow_winner_is_not():
     fit = jm.fit(X, 3, starts=12)
     training = training_of(fit)
     means = [[[19], [21], [1.5]], [[1], [2], [20]]]
-    clouds = Cloud(np.full((2, 3), 1 / 3), np.array(means), np.ones((2, 3, 1, 1)))
-    starts = training.problem.to_working(training.family.start(clouds))
+    clouds = Moments(np.full((2, 3), 1 / 3), np.array(means), np.ones((2, 3, 1, 1)))
+    starts = training.problem.to_working(training.family.from_moments(clouds))
     pool = batch.Pool.of(training.problem)
     setup = setup_near(training).changed(accelerate=False)
     runs, staying = all_rows._race(setup, pool, starts)

@@ -17,7 +17,7 @@ from jaxmix._arrays import concatenate, pick, stack
 from jaxmix._input.options import checked_options
 from jaxmix._input.posing import pose
 from jaxmix._input.samples import read_sample
-from jaxmix._records.mixture import Cloud
+from jaxmix._records.mixture import Moments
 from jaxmix._search import run
 from jaxmix._search.adaptive import entries, rounds
 from jaxmix._search.batch import Pool, Setup
@@ -43,7 +43,7 @@ def height_from(classes, X, steps=30):
 
 
 def proposer_on(X, g):
-    problem = pose(read_sample(X)[0], checked_options(g))
+    problem = pose(read_sample(X), checked_options(g))
     setup, pool = Setup(problem.options, problem.layout, bounded=True, searches=1), Pool.of(problem)
     return problem, Proposer(setup, pool, points_of(setup, pool)[0])
 
@@ -69,13 +69,15 @@ def test_moves_alone_mend_a_start_with_many_faults():
         np.where(classes < 16, classes + 12, classes),
     )
     problem, proposer = proposer_on(X, 40)
-    start = problem.to_working(problem.family.start(Cloud(*oracle.m_step(np.eye(40)[faulty], X))))
+    start = problem.to_working(
+        problem.family.from_moments(Moments(*oracle.m_step(np.eye(40)[faulty], X)))
+    )
     starts, errors = stack([start]), []
     for turn in range(7):
         source = np.zeros(len(starts.proportions), int)
         runs = entries.race(proposer.setup, proposer.pool, starts, source, 100, -np.inf)
         leader = pick(runs.mixture, [np.where(runs.sound, runs.objective, -np.inf).argmax()])
-        params = problem.family.shown(problem.to_user(pick(leader, 0)))
+        params = problem.family.to_params(problem.to_user(pick(leader, 0)))
         errors.append(jm.apparent_error(oracle.posterior(params, X).argmax(1), classes))
         nearby = proposer.near(source[:1], leader, leader, 4 * turn + np.arange(4)[None], turn)
         starts = concatenate([leader, proposer.starts(nearby, pick(leader, nearby.source))])
@@ -91,7 +93,7 @@ def test_crossing_two_faulty_partitions_gives_the_true_one(g):
         np.where(classes == k + 1, k, np.where((classes == k + 2) & half, k + 1, classes))[None]
         for k in (0, 3)
     )
-    ticket = groups.Ticket(np.array([g]), *[None] * 4)
+    ticket = groups.Spec(np.array([g]), *[None] * 4)
     given = proposer.shape, proposer.table, proposer.points, (own, other, ticket)
     assert jm.apparent_error(crossing.crossed(*given).labels[0], classes) == 0
 
@@ -99,11 +101,14 @@ def test_crossing_two_faulty_partitions_gives_the_true_one(g):
 def test_shared_axes_do_not_creep_into_the_plane_of_a_few_rows():
     """With a component of under 24 rows, VVE's likelihood rises until it meets the floor."""
     X = np.random.default_rng(0).normal(size=(90, 24)).round(3)
-    problem = pose(read_sample(X)[0], checked_options(2, covariance="VVE"))
+    problem = pose(read_sample(X), checked_options(2, covariance="VVE"))
     setup, pool = Setup(problem.options, problem.layout, bounded=True, searches=1), Pool.of(problem)
     few = oracle.m_step(np.eye(2)[1 * (np.arange(90) < 22)], X)
-    cloud = Cloud(*few[:2], few[2] + 0.01 * np.eye(24))
-    starts, source = stack([problem.to_working(problem.family.start(cloud))]), np.zeros(1, int)
+    cloud = Moments(*few[:2], few[2] + 0.01 * np.eye(24))
+    starts, source = (
+        stack([problem.to_working(problem.family.from_moments(cloud))]),
+        np.zeros(1, int),
+    )
     runs = entries.race(setup, pool, starts, source, 200, -np.inf)
     assert entries.are_collapsing(setup, pool, runs, source)[0]
     assert runs.n_iter[0] == entries.LAP_STEPS
@@ -111,7 +116,7 @@ def test_shared_axes_do_not_creep_into_the_plane_of_a_few_rows():
 
 def test_hopeless_starts_get_few_steps_and_easy_data_few_starts():
     X, _ = blobs([400] * 4 + [25] * 36, 3, 25)
-    runs, _, _, score = rounds.opening(proposer_on(X, 40)[1], np.zeros(1, int), 16, 2)
+    runs, _, _, score = rounds.initial_runs(proposer_on(X, 40)[1], np.zeros(1, int), 16, 2)
     dropped = runs.sound & ~np.isfinite(score)
     assert dropped.sum() >= 4 and np.median(runs.n_iter[dropped]) <= 16
     easy, hard = (jm.fit(blobs([25] * 3, 2, spread, 1)[0], 3) for spread in (20, 0))

@@ -4,9 +4,8 @@ from argparse import Namespace
 from contextlib import suppress
 
 from ..._errors import InputError
-from ..._families import NAMES
-from ..._input.givens import ROLES, Sizes, columns_named
-from ..._validation import one_of
+from ..._families import kind_of
+from ..._input.denominators import ROLES, Sizes, columns_named
 from ..reading.columns import Families
 from ..reading.table import Table
 
@@ -14,7 +13,7 @@ from ..reading.table import Table
 def families_of(arguments: Namespace, table: Table) -> Families:
     pairs = dict(table.pairs(arguments.family or "normal", "--family"))
     for family in pairs.values():
-        one_of("family", family, NAMES)
+        kind_of(family)
     default = pairs.get(None, "t" if "t" in pairs.values() else "normal")
     return Families(default, {name: family for name, family in pairs.items() if name})
 

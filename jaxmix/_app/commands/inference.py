@@ -26,13 +26,13 @@ STEPS_A_REFIT = 30
 def _add_information(analysis: Analysis, arguments: Namespace) -> None:
     fit, methods = analysis.fit, [m for m in arguments.errors or METHODS[:2] if m != "none"]
     family = model_of(fit).family
-    a_row = (len(fit.columns) + 3) ** 2 if family.unbounded else family.width + 10
+    a_row = (len(fit.columns) + 3) ** 2 if family.layout.correlated else family.width + 10
     # With gaps or tails, the rows' second derivatives are summed as well.
-    a_row *= 2 if fit.df is not None or (fit.n_missing and family.unbounded) else 1
+    a_row *= 2 if fit.df is not None or (fit.n_missing and family.layout.correlated) else 1
     cost = (
         8
         * len(training_of(fit).problem.counted)
-        * family.e
+        * family.layout.e
         * fit.n_parameters
         * fit.n_components
         * a_row
@@ -128,7 +128,7 @@ def add_inference(analysis: Analysis, arguments: Namespace, progress: Progress) 
     if arguments.bootstrap and not analysis.boot:
         _add_bootstrap(analysis, arguments, progress)
     if arguments.goodness_of_fit or (
-        arguments.report and not model_of(fit).family.continuous.all()
+        arguments.report and not model_of(fit).layout.continuous.all()
     ):
         _add_goodness(analysis, arguments, progress)
     checked_anyway = arguments.report and not unlike_plain_normal(fit)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._display import Section, Summary
 from ..._errors import InputError
-from ..._families import family_named
 from ..._files import check_destinations
 from ..._input.labels import Labels
 from ..._result.describe import component_names, plural
@@ -50,11 +49,11 @@ def _model_columns(
     model, missing = model_of(fit), treatment_of_gaps(arguments, layout.structured)
     if not (arguments.drop_missing or arguments.missing or arguments.impute or layout.structured):
         missing = model.options.missing
-    if not wanted and (layout.levels or layout.givens or layout.families):
+    if not wanted and (layout.levels or layout.denominators or layout.mixed):
         others = [name for name in table.names if name not in roles and name not in table.indexes]
         wanted = others if len(others) == layout.p else []
     ticks = [name for name, own in zip(wanted, layout.levels, strict=False) if own == TICKS]
-    families = Families(model.families[0], dict(zip(wanted, model.families, strict=False)), ticks)
+    families = Families(layout.families[0], dict(zip(wanted, layout.families, strict=False)), ticks)
     data = measurements(table, wanted, roles, missing, list(needed), families)
     if len(data.values) != layout.p:
         raise InputError(
@@ -69,19 +68,17 @@ def _model_columns(
 def run(arguments: Namespace) -> None:
     check_destinations([arguments.output, arguments.impute], [arguments.file, arguments.model])
     fit, table = load(arguments.model), open_table(arguments)
-    prior_names, keys = (
-        column_names(arguments, "priors", table),
-        list(model_of(fit).layout.long_keys),
-    )
+    prior_names = column_names(arguments, "priors", table)
+    keys = list(model_of(fit).layout.long_keys)
     if keys and prior_names:
         raise InputError(
             "--priors is for ordinary rows. For structured data, give them from Python."
         )
     model, sizes = model_of(fit), sizes_of(arguments, table)
     roles = {
-        given.name: family_named(model.families[given.column]).given
-        for given in model.layout.givens
-        if given.name
+        each.name: model.layout.kinds[each.column].out_of
+        for each in model.layout.denominators
+        if each.name
     }
     sized = {name: "the model" for name, role in roles.items() if role not in sizes} | size_roles(
         sizes
@@ -93,7 +90,7 @@ def run(arguments: Namespace) -> None:
     )
     rows |= {name: numeric_column(table, name, flag)[data.kept] for name, flag in sized.items()}
     columns = [numeric_column(table, name, "--priors")[data.kept] for name in prior_names]
-    priors, noise = np.stack(columns, 1) if columns else None, bool(model.options.noise)
+    priors, noise = np.stack(columns, 1) if columns else None, model.options.noisy
     if priors is not None and priors.shape[1] == 1 and model.options.n_origins == 2:
         priors = np.hstack([priors, 1 - priors])
     # The model may refuse gaps that the flags allow.

@@ -220,7 +220,7 @@ def deliver(
         save(fit, arguments.save)
     if arguments.output:
         posterior = fit.posterior[element_rows(data, _element_key(arguments))]
-        write_allocation(arguments.output, data, posterior, bool(model_of(fit).options.noise))
+        write_allocation(arguments.output, data, posterior, model_of(fit).options.noisy)
     if arguments.impute:
         filled = cast(dict[str, np.ndarray], fit.impute())
         write_imputed(arguments.impute, data, [filled[name] for name in fit.columns])

@@ -43,7 +43,7 @@ def _designs(arguments: Namespace) -> list[studies.Design]:
         )
     fit = load(arguments.model)
     options = model_of(fit).options
-    if options.family != "normal" or options.noise:
+    if not options.plain_normal:
         kind = "has noise" if options.noise else f"is {options.family}"
         raise InputError(
             f"Studies sample normal mixtures, and this model {kind}. Fit a normal one."

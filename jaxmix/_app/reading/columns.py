@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._display import Section
 from ..._errors import InputError, warn
-from ..._families import family_named
+from ..._families import kind_of
 from ..._input.labels import Labels
 from .categories import (
     TICKS,
@@ -159,7 +159,7 @@ def measurements(
 
     def read(name: str, asked_for: bool, tallied: bool = False) -> str | None:
         """Take the column, or say why not."""
-        family = family_named(families.of(name))
+        family = kind_of(families.of(name))
         if family.categorical:
             column, unit = read_categories(table, name), None
             ticked = (
@@ -216,7 +216,7 @@ def measurements(
             + "".join(f" {line}" for line in hint)
         )
     needed = {name: numeric_column(table, name, roles[name]) for name in also_needed}
-    categories = [name for name in values if family_named(families.of(name)).categorical]
+    categories = [name for name in values if kind_of(families.of(name)).categorical]
     notes += notes_on_marks(table, {name: values[name] for name in categories if name not in ticks})
     # If the file holds nothing but tick boxes, a blank row ticked none.
     blank = table.blank_rows & (len(ticks) < len(table.names))

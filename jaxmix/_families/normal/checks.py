@@ -1,4 +1,4 @@
-"""Refuse data that no fit of the requested model could describe."""
+"""Refuse data that no fit of the requested model could describe, and advise on the doubtful."""
 
 from bisect import bisect
 from dataclasses import replace
@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.matrices import diagonal_of, in_form, is_diagonal, relative_to, symmetrised
-from ..._display import listed
+from ..._display import briefly, listed
 from ..._errors import InputError
 from ..._records.gaps import distinct_patterns
-from ..._records.grain import are_whole, column_steps
 from ..._records.measures import Measures
 from ..._records.options import Options
+from ..._records.resolution import are_whole, column_steps
 from ..._records.sample import Sample
-from .covariances.models import COVARIANCE_MODELS
+from .covariances.models import COVARIANCE_MODELS, CovarianceModel
 
 # Variances, and sums of them, must stay within float64.
 SD_LIMIT = 1e140
@@ -192,3 +192,37 @@ def checked_covariances(
         if np.abs(scaled - symmetrised(scaled)).max() > 5e-7 or least <= 0:
             raise InputError(f"Covariance {i} of {what} must be symmetric and positive definite.")
     return symmetrised(covariances)
+
+
+def cures_for_failure(measures: Measures, options: Options) -> list[str]:
+    cures, model = [], COVARIANCE_MODELS[options.covariance]
+    if not model.diagonal and np.linalg.eigvalsh(measures.correlation)[0] < 1e-9:
+        cures.append("leaving out one of the nearly collinear columns")
+    if not (options.ranked or options.floored):
+        cures.append("the default for spurious, which bounds the variances")
+    if not model.common:
+        cures.append("a simpler covariance model such as 'tied'")
+    return [
+        *cures,
+        "a stronger prior" if options.prior else "a prior on the covariances (prior=True)",
+    ]
+
+
+def cautions_about(measures: Measures, model: CovarianceModel) -> list[str]:
+    if model.diagonal:
+        return []
+    if not measures.sample.layout.gaps:
+        names = rounded_relation(measures)
+        message = (
+            f"Columns {briefly(names)} are collinear but for rounding: one is a linear "
+            "function of the rest. The log-likelihood and BIC then mostly measure the "
+            "rounding. Leave one of them out, or use covariance='diag'."
+        )
+        return [message] if names else []
+    pairs = unpaired_columns(measures.sample)
+    message = (
+        f"No row has both of columns {briefly(pairs, separator='; or of ')}, so the data do "
+        "not determine their covariance. The value shown is arbitrary, and so is any "
+        "imputation that rests on it. Use covariance='diag', or leave one of them out."
+    )
+    return [message] if pairs else []

@@ -69,11 +69,11 @@ class Slopes:
         padding = (0, 0), (self.pulls.shape[1], 0), (0, 0)
         return slope[:, None] * self.of_distance - jnp.pad(halves, padding)
 
-    def bends(self, slope: Array, shares: Array) -> Annotated[Array, "g m m"]:
+    def hessians(self, slope: Array, tau: Array) -> Annotated[Array, "g m m"]:
         """The weighted sum of its Hessians, but for any bend in the distance itself."""
         (r, s, copies), u, inverses = self._pairs, self.pulls, self.inverses
-        p, twice = u.shape[1], 2 * (slope * shares)[:, None]
-        squares = twice * u[:, r] * u[:, s] + shares[:, None] * inverses / 2
+        p, twice = u.shape[1], 2 * (slope * tau)[:, None]
+        squares = twice * u[:, r] * u[:, s] + tau[:, None] * inverses / 2
         if is_diagonal(self.centre.covariances):
             means, across, entries = (
                 as_diagonal((inverses * each).sum(2)) for each in (twice, twice * u, squares)

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Tensor, namespace
-from ..._core.guard import TOLERATED_LOSS
 from ..._core.linalg import Entries
 from ..._core.matrices import is_diagonal
 from ..._core.numerics import matmul, short_sum, written_out
+from ..._core.seam.degeneracy import TOLERATED_LOSS
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 MANY_COLUMNS = 16

@@ -1,7 +1,7 @@
 """The normal family, as the seam asks for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self, cast
 
@@ -10,24 +10,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Tensor, added, pick
-from ..._core.exponential import Features
-from ..._core.family import LOG, PLAIN, Cost, Dice, Expansion, Family, FusedStep
-from ..._core.guard import Guard
+from ..._arrays import Tensor, pick
 from ..._core.linalg import Pair, inverse_and_log_det, whitener_and_log_det
 from ..._core.matrices import diagonal_of, in_form, is_diagonal, outer
 from ..._core.numerics import matmul, short_sum
+from ..._core.rows import Features
+from ..._core.seam.degeneracy import Degeneracy
+from ..._core.seam.family import Family, Iterate, Update
+from ..._core.seam.interfaces import (
+    IDENTITY,
+    LOG,
+    Cost,
+    Expansion,
+    FusedStep,
+    Imputer,
+    MeansAndVariances,
+    Shortcuts,
+    Support,
+    Units,
+)
+from ..._core.seam.randomness import Rng
 from ..._records.measures import Measures, Scaling
-from ..._records.mixture import Cloud, Mixture, Params
+from ..._records.mixture import Data, Mixture, Moments, Params
 from ..._records.options import Options
-from ..._records.sample import Layout
+from ..._records.resolution import Resolution
+from ..._records.sample import COMPLETE, INCOMPLETE, Layout
 from . import gaps
 from .chart import n_means, normal_chart, normal_coordinates
-from .checks import checked_covariances, require_fittable
+from .checks import cautions_about, checked_covariances, cures_for_failure, require_fittable
 from .covariances.floor import resolvable_floor
-from .covariances.models import COVARIANCE_MODELS, SIBLINGS, CovarianceModel, covariance_code
+from .covariances.models import COVARIANCE_MODELS, SIBLINGS
 from .curvature import Slopes
-from .degeneracy.guard import NormalGuard
+from .degeneracy.judging import NormalDegeneracy
 from .density import (
     LOG_TWO_PI,
     Cells,
@@ -41,14 +55,13 @@ from .density import (
 from .fused import MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, can_fuse, fused_step
 from .gaps import Filled, Gapped, OffsetSums, Patterns, Tabled
 from .maximisation import Prior, Regularisers, maximise_normals
-from .moments import Moments, centred_moments, merged_moments, moments_from_sums
+from .moments import Scatter, centred_moments, moments_from_sums
 from .wide import WideRows, WideSums, wide_log_density, wide_moments, wide_sums
 
 # Beyond this many columns, building every product of two costs more than whitening does.
 MOST_COLUMNS_FOR_PRODUCTS = 64
-COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "spherical"}
-NormalView = Features | WideRows | Cells | Gapped | Filled
-NormalSums = Array | WideSums | OffsetSums | Moments
+NormalFeatures = Features | WideRows | Cells | Gapped | Filled
+NormalSums = Array | WideSums | OffsetSums | Scatter
 
 
 def _with(components: Normals, means: Tensor, covariances: Tensor) -> Normals:
@@ -57,42 +70,37 @@ def _with(components: Normals, means: Tensor, covariances: Tensor) -> Normals:
 
 
 @dataclass(frozen=True)
-class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
-    careful: bool = False
+class Normal(
+    Family[Normals, Tabled, NormalFeatures, NormalSums, Regularisers],
+    Support,
+    Units[Normals],
+    Shortcuts[Normals],
+    Imputer[Normals],
+):
+    code: str = "VVV"  # of the covariance model
+    e: int = 1
+    design: str | None = None  # for structured data, the kind of `Layout.means`
+    careful: bool = False  # centred sums, rather than the two products
     bounded: bool = False  # whether the M-step respects the floor, which costs a little
-    shared: bool = False
+    shared: bool = False  # whether its siblings' M-steps are compiled in too
 
-    title, unbounded, whole_clouds = "Normal", True, True
-
-    @classmethod
-    def codes(cls, p: int) -> list[str]:
-        return ["EII", "VII"] if p == 1 else list(COVARIANCE_MODELS)
+    model = property(lambda self: COVARIANCE_MODELS[self.code])
+    diagonal = property(lambda self: self.model.diagonal)
+    d = width = property(lambda self: self.e * self.p)
 
     @classmethod
-    def code_for(cls, covariance: object) -> str:
-        return covariance_code(covariance)
-
-    @property
-    def model(self) -> CovarianceModel:
-        return COVARIANCE_MODELS[self.code]
-
-    @property
-    def words(self) -> str:
-        known = self.code in COVARIANCE_WORDS
-        return (
-            f"{COVARIANCE_WORDS[self.code]} ({self.code}) covariances"
-            if known
-            else f"{self.code} covariances"
+    def of(cls, options: Options, layout: Layout) -> Self:
+        holes, code = (*layout.gaps, COMPLETE)[0], options.covariance
+        holes = min(holes, INCOMPLETE) if COVARIANCE_MODELS[code].diagonal else holes
+        return cls(
+            layout.p, holes, layout, code, layout.e, layout.means if layout.structured else None
         )
 
-    freedom = property(lambda self: tuple(map("IEV".index, self.code)))
-    diagonal = property(lambda self: self.model.diagonal)
-    common = property(lambda self: self.model.common)
-    unit_free = property(lambda self: self.model.unit_free)
-
-    def tuned(self, careful: bool = False, bounded: bool = False, shared: bool = False) -> Self:
-        code = SIBLINGS[self.diagonal][-1].code if shared else self.code
-        return replace(self, code=code, careful=careful, bounded=bounded, shared=shared)
+    def variant(self, incomplete: bool = False, **arithmetic: bool) -> Self:
+        """In structured data NaN marks an absent cell, which is no gap."""
+        code = SIBLINGS[self.diagonal][-1].code if arithmetic.get("shared") else self.code
+        holes = INCOMPLETE if incomplete and not self.design else self.gaps
+        return type(self)(self.p, holes, self.layout, code, self.e, self.design, **arithmetic)
 
     @property
     def wide(self) -> bool:
@@ -109,16 +117,22 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def check_sample(self, measures: Measures, options: Options) -> None:
         require_fittable(measures, options)
 
-    def checked(self, params: Params, what: str) -> Normals:
+    def cures(self, measures: Measures, options: Options) -> list[str]:
+        return cures_for_failure(measures, options)
+
+    def cautions(self, measures: Measures) -> list[str]:
+        return cautions_about(measures, self.model)
+
+    def from_params(self, params: Params, what: str) -> Normals:
         covariances = checked_covariances(
             params.covariances, len(params.means), self.p, what, self.diagonal
         )
         return Normals(params.means, in_form(covariances, self.diagonal))
 
-    def units(self, measures: Measures, options: Options) -> Scaling:
+    def scaling(self, measures: Measures, options: Options) -> Scaling:
         sd, ridge = measures.sd, options.ridge
         scale = sd if ridge is None else np.hypot(sd, np.sqrt(ridge))
-        if not self.unit_free:
+        if not self.model.unit_free:
             # Separate factors would change what "spherical" or "the same shape" means.
             scale = np.full_like(scale, scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2)))
         return Scaling(measures.centre, scale)
@@ -129,6 +143,9 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         if back:
             return _with(components, means * scale + scaling.centre, covariances * units)
         return _with(components, (means - scaling.centre) / scale, covariances / units)
+
+    def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
+        return measures.resolution(self.diagonal).over(scaling.scale)
 
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
@@ -162,10 +179,14 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             components.means.reshape(-1, self.e, self.p), *invert(components.covariances)
         )
 
-    def factorise(self, components: Normals) -> Factors:
-        return self._factors(
-            components, whitener_and_log_det if self.whitens else inverse_and_log_det
-        )
+    def factorise(self, components: Normals, constants: Regularisers | None = None) -> Tabled:
+        invert = whitener_and_log_det if self.whitens else inverse_and_log_det
+        factors = self._factors(components, invert)
+        if constants is None or constants.patterns is None or self.p == 1:
+            return Tabled(factors)
+        holes = jnp.asarray(constants.patterns.holes)
+        unknowns = gaps.unknowns_of(self._precisions(factors), holes)
+        return Tabled(factors, unknowns._replace(codes=constants.patterns.codes))
 
     def _precisions(self, factors: Factors) -> Array:
         inverses = factors.inverses
@@ -173,7 +194,7 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             return inverses
         return inverses**2 if is_diagonal(inverses) else matmul(inverses.mT, inverses)
 
-    def view(self, values: Tensor) -> NormalView:
+    def features(self, values: Tensor) -> NormalFeatures:
         if self.gaps.most and self.diagonal:
             return (
                 Gapped.of(values, None) if self.careful else gaps.gap_features(jnp.asarray(values))
@@ -184,54 +205,43 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             return self._cells(values)
         return WideRows(jnp.asarray(values)) if self.wide else Features(self._features(values))
 
-    def _complete_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
-        if isinstance(view, Cells):
-            return logs[:, None] + centred_log_density(factors, view)
-        if isinstance(view, WideRows):
-            return logs[:, None] + wide_log_density(factors, view)
+    def _complete_joint(self, factors: Factors, logs: Tensor, features: NormalFeatures) -> Tensor:
+        if isinstance(features, Cells):
+            return logs[:, None] + centred_log_density(factors, features)
+        if isinstance(features, WideRows):
+            return logs[:, None] + wide_log_density(factors, features)
         coefficients = natural_parameters(factors, logs, self.design is not None)
-        return cast(Tensor, matmul(coefficients, cast(Features, view).by_column))
+        return cast(Tensor, matmul(coefficients, cast(Features, features).by_column))
 
     def distances(
-        self, prepared: Factors | Tabled, view: NormalView
-    ) -> tuple[Distances, NormalView]:
-        factors, table = prepared if isinstance(prepared, Tabled) else (prepared, None)
+        self, tabled: Tabled, features: NormalFeatures
+    ) -> tuple[Distances, NormalFeatures]:
+        factors, table = tabled
         if not self.gaps.most:
             peaks = (factors.log_dets + self.p * LOG_TWO_PI) / 2
-            squares = -2 * self._complete_joint(factors, peaks, view)
-            return Distances(squares, factors.log_dets[:, None]), view
-        rows, precisions = cast(Gapped, view), self._precisions(factors)
+            squares = -2 * self._complete_joint(factors, peaks, features)
+            return Distances(squares, factors.log_dets[:, None]), features
+        rows, precisions = cast(Gapped, features), self._precisions(factors)
         if is_diagonal(precisions):
             return gaps.independent(factors, precisions, rows)
         return gaps.correlated(factors, precisions, self.whitens, rows, table)
 
-    def prepared(self, factors: Factors, constants: Regularisers) -> Factors | Tabled:
-        if constants.patterns is None or self.p == 1:
-            return factors
-        unknowns = gaps.unknowns_of(
-            self._precisions(factors), jnp.asarray(constants.patterns.holes)
-        )
-        return Tabled(factors, unknowns._replace(codes=constants.patterns.codes))
-
-    def weighed(
-        self, factors: Factors, logs: Tensor, view: NormalView
-    ) -> tuple[Tensor, NormalView]:
+    def log_joint(
+        self, factors: Tabled, log_proportions: Tensor, features: NormalFeatures
+    ) -> tuple[Tensor, NormalFeatures]:
+        """-2 log f = log |2 pi Sigma| + (x - mu)' Sigma^-1 (x - mu), over the observed cells."""
         if not self.gaps.most:
-            return self._complete_joint(factors, logs, view), view
-        (squares, log_dets, seen), filled = self.distances(factors, view)
-        assert seen is not None
-        constant = seen.astype(squares.dtype) * LOG_TWO_PI
-        return logs[:, None] - (squares + log_dets + constant) / 2, filled
-
-    def log_joint(self, factors: Factors, logs: Tensor, view: NormalView) -> Tensor:
-        return self.weighed(factors, logs, view)[0]
+            return self._complete_joint(factors[0], log_proportions, features), features
+        (squares, log_dets, seen), filled = self.distances(factors, features)
+        constant = cast(Array, seen).astype(squares.dtype) * LOG_TWO_PI
+        return log_proportions[:, None] - (squares + log_dets + constant) / 2, filled
 
     def slopes(self, centre: Normals, values: Array) -> tuple[Distances, Slopes]:
-        family = self.tuned(careful=True)
+        family = self.variant(careful=True)
         factors = family.factorise(centre)
-        distances, rows = family.distances(factors, family.view(values))
+        distances, rows = family.distances(factors, family.features(values))
         rows_or_values = rows if isinstance(rows, Filled) else values
-        return distances, Slopes.of(centre, family._precisions(factors), rows_or_values)
+        return distances, Slopes.of(centre, family._precisions(factors[0]), rows_or_values)
 
     def expansion(self, centre: Normals, values: Array) -> Expansion | None:
         """Features are taken about each component's own mean: accurate at any separation."""
@@ -239,20 +249,20 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             (squares, log_dets, seen), slopes = self.slopes(centre, values)
             heights = -(squares + log_dets + cast(Array, seen) * LOG_TWO_PI) / 2
             slope = jnp.full_like(heights, -0.5)
-            bends = partial(slopes.bends, slope)
-            return Expansion.taylor(heights, slopes.scores(slope), slopes.change, bends)
+            hessians = partial(slopes.hessians, slope)
+            return Expansion.taylor(heights, slopes.scores(slope), slopes.change, hessians)
         return Expansion(
             jax.vmap(self._features)(values - centre.means[..., None]),
             lambda near: self._natural(near._replace(means=near.means - centre.means)),
         )
 
-    def source(self, components: Normals) -> Normals:
+    def for_sampling(self, components: Normals) -> Normals:
         """With Cholesky roots in place of the covariances."""
         means, covariances = components[:2]
         roots = covariances**0.5 if self.diagonal else np.linalg.cholesky(covariances)
         return _with(components, means, roots)
 
-    def placed(self, dice: Dice, source: Normals, origins: Array, standard: Array) -> Array:
+    def placed(self, rng: Rng, components: Normals, origins: Array, standard: Array) -> Array:
         """Rows from (d, n) draws with mean zero and the identity for their scale."""
 
         def shape(one: Normals, normals: Array) -> Array:
@@ -260,94 +270,86 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
             offsets = root * cells if self.diagonal else matmul(root, cells)
             return offsets.reshape(normals.shape) + one.means[:, None]
 
-        return dice.by_component(shape, source, origins, standard)
+        return rng.by_component(shape, components, origins, standard)
 
-    def draw(self, dice: Dice, source: Normals, origins: Array) -> Array:
-        return self.placed(dice, source, origins, dice.normal())
+    def sample(self, rng: Rng, components: Normals, origins: Array) -> Array:
+        return self.placed(rng, components, origins, rng.normal())
 
     def filled(self, components: Normals, values: np.ndarray) -> tuple[Distances, Filled]:
-        family = self.incomplete().tuned(careful=True)
+        family = self.variant(incomplete=True, careful=True)
         factors = family.factorise(components)
-        distances, filled = family.distances(factors, family.view(values))
+        distances, filled = family.distances(factors, family.features(values))
         return distances, cast(Filled, filled)
 
-    def expected_points(
-        self, components: Normals, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def conditional_moments(self, components: Normals, values: np.ndarray) -> MeansAndVariances:
         filled = self.filled(components, values)[1]
         variances = gaps.conditional_variances(filled, diagonal_of(components.covariances))
         return components.means[..., None] + filled.offsets, variances
 
-    def draw_missing(
-        self, dice: Dice, components: Normals, origins: np.ndarray, stretch: np.ndarray | float = 1
+    def sample_missing(
+        self, rng: Rng, components: Normals, origins: np.ndarray, stretch: np.ndarray | float = 1
     ) -> np.ndarray:
         """A free draw, moved by the regression on how far it misses the cells that were seen."""
-        standard = dice.normal() * stretch
+        standard = rng.normal() * stretch
         drawn = np.asarray(
-            self.placed(dice, self.source(components), cast(Array, origins), standard)
+            self.placed(rng, self.for_sampling(components), cast(Array, origins), standard)
         )
         for i in np.unique(origins):
             rows, one = origins == i, pick(components, [i])
-            misses = np.asarray(dice.design)[:, rows] - drawn[:, rows]
+            misses = np.asarray(rng.design)[:, rows] - drawn[:, rows]
             offsets = self.filled(one._replace(means=0 * one.means), misses)[1].offsets
             drawn[:, rows] += np.asarray(offsets)[0]
         return drawn
 
-    def sums(self, view: NormalView, pulls: Array, shares: Array) -> NormalSums:
-        if isinstance(view, Filled):
-            return gaps.offset_sums(view, pulls, shares)
-        if isinstance(view, Gapped):
-            return gaps.observed_moments(view, pulls)
-        if isinstance(view, Cells):
-            return centred_moments(view, pulls, self.diagonal)
-        return wide_sums(view, pulls) if isinstance(view, WideRows) else view.sums(pulls)
+    def sums(self, features: NormalFeatures, pulls: Array, tau: Array) -> NormalSums:
+        if isinstance(features, Filled):
+            return gaps.offset_sums(features, pulls, tau)
+        if isinstance(features, Gapped):
+            return gaps.observed_moments(features, pulls)
+        if isinstance(features, Cells):
+            return centred_moments(features, pulls, self.diagonal)
+        return (
+            wide_sums(features, pulls) if isinstance(features, WideRows) else features.sums(pulls)
+        )
 
-    def statistics(self, view: NormalView, shares: Array) -> NormalSums:
-        return self.sums(view, shares, shares)
+    def sufficient_statistics(
+        self, features: NormalFeatures, responsibilities: Array
+    ) -> NormalSums:
+        return self.sums(features, responsibilities, responsibilities)
 
-    def completed(self, statistics: NormalSums, prepared: Factors | Tabled) -> NormalSums:
-        if not isinstance(statistics, OffsetSums):
-            return statistics
-        factors, table = prepared if isinstance(prepared, Tabled) else (prepared, None)
-        return gaps.completed_moments(statistics, factors, self._precisions(factors), table)
-
-    def merged(self, first: NormalSums, second: NormalSums) -> NormalSums:
-        if isinstance(first, Moments) and isinstance(second, Moments):
-            return merged_moments(first, second)
-        return added(first, second)
-
-    def moments(self, statistics: NormalSums) -> Moments:
-        if isinstance(statistics, Moments):
+    def centred_sums(self, statistics: NormalSums, previous: Iterate | None) -> Scatter:
+        if isinstance(statistics, OffsetSums):
+            factors, table = cast(Iterate, previous).factors
+            return gaps.completed_moments(statistics, factors, self._precisions(factors), table)
+        if isinstance(statistics, Scatter):
             return statistics
         if isinstance(statistics, WideSums):
             return wide_moments(statistics)
-        assert not isinstance(statistics, OffsetSums)  # they have been `completed`
         return moments_from_sums(statistics, self.e, self.p, self.design is not None, self.diagonal)
 
-    def counts(self, statistics: NormalSums) -> Array:
-        return statistics.counts if isinstance(statistics, tuple) else statistics[:, 0]
+    def m_step(
+        self, statistics: NormalSums, previous: Iterate | None, constants: Regularisers
+    ) -> Update:
+        """mu_i and Sigma_i are the mean and covariance of the rows, weighted by tau_ij.
 
-    def maximise(
-        self,
-        statistics: NormalSums,
-        previous: Mixture | None,
-        constants: Regularisers,
-    ) -> Normals:
+        The constrained models share the scatter out as in Celeux and Govaert (1995).
+        """
+        moments = self.centred_sums(statistics, previous)
         models = SIBLINGS[self.diagonal] if self.shared else [self.model]
         floor_for = partial(resolvable_floor, constants.floor, centred=self.centred)
-        given = self.moments(statistics), previous, constants, models
-        return maximise_normals(*given, self.design or "free", floor_for if self.bounded else None)
+        given = moments, previous and Mixture(*previous[:2]), constants, models
+        normals = maximise_normals(
+            *given, self.design or "free", floor_for if self.bounded else None
+        )
+        if previous is None:
+            return Update(normals, moments.counts)
+        factors = previous.factors[0]
+        excess = self._excess(factors, moments) if self.bounded else None
+        return Update(
+            normals, moments.counts, self._collapsed(previous.components, factors), excess
+        )
 
-    def penalty(self, factors: Factors, active: Array, constants: Regularisers) -> Array | float:
-        """The inverse-Wishart's, shifted to be zero at its mode and so free of units."""
-        if constants.prior is None:
-            return 0.0
-        rows, target = constants.prior
-        traces = (self._precisions(factors) * target).sum((1, 2))
-        divergence = factors.log_dets - inverse_and_log_det(target)[1] + traces - self.p
-        return -0.5 * rows * jnp.where(active, divergence, 0).sum()
-
-    def collapsed(self, components: Normals, factors: Factors) -> Array:
+    def _collapsed(self, components: Normals, factors: Factors) -> Array:
         eps = float(jnp.finfo(factors.means.dtype).eps)
         location = (factors.means**2).max(1) * (100 * eps if self.centred else 1)
         loss = (diagonal_of(components.covariances) + location) * diagonal_of(
@@ -357,19 +359,17 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         limit = eps**-0.7 * (10 if self.centred else 1) * (self.p if self.bounded else 1)
         return ~((short_sum(loss) < limit) & jnp.isfinite(factors.log_dets))
 
-    def slack(self, factors: Factors, statistics: NormalSums) -> Array | None:
-        if not self.bounded:
-            return None
-        moments = self.moments(statistics)
+    def _excess(self, factors: Factors, moments: Scatter) -> Array:
         cells, shown = moments.cell_counts.sum(1), self._precisions(factors) * moments.scatter
         return jnp.clip(self.p - shown.sum((1, 2)) / jnp.where(cells > 0, cells, 1), 0, self.p)
 
-    def fused(self, g: int, constants: Regularisers) -> FusedStep | None:
-        plain = self == Normal("VVV", self.p) and constants.prior is constants.ridge is None
+    def fused(self, g: int, data: Data) -> FusedStep | None:
+        constants = cast(Regularisers, data.constants)
+        plain = self == Normal(self.p) and constants.prior is constants.ridge is None
         small = self.p <= MOST_FUSED_COLUMNS and g <= MOST_FUSED_COMPONENTS
         return partial(fused_step, g, self.p) if plain and small and can_fuse() else None
 
-    def size(self, g: int) -> int:
+    def n_parameters(self, g: int) -> int:
         return n_means(g, self.e, self.design or "free") * self.p + self.model.count(g, self.p)
 
     def chart(self, centre: Normals, unconstrained: bool) -> Callable[[Array], Normals]:
@@ -378,19 +378,24 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         return normal_coordinates(self.model, g, layout, scale)
 
-    def scales(self, components: Normals) -> Normals:
+    def links(self, components: Normals) -> Normals:
         means, covariances = components[:2]
-        scales = np.where(self.diagonal or np.eye(self.p, dtype=bool), LOG, PLAIN)
-        return Normals(np.full(means.shape, PLAIN), np.broadcast_to(scales, covariances.shape))
+        scales = np.where(self.diagonal or np.eye(self.p, dtype=bool), LOG, IDENTITY)
+        return Normals(np.full(means.shape, IDENTITY), np.broadcast_to(scales, covariances.shape))
 
-    def spreads(self, components: Normals) -> np.ndarray:
-        return components.covariances
+    def moments(self, mixture: Mixture) -> Moments:
+        return Moments(mixture.proportions, *mixture.components[:2])
 
-    def from_cloud(self, cloud: Cloud) -> Normals:
-        return Normals(cloud.means, in_form(cloud.spreads, self.diagonal))
+    def from_moments(self, moments: Moments) -> Mixture:
+        shares, means, spreads = moments
+        return Mixture(shares, Normals(means, in_form(spreads, self.diagonal)))
 
-    def compact(self, mixture: Mixture) -> Params:
-        return Params(mixture.proportions, self.shaped(mixture.means), mixture.components[1])
+    def by_column(self, means: Tensor) -> Tensor:
+        return means.reshape(*means.shape[:-1], self.e, self.p) if self.design else means
+
+    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
+        covariances = mixture.components[1] if compact else in_form(mixture.components[1], False)
+        return Params(mixture.proportions, self.by_column(mixture.means), covariances)
 
     @property
     def cost(self) -> Cost:
@@ -413,5 +418,5 @@ class Normal(Family[Normals, Factors, NormalView, NormalSums, Regularisers]):
         )
 
     @property
-    def guard(self) -> Guard:
-        return NormalGuard(self.model, self.design or "free")
+    def degeneracy(self) -> Degeneracy:
+        return NormalDegeneracy(self.model, self.design or "free")

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Tensor, namespace
-from ..._core.exponential import Features
 from ..._core.matrices import as_diagonal, is_diagonal, outer, symmetrised
 from ..._core.numerics import einsum, log_of, matmul
+from ..._core.rows import Features
 from ..._records.gaps import distinct_patterns, pattern_codes
 from .density import Distances, Factors
-from .moments import Moments
+from .moments import Scatter
 
 FEW_PATTERNS = 32
 
@@ -58,7 +58,7 @@ class Unknowns(NamedTuple, Generic[Tensor]):
 
 class Tabled(NamedTuple):
     factors: Factors
-    unknowns: Unknowns
+    unknowns: Unknowns | None = None  # of each pattern of gaps, if there is a table of them
 
 
 class Filled(NamedTuple, Generic[Tensor]):
@@ -184,31 +184,31 @@ def _embedded(unknowns: Unknowns, weights: Array, p: int) -> Annotated[Array, "g
     return total.T.reshape(-1, p + 1, p + 1)[:, :p, :p]
 
 
-def offset_sums(filled: Filled, pulls: Array, shares: Array) -> OffsetSums:
-    """Rows count by their `pulls`, and the doubt about their gaps by their `shares`."""
+def offset_sums(filled: Filled, pulls: Array, tau: Array) -> OffsetSums:
+    """Rows count by their `pulls`, and their gaps' variance by their responsibilities, tau."""
     rows, means, offsets, unknowns, places = filled
     counts, p = pulls.sum(1), means.shape[1]
     if isinstance(rows, Features):
         seen, first, second = jnp.split(rows.sums(pulls), 3, 1)
-        shown = seen if pulls is shares else einsum("gn,pn->gp", shares, rows.by_column[:p])
+        shown = seen if pulls is tau else einsum("gn,pn->gp", tau, rows.by_column[:p])
         squares = second - (2 * first - means * seen) * means
-        unseen = shares.sum(1)[:, None] - shown
+        unseen = tau.sum(1)[:, None] - shown
         return OffsetSums(counts, first - means * seen, squares[..., None], unseen)
     assert offsets is not None
     weighted = offsets * pulls[:, None]
     if unknowns is None:
-        unseen = einsum("gn,pn->gp", shares, rows.missing.astype(shares.dtype))
+        unseen = einsum("gn,pn->gp", tau, rows.missing.astype(tau.dtype))
         return OffsetSums(counts, weighted.sum(2), (weighted * offsets).sum(2)[..., None], unseen)
     sums, squares = weighted.sum(2), einsum("gpn,gqn->gpq", weighted, offsets)
     if places is None:
-        return OffsetSums(counts, sums, squares + _embedded(unknowns, shares, p), None)
-    by_pattern = jnp.zeros(unknowns.log_dets.shape[::-1], shares.dtype).at[places].add(shares.T)
+        return OffsetSums(counts, sums, squares + _embedded(unknowns, tau, p), None)
+    by_pattern = jnp.zeros(unknowns.log_dets.shape[::-1], tau.dtype).at[places].add(tau.T)
     return OffsetSums(counts, sums, squares, by_pattern)
 
 
 def completed_moments(
     sums: OffsetSums, factors: Factors, precisions: Array, table: Unknowns | None
-) -> Moments:
+) -> Scatter:
     counts, first, squares, unseen = sums
     diagonal = is_diagonal(squares)
     if unseen is not None and table is not None:
@@ -217,16 +217,16 @@ def completed_moments(
         squares = squares + unseen[..., None] / precisions
     shift = first / jnp.where(counts > 0, counts, 1)[:, None]
     scatter = symmetrised(squares - outer(first, shift, diagonal))
-    return Moments(counts, counts[:, None], factors.means + shift[:, None], scatter)
+    return Scatter(counts, counts[:, None], factors.means + shift[:, None], scatter)
 
 
-def observed_moments(rows: Gapped, shares: Array) -> Moments:
+def observed_moments(rows: Gapped, tau: Array) -> Scatter:
     """For a partition, with no components yet to fill the gaps: each is like its column."""
-    seen, counts = (~rows.missing).astype(shares.dtype), shares.sum(1)
-    shown = einsum("gn,pn->gp", shares, seen)
-    means = einsum("gn,pn->gp", shares, rows.values) / jnp.where(shown > 0, shown, 1)
+    seen, counts = (~rows.missing).astype(tau.dtype), tau.sum(1)
+    shown = einsum("gn,pn->gp", tau, seen)
+    means = einsum("gn,pn->gp", tau, rows.values) / jnp.where(shown > 0, shown, 1)
     offsets = (rows.values - means[..., None]) * seen
-    weighted = offsets * shares[:, None]
+    weighted = offsets * tau[:, None]
     squares = (weighted * offsets).sum(2)
     # Working units give the whole sample a variance near 1.
     lacking = (counts[:, None] - shown) * jnp.where(squares > 0, squares / shown, 1)
@@ -234,7 +234,7 @@ def observed_moments(rows: Gapped, shares: Array) -> Moments:
         scatter = (squares + lacking)[..., None]
     else:
         scatter = symmetrised(einsum("gpn,gqn->gpq", weighted, offsets)) + as_diagonal(lacking)
-    return Moments(counts, counts[:, None], means[:, None], scatter)
+    return Scatter(counts, counts[:, None], means[:, None], scatter)
 
 
 def conditional_variances(filled: Filled, variances: np.ndarray) -> Annotated[np.ndarray, "g p n"]:

@@ -23,7 +23,7 @@ from .covariances.floor import Traits, floored
 from .covariances.models import CovarianceModel
 from .density import Normals
 from .gaps import Patterns
-from .moments import Moments
+from .moments import Scatter
 
 # Rounds of descent in an M-step with no closed form: within EM, and with no earlier point to trust.
 WARM_ROUNDS = 2
@@ -45,7 +45,7 @@ class Regularisers(NamedTuple, Generic[Tensor]):
     variant: Annotated[Tensor, ""] | None = None  # which model, if one program serves several
 
 
-def _additive_means(moments: Moments, previous: Normals, rounds: int) -> Array:
+def _additive_means(moments: Scatter, previous: Normals, rounds: int) -> Array:
     """Group mean + block effect, by alternating generalised least squares."""
     counts, observed = moments.cell_counts[..., None], moments.cell_means
     precisions = in_form(inverse_and_log_det(previous.covariances)[0], diagonal=False)
@@ -70,7 +70,7 @@ def _group_average(cells: Array, counts: Array) -> Array:
 
 
 def _means_and_scatter(
-    moments: Moments, previous: Normals, design: str, rounds: int
+    moments: Scatter, previous: Normals, design: str, rounds: int
 ) -> tuple[Array, Array]:
     counts, observed = moments.cell_counts[..., None], moments.cell_means
     if design == "free":
@@ -84,7 +84,7 @@ def _means_and_scatter(
     return means, moments.scatter + products(counts * misfit, misfit, is_diagonal(moments.scatter))
 
 
-def _pooled_start(moments: Moments) -> Normals:
+def _pooled_start(moments: Scatter) -> Normals:
     pooled = moments.scatter.sum(0) / moments.cell_counts.sum()
     pooled += jnp.finfo(pooled.dtype).eps * diagonal_of(pooled).sum() * identity_like(pooled)
     means = moments.cell_means.reshape(len(moments.counts), -1)
@@ -96,7 +96,7 @@ def _stepped(model: CovarianceModel, counts: Array, rounds: int, given: Pair) ->
 
 
 def maximise_normals(
-    moments: Moments,
+    moments: Scatter,
     before: Mixture | None,
     regularisers: Regularisers,
     models: Sequence[CovarianceModel],

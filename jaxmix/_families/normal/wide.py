@@ -14,7 +14,7 @@ from jax import Array
 from ..._core.matrices import outer
 from ..._core.numerics import einsum, matmul
 from .density import LOG_TWO_PI, Factors
-from .moments import Moments
+from .moments import Scatter
 
 BAND, MOST_BANDS = 32, 6
 
@@ -43,21 +43,21 @@ def wide_log_density(factors: Factors, rows: WideRows) -> Annotated[Array, "g n"
     return -0.5 * distances
 
 
-def wide_sums(rows: WideRows, shares: Array) -> WideSums:
-    values, (g, n) = rows.values, shares.shape
+def wide_sums(rows: WideRows, tau: Array) -> WideSums:
+    values, (g, n) = rows.values, tau.shape
 
     def band(low: int, high: int) -> Array:
-        weighted = (shares[:, None] * values[low:high]).reshape(-1, n)
+        weighted = (tau[:, None] * values[low:high]).reshape(-1, n)
         return einsum("kn,pn->kp", weighted, values[:high]).reshape(g, high - low, high)
 
     bands = tuple(band(*edges) for edges in _bands(len(values)))
-    return WideSums(shares.sum(1), einsum("gn,pn->gp", shares, values), bands)
+    return WideSums(tau.sum(1), einsum("gn,pn->gp", tau, values), bands)
 
 
-def wide_moments(sums: WideSums) -> Moments:
+def wide_moments(sums: WideSums) -> Scatter:
     counts, p = sums.counts[:, None], sums.sums.shape[1]
     means = sums.sums / jnp.where(counts > 0, counts, 1)
     bands = [jnp.pad(band, ((0, 0), (0, 0), (0, p - band.shape[2]))) for band in sums.bands]
     lower = jnp.concatenate(bands, 1) - outer(sums.sums, means, False)
     scatter = jnp.where(np.tri(p, dtype=bool), lower, lower.mT)
-    return Moments(sums.counts, counts, means[:, None], scatter)
+    return Scatter(sums.counts, counts, means[:, None], scatter)

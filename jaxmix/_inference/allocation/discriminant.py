@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.family import Family
 from ..._core.numerics import softmax_over_components
+from ..._core.seam.family import Family
 from ..._display import Displayable, Section, data_frame
 from ..._errors import InputError
 from ..._input.arrays import TableLike, as_floats
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 def has_linear_rule(fit: Fit) -> bool:
     model = model_of(fit)
-    plain = model.options.family == "normal" and not (model.options.noise or fit.environments)
-    return plain and model.family.common and fit.n_components == 2
+    plain = model.options.plain_normal and not fit.environments
+    return plain and "V" not in fit.covariance and fit.n_components == 2
 
 
 def coefficients(params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -66,7 +66,7 @@ class Discriminant(Displayable):
 
     def scores(self, Y: TableLike) -> np.ndarray:
         return (
-            matching_rows(Y, self._layout, self._family, (), cure="use the fit's own predict_proba")
+            matching_rows(Y, self._layout, self._family, cure="use the fit's own predict_proba")
             @ self.a
             + self.b
         )
@@ -117,7 +117,7 @@ def discriminant(fit: Fit) -> Discriminant:
 
 def _two_populations(population: Params) -> Params:
     family, mixture = normal_population(population, "population")
-    population = family.shown(mixture)
+    population = family.to_params(mixture)
     if len(population.means) != 2:
         raise InputError("population must have two components, with means of shape (2, p).")
     return population

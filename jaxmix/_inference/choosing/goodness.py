@@ -33,7 +33,7 @@ SIGNIFICANT = 0.05
 
 def require_discrete_columns(fit: Fit) -> Training:
     training = training_of(fit)
-    if training.family.continuous.all():
+    if training.layout.continuous.all():
         raise InputError(
             "Observed and fitted counts need a column of counts or categories, and this fit has "
             "none. Use jm.information_test or jm.compare_information."
@@ -71,14 +71,14 @@ class GoodnessOfFit(Displayable):
         one_table = (
             not sample.layout.gaps and (np.ptp(sample.values[:, family.p :], axis=0) == 0).all()
         )
-        cells = family.n_outcomes(sample) if one_table else np.inf
+        cells = family.support.n_outcomes(sample) if one_table else np.inf
         for j, absent in self._training.problem.absent_levels.items():
             cells *= 1 - absent / len(sample.layout.levels[j])
         self.df = round(cells) - 1 - fit.n_parameters if cells < 1e15 else None
 
     def _pattern_rows(self, most: int | None = None) -> tuple[list[str], list[list[object]]]:
         layout, counts = self._training.layout, pick(self._counts, np.s_[:most])
-        columns = np.flatnonzero(~self._training.family.continuous).tolist()
+        columns = np.flatnonzero(~self._training.layout.continuous).tolist()
 
         def cell(j: int, value: float) -> object:
             if np.isnan(value):

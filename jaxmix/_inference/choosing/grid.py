@@ -1,20 +1,19 @@
 """Search a grid of models and sizes, with all the cells of one shape in lockstep."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress, count
 
 import numpy as np
 
 from ..._arrays import stack
-from ..._core.family import Family
 from ..._engine.blas import single_threaded_blas
 from ..._errors import FitError
 from ..._fitting.pipeline import batch_key, concluded, in_batches
 from ..._input.problem import Problem
 from ..._progress import Advance, no_progress
-from ..._records.mixture import Cloud
+from ..._records.mixture import Moments
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
 from ..._search.adaptive.further import search_further
@@ -33,10 +32,9 @@ CONTENDERS, CONTENDING, MOST_WAVES = 6, 10.0, 3
 BELOW = 1e-3
 
 
-def nesting(families: Mapping[Cell, Family], across_sizes: bool) -> dict[Cell, list[Cell]]:
+def nesting(cells: Sequence[Cell], across_sizes: bool) -> dict[Cell, list[Cell]]:
     """For each cell, those others whose models are special cases of its own."""
-    cells = list(families)
-    ranks = np.array([(cell[1], *families[cell].freedom) for cell in cells])
+    ranks = np.array([(g, *map("IEV".find, code)) for code, g in cells])
     within = (ranks[:, None] >= ranks).all(2) & ~np.eye(len(cells), dtype=bool)
     within &= across_sizes or ranks[:, None, 0] == ranks[:, 0]
     return {cell: list(compress(cells, row)) for cell, row in zip(cells, within, strict=True)}
@@ -55,8 +53,7 @@ class Grid:
         """A setup with slots says that the cell can share a batch."""
         self.problems, self.criterion, self.across_sizes = problems, criterion, across_sizes
         self.setups = {cell: setup_for(problem) for cell, problem in problems.items()}
-        families = {cell: problem.family for cell, problem in problems.items()}
-        self.nested = nesting(families, across_sizes) if families else {}
+        self.nested = nesting(list(problems), across_sizes) if problems else {}
         self.endings: dict[Cell, Ending] = {}
         self.fits: dict[Cell, Fit | FitError] = {}
         self.brief: set[Cell] = set()
@@ -80,7 +77,7 @@ class Grid:
             wide = setup.changed(n_components=setup.slots or batch[0][1])
             return job(batch, replace(wide, slots=None, searches=1), bool(setup.slots))
 
-        # The dearest first, so that no core is left with one at the end.
+        # The costliest first, so that no core is left with one at the end.
         order = sorted(
             groups.values(),
             key=lambda group: [
@@ -98,12 +95,12 @@ class Grid:
 
         self._run(cells, job, advance)
 
-    def _offer(self, starts: Mapping[Cell, list[Cloud]], goals: Mapping[Cell, float]) -> None:
+    def _offer(self, starts: Mapping[Cell, list[Moments]], goals: Mapping[Cell, float]) -> None:
         def job(batch: list[Cell], setup: Setup, stacked: bool) -> list[Ending]:
             problems = [self.problems[cell] for cell in batch]
             pools = list(map(Pool.of, problems))
             pool = pooled(problems, pools, setup) if stacked else pools[0]
-            given = [self.problems[cell].family.start(stack(starts[cell])) for cell in batch]
+            given = [self.problems[cell].family.from_moments(stack(starts[cell])) for cell in batch]
             heights = [
                 self.problems[cell].working_objective(goals.get(cell, -np.inf)) for cell in batch
             ]
@@ -113,10 +110,10 @@ class Grid:
 
         self._run(starts, job)
 
-    def _borrowed(self, cell: Cell, fit: Fit) -> Cloud:
+    def _borrowed(self, cell: Cell, fit: Fit) -> Moments:
         """As a start for the cell, in its working units."""
-        problem = self.problems[cell]
-        return problem.family.cloud(problem.to_working(problem.family.start(model_of(fit).cloud)))
+        problem, family = self.problems[cell], self.problems[cell].family
+        return family.moments(problem.to_working(family.from_moments(model_of(fit).moments)))
 
     def _sound(self) -> dict[Cell, Fit]:
         fits = self.fits.items()
@@ -135,7 +132,7 @@ class Grid:
     def _lift(self) -> None:
         """Start each cell that lies below a model nested in it from the highest such."""
         while True:
-            sound, starts = self._sound(), dict[Cell, list[Cloud]]()
+            sound, starts = self._sound(), dict[Cell, list[Moments]]()
             heights = {cell: fit.objective for cell, fit in sound.items()}
             for cell, fit in self.fits.items():
                 lender = max(

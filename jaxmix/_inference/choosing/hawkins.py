@@ -111,7 +111,7 @@ def _grouped_rows(
     if not isinstance(X, Fit):
         if groups is None:
             raise InputError("Give the group of each row, or a Fit whose clusters are the groups.")
-        values = read_sample(by_name(X), cure="test the complete rows")[0].values
+        values = read_sample(by_name(X), cure="test the complete rows").values
         return values, *encode_labels(groups, len(values), "groups")
     sample = training_of(X).problem.sample
     if other := unlike_plain_normal(X):

@@ -11,7 +11,7 @@ from ..._display import Displayable, Section, data_frame
 from ..._engine import workers
 from ..._engine.distributed.processes import agree, together
 from ..._errors import FitError, InputError, warn
-from ..._families import families_in, family_named
+from ..._families import code_for, covariance_codes, kinds_in
 from ..._fitting.pipeline import concluded, posed
 from ..._input.arrays import TableLike
 from ..._input.labels import Labels
@@ -76,12 +76,9 @@ class Selection(Displayable):
     @cached_property
     def _below(self) -> dict[Cell, Cell]:
         """The cells that lie below a model nested in them, each with the highest such."""
-        sound, below = (
-            {cell: fit for cell, fit in self.fits.items() if not model_of(fit).doubtful},
-            {},
-        )
-        families = {cell: model_of(fit).family for cell, fit in self.fits.items()}
-        for cell, nested in nesting(families, self._across_sizes).items():
+        sound = {cell: fit for cell, fit in self.fits.items() if not model_of(fit).doubtful}
+        below = {}
+        for cell, nested in nesting(list(self.fits), self._across_sizes).items():
             heights = {other: sound[other].objective for other in nested if other in sound}
             if heights and max(heights.values()) > self.fits[cell].objective + BELOW:
                 below[cell] = max(heights, key=heights.__getitem__)
@@ -89,10 +86,10 @@ class Selection(Displayable):
 
     @cached_property
     def _floored(self) -> set[Cell]:
-        pins = {cell: getattr(model_of(fit), "pins", None) for cell, fit in self.fits.items()}
+        bounds = {cell: getattr(model_of(fit), "bounds", None) for cell, fit in self.fits.items()}
         return {
             cell
-            for cell, each in pins.items()
+            for cell, each in bounds.items()
             if each and each.floored and model_of(self.fits[cell]).options.floored
         }
 
@@ -242,16 +239,11 @@ def select(
     sample, keywords = read_with_options(
         X, options, max(sizes, default=1), known_labels, sample_weight
     )
-    family = families_in(keywords["family"])[0]
-    modelled = (
-        sum(family_named(name) is family for name in sample.layout.families) or sample.layout.p
-    )
+    kind, modelled = kinds_in(keywords["family"])[0], len(sample.layout.correlated)
     single = isinstance(covariance, str) or not isinstance(covariance, Iterable)
     names = [covariance] if single else covariance
-    every_model = single and covariance == "all"
-    codes = (
-        family.codes(modelled) if every_model else list(dict.fromkeys(map(family.code_for, names)))
-    )
+    names = covariance_codes(kind, modelled) if single and covariance == "all" else names
+    codes = list(dict.fromkeys(code_for(kind, name) for name in names))
     if not (sizes and codes):
         raise InputError("components and covariance must each name at least one choice.")
     if not isinstance(init, str | None):
@@ -264,7 +256,7 @@ def select(
     # What the simplest model refuses, they all would.
     pose(
         replace(sample, labels=None),
-        replace(base, n_components=1, covariance=family.codes(1)[0]),
+        replace(base, n_components=1, covariance=covariance_codes(kind, 1)[0]),
         None,
         measures,
     )

@@ -9,6 +9,7 @@ from ..._arrays import row_chunks
 from ..._core.posteriors import log_joints, log_totals, posteriors
 from ..._records.mixture import Mixture
 from ..._records.sample import Sample
+from ..._result.imputation import marginal_moments
 from ..._result.model import Model
 
 # A cell that is expected less often than this is on the boundary, and has no residual.
@@ -39,7 +40,7 @@ def pattern_counts(model: Model, mixture: Mixture, rows: np.ndarray, weights: np
     """Each pattern is counted among the rows with the same gaps, exposures and trials."""
     family, layout = model.family, model.layout
     rows = rows.copy()
-    rows[:, np.flatnonzero(family.continuous)] = np.nan
+    rows[:, np.flatnonzero(family.layout.continuous)] = np.nan
     _, first, copies = np.unique(Sample(rows, layout).hashes(), True, True)
     patterns, observed = rows[first], np.bincount(copies, weights)
     design = np.c_[np.isnan(patterns), patterns[:, layout.p :]]
@@ -54,11 +55,11 @@ class Pairs:
     def __init__(self, model: Model) -> None:
         self.family, layout = model.family, model.layout
         # A column's coordinates in a point are those that its gap spoils.
-        spoilt = self.family.points(np.where(np.eye(self.family.d, layout.p), np.nan, 1))
+        spoilt = self.family.support.points(np.where(np.eye(self.family.d, layout.p), np.nan, 1))
         self.owned = np.isnan(spoilt).astype(float)
         self.levels = self.owned[:, list(layout.categorical)].any(1)[:, None]
         joint = ("t", "multinomial", *["normal"] * (not self.family.diagonal))
-        names = model.families
+        names = model.layout.families
         pairs = combinations(range(layout.p), 2)
         self.columns = [
             (j, k) for j, k in pairs if not (names[j] == names[k] and names[j] in joint)
@@ -73,8 +74,8 @@ class Pairs:
         shares = posteriors(log_joints(family, mixture, rows), len(rows), g).T * weights
         excess, expected = np.zeros((2, width, width))
         for some in row_chunks(len(rows), g * min(width, 64)):
-            points = family.points(rows[some].T)
-            means, variances = family.marginal_points(mixture.components, rows[some].T)
+            points = family.support.points(rows[some].T)
+            means, variances = marginal_moments(family, mixture.components, rows[some].T)
             scales = np.minimum(np.where(self.levels, means, variances), 1e100)
             for total, terms in ((excess, points - means), (expected, scales)):
                 terms = np.where(np.isnan(points), 0, terms) * np.sqrt(shares[:, None, some])

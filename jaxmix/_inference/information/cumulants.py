@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import Tensor
-from ..._core.family import Family
 from ..._core.linalg import whitener_and_log_det
 from ..._core.matrices import diagonal_of, is_diagonal
 from ..._core.numerics import einsum, matmul, softmax_over_components
 from ..._core.rows import sum_over_rows
-from ..._core.step import confined, log_proportions
+from ..._core.seam.family import Family
+from ..._core.step import confined, log_prob, log_proportions
 from ..._records.mixture import Data, Kernel, Mixture, Part
 
 # The fourth cumulants number p^4 / 24. With more columns than this, each column is taken alone.
@@ -59,13 +59,13 @@ def _whitened(mixture: Mixture, values: Array, p: int) -> Annotated[Array, "g se
 def shape_of(static: tuple[Family, Kernel, bool], shared: Part, own: tuple[Part, Mixture]) -> Shape:
     """The cells of a structured row are independent in a component, and count as rows."""
     (family, kernel, constrained), (mine, mixture) = static, own
-    factors, logs = family.factorise(mixture.components), log_proportions(mixture.proportions)
+    logs = log_proportions(mixture.proportions)
     data, p, m = mine.joined(shared), family.p, columns_together(family.p)
     left, right = np.triu_indices(m)
     twice = np.where(left == right, 1.0, 2.0)
 
     def cells_of(chunk: Data) -> tuple[Array, Array, Array]:
-        joint = family.log_joint(factors, logs, family.view(chunk.values))
+        joint = log_prob(family, mixture, chunk.values)
         posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
         present = ~jnp.isnan(chunk.values[::p])
         shares = (posterior[:, None] * present).reshape(len(posterior), -1)

@@ -152,7 +152,7 @@ class Information(Displayable):
     @cached_property
     def standard_errors(self) -> Params:
         """Of every proportion, mean and covariance entry; zero for those that the model fixes."""
-        return self._training.family.shown(self._errors)
+        return self._training.family.to_params(self._errors)
 
     @property
     def matrix_error(self) -> np.ndarray:
@@ -177,7 +177,7 @@ class Information(Displayable):
             raise FitError("Too few rows were simulated to judge their error. Raise draws.")
         others = [self._errors_from(spectrum.inverse_root) for spectrum in spectra]
         spreads = jax.tree.map(lambda *values: np.sqrt(k - 1) * np.std(values, 0), *others)
-        return self._training.family.shown(spreads)
+        return self._training.family.to_params(spreads)
 
     def interval(self, level: float = 0.95) -> Interval:
         """Wald intervals, (low, high), each shaped like `Params`."""
@@ -241,9 +241,9 @@ class Estimator:
                 method,
                 self.training.problem.sample.shard is not None,
             )
-            if method == "outer_product" and self.training.pins:
+            if method == "outer_product" and self.training.bounds:
                 slopes = jacobian(self.training).components
-                self.sums[method] += self.training.pins.unseen_scores(slopes)
+                self.sums[method] += self.training.bounds.unseen_scores(slopes)
         return self.sums[method]
 
     def sandwich(self) -> Information:

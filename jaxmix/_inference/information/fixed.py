@@ -11,11 +11,11 @@ def free_directions(training: Training, unconstrained: bool = False) -> np.ndarr
 
     None if there are none. Coordinates that play no part keep their places, in order.
     """
-    if training.pins is None:
+    if training.bounds is None:
         return None
     from scipy.linalg import qr, solve_triangular
 
-    constraints, size = training.pins.constraints(jacobian(training, unconstrained))
+    constraints, size = training.bounds.constraints(jacobian(training, unconstrained))
     triangle, order = qr(constraints, mode="r", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > 1e-7 * abs(triangle[0, 0])).sum())
     basis = np.eye(len(size))

@@ -83,7 +83,7 @@ def prior_curvature(training: Training) -> np.ndarray | float:
 def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
     """Independent estimates of the expected information: outer products of simulated scores.
 
-    The simulated rows follow the sample's design: its classified rows, gaps and givens.
+    The simulated rows follow the sample's design: its classified rows, gaps and denominators.
     """
     sample, size = training.problem.counted, -(-draws // MONTE_CARLO_BATCHES)
     cumulative = np.cumsum(sample.row_weights)

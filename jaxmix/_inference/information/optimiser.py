@@ -12,7 +12,7 @@ from ..._arrays import PyTree, Tensor
 from ..._core.information import Chart
 from ..._core.numerics import matmul
 from ..._core.rows import sum_over_rows
-from ..._core.step import Scheme
+from ..._core.step import Algorithm
 from ..._engine import workers
 from ..._engine.programs import program
 from ..._engine.tiling import dividing_chunk
@@ -32,7 +32,7 @@ class Hold(NamedTuple, Generic[Tensor]):
     value: Annotated[Tensor, ""]
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     coordinates: np.ndarray
     objective: float  # in working units
     converged: bool
@@ -65,15 +65,12 @@ def _descend(
 
     def loss(coordinates: Array) -> Array:
         coordinates = coordinates if free is None else matmul(free, coordinates)
-        proportions, components = _held(mixture_at(coordinates), hold)
-        factors, scheme = family.factorise(components), Scheme(family, separate=chart.separate)
+        mixture = _held(mixture_at(coordinates), hold)
+        algorithm = Algorithm(family, separate=chart.separate)
         # Recomputing each chunk on the way back keeps memory from growing with n.
-        terms = jax.checkpoint(
-            lambda chunk, _: scheme.expect(proportions, factors, chunk).objective
-        )
-        total = sum_over_rows(terms, data, kernel) + family.penalty(
-            factors, proportions > 0, data.constants
-        )
+        terms = jax.checkpoint(lambda chunk, _: algorithm.e_step(mixture, chunk)[0].objective)
+        total = sum_over_rows(terms, data, kernel)
+        total += family.degeneracy.log_prior(mixture, data.constants)
         return jnp.where(jnp.isfinite(total), -total / data.weights.sum(), jnp.inf)
 
     solver = optax.lbfgs(memory_size=20)
@@ -98,7 +95,7 @@ class Optimiser:
     """Searches near a fit."""
 
     def __init__(self, training: Training) -> None:
-        self.chart = replace(training.problem.chart, family=training.family.tuned(careful=True))
+        self.chart = replace(training.problem.chart, family=training.family.variant(careful=True))
         self.centre, self.free = training.centre, free_directions(training, unconstrained=True)
         self.total = training.problem.counted.total
         self.data = training.problem.data()
@@ -111,7 +108,7 @@ class Optimiser:
         )
         self.nothing_held = Hold(shares, means, np.array(0.5))
 
-    def maximise(self, hold: Hold | None = None, start: np.ndarray | None = None) -> Summit:
+    def maximise(self, hold: Hold | None = None, start: np.ndarray | None = None) -> Optimum:
         import optax
 
         fixed = (
@@ -125,7 +122,7 @@ class Optimiser:
         )
         size = self.chart.size if self.free is None else self.free.shape[1]
 
-        def job() -> Summit:
+        def job() -> Optimum:
             point = np.zeros(size) if start is None else start
             for _ in range(MOST_ITERATIONS // self.burst):
                 workers.stop_if_cancelled()
@@ -133,6 +130,6 @@ class Optimiser:
                 if not slope > GRADIENT_TOL:
                     break
             # Rounding can stall a line search just short of the tolerance.
-            return Summit(point, -float(value) * self.total, bool(slope < 1e3 * GRADIENT_TOL))
+            return Optimum(point, -float(value) * self.total, bool(slope < 1e3 * GRADIENT_TOL))
 
         return workers.interruptibly(job)

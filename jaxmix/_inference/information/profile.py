@@ -12,7 +12,7 @@ from ..._result.fit import Fit
 from ..._validation import one_of, whole
 from ..common import Interval, normal_quantile
 from .estimates import require_root
-from .optimiser import Hold, Optimiser, Summit
+from .optimiser import Hold, Optimiser, Optimum
 
 MOST_STEPS, MOST_HALVINGS = 60, 8
 BOUNDED_MEANS = ("binomial", "multinomial", "categorical")
@@ -25,7 +25,7 @@ def _position(name: str, wanted: int | str, names: Sequence[str]) -> int:
 
 
 def _crossing(
-    at: Callable[[float, np.ndarray | None], Summit], top: float, drop: float, step: float
+    at: Callable[[float, np.ndarray | None], Optimum], top: float, drop: float, step: float
 ) -> tuple[float, float]:
     """Walk out until the profile has dropped enough: the offset there, and the highest seen.
 
@@ -35,19 +35,19 @@ def _crossing(
 
     inside, point, highest, halvings = 0.0, None, top, 0
     for _ in range(MOST_STEPS):
-        summit = at(inside + step, point)
-        if not summit.converged:
+        optimum = at(inside + step, point)
+        if not optimum.converged:
             step, halvings = step / 2, halvings + 1
             if halvings > MOST_HALVINGS:
                 raise FitError(
                     "The profile could not be followed: a component collapses on the way. "
                     "Use jm.bootstrap, or fit with prior=True."
                 )
-        elif top - summit.objective >= drop:
+        elif top - optimum.objective >= drop:
             break
         else:
-            inside, point = inside + step, summit.coordinates
-            highest, step = max(highest, summit.objective), step * 1.2
+            inside, point = inside + step, optimum.coordinates
+            highest, step = max(highest, optimum.objective), step * 1.2
     else:
         return np.copysign(np.inf, step), highest
 
@@ -93,20 +93,20 @@ def profile_interval(
         shift, scale = 0.0, 1.0
     else:
         j, cells = _position("column", column, layout.columns), marks.means[i].reshape(layout.e, -1)
-        if (name := training.families[j]) in BOUNDED_MEANS:
+        if (name := training.layout.families[j]) in BOUNDED_MEANS:
             raise InputError(
                 f"A {name} probability has no profile here, being bounded. Use jm.intervals."
             )
         shift, scale = training.problem.scaling.centre[j], training.problem.scaling.scale[j]
         if not layout.structured:  # its place among the components' own means
-            j = int(training.family.shaped(np.arange(training.family.width))[j])
+            j = int(training.family.support.by_column(np.arange(training.family.width))[j])
         if environment is None:
             cells[:, j] = True
         elif layout.structured and layout.means == "free":
             cells[_position("environment", environment, layout.environments), j] = True
         else:
             raise InputError("Only a three-way fit has a mean for each environment.")
-        spread = diagonal_of(training.family.spreads(centre.components))[i, j]
+        spread = diagonal_of(training.family.moments(centre).spreads)[i, j]
         step = np.sqrt(spread / rows / cells.sum())
 
         def working(offset: float) -> float:
@@ -115,7 +115,7 @@ def profile_interval(
         if layout.structured:
             shift = training.problem.scaling.centre[cells.ravel()].mean()
 
-    def at(offset: float, start: np.ndarray | None) -> Summit:
+    def at(offset: float, start: np.ndarray | None) -> Optimum:
         value = working(offset)
         if parameter == "proportion":
             value = float(np.clip(value, 1e-12, 1 - 1e-12))

@@ -12,6 +12,7 @@ from ..._engine.blocks import map_batch
 from ..._engine.distributed.processes import together
 from ..._engine.tiling import Tiling, choose_tiling, dividing_chunk, narrowed
 from ..._errors import InputError, warn
+from ..._families import family_for
 from ..._progress import Progress
 from ..._records.mixture import Kernel, Mixture
 from ..._result.describe import component_names
@@ -65,15 +66,18 @@ def _scores(values: np.ndarray) -> np.ndarray:
 
 def _constraints(training: Training) -> int:
     """How many second moments the model does not fit freely. A floor or a prior hides them."""
-    family, g = training.family, training.options.n_components
-    if training.pins or training.options.prior or training.options.ridge:
+    options, p = training.options, training.layout.p
+    g, code = options.n_components, options.covariance
+    if training.bounds or options.prior or options.ridge:
         return 0
-    if columns_together(family.p) == family.p:
-        return replace(family, code="VVV").size(g) - family.size(g)
+
+    def size(code: str) -> int:
+        return family_for(replace(options, covariance=code), training.layout).n_parameters(g)
+
+    if columns_together(p) == p:
+        return size("VVV") - size(code)
     # Column by column, only a diagonal model or a common matrix constrains a countable number.
-    if not (family.diagonal or family.common):
-        return 0
-    return replace(family, code="VVI").size(g) - replace(family, code=f"{family.code[:2]}I").size(g)
+    return size("VVI") - size(f"{code[:2]}I") if code[2] == "I" or "V" not in code else 0
 
 
 class InformationTest(Displayable):
@@ -166,12 +170,12 @@ class InformationTest(Displayable):
 
 
 def _shapes(training: Training) -> Measure[Shape]:
-    family = training.family.tuned(setup_near(training).careful)
+    family = training.family.variant(careful=setup_near(training).careful)
     pairs = n_cumulants(family.p, 2) * training.options.n_components
 
     def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Shape:
         chunk, each = dividing_chunk(pool.rows, ROWS_A_CHUNK), np.arange(len(pool.totals))
-        tiling = narrowed(tiling, 4 * pairs * (family.e * (chunk or pool.rows) + pairs))
+        tiling = narrowed(tiling, 4 * pairs * (family.layout.e * (chunk or pool.rows) + pairs))
         static = family, Kernel(chunk), _constraints(training) > 0
         return map_batch(shape_of, static, tiling, pool.shared, pool.owned, each, refits)
 
@@ -202,7 +206,7 @@ def information_test(
         seed=seed_value(seed),
         progress=progress,
         measure=measure,
-        rounded=training.pins is not None,
+        rounded=training.bounds is not None,
     )
     tiling = choose_tiling(setup_near(training).pool_workload(pool), cpu_lanes=1, n_fits=1)
     result = InformationTest(fit, measure(pool, stack([training.centre]), tiling), refits)

@@ -135,11 +135,9 @@ class Bootstrap(Displayable):
                 "covariance model, a larger max_iter, or prior=True."
             )
         self._refits = refits = pick(refits, refits.converged) if self.n_failed else refits
-        self._estimate, self._shown = model_of(fit).mixture, model_of(fit).family.shown
-        self.n_relabelled, self.n_spurious = (
-            int(refits.relabelled.sum()),
-            int(refits.spurious.sum()),
-        )
+        self._estimate, self._shown = model_of(fit).mixture, model_of(fit).family.to_params
+        self.n_relabelled = int(refits.relabelled.sum())
+        self.n_spurious = int(refits.spurious.sum())
 
     @cached_property
     def replicates(self) -> Params:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._arrays import pick
-from ..._core.family import LOGIT, PLAIN, RECIPROCAL
+from ..._core.seam.interfaces import IDENTITY, LOGIT, RECIPROCAL
 from ..._display import Displayable, Section, with_error
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, warn
@@ -37,7 +37,7 @@ class Scale(NamedTuple):
 
     def _by_kind(self, plain: np.ndarray, logs: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
         return np.where(
-            self.kinds == PLAIN, plain, np.where(self.kinds == RECIPROCAL, reciprocal, logs)
+            self.kinds == IDENTITY, plain, np.where(self.kinds == RECIPROCAL, reciprocal, logs)
         )
 
     def forward(self, values: np.ndarray) -> np.ndarray:
@@ -163,9 +163,9 @@ def studentised(
     estimate, family = model_of(fit).mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
     shares = Scale(np.array(LOGIT))
-    scales = Mixture(cast(np.ndarray, shares), jax.tree.map(Scale, family.scales(estimate[1])))
+    scales = Mixture(cast(np.ndarray, shares), jax.tree.map(Scale, family.units.links(estimate[1])))
     ends = jax.tree.map(partial(_ends, level), estimate, errors, refits, refit_errors, scales)
-    result = Intervals(*(family.shown(pick(ends, end)) for end in (0, 1)))
+    result = Intervals(*(family.to_params(pick(ends, end)) for end in (0, 1)))
     result._fit, result.level, result.kind = fit, level, kind
     result.n_replicates, result.n_failed = replicates, boot.n_failed
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())

@@ -17,7 +17,7 @@ from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
-from ..._search.climb import climb
+from ..._search.converge import converge
 from ..._search.judging import height_slack
 from ..common import (
     Interval,
@@ -55,7 +55,7 @@ def _moved(training: Training, refits: Replicates) -> np.ndarray:
         return moved
     setup, problem = setup_near(training).changed(dtype="float64"), training.problem
     starts, source = problem.to_working(pick(refits.mixture, tried)), np.zeros(tried.sum(), int)
-    runs = climb(setup, Pool.of(problem), starts, source, recheck=False)
+    runs = converge(setup, Pool.of(problem), starts, source, recheck=False)
     gaps = np.abs(runs.objective - runs.objective[-1])
     moved[tried] = ~runs.sound | (gaps > height_slack(setup.options.tol))
     return moved
@@ -85,7 +85,7 @@ class Jackknife(Displayable):
         self.rows = np.flatnonzero(training.problem.sample.row_weights)[
             rows if firsts is None else firsts[rows]
         ]
-        self._shown = training.family.shown
+        self._shown = training.family.to_params
         # Rows that failed or were skipped are stood in for by the others of their stratum.
         members = (strata[rows] == np.unique(strata[rows])[:, None]) * sample.row_weights[rows]
         self._shares = members / members.sum(1, keepdims=True)

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import PyTree, Tensor, concatenate, overwritten, pick, stack
-from ..._core.family import Family
 from ..._core.matching import best_matching
 from ..._core.numerics import argmax_over_components, einsum, indicators, softmax_over_components
 from ..._core.rows import sum_over_rows
-from ..._core.step import log_proportions
+from ..._core.seam.family import Family
+from ..._core.step import log_prob
 from ..._engine import workers
 from ..._engine.blocks import map_batch, split
 from ..._engine.tiling import Tiling, require_memory
@@ -27,7 +27,7 @@ from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._search.adaptive.search import search_pool
 from ..._search.batch import Pool, Runs, Setup
-from ..._search.climb import climb
+from ..._search.converge import converge
 from ..._search.fixed_starts import SCHEDULES, deterministic, search
 from ..._search.judging import flagged, spurious_runs
 from ..allocation.rates import ratios
@@ -76,11 +76,11 @@ def _tally(
     shared: Part,
     own: tuple[tuple[Part, Array | None], Mixture],
 ) -> Tally:
-    (family, kernel, all_classified), ((mine, origins), (proportions, components)) = static, own
-    factors, logs, g = family.factorise(components), log_proportions(proportions), len(proportions)
+    (family, kernel, all_classified), ((mine, origins), mixture) = static, own
+    g = len(mixture.proportions)
 
     def summarise(chunk: Data, first: Array | int) -> Tally:
-        joint = family.log_joint(factors, logs, family.view(chunk.values))
+        joint = log_prob(family, mixture, chunk.values)
         posterior, winners = softmax_over_components(joint)[0], argmax_over_components(joint)[0]
         counted = 1 if chunk.labels is None or all_classified else chunk.labels < 0
         if origins is None:
@@ -119,7 +119,7 @@ def _refit(
     setup: Setup, pool: Pool, from_fit: Mixture, starts: int | str, count: int
 ) -> tuple[Runs, np.ndarray]:
     source = np.arange(len(pool.totals))
-    runs = climb(deterministic(setup), pool, from_fit, source, recheck=False)
+    runs = converge(deterministic(setup), pool, from_fit, source, recheck=False)
     if starts != 1:
         others = 0 if isinstance(starts, str) else starts - 1
         rivals, usable = winners(searching(setup, starts, count), pool, others)
@@ -171,7 +171,7 @@ def refit_resamples(
     setup = setup_near(training).changed(seed=seed, **changed_options)
     source, centre = resampler(fit, setup, kind, seed, rounded), training.centre
     if starts == "search":
-        source = replace(source, grain=training.problem.grain)
+        source = replace(source, resolution=training.problem.resolution)
     # Classified rows pin their components, and the noise is no cluster. The others can switch.
     labels = training.problem.counted.labels
     pinned = np.isin(np.arange(g), [] if labels is None else labels) | (
@@ -179,17 +179,14 @@ def refit_resamples(
     )
     pinned = np.diag(pinned) * 2 * source.total
     lone = np.isin(
-        np.arange(g), training.pins.floored if setup.bounded and training.pins else []
+        np.arange(g), training.bounds.floored if setup.bounded and training.bounds else []
     ) & ~pinned.any(1)
 
+    family = training.family.variant(careful=setup.careful, shared=True)  # any model's density
     first_block = threading.Lock()
 
     def job(pool: Pool, origins: Array | None) -> Replicates:
-        static = (
-            training.family.tuned(setup.careful, shared=True),  # densities ignore the model
-            Kernel(source.tiling.chunk),
-            training.problem.sample.all_classified,
-        )
+        static = family, Kernel(source.tiling.chunk), training.problem.sample.all_classified
         each, own = np.arange(len(pool.totals)), (pool.owned, origins)
         tallied = partial(map_batch, _tally, static, source.tiling, pool.shared, own, each)
         from_fit = jax.tree.map(

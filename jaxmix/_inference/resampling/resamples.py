@@ -13,18 +13,18 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import PyTree, Tensor
-from ..._core.family import Family
 from ..._core.numerics import draw_categories
 from ..._core.posteriors import log_joints, posteriors
 from ..._core.sampling import draw_rows
+from ..._core.seam.family import Family
 from ..._engine.blocks import map_block
 from ..._engine.devices import cores
 from ..._engine.programs import Level, seed_key
 from ..._engine.tiling import Tiling, choose_tiling, padded, require_memory
 from ..._errors import InputError
-from ..._records.grain import Grain, column_steps
 from ..._records.measures import first_observed
 from ..._records.mixture import Data, Mixture, Part
+from ..._records.resolution import Resolution, column_steps
 from ..._records.sample import Sample
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
@@ -36,8 +36,8 @@ RESAMPLE_STREAM = 2
 
 class Population(NamedTuple, Generic[Tensor]):
     key: Annotated[Tensor, "2"]
-    source: Mixture  # with components as `Family.source` gives them
-    design: Data  # of a resample: its weights and labels, and values with its gaps and givens
+    source: Mixture  # with components `for_sampling`
+    design: Data  # a resample's weights and labels, and values with its gaps and denominators
     lattice: tuple[Tensor, Tensor] | None  # a recorded row and each cell's step, to round draws to
 
 
@@ -122,7 +122,7 @@ class Resampler:
     shared: Part
     total: float
     tiling: Tiling
-    grain: Grain | None
+    resolution: Resolution | None
 
     def draw(self, indices: np.ndarray) -> tuple[Pool, Array | None]:
         """At most a block of resamples, and the origins of their rows."""
@@ -137,7 +137,7 @@ class Resampler:
             len(indices),
             level=Level.FULL,
         )
-        return Pool(self.shared, owned, np.full(len(indices), self.total), self.grain), origins
+        return Pool(self.shared, owned, np.full(len(indices), self.total), self.resolution), origins
 
 
 def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Population:
@@ -150,19 +150,19 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
             f"sample_weight sums to {training.problem.counted.total:g}, which is the size of each "
             "resample. Give the weights as frequencies."
         )
-    kept = layout.structured or layout.gaps or layout.givens
+    kept = layout.structured or layout.gaps or layout.denominators
     values = padded(data.values[:, rows]) if kept else None
     labels = None if data.labels is None else padded(data.labels[rows], -1)
     design = Data._make((values, padded(np.ones(len(rows))), labels, None))
-    source, lattice = training.family.source(training.centre.components), None
-    if training.pins:  # where the floor holds a spread up, the draws get only what the rows have
-        source = training.pins.narrowed(source)
+    source, lattice = training.family.shortcuts.for_sampling(training.centre.components), None
+    if training.bounds:  # where the floor holds a spread up, the draws get only what the rows have
+        source = training.bounds.narrowed(source)
     if rounded:
         steps = column_steps(training.problem.counted) / training.problem.scaling.scale[: layout.p]
-        steps = np.tile(steps * training.family.continuous, layout.e)
+        steps = np.tile(steps * training.layout.continuous, layout.e)
         lattice = (
             first_observed(data.values.T)[:, None],
-            np.pad(steps, (0, len(layout.givens)))[:, None],
+            np.pad(steps, (0, len(layout.denominators)))[:, None],
         )
     return Population(key, Mixture(training.mixture.proportions, source), design, lattice)
 
@@ -196,30 +196,32 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
     what = f"Resampling {sample.total:,.0f} rows"
     needed = 8 * (rows * width * cores() + sample.values.size)
     require_memory(needed, what, "Use jm.standard_errors, which is accurate with so many rows.")
-    data, grain = training.problem.data(), training.problem.needed_grain
+    data, resolution = training.problem.data(), training.problem.needed_resolution
     if kind == "parametric":
         population = _population(fit, key, data, rounded)
         design, separate = population.design, training.problem.separate
         owned = d + (design.labels is not None and not separate)
         tiling = choose_tiling(setup.workload(len(design.weights), owned, owns_values=True))
         shared = Part(None, design.weights, design.labels if separate else None, data.constants)
-        static, total = (training.family.tuned(shared=True), separate), design.weights.sum()
-        return Resampler(_parametric, static, population, shared, total, tiling, grain)
+        static, total = (training.family.variant(shared=True), separate), design.weights.sum()
+        return Resampler(_parametric, static, population, shared, total, tiling, resolution)
     shared = Part(*data)._replace(weights=None)
     if kind == "jackknife":
         whole_frequencies(training.problem.sample, "The jackknife")
         tiling = choose_tiling(setup.workload(len(data.weights), 1, owns_values=False))
-        return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, tiling, grain)
+        return Resampler(
+            _less_one, kind, data.weights, shared, sample.total - 1, tiling, resolution
+        )
     units = _units(fit, key, kind)
     stored = 1 + training.options.n_origins + len(units.row) // len(data.weights)
     tiling = choose_tiling(setup.workload(len(data.weights), stored, owns_values=False))
-    return Resampler(_reweighted, kind, units, shared, sample.total, tiling, grain)
+    return Resampler(_reweighted, kind, units, shared, sample.total, tiling, resolution)
 
 
 def with_copies_merged(training: Training, pool: Pool) -> Pool:
     """Parametric resamples as their distinct rows and weights, if the sample had few such."""
     problem, count = training.problem, len(pool.totals)
-    if not training.family.discrete or pool.owned.values is None or pool.fields.labels is not None:
+    if not training.layout.discrete or pool.owned.values is None or pool.fields.labels is not None:
         return pool
     if 2 * problem.counted.count_distinct(pool.rows // 2 + 1) > pool.rows:
         return pool

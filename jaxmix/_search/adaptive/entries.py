@@ -7,8 +7,8 @@ import numpy as np
 from ..._arrays import pick
 from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Runs, Setup, run_fits
-from ..climb import extended
-from ..judging import effective_totals, first_best, needles, spurious_runs, weigh
+from ..converge import extended
+from ..judging import degenerate, effective_totals, evidence_of, first_best, spurious_runs
 
 # In log-likelihood: how far behind a run may fall, and how near two ends must be to agree.
 MARGIN, AGREEMENT = 8.0, 0.5
@@ -56,21 +56,21 @@ def racing_steps(setup: Setup) -> int:
 
 
 def are_collapsing(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
-    """Unfinished needles with no more rows than columns. Shared axes creep into their plane."""
+    """Unfinished, degenerate runs with no more rows than columns, into whose plane axes creep."""
     rows = np.where(runs.mixture.proportions > 0, runs.shares, np.inf).min(1)
     doomed = rows * effective_totals(pool, source) <= setup.layout.p * (not setup.family.diagonal)
     doomed &= runs.status == Status.ITERATION_LIMIT
     if doomed.any():
-        doomed[doomed] = needles(setup, pool, pick(runs, doomed), source[doomed])
+        doomed[doomed] = degenerate(setup, pool, pick(runs, doomed), source[doomed])
     return doomed
 
 
 def _lap(
-    setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, steps: int, bars: np.ndarray
+    setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, steps: int, cutoffs: np.ndarray
 ) -> Runs:
     tol = max(setup.options.tol, min(LOOSEST_TOL, SETTLED_GAIN / pool.rows))
-    bars = bars / effective_totals(pool, source)
-    return run_fits(setup.changed(max_iter=steps, tol=tol), pool, starts, source, bars=bars)
+    cutoffs = cutoffs / effective_totals(pool, source)
+    return run_fits(setup.changed(max_iter=steps, tol=tol), pool, starts, source, cutoffs=cutoffs)
 
 
 def race(
@@ -79,44 +79,50 @@ def race(
     starts: Mixture,
     source: np.ndarray,
     steps: int,
-    bars: np.ndarray | float,
+    cutoffs: np.ndarray | float,
 ) -> Runs:
-    """Each run is cut short once it has no hope of its bar, a log-likelihood, or is collapsing."""
+    """A run ends early if it is collapsing, or has no hope of its cutoff log-likelihood."""
     watched = setup.layout.p >= WATCHED_COLUMNS and not setup.family.diagonal
-    lap, bars = min(steps, LAP_STEPS) if watched else steps, np.broadcast_to(bars, len(source))
-    runs = _lap(setup, pool, starts, source, lap, bars)
+    lap = min(steps, LAP_STEPS) if watched else steps
+    cutoffs = np.broadcast_to(cutoffs, len(source))
+    runs = _lap(setup, pool, starts, source, lap, cutoffs)
     going = (runs.status == Status.ITERATION_LIMIT) & (runs.n_iter >= lap) & (lap < steps)
     if going.any() and (going := going & ~are_collapsing(setup, pool, runs, source)).any():
         rest = pick((runs.mixture, source), going)
-        runs = extended(runs, going, race(setup, pool, *rest, steps - lap, bars[going]))
+        runs = extended(runs, going, race(setup, pool, *rest, steps - lap, cutoffs[going]))
     return runs
 
 
 def scores_of(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, raw: bool) -> np.ndarray:
-    scores = weigh(setup, pool, runs, source, raw=raw and not setup.careful)
+    scores = evidence_of(setup, pool, runs, source, raw=raw and not setup.careful)
     return (
         scores if setup.options.ranked else scores - VETO * spurious_runs(setup, pool, runs, source)
     )
 
 
 def entered(
-    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, lineage: np.ndarray, bars: np.ndarray
+    setup: Setup,
+    pool: Pool,
+    runs: Runs,
+    source: np.ndarray,
+    lineage: np.ndarray,
+    cutoffs: np.ndarray,
 ) -> Entries:
-    """Only the runs that reached their bars are weighed; collapsing ones, as a last resort."""
+    """Only runs that reached their cutoffs are scored; collapsing ones, as a last resort."""
     scores = np.full(len(source), -np.inf)
-    high = runs.sound & (runs.objective * effective_totals(pool, source) >= bars)
+    high = runs.sound & (runs.objective * effective_totals(pool, source) >= cutoffs)
     others = high & ~are_collapsing(setup, pool, runs, source)
-    high = others | (high & (bars == -np.inf) & (np.bincount(source, others)[source] == 0))
+    high = others | (high & (cutoffs == -np.inf) & (np.bincount(source, others)[source] == 0))
     scores[high] = scores_of(setup, pool, pick(runs, high), source[high], raw=True)
     return Entries(runs, source, lineage, scores)
 
 
 def are_tied(runs: Runs) -> np.ndarray:
     """Whether a run owes its height to the floor, so that it says little of the others'."""
-    return runs.unused.sum(1) > 0.5
+    return runs.excess.sum(1) > 0.5
 
 
-def bars_from(pool: Pool, entries: Entries, rivals: np.ndarray) -> np.ndarray:
+def cutoffs_from(pool: Pool, entries: Entries, rivals: np.ndarray) -> np.ndarray:
     """The log-likelihood below which a run is most unlikely to beat each rival by its evidence."""
     runs, source, _, score = entries
     valid, least = score > -VETO / 2, np.full(len(pool.totals), np.inf)

@@ -5,14 +5,14 @@ import numpy as np
 from ..._arrays import overwritten, pick
 from ..._records.mixture import Status
 from ..batch import Pool, Setup
-from ..climb import climb, extended
-from ..judging import effective_totals, maxima_of, needles, on_floor
+from ..converge import converge, extended
+from ..judging import degenerate, effective_totals, maxima_of, on_floor
 from .entries import GOOD_FITS, Entries, racing_steps, scores_of
 
 # Runs whose log-likelihoods lie within this may be at one maximum.
 SAME_HEIGHT = 0.02
-# How many maxima are finished: where a step is cheap, where it is dear, and of the highest.
-MOST_CHEAP, MOST_DEAR, MOST_ABOVE, CHEAP = 12, 3, 2, 20_000
+# How many maxima are finished: where a step is cheap, where it is costly, and of the highest.
+MOST_CHEAP, MOST_COSTLY, MOST_ABOVE, CHEAP = 12, 3, 2, 20_000
 
 
 def _places(values: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -26,13 +26,13 @@ def polished(setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brie
     """Finish each problem's best maxima, and the highest above them; set the rest aside."""
     (runs, source, lineage, score), count = entries, len(pool.totals)
     cheap = pool.rows * sizes * setup.family.cost.stored <= CHEAP
-    most = np.where(brief, 1, np.where(cheap, MOST_CHEAP, MOST_DEAR))
+    most = np.where(brief, 1, np.where(cheap, MOST_CHEAP, MOST_COSTLY))
     slack = SAME_HEIGHT / effective_totals(pool, source)
     leaders = maxima_of(setup.family, runs, source, score > -np.inf, slack)
     maxima = np.unique(leaders[score > -np.inf])
-    # Without the floor, a needle on it would have collapsed; and that is how it is counted.
+    # Without the floor, a degenerate fit on it would have collapsed; and that is how it is counted.
     fallen = maxima[score[maxima] < entries.tops(count)[source[maxima]] - SAME_HEIGHT]
-    for judge in (on_floor, needles):
+    for judge in (on_floor, degenerate):
         fallen = fallen[judge(setup, pool, pick(runs, fallen), source[fallen])]
     runs = runs._replace(status=np.where(np.isin(leaders, fallen), Status.COLLAPSED, runs.status))
     maxima = maxima[runs.sound[maxima]]
@@ -43,7 +43,7 @@ def polished(setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brie
     maxima, own = maxima[wanted], own[wanted]
     if len(maxima) and (left := setup.options.max_iter - racing_steps(setup)):
         exact = setup.changed(dtype="float64", max_iter=left)
-        runs = extended(runs, maxima, climb(exact, pool, pick(runs.mixture, maxima), own))
+        runs = extended(runs, maxima, converge(exact, pool, pick(runs.mixture, maxima), own))
     scores = scores_of(setup, pool, pick(runs, maxima), own, raw=False)
     scores = overwritten(np.full(len(source), -np.inf), maxima, scores)
     return Entries(pick(runs, leaders), source, lineage, scores[leaders])

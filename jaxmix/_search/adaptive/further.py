@@ -8,9 +8,9 @@ import numpy as np
 from ..._arrays import concatenate, overwritten, pick
 from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Setup, with_masked_components
-from ..climb import climb
+from ..converge import converge
 from ..fixed_starts import Search
-from ..judging import effective_totals, flagged, needles, on_floor, weigh
+from ..judging import degenerate, effective_totals, evidence_of, flagged, on_floor
 from ..maxima import Ending
 from .entries import MARGIN, VETO
 
@@ -27,34 +27,34 @@ def search_further(
 ) -> list[Ending]:
     """With a stack of starts for each problem, and perhaps an objective as its goal.
 
-    A run that reaches the goal and is no needle is preferred to any that falls short. A lone start
-    with a goal is the very fit that set it.
+    A run that reaches the goal and is not degenerate is preferred to any that falls short. A lone
+    start with a goal is the very fit that set it.
     """
     setup = replace(setup, bounded=setup.options.floored).changed(dtype="float64")
     each, reals = np.arange(len(endings)), list(map(setup.real_slots, pool.sizes_in(setup)))
     totals, found = effective_totals(pool, each), [ending.found for ending in endings]
-    bars = np.array([one.height for one in found]) - MARGIN / totals
+    cutoffs = np.array([one.height for one in found]) - MARGIN / totals
     source = each.repeat([len(stack.proportions) for stack in starts])
     padded = concatenate(list(map(with_masked_components, starts, reals)))
-    new = climb(setup, pool, padded, source, bars=bars[source])
+    new = converge(setup, pool, padded, source, cutoffs=cutoffs[source])
     # On the floor, some models' M-steps slip from a fit that they contain.
     goals = np.broadcast_to(goals, len(each))
     slipped = (np.bincount(source) == 1)[source] & (new.objective < goals[source])
     if (
-        setup.family.whole_clouds
+        setup.options.plain_normal
         and (slipped := slipped & on_floor(setup, pool, new, source)).any()
     ):
         unmoved = new._replace(mixture=padded, objective=goals[source])
         new = overwritten(new, slipped, pick(unmoved, slipped))
-    kept = (new.status != Status.ITERATION_LIMIT) | (new.objective >= bars[source])
+    kept = (new.status != Status.ITERATION_LIMIT) | (new.objective >= cutoffs[source])
     aside = np.bincount(source, ~kept).astype(int)
 
     old = [one.runs.masked(real) for one, real in zip(found, reals, strict=True)]
     runs = concatenate([*old, pick(new, kept)])
     source = np.r_[each.repeat([len(one.status) for one in old]), source[kept]]
-    evidence, targets = weigh(setup, pool, runs, source), (goals - REACHED / totals)[source]
+    evidence, targets = evidence_of(setup, pool, runs, source), (goals - REACHED / totals)[source]
     high = runs.sound & (runs.objective >= targets) & np.isfinite(targets)
-    high[high] = ~needles(setup, pool, pick(runs, high), source[high])
+    high[high] = ~degenerate(setup, pool, pick(runs, high), source[high])
     evidence -= VETO * (~high & (np.bincount(source, high)[source] > 0))
     spurious, doubted = flagged(setup, pool, runs, source, evidence)
     ended = Search(runs, spurious, 0 * source, doubted)

@@ -11,7 +11,7 @@ import numpy as np
 from ..._arrays import concatenate, pick
 from ..._progress import Advance
 from ..._records.mixture import Status
-from ..climb import extended
+from ..converge import extended
 from ..judging import effective_totals, first_best
 from ..proposals.proposer import Proposer
 from .entries import (
@@ -22,14 +22,14 @@ from .entries import (
     Entries,
     are_collapsing,
     are_tied,
-    bars_from,
+    cutoffs_from,
     entered,
     race,
     racing_steps,
 )
 
 # At an effort of 1. The rounds and their width each grow as its root.
-OPENINGS, ROUNDS, LINEAGES, MOVES, FRESH = 6, 10, 2, 4, 2
+INITIAL_STARTS, ROUNDS, LINEAGES, MOVES, FRESH = 6, 10, 2, 4, 2
 # A search ends when its rounds without a gain, and the lineages that agree on its best, come to
 # so many. A best that has no near rival counts as reached by a few more.
 PATIENCE, UNCONTESTED = 6, 3
@@ -38,11 +38,11 @@ FIRST_STEPS, USUAL_STARTS = 6, 100
 MOST_TRIES, LEAST_GAIN = 2, 0.1
 
 
-def opening(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Entries:
+def initial_runs(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Entries:
     """Fresh starts. A few steps show which `keep` lead, and the others must keep up with those."""
     setup, pool, most = proposer.setup, proposer.pool, racing_steps(proposer.setup)
     source, lineage = np.repeat(which, count), np.tile(np.arange(count), len(which))
-    wanted = (lineage == 0) | (proposer.sizes[source] + setup.family.noisy > 1)
+    wanted = (lineage == 0) | (proposer.sizes[source] + setup.options.noisy > 1)
     source, lineage = source[wanted], lineage[wanted]
     starts = proposer.starts(proposer.fresh(source, lineage, anneals=False))
     runs = race(setup, pool, starts, source, min(FIRST_STEPS, most), -np.inf)
@@ -51,13 +51,18 @@ def opening(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Ent
     heights[source, lineage] = np.where(
         usable, runs.objective * effective_totals(pool, source), -np.inf
     )
-    bars = np.sort(heights)[source, -min(keep, count)] - MARGIN
+    cutoffs = np.sort(heights)[source, -min(keep, count)] - MARGIN
     if most > FIRST_STEPS and (going := runs.status == Status.ITERATION_LIMIT).any():
         more = race(
-            setup, pool, pick(runs.mixture, going), source[going], most - FIRST_STEPS, bars[going]
+            setup,
+            pool,
+            pick(runs.mixture, going),
+            source[going],
+            most - FIRST_STEPS,
+            cutoffs[going],
         )
         runs = extended(runs, going, more)
-    return entered(setup, pool, runs, source, lineage, bars)
+    return entered(setup, pool, runs, source, lineage, cutoffs)
 
 
 def _parents(
@@ -111,9 +116,9 @@ def _round(
         parts.append((moves, entries.lineage[rivals], rivals))
     proposals, lineage, rivals = concatenate(parts)
     starts = proposer.starts(proposals, pick(entries.runs.mixture, rivals))
-    source, bars = proposals.source, bars_from(pool, entries, rivals)
-    runs = race(setup, pool, starts, source, racing_steps(setup), bars)
-    return entered(setup, pool, runs, source, lineage, bars)
+    source, cutoffs = proposals.source, cutoffs_from(pool, entries, rivals)
+    runs = race(setup, pool, starts, source, racing_steps(setup), cutoffs)
+    return entered(setup, pool, runs, source, lineage, cutoffs)
 
 
 def _slight_gains(proposer: Proposer) -> np.ndarray:
@@ -121,21 +126,22 @@ def _slight_gains(proposer: Proposer) -> np.ndarray:
     setup, sizes = proposer.setup, proposer.sizes
     codes = proposer.pool.codes or [setup.options.covariance] * len(sizes)
     families = {code: setup.changed(covariance=code).family for code in set(codes)}
-    parameters = np.array(
-        [families[code].size(g + setup.family.noisy) for code, g in zip(codes, sizes, strict=True)]
-    )
+    origins = zip(codes, sizes + setup.options.noisy, strict=True)
+    parameters = np.array([families[code].n_parameters(g) for code, g in origins])
     return LEAST_GAIN + 2e-3 * np.maximum(parameters - sizes * proposer.points.values.shape[1], 0)
 
 
 def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Entries:
     """Search some of the pool's problems, each until its rounds stop gaining."""
     setup, count, root = proposer.setup, len(proposer.sizes), proposer.setup.options.effort**0.5
-    width, fresh, founded = (max(2, round(usual * root)) for usual in (LINEAGES, FRESH, OPENINGS))
-    entries = opening(proposer, which, founded, width)
+    width, fresh, founded = (
+        max(2, round(usual * root)) for usual in (LINEAGES, FRESH, INITIAL_STARTS)
+    )
+    entries = initial_runs(proposer, which, founded, width)
     idle, tries, slight = np.zeros(count), 0 * entries.source, _slight_gains(proposer)
     # Maxima lie farther apart as a component has more to fit.
     reach = GOOD_FITS + setup.family.cost.stored / 2
-    active = np.isin(np.arange(count), which) & (proposer.sizes + setup.family.noisy > 1)
+    active = np.isin(np.arange(count), which) & (proposer.sizes + setup.options.noisy > 1)
     for turn in range(round(ROUNDS * root)):
         if not active.any():
             break

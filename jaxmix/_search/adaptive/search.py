@@ -13,7 +13,7 @@ from ..maxima import Ending
 from ..proposals.points import points_of
 from ..proposals.proposer import Proposer
 from .finish import polished
-from .rounds import explore, opening
+from .rounds import explore, initial_runs
 
 BRIEF_STARTS = 3
 # A best that fewer of the lineages reach is hard to find, and so would a better one be.
@@ -23,7 +23,9 @@ SETTLING_SHARE = 1 / 8
 def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: bool) -> list[Ending]:
     setup, pool, sizes, endings = proposer.setup, proposer.pool, proposer.sizes, []
     entries = (
-        opening(proposer, which, BRIEF_STARTS, 1) if brief else explore(proposer, which, advance)
+        initial_runs(proposer, which, BRIEF_STARTS, 1)
+        if brief
+        else explore(proposer, which, advance)
     )
     agreeing = entries.agreeing(len(sizes))
     runs, source, lineage, scores = polished(setup, pool, entries, sizes, brief)
@@ -35,10 +37,8 @@ def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: boo
         settled = agreeing[i] >= max(
             min(2, founded), SETTLING_SHARE * founded / setup.options.effort**0.5
         )
-        own, aside = (
-            found.of(mine & listed, setup.real_slots(sizes[i])),
-            int((mine & ~listed).sum()),
-        )
+        own = found.of(mine & listed, setup.real_slots(sizes[i]))
+        aside = int((mine & ~listed).sum())
         endings.append(Ending(own, aside, bool(settled), founded, int(agreeing[i])))
     return endings
 

@@ -17,7 +17,7 @@ from .groups import (
     Groups,
     Partition,
     Shape,
-    Ticket,
+    Spec,
     gumbels,
     near_values,
     obeying,
@@ -93,13 +93,13 @@ def worths(
     return xp.where(partition.belongs, staying[:, None], gains)
 
 
-def annealed(shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Ticket]) -> Draft:
-    xp, values, (labels, ticket) = namespace(table), near_values(points), given
+def annealed(shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Spec]) -> Draft:
+    xp, values, (labels, spec) = namespace(table), near_values(points), given
     distances, weights = distances_to(values, shape.diagonal), points.weights
     weighted, rooted = values * weights[:, None], values * xp.sqrt(weights)[:, None]
     sweeps = min(MOST_SWEEPS, 3 * values.shape[1] // 2)
-    most = 4 * shape.borrowing(values.shape[1]) * ticket.draws[:, 1:] ** 2
-    idle = xp.where(np.arange(shape.slots) < ticket.g[:, None], 0, -np.inf)[..., None]
+    most = 4 * shape.borrowing(values.shape[1]) * spec.draws[:, 1:] ** 2
+    idle = xp.where(np.arange(shape.slots) < spec.g[:, None], 0, -np.inf)[..., None]
 
     def sweep(turn: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         (labels, fluid), cooling = state, xp.maximum(1 - turn / (COOLING_SHARE * sweeps), 0)
@@ -113,14 +113,14 @@ def annealed(shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, T
         groups = Groups(sizes, means, scatter + as_diagonal(least, scatter))
         spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)
         gains = worths(distances, partition, groups, spreads, xp.maximum(sizes + borrowed, 1.5))
-        noise = gumbels(table, ticket, turn + 3, values.shape[2])
+        noise = gumbels(table, spec, turn + 3, values.shape[2])
         # Rows that move together can undo each other's gain, so the last sweeps take only some.
         still = (labels < 0) | ~fluid[:, None] | ((cooling == 0) & (noise[:, 0] > 0.7))
-        gains += (ticket.heat[:, None, None] * cooling + 1e-6) * noise[:, 1:]
+        gains += (spec.heat[:, None, None] * cooling + 1e-6) * noise[:, 1:]
         gains += idle
         after = xp.where(still, labels, gains.argmax(1))
         return after, ((after != labels) * weights).sum(1) > FROZEN_SHARE * weights.sum(1)
 
-    start = labels, ticket.g > 0
+    start = labels, spec.g > 0
     labels = repeated_while(lambda turn, now: (turn < sweeps) & now[1].any(), sweep, start)[0]
     return Draft.whole(shape, labels, 0.01)

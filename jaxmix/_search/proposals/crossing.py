@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._arrays import Tensor, namespace, repeated_while
 from ..._core.linalg import inverse_and_log_det
-from .groups import Draft, Groups, Partition, Shape, Ticket, near_values, pooled_spread, united
+from .groups import Draft, Groups, Partition, Shape, Spec, near_values, pooled_spread, united
 from .moves import at, cheapest_partners, merged_into, standing_mergers
 from .points import Points
 
@@ -31,10 +31,10 @@ def _pieces(
 
 
 def crossed(
-    shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Tensor, Ticket]
+    shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Tensor, Spec]
 ) -> Draft:
-    xp, (own, other, ticket) = namespace(table), given
-    pieces, origins = _pieces(own, other, points.weights, shape.slots, ticket.g)
+    xp, (own, other, spec) = namespace(table), given
+    pieces, origins = _pieces(own, other, points.weights, shape.slots, spec.g)
     every = np.arange(origins[0].shape[1])
     groups = Partition(pieces, len(every)).groups(
         near_values(points), points.weights, shape.diagonal
@@ -43,7 +43,7 @@ def crossed(
     metric = inverse_and_log_det(pooled[:, 0])[0]
 
     def excess(groups: Groups) -> Tensor:
-        return (groups.sizes > 0).sum(1, keepdims=True) - ticket.g[:, None]
+        return (groups.sizes > 0).sum(1, keepdims=True) - spec.g[:, None]
 
     def merge(_: int, state: tuple[Groups, Tensor]) -> tuple[Groups, Tensor]:
         (groups, homes), alive = state, state[0].sizes > 0

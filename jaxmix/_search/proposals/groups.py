@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Tensor, namespace
 from ..._core.linalg import log_dets
 from ..._core.matrices import as_diagonal, diagonal_of, outer
-from ..._records.mixture import Cloud
+from ..._records.mixture import Moments
 from .points import FARTHEST, Points
 
 # Small groups fit well by chance: they borrow so many rows, and pay for their size.
@@ -30,7 +30,7 @@ class Shape(NamedTuple):
         return 1.0 if self.diagonal else 1 + width / 4
 
 
-class Ticket(NamedTuple, Generic[Tensor]):
+class Spec(NamedTuple, Generic[Tensor]):
     """What makes one candidate differ from the next."""
 
     g: Annotated[Tensor, "candidates"]
@@ -66,9 +66,9 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:-1], -1)
 
 
-def gumbels(table: Tensor, ticket: Ticket[Tensor], use: int, count: int) -> Tensor:
+def gumbels(table: Tensor, spec: Spec[Tensor], use: int, count: int) -> Tensor:
     """(candidates, rows of the table, count) draws, which differ for each use."""
-    places = (ticket.shift[:, None] * (2 * use + 1) + np.arange(count)) % table.shape[1]
+    places = (spec.shift[:, None] * (2 * use + 1) + np.arange(count)) % table.shape[1]
     return table.take(places, 1).swapaxes(0, 1)
 
 
@@ -188,7 +188,7 @@ def losses(groups: Groups, pooled: Tensor) -> Annotated[Tensor, "candidates g"]:
     return (sizes + STEADYING_ROWS) * volumes / 2 - sizes * xp.log(sizes + 1e-100) + costs
 
 
-def cloud_of(shape: Shape, _: Tensor, points: Points, given: tuple[Draft, Tensor]) -> Cloud:
+def moments_of(shape: Shape, _: Tensor, points: Points, given: tuple[Draft, Tensor]) -> Moments:
     """The start for a partition. Its proportions leave out the rows that have no group."""
     (labels, borrowed, _), g = given
     partition = Partition(obeying(points, labels), shape.slots)
@@ -196,4 +196,4 @@ def cloud_of(shape: Shape, _: Tensor, points: Points, given: tuple[Draft, Tensor
     spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)
     shares = (groups.sizes + 1e-3) / points.weights.sum(1, keepdims=True)
     shares *= np.arange(shape.slots) < g[:, None]
-    return Cloud._make((shares, groups.means + points.medians[:, None], spreads))
+    return Moments._make((shares, groups.means + points.medians[:, None], spreads))

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 
 from ..._arrays import Tensor, Tree, namespace, pick, repeated
-from ..._core.family import Family
 from ..._core.linalg import inverse_and_log_det
 from ..._core.posteriors import log_joints
-from ..._core.step import confined, log_proportions
+from ..._core.seam.family import Family
+from ..._core.step import confined, log_prob
 from ..._records.mixture import Data, Mixture
 from .groups import (
     Draft,
     Groups,
     Partition,
     Shape,
-    Ticket,
+    Spec,
     gumbels,
     losses,
     near_values,
@@ -30,7 +30,7 @@ from .points import Points
 # halves the very pair that was merged.
 HALVES, EDGE, CORE, AFRESH = range(4)
 # How far chance may reorder the mergers and cuts. Among many clusters, most are bad ones.
-FEW_CLUSTERS, MOST_LUCK, LEAST_LUCK = 10, 2.0, 0.7
+FEW_CLUSTERS, MOST_JITTER, LEAST_JITTER = 10, 2.0, 0.7
 # Cutting a normal in half seems to lose this much for each row, since the halves are not normal.
 HALVING_LOSS = 0.19
 # Allocating the rows that two components share loses this part of their entropy.
@@ -38,7 +38,7 @@ OVERLAP_LOSS = 0.4
 LLOYD_STEPS = 3
 
 
-class Survey(NamedTuple, Generic[Tensor]):
+class Allocation(NamedTuple, Generic[Tensor]):
     """How a fit sees the rows. In `overlap`, any noise comes first."""
 
     labels: Annotated[Tensor, "fits n"]
@@ -55,10 +55,12 @@ class Mergers(NamedTuple, Generic[Tensor]):
     order: Annotated[Tensor, "candidates g"]  # from 0 for the cheapest that stands
 
 
-def surveyed(family: Family, _: None, data: Data, fits: Mixture) -> Survey:
+def allocated(static: tuple[Family, bool], _: None, data: Data, fits: Mixture) -> Allocation:
+    family, noisy = static
+
     def compiled_joint(own: Data, fit: Mixture) -> jax.Array:
-        logs, factors = log_proportions(fit.proportions), family.factorise(fit.components)
-        return confined(family.log_joint(factors, logs, family.view(own[0])), logs, own[2], False)
+        joint = log_prob(family, fit, own.values)
+        return confined(joint, fit.proportions, own.labels, separate=False)
 
     def host_joint(i: int) -> np.ndarray:
         own = pick(data, min(i, len(data.values) - 1))
@@ -67,12 +69,12 @@ def surveyed(family: Family, _: None, data: Data, fits: Mixture) -> Survey:
 
     xp, each = namespace(fits.proportions), range(len(fits.proportions))
     joint = np.stack([*map(host_joint, each)]) if xp is np else jax.vmap(compiled_joint)(data, fits)
-    joint = xp.roll(joint, int(family.noisy), 1)
+    joint = xp.roll(joint, int(noisy), 1)
     # Two posteriors a and b have an entropy within a tenth of 2 (ab)^(3/4).
     roots = xp.exp(xp.maximum(joint - joint.max(1, keepdims=True), -100) / 4)
     powers = roots * roots * roots
     powers *= (powers * roots).sum(1, keepdims=True) ** -0.75
-    return Survey(joint.argmax(1) - family.noisy, 2 * (powers * data.weights[:, None]) @ powers.mT)
+    return Allocation(joint.argmax(1) - noisy, 2 * (powers * data.weights[:, None]) @ powers.mT)
 
 
 def at(tree: Tree, places: Annotated[Tensor, "candidates k"]) -> Tree:
@@ -115,10 +117,10 @@ def cheapest_partners(
 
 
 def _cut(
-    points: Points, partition: Partition, metric: Tensor, noise: Tensor, ticket: Ticket
+    points: Points, partition: Partition, metric: Tensor, noise: Tensor, spec: Spec
 ) -> Annotated[Tensor, "candidates n"]:
     """Cut every group in two at once, about a random row of its own. True marks that row's part."""
-    xp, values, style = namespace(metric), near_values(points), ticket.style[:, None]
+    xp, values, style = namespace(metric), near_values(points), spec.style[:, None]
     own, weights = partition.own, points.weights
     offsets = values - own(partition.means(values, weights))
     pulls = metric * offsets if metric.shape[-1] == 1 else metric @ offsets
@@ -139,7 +141,7 @@ def _cut(
         return nearer(*(partition.means(offsets, weights * side) for side in (inside, ~inside)))
 
     halves = repeated(LLOYD_STEPS, lloyd, nearer(centres, -centres * (style != EDGE)[..., None]))
-    radii = partition.means(points.radii[:, None], drawn) * (1 + 4 * ticket.draws[:, 1:, None])
+    radii = partition.means(points.radii[:, None], drawn) * (1 + 4 * spec.draws[:, 1:, None])
     gaps = (((offsets - own(centres)) / points.scales[:, 0, :, None]) ** 2).sum(1)
     return xp.where(style == CORE, gaps <= own(radii)[:, 0], halves)
 
@@ -170,34 +172,34 @@ def _gains(first: Groups, second: Groups, pooled: Tensor, halved: Tensor) -> Ten
     return xp.where((first.sizes > 0) & (second.sizes > 0), gains, -np.inf)
 
 
-def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Ticket]) -> Draft:
+def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Allocation, Spec]) -> Draft:
     """Pair the cheapest mergers with the best cuts. Any noise is group 0 here."""
-    (labels, overlap), ticket = given
+    (labels, overlap), spec = given
     xp, values, count = namespace(table), near_values(points), shape.slots + shape.noisy
-    every, labels, style = np.arange(count), labels + shape.noisy, ticket.style[:, None]
-    alive, afresh = every < ticket.g[:, None] + shape.noisy, style == AFRESH
-    luck = gumbels(table[1 - shape.noisy :], ticket, 1, 2)
-    most = MOST_LUCK if shape.slots <= FEW_CLUSTERS else LEAST_LUCK
-    luck *= most * ticket.draws[:, :1, None] + 1e-6
+    every, labels, style = np.arange(count), labels + shape.noisy, spec.style[:, None]
+    alive, afresh = every < spec.g[:, None] + shape.noisy, style == AFRESH
+    jitter = gumbels(table[1 - shape.noisy :], spec, 1, 2)
+    most = MOST_JITTER if shape.slots <= FEW_CLUSTERS else LEAST_JITTER
+    jitter *= most * spec.draws[:, :1, None] + 1e-6
     weights = points.weights * (points.crowding < 0.98 if shape.robust else 1)
 
     groups = Partition(labels, count).groups(values, weights, shape.diagonal)
     pooled = pooled_spread(pick(groups, np.s_[:, shape.noisy :]), points.floor)
     metric = inverse_and_log_det(pooled[:, 0])[0]
     partners, costs = cheapest_partners(groups, pooled, metric, alive, overlap, [overlap])
-    keys = xp.where(alive, xp.arcsinh(costs) - luck[..., 0], np.inf)
+    keys = xp.where(alive, xp.arcsinh(costs) - jitter[..., 0], np.inf)
     kept, freed, pairs, stands, order = mergers = standing_mergers(partners, keys)
     first = order.argmin(1)[:, None]
     base = xp.where(afresh & (labels == at(freed, first)), at(kept, first), labels)
 
-    partition, noise = Partition(base, count), gumbels(table[:1], ticket, 2, values.shape[2])[:, 0]
-    inside = _cut(points._replace(weights=weights), partition, metric, noise, ticket)
+    partition, noise = Partition(base, count), gumbels(table[:1], spec, 2, values.shape[2])[:, 0]
+    inside = _cut(points._replace(weights=weights), partition, metric, noise, spec)
     near, far = (
         partition.groups(values, weights * side, shape.diagonal) for side in (inside, ~inside)
     )
     gains = _gains(near, far, pooled, style != CORE)
     favour = at(pairs, first)[:, 0] * xp.where(afresh, 1e3, -2)
-    turns = _ranks(-xp.arcsinh(gains) - luck[..., 1] - favour)
+    turns = _ranks(-xp.arcsinh(gains) - jitter[..., 1] - favour)
 
     matched = (turns[..., None] == order[:, None]) & stands[:, None]  # (cuts, mergers)
     profitable = (matched & (gains[..., None] > costs[:, None])).sum((1, 2))[:, None]
@@ -212,5 +214,5 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Survey, Tick
     return Draft(after, borrowed, touched[:, shape.noisy :])
 
 
-def unmoved(shape: Shape, _: Tensor, __: Points, given: tuple[Survey, Ticket]) -> Draft:
+def unmoved(shape: Shape, _: Tensor, __: Points, given: tuple[Allocation, Spec]) -> Draft:
     return Draft.whole(shape, given[0].labels, 0.0)

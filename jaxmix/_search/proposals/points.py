@@ -5,6 +5,7 @@ from typing import Annotated, Generic, NamedTuple
 import numpy as np
 
 from ..._arrays import Tensor, row_chunks
+from ..._families import is_unit_free
 from ..batch import Pool, Setup
 from .filling import from_neighbours
 
@@ -57,14 +58,14 @@ def _neighbourhoods(values: np.ndarray, counted: np.ndarray, compared: int) -> n
 def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     """With whether many of each data set's rows lie too far from the centre for raw moments."""
     count, family, fields = len(pool.totals), setup.family, pool.stacked
-    steps, floor, unit, *_ = pool.grain_of(np.arange(count))
+    steps, floor, unit, *_ = pool.resolution_of(np.arange(count))
     weights, (_, d, n) = fields.weights / unit[:, None], fields.values.shape
-    values = family.points(fields.values.swapaxes(0, 1).reshape(d, -1))
+    values = family.support.points(fields.values.swapaxes(0, 1).reshape(d, -1))
     values, counted = values.reshape(-1, count, n).swapaxes(0, 1).copy(), weights > 0
     for i in np.flatnonzero(np.isnan(values).any((1, 2))):
         values[i][:, counted[i]] = from_neighbours(values[i][:, counted[i]].T).T
     ordered, counts = np.sort(np.where(counted[:, None], values, np.inf)), counted.sum(1)
-    steps, floor = (np.tile(each, family.e) for each in (steps, floor))
+    steps, floor = (np.tile(each, family.layout.e) for each in (steps, floor))
 
     def spacings(parts: int) -> np.ndarray:
         return np.diff(_quantiles(ordered, counts, np.linspace(0.02, 0.98, parts + 1)))
@@ -83,14 +84,15 @@ def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     clumping = np.clip(clumping - clumping.min(1, keepdims=True), 0, 1)
     clumped = spread * np.exp(-CLUMP_WEIGHT * clumping)
     codes = pool.codes or (setup.options.covariance,)
-    unit_free = {code: setup.changed(covariance=code).family.unit_free for code in set(codes)}
-    trusted = np.array([[not unit_free[code]] for code in codes])
+    # A spherical or rotated model has one unit for all its columns, and so has its search.
+    trusted = np.array([[not (setup.layout.mixed or is_unit_free(code))] for code in codes])
     scales = np.stack([spread, np.where(trusted, spread.max(1)[:, None], clumped), local], 1)
     scaled = np.clip(values / spread[..., None], -FARTHEST, FARTHEST)
-    compared = COMPARED_AMID_STRAYS if family.robust else COMPARED_ROWS
+    compared = COMPARED_AMID_STRAYS if setup.options.expects_outliers else COMPARED_ROWS
     radii = _neighbourhoods(scaled, counted, compared)
     crowding = radii.argsort(1, stable=True).argsort(1) / counts[:, None]
-    far = (np.abs(marks[..., 3:]) > 1e4 * local[..., None]).any((1, 2)) & family.unbounded
+    far = (np.abs(marks[..., 3:]) > 1e4 * local[..., None]).any((1, 2))
+    far &= bool(setup.layout.correlated)
     radii = np.minimum(radii, FARTHEST**2)
     return Points(
         values, marks[..., 0], weights, fields.labels, floor, scales, radii, crowding

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..._arrays import PyTree, Tree, concatenate, overwritten, pick
 from ..._engine.blocks import map_arrays
-from ..._records.mixture import Cloud, Mixture
+from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
 from .annealing import annealed
 from .crossing import crossed
-from .groups import Draft, Shape, Ticket, cloud_of
-from .moves import AFRESH, CORE, EDGE, FEW_CLUSTERS, HALVES, moved, surveyed, unmoved
-from .openings import opened
+from .groups import Draft, Shape, Spec, moments_of
+from .initial import initial_partitions
+from .moves import AFRESH, CORE, EDGE, FEW_CLUSTERS, HALVES, allocated, moved, unmoved
 from .points import Points
 
 STREAM, TABLE_LENGTH = 3, 2039
@@ -33,7 +33,7 @@ WIDE_PLAN = [SPLITS[0], SHAKE, CROSS, STIRRED[2], CROSS, SHAKE, STIRRED[0], SHAK
 
 class Proposals(NamedTuple):
     source: np.ndarray
-    tickets: Ticket
+    specs: Spec
     drafts: Draft
 
 
@@ -43,29 +43,30 @@ class Proposer:
         slots, (_, width, n) = setup.options.n_components, points.values.shape
         self.sizes = pool.sizes_in(setup)
         # The cells of structured data share a covariance, which the first step of EM restores.
-        self.shape = Shape(slots, family.diagonal or family.e > 1, family.noisy, family.robust)
+        diagonal = family.diagonal or setup.layout.e > 1
+        self.shape = Shape(slots, diagonal, setup.options.noisy, setup.options.expects_outliers)
         self.anneals = width >= WIDE or (width >= LEAST_ANNEALED and slots <= FEW_CLUSTERS)
         self.plan = WIDE_PLAN if width >= WIDE else NARROW_PLAN if self.anneals else SPLITS
         self.floats = 4 * n * (slots + width)
         generator = np.random.default_rng([setup.options.seed, STREAM])
         self.table = generator.gumbel(size=(slots + 1, TABLE_LENGTH))
 
-    def _tickets(
+    def _specs(
         self, source: np.ndarray, numbers: np.ndarray, styles: np.ndarray, heat: np.ndarray | float
-    ) -> Ticket:
+    ) -> Spec:
         generator = np.random.default_rng([self.setup.options.seed, STREAM, 1])
         draws = generator.random((numbers.max() + 1, 4))[numbers]
         shifts = 1 + (draws[:, 0] * (TABLE_LENGTH - 1)).astype(int)
         heats = (1 + (heat - 1) * draws[:, 1]) * np.sign(heat)
-        return Ticket(self.sizes[source], styles, shifts, draws[:, 1:3], heats)
+        return Spec(self.sizes[source], styles, shifts, draws[:, 1:3], heats)
 
     def _mapped(self, function: Callable[..., Tree], source: np.ndarray, extras: PyTree) -> Tree:
         given = self.shape, self.table, self.points, source, extras
         return map_arrays(function, *given, self.floats, self.setup.on_device)
 
     def fresh(self, source: np.ndarray, lineages: np.ndarray, anneals: bool) -> Proposals:
-        tickets = self._tickets(source, 2 * lineages, lineages, HOT * anneals * self.anneals)
-        return Proposals(source, tickets, self._mapped(opened, source, tickets))
+        specs = self._specs(source, 2 * lineages, lineages, HOT * anneals * self.anneals)
+        return Proposals(source, specs, self._mapped(initial_partitions, source, specs))
 
     def near(
         self,
@@ -77,41 +78,41 @@ class Proposer:
     ) -> Proposals:
         """Some moves from each fit."""
         data, setup = self.pool.stacked._replace(weights=self.points.weights), self.setup
-        family = setup.family.tuned(setup.careful, shared=True)
-        survey = partial(map_arrays, surveyed, family, None, data, floats=self.floats)
-        surveys = survey(source, fits, compiled=setup.on_device)
+        static = setup.family.variant(careful=setup.careful, shared=True), self.shape.noisy
+        allocate = partial(map_arrays, allocated, static, None, data, floats=self.floats)
+        allocations = allocate(source, fits, compiled=setup.on_device)
         parents, numbers = np.arange(len(source)).repeat(numbers.shape[1]), numbers.ravel()
         # The turn shifts the plan, or each rank of lineage would always get the same moves.
         kinds, parts, places = (numbers + turn * len(SPLITS)) % len(self.plan), [], []
         functions, styles, heats = (
             np.array(field)[kinds] for field in zip(*self.plan, strict=True)
         )
-        tickets = self._tickets(source[parents], 2 * numbers + 1, styles, heats)
+        specs = self._specs(source[parents], 2 * numbers + 1, styles, heats)
         for function in dict.fromkeys(functions):
             places.append(np.flatnonzero(functions == function))
             own = parents[places[-1]]
-            given: tuple = (pick(surveys, own),)
+            given: tuple = (pick(allocations, own),)
             if function is crossed:
-                others = survey(source[own], pick(mates, own), compiled=setup.on_device)
-                given = surveys.labels[own], others.labels
-            parts.append(self._mapped(function, source[own], (*given, pick(tickets, places[-1]))))
+                others = allocate(source[own], pick(mates, own), compiled=setup.on_device)
+                given = allocations.labels[own], others.labels
+            parts.append(self._mapped(function, source[own], (*given, pick(specs, places[-1]))))
         drafts = pick(concatenate(parts), np.concatenate(places).argsort())
-        return Proposals(source[parents], tickets, drafts)
+        return Proposals(source[parents], specs, drafts)
 
     def starts(self, proposals: Proposals, parents: Mixture | None = None) -> Mixture:
         """The components that a move did not touch stay as they were in its parent."""
-        (source, tickets, drafts), family = proposals, self.setup.family
-        if (hot := tickets.heat > 0).any():
-            given = pick((drafts.labels, tickets), hot)
+        (source, specs, drafts), family = proposals, self.setup.family
+        if (hot := specs.heat > 0).any():
+            given = pick((drafts.labels, specs), hot)
             drafts = overwritten(drafts, hot, self._mapped(annealed, source[hot], given))
-        shares, means, spreads = self._mapped(cloud_of, source, (drafts, tickets.g))
-        if family.e > 1:
-            spreads = spreads.reshape(*shares.shape, family.e, -1, 1).mean(2)
-        shares = shares if family.noisy else shares / shares.sum(1, keepdims=True)
-        starts = family.start(Cloud(shares, means, spreads))
+        shares, means, spreads = self._mapped(moments_of, source, (drafts, specs.g))
+        if family.layout.e > 1:
+            spreads = spreads.reshape(*shares.shape, family.layout.e, -1, 1).mean(2)
+        shares = shares if self.shape.noisy else shares / shares.sum(1, keepdims=True)
+        starts = family.from_moments(Moments(shares, means, spreads))
         if parents is None:
             return starts
-        touched = np.pad(drafts.touched, ((0, 0), (0, int(family.noisy))), constant_values=True)
+        touched = np.pad(drafts.touched, ((0, 0), (0, int(self.shape.noisy))), constant_values=True)
         shares, components = jax.tree.map(
             lambda new, old: np.where(touched.T, new.T, old.T).T, starts, parents
         )

@@ -7,15 +7,10 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ...._arrays import Tensor, namespace
-from ...._core.guard import Members, Pins
 from ...._core.linalg import positive_definite
-from ...._core.matrices import (
-    as_diagonal,
-    diagonal_of,
-    is_diagonal,
-    outer,
-    relative_to,
-)
+from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, outer, relative_to
+from ...._core.seam.bounds import Bounds
+from ...._core.seam.degeneracy import Members
 from ...._display import briefly
 from ...._records.mixture import Mixture
 from ...._records.sample import Layout
@@ -79,7 +74,7 @@ class Shortfall(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FloorPins(Pins[Normals]):
+class FloorBounds(Bounds[Normals]):
     """`marked` has the held variances of a diagonal model, and otherwise whole matrices."""
 
     centre: Normals
@@ -157,9 +152,9 @@ class FloorPins(Pins[Normals]):
         return source._replace(covariances=roots)
 
 
-def floor_pins(
+def floor_bounds(
     centre: Normals, floors: np.ndarray, layout: Layout, members: Members
-) -> Pins | None:
+) -> Bounds | None:
     covariances = centre.covariances
     held = np.flatnonzero(below(covariances, TOUCHING * floors))
     if not held.size:
@@ -168,13 +163,13 @@ def floor_pins(
     marked[held] = (
         covariances[held] <= TOUCHING * floors[held, :, None] if is_diagonal(covariances) else True
     )
-    pins = FloorPins(
+    bounds = FloorBounds(
         Normals(np.zeros(centre.means.shape, bool), marked), (), centre, floors, members
     )
     places = {
         i: (np.flatnonzero(marked[i]).tolist(), [])
         if is_diagonal(covariances)
-        else _held_columns(pins.directions(i), covariances[i])
+        else _held_columns(bounds.directions(i), covariances[i])
         for i in held.tolist()
     }
-    return replace(pins, notes=(_note(places, layout),))
+    return replace(bounds, notes=(_note(places, layout),))

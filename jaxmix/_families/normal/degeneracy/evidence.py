@@ -36,7 +36,7 @@ class Fitted(NamedTuple, Generic[Tensor]):
     cells: Annotated[Tensor, "fits g"]  # the attribute vectors in those rows
     freedom: Annotated[Tensor, "fits g"]  # cells, less those spent on the means
     floors: Annotated[Tensor, "fits g p"]
-    unused: Annotated[Tensor, "fits g"]  # directions' worth of the floor that no rows show
+    excess: Annotated[Tensor, "fits g"]  # directions' worth of the floor that no rows show
     steps: Annotated[Tensor, "fits p"]
     seen: Annotated[Tensor, "fits"]  # the share of the cells that were observed
 
@@ -66,18 +66,18 @@ def _widened(fitted: Fitted, blocks: Tensor, capped: Tensor) -> tuple[Tensor, Te
     values, axes = eigh(relative_to(blocks, floors))
     values = xp.maximum(values, 1e-12)
     held = values <= TOUCHING
-    unused = xp.clip(fitted.unused / xp.maximum(held.sum((2, 3)), 1), 0, 1)
+    excess = xp.clip(fitted.excess / xp.maximum(held.sum((2, 3)), 1), 0, 1)
     # With gaps, a flat direction may flatter only a few rows. Up to p always lie in a plane.
-    witnesses = xp.maximum(_witnesses(axes, held, pooled, fitted.seen), unused)
-    unused = (unused / witnesses)[each] * held
+    witnesses = xp.maximum(_witnesses(axes, held, pooled, fitted.seen), excess)
+    excess = (excess / witnesses)[each] * held
     cells = xp.maximum(witnesses * cells, xp.minimum(cells, m))
     caps = (axes.mT * (capped / floors)[..., None, :]) @ axes
     raised = xp.maximum(values, diagonal_of(caps))[..., None] * np.eye(m)
     widened = xp.where(held[..., None] & held[..., None, :], caps, raised)
-    tied = xp.sqrt(xp.where(values < 1 / TOUCHING, 1, unused))
+    tied = xp.sqrt(xp.where(values < 1 / TOUCHING, 1, excess))
     widened += TIED_VARIANCE * (axes.mT @ pooled @ axes) * tied[..., None] * tied[..., None, :]
     inverse, log_det = inverse_and_log_det(widened)
-    misfit = (diagonal_of(inverse) * values - 1) * (1 - unused)
+    misfit = (diagonal_of(inverse) * values - 1) * (1 - excess)
     change = log_det.sum(2) + (misfit - xp.log(values)).sum((2, 3))
     return relative_to(axes @ widened @ axes.mT, 1 / floors), cells / 2 * change
 

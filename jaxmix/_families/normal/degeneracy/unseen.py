@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...._core.guard import Members, Pins
+from ...._core.seam.bounds import Bounds
+from ...._core.seam.degeneracy import Members
 from ...._display import briefly
 from ...._records.sample import Layout
 from ..covariances.models import CovarianceModel
@@ -11,9 +12,9 @@ from ..density import Normals
 FEWEST_ROWS = 0.05
 
 
-def unseen_pins(
+def unseen_bounds(
     centre: Normals, model: CovarianceModel, layout: Layout, members: Members
-) -> Pins | None:
+) -> Bounds | None:
     def witnesses(i: int) -> np.ndarray:
         """The weight of the rows that have each column, or each pair of columns."""
         rows, weights = members(i)
@@ -38,4 +39,4 @@ def unseen_pins(
         "is arbitrary, as is any imputation that rests on it. Standard errors treat it as fixed."
     )
     marked = Normals(means, entries)
-    return Pins(marked, (note,) * bool(places)) if means.any() or entries.any() else None
+    return Bounds(marked, (note,) * bool(places)) if means.any() or entries.any() else None

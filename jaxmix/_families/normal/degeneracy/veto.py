@@ -1,4 +1,4 @@
-"""Apply a `SpuriousRule`: tell a needle through a few rows from a real small or tight cluster."""
+"""Apply a `SpuriousRule`: tell a degenerate component from a real small or tight cluster."""
 
 import numpy as np
 

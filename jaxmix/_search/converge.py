@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from .._arrays import overwritten, pick
-from .._core.family import Family
-from .._core.guard import TOLERATED_LOSS
 from .._core.matrices import diagonal_of, is_diagonal
 from .._core.posteriors import likeliest, log_joints
+from .._core.seam.degeneracy import TOLERATED_LOSS
+from .._core.seam.family import Family
 from .._engine.distributed.processes import from_everyone
 from .._progress import Advance, no_progress
 from .._records.mixture import Data, Mixture, Status
@@ -28,7 +28,7 @@ FEWEST_ROWS_TO_PAUSE = 2000
 
 def _hides_tight_cluster(family: Family, mixture: Mixture, data: Data) -> bool:
     """Whether a fit that seemed to collapse holds distinct rows too close for raw moments."""
-    if not (diagonal_of(family.spreads(mixture.components)) > 0).all():
+    if not (diagonal_of(family.moments(mixture).spreads) > 0).all():
         return False
     stride = -(-len(data.weights) // INSPECTED_ROWS)
     kept = np.flatnonzero(np.asarray(data.weights)[::stride]) * stride
@@ -50,7 +50,7 @@ def _needs_centring(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) ->
     """The fits to redo. Most collapses are real, and those must not cost a second program."""
     doubtful = np.zeros(len(source), bool)
     if runs.sound.any():
-        doubtful[runs.sound] = setup.family.guard.imprecise(pick(runs.mixture, runs.sound))
+        doubtful[runs.sound] = setup.family.degeneracy.imprecise(pick(runs.mixture, runs.sound))
     if doubtful.any() and not setup.bounded:
         doubtful[doubtful] = ~spurious_runs(setup, pool, pick(runs, doubtful), source[doubtful])
     collapsed = runs.status == Status.COLLAPSED
@@ -87,13 +87,13 @@ def _in_full_precision(
 def _needs_floor(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, insist: bool
 ) -> np.ndarray:
-    """The fits to redo under the floor. A mere needle must not cost a second program."""
+    """The fits to redo under the floor. A mere degenerate fit must not cost a second program."""
     beneath = on_floor(setup, pool, runs, source, beneath=True)
     fallen = beneath | (runs.status == Status.COLLAPSED)
     if not fallen.any():
         return fallen
     mixture, rows, *_ = candidates(pool, runs, source, fallen)
-    spreads = np.nan_to_num(setup.family.spreads(mixture.components), posinf=0, neginf=0)
+    spreads = np.nan_to_num(setup.family.moments(mixture).spreads, posinf=0, neginf=0)
     thinnest = (
         (spreads[..., 0] if is_diagonal(spreads) else np.linalg.eigvalsh(spreads)).min(2).argmin(1)
     )
@@ -118,13 +118,13 @@ def under_floor(
     recheck: bool = True,
 ) -> Runs:
     """The runs, with those marked taken on from where they ended by the bounded step."""
-    lifted = setup.family.guard.lifted(candidates(pool, runs, source, which), setup.careful)
+    lifted = setup.family.degeneracy.lifted(candidates(pool, runs, source, which), setup.careful)
     setup = replace(setup, bounded=True).changed(dtype="float64")
-    more = climb(setup, pool, lifted, source[which], recheck=recheck)
+    more = converge(setup, pool, lifted, source[which], recheck=recheck)
     return extended(runs, which, more)
 
 
-def climb(
+def converge(
     setup: Setup,
     pool: Pool,
     starts: Mixture,
@@ -132,14 +132,14 @@ def climb(
     advance: Advance = no_progress,
     *,
     recheck: bool = True,
-    bars: np.ndarray | float = -np.inf,
+    cutoffs: np.ndarray | float = -np.inf,
 ) -> Runs:
     """Run each start to its end, and finish in float64.
 
     With `recheck`, fits that the fast kernel could not resolve go on with centred sums. Fits
     that fall through the floor go on with the bounded step, which the others need not pay for.
     """
-    runs = run_fits(setup, pool, starts, source, advance, bars=bars)
+    runs = run_fits(setup, pool, starts, source, advance, cutoffs=cutoffs)
     if setup.options.dtype != "float64":
         setup = setup.changed(dtype="float64")
         runs = _in_full_precision(setup, pool, starts, runs, source)
@@ -154,7 +154,7 @@ def climb(
     return runs
 
 
-def climb_together(
+def converge_together(
     setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, advance: Advance
 ) -> Runs:
     """The same for many starts. On discrete rows most of the steps go into a slow approach, so
@@ -164,8 +164,8 @@ def climb_together(
     plain = options.method == "em" and options.dtype == "float64" and options.accelerate
     worthwhile = pool.rows >= FEWEST_ROWS_TO_PAUSE and len(source) > len(pool.totals)
     pausing = PAUSING_GAIN / max(total, pool.rows)
-    if not (setup.family.discrete and plain and worthwhile and options.tol < pausing):
-        return climb(setup, pool, starts, source, advance)
+    if not (setup.layout.discrete and plain and worthwhile and options.tol < pausing):
+        return converge(setup, pool, starts, source, advance)
     runs = run_fits(setup.changed(tol=pausing), pool, starts, source, advance)
     paused = runs.status == Status.CONVERGED
     leaders = maxima_of(setup.family, runs, source, paused, pausing * MERGING_GAP / PAUSING_GAIN)

@@ -13,7 +13,7 @@ GAPS_IN_A_RUN = 3
 LARGEST_SHARE = 0.25
 
 
-class Grain(NamedTuple):
+class Resolution(NamedTuple):
     """In working units. A pool stacks one for each data set."""
 
     step: Annotated[np.ndarray, "p"]  # between neighbouring values
@@ -21,6 +21,12 @@ class Grain(NamedTuple):
     unit: Annotated[np.ndarray, ""]  # the weight that counts as one row
     cells: Annotated[np.ndarray, ""]  # the attribute vectors in an average row
     seen: Annotated[np.ndarray, ""] = np.array(1.0)  # the share of the cells that were observed
+
+    def of_columns(self, span: slice) -> "Resolution":
+        return self._replace(step=self.step[..., span], floor=self.floor[..., span])
+
+    def over(self, scale: np.ndarray) -> "Resolution":
+        return self._replace(step=self.step / scale, floor=self.floor / scale**2)
 
 
 def _step(column: np.ndarray, rounding: float) -> float:

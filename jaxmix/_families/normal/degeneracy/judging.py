@@ -1,38 +1,34 @@
 """Judge the maxima of a normal mixture."""
 
 from dataclasses import dataclass
+from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ...._arrays import namespace, pick, row_chunks
-from ...._core.guard import TOLERATED_LOSS, Candidates, Guard, JointPins, Members, PartPins, Pins
-from ...._core.linalg import log_dets, positive_definite
-from ...._core.matrices import (
-    as_diagonal,
-    diagonal_of,
-    is_diagonal,
-    relative_to,
-)
-from ...._display import briefly
-from ...._records.grain import Grain
-from ...._records.measures import Measures
+from ...._arrays import PyTree, namespace, pick, row_chunks
+from ...._core.linalg import inverse_and_log_det, log_dets, positive_definite
+from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, relative_to
+from ...._core.seam.bounds import Bounds, JointBounds, PartBounds
+from ...._core.seam.degeneracy import TOLERATED_LOSS, Candidates, Degeneracy, Solution
 from ...._records.mixture import Mixture
-from ...._records.options import Options, SpuriousRule
-from ...._records.sample import Layout
-from ..checks import rounded_relation, unpaired_columns
+from ...._records.options import SpuriousRule
 from ..covariances.models import CovarianceModel
 from ..density import Normals
-from .bounds import TOUCHING, below, floor_pins, floors_of
+from ..maximisation import Regularisers
+from .bounds import TOUCHING, below, floor_bounds, floors_of
 from .evidence import Discount, Fitted, discount
-from .unseen import unseen_pins
+from .unseen import unseen_bounds
 from .veto import flag_spurious
 
-# A needle has fewer rows than this and two a column, and somewhere this share of others' variance.
+# A degenerate component has fewer rows than the first and two a column, and in some direction
+# the second's share of the others' variance.
 FEW_ROWS, THIN = 26, 0.04
 
 
 def _small_and_thin(covariances: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The components, (fits, g), that could be needles."""
+    """The components, (fits, g), that could be degenerate."""
     flags = np.zeros(cells.shape, bool)
     fit, own = np.nonzero(cells < FEW_ROWS + 2 * covariances.shape[-1])
     others = cells[fit] * (np.arange(cells.shape[1]) != own[:, None])
@@ -62,34 +58,41 @@ def _supports(
 
 
 @dataclass(frozen=True)
-class NormalGuard(Guard):
+class NormalDegeneracy(Degeneracy):
     model: CovarianceModel
     design: str
 
+    def log_prior(self, mixture: Mixture, constants: PyTree) -> Array | float:
+        """The inverse-Wishart's, shifted to be zero at its mode and so free of units."""
+        if (prior := cast(Regularisers, constants).prior) is None:
+            return 0.0
+        precisions, logs = inverse_and_log_det(mixture.components.covariances)
+        traces = (precisions * prior.covariance).sum((1, 2)) - len(prior.covariance)
+        divergence = logs - inverse_and_log_det(prior.covariance)[1] + traces
+        return -0.5 * prior.rows * jnp.where(mixture.proportions != 0, divergence, 0).sum()
+
     def _floors(self, fits: Candidates, centred: bool = True) -> np.ndarray:
-        return floors_of(fits.mixture.components, fits.grain.floor, self.model, centred)
+        return floors_of(fits.mixture.components, fits.resolution.floor, self.model, centred)
 
     def _fitted(self, fits: Candidates, raw: bool = False) -> Fitted:
-        in_a_row = fits.grain.cells[:, None]
+        in_a_row = fits.resolution.cells[:, None]
         cells = fits.rows * in_a_row
         freedom = namespace(cells).maximum(cells - (in_a_row if self.design == "free" else 1), 0)
         covariances, floors = fits.mixture.components.covariances, self._floors(fits, not raw)
-        recording = fits.grain.step, fits.grain.seen
+        recording = fits.resolution.step, fits.resolution.seen
         sizes = fits.mixture.proportions > 0, fits.rows, cells, freedom
-        return Fitted(covariances, *sizes, floors, fits.unused, *recording)
+        return Fitted(covariances, *sizes, floors, fits.excess, *recording)
 
     def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
         return discount(self._fitted(fits, raw), self.model).total
 
-    def needles(self, fits: Candidates) -> np.ndarray:
-        flags, (proportions, (means, covariances, *_)) = (
-            np.zeros(len(fits.rows), bool),
-            fits.mixture,
-        )
+    def degenerate(self, fits: Candidates) -> np.ndarray:
+        flags = np.zeros(len(fits.rows), bool)
+        (proportions, (means, covariances, *_)) = fits.mixture
         if self.model.common or proportions.shape[1] == 1:
             return flags
         # A replicate that has lost a component altogether is none the worse.
-        suspects = _small_and_thin(covariances, fits.rows * fits.grain.cells[:, None]) & (
+        suspects = _small_and_thin(covariances, fits.rows * fits.resolution.cells[:, None]) & (
             proportions > 0
         )
         doubted = np.flatnonzero(suspects.any(1))
@@ -126,45 +129,12 @@ class NormalGuard(Guard):
         offsets = (means**2).reshape(*variances.shape[:-1], -1, variances.shape[-1]).max(-2)
         return (offsets / variances * inflation).sum(-1).max(-1) > TOLERATED_LOSS
 
-    def pins(
-        self, centre: Mixture, grain: Grain | None, layout: Layout, members: Members
-    ) -> Pins | None:
+    def bounds(self, fit: Solution) -> Bounds | None:
+        centre, resolution, layout, members = fit
         normals, floor = Normals(*centre.components[:2]), None
-        if grain is not None:
-            floors = floors_of(centre.components, grain.floor, self.model)
-            floor = floor_pins(normals, floors, layout, members)
-        if not (unseen := layout.gaps and unseen_pins(normals, self.model, layout, members)):
+        if resolution is not None:
+            floors = floors_of(centre.components, resolution.floor, self.model)
+            floor = floor_bounds(normals, floors, layout, members)
+        if not (unseen := layout.gaps and unseen_bounds(normals, self.model, layout, members)):
             return floor
-        return JointPins.of([PartPins(pins) for pins in (floor, unseen) if pins])
-
-    def cures(self, measures: Measures, options: Options) -> list[str]:
-        cures = []
-        if not self.model.diagonal and np.linalg.eigvalsh(measures.correlation)[0] < 1e-9:
-            cures.append("leaving out one of the nearly collinear columns")
-        if not (options.ranked or options.floored):
-            cures.append("the default for spurious, which bounds the variances")
-        if not self.model.common:
-            cures.append("a simpler covariance model such as 'tied'")
-        return [
-            *cures,
-            "a stronger prior" if options.prior else "a prior on the covariances (prior=True)",
-        ]
-
-    def cautions(self, measures: Measures) -> list[str]:
-        if self.model.diagonal:
-            return []
-        if not measures.sample.layout.gaps:
-            names = rounded_relation(measures)
-            message = (
-                f"Columns {briefly(names)} are collinear but for rounding: one is a linear "
-                "function of the rest. The log-likelihood and BIC then mostly measure the "
-                "rounding. Leave one of them out, or use covariance='diag'."
-            )
-            return [message] if names else []
-        pairs = unpaired_columns(measures.sample)
-        message = (
-            f"No row has both of columns {briefly(pairs, separator='; or of ')}, so the data do "
-            "not determine their covariance. The value shown is arbitrary, and so is any "
-            "imputation that rests on it. Use covariance='diag', or leave one of them out."
-        )
-        return [message] if pairs else []
+        return JointBounds.of([PartBounds(bounds) for bounds in (floor, unseen) if bounds])

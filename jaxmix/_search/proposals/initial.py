@@ -6,7 +6,7 @@ No one scaling of the columns suits all data, so the starts take turns with seve
 import numpy as np
 
 from ..._arrays import Tensor, namespace, repeated
-from .groups import Draft, Partition, Shape, Ticket, gumbels, near_values, obeying
+from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, obeying
 from .points import Points
 
 TRIALS, LLOYD_STEPS = 6, 4
@@ -41,31 +41,29 @@ def _seeded(
     return repeated(draws.shape[1], add_seed, start)[1]
 
 
-def opened(shape: Shape, table: Tensor, points: Points, ticket: Ticket) -> Draft:
-    xp, kind = namespace(table), ticket.style % points.scales.shape[1]
+def initial_partitions(shape: Shape, table: Tensor, points: Points, spec: Spec) -> Draft:
+    xp, kind = namespace(table), spec.style % points.scales.shape[1]
     scale = xp.take_along_axis(points.scales, kind[:, None, None], 1).mT
     shares = xp.asarray(AMID_NOISE if shape.noisy else AMID_STRAYS if shape.robust else np.ones(1))
-    kept = points.crowding < shares[ticket.style % len(shares), None]
+    kept = points.crowding < shares[spec.style % len(shares), None]
     kept |= points.known is not None and points.known >= 0
     values, weights = near_values(points) / scale, points.weights * kept
-    draws = xp.exp(-xp.exp(-gumbels(table[1:], ticket, 0, TRIALS)))
-    rough = ticket.style % 4 == 3  # k-means would lead every start to the same few partitions
+    draws = xp.exp(-xp.exp(-gumbels(table[1:], spec, 0, TRIALS)))
+    rough = spec.style % 4 == 3  # k-means would lead every start to the same few partitions
     lifted = xp.concatenate([values, xp.ones_like(values[:, :1])], 1).mT
 
     def lloyd(_: int, labels: Tensor) -> Tensor:
         partition = Partition(obeying(points, labels), shape.slots)
-        means, filled = (
-            partition.means(values, weights),
-            partition.sums(weights[:, None])[..., 0] > 0,
-        )
+        means = partition.means(values, weights)
+        filled = partition.sums(weights[:, None])[..., 0] > 0
         # On a lattice, rounding must not choose between two centres that are equally near.
         bias = (means**2).sum(2) + xp.where(filled, 1e-9 * np.arange(shape.slots), 1e100)
         nearest = (lifted @ xp.concatenate([-2 * means, bias[..., None]], 2).mT).argmin(2)
         return xp.where(rough[:, None], labels, nearest)
 
     labels = repeated(
-        LLOYD_STEPS, lloyd, _seeded(values, weights, points.known, draws, ticket.g, ~rough)
+        LLOYD_STEPS, lloyd, _seeded(values, weights, points.known, draws, spec.g, ~rough)
     )
     # Every other start pools its spreads, which lets rows change sides more freely.
-    borrowed = xp.where(ticket.style % 2, 1e9, shape.borrowing(values.shape[1]))
+    borrowed = xp.where(spec.style % 2, 1e9, shape.borrowing(values.shape[1]))
     return Draft.whole(shape, xp.where(kept, labels, -1), borrowed[:, None])

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._families import family_named
-from .._records.sample import Given, Layout
+from .._records.sample import Denominator, Layout
 from .arrays import Frame, TableLike, as_floats, frame_column
 
 # A number, an entry for each row or each cell, a column's name, or one of those for each column.
@@ -73,16 +72,15 @@ def _checked(X: TableLike | None, spec: object, role: str, counts: np.ndarray) -
     return sizes
 
 
-def with_givens(
+def with_denominators(
     X: TableLike | None,
     values: np.ndarray,
     layout: Layout,
-    families: Sequence[str],
     sizes: Mapping[str, Sizes],
     fitted: bool = False,
-) -> tuple[np.ndarray, tuple[Given, ...]]:
+) -> tuple[np.ndarray, tuple[Denominator, ...]]:
     """The rows with their sizes after them. A `fitted` layout knows those that are not given."""
-    roles = [family_named(name).given for name in families]
+    roles = [kind.out_of for kind in layout.kinds]
     columns = {
         role: [j for j, own in enumerate(roles) if own == role] for role in (*ROLES, "total")
     }
@@ -91,11 +89,11 @@ def with_givens(
         for role in ROLES
         for j, s in _by_column(sizes.get(role), role, columns[role], layout).items()
     }
-    known = {given.column: given for given in layout.givens}
+    known = {each.column: each for each in layout.denominators}
     exposed = bool(set(known if fitted else specs) & set(columns["exposure"]))
     if fitted and not exposed and sizes.get("exposure") is not None:
         raise InputError("The model was fitted without an exposure. Leave it out.")
-    givens, added = [], []
+    denominators, added = [], []
     totals = np.nansum(values[:, columns["total"]], 1) if columns["total"] else None
     for j, role in enumerate(roles):
         if not role or (role == "exposure" and not exposed):
@@ -114,22 +112,24 @@ def with_givens(
         )
         name = spec if isinstance(spec, str) else ""
         constant = role != "total" and not name and np.ndim(cast(ArrayLike, spec)) == 0
-        givens.append(Given(j, name, float(np.sort(added[-1])[len(values) // 2]), constant))
-    return np.column_stack([values, *added]) if added else values, tuple(givens)
+        denominators.append(
+            Denominator(j, name, float(np.sort(added[-1])[len(values) // 2]), constant)
+        )
+    return np.column_stack([values, *added]) if added else values, tuple(denominators)
 
 
-def blank_rows(
-    n: int, layout: Layout, families: Sequence[str], sizes: Mapping[str, Sizes]
-) -> np.ndarray | None:
+def blank_rows(n: int, layout: Layout, sizes: Mapping[str, Sizes]) -> np.ndarray | None:
     """The design of n rows that are to be drawn, unless the typical one will do."""
     if all(spec is None for spec in sizes.values()):
         return None
-    values = np.zeros((n, layout.p))
+    values, families = np.zeros((n, layout.p)), layout.families
     if "multinomial" in families and "binomial" not in families and sizes["trials"] is not None:
         first = families.index("multinomial")
         values[:, first] = _checked(None, sizes["trials"], "trials", values[:, first])
         sizes = {**sizes, "trials": None}
     elif "multinomial" in families:
         first = families.index("multinomial")
-        values[:, first] = next(given.typical for given in layout.givens if given.column == first)
-    return with_givens(None, values, layout, families, sizes, fitted=True)[0]
+        values[:, first] = next(
+            each.typical for each in layout.denominators if each.column == first
+        )
+    return with_denominators(None, values, layout, sizes, fitted=True)[0]
