@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 _SUBMODULES = ("core", "datasets", "plots", "sklearn", "studies")
 _NAMES_BY_MODULE = {
+    "_families.density.distribution": "Distribution",
     "_fitting.fit": "fit fit_three_way fit_treatments",
     "_fitting.many": "fit_many",
     "_inference.allocation.discriminant": "discriminant ideal_error linear_rule_error",

@@ -1,5 +1,6 @@
 """The flat public namespace, for type checkers and editors. `__init__` loads it name by name."""
 
+from ._families.density.distribution import Distribution
 from ._fitting.fit import fit, fit_three_way, fit_treatments
 from ._fitting.many import fit_many
 from ._inference.allocation.discriminant import discriminant, ideal_error, linear_rule_error
@@ -29,6 +30,7 @@ from .studies._checkpoint import Checkpoint
 
 __all__ = [
     "Checkpoint",
+    "Distribution",
     "Fit",
     "Params",
     "Rates",

@@ -21,9 +21,9 @@ ROOMS = [
     ("_result",),
     ("_search",),
     ("_input",),
-    ("_engine",),
     ("core",),
     ("_families",),
+    ("_engine",),
     ("_core",),
     ("_records",),
     ("_arrays", "_display", "_errors", "_files", "_progress", "_source", "_validation"),
@@ -83,7 +83,7 @@ def test_only_what_is_normal_by_nature_knows_the_normal_family():
     assert not rooms(knowing) & {"_search", "_engine", "_input", "_core", "_records"}
 
 
-@pytest.mark.parametrize("name", list(KINDS)[1:])
+@pytest.mark.parametrize("name", [name for name in list(KINDS)[1:] if not KINDS[name].parameters])
 def test_a_family_is_one_file_that_only_the_registry_loads(name):
     assert re.search(r"^FAMILY = ", SOURCES[f"_families.{name}"], re.M)
     assert not importers(f"_families.{name}")

@@ -163,6 +163,7 @@ class Analysis:
             "noise_proportion",
             "levels",
             "probabilities",
+            "parameters",
             "n_missing",
             "n_incomplete",
         ]

@@ -99,7 +99,8 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
     add(
         "--family",
         metavar="NAME",
-        help="normal (default), t, poisson, binomial, exponential, multinomial or categorical; "
+        help="normal (default), t, poisson, binomial, exponential, multinomial, categorical, "
+        "gamma, lognormal, beta, negative_binomial or zero_inflated_poisson; "
         "or COLUMN=NAME,... for a mixed table",
     )
     add(

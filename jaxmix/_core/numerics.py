@@ -1,6 +1,6 @@
 """Small numerical pieces, written so that a batch of them vectorises."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, reduce
@@ -16,6 +16,7 @@ from .._arrays import Tensor, namespace
 IMPOSSIBLE = -1e30
 # A few slices fuse and vectorise, where a reduction does not. Many are slower, and slow to compile.
 MOST_SLICES = 10
+LARGEST_DRAWN_RATE = 1e3
 STIRLING_FROM = 8
 STIRLING_TERMS = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
@@ -86,6 +87,24 @@ def stirling_remainder(x: Tensor) -> Tensor:
     """log Gamma(x) less (x - 1/2) log x - x + log(2 pi) / 2, for x of at least STIRLING_FROM."""
     inverse = 1 / x
     return inverse * reduce(lambda total, term: total * inverse**2 + term, STIRLING_TERMS, 0 * x)
+
+
+def log_gamma_ratio(a: Tensor, x: Tensor | np.ndarray) -> Tensor:
+    """log(Gamma(a + x) / Gamma(a) / a^x). For a large a, the log-gammas would cancel."""
+    xp, high = namespace(a, x), a + STIRLING_FROM
+    shift = x * xp.log1p(STIRLING_FROM / a) - sum(
+        xp.log1p(x / (a + k)) for k in range(STIRLING_FROM)
+    )
+    stirling = (high + x - 0.5) * xp.log1p(x / high) - x
+    return shift + stirling + stirling_remainder(high + x) - stirling_remainder(high)
+
+
+def poisson_draws(rates: Array, exact: Callable[[Array], Array], normals: Array) -> Array:
+    """JAX's own draws lose large rates, where the Cornish-Fisher expansion is as good as exact."""
+    large = jnp.round(rates + jnp.sqrt(rates) * normals + (normals * normals - 1) / 6)
+    return jnp.where(
+        rates > LARGEST_DRAWN_RATE, large, exact(jnp.minimum(rates, LARGEST_DRAWN_RATE))
+    )
 
 
 def log_factorial(x: Tensor) -> Tensor:

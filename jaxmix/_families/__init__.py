@@ -1,10 +1,13 @@
-"""All that depends on what a component is. Each kind's module defines a `FAMILY`."""
+"""All that depends on what a component is. A kind has a module with a `FAMILY`, or a density."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from importlib import import_module
+from typing import cast
 
 from .._core.seam.family import Family
 from .._errors import InputError
-from .._records.kinds import KINDS, Kind
+from .._records.kinds import CUSTOM, KINDS, Kind
 from .._records.options import Options
 from .._records.sample import Layout
 from .._validation import one_of
@@ -14,13 +17,32 @@ from .normal.covariances.models import COVARIANCE_MODELS, covariance_code
 
 
 def kind_of(family: object) -> Kind:
-    return family if isinstance(family, Kind) else KINDS[one_of("family", family, KINDS)]
+    if isinstance(family, Kind):
+        return family
+    if not isinstance(family, str):
+        from .density.distribution import custom_kind
+
+        if kind := custom_kind(family):
+            return kind
+    return KINDS[one_of("family", family, KINDS)]
+
+
+def kinds_of(families: Iterable[object]) -> tuple[Kind, ...]:
+    """One for each. Each of a caller's densities is traced once, and has a name of its own."""
+    given, found = list(families), dict[object, Kind]()
+    keys = [each if isinstance(each, str | Kind) else id(each) for each in given]
+    for key, family in zip(keys, given, strict=True):
+        if key not in found:
+            kind, others = kind_of(family), sum(bool(each.density) for each in found.values())
+            fresh = others and kind.density and kind is not family
+            found[key] = replace(kind, name=f"{CUSTOM}{others + 1}") if fresh else kind
+    return tuple(found[key] for key in keys)
 
 
 def kinds_in(family: object) -> list[Kind]:
     """The distinct ones of `Options.family`, or of a tuple. Any with covariances comes first."""
     each = family.split("+") if isinstance(family, str) else family
-    distinct = dict.fromkeys(map(kind_of, each if isinstance(each, list | tuple) else [each]))
+    distinct = dict.fromkeys(kinds_of(each if isinstance(each, list | tuple) else [each]))
     if sum(kind.correlated for kind in distinct) > 1:
         raise InputError("A table cannot have both normal and t columns. Choose one for them all.")
     return sorted(distinct, key=lambda kind: (not kind.correlated, kind.name))
@@ -47,7 +69,15 @@ def is_unit_free(code: str) -> bool:
 
 
 def _unmixed(options: Options, layout: Layout) -> Family:
-    return import_module(f".{layout.kinds[0].name}", __name__).FAMILY.of(options, layout)
+    kind = layout.kinds[0]
+    if not kind.parameters:
+        return import_module(f".{kind.name}", __name__).FAMILY.of(options, layout)
+    from .density.density import Density
+    from .density.family import FromDensity
+    from .density.standard import DENSITIES
+
+    density = cast(Density, kind.density) or DENSITIES[kind.name]
+    return FromDensity(layout.p, layout=layout, density=density)
 
 
 def family_for(options: Options, layout: Layout) -> Family:

@@ -73,6 +73,18 @@ def overall(moments: Moments) -> np.ndarray:
     return (moments.proportions[..., None] * moments.means).sum(-2, keepdims=True)
 
 
+def resolution_of_points(family: Family, measures: Measures, scaling: Scaling) -> Resolution:
+    sample = measures.sample
+    some = sample.values[:: -(-len(sample) // MEASURED_ROWS)] / scaling.scale
+    points = family.support.points(some.T).T
+    points = np.where(np.isnan(points).all(0), 0, points)
+    layout = replace(Layout.of(None, family.width), gaps=(Gaps(1),))
+    step, floor, *_ = Measures(Sample(points, layout)).resolution(diagonal=True, joint=False)
+    # Copies of a discrete row are so many observations, and no accident of recording.
+    counted = sample.layout.discrete and are_whole(sample.row_weights)
+    return Resolution(step, floor, *map(np.array, (1.0 if counted else row_unit(sample), 1.0)))
+
+
 @dataclass(frozen=True)
 class Independent(
     Family[Means, Array, Features, Array, PyTree],
@@ -152,15 +164,7 @@ class Independent(
         return Means(positive(params.means))
 
     def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
-        sample = measures.sample
-        some = sample.values[:: -(-len(sample) // MEASURED_ROWS)] / scaling.scale
-        points = self.points(some.T).T
-        points = np.where(np.isnan(points).all(0), 0, points)
-        layout = replace(Layout.of(None, self.width), gaps=(Gaps(1),))
-        step, floor, *_ = Measures(Sample(points, layout)).resolution(diagonal=True, joint=False)
-        # Copies of a discrete row are so many observations, and no accident of recording.
-        counted = sample.layout.discrete and are_whole(sample.row_weights)
-        return Resolution(step, floor, *map(np.array, (1.0 if counted else row_unit(sample), 1.0)))
+        return resolution_of_points(self, measures, scaling)
 
     def feature_matrix(self, values: Tensor) -> Tensor:
         counts, sizes = self.seen(values)

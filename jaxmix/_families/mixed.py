@@ -28,7 +28,7 @@ from .._core.seam.interfaces import (
 )
 from .._core.seam.randomness import Rng
 from .._records.measures import Measures, Scaling
-from .._records.mixture import ByColumn, Mixture, Moments, Params, params_of
+from .._records.mixture import ByColumn, Mixture, Moments, Params, extended, params_of
 from .._records.options import Options, SpuriousRule
 from .._records.resolution import Resolution, row_unit
 from .._records.sample import Layout, Sample
@@ -116,9 +116,8 @@ class MixedDegeneracy(Degeneracy):
             rows, weights = fit.members(i)
             return rows[:, family.places[k]], weights
 
-        resolution = fit.resolution and fit.resolution.of_columns(family.spans[k])
-        own = family.mixtures(fit.mixture)[k]
-        if bounds := part.degeneracy.bounds(Solution(own, resolution, part.layout, own_members)):
+        own = family.mixtures(fit.mixture)[k], cast(Each, fit.constants)[k]
+        if bounds := part.degeneracy.bounds(Solution(*own, part.layout, own_members)):
             yield PartBounds(bounds, taken, restored)
 
     def bounds(self, fit: Solution) -> Bounds | None:
@@ -266,10 +265,23 @@ class Mixed(
             fields = params._asdict() | {k: v for k, v in fields.items() if v is not None}
             if hasattr(params, "probabilities"):
                 fields["probabilities"] = ByColumn(params.probabilities.items(), columns)
-        return params_of(fields | {"means": self.by_column(mixture.means)})
+        parameters = {}
+        for name in self.layout.parameters:
+            having = [k for k, part in enumerate(self.parts) if name in part.layout.parameters]
+            values = [each[k].parameters[name] for k in having]
+            parameters[name] = _in_order(values, [self.columns[k] for k in having], -1)
+        means = self.by_column(mixture.means)
+        return params_of(fields | {"means": means, "parameters": parameters or None})
 
     def from_params(self, params: Params, what: str) -> Product:
-        own = [params._replace(means=params.means[:, columns]) for columns in self.columns]
+        given, own = getattr(params, "parameters", {}), []
+        for columns in self.columns:
+            parameters = {
+                name: np.asarray(given[name])[..., np.isin(having, columns)]
+                for name, having in self.layout.parameters.items()
+                if np.shape(given.get(name, 0.0))[1:] == (len(having),)
+            }
+            own.append(extended(params, means=params.means[:, columns], parameters=parameters))
         return _joined(self.each("from_params", own, self.all(what)))
 
     @property

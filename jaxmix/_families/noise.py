@@ -119,7 +119,8 @@ class NoisyDegeneracy(Degeneracy):
         return self.inner.imprecise(_without_noise(mixture))
 
     def bounds(self, fit: Solution) -> Bounds | None:
-        own = self.inner.bounds(fit._replace(mixture=_without_noise(fit.mixture)))
+        clusters = _without_noise(fit.mixture), cast(Box, fit.constants).clusters
+        own = self.inner.bounds(Solution(*clusters, *fit[2:]))
         parts = (
             [PartBounds(own, _clusters, lambda whole, part: _joined(part, whole))] if own else []
         )

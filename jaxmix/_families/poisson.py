@@ -1,19 +1,16 @@
 """Counts: within a component, each column is Poisson, with its rate times the row's exposure."""
 
 from dataclasses import dataclass
+from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._arrays import Tensor, namespace
-from .._core.numerics import log_factorial, log_of
+from .._core.numerics import log_factorial, log_of, poisson_draws
 from .._core.seam.randomness import Rng
 from .._records.mixture import Moments
 from .independent import Independent, overall, positive
-
-# JAX draws in float32, which cannot resolve much larger rates.
-LARGEST_DRAWN_RATE = 1e3
 
 
 @dataclass(frozen=True)
@@ -35,10 +32,7 @@ class Poisson(Independent):
         rates = means * sizes
         if namespace(rates) is np:
             return rng.sample("poisson", rates)
-        z = rng.normal()[: self.p]  # the Cornish-Fisher expansion is as good as exact up there
-        large = jnp.round(rates + jnp.sqrt(rates) * z + (z * z - 1) / 6)
-        small = rng.sample("poisson", jnp.minimum(rates, LARGEST_DRAWN_RATE))
-        return jnp.where(rates > LARGEST_DRAWN_RATE, large, small)
+        return poisson_draws(rates, partial(rng.sample, "poisson"), rng.normal()[: self.p])
 
     def starting_means(self, moments: Moments) -> np.ndarray:
         one = 1 / np.array([each.typical for each in self.layout.denominators] or 1)

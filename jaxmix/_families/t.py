@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import Tensor, namespace
-from .._core.numerics import STIRLING_FROM, einsum, log_one_plus, matmul, stirling_remainder
+from .._core.numerics import einsum, log_gamma_ratio, log_one_plus, matmul
 from .._core.seam.bounds import Bounds, JointBounds, PartBounds
 from .._core.seam.degeneracy import Degeneracy, Solution
 from .._core.seam.family import Iterate, Update
@@ -69,13 +69,8 @@ class TailSums(NamedTuple):
 
 
 def _peaks(tails: Annotated[Tensor, "g 1"], sizes: np.ndarray) -> Annotated[Tensor, "g sizes"]:
-    """The log of a t's peak over a normal's. A difference of log-gammas would cancel."""
-    xp, half = namespace(tails), sizes / 2
-    low = 0.5 / tails.astype(float)
-    high, steps = low + STIRLING_FROM, np.arange(STIRLING_FROM)[:, None, None]
-    shift = half * xp.log1p(STIRLING_FROM / low) - xp.log1p(half / (low + steps)).sum(0)
-    stirling = (high + half - 0.5) * xp.log1p(half / high) - half
-    return shift + stirling + stirling_remainder(high + half) - stirling_remainder(high)
+    """The log of a t's peak over a normal's."""
+    return log_gamma_ratio(0.5 / tails.astype(float), sizes / 2)
 
 
 def _peak_slopes(tails: Array, sizes: np.ndarray) -> tuple[Array, Array]:

@@ -81,8 +81,10 @@ def fit(
         X: Rows by columns, as an array, a list, a pandas or polars frame or an Arrow table. 1-D
             means one column. Or a `jax.Array` whose rows are sharded between processes.
         n_components: The number of components, g, not counting any noise.
-        family: "normal", "t", "poisson", "binomial", "exponential", "multinomial" or
-            "categorical". Or one for each column: a list, or a dict that may omit normal ones.
+        family: "normal", "t", "poisson", "binomial", "exponential", "multinomial",
+            "categorical", "gamma", "lognormal", "beta", "negative_binomial",
+            "zero_inflated_poisson", a `Distribution` or a NumPyro distribution class. Or one for
+            each column: a list, or a dict that may omit normal ones.
         df: For t components: a number, "each" to estimate one for each, or None for one in common.
         noise: True adds a uniform component, in a box around the data. A number is its volume.
         missing: "fit" uses the cells that each row has; "refuse" raises InputError for a gap.

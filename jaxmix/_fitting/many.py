@@ -19,7 +19,7 @@ from .._input.labels import Labels
 from .._input.options import FitOptions, Start, checked_options
 from .._input.problem import Problem, share_units
 from .._input.samples import read_with_options
-from .._input.tables import possible_families
+from .._input.tables import resolved
 from .._progress import Progress, tracking
 from .._records.mixture import Params
 from .._records.options import ADAPTIVE
@@ -163,12 +163,17 @@ def fit_many(
     datasets = list(datasets)
     if not datasets:
         raise InputError("datasets is empty. Give at least one data set.")
-    keywords = {"init": init, "covariance": covariance, "starts": starts, **options}
+    family, kinds = resolved(options.get("family", "normal"))
+    keywords = {
+        "init": init,
+        "covariance": covariance,
+        "starts": starts,
+        **options,
+        "family": family,
+    }
     # A bad option is the caller's fault, and not that of each data set.
     plain = {name: value for name, value in keywords.items() if name not in ROLES}
-    checked = checked_options(
-        n_components, **plain | {"family": possible_families(plain.get("family", "normal"))}
-    )
+    checked = checked_options(n_components, **plain | {"family": kinds})
     given = {"init": init, "known_labels": known_labels, "sample_weight": sample_weight}
     each = [_one_each(value, len(datasets), name) for name, value in given.items()]
 

@@ -55,9 +55,9 @@ def setup_near(training: Training) -> Setup:
 
 def unlike_plain_normal(fit: Fit) -> str | None:
     """What keeps a fit from being one of normal clusters alone to complete rows, in words."""
-    options = model_of(fit).options
+    options, kinds = model_of(fit).options, model_of(fit).layout.kinds
     if options.family != "normal":
-        return f"{options.family.replace('+', ' and ')} components"
+        return f"{' and '.join(sorted({kind.label for kind in kinds}))} components"
     return "noise" if options.noise else "missing cells" if fit.n_missing else None
 
 
@@ -116,7 +116,12 @@ def _parameters(fit: Fit, pairs: Iterable[tuple[int, int]]) -> list[Parameter]:
     for i, (name, at) in product(
         components, list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
     ):
-        if at[-1] not in levels:
+        own = layout.kinds[at[-1]].parameters
+        found += [
+            Parameter(key, i, name, "parameters", (key, i, layout.parameters[key].index(at[-1])))
+            for key in own
+        ]
+        if at[-1] not in levels and "mean" not in own:
             found.append(Parameter("mean", i, name, "means", (i, at)))
         found += [
             Parameter("probability", i, f"{name} = {level}", "probabilities", (name, i, k))
@@ -162,11 +167,11 @@ def shown_parameters(
     pairs = [(r, 0) for r in range(len(model.layout.correlated)) if variances]
     for parameter in _parameters(fit, pairs):
         kind, i, column = parameter[:3]
-        if kind == "covariance":
+        if parameter.field == "covariances":
             kind = "variance" if fit.df is None else "squared scale"
             column = fit.columns[model.layout.correlated[cast(int, parameter.path[1])]]
         figures = list(map(parameter.of, sources))
-        if kind == "probability":  # zero comes back as a vanishing number
+        if parameter.field == "probabilities":  # zero comes back as a vanishing number
             figures = [each and round(each, 9) for each in figures]
         yield (f"{kind} {column}".strip(), "noise" if i < 0 else i), *figures
 

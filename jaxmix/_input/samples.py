@@ -70,6 +70,11 @@ def _read_sharded(
         )
     from_everyone(lambda: read.append(read_sample(own, family, sizes, cure, copy=False)))
     sample, layout = read[0], read[0].layout
+    if layout.parameters:
+        raise InputError(
+            f"{layout.kinds[0].title} components need all the rows for each line search, and they "
+            "are sharded. Gather them in one process, or fit a subsample."
+        )
     if layout.levels or layout.denominators or layout.mixed:
         raise InputError(
             "Sharded rows must be of one family, without levels, exposures or trials. Gather them "

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, cast
 
 import numpy as np
 
 from .._errors import InputError
-from .._families import kind_of
+from .._families import kind_of, kinds_of
+from .._records.kinds import NORMAL, Kind
 from .._records.sample import Layout
 from .arrays import (
     Frame,
@@ -23,7 +24,17 @@ from .arrays import (
 from .denominators import column_number
 from .labels import level_numbers, read_levels
 
-FamilyChoice: TypeAlias = str | Mapping[str, str] | Mapping[int, str] | Sequence[str]
+if TYPE_CHECKING:
+    from .._families.density.distribution import Distribution
+
+OneFamily: TypeAlias = "str | Distribution | type | Kind"  # the class is NumPyro's
+FamilyChoice: TypeAlias = (
+    "OneFamily | Mapping[str, OneFamily] | Mapping[int, OneFamily] | Sequence[OneFamily]"
+)
+
+
+def _by_column(family: object) -> TypeGuard[Collection[object]]:
+    return isinstance(family, Collection) and not isinstance(family, str)
 
 
 def raw_columns(
@@ -52,43 +63,47 @@ def _stacked(columns: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(columns, 1, dtype=float)
 
 
-def _families(family: FamilyChoice, layout: Layout) -> Iterable[object]:
+def families_by_column(family: FamilyChoice, layout: Layout) -> Iterable[object]:
     """Columns that a mapping leaves out are normal."""
     if isinstance(family, Mapping):
         chosen = {
             column_number(key, layout.columns, "family"): name for key, name in family.items()
         }
         return tuple(chosen.get(j, "normal") for j in range(layout.p))
-    if isinstance(family, str) or not isinstance(family, Collection):
+    if not _by_column(family):
         return (family,) * layout.p
     if len(family) != layout.p:
         raise InputError(f"family has {len(family)} entries for {layout.p} columns. Give one each.")
     return tuple(family)
 
 
-def possible_families(family: object) -> object:
-    """The families that a choice could give a table."""
-    if isinstance(family, str) or not isinstance(family, Collection):
-        return family
-    named = list(family.values() if isinstance(family, Mapping) else family)
-    return named + ["normal"] * ("t" not in named)
+def resolved(family: FamilyChoice) -> tuple[FamilyChoice, list[Kind]]:
+    """With any densities traced now, for many tables; and the kinds that a table could have."""
+    if not _by_column(family):
+        return (kind := kind_of(family)), [kind]
+    kinds = kinds_of(family.values() if isinstance(family, Mapping) else family)
+    same = dict(zip(family, kinds, strict=True)) if isinstance(family, Mapping) else kinds
+    return cast(FamilyChoice, same), [
+        *kinds,
+        *[NORMAL] * (not any(kind.correlated for kind in kinds)),
+    ]
 
 
 def read_table(
     X: TableLike, family: FamilyChoice, set_aside: Collection[str], copy: bool
 ) -> tuple[Numbers, Layout]:
     """Columns `set_aside` are not read."""
-    if isinstance(family, str) and not (set_aside or kind_of(family).categorical):
+    if not (_by_column(family) or set_aside or (kind := kind_of(family)).categorical):
         numbers = read_numbers(X, copy=copy)
         numbers = numbers._replace(values=as_matrix(numbers.values, "X"))
         layout = Layout.of(numbers.columns, numbers.values.shape[1])
-        return numbers, replace(layout, kinds=(kind_of(family),) * layout.p)
+        return numbers, replace(layout, kinds=(kind,) * layout.p)
     raw, names = raw_columns(X, "X")
     if names:
         raw = [column for column, name in zip(raw, names, strict=True) if name not in set_aside]
         names = tuple(name for name in names if name not in set_aside)
     layout = Layout.of(names, len(raw))
-    kinds = tuple(map(kind_of, _families(family, layout)))
+    kinds = kinds_of(families_by_column(family, layout))
     columns, roundings = [], [float(np.finfo(float).eps)]
     levels: list[tuple[Hashable, ...]] = [()] * layout.p
     for j, title in enumerate(layout.titles):

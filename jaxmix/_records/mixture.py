@@ -14,7 +14,7 @@ Components = TypeVar("Components")
 Entry = TypeVar("Entry")
 # An option that is data to a program, so that changing it compiles nothing.
 Flag = Annotated[np.ndarray | jax.Array, ""]
-EXTRAS = ("df", "noise_proportion", "probabilities")
+EXTRAS = ("df", "noise_proportion", "probabilities", "parameters")
 Keys = tuple[tuple[str | int, ...], tuple[int, ...]]  # the names of some columns, and their places
 
 
@@ -55,7 +55,7 @@ class ByColumn(dict[str | int, Entry]):
 
 @jax.tree_util.register_pytree_node_class
 class MoreParams(Params):
-    """Still a tuple of three, with `df`, `noise_proportion` or `probabilities` as attributes."""
+    """Still a tuple of three, with some of the `EXTRAS` as attributes."""
 
     def __repr__(self) -> str:
         return f"Params({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"

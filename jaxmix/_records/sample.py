@@ -115,6 +115,12 @@ class Layout:
         """The columns that the covariances are of."""
         return [j for j, kind in enumerate(self.kinds) if kind.correlated]
 
+    @cached_property
+    def parameters(self) -> dict[str, list[int]]:
+        """For each parameter of a density, the columns that have it."""
+        names = dict.fromkeys(name for kind in self.kinds for name in kind.parameters)
+        return {k: [j for j in range(self.p) if k in self.kinds[j].parameters] for k in names}
+
     @property
     def groups(self) -> list[list[int]]:
         """The columns of each family."""

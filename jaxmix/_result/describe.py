@@ -40,14 +40,16 @@ def plural(count: float, noun: str) -> str:
 
 
 def _model_words(options: Options, layout: Layout) -> str:
-    names, code, df = layout.families, options.covariance, options.df
+    names, code, df = [kind.label for kind in layout.kinds], options.covariance, options.df
     counts = ", ".join(f"{names.count(name)} {name}" for name in sorted(set(names)))
     if not layout.correlated:
-        alone = "each row's total given" if "multinomial" in names else "independent columns"
+        alone = (
+            "each row's total given" if "multinomial" in layout.families else "independent columns"
+        )
         return counts if layout.mixed else alone
     words = f"{COVARIANCE_WORDS[code]} ({code})" if code in COVARIANCE_WORDS else code
     tails = DF_WORDS.get(df) or f"{df:g} df"
-    words += f" scale matrices, {tails}" if "t" in names else " covariances"
+    words += f" scale matrices, {tails}" if "t" in layout.families else " covariances"
     return f"{counts}; {words}" if layout.mixed else words
 
 
@@ -102,6 +104,14 @@ def figures(fit: Estimate, by_cell: bool = False) -> list[tuple[str, np.ndarray]
     for j, name in enumerate(layout.columns):
         if j not in levels and j not in sized:
             rows.append((f"{'scale' if layout.families[j] == 't' else 'sd'} {name}", sds[:, j]))
+    taken = {name for name, _ in rows}  # a parameter may be called "mean"
+    for name, columns in layout.parameters.items():
+        own = zip(
+            (f"{name} {layout.columns[j]}" for j in columns), fit.parameters[name].T, strict=True
+        )
+        rows += [
+            (f"parameter {title}" if title in taken else title, values) for title, values in own
+        ]
     return rows + ([] if fit.df is None else [("df", fit.df)])
 
 

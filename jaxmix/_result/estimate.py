@@ -29,14 +29,16 @@ class Estimate:
         self.df: np.ndarray | None = getattr(compact, "df", None)
         self.noise_proportion = float(getattr(compact, "noise_proportion", 0))
         self.probabilities = getattr(compact, "probabilities", ByColumn[np.ndarray]())
+        self.parameters: dict[str, np.ndarray] = getattr(compact, "parameters", {})
         levels = model.layout.categorical
         self.levels = ByColumn(zip(self.probabilities, levels.values(), strict=True), levels)
         self.objective, self.converged = maximum.objective, maximum.converged
         self.status = (Status.CONVERGED if self.converged else Status.ITERATION_LIMIT).label
         self.n_iter = maximum.n_iter
         self.n_components, self.method = options.n_components, options.method
-        families = dict(zip(model.layout.columns, model.layout.families, strict=False))
-        self.family: str | dict[str, str] = families if model.layout.mixed else options.family
+        families = [kind.source or kind.name for kind in model.layout.kinds]
+        by_column = dict(zip(model.layout.columns, families, strict=True))
+        self.family = by_column if model.layout.mixed else families[0]
         self.covariance = options.covariance
         self.columns, self.environments = model.layout.columns, model.layout.environments
         if isinstance(model, Training) and model.problem.sample.shard:

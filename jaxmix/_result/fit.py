@@ -165,11 +165,12 @@ class Fit(Estimate, Displayable):
 
     def __getstate__(self) -> tuple[int, Content]:
         """Pickles go through the versioned model format, so they hold no private name."""
-        return MODEL_VERSION, to_record(self, with_rows=True)
+        sources = {kind.name: kind.source for kind in self._model.layout.kinds if kind.density}
+        return MODEL_VERSION, to_record(self, with_rows=True) | {"sources": sources}
 
     def __setstate__(self, state: tuple[int, Content]) -> None:
         require_known_version("This pickle", state[0], MODEL_VERSION)
-        restore(self, state[1])
+        restore(self, state[1], state[1].get("sources"))
 
 
 Fit.__module__ = "jaxmix"

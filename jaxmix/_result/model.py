@@ -93,7 +93,5 @@ class Training(Model):
     @cached_property
     def bounds(self) -> Bounds | None:
         """The parameters that rest on a bound, if any do."""
-        resolution = self.problem.resolution if self.options.floored else None
-        return self.family.degeneracy.bounds(
-            Solution(self.centre, resolution, self.layout, self._members)
-        )
+        solution = Solution(self.centre, self.problem.constants, self.layout, self._members)
+        return self.family.degeneracy.bounds(solution)

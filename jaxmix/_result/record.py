@@ -1,17 +1,21 @@
 """A fit as plain values, for files and pickles. The format is described in docs/files.md."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from functools import partial
 
 import numpy as np
 
+from .._core.posteriors import log_totals
 from .._core.seam.family import Family
+from .._errors import InputError
 from .._families import family_for, kind_of
 from .._files import Content
 from .._input.new_rows import checked_mixture
 from .._input.options import checked_options
 from .._input.problem import Problem
 from .._input.samples import with_gaps
+from .._records.kinds import Kind
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
 from .._records.options import ADAPTIVE, GIVEN, Options, SpuriousRule
@@ -25,9 +29,22 @@ FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified", "c
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
 
 
+class ChangedDensity(InputError):
+    """Unlike the other faults of a record, this does not mean that its file is damaged."""
+
+
 def _with_noise_as_a_cluster(options: Options, layout: Layout) -> Family:
     """Noise is stored as the last component, which holds its box."""
     return family_for(replace(options, noise=False), layout)
+
+
+def density_check(model: Model) -> list[float]:
+    """Log densities at the means. A file holds no code, and these tell if it is given the same."""
+    layout, means = model.layout, model.family.support.by_column(model.mixture.means)
+    rows = layout.typical_rows(len(means)).copy()
+    means = np.where(layout.continuous, means, means.round())
+    rows[:, : layout.p] = np.where([bool(kind.density) for kind in layout.kinds], means, np.nan)
+    return log_totals(model.joints(rows), len(rows)).tolist()
 
 
 def to_record(fit: Estimate, with_rows: bool = False) -> Content:
@@ -61,6 +78,10 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
         "settled": model.findings.settled,
         "maxima": [entry(maximum) for maximum in fit.maxima],
     }
+    if any(kind.density for kind in model.layout.kinds):
+        own = {kind.name: kind for kind in model.layout.kinds if kind.density}
+        content["densities"] = {name: [kind.title, kind.parameters] for name, kind in own.items()}
+        content["check"] = density_check(model)
     if sample:
         names = (each.name for each in fields(sample) if each.name not in ("layout", "shard"))
         kind, index = sample.container
@@ -77,8 +98,9 @@ def _tuples(record: Content) -> Content:
     return {name: tuple(part) if isinstance(part, list) else part for name, part in record.items()}
 
 
-def restored_options(record: Content) -> Options:
-    settings = _tuples(record)
+def restored_options(record: Content, custom: Mapping[str, Kind] | None = None) -> Options:
+    settings, own = _tuples(record), custom or {}
+    settings["family"] = [own.get(name, name) for name in record.get("family", "normal").split("+")]
     init, ridge, rule = (settings.pop(name) for name in ("init", "ridge", "spurious"))
     floored = bool(settings.pop("floored", False))  # format 1 had no floor
     spurious = SpuriousRule(**rule) if isinstance(rule, dict) else rule
@@ -87,12 +109,13 @@ def restored_options(record: Content) -> Options:
     return replace(options, init=init, ridge=ridge, floored=floored)
 
 
-def _restored_layout(record: Content, options: Options) -> Layout:
+def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kind]) -> Layout:
     given = _tuples(record)  # these three are absent before format 4
     levels, sizes, families = (given.pop(key, ()) for key in ("levels", "givens", "families"))
+    names = families or [options.family] * len(given["columns"])
     return Layout(
         **given,
-        kinds=tuple(map(kind_of, families or [options.family] * len(given["columns"]))),
+        kinds=tuple(custom.get(name) or kind_of(name) for name in names),
         levels=tuple(map(tuple, levels)),
         denominators=tuple(Denominator(**each) for each in sizes),
     )
@@ -105,10 +128,11 @@ def _restored_sample(layout: Layout, rows: Content) -> Sample:
     return with_gaps(sample) if not layout.structured and np.isnan(sample.values.min()) else sample
 
 
-def restore(fit: Estimate, content: Content) -> None:
-    """Fill a new, empty fit from a record of any version."""
-    options, rows = restored_options(content["options"]), content.get("rows")
-    layout = _restored_layout(content["layout"], options)
+def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | None = None) -> None:
+    """Fill a new, empty fit from a record of any version, with any of a caller's densities."""
+    custom = {name: replace(kind_of(own), name=name) for name, own in (sources or {}).items()}
+    options, rows = restored_options(content["options"], custom), content.get("rows")
+    layout = _restored_layout(content["layout"], options, custom)
     problem = rows and Problem(_restored_sample(layout, rows), options)
     layout = problem.layout if problem else layout
     family, clusters = family_for(options, layout), _with_noise_as_a_cluster(options, layout)
@@ -140,3 +164,8 @@ def restore(fit: Estimate, content: Content) -> None:
         vars(fit)["_gaps"] = facts.get("n_missing", 0), facts.get("n_incomplete", 0)
         if options.n_origins > 1:
             vars(fit)["entropy"] = facts.get("entropy")  # absent before format 3
+    if custom and not np.allclose(density_check(model_of(fit)), content["check"], 1e-6, 1e-6):
+        raise ChangedDensity(
+            "The density is not the one that the model was fitted with: its values differ. Give "
+            "the original, or fit again."
+        )

@@ -1,14 +1,18 @@
 """Save and load a Fit, as JSON."""
 
+from collections.abc import Mapping
 from dataclasses import astuple
 
 import numpy as np
 
 from .._errors import InputError
+from .._families import kinds_of
 from .._files import Content, PathLike, read_document, write_document
+from .._input.tables import FamilyChoice, families_by_column, resolved
+from .._records.sample import Layout
 from .estimate import model_of
 from .fit import Fit
-from .record import MODEL_VERSION, restore, to_record
+from .record import MODEL_VERSION, ChangedDensity, restore, to_record
 
 FORMAT = "jaxmix model"
 
@@ -18,9 +22,9 @@ def save(fit: Fit, path: PathLike) -> None:
     write_document(path, FORMAT, MODEL_VERSION, to_record(fit))
 
 
-def from_record(content: Content) -> Fit:
+def from_record(content: Content, sources: Mapping[str, object] | None = None) -> Fit:
     fit = Fit.__new__(Fit)
-    restore(fit, content)
+    restore(fit, content, sources)
     return fit
 
 
@@ -68,14 +72,43 @@ def _require_possible(fit: Fit) -> None:
         raise ValueError(f"no fit has such {name}")
 
 
-def load(path: PathLike) -> Fit:
-    """Read a saved model. It predicts, scores, samples and prints without the training data."""
+def _densities(content: Content, family: "FamilyChoice | None") -> dict[str, object]:
+    """The caller's own, by their names in the record."""
+    saved, layout, found = content.get("densities", {}), content["layout"], dict[str, object]()
+    if not saved:
+        return found
+    columns = tuple(layout["columns"])
+    names = layout["families"] or [content["options"]["family"]] * len(columns)
+    given = kinds_of(
+        families_by_column("normal" if family is None else family, Layout(columns, True))
+    )
+    for name, column, kind in zip(names, columns, given, strict=True):
+        if name in saved:
+            title, parameters = saved[name]
+            if not kind.density or set(kind.parameters) != set(parameters):
+                raise ChangedDensity(
+                    f"Column {column!r} was fitted with a density of your own, {title} with "
+                    f"parameters {parameters}, and a file holds no code. In Python, give it "
+                    "again: jm.load(path, family=...)."
+                )
+            found[name] = kind
+    return found
+
+
+def load(path: PathLike, *, family: "FamilyChoice | None" = None) -> Fit:
+    """Read a saved model. It predicts, scores, samples and prints without the training data.
+
+    A file holds no code, so a model of a `Distribution` needs the `family` that `fit` was given.
+    """
     cure = "Save the model again, or restore it from a copy."
     content = read_document(path, FORMAT, MODEL_VERSION, cure)
+    family = family if family is None else resolved(family)[0]
     try:
         with np.errstate(over="raise"):
-            fit = from_record(content | {"rows": None})
+            fit = from_record(content | {"rows": None}, _densities(content, family))
             _require_possible(fit)
         return fit
+    except ChangedDensity as error:
+        raise InputError(f"Cannot open {path}. {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). {cure}") from error

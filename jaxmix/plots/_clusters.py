@@ -63,7 +63,8 @@ class Picture:
             return  # each row has a density of its own
         x = np.linspace(edges[0] - np.ptp(edges) / 20, edges[-1] + np.ptp(edges) / 20, 1000)
         if column not in self.model.layout.correlated:
-            x = np.unique(x.clip(0, values.max()).round()) if discrete else x.clip(0)
+            x = x.clip(values.min(), values.max())
+            x = np.unique(x.round()) if discrete else x
         rows = family.layout.typical_rows(len(x)).copy()
         rows[:, : family.p] = np.where(np.arange(family.p) == column, x[:, None], np.nan)
         curves = np.exp(np.hstack([joint for _, joint in self.model.joints(rows)]))

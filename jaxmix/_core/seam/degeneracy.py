@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     """One fit and its rows, in working units."""
 
     mixture: Mixture
-    resolution: Resolution | None  # None unless it was fitted under a floor
+    constants: PyTree  # the family's own
     layout: Layout
     members: Members
 

@@ -23,6 +23,9 @@ class Rng(Protocol):
 
     def uniform(self) -> Annotated[Array, "d n"]: ...
 
+    def keys(self) -> Annotated[Array, "2 d n"]:
+        """The two words of a JAX key for each value."""
+
     def part(self, places: tuple[int, ...]) -> "Rng":
         """Independent ones, for some of the values in a row."""
 
@@ -65,6 +68,10 @@ class DeviceRng:
         """These are the bits of `normal`, so a family may ask for only one of the two."""
         return jnp.concatenate([self.high[1:], self.low[1:]])[: self.d]
 
+    def keys(self) -> Array:
+        self.key = jax.random.fold_in(self.key, 2**31)
+        return jax.random.bits(self.key, (2, self.d, len(self.high[0])), jnp.uint32)
+
     def part(self, places: tuple[int, ...]) -> "DeviceRng":
         self.key = jax.random.fold_in(self.key, 2**31)
         design = self.design[np.array(places)] if self.design.size else self.design
@@ -92,6 +99,9 @@ class _HostRng:
 
     def uniform(self) -> np.ndarray:
         return self.generator.random(self.design.shape)
+
+    def keys(self) -> np.ndarray:
+        return self.generator.integers(1 << 32, size=(2, *self.design.shape), dtype=np.uint32)
 
     def part(self, places: tuple[int, ...]) -> "_HostRng":
         return _HostRng(self.generator, self.design[list(places)])

@@ -104,8 +104,13 @@ class InformationComparison(Displayable):
 def compare_information(
     fit: Fit, *, methods: Sequence[str] = METHODS, draws: int = DEFAULT_DRAWS, seed: int = 0
 ) -> InformationComparison:
-    """Standard errors, relative eigenvalues and condition numbers by each method."""
+    """Standard errors, relative eigenvalues and condition numbers by each method.
+
+    By default "expected" is left out for a density that cannot be drawn from.
+    """
     if isinstance(methods, str) or not methods:
         raise InputError(f"methods must be a list of names from {METHODS}.")
     estimator = Estimator(fit, draws, seed)
+    if methods is METHODS and not all(kind.drawable for kind in estimator.training.layout.kinds):
+        methods = [method for method in METHODS if method != "expected"]
     return InformationComparison(fit, {method: estimator.estimate(method) for method in methods})

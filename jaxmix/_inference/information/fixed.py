@@ -16,6 +16,8 @@ def free_directions(training: Training, unconstrained: bool = False) -> np.ndarr
     from scipy.linalg import qr, solve_triangular
 
     constraints, size = training.bounds.constraints(jacobian(training, unconstrained))
+    if not len(constraints):
+        return None
     triangle, order = qr(constraints, mode="r", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > 1e-7 * abs(triangle[0, 0])).sum())
     basis = np.eye(len(size))

@@ -93,6 +93,8 @@ def profile_interval(
         shift, scale = 0.0, 1.0
     else:
         j, cells = _position("column", column, layout.columns), marks.means[i].reshape(layout.e, -1)
+        if layout.kinds[j].parameters:
+            raise InputError("That mean only follows from the parameters. Use jm.intervals.")
         if (name := training.layout.families[j]) in BOUNDED_MEANS:
             raise InputError(
                 f"A {name} probability has no profile here, being bounded. Use jm.intervals."

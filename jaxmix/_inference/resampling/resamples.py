@@ -159,7 +159,9 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
         source = training.bounds.narrowed(source)
     if rounded:
         steps = column_steps(training.problem.counted) / training.problem.scaling.scale[: layout.p]
-        steps = np.tile(steps * training.layout.continuous, layout.e)
+        # Rounding could carry a density's draws out of its support.
+        plain = [not (kind.discrete or kind.parameters) for kind in layout.kinds]
+        steps = np.tile(steps * plain, layout.e)
         lattice = (
             first_observed(data.values.T)[:, None],
             np.pad(steps, (0, len(layout.denominators)))[:, None],

@@ -130,10 +130,10 @@ class NormalDegeneracy(Degeneracy):
         return (offsets / variances * inflation).sum(-1).max(-1) > TOLERATED_LOSS
 
     def bounds(self, fit: Solution) -> Bounds | None:
-        centre, resolution, layout, members = fit
+        centre, constants, layout, members = fit
         normals, floor = Normals(*centre.components[:2]), None
-        if resolution is not None:
-            floors = floors_of(centre.components, resolution.floor, self.model)
+        if (least := cast(Regularisers, constants).floor).any():
+            floors = floors_of(centre.components, least, self.model)
             floor = floor_bounds(normals, floors, layout, members)
         if not (unseen := layout.gaps and unseen_bounds(normals, self.model, layout, members)):
             return floor

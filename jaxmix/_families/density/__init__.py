@@ -1,0 +1,1 @@
+"""Families that are defined by the log density of one cell, and differentiation."""

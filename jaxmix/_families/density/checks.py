@@ -1,0 +1,93 @@
+"""Refuse values that a density cannot give, and a density that cannot be fitted to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import row_chunks
+from ..._core.seam.interfaces import Support
+from ..._errors import InputError
+from ..._records.measures import Measures
+from ..._records.options import Options
+from ..._records.sample import Layout, Sample
+from .density import Density, cellwise
+from .domain import POSITIVE, REAL, UNIT
+from .newton import starting_values
+
+# Ordinary values for each kind of parameter. Some lie on either side of 1, where shapes change.
+PROBES = {REAL: (0.3, -0.7, 1.1), POSITIVE: (2.1, 0.7, 1.3), UNIT: (0.4, 0.7, 0.25)}
+MOST_ROWS = 500
+
+
+def probed(density: Density, x: np.ndarray) -> np.ndarray:
+    """The log density at each value, with a row for each of a few settings of the parameters."""
+    settings = (np.array(PROBES[own])[:, None] for own in density.constraints)
+    return cellwise(density, "log_prob", x, *settings)[0]
+
+
+def _pooled(density: Density, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Parameters that suit a whole column."""
+    return cellwise(density, starting_values, np.nanmean(x)[None], np.nanvar(x)[None])
+
+
+@dataclass(frozen=True)
+class DensitySupport(Support):
+    density: Density
+
+    def _faults(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The impossible values, and those at which the density is only ever NaN."""
+        density, seen = self.density, ~np.isnan(x)
+        faults, broken = seen & ~density.domain.holds(x), np.zeros(len(x), bool)
+        if not (density.closed_moments or faults.any()):
+            doubted = np.flatnonzero(seen & ~np.isfinite(probed(density, x)).any(0))
+            if len(doubted):
+                (logs,) = cellwise(density, "log_prob", x[doubted], *_pooled(density, x))
+                faults[doubted], broken[doubted] = ~np.isfinite(logs), ~(logs < np.inf)
+        return faults, broken
+
+    def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
+        title = layout.kinds[0].title
+        for rows in row_chunks(len(values), 1):
+            for j, column in enumerate(values[rows].T):
+                faults, broken = self._faults(column)
+                for row in np.flatnonzero(faults)[:1]:
+                    why = f"{title} values are {self.density.domain.words}: correct it, or use"
+                    if broken[row]:
+                        why = (
+                            f"The log density of {title} is NaN or infinite there: mend it, or use"
+                        )
+                    elif self.density.domain.holds(column[row]):
+                        why = f"That is outside the support of {title}: correct it, or use"
+                    raise InputError(
+                        f"{what} has {column[row]:.15g} at row {rows.start + row}, column "
+                        f"{layout.titles[j]} (counting from 0). {why} another family."
+                    )
+
+    def check_sample(self, measures: Measures, options: Options) -> None:
+        density, layout = self.density, measures.sample.layout
+        for title, column in zip(layout.titles, measures.sample.values.T, strict=True):
+            if not density.domain.discrete and np.nanmin(column) == np.nanmax(column):
+                raise InputError(f"Column {title} is constant. Leave it out.")
+            if density.closed_moments:
+                continue
+            x = column[~np.isnan(column)][:MOST_ROWS]
+            found = np.array(cellwise(density, "curvatures", x, *_pooled(density, x)))
+            usable = (np.isfinite(found).mean(1) > 0.5).reshape(2, -1).all(0)
+            usable &= np.nan_to_num(found).reshape(2, len(usable), -1).any((0, 2))
+            for j in np.flatnonzero(~usable)[:1]:
+                raise InputError(
+                    f"In column {title}, the derivative of the log density in "
+                    f"{layout.kinds[0].parameters[j]!r} is NaN or always zero. Use every "
+                    "parameter, and keep both branches of any jnp.where finite."
+                )
+
+    def n_outcomes(self, sample: Sample) -> float:
+        low, high, discrete, _ = self.density.domain
+        return (
+            float(np.exp(min(sample.layout.p * np.log(high - low + 1), 40)).round())
+            if discrete and high < np.inf
+            else np.inf
+        )
+
+    def cures(self, measures: Measures, options: Options) -> list[str]:
+        return [] if self.density.closed_moments else ["a start= in jm.Distribution"]

@@ -1,0 +1,174 @@
+"""The values that a density allows, and its moments there by numerical integration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._arrays import Tensor, namespace
+
+# The trapezoidal rule on these converges geometrically, and reaches out to 1,500 widths.
+STEPS = np.linspace(-8, 8, 257)
+MOST_ZOOMS = 40
+# So many counts are summed one by one. Larger ones are probed, and then summed in even strides.
+EXACT_COUNTS, PROBED_COUNTS = 256, np.round(256 * 1.05 ** np.arange(384))
+NEGLIGIBLE_LOG = 40
+LogDensity = Callable[[Array], Array]
+
+
+class Domain(NamedTuple):
+    low: float = -np.inf
+    high: float = np.inf
+    discrete: bool = False
+    closed: tuple[bool, bool] = (False, False)  # whether each end is itself allowed
+
+    def holds(self, x: Tensor) -> Tensor:
+        above = x >= self.low if self.closed[0] else x > self.low
+        inside = above & (x <= self.high if self.closed[1] else x < self.high)
+        return inside & (x == namespace(x).round(x)) if self.discrete else inside
+
+    @property
+    def words(self) -> str:
+        ends = zip(
+            self[:2], self.closed, (("above", "at least"), ("below", "at most")), strict=True
+        )
+        limits = [f"{how[closed]} {end:g}" for end, closed, how in ends if np.isfinite(end)]
+        return f"{'whole numbers' if self.discrete else 'numbers'} {' and '.join(limits)}".strip()
+
+    @property
+    def typical(self) -> float:
+        value = float(self.from_real(np.zeros(()))[0])
+        return float(np.floor(value)) if self.discrete else value
+
+    def from_real(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """A smooth map from the whole line, and its slope."""
+        xp, (low, high) = namespace(u), self[:2]
+        if np.isinf(low) and np.isinf(high):
+            return u, xp.ones_like(u)
+        if np.isinf(high):
+            return low + xp.exp(u), xp.exp(u)
+        if np.isinf(low):
+            return high - xp.exp(-u), xp.exp(-u)
+        share, rest = 1 / (1 + xp.exp(-u)), 1 / (1 + xp.exp(u))
+        return low + (high - low) * share, (high - low) * share * rest
+
+    def to_real(self, x: Tensor) -> Tensor:
+        xp, (low, high) = namespace(x), self[:2]
+        if np.isinf(low) and np.isinf(high):
+            return x
+        above = xp.log(x - low) if low > -np.inf else xp.zeros_like(x)
+        return above - xp.log(high - x) if high < np.inf else above
+
+    def inward(self, x: Tensor) -> Tensor:
+        """The nearest value that is not on an end, to which rounding may have carried it."""
+        gaps = [max(abs(end) * 2.3e-16, 1e-300) if np.isfinite(end) else 0 for end in self[:2]]
+        return namespace(x).clip(x, self.low + gaps[0], self.high - gaps[1])
+
+
+REAL, POSITIVE, UNIT = Domain(), Domain(0), Domain(0, 1)
+COUNTS = Domain(0, discrete=True, closed=(True, False))
+DOMAINS = {"real": REAL, "positive": POSITIVE, "unit": UNIT, "counts": COUNTS}
+
+
+class Integrals(NamedTuple):
+    mean: Array
+    variance: Array
+    mass: Array  # 1 for a proper density
+    far_share: Array  # of the variance, from the outermost nodes: near zero if it is finite
+
+
+def _finite(logs: Array) -> Array:
+    return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+
+
+def _continuous_nodes(log_density: LogDensity, domain: Domain) -> tuple[Array, Array]:
+    """Zoom in on the mode until the nodes fit its width."""
+
+    def zoom(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        centre, width, _, count = state
+        u = centre + width * np.sinh(STEPS)
+        x, slope = domain.from_real(u)
+        logs = _finite(jnp.where(domain.holds(x), log_density(x) + jnp.log(slope), jnp.nan))
+        best, high = logs.argmax(), logs >= logs.max() - 1
+        left = u[jnp.maximum(high.argmax() - 1, 0)]
+        right = u[jnp.minimum(len(u) - high[::-1].argmax(), len(u) - 1)]
+        found = jnp.minimum((right - left) / 3, 2 * jnp.maximum(u[best] - left, right - u[best]))
+        settled = (abs(u[best] - centre) < width) & (abs(jnp.log(found / width)) < 1)
+        return u[best], found, settled, count + 1
+
+    first = jnp.zeros(()), jnp.ones(()), jnp.bool_(False), jnp.zeros((), int)
+    centre, width, *_ = lax.while_loop(lambda s: ~s[2] & (s[3] < MOST_ZOOMS), zoom, first)
+    x, slope = domain.from_real(centre + width * np.sinh(STEPS))
+    return x, slope * width * np.cosh(STEPS) * (STEPS[1] - STEPS[0])
+
+
+def _discrete_nodes(log_density: LogDensity, domain: Domain) -> tuple[Array, Array]:
+    origin = domain.low if np.isfinite(domain.low) else -EXACT_COUNTS // 2
+    near, probes = origin + jnp.arange(float(EXACT_COUNTS)), jnp.asarray(origin + PROBED_COUNTS)
+    logs = _finite(log_density(probes))
+    high = logs >= logs.max() - NEGLIGIBLE_LOG
+    first = probes[jnp.maximum(high.argmax() - 1, 0)]
+    last = probes[jnp.minimum(len(probes) - high[::-1].argmax(), len(probes) - 1)]
+    stride = 2 * jnp.floor((last - first) / EXACT_COUNTS / 2 + 0.5) + 1  # odd, to have a middle
+    far = first + (stride - 1) / 2 + stride * jnp.arange(EXACT_COUNTS)
+    return jnp.concatenate([near, far]), jnp.repeat(jnp.stack([1, stride]), EXACT_COUNTS)
+
+
+def integrals(log_density: Callable[..., Array], domain: Domain, *parameters: Array) -> Integrals:
+    """Of the density of one cell. The nodes are held still while it is differentiated."""
+
+    def at(values: tuple[Array, ...]) -> LogDensity:
+        return jax.vmap(lambda x: log_density(x, *values))
+
+    still = at(lax.stop_gradient(parameters))
+    x, weights = (_discrete_nodes if domain.discrete else _continuous_nodes)(still, domain)
+    logs = _finite(jnp.where(domain.holds(x), still(x) + jnp.log(weights), jnp.nan))
+    used = (logs > logs.max() - 700) & (abs(x) < 1e150)
+    x, weights = jnp.where(used, x, x[logs.argmax()]), jnp.where(used, weights, 1)
+    masses = used * jnp.exp(at(parameters)(x) + jnp.log(weights) - logs.max())
+    mean = masses @ x / masses.sum()
+    squares = masses * (x - mean) ** 2
+    outer = squares[-8:].sum() + (0 if domain.discrete else squares[:8].sum())
+    total = masses.sum()
+    return Integrals(
+        mean, squares.sum() / total, total * jnp.exp(logs.max()), outer / (squares.sum() + 1e-300)
+    )
+
+
+def inferred_domain(log_density: Callable[[np.ndarray], np.ndarray]) -> Domain:
+    """The narrowest usual one in which the mass is 1, or else in which the formula is finite.
+
+    `log_density` gives a row for each of a few ordinary settings of the parameters.
+    """
+
+    def finite(*values: float) -> bool:
+        return bool(np.isfinite(log_density(np.array(values))).any())
+
+    def sums_to_one(x: np.ndarray, weights: np.ndarray | float, slack: float) -> bool:
+        logs = log_density(x)
+        masses = np.where(np.isfinite(logs) & np.isfinite(x * weights), np.exp(logs) * weights, 0)
+        return bool((np.abs(masses.sum(1) - 1) < slack).all())
+
+    counts = np.arange(4096.0)
+    with np.errstate(all="ignore"):
+        lattice = finite(0, 1, 2) and not finite(0.5, 1.5, 2.5)
+        for low in (0, 1):
+            if sums_to_one(counts[low:], 1, 1e-7) or (lattice and (low or finite(0))):
+                allowed = counts[low:][np.isfinite(log_density(counts[low:])).any(0)]
+                high = allowed[-1] if allowed[-1] < 100 else np.inf  # beyond, it may just underflow
+                return Domain(float(allowed[0]), float(high), True, (True, bool(high < np.inf)))
+        for domain in (UNIT, POSITIVE, REAL):
+            x, slope = domain.from_real(np.sinh(STEPS))
+            weights = np.where(domain.holds(x), slope * np.cosh(STEPS) * (STEPS[1] - STEPS[0]), 0)
+            if sums_to_one(x, weights, 1e-3):
+                return domain
+    return (
+        REAL
+        if finite(-0.5, -5) or not finite(0.5, 5, 500)
+        else POSITIVE
+        if finite(5, 500)
+        else UNIT
+    )

@@ -1,0 +1,142 @@
+"""Judge the maxima of a mixture of any density, as those of normal components are judged."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ..._arrays import Tensor, namespace
+from ..._core.seam.bounds import Bounds
+from ..._core.seam.degeneracy import Candidates, Degeneracy, Solution
+from ..._display import briefly
+from ..._records.mixture import Mixture
+from ..._records.options import SpuriousRule
+from ..normal.covariances.models import COVARIANCE_MODELS
+from ..normal.degeneracy.judging import NormalDegeneracy
+from ..normal.density import Normals
+from .density import Density, cellwise
+from .domain import REAL, Domain
+from .newton import LEAST_INFORMATION
+
+# The least SD, as a share of the mean: on the whole line, and of its distance from an end.
+FINEST, FINEST_NEAR_AN_END = 1e-10, 1e-4
+MOST_ROWS = 2000
+
+
+def highest_log_density(domain: Domain, floor: Tensor, means: Tensor) -> Tensor | float:
+    """That of a normal with the variance of the rounding, or the least that arithmetic resolves.
+
+    Any higher, and a component would give tied rows more than all the probability there is.
+    """
+    if domain.discrete:
+        return np.inf
+    xp = namespace(means)
+    slopes = domain.from_real(domain.to_real(domain.inward(means)))[1]
+    finest = FINEST * means if domain == REAL else FINEST_NEAR_AN_END * slopes
+    return -xp.log(2 * np.pi * xp.maximum(floor, finest**2)) / 2
+
+
+@dataclass(frozen=True)
+class _WithOwnFloors(NormalDegeneracy):
+    """The fits' resolution holds a floor for each component."""
+
+    def _floors(self, fits: Candidates, centred: bool = True) -> np.ndarray:
+        return fits.resolution.floor
+
+
+@dataclass(frozen=True)
+class DensityDegeneracy(Degeneracy):
+    """A component counts as the normal with its moments, on a scale that has no ends."""
+
+    density: Density
+
+    @property
+    def _normal(self) -> Degeneracy:
+        """Counts cannot collapse, and nor can a density with no spread of its own."""
+        bounded = self.density.domain.discrete or len(self.density.constraints) < 2
+        return Degeneracy() if bounded else _WithOwnFloors(COVARIANCE_MODELS["VVI"], "free")
+
+    def _collapsed(self, mixture: Mixture, floor: np.ndarray) -> np.ndarray:
+        (means, _, values), domain = mixture.components, self.density.domain
+        ends = [
+            0 * means + end for end, closed in zip(domain[:2], domain.closed, strict=True) if closed
+        ]
+        (peaks,) = cellwise(
+            self.density, "log_prob", namespace(means).stack([means, *ends]), *values
+        )
+        return (peaks > highest_log_density(domain, floor, means) - 0.01).any(0)
+
+    def _as_normal(self, mixture: Mixture) -> Mixture:
+        (means, variances, _), domain = mixture.components, self.density.domain
+        centres, xp = domain.to_real(domain.inward(means)), namespace(means)
+        variances = xp.clip(
+            variances / xp.maximum(domain.from_real(centres)[1], 1e-100) ** 2, 1e-100, 1e100
+        )
+        variances = variances if domain == REAL else xp.log1p(variances)
+        return Mixture(mixture.proportions, Normals(centres, variances[..., None]))
+
+    def _fits(self, fits: Candidates) -> Candidates:
+        if type(self._normal) is Degeneracy:
+            return fits
+        normal, (step, floor, *_) = self._as_normal(fits.mixture), fits.resolution
+        held = self._collapsed(fits.mixture, floor[:, None])
+        floors = normal.components.covariances[..., 0] * namespace(held).where(held, 1, 1e-6)
+        resolution = fits.resolution._replace(step=0 * step, floor=floors)
+        return Candidates(normal, fits.rows, 1.0 * held.sum(2), resolution)
+
+    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+        return self._normal.discount(self._fits(fits), raw)
+
+    def degenerate(self, fits: Candidates) -> np.ndarray:
+        return self._normal.degenerate(self._fits(fits))
+
+    def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
+        return self._normal.vetoed(self._as_normal(mixture), counts, rule)
+
+    def _on_boundary(self, fit: Solution, i: int) -> np.ndarray:
+        """(parameters, p): those of a component of which its rows say next to nothing."""
+        rows, weights = (each[:: -(-len(each) // MOST_ROWS) or 1] for each in fit.members(i))
+        values = [value[i] for value in fit.mixture.components.values]
+        seconds = np.array(cellwise(self.density, "curvatures", rows, *values)[len(values) :])
+        seen = np.isfinite(seconds) & ~np.isnan(rows)
+        information, total = (weights @ np.where(seen, each, 0) for each in (seconds, 1))
+        limited = np.array([[own != REAL] for own in self.density.constraints])
+        return (limited & (np.abs(information) < 100 * LEAST_INFORMATION * total)) | (total < 1e-3)
+
+    def _about_moments(self, fit: Solution) -> list[str]:
+        if self.density.closed_moments:
+            return []
+        *_, masses, far = cellwise(self.density, "integrals", *fit.mixture.components.values)
+        if not (far < 1e-3).all():
+            return [
+                "The tails are so heavy that the means or SDs may not exist. Those shown leave out "
+                "the far tails, so go by fit.parameters."
+            ]
+        worst = masses.flat[np.abs(masses - 1).argmax()]
+        return [
+            f"The density's total over {self.density.domain.words} is {worst:.4g}, and not 1, so "
+            "the means and BIC may be wrong. Include its constants, or give its support=."
+        ] * (not abs(worst - 1) < 0.01)
+
+    def bounds(self, fit: Solution) -> Bounds | None:
+        components, titles = fit.mixture.components, fit.layout.titles
+        edges = np.stack([self._on_boundary(fit, i) for i in range(len(components.means))], 1)
+        collapsed = np.zeros(edges.shape[1:], bool)
+        if not self.density.domain.discrete:
+            collapsed = self._collapsed(fit.mixture, np.asarray(fit.constants))
+        names, notes = fit.layout.kinds[0].parameters, self._about_moments(fit)
+        if places := [f"component {i} in column {titles[j]}" for i, j in np.argwhere(collapsed)]:
+            notes.append(
+                f"The variance is at its lower bound for {briefly(places, separator='; ')}. The "
+                "rows there are tied, or too few, to show any spread. Standard errors treat those "
+                "parameters as fixed, and the log-likelihood and BIC depend on the bound."
+            )
+        free = np.argwhere(edges & ~collapsed)
+        if places := [f"{names[k]} of component {i} in column {titles[j]}" for k, i, j in free]:
+            notes.append(
+                f"The estimate is on the boundary for {briefly(places, separator='; ')}. Standard "
+                "errors treat it as fixed."
+            )
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), components)
+        marked = blank._replace(values=tuple(edges | collapsed))
+        return Bounds(marked, tuple(notes)) if notes else None

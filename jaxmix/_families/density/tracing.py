@@ -1,0 +1,59 @@
+"""Trace a caller's functions once, so that a fit keeps them as they were when it was made."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from ..._arrays import PyTree
+from ..._errors import InputError
+
+SCALAR, KEY = jax.ShapeDtypeStruct((), np.float64), jax.ShapeDtypeStruct((2,), np.uint32)
+
+
+def traced(
+    function: Callable[..., PyTree], what: str, *shapes: jax.ShapeDtypeStruct
+) -> ClosedJaxpr:
+    try:
+        # JAX remembers the trace of a function, though a variable that it reads may have changed.
+        return jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise InputError(
+            f"JAX cannot trace {what} ({cause}). It must take its parameters by name, and be "
+            "written with jax.numpy, jax.scipy and jnp.where, not NumPy, SciPy, math or if."
+        ) from error
+
+
+def as_function(jaxpr: ClosedJaxpr) -> Callable[..., tuple[jax.Array, ...]]:
+    return lambda *arguments: tuple(jaxpr_as_fun(jaxpr)(*arguments))
+
+
+def as_scalar_function(jaxpr: ClosedJaxpr) -> Callable[..., jax.Array]:
+    return lambda *arguments: jaxpr_as_fun(jaxpr)(*arguments)[0]
+
+
+def _numbers(part: object) -> Iterator[jax.Array]:
+    """Every constant, at any depth. The printed form leaves some out."""
+    if isinstance(part, ClosedJaxpr):
+        yield from part.consts
+        part = part.jaxpr
+    if isinstance(part, Jaxpr):
+        variables = [*part.outvars, *(each for step in part.eqns for each in step.invars)]
+        yield from (each.val for each in variables if isinstance(each, Literal))
+        part = [each for step in part.eqns for each in step.params.values()]
+    for each in part if isinstance(part, list | tuple) else ():
+        yield from _numbers(each)
+
+
+def digest_of(jaxprs: list[ClosedJaxpr | None]) -> str:
+    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(jaxprs)).encode())
+    for number in _numbers(jaxprs):
+        is_key = jax.dtypes.issubdtype(getattr(number, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(number) if is_key else number).tobytes())
+    return digest.hexdigest()
