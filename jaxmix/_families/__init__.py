@@ -77,7 +77,7 @@ def _unmixed(options: Options, layout: Layout) -> Family:
     from .density.standard import DENSITIES
 
     density = cast(Density, kind.density) or DENSITIES[kind.name]
-    return FromDensity(layout.p, layout=layout, density=density)
+    return FromDensity(layout.p, layout.any_gaps, layout, density=density)
 
 
 def family_for(options: Options, layout: Layout) -> Family:

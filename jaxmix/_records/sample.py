@@ -122,6 +122,11 @@ class Layout:
         return {k: [j for j in range(self.p) if k in self.kinds[j].parameters] for k in names}
 
     @property
+    def any_gaps(self) -> Gaps:
+        """All that independent columns need to know of them."""
+        return INCOMPLETE if any(each.most for each in self.gaps) else COMPLETE
+
+    @property
     def groups(self) -> list[list[int]]:
         """The columns of each family."""
         names = self.families

@@ -18,7 +18,7 @@ from .._records.resolution import are_whole, column_steps
 from .identification import has_singular_information
 from .model import Training
 from .strays import find_strays
-from .tails import has_heavy_tails
+from .tails import dispersions, has_heavy_tails
 
 MOST_RIVALS, MOST_ROWS = 3, 10_000
 NOT_CONVERGED = "The fit did not converge"
@@ -118,6 +118,14 @@ def _about_tails(training: Training) -> Iterator[str]:
         yield (
             "The clusters have heavier tails than normal ones, which can distort or merge them. "
             "Try family='t', or noise=True for scattered rows, and compare the BIC."
+        )
+    if found := dispersions(training):
+        names = briefly([training.layout.titles[j] for j in found])
+        yield (
+            f"The counts are overdispersed in column{'s' * (len(found) > 1)} {names}: within the "
+            f"clusters they vary {'up to ' * (len(found) > 1)}{max(found.values()):.1f} times as "
+            "much as Poisson counts, or more. Try family='negative_binomial', "
+            "'zero_inflated_poisson' or another component, and compare the BIC."
         )
 
 

@@ -1,13 +1,14 @@
-"""Whether the rows have plainly heavier tails than a fit's normal components.
+"""Whether the rows have plainly heavier tails than a fit's normal or Poisson components.
 
-The fit shows it in one of two ways: its clusters have too many far rows, or it has spent a
+A normal fit shows it in one of two ways: its clusters have too many far rows, or it has spent a
 component on holding the tails of the others.
 """
 
 import numpy as np
 
 from .._core.linalg import log_dets
-from .._core.posteriors import log_densities
+from .._core.posteriors import log_densities, log_joints, posteriors
+from .imputation import marginal_moments
 from .model import Training
 
 MOST_CELLS, FEWEST_ROWS = 40_000, 30
@@ -15,6 +16,8 @@ MOST_CELLS, FEWEST_ROWS = 40_000, 30
 HEAVY, PLAIN_SCORE = 1.25, 5
 # A blanket has this many times the variance of two clusters under it, and fewer rows than they.
 WIDE = 4
+# Counts are overdispersed with this many times a Poisson's variance, by this many standard errors.
+DISPERSED, DISPERSION_SCORE = 1.2, 4
 
 
 def _squares(training: Training, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,3 +63,33 @@ def has_heavy_tails(training: Training) -> bool:
         and not (training.bounds and training.bounds.floored)
         and (_has_blanket(training) or _has_far_rows(training))
     )
+
+
+def dispersions(training: Training) -> dict[int, float]:
+    """For each Poisson column that is overdispersed, Pearson's chi-squared for each row."""
+    family, sample, layout = training.family, training.problem.measures.sample, training.layout
+    columns = [j for j, name in enumerate(layout.families) if name == "poisson"]
+    if not columns:
+        return {}
+    g, places = len(training.mixture.proportions), family.support.by_column(np.arange(family.width))
+    some = sample.take(
+        np.arange(len(sample))[:: -(-len(sample) * g * family.width // (25 * MOST_CELLS))]
+    )
+    rows, own = some.values, places[columns]
+    shares = posteriors(
+        log_joints(family, training.mixture, rows, labels=some.labels), len(rows), g
+    ).T
+    means, variances = (
+        a[:, own] for a in marginal_moments(family, training.mixture.components, rows.T)
+    )
+    offsets = family.support.points(rows.T)[own] - means
+    weights = shares[:, None] * some.row_weights * ~np.isnan(offsets)
+    # A small expected count has a wild residual, and one stray has a warning of its own.
+    expected = np.maximum(means**2 / variances, 1e-3)
+    weights *= np.minimum(expected, 1)
+    squares = np.minimum(np.nan_to_num(offsets) ** 2 / variances, 25 / np.minimum(expected, 1))
+    totals = np.maximum(weights.sum((0, 2)), 1e-300)
+    ratios = (weights * squares).sum((0, 2)) / totals
+    errors = np.sqrt((weights * np.minimum(expected, 1) * (2 + 1 / expected)).sum((0, 2))) / totals
+    plain = ratios > np.maximum(DISPERSED, 1 + DISPERSION_SCORE * errors)
+    return dict(zip(np.compress(plain, columns).tolist(), ratios[plain].tolist(), strict=True))

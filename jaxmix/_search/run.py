@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import pick, stack
 from .._core.posteriors import log_joints, log_totals
 from .._engine.programs import Level
-from .._engine.tiling import padded, require_memory
+from .._engine.tiling import CPU_LANES, padded, require_memory
 from .._families.noise import with_noise_share
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
@@ -138,7 +138,9 @@ def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> 
 def _setup_alone(problem: Problem, pool: Pool) -> Setup:
     setup, options = Setup(problem.options, problem.layout), problem.options
     runs = RUNS_A_SEARCH * options.effort if options.init == ADAPTIVE else n_starts(problem)
-    brief = runs <= RUNS_A_SEARCH and runs * setup.seconds_per_step(pool) < BRIEF_STEP
+    # A lone run has its whole tile to pay for, and without acceleration any run may be long.
+    step = max(runs, CPU_LANES) * setup.seconds_per_step(pool)
+    brief = runs <= RUNS_A_SEARCH and step < BRIEF_STEP and options.accelerate
     return replace(setup, level=Level.BRIEF) if brief else setup
 
 

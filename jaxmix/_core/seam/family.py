@@ -117,10 +117,7 @@ class Family(ABC, Generic[Components, Factors, Features, Statistics, Constants])
 
     @classmethod
     def of(cls, options: Options, layout: Layout) -> Self:
-        """Independent columns need only know whether there are gaps."""
-        return cls(
-            layout.p, INCOMPLETE if any(each.most for each in layout.gaps) else COMPLETE, layout
-        )
+        return cls(layout.p, layout.any_gaps, layout)
 
     def factorise(self, components: Components, constants: Constants | None = None) -> Factors:
         """What the density needs of the components, worked out once a step."""

@@ -12,7 +12,7 @@ from ..._records.options import Options
 from ..._records.sample import Layout, Sample
 from .density import Density, cellwise
 from .domain import POSITIVE, REAL, UNIT
-from .newton import starting_values
+from .matching import starting_values
 
 # Ordinary values for each kind of parameter. Some lie on either side of 1, where shapes change.
 PROBES = {REAL: (0.3, -0.7, 1.1), POSITIVE: (2.1, 0.7, 1.3), UNIT: (0.4, 0.7, 0.25)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Annotated, NamedTuple, cast
 
@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from ..._arrays import Tensor, Tree, concatenate, namespace, pick
-from ..._core.numerics import IMPOSSIBLE
+from ..._core.numerics import IMPOSSIBLE, sparing_launches
 from ..._engine.programs import Program
 from .domain import Domain, integrals
+from .tracing import SCALAR, as_function, as_scalar_function, split_after_first, traced
 
 # Cells in each call from the host. One size means one program.
 MANY_CELLS, FEW_CELLS = 2048, 32
@@ -71,17 +73,29 @@ class Density:
         diagonal = np.flatnonzero(np.equal(*np.triu_indices(len(values))))
         return *found.scores, *(found.seconds[j] for j in diagonal)
 
-    def table(self, x: Annotated[Tensor, "p n"], *values: Tensor) -> Annotated[Tensor, "g p n"]:
+    @cached_property
+    def _halves(self) -> tuple[ClosedJaxpr, ClosedJaxpr]:
+        with sparing_launches(False):
+            scalars = [SCALAR] * (1 + len(self.constraints))
+            return split_after_first(traced(self.log_prob, "log_prob", *scalars))
+
+    def terms(self, x: Annotated[Tensor, "p n"]) -> tuple[Tensor, ...]:
+        """The cells, and whatever depends on them alone, such as log x!, which steps can share."""
+        if isinstance(x, np.ndarray):
+            return (x,)
+        return x, *jax.vmap(jax.vmap(as_function(self._halves[0])))(x.astype(float))
+
+    def table(self, cells: Sequence[Tensor], *values: Tensor) -> Annotated[Tensor, "g p n"]:
         """The log density of every cell under every component, from (g, p) parameters."""
-        if namespace(x, *values) is np:
+        x, *terms = cells
+        if isinstance(x, np.ndarray):
             (logs,) = cellwise(self, "log_prob", x, *(value[..., None] for value in values))
         else:
-            # Nested maps leave what depends only on the cell, or only on the parameters, small.
-            over_rows = jax.vmap(self.log_prob, (0, *[None] * len(values)))
-            whole = jax.vmap(jax.vmap(over_rows), (None, *[0] * len(values)))
-            logs = cast(
-                Tensor, whole(*(jnp.asarray(a, float) for a in (x, *values))).astype(x.dtype)
-            )
+            # Nested maps leave whatever depends on the parameters alone small.
+            each = partial(jax.vmap, as_scalar_function(self._halves[1]))
+            over_rows = each((*[0] * len(terms), *[None] * len(values)))
+            whole = jax.vmap(jax.vmap(over_rows), (*[None] * len(terms), *[0] * len(values)))
+            logs = whole(*terms, *(jnp.asarray(value, float) for value in values)).astype(x.dtype)
         return namespace(logs).where(abs(logs) < np.inf, logs, IMPOSSIBLE)
 
 

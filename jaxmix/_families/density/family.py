@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, Generic, NamedTuple, Self, cast
+from typing import Annotated, Generic, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._arrays import Tensor, namespace
 from ..._core.matrices import diagonal_of
-from ..._core.numerics import IMPOSSIBLE, einsum
+from ..._core.numerics import IMPOSSIBLE, MOST_SLICES, einsum
 from ..._core.seam.degeneracy import Degeneracy
 from ..._core.seam.family import Family, Iterate, Update
 from ..._core.seam.interfaces import (
@@ -37,8 +38,12 @@ from ..independent import resolution_of_points
 from .checks import DensitySupport
 from .density import Density, Each, cellwise, derivatives, finite_or_zero
 from .domain import POSITIVE, UNIT, Domain
-from .judging import DensityDegeneracy, highest_log_density
-from .newton import Sums, newton_step, starting_values, summed
+from .judging import DensityDegeneracy, Recording, least_variances
+from .matching import matched, starting_values
+from .newton import Sums, newton_step, summed
+
+# Sums (g, p, n) terms over the rows, weighted by (g, n) responsibilities.
+_weighted = partial(einsum, "gn,gpn->gp")
 
 
 class Parameters(NamedTuple, Generic[Tensor]):
@@ -49,17 +54,22 @@ class Parameters(NamedTuple, Generic[Tensor]):
     values: tuple[Annotated[Tensor, "g p"], ...]
 
 
+class Factors(NamedTuple):
+    values: Each
+    centres: Annotated[Array, "p"] | None  # of the columns, within a step
+
+
 class Cells(NamedTuple, Generic[Tensor]):
-    values: Annotated[Tensor, "p n"]  # with a harmless stand-in wherever they are not `inside`
-    inside: Annotated[Tensor, "p n"]  # the support; not so for a gap, and perhaps for padding
-    outside: Annotated[Tensor, "n"]  # whether a row has a value that is impossible
-    at: tuple[Array, ...] = ()  # after the E-step, the parameters of its components
+    terms: tuple[Annotated[Tensor, "p n"], ...]  # of a harmless stand-in, where not `seen`
+    seen: Annotated[Tensor, "p n"]  # 1 in the support; 0 for a gap, and perhaps for padding
+    outside: Annotated[Tensor, "n"]  # IMPOSSIBLE for a row with a value outside it, or else 0
+    at: Factors | None = None  # those of the E-step, once it is taken
 
 
 class Statistics(NamedTuple):
     counts: Annotated[Array, "g"]
-    powers: Each  # the weighted sums of 1, x and for a start x^2, each (g, p)
-    newton: tuple | None  # the rest of `Sums`
+    powers: Each  # the weighted sums of 1, x and x^2, each (g, p), about any centres
+    newton: Sums | None
 
 
 def _link(domain: Domain) -> int:
@@ -68,15 +78,12 @@ def _link(domain: Domain) -> int:
 
 @dataclass(frozen=True)
 class FromDensity(
-    Family[Parameters, Each, Cells, Statistics, Array],
+    Family[Parameters, Factors, Cells, Statistics, Recording],
     Units[Parameters],
     Shortcuts[Parameters],
     Imputer[Parameters],
 ):
     density: Density = field(kw_only=True)
-
-    def variant(self, incomplete: bool = False, **arithmetic: bool) -> Self:
-        return self
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,63 +100,102 @@ class FromDensity(
     def with_moments(self, values: tuple[Tensor, ...]) -> Parameters:
         return Parameters._make((*cellwise(self.density, "moments", *values), values))
 
-    def factorise(self, components: Parameters, constants: Array | None = None) -> Each:
-        return components.values
+    def factorise(self, components: Parameters, constants: Recording | None = None) -> Factors:
+        return Factors(components.values, None if constants is None else constants.centres)
 
     def features(self, values: Tensor) -> Cells:
         xp, domain = namespace(values), self.density.domain
         inside = domain.holds(values)
-        outside = (~inside & ~xp.isnan(values)).any(0)
-        return Cells(xp.where(inside, values, domain.typical), inside, outside)
+        outside = IMPOSSIBLE * (~inside & ~xp.isnan(values)).any(0).astype(values.dtype)
+        return Cells(
+            self.density.terms(xp.where(inside, values, domain.typical)),
+            inside.astype(values.dtype),
+            outside,
+        )
 
     def _logs(self, cells: Cells, values: Each) -> Annotated[Array, "g p n"]:
-        logs = self.density.table(cells.values, *values)
-        return namespace(logs).where(cells.inside, logs, 0)
+        logs = self.density.table(cells.terms, *values)
+        return namespace(logs).where(cells.seen > 0, logs, 0) if self.gaps.most else logs
 
     def _free_logs(self, cells: Cells, *free: Array) -> Annotated[Array, "g p n"]:
         return self._logs(cells, self.density.constrained(free))
 
     def log_joint(
-        self, factors: Each, log_proportions: Tensor, features: Cells
+        self, factors: Factors, log_proportions: Tensor, features: Cells
     ) -> tuple[Tensor, Cells]:
-        logs = self._logs(features, factors).sum(1)
-        logs = namespace(logs).where(features.outside, IMPOSSIBLE, logs)
-        return log_proportions[:, None] + logs, features._replace(at=factors)
+        logs = self._logs(features, factors.values)
+        total = sum(list(logs.swapaxes(0, 1))) if self.p <= MOST_SLICES else logs.sum(1)
+        return log_proportions[:, None] + features.outside + total, features._replace(at=factors)
 
     def sufficient_statistics(self, features: Cells, responsibilities: Array) -> Statistics:
         """There are none, so these are the derivatives of Q at the E-step's parameters."""
-        x, seen, total = features.values, features.inside, partial(_weighted, responsibilities)
-        powers = [seen * x**r for r in range(2 if features.at else 3)]
+        (x, *_), seen, _, at = features
+        x = x if at is None or at.centres is None else x - at.centres[:, None]
+        powers = [seen * x**r for r in range(1 if at and self.density.domain.discrete else 3)]
         sums = einsum("gn,pn->gp", responsibilities, jnp.concatenate([x[:1] ** 0, *powers]))
-        statistics = Statistics(sums[:, 0], tuple(jnp.split(sums[:, 1:], len(powers), 1)), None)
-        if not features.at:
-            return statistics
-        found = derivatives(
-            partial(self._free_logs, features), self.density.unconstrained(features.at)
+        counts, totals = sums[:, 0], tuple(jnp.split(sums[:, 1:], len(powers), 1))
+        if at is None:
+            return Statistics(counts, totals, None)
+        given = partial(self._free_logs, features), self.density.unconstrained(at.values), totals[0]
+        return Statistics(
+            counts, totals, summed(self.density, partial(_weighted, responsibilities), *given)
         )
-        return statistics._replace(newton=summed(total, self._logs(features, features.at), found))
 
-    def m_step(self, statistics: Statistics, previous: Iterate | None, constants: Array) -> Update:
-        weights, *powers = statistics.powers
-        means, *squares = (power / jnp.where(weights > 0, weights, 1) for power in powers)
-        if previous is None:
-            variances = squares[0] - means**2
+    def m_step(
+        self, statistics: Statistics, previous: Iterate | None, constants: Recording
+    ) -> Update:
+        """One step of Newton's method on each Q = sum_j w_j tau_ij log f(x_j; theta)."""
+        counts, (weights, *powers), sums = statistics
+        moments = [power / jnp.where(weights > 0, weights, 1) for power in powers]
+        if previous is None or sums is None:
+            means, variances = moments[0], moments[1] - moments[0] ** 2
             found = cellwise(self.density, starting_values, means, variances)
             values = tuple(value.astype(means.dtype) for value in found)
-            return Update(Parameters(means, variances, values), statistics.counts)
+            return Update(Parameters(means, variances, values), counts)
 
-        def objective(free: Each) -> Array:
+        def objective(values: Each) -> Array:
             return previous.sum_over_rows(
-                lambda cells, tau: _weighted(tau, self._free_logs(cast(Cells, cells), *free))
+                lambda cells, tau: _weighted(tau, self._logs(cast(Cells, cells), values))
             )
 
-        free, sums = (
-            self.density.unconstrained(previous.factors),
-            Sums(weights, *statistics.newton or ()),
+        before = previous.components.values
+        if moments:
+            values = self._above_floor(objective, before, sums, constants, *moments)
+        else:
+            values = newton_step(self.density, objective, before, sums)
+        return Update(previous.components._replace(values=values), counts)
+
+    def _above_floor(
+        self,
+        objective: Callable[[Each], Array],
+        before: Each,
+        sums: Sums,
+        constants: Recording,
+        *moments: Array,
+    ) -> Each:
+        """Where the rows have less variance than the floor, it takes their mean and that variance.
+
+        No step goes beneath the floor, so only a start can be there, and be lifted at a loss.
+        """
+        density, means = self.density, self.density.domain.inward(moments[0] + constants.centres)
+        floors = least_variances(density.domain, constants, means)
+        tied = (moments[1] - moments[0] ** 2 < floors) & (sums.weight > 0)
+
+        highest = -jnp.log(2 * np.pi * floors) / 2  # the peak of a normal on the floor
+
+        def beneath(values: Each) -> Array:
+            return cellwise(density, "log_prob", means, *values)[0] > highest
+
+        def allowed(values: Each) -> Array:
+            total = objective(values)
+            barred = (beneath(values) | (total > highest * sums.weight)) & ~tied
+            return jnp.where(barred, -jnp.inf, total)
+
+        lifted = tuple(
+            v.astype(means.dtype) for v in cellwise(density, matched, means, floors, tied, *before)
         )
-        ceiling = highest_log_density(self.density.domain, constants, means)
-        values = self.density.constrained(newton_step(self.density, objective, free, sums, ceiling))
-        return Update(previous.components._replace(values=values), statistics.counts)
+        values = newton_step(density, allowed, before, sums, jumps=(tied, lifted))
+        return jax.tree.map(partial(jnp.where, tied & beneath(before)), lifted, values)
 
     def sample(self, rng: Rng, components: Parameters, origins: Array) -> Array:
         if self.density.sample is None:
@@ -209,16 +255,15 @@ class FromDensity(
     @property
     def cost(self) -> Cost:
         k = len(self.density.constraints)
-        return Cost(0, self.p * (2 + k * (k + 5) // 2), self.p * (2 + k))
+        return Cost(4 * self.p, self.p * (1 + k), self.p * (2 + k))
 
     def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
         return resolution_of_points(self, measures, scaling)
 
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
-    ) -> np.ndarray:
-        """The variance of each column's rounding error."""
-        return self.resolution(measures, scaling).floor
+    ) -> Recording:
+        return Recording(self.resolution(measures, scaling).floor, measures.centre)
 
     def links(self, components: Parameters) -> Parameters:
         full = partial(np.full, components.means.shape)
@@ -259,7 +304,3 @@ class FromDensity(
 
     def sample_missing(self, rng: Rng, components: Parameters, origins: np.ndarray) -> np.ndarray:
         return np.asarray(self.sample(rng, components, cast(Array, origins)))
-
-
-def _weighted(tau: Annotated[Array, "g n"], terms: Annotated[Array, "g p n"]) -> Array:
-    return (tau[:, None] * terms).sum(-1)

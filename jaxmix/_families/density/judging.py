@@ -1,6 +1,7 @@
 """Judge the maxima of a mixture of any density, as those of normal components are judged."""
 
 from dataclasses import dataclass
+from typing import Annotated, Generic, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -18,22 +19,24 @@ from .density import Density, cellwise
 from .domain import REAL, Domain
 from .newton import LEAST_INFORMATION
 
-# The least SD, as a share of the mean: on the whole line, and of its distance from an end.
-FINEST, FINEST_NEAR_AN_END = 1e-10, 1e-4
+# The least SD, as a share of the mean's distance from an end. Log-gammas resolve no finer.
+FINEST = 1e-4
+# A component has collapsed if its peak is within this of that of a normal on the floor, in logs.
+NEAR_THE_PEAK = 0.25
 MOST_ROWS = 2000
 
 
-def highest_log_density(domain: Domain, floor: Tensor, means: Tensor) -> Tensor | float:
-    """That of a normal with the variance of the rounding, or the least that arithmetic resolves.
+class Recording(NamedTuple, Generic[Tensor]):
+    floor: Annotated[Tensor, "p"]  # the variance of each column's rounding error
+    centres: Annotated[Tensor, "p"]
 
-    Any higher, and a component would give tied rows more than all the probability there is.
-    """
-    if domain.discrete:
-        return np.inf
-    xp = namespace(means)
-    slopes = domain.from_real(domain.to_real(domain.inward(means)))[1]
-    finest = FINEST * means if domain == REAL else FINEST_NEAR_AN_END * slopes
-    return -xp.log(2 * np.pi * xp.maximum(floor, finest**2)) / 2
+
+def least_variances(domain: Domain, recording: Recording, means: Tensor) -> Tensor:
+    """That of the rounding, or the least that the arithmetic resolves about these means."""
+    xp, eps = namespace(means), float(np.finfo(means.dtype).eps)
+    least = xp.maximum(recording.floor, (means - recording.centres) ** 2 * eps**0.8)
+    slopes = 0 if domain == REAL else domain.from_real(domain.to_real(domain.inward(means)))[1]
+    return xp.maximum(least, (FINEST * slopes) ** 2)
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class DensityDegeneracy(Degeneracy):
         bounded = self.density.domain.discrete or len(self.density.constraints) < 2
         return Degeneracy() if bounded else _WithOwnFloors(COVARIANCE_MODELS["VVI"], "free")
 
-    def _collapsed(self, mixture: Mixture, floor: np.ndarray) -> np.ndarray:
+    def _collapsed(self, mixture: Mixture, recording: Recording) -> np.ndarray:
         (means, _, values), domain = mixture.components, self.density.domain
         ends = [
             0 * means + end for end, closed in zip(domain[:2], domain.closed, strict=True) if closed
@@ -64,7 +67,8 @@ class DensityDegeneracy(Degeneracy):
         (peaks,) = cellwise(
             self.density, "log_prob", namespace(means).stack([means, *ends]), *values
         )
-        return (peaks > highest_log_density(domain, floor, means) - 0.01).any(0)
+        highest = -namespace(means).log(2 * np.pi * least_variances(domain, recording, means)) / 2
+        return (peaks > highest - NEAR_THE_PEAK).any(0)
 
     def _as_normal(self, mixture: Mixture) -> Mixture:
         (means, variances, _), domain = mixture.components, self.density.domain
@@ -79,7 +83,9 @@ class DensityDegeneracy(Degeneracy):
         if type(self._normal) is Degeneracy:
             return fits
         normal, (step, floor, *_) = self._as_normal(fits.mixture), fits.resolution
-        held = self._collapsed(fits.mixture, floor[:, None])
+        shares, means = fits.mixture.proportions[..., None], fits.mixture.means
+        centres = (shares * means).sum(1, keepdims=True)
+        held = self._collapsed(fits.mixture, Recording(floor[:, None], centres))
         floors = normal.components.covariances[..., 0] * namespace(held).where(held, 1, 1e-6)
         resolution = fits.resolution._replace(step=0 * step, floor=floors)
         return Candidates(normal, fits.rows, 1.0 * held.sum(2), resolution)
@@ -123,7 +129,7 @@ class DensityDegeneracy(Degeneracy):
         edges = np.stack([self._on_boundary(fit, i) for i in range(len(components.means))], 1)
         collapsed = np.zeros(edges.shape[1:], bool)
         if not self.density.domain.discrete:
-            collapsed = self._collapsed(fit.mixture, np.asarray(fit.constants))
+            collapsed = self._collapsed(fit.mixture, cast(Recording, fit.constants))
         names, notes = fit.layout.kinds[0].parameters, self._about_moments(fit)
         if places := [f"component {i} in column {titles[j]}" for i, j in np.argwhere(collapsed)]:
             notes.append(

@@ -5,24 +5,21 @@ of convergence, and its line search keeps EM's ascent.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import combinations_with_replacement, islice, product
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .density import Density, Derivatives, Each, derivatives, finite_or_zero
-from .domain import POSITIVE, REAL
+from .domain import REAL
 
 LONGEST_STEP, MOST_TRIES, SUFFICIENT_GAIN = 2.0, 14, 0.05
 # A parameter stops on its way to a boundary when a row has this little information about its log
 # or logit. Any farther, and a formula of log-gammas would return rounding error.
 LEAST_INFORMATION = 1e-7
-# A start stops far sooner, since EM is slow to come back.
-LEAST_AT_START, MOST_STEPS_TO_START, MOST_GUESSES = 0.02, 60, 81
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Sums(NamedTuple):
@@ -31,19 +28,25 @@ class Sums(NamedTuple):
     weight: Array
     objective: Array  # Q = sum_j w_j tau_ij log f(x_j)
     derivatives: Derivatives
-    squares: Each  # of the scores
+    squares: Each  # of the scores; none for counts
 
 
 def summed(
-    total: Callable[[Array], Array], logs: Array, found: Derivatives
-) -> tuple[Array, Derivatives, Each]:
-    found = finite_or_zero(found)
-    return jax.tree.map(total, (logs, found, tuple(score * score for score in found.scores)))
+    density: Density,
+    total: Callable[[Array], Array],
+    logs: Callable[..., Array],
+    free: Sequence[Array],
+    weight: Array,
+) -> Sums:
+    """`total` weighs and sums the terms that `logs(*free)` gives."""
+    found = finite_or_zero(derivatives(logs, free))
+    squares = tuple(score * score for score in found.scores if not density.domain.discrete)
+    return Sums(weight, *jax.tree.map(total, (logs(*free), found, squares)))
 
 
 def _ascent(sums: Sums) -> list[Array]:
     """-H^-1 g, by elimination with the pivots made positive, so that it always leads uphill."""
-    (scores, seconds), k = sums.derivatives, len(sums.squares)
+    (scores, seconds), k = sums.derivatives, len(sums.derivatives.scores)
     pairs = combinations_with_replacement(range(k), 2)
     matrix, right = {pair: -h for pair, h in zip(pairs, seconds, strict=True)}, list(scores)
     for j, square in enumerate(sums.squares):  # a density with a kink has no curvature to go by
@@ -67,10 +70,12 @@ def _direction(density: Density, free: Sequence[Array], sums: Sums, least: float
     longest = jnp.stack([abs(steps[j]) for j in limited] or [0 * steps[0]]).max(0)
     steps = [step / jnp.maximum(longest / LONGEST_STEP, 1) for step in steps]
     for j in limited:
+        slope = abs(sums.derivatives.scores[j]) / sums.weight
         information = -sums.derivatives.seconds[j * k - j * (j - 1) // 2] / sums.weight
-        # Towards a boundary it falls by e for each unit, until rounding may give it either sign.
+        # Towards a boundary both fall by e for each unit, until rounding may give either sign.
         falling = information > jnp.where(steps[j] * free[j] > 0, -100 * least, 0)
-        room = jnp.where(falling, jnp.log(jnp.maximum(information / least, 1)), jnp.inf)
+        room = jnp.log(jnp.maximum(jnp.maximum(information, slope) / least, 1))
+        room = jnp.where(falling, room, jnp.inf)
         steps[j] = jnp.clip(steps[j], -room, room)
     return finite_or_zero(tuple(steps))
 
@@ -78,21 +83,30 @@ def _direction(density: Density, free: Sequence[Array], sums: Sums, least: float
 def newton_step(
     density: Density,
     objective: Callable[[Each], Array],
-    free: Sequence[Array],
+    values: Each,
     sums: Sums,
-    ceiling: Array | float = np.inf,
     least: float = LEAST_INFORMATION,
+    jumps: tuple[Array, Each] | None = None,
 ) -> Each:
-    """Raise Q, though not beyond `ceiling` for each row. The step is quartered until it gains."""
+    """Parameters with a higher Q, or else the same. The step is quartered until it gains.
+
+    `jumps` marks the problems that are to try given parameters in place of Newton's.
+    """
+    free = density.unconstrained(values)
     steps = _direction(density, free, sums, least)
-    slope = sum(score * step for score, step in zip(sums.derivatives.scores, steps, strict=True))
-    headroom = jnp.maximum(ceiling * sums.weight - sums.objective, 0)
-    length = jnp.where(slope > 0, jnp.minimum(headroom / slope, 1), 0)
-    # A gain so small is lost in the sum's rounding, and there the quadratic is as good as exact.
-    unseen = 100 * jnp.finfo(length.dtype).eps * (abs(sums.objective) + sums.weight)
+    slope = sum(map(jnp.multiply, sums.derivatives.scores, steps), jnp.zeros_like(steps[0]))
+    wanted, slope = slope > 0, jnp.maximum(slope, 0)
+    if jumps:
+        given = tuple(map(jnp.subtract, density.unconstrained(jumps[1]), free))
+        steps, slope = jax.tree.map(
+            partial(jnp.where, jumps[0]), (given, 0 * slope), (steps, slope)
+        )
+        wanted |= jumps[0]
+    # A loss so small is only the sum's rounding.
+    unseen = 100 * jnp.finfo(slope.dtype).eps * (abs(sums.objective) + sums.weight)
 
     def moved(length: Array) -> Each:
-        return tuple(u + length * step for u, step in zip(free, steps, strict=True))
+        return density.constrained([u + length * step for u, step in zip(free, steps, strict=True)])
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, pending, tries = state
@@ -100,58 +114,6 @@ def newton_step(
         pending &= ~(gain >= SUFFICIENT_GAIN * length * slope - unseen)
         return jnp.where(pending, length / 4, length), pending, tries + 1
 
-    first = length, length > 0, jnp.zeros((), int)
+    first = jnp.ones_like(slope), wanted, jnp.zeros((), int)
     length, pending, _ = lax.while_loop(lambda s: s[1].any() & (s[2] < MOST_TRIES), attempt, first)
-    return moved(jnp.where(pending, 0, length))
-
-
-def _stand_ins(density: Density, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """A few weighted values that have about this mean and variance."""
-    domain, weights = density.domain, jnp.asarray(WEIGHTS / WEIGHTS.sum())
-    centre = domain.to_real(mean)
-    spread = variance / domain.from_real(centre)[1] ** 2
-    if domain[:2] != REAL[:2]:
-        spread = jnp.log1p(spread)
-        centre -= spread / 2 * (domain.high == np.inf)
-    x = domain.inward(domain.from_real(centre + jnp.sqrt(spread) * NODES)[0])
-    if not domain.discrete:
-        return x, weights
-    below = jnp.floor(x)
-    return jnp.r_[below, below + 1], jnp.r_[weights * (1 + below - x), weights * (x - below)]
-
-
-def starting_values(density: Density, mean: Array, variance: Array) -> Each:
-    """The density's own start where it is valid, or else its fit to stand-ins for the rows."""
-    domain = density.domain
-    margin = 0.05 if domain.discrete else 0
-    mean = domain.inward(jnp.clip(mean, domain.low + margin, domain.high - margin))
-    variance = jnp.maximum(variance, jnp.maximum(1e-10 * mean**2, margin or 1e-200))
-    if density.closed_moments and density.start:
-        return density.start(mean, variance)
-    x, weights = _stand_ins(density, mean, variance)
-
-    def logs(*free: Array) -> Array:
-        return density.table(x[None], *(value[None, None] for value in density.constrained(free)))
-
-    def total(terms: Array) -> Array:
-        return terms[0, 0] @ weights
-
-    def improve(state: tuple[Each, Array, Array]) -> tuple[Each, Array, Array]:
-        free, _, count = state
-        sums = Sums(jnp.ones(()), *summed(total, logs(*free), derivatives(logs, free)))
-        after = newton_step(density, lambda u: total(logs(*u)), free, sums, least=LEAST_AT_START)
-        return after, total(logs(*after)) - sums.objective > 1e-4, count + 1
-
-    sizes = {REAL: (0, mean), POSITIVE: (0, jnp.log(variance) / 2, jnp.log(abs(mean) + 1e-300))}
-    options = product(*(sizes.get(own, (0,)) for own in density.constraints))
-    guesses = jnp.array(list(islice(options, MOST_GUESSES)), float)
-    best = tuple(guesses[jax.vmap(lambda u: total(logs(*u)))(guesses).argmax()])
-    needed = jnp.bool_(True)
-    if density.start:
-        own = density.start(mean, variance)
-        needed = ~jnp.stack([*map(lambda c, v: c.holds(v), density.constraints, own)]).all()
-        best = jax.tree.map(lambda a, b: jnp.where(needed, a, b), best, density.unconstrained(own))
-    first = best, needed, jnp.zeros((), int)
-    return density.constrained(
-        lax.while_loop(lambda s: s[1] & (s[2] < MOST_STEPS_TO_START), improve, first)[0]
-    )
+    return jax.tree.map(partial(jnp.where, wanted & ~pending), moved(length), values)

@@ -38,6 +38,34 @@ def as_scalar_function(jaxpr: ClosedJaxpr) -> Callable[..., jax.Array]:
     return lambda *arguments: jaxpr_as_fun(jaxpr)(*arguments)[0]
 
 
+def split_after_first(whole: ClosedJaxpr) -> tuple[ClosedJaxpr, ClosedJaxpr]:
+    """The terms that depend on the first argument alone; and the rest, which takes those too."""
+    jaxpr = whole.jaxpr
+    first, others = {jaxpr.invars[0]}, set(jaxpr.invars[1:])
+    early, late, stored = [], [], {jaxpr.invars[0]}
+    for step in jaxpr.eqns:
+        read = [each for each in step.invars if not isinstance(each, Literal)]
+        if others.isdisjoint(read):
+            early.append(step)
+            first.update(() if first.isdisjoint(read) else step.outvars)
+        else:
+            others.update(step.outvars)
+        # A comparison is quicker to repeat than to read back.
+        if all(
+            each in first and getattr(each.aval, "dtype", None) == np.float64
+            for each in step.outvars
+        ):
+            stored.update(step.outvars)
+        else:
+            late.append(step)
+    needed = [*jaxpr.outvars, *(each for step in late for each in step.invars)]
+    kept = (each for each in needed if not isinstance(each, Literal) and each in stored)
+    terms = list(dict.fromkeys([jaxpr.invars[0], *kept]))
+    before = jaxpr.replace(invars=jaxpr.invars[:1], outvars=terms, eqns=early)
+    after = jaxpr.replace(invars=[*terms, *jaxpr.invars[1:]], eqns=late)
+    return ClosedJaxpr(before, whole.consts), ClosedJaxpr(after, whole.consts)
+
+
 def _numbers(part: object) -> Iterator[jax.Array]:
     """Every constant, at any depth. The printed form leaves some out."""
     if isinstance(part, ClosedJaxpr):
