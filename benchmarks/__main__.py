@@ -9,6 +9,7 @@ from tabulate import tabulate
 
 from . import (
     ablation,
+    densities,
     device,
     families,
     family_search,
@@ -38,6 +39,8 @@ CASES = {
     "step-128-columns": (large_fits.em_step, 20_000, 128, 10, "full", 2.5),
     "step-100-clusters": (large_fits.em_step, 100_000, 2, 100, "full", 30),
     "step-families": (families.steps,),
+    "step-density": (densities.poisson_steps,),
+    "refits-gamma": (densities.gamma_refits,),
     "refits-gaps": (families.refits, "gaps"),
     "refits-t": (families.refits, "t"),
     "refits-noise": (families.refits, "noise"),

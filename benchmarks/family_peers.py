@@ -70,6 +70,11 @@ def mclust_noise_refits(samples, fit):
     return _in_r("noise.R", [sizes, samples, *start])
 
 
+def mixtools_refits(samples, fit):
+    start = fit.proportions, fit.parameters["shape"], 1 / fit.parameters["rate"]
+    return _in_r("mixtools.R", [[*samples.shape[:2], fit.n_components], *start, samples])
+
+
 def stepmix_classes(samples, starts, classes):
     make = _imported("stepmix").StepMix
     settings = {"measurement": "binary", "n_init": starts, "random_state": 0, "progress_bar": 0}

@@ -72,6 +72,23 @@ def _mixed(values, X):
     return _normal(values, X, np.s_[:2]) + np.nan_to_num(visits) + _answers(values, X[:, 3:])
 
 
+def _positive(values, X):
+    gamma = stats.gamma.logpdf(X[:, :1], values["shape"].T, scale=1 / values["rate"].T)
+    lognormal = stats.lognorm.logpdf(X[:, 1:2], values["sigma"].T, scale=np.exp(values["mu"].T))
+    beta = stats.beta.logpdf(X[:, 2:], values["alpha"].T, values["beta"].T)
+    return np.nansum([gamma, lognormal, beta], 0)
+
+
+def zero_inflated(x, rate, inflation):
+    return np.log((1 - inflation) * stats.poisson.pmf(x, rate) + inflation * (x == 0))
+
+
+def _dispersed(values, X):
+    mu, size = values["mu"].T, values["size"].T
+    spread = stats.nbinom.logpmf(X[:, :1], size, size / (size + mu))
+    return np.nansum([spread, zero_inflated(X[:, 1:], values["rate"].T, values["inflation"].T)], 0)
+
+
 @cache
 def case(name):
     rng, sizes = np.random.default_rng(4), SIZES[:, None]
@@ -105,6 +122,29 @@ def case(name):
             holed(rng.multinomial(2 * SIZES, chances), 0.1), {"family": "multinomial"}, _multinomial
         ),
         "categorical": lambda: Case(holed(answers, 0.1), {"family": "categorical"}, _answers),
+        "gamma, lognormal, beta": lambda: Case(
+            holed(
+                np.c_[
+                    rng.gamma(2 * rates[:, 0]),
+                    rng.lognormal(rates[:, 1] / 4, 0.5),
+                    rng.beta(*(2 * rates.T)),
+                ],
+                0.1,
+            ),
+            {"family": ["gamma", "lognormal", "beta"]},
+            _positive,
+        ),
+        "negative binomial, zero-inflated poisson": lambda: Case(
+            holed(
+                np.c_[
+                    rng.poisson(rng.gamma(4, rates[:, 0] ** 2 / 2 + 0.5)),
+                    rng.poisson(3 * rates[:, 1]) * (np.arange(N) % 5 > 0),
+                ],
+                0.1,
+            ),
+            {"family": ["negative_binomial", "zero_inflated_poisson"]},
+            _dispersed,
+        ),
         "mixed": lambda: Case(
             holed(np.c_[normal, rng.poisson(rates[:, 0]), answers[:, 0]], 0.1),
             {"family": ["normal", "normal", "poisson", "categorical"]},
@@ -121,8 +161,8 @@ def fitted(name):
 def free_values(fit):
     """The free parameters, by name."""
     shares = np.append(fit.proportions, fit.noise_proportion or [])
-    values = {"proportions": shares[:-1]}
-    if fit.family != "categorical":
+    values = {"proportions": shares[:-1], **fit.parameters}
+    if fit.family != "categorical" and not fit.parameters:
         last = fit.family == "multinomial" or bool(fit.levels)
         values["means"] = fit.means[:, :-1] if last else fit.means
     if fit.covariances is not None:

@@ -103,6 +103,8 @@ def information(name):
             assert_allclose(errors.means[:, : len(expected["means"].T)], expected["means"], 1e-3)
         if "covariances" in expected:
             assert_allclose(errors.covariances[:, 0], expected["covariances"][:, :2], rtol=1e-3)
+        for key in fitted(name).parameters:
+            assert_allclose(errors.parameters[key], expected[key], rtol=1e-3)
         if "df" in expected:
             assert_allclose(errors.df[0], expected["df"], rtol=1e-3)
         if "probabilities" in expected:
@@ -132,7 +134,7 @@ def intervals(name):
 
 def likelihood_ratio(name):
     # Ward's start needs no program, and one start is enough where nothing can collapse.
-    lone = name in ("poisson", "exponential", "multinomial", "categorical")
+    lone = name in ("poisson", "exponential", "multinomial", "categorical") or "negative" in name
     search = {"starts": 1, "init": "ward"} if lone else {"starts": 4}
     result = jm.likelihood_ratio_test(case(name).X, 1, replicates=9, **search, **case(name).options)
     assert result.p_value == pytest.approx(0.1) and np.median(result.replicates) > 0
@@ -225,7 +227,7 @@ CHECKS = {
 
 
 def test_the_table_is_whole():
-    assert [row[0] for row in ROWS] == list(CHECKS) and len(NAMES) == 9
+    assert [row[0] for row in ROWS] == list(CHECKS) and len(NAMES) == 11
 
 
 @pytest.mark.parametrize(("name", "feature", "verdict"), CELLS)

@@ -16,7 +16,14 @@ from ..._arrays import Tensor, Tree, concatenate, namespace, pick
 from ..._core.numerics import IMPOSSIBLE, sparing_launches
 from ..._engine.programs import Program
 from .domain import Domain, integrals
-from .tracing import SCALAR, as_function, as_scalar_function, split_after_first, traced
+from .tracing import (
+    SCALAR,
+    as_function,
+    as_scalar_function,
+    split_after_first,
+    traced,
+    with_quick_log_gammas,
+)
 
 # Cells in each call from the host. One size means one program.
 MANY_CELLS, FEW_CELLS = 2048, 32
@@ -77,13 +84,16 @@ class Density:
     def _halves(self) -> tuple[ClosedJaxpr, ClosedJaxpr]:
         with sparing_launches(False):
             scalars = [SCALAR] * (1 + len(self.constraints))
-            return split_after_first(traced(self.log_prob, "log_prob", *scalars))
+            terms, rest = split_after_first(traced(self.log_prob, "log_prob", *scalars))
+            return with_quick_log_gammas(terms) if self.domain.discrete else terms, rest
 
     def terms(self, x: Annotated[Tensor, "p n"]) -> tuple[Tensor, ...]:
         """The cells, and whatever depends on them alone, such as log x!, which steps can share."""
         if isinstance(x, np.ndarray):
             return (x,)
-        return x, *jax.vmap(jax.vmap(as_function(self._halves[0])))(x.astype(float))
+        terms = jax.vmap(jax.vmap(as_function(self._halves[0])))(x.astype(float))
+        # XLA would work each out afresh at every use, but it never repeats a division.
+        return x, *((term.T / (0 * x.T + 1)).T for term in terms)
 
     def table(self, cells: Sequence[Tensor], *values: Tensor) -> Annotated[Tensor, "g p n"]:
         """The log density of every cell under every component, from (g, p) parameters."""

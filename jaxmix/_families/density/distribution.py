@@ -184,6 +184,11 @@ def custom_kind(family: object) -> Kind | None:
     """Of a `Distribution`, or of a NumPyro class, which is known by its attributes."""
     if isinstance(family, Distribution):
         return family._kind()
+    if inspect.isroutine(family):
+        raise InputError(
+            f"family is a function, {family.__name__}. Give jm.Distribution(log_prob, "
+            "constraints), or a NumPyro class."
+        )
     if not (hasattr(family, "arg_constraints") and hasattr(family, "log_prob")):
         return None
     if not isinstance(family, type):

@@ -188,8 +188,8 @@ class FromDensity(
 
         def allowed(values: Each) -> Array:
             total = objective(values)
-            barred = (beneath(values) | (total > highest * sums.weight)) & ~tied
-            return jnp.where(barred, -jnp.inf, total)
+            barred = (beneath(values) & ~beneath(before)) | (total > highest * sums.weight)
+            return jnp.where(barred & ~tied, -jnp.inf, total)
 
         lifted = tuple(
             v.astype(means.dtype) for v in cellwise(density, matched, means, floors, tied, *before)

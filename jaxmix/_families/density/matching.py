@@ -13,7 +13,7 @@ from .domain import POSITIVE, REAL, Domain
 from .newton import newton_step, summed
 
 # These stop far short of a boundary, since EM would be slow to come back.
-LEAST_INFORMATION, LEAST_GAIN, MOST_STEPS, MOST_GUESSES = 0.02, 1e-7, 60, 81
+LEAST_INFORMATION, LEAST_GAIN, MOST_STEPS, MOST_GUESSES = 0.02, 1e-7, 60, 128
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
@@ -65,7 +65,8 @@ def starting_values(density: Density, mean: Array, variance: Array) -> Each:
     if density.closed_moments and density.start:
         return density.start(mean, variance)
     x, weights = _stand_ins(density, mean, variance)
-    sizes = {REAL: (0, mean), POSITIVE: (0, jnp.log(variance) / 2, jnp.log(abs(mean) + 1e-300))}
+    size = jnp.log(abs(mean) + 1e-300)  # a positive parameter may be a shape, a scale or a rate
+    sizes = {REAL: (0, mean), POSITIVE: (0, jnp.log(variance) / 2, size, -size)}
     options = product(*(sizes.get(own, (0,)) for own in density.constraints))
     guesses = jnp.array(list(islice(options, MOST_GUESSES)), float)
     heights = jax.vmap(lambda free: weights @ _logs(density, x, *free))(guesses)

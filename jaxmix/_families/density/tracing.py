@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from ..._arrays import PyTree
+from ..._core.numerics import log_factorial, log_of_normal
 from ..._errors import InputError
 
 SCALAR, KEY = jax.ShapeDtypeStruct((), np.float64), jax.ShapeDtypeStruct((2,), np.uint32)
@@ -64,6 +65,19 @@ def split_after_first(whole: ClosedJaxpr) -> tuple[ClosedJaxpr, ClosedJaxpr]:
     before = jaxpr.replace(invars=jaxpr.invars[:1], outvars=terms, eqns=early)
     after = jaxpr.replace(invars=[*terms, *jaxpr.invars[1:]], eqns=late)
     return ClosedJaxpr(before, whole.consts), ClosedJaxpr(after, whole.consts)
+
+
+def with_quick_log_gammas(whole: ClosedJaxpr) -> ClosedJaxpr:
+    """For the terms of counts. XLA's own log-gamma would take most of a step over many rows."""
+    quick = jax.jit(lambda x: log_factorial(x) - log_of_normal(abs(x)))
+    (call,) = jax.make_jaxpr(lambda x: quick(x))(SCALAR).eqns
+    steps = [
+        call.replace(invars=step.invars, outvars=step.outvars)
+        if step.primitive.name == "lgamma" and step.invars[0].aval == call.invars[0].aval
+        else step
+        for step in whole.jaxpr.eqns
+    ]
+    return ClosedJaxpr(whole.jaxpr.replace(eqns=steps), whole.consts)
 
 
 def _numbers(part: object) -> Iterator[jax.Array]:
