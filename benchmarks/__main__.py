@@ -9,6 +9,7 @@ from tabulate import tabulate
 
 from . import (
     ablation,
+    coverage,
     densities,
     device,
     families,
@@ -58,8 +59,23 @@ CASES = {
     "misses-tied": (search_quality.misses, "TIED_HELD_OUT"),
     "misses-families": (family_search.misses, range(100, 112)),
     "intervals": (trust.interval_speed,),
-    "coverage-truth": (trust.coverage, "truth", (50, 100, 300, 1000)),
-    "coverage-search": (trust.coverage, "search", (100,)),
+    "coverage-truth": (trust.coverage, (50, 100, 300, 1000)),
+    **{
+        f"coverage-search-{k}-{n}": (coverage.normal, name, n)
+        for k, name in enumerate(trust.POPULATIONS, 1)
+        for n in (100, 300)
+    },
+    **{
+        f"coverage-family-{name.split()[0].lower()}-{n}": (coverage.family, name, n)
+        for name in ("t", "gaps", "Poisson", "binary items", "levels")
+        for n in (200, 1000)
+    },
+    "coverage-survey": (coverage.survey,),
+    "intervals-search": (coverage.search_speed,),
+    **{
+        f"ratio-size-{kind}": (coverage.test_size, kind)
+        for kind in ("normal", "rated", "categorical")
+    },
     "test-size": (trust.rejections_when_normal,),
     "test-power": (trust.rejections_when_not,),
     **{f"first-{name}": (first_answers.against_peer, name) for name in first_answers.JOBS},

@@ -33,7 +33,7 @@ METHODS = {
 }
 
 
-def _within(measure, values, low, high):
+def within(measure, values, low, high):
     met = all(low <= round(100 * value, 1) <= high for value in values)
     shown = ", ".join(f"{100 * value:.1f}" for value in values)
     return Row(measure, shown, f"{low} to {high}%", "met" if met else "MISSED")
@@ -58,13 +58,13 @@ def _plot(table, path):
     figure.savefig(path, dpi=110)
 
 
-def coverage(start, sizes):
+def coverage(sizes):
     """Averaged over the parameters of each kind. COVERAGE_PLOT may name a file for a plot."""
     frames, rows = [], []
     for name, population in POPULATIONS.items():
         params, model = population()
         designs = [jm.studies.Design(params, n, labels={"name": name}) for n in sizes]
-        settings = {"trials": TRIALS, "replicates": REPLICATES, "covariance": model, "start": start}
+        settings = {"trials": TRIALS, "replicates": REPLICATES, "covariance": model}
         frames.append(jm.studies.standard_errors(designs, methods=list(METHODS), **settings))
     table = pd.concat(frames, ignore_index=True)
     table["kind"] = table.parameter.str.split("[").str[0]
@@ -75,14 +75,14 @@ def coverage(start, sizes):
         for n in sizes:
             cell = {method: table.loc[name, n, method].loc[list(KINDS)] for method in METHODS}
             ours = cell.pop("studentised")
-            checked = _within(f"{name}, n={n}", ours.coverage, 93, 97)
+            checked = within(f"{name}, n={n}", ours.coverage, 93, 97)
             widest = at_most("  widest over the Hessian's", ours.width.max(), 1.3, "x")
             widest = widest._replace(value=", ".join(f"{width:.2f}" for width in ours.width))
             rows += [row if n >= 100 else Row(*row[:2]) for row in (checked, widest)]
             for method, other in cell.items():
-                rows.append(Row(*_within(f"  {METHODS[method]}", other.coverage, 93, 97)[:2]))
+                rows.append(Row(*within(f"  {METHODS[method]}", other.coverage, 93, 97)[:2]))
             rows.append(Row("  trials without intervals", f"{ours.failed.max():.0f}"))
-    if start == "truth" and "COVERAGE_PLOT" in os.environ:
+    if "COVERAGE_PLOT" in os.environ:
         _plot(table, os.environ["COVERAGE_PLOT"])
     return rows
 
@@ -111,7 +111,7 @@ def rejections_when_normal():
             data = jm.studies.simulate(params, n, TRIALS, seed=n).data
             tests = _tests(data, len(params.means), model)[1]
             rate = np.mean([test.p_value <= 0.05 for test in tests])
-            rows.append(_within(f"{name}, n={n}", [rate], 3, 7))
+            rows.append(within(f"{name}, n={n}", [rate], 3, 7))
     return rows
 
 

@@ -22,7 +22,8 @@ _NAMES_BY_MODULE = {
     "_fitting.many": "fit_many",
     "_inference.allocation.discriminant": "discriminant ideal_error linear_rule_error",
     "_inference.allocation.error_rates": "error_rates",
-    "_inference.allocation.rates": "Rates allocation_rates apparent_error true_allocation_rates",
+    "_inference.allocation.rates": "Rates allocation_rates apparent_error true_allocation_rates "
+    "classification_table",
     "_inference.choosing.goodness": "goodness_of_fit",
     "_inference.choosing.hawkins": "hawkins_test",
     "_inference.choosing.likelihood_ratio": "likelihood_ratio_test",
@@ -34,6 +35,7 @@ _NAMES_BY_MODULE = {
     "_inference.resampling.bootstrap": "bootstrap",
     "_inference.resampling.intervals": "intervals",
     "_inference.resampling.jackknife": "jackknife",
+    "_input.survey": "Survey",
     "_records.mixture": "Params",
     "_records.options": "SpuriousRule",
     "_result.fit": "Fit",

@@ -9,6 +9,7 @@ from ._inference.allocation.rates import (
     Rates,
     allocation_rates,
     apparent_error,
+    classification_table,
     true_allocation_rates,
 )
 from ._inference.choosing.goodness import goodness_of_fit
@@ -22,6 +23,7 @@ from ._inference.information.white import information_test
 from ._inference.resampling.bootstrap import bootstrap
 from ._inference.resampling.intervals import intervals
 from ._inference.resampling.jackknife import jackknife
+from ._input.survey import Survey
 from ._records.mixture import Params
 from ._records.options import SpuriousRule
 from ._result.fit import Fit
@@ -35,9 +37,11 @@ __all__ = [
     "Params",
     "Rates",
     "SpuriousRule",
+    "Survey",
     "allocation_rates",
     "apparent_error",
     "bootstrap",
+    "classification_table",
     "compare_information",
     "discriminant",
     "error_rates",

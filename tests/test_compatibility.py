@@ -16,6 +16,12 @@ FIXTURES = Path(__file__).parent / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 # The default search took the place of the veto and of a fixed number of starts.
 NEW_DEFAULTS = {("jaxmix.fit", "spurious"), ("jaxmix.select", "starts")}
+# None now chooses for itself, and gives the old value wherever that was right.
+NEW_DEFAULTS |= {("jaxmix.intervals", "starts"), ("jaxmix.information", "method")}
+NEW_DEFAULTS |= {("jaxmix.standard_errors", "method")}
+NEW_DEFAULTS |= {
+    (f"jaxmix.studies.{name}", "covariance") for name in ("allocation", "standard_errors")
+}
 
 current_names, current_keys = cache(surface.names), cache(surface.json_keys)
 
@@ -44,7 +50,8 @@ def test_every_released_name_takes_its_released_arguments(released):
 def test_every_released_flag_is_kept(released):
     current = surface.flags()
     for flag, (count, default, choices) in released["flags"].items():
-        assert current[flag][:2] == [count, default], flag
+        chosen_now = flag.endswith("--bootstrap-starts")
+        assert current[flag][:2] == [count, None if chosen_now else default], flag
         assert set(choices) <= set(current[flag][2]), flag
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._display import Section
 from .._files import Content
-from .._inference.allocation.rates import Agreement, allocation_rates, figures_of
+from .._inference.allocation.rates import Agreement, allocation_rates, figures_of, mean_posteriors
 from .._inference.choosing.goodness import GOODNESS_TITLE, GoodnessOfFit
 from .._inference.choosing.hawkins import HawkinsTest
 from .._inference.choosing.selection import Selection
@@ -38,6 +38,7 @@ class Analysis:
     level: float
     selection: Selection | None = None
     errors: dict[str, Params | None] = field(default_factory=dict)
+    design_effects: Params | None = None
     error_notes: list[str] = field(default_factory=list)
     boot: Bootstrap | None = None
     recommended: Intervals | None = None
@@ -66,9 +67,7 @@ class Analysis:
     def intervals(self) -> dict[str, Interval]:
         usable = {name: errors for name, errors in self.all_errors.items() if errors is not None}
         found: dict[str, Interval] = {"studentised": self.recommended} if self.recommended else {}
-        found |= {
-            name: normal_interval(self.fit.params, e, self.level) for name, e in usable.items()
-        }
+        found |= {name: normal_interval(self.fit, e, self.level) for name, e in usable.items()}
         return found | (
             {"bootstrap_percentile": self.boot.interval(self.level)} if self.boot else {}
         )
@@ -92,7 +91,8 @@ class Analysis:
         notes = (*self.error_notes, *([self.boot._note()] if self.boot else []))
         if not self.all_errors:
             return Section("Standard errors", notes=notes or ["Not asked for."])
-        return errors_section(self.fit, self.all_errors, notes)
+        effects = {"design_effect": self.design_effects} if self.design_effects else {}
+        return errors_section(self.fit, self.all_errors | effects, notes)
 
     def rates_section(self) -> Section:
         if self.boot:
@@ -115,6 +115,17 @@ class Analysis:
         ]
         return replace(section, headers=[*section.headers, "true", "matched class"], rows=extended)
 
+    def classification_sections(self) -> list[Section]:
+        names = describe.component_names(self.fit)
+        rows = [
+            [name, *map("{:.3f}".format, own)]
+            for name, own in zip(names, mean_posteriors(self.fit), strict=True)
+        ]
+        note = "The mean posteriors of the rows that are allocated to each cluster."
+        return [Section("Classification table", ["allocated to", *names], rows, [note])] * (
+            len(names) > 1
+        )
+
     def hawkins_sections(self) -> list[Section]:
         if self.hawkins:
             return self.hawkins._sections()
@@ -130,6 +141,7 @@ class Analysis:
             *self.interval_sections(),
             describe.maxima(fit),
             self.errors_section(),
+            *self.classification_sections(),
             self.rates_section(),
             *self.goodness_sections(),
             *self.test_sections(),
@@ -181,6 +193,10 @@ class Analysis:
             "level": self.level,
             "intervals": self.intervals,
         }
+        record |= {
+            "classification_table": mean_posteriors(fit),
+            "design_effects": self.design_effects,
+        }
         record["allocation"] = {"estimate": allocation_rates(fit)}
         if boot:
             record["allocation"] = {k: v for k, v in vars(boot.allocation).items() if k != "_names"}
@@ -188,8 +204,10 @@ class Analysis:
             record["bootstrap"] = {
                 name: getattr(boot, name) for name in (*counts, "monte_carlo_error")
             }
+        figures: tuple[str, ...]
         if self.recommended:
-            record["bootstrap"]["n_indefinite"] = self.recommended.n_indefinite
+            figures = ("n_indefinite", "starts", "n_moved", "supported")
+            record["bootstrap"] |= {name: getattr(self.recommended, name) for name in figures}
         if self.test:
             figures = ("statistic", "df", "p_value", "n_replicates", "n_failed", "reading")
             record["information_test"] = {name: getattr(self.test, name) for name in figures}

@@ -139,6 +139,9 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
     add("--known-labels", metavar="COLUMN", help="classes of some rows; blank for the unclassified")
     add("--sampling", choices=["mixture", "separate"], help="how the classified rows were drawn")
     add("--weights", metavar="COLUMN", help="the frequency of each row")
+    add("--survey-weights", metavar="COLUMN", help="a survey's sampling weights")
+    add("--psu", metavar="COLUMN", help="a survey's primary sampling units")
+    add("--strata", metavar="COLUMN", help="a survey's strata")
     add(
         "--prior",
         type=float,
@@ -177,7 +180,8 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         type=_list_of(str),
         metavar="A,B",
         help=(
-            "from hessian, outer_product (the default pair), sandwich, expected, separated; or none"
+            "from hessian, outer_product (the default pair), sandwich, expected, separated, "
+            "design (for a survey); or none"
         ),
     )
     add("--bootstrap", type=int, default=0, metavar="K", help="the number of replicates")
@@ -189,9 +193,8 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add(
         "--bootstrap-starts",
         type=lambda text: int(text) if text.lstrip("+-").isdecimal() else text,
-        default=1,
         metavar="N",
-        help="starts for each replicate (1), or 'search' for the default search",
+        help="for each replicate, or 'search' (default: that if the clusters overlap, or else 1)",
     )
     add("--level", type=float, default=0.95, help="of the intervals (0.95)")
     add("--hawkins", action="store_true", help="test for normal clusters with one covariance")
@@ -257,6 +260,7 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--covariance", type=_list_of(str), metavar="A,B", help="the models to try (default: all)")
     criteria = ["bic", "icl", "aic", "sabic", "caic", "entropy"]
     add("--criterion", choices=criteria, default="bic", help="default: bic")
+    add("--test", action="store_true", help="test each number of clusters against one fewer")
     _add_reading(parser)
     _add_model(parser, "a fixed number for each cell; by default the search adapts")
     _add_results(parser)

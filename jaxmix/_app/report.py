@@ -111,6 +111,7 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
         parts.append(_part("Choice of model", f"{grid.title}.", curves, grid, *others))
     if model.options.n_origins > 1:
         parts.append(_uncertainty(analysis))
+        parts += [_part(each.title, "", each) for each in analysis.classification_sections()]
         lead = "The share of each cluster's true members that the fit allocates to it."
         parts.append(_part("Allocation rates", lead, analysis.rates_section()))
     lead = "Where the methods disagree, trust the widest interval." * (len(intervals) > 1)
@@ -128,7 +129,7 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
         )
     )
     lead = (
-        "Each start climbs to a maximum. One that many starts reach is unlikely to "
+        "Each start converges to a maximum. One that many starts reach is unlikely to "
         "hide a better one."
     )
     hits = [_picture(plots.maxima(fit), "The maxima found")] if len(fit.maxima) > 1 else []

@@ -132,6 +132,12 @@ def likelihood_information(
     return symmetrised(sum_over_rows(summarise, data, kernel))
 
 
+def row_scores(chart: Chart, centre: Mixture, data: Data) -> Annotated[Array, "n q"]:
+    """w_j l_j', for each row."""
+    scores = jax.jacfwd(_row_terms(centre, data, chart, complete=False))(chart.origin(centre))
+    return scores * data.weights[:, None]
+
+
 def observed_information(
     chart: Chart, kernel: Kernel, centre: Mixture, data: Data
 ) -> Annotated[Array, "q q"]:

@@ -13,6 +13,7 @@ from .._input.labels import Labels
 from .._input.options import AllOptions, Start, checked_options
 from .._input.samples import annotated, read_with_options
 from .._input.structured import from_array, from_long_table
+from .._input.survey import Survey
 from .._input.tables import FamilyChoice
 from .._progress import Progress
 from .._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice
@@ -38,11 +39,12 @@ def _fit_structured(
     *,
     known_labels: Labels | None = None,
     sample_weight: ArrayLike | None = None,
+    survey: Survey | None = None,
     progress: Progress = None,
     **keywords: object,
 ) -> Fit:
     g = whole("The number of components", n_components)
-    sample = annotated(sample, g, known_labels, sample_weight)
+    sample = annotated(sample, g, known_labels, sample_weight, survey)
     return _fit_sample(sample, g, progress=progress, **keywords)
 
 
@@ -66,6 +68,7 @@ def fit(
     known_labels: Labels | None = None,
     sampling: str = "mixture",
     sample_weight: ArrayLike | None = None,
+    survey: Survey | None = None,
     prior: bool | float = False,
     spurious: Choice = EVIDENCE,
     seed: int = 0,
@@ -104,6 +107,8 @@ def fit(
         sampling: "separate" if the classified rows say nothing about the proportions.
         sample_weight: Frequencies: a weight of 3 is the row three times over. Or the name of a
             column of X.
+        survey: Sampling weights, primary units and strata. The fit is then by pseudo-maximum
+            likelihood, and its errors and intervals follow the design.
         prior: The strength, in rows, of a prior on each covariance. True means 1.
         spurious: How to choose among maxima. "evidence" ranks them; a `SpuriousRule` takes the
             highest that it does not flag; None takes the highest.
@@ -119,7 +124,13 @@ def fit(
         InputError: The data or an option cannot be used.
         FitError: No start gave a usable fit.
     """
-    reading = {"family": family, "missing": missing, "exposure": exposure, "trials": trials}
+    reading: dict[str, object] = {
+        "family": family,
+        "missing": missing,
+        "exposure": exposure,
+        "trials": trials,
+    }
+    reading["survey"] = survey
     sample, keywords = read_with_options(
         X, reading, n_components, known_labels, sample_weight, sharded=True
     )

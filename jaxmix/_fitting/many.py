@@ -1,7 +1,7 @@
 """Fit many data sets as one batch."""
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn, Unpack, overload
 
@@ -160,8 +160,8 @@ def fit_many(
         or not hasattr(datasets, "__iter__")
     ):
         raise InputError("datasets must be a sequence of data sets. For one data set, use jm.fit.")
-    datasets = list(datasets)
-    if not datasets:
+    tables = list(datasets)
+    if not tables:
         raise InputError("datasets is empty. Give at least one data set.")
     family, kinds = resolved(options.get("family", "normal"))
     keywords = {
@@ -172,40 +172,46 @@ def fit_many(
         "family": family,
     }
     # A bad option is the caller's fault, and not that of each data set.
-    plain = {name: value for name, value in keywords.items() if name not in ROLES}
+    plain = {name: value for name, value in keywords.items() if name not in (*ROLES, "survey")}
     checked = checked_options(n_components, **plain | {"family": kinds})
     given = {"init": init, "known_labels": known_labels, "sample_weight": sample_weight}
-    each = [_one_each(value, len(datasets), name) for name, value in given.items()]
+    each = [_one_each(value, len(tables), name) for name, value in given.items()]
 
+    def pose(i: int) -> Problem:
+        start, labels, weights = (entries[i] for entries in each)
+        sample, own = read_with_options(tables[i], keywords, n_components, labels, weights)
+        usual = set(sample.layout.families) == {checked.family}
+        return posed(sample, checked if usual else checked_options(n_components, **own), start)
+
+    return fit_problems(pose, len(tables), progress)
+
+
+def fit_problems(pose: Callable[[int], Problem], count: int, progress: Progress) -> Fits:
+    """`pose(i)` checks data set i. Like ones are searched together."""
     results: dict[int, Fit | FailedFit] = {}
     problems: dict[int, Problem] = {}
     alike: dict[Hashable, dict[int, Problem]] = defaultdict(dict)
-    for i, (X, start, labels, weights) in enumerate(zip(datasets, *each, strict=True)):
+    for i in range(count):
         try:
-            sample, own = read_with_options(X, keywords, n_components, labels, weights)
-            usual = set(sample.layout.families) == {checked.family}
-            settings = checked if usual else checked_options(n_components, **own)
-            problem = posed(sample, settings, start)
+            problems[i] = problem = pose(i)
         except InputError as error:
             results[i] = FailedFit(str(error))
         else:
-            problems[i] = problem
-            alike[batch_key(problem), problem.family, problem.options, n_starts(problem)][i] = (
-                problem
-            )
+            key = batch_key(problem), problem.family, problem.options, n_starts(problem)
+            alike[key][i] = problem
 
     def job(batch: list[int]) -> list[Ending]:
         first = problems[batch[0]]
         setup = Setup(
-            first.options, first.layout, searches=len(datasets) * (first.options.init == ADAPTIVE)
+            first.options, first.layout, searches=count * (first.options.init == ADAPTIVE)
         )
         return search_problems([problems[i] for i in batch], stacked=True, setup=setup)
 
     agree("fit_many", [(i, problem.identity) for i, problem in problems.items()])
     share_units(problems.values())
-    with tracking(progress, len(datasets), "data sets") as advance:
+    with tracking(progress, count, "data sets") as advance:
         endings = in_batches(alike.values(), job, advance)
     for i, ending in endings.items():
         fit = concluded(problems[i], ending)
         results[i] = fit if isinstance(fit, Fit) else FailedFit(str(fit))
-    return Fits([results[i] for i in range(len(datasets))])
+    return Fits([results[i] for i in range(count)])

@@ -14,8 +14,11 @@ from .._arrays import Tree
 from .._core.matrices import diagonal_of, in_form
 from .._display import Section, data_frame, with_error
 from .._engine.distributed.processes import agree, from_the_first
-from .._errors import warn
+from .._errors import InputError, warn
 from .._records.mixture import Mixture, Params
+from .._records.options import Options
+from .._records.resolution import are_whole
+from .._records.sample import Layout, Sample
 from .._result.estimate import model_of, training_of
 from .._result.fit import Fit
 from .._result.identification import has_singular_information
@@ -46,6 +49,23 @@ def warn_if_unidentified(fit: Fit) -> None:
         )
 
 
+def warn_if_fractional(training: Training) -> None:
+    sample = training.problem.sample
+    if not (sample.survey or sample.weights is None or are_whole(sample.weights)):
+        warn(
+            "sample_weight is taken for counts of rows, and some weights are not whole. If they "
+            "are sampling weights, these errors and tests are wrong: give them to jm.Survey."
+        )
+
+
+def require_independent_rows(sample: Sample, what: str) -> None:
+    if sample.survey:
+        raise InputError(
+            f"{what} assumes independent rows, and these are a survey's. Use jm.standard_errors, "
+            "jm.intervals or jm.bootstrap, which follow the design, and compare models by BIC."
+        )
+
+
 def setup_near(training: Training) -> Setup:
     """How to refit near the fit."""
     careful = bool(training.family.degeneracy.imprecise(training.centre))
@@ -70,15 +90,24 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + fraction("level", level)) / 2)
 
 
+def design_quantile(sample: Sample, level: float) -> float:
+    """Student's, on a survey's degrees of freedom; and otherwise the normal one."""
+    if not sample.survey:
+        return normal_quantile(level)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(sample.survey.df, (1 + fraction("level", level)) / 2))
+
+
 def normal_cdf(z: np.ndarray) -> np.ndarray:
     from scipy.special import ndtr
 
     return ndtr(z)
 
 
-def normal_interval(estimate: Params, errors: Params, level: float) -> Interval:
+def normal_interval(fit: Fit, errors: Params, level: float) -> Interval:
     """Equation 17 of Basford et al. (1997)."""
-    z = normal_quantile(level)
+    estimate, z = fit.params, design_quantile(training_of(fit, sharded=True).problem.sample, level)
     return Interval(
         jax.tree.map(lambda value, error: value - z * error, estimate, errors),
         jax.tree.map(lambda value, error: value + z * error, estimate, errors),
@@ -88,6 +117,11 @@ def normal_interval(estimate: Params, errors: Params, level: float) -> Interval:
 def simulated_p_value(observed: np.ndarray | float, replicates: np.ndarray) -> np.ndarray:
     """Replicates lie on the first axis. The data count as one of them, so it is never zero."""
     return (1 + (replicates >= observed).sum(0)) / (1 + len(replicates))
+
+
+def p_value_text(p_value: float, n_replicates: int) -> str:
+    """With no replicate as extreme as the data, more of them could only lower it."""
+    return f"{'at most ' * (p_value * (n_replicates + 1) < 1.5)}{p_value:.3g}"
 
 
 def p_value_error(p_value: float, n_replicates: int) -> float:
@@ -107,40 +141,44 @@ class Parameter(NamedTuple):
         return reduce(getitem, self.path, getattr(params, self.field))
 
 
-def _parameters(fit: Fit, pairs: Iterable[tuple[int, int]]) -> list[Parameter]:
-    """With those entries of the covariances."""
-    model, components = model_of(fit), range(fit.n_components)
-    layout, levels = model.layout, model.layout.categorical
+def parameters_of(
+    options: Options, layout: Layout, variances: bool | None = None
+) -> list[Parameter]:
+    """Each distinct one. `variances` says whether to keep those, of compact covariances, alone."""
+    components, levels, own = range(options.n_components), layout.categorical, layout.correlated
+    every = combinations_with_replacement(range(len(own)), 2)
+    pairs = list(every) if variances is None else [(r, 0) for r in range(len(own)) if variances]
     found = [Parameter("proportion", i, "", "proportions", (i,)) for i in components]
-    found += [Parameter("proportion", -1, "", "noise_proportion", ())] * model.options.noisy
+    found += [Parameter("proportion", -1, "", "noise_proportion", ())] * options.noisy
     for i, (name, at) in product(
         components, list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
     ):
-        own = layout.kinds[at[-1]].parameters
+        keys = layout.kinds[at[-1]].parameters
         found += [
             Parameter(key, i, name, "parameters", (key, i, layout.parameters[key].index(at[-1])))
-            for key in own
+            for key in keys
         ]
-        if at[-1] not in levels and "mean" not in own:
+        if at[-1] not in levels and "mean" not in keys:
             found.append(Parameter("mean", i, name, "means", (i, at)))
         found += [
             Parameter("probability", i, f"{name} = {level}", "probabilities", (name, i, k))
             for k, level in enumerate(levels.get(at[-1], ()))
         ]
-    names = [layout.columns[j] for j in model.layout.correlated]
-    for i, (r, s) in product(components, list(pairs)):
+    names = [layout.columns[j] for j in own]
+    for i, (r, s) in product(components, pairs):
         found.append(
             Parameter("covariance", i, f"{names[r]}, {names[s]}", "covariances", (i, r, s))
         )
-    return found + [Parameter("df", i, "", "df", (i,)) for i in components if fit.df is not None]
+    return found + [
+        Parameter("df", i, "", "df", (i,)) for i in components if "t" in layout.families
+    ]
 
 
 def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFrame":
     """A row for each distinct parameter."""
-    pairs = combinations_with_replacement(range(len(model_of(fit).layout.correlated)), 2)
     rows = [
         [*parameter[:3], *map(parameter.of, (fit.params, *columns.values()))]
-        for parameter in _parameters(fit, pairs)
+        for parameter in parameters_of(model_of(fit).options, model_of(fit).layout)
     ]
     return data_frame(rows, ["parameter", "component", "column", "estimate", *columns])
 
@@ -164,8 +202,7 @@ def shown_parameters(
     means = np.where(means**2 < 1e-18 * np.resize(least, len(means))[:, None], 0, means)
     tidied = Mixture(model.mixture.proportions, model.mixture.components._replace(means=means))
     sources = [diagonal(each) for each in (tidied, *columns)]
-    pairs = [(r, 0) for r in range(len(model.layout.correlated)) if variances]
-    for parameter in _parameters(fit, pairs):
+    for parameter in parameters_of(model.options, model.layout, variances):
         kind, i, column = parameter[:3]
         if parameter.field == "covariances":
             kind = "variance" if fit.df is None else "squared scale"

@@ -188,3 +188,11 @@ def container_of(X: object) -> Container:
         return Container("polars" if library == "polars" else "dict")
     shape = np.shape(cast(ArrayLike, X[:1] if isinstance(X, list) else X))
     return Container("array" if shape[1:] else "vector")
+
+
+def column_or_entries(X: TableLike | None, given: object, what: str) -> object:
+    if not isinstance(given, str):
+        return given
+    if not isinstance(X, Frame | Mapping):
+        raise InputError(f"{what} names a column, but X has no names. Give an entry for each row.")
+    return frame_column(X, given)

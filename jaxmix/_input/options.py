@@ -26,6 +26,7 @@ from .._records.options import (
 from .._validation import non_negative, one_of, seed_value, whole
 from .denominators import Sizes
 from .labels import Labels
+from .survey import Survey
 from .tables import FamilyChoice
 
 Start = str | Params | Labels | None
@@ -40,6 +41,7 @@ class FitOptions(TypedDict, total=False):
     noise: bool | float
     exposure: Sizes
     trials: Sizes
+    survey: Survey | None
     proportions: str
     method: str
     sampling: str

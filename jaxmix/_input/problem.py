@@ -28,8 +28,8 @@ WORTH_MERGING = 0.9
 def counted_rows(sample: Sample, options: Options) -> tuple[Sample, np.ndarray | None]:
     """The rows that the fit works on; and if copies were merged, which row each first was."""
     counted = sample.counted
-    # A partition, or a draw of stochastic EM, may part the copies of a row.
-    apart = options.method == "sem" or options.init == GIVEN
+    # A partition, a draw of stochastic EM or a survey's units may part the copies of a row.
+    apart = options.method == "sem" or options.init == GIVEN or sample.survey
     if apart or not sample.layout.discrete:
         return counted, None
     keys = counted.hashes() + (0 if counted.labels is None else counted.labels.astype("u8"))

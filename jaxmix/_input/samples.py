@@ -14,11 +14,10 @@ from .._records.gaps import gaps_of
 from .._records.sample import Gaps, Sample
 from .._validation import whole
 from .arrays import (
-    Frame,
     TableLike,
     as_floats,
+    column_or_entries,
     container_of,
-    frame_column,
     is_sharded,
     require_finite,
 )
@@ -26,6 +25,7 @@ from .denominators import ROLES, Sizes, columns_named, with_denominators
 from .labels import Labels, encode_labels
 from .named import by_name
 from .shards import read_shard
+from .survey import Survey, survey_columns, surveyed
 from .tables import FamilyChoice, read_table
 
 REFUSED = "use missing='fit'"
@@ -85,14 +85,6 @@ def _read_sharded(
     return replace(sample, shard=shard, layout=layout)
 
 
-def _column_or_entries(X: TableLike, given: object, what: str) -> object:
-    if not isinstance(given, str):
-        return given
-    if not isinstance(X, Frame | Mapping):
-        raise InputError(f"{what} names a column, but X has no names. Give an entry for each row.")
-    return frame_column(X, given)
-
-
 def read_with_options(
     X: TableLike,
     given: Mapping[str, object],
@@ -107,17 +99,20 @@ def read_with_options(
     """
     X, keywords = by_name(X), dict(given)
     sizes = {role: cast(Sizes, keywords.pop(role, None)) for role in ROLES}
+    survey = cast(Survey | None, keywords.pop("survey", None))
     family = cast(FamilyChoice, keywords.get("family", "normal"))
     cure = REFUSED if keywords.get("missing") == "refuse" else None
-    labels = cast(Labels, _column_or_entries(X, known_labels, "known_labels"))
-    weights = cast(ArrayLike, _column_or_entries(X, sample_weight, "sample_weight"))
+    labels = cast(Labels, column_or_entries(X, known_labels, "known_labels"))
+    weights = cast(ArrayLike, column_or_entries(X, sample_weight, "sample_weight"))
     if sharded and is_sharded(X):
         sample = _read_sharded(X, family, sizes, cure)
     else:
         named = [name for name in (known_labels, sample_weight) if isinstance(name, str)]
+        named += survey_columns(survey)
         sample = read_sample(X, family, sizes, cure, set_aside=named)
     keywords["family"] = sample.layout.kinds
-    return annotated(sample, whole("The number of components", g), labels, weights), keywords
+    g = whole("The number of components", g)
+    return annotated(sample, g, labels, weights, survey, X), keywords
 
 
 def checked_weights(raw: ArrayLike, n: int) -> np.ndarray:
@@ -138,9 +133,20 @@ def checked_weights(raw: ArrayLike, n: int) -> np.ndarray:
 
 
 def annotated(
-    sample: Sample, g: int, known_labels: Labels | None, sample_weight: ArrayLike | None
+    sample: Sample,
+    g: int,
+    known_labels: Labels | None,
+    sample_weight: ArrayLike | None,
+    survey: Survey | None = None,
+    X: TableLike | None = None,
 ) -> Sample:
-    """The sample with the caller's labels and weights."""
+    """The sample with the caller's labels, weights and survey, whose columns are in `X`."""
+    survey_columns(survey)
+    if survey and (sample.shard or sample_weight is not None):
+        raise InputError(
+            "A survey cannot have sample_weight or sharded rows. Give its weights to jm.Survey, "
+            "and its rows to one process."
+        )
     if sample.shard and not (known_labels is None and sample_weight is None):
         raise InputError("Sharded rows cannot have known_labels or sample_weight. Leave them out.")
     if sample_weight is not None:
@@ -158,4 +164,4 @@ def annotated(
             if told.all() or not told.any()
             else replace(sample, weights=sample.row_weights * told)
         )
-    return sample
+    return surveyed(sample, survey, X) if survey else sample

@@ -179,6 +179,22 @@ class Container(NamedTuple):
     row_names: Sequence[Hashable] | None = None  # pandas's index
 
 
+class SurveyUnits(NamedTuple):
+    """Units are numbered by stratum, and stay even if none of their rows has any weight."""
+
+    of_row: Annotated[np.ndarray, "n"]
+    strata: Annotated[np.ndarray, "units"]
+
+    @property
+    def sizes(self) -> Annotated[np.ndarray, "strata"]:
+        return np.bincount(self.strata)
+
+    @property
+    def df(self) -> int:
+        """The design's degrees of freedom."""
+        return len(self.strata) - len(self.sizes)
+
+
 NO_CONTAINER = Container()
 
 
@@ -193,6 +209,7 @@ class Sample:
     rounding: float = float(np.finfo(float).eps)
     shard: Shard | None = None  # if so, the values are only this process's
     container: Container = NO_CONTAINER
+    survey: SurveyUnits | None = None  # if so, the weights are no frequencies
 
     def __len__(self) -> int:
         return len(self.values)
@@ -205,11 +222,12 @@ class Sample:
     def identity(self) -> tuple[object, ...]:
         """All that bears on the numbers of a fit."""
         shape = self.layout.row_shape, self.layout.means, self.layout.families
-        return self.values, self.weights, self.labels, shape, self.rounding
+        return self.values, self.weights, self.labels, shape, self.rounding, self.survey
 
     @cached_property
     def total(self) -> float:
-        return float(self.n_rows if self.weights is None else self.weights.sum())
+        total = float(self.n_rows if self.weights is None else self.weights.sum())
+        return round(total, 6) if self.survey else total
 
     @cached_property
     def n_cells(self) -> float:
@@ -259,7 +277,9 @@ class Sample:
 
     def take(self, rows: np.ndarray) -> "Sample":
         values, weights, labels = pick((self.values, self.weights, self.labels), rows)
-        return replace(self, values=values, weights=weights, labels=labels, elements=(), shard=None)
+        survey = self.survey and self.survey._replace(of_row=self.survey.of_row[rows])
+        taken = replace(self, values=values, weights=weights, labels=labels, survey=survey)
+        return replace(taken, elements=(), shard=None)
 
     def part(self, columns: Sequence[int]) -> "Sample":
         values = self.values[:, self.layout.places(columns)]

@@ -155,7 +155,7 @@ def _about_weights(training: Training) -> Iterator[str]:
         yield (
             f"The weights sum to {sample.total:.6g} over {len(sample):,} rows, and are not whole "
             "numbers. BIC, AIC, ICL and standard errors take that sum as the sample size, so they "
-            "mean nothing here. Scale the weights to sum to the number of observations."
+            "mean nothing here. Give sampling weights to jm.Survey instead."
         )
 
 

@@ -73,6 +73,10 @@ def overview(fit: Estimate) -> Section:
     if fit.n_missing:
         cells, rows = plural(fit.n_missing, "cell"), plural(fit.n_incomplete, "incomplete row")
         notes.insert(1, f"{cells} missing, in {rows}; fitted as missing at random")
+    if fit._survey:
+        units, strata = fit._survey
+        design = f"{units:,} primary units in {strata:,} {'stratum' if strata == 1 else 'strata'}"
+        notes.insert(1, f"a survey of {design}; the criteria are of its pseudo-likelihood")
     kind = "Mixture" if layout.mixed else f"{layout.kinds[0].title} mixture"
     title = f"{kind} of {plural(fit.n_components, 'component')}{' and noise' * options.noisy}"
     return Section(f"{title}, by {fit.method.upper()}", notes=notes)

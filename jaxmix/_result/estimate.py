@@ -78,6 +78,12 @@ class Estimate:
         return int(total) if total.is_integer() else total
 
     @cached_property
+    def _survey(self) -> tuple[int, ...]:
+        """The numbers of primary units and of strata, if the rows are a survey's."""
+        survey = self._problem.sample.survey
+        return (len(survey.strata), len(survey.sizes)) if survey else ()
+
+    @cached_property
     def n_parameters(self) -> int:
         return self._problem.n_parameters
 

@@ -21,6 +21,11 @@ def marginal_moments(family: Family, components: PyTree, values: np.ndarray) -> 
     return family.imputer.conditional_moments(components, blank)
 
 
+def owned_by_columns(family: Family) -> Annotated[np.ndarray, "width p"]:
+    """The coordinates of a point that belong to each column: those that its gap spoils."""
+    return np.isnan(family.support.points(np.where(np.eye(family.d, family.p), np.nan, 1)))
+
+
 class Imputation:
     def __init__(
         self, model: Model, values: Annotated[np.ndarray, "n d"], labels: np.ndarray | None

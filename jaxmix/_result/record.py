@@ -19,7 +19,7 @@ from .._records.kinds import Kind
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
 from .._records.options import ADAPTIVE, GIVEN, Options, SpuriousRule
-from .._records.sample import Container, Denominator, Layout, Sample
+from .._records.sample import Container, Denominator, Layout, Sample, SurveyUnits
 from .estimate import Estimate, model_of
 from .model import Model, Training
 
@@ -88,10 +88,11 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
         counting = (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
         container = kind, None if index is None or counting else list(index)
         return content | {
-            "rows": {name: getattr(sample, name) for name in names} | {"container": container}
+            "rows": {name: getattr(sample, name) for name in names}
+            | {"container": container, "survey": sample.survey and tuple(sample.survey)}
         }
     facts = {name: getattr(fit, name) for name in (*FACTS, "entropy", "n_missing", "n_incomplete")}
-    return content | {"facts": facts}
+    return content | {"facts": facts | ({"survey": fit._survey} if fit._survey else {})}
 
 
 def _tuples(record: Content) -> Content:
@@ -124,6 +125,7 @@ def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kin
 def _restored_sample(layout: Layout, rows: Content) -> Sample:
     given = dict(rows)
     given["container"] = Container(*rows.get("container", ()))
+    given["survey"] = rows.get("survey") and SurveyUnits(*rows["survey"])
     sample = Sample(layout=layout, **given)
     return with_gaps(sample) if not layout.structured and np.isnan(sample.values.min()) else sample
 
@@ -162,6 +164,7 @@ def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | Non
         facts = content["facts"]
         vars(fit).update(_tuples({name: facts[name] for name in FACTS}), sizes=chosen.sizes)
         vars(fit)["_gaps"] = facts.get("n_missing", 0), facts.get("n_incomplete", 0)
+        vars(fit)["_survey"] = tuple(map(int, facts.get("survey", ())))
         if options.n_origins > 1:
             vars(fit)["entropy"] = facts.get("entropy")  # absent before format 3
     if custom and not np.allclose(density_check(model_of(fit)), content["check"], 1e-6, 1e-6):

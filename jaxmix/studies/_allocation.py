@@ -13,18 +13,12 @@ from .._families.normal.covariances.models import covariance_code
 from .._inference.allocation.rates import figures_of, ratios
 from .._inference.resampling.bootstrap import KINDS, quiet_bootstrap
 from .._progress import Progress
+from .._result.estimate import model_of
 from .._result.fit import Fit
 from .._validation import one_of, whole
 from ._approaches import matched_order
 from ._designs import Design, Simulated
-from ._runner import (
-    Row,
-    Store,
-    fit_as_the_papers_do,
-    mean_and_error,
-    run_study,
-    statistic_and_error,
-)
+from ._runner import Row, Store, fit_trials, mean_and_error, run_study, statistic_and_error
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -64,14 +58,16 @@ def _trial(
         return None
     g, found = fit.n_components, boot.allocation
     order = matched_order(fit, truth)[0]
-    table = cross_table(truth, fit.labels, (g, g))
-    columns = np.append(order, g)
+    size = model_of(fit).options.n_origins
+    order = np.r_[order, np.arange(g, size)]
+    table = cross_table(truth, fit.labels % size, (size, size))
+    columns = np.append(order, size)
     estimates = [
         figures_of(rates)[columns] for rates in (found.estimate, found.corrected, found.rmse)
     ]
     present = ratios(table.sum(1), table.sum(1))
     return np.stack(
-        [ratios(table[np.arange(g), order], table.sum(1)), *estimates, present]
+        [ratios(table[np.arange(size), order], table.sum(1)), *estimates, present]
     ), boot.n_failed
 
 
@@ -82,7 +78,7 @@ def allocation(
     trials: int = 100,
     replicates: int = 50,
     kind: str = "parametric",
-    covariance: str = "tied",
+    covariance: str | None = None,
     seed: int = 0,
     checkpoint: Store | None = None,
     progress: Progress = None,
@@ -97,20 +93,20 @@ def allocation(
         "kind": one_of("kind", kind, KINDS),
         "replicates": whole("replicates", replicates, 2),
     }
-    settings |= {"covariance": covariance_code(covariance)}
+    settings |= {"covariance": covariance_code(covariance or "tied")}
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
-        g = len(design.params.means)
-        fits = fit_as_the_papers_do(samples.data, g, covariance=covariance, init=samples.labels)
+        g, noisy = len(design.params.means), design._population.options.noisy
+        fits = fit_trials(design, samples, covariance, samples.labels)
         results = workers.spread(
             lambda t: _trial(fits[t], samples.labels[t], replicates, kind, seed + t), range(trials)
         )
         good = [result for result in results if result is not None]
-        figures = np.reshape([figures for figures, _ in good], (len(good), 5, g + 1))
+        figures = np.reshape([figures for figures, _ in good], (len(good), 5, g + noisy + 1))
         counts = {"trials": trials, "failed": trials - len(good)}
         counts["failed_replicates"] = sum(failed for _, failed in good)
         rows: list[Row] = []
-        for i, component in enumerate([*map(str, range(g)), "all"]):
+        for i, component in enumerate([*map(str, range(g)), *["noise"] * noisy, "all"]):
             mine = figures[figures[:, PRESENT, i] > 0, :, i]
             found = {name: mean_and_error(mine[:, column]) for name, column in MEANS.items()}
             found |= {name: statistic_and_error(rule, mine) for name, rule in STATISTICS.items()}

@@ -11,6 +11,7 @@ from .._core.posteriors import likeliest, log_joints
 from .._engine.distributed.processes import together
 from .._families.normal.covariances.models import covariance_code
 from .._inference.allocation.discriminant import coefficients, has_linear_rule, rule_errors
+from .._input.new_rows import normal_population
 from .._progress import Progress
 from .._result.estimate import model_of
 from .._result.fit import Fit
@@ -33,7 +34,8 @@ TEST_ROWS = 10_000
 def matched_order(fit: Fit, truth: np.ndarray) -> tuple[np.ndarray, float]:
     """The fitted component matched to each true one, and the apparent error."""
     g = fit.n_components
-    table = cross_table(truth, fit.labels, (g, g))
+    clustered = (truth < g) & (fit.labels >= 0)  # noise is no cluster
+    table = cross_table(truth[clustered], fit.labels[clustered], (g, g))
     order = best_matching(table)
     return order, 1 - table[np.arange(g), order].sum() / len(truth)
 
@@ -101,6 +103,7 @@ def approaches(
     settings |= {"starts": whole("starts", starts), "covariance": covariance_code(covariance)}
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
+        normal_population(design.params, "The population of this study")
         init, count = (design.params, None) if start == "truth" else (start, starts)
         test = simulate(design.params, TEST_ROWS, seed=seed + 1)
         errors, restarts = {}, {}

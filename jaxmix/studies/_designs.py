@@ -9,9 +9,18 @@ import numpy as np
 
 from .._arrays import Tree
 from .._core.sampling import draw_sample
+from .._core.seam.family import Family
 from .._engine.tiling import require_memory
+from .._errors import InputError
+from .._families import family_for
 from .._input.new_rows import normal_population
-from .._records.mixture import Params
+from .._records.mixture import Mixture, Params
+from .._records.options import Options
+from .._records.sample import Layout, Sample
+from .._result.estimate import model_of, training_of
+from .._result.fit import Fit
+from .._result.model import Training
+from .._result.tables import as_array
 from .._validation import fraction, non_negative, one_of, seed_value, whole
 
 
@@ -23,21 +32,58 @@ def two_groups(distance: float, proportion: float = 0.5, columns: int = 1) -> Pa
     return Params(np.array([first, 1 - first]), means, np.tile(np.eye(p), (2, 1, 1)))
 
 
+class Population(NamedTuple):
+    options: Options
+    layout: Layout
+    mixture: Mixture
+    rows: Sample | None = None  # whose gaps and denominators the samples are to have
+
+    @classmethod
+    def of(cls, source: Params | Fit) -> "Population":
+        if not isinstance(source, Fit):
+            family, mixture = normal_population(source, "params")
+            layout = Layout(tuple(map(str, range(family.p))), False)
+            return cls(Options(len(mixture.proportions)), layout, mixture)
+        model = model_of(source)
+        if model.layout.structured:
+            raise InputError("Studies sample ordinary rows, and this model is of structured data.")
+        patterned = isinstance(model, Training) and (model.layout.gaps or model.layout.denominators)
+        rows = training_of(source).problem.counted if patterned else None
+        return cls(model.options, model.layout, model.mixture, rows)
+
+    @property
+    def family(self) -> Family:
+        return family_for(self.options, self.layout)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
-    """One cell of a study: n rows from `params`. `labels` become columns of the study's table."""
+    """One cell of a study: n rows from `params`. `labels` become columns of the study's table.
+
+    `params` is a normal mixture's, or a `Fit` of any family. The rows then have the gaps, exposures
+    and trials of its own, and each trial fits its model.
+    """
 
     params: Params
     n: int
     _: KW_ONLY
     sampling: str = "mixture"
     labels: dict[str, object] = field(default_factory=dict)
+    _model: Population | None = field(default=None, repr=False)  # that of a Fit
 
     def __post_init__(self) -> None:
-        family, mixture = normal_population(self.params, "params")
-        object.__setattr__(self, "params", family.to_params(mixture))
+        population = (
+            Population.of(self.params) if isinstance(self.params, Fit) else self._population
+        )
+        if isinstance(self.params, Fit):
+            object.__setattr__(self, "_model", population)
+        object.__setattr__(self, "params", population.family.to_params(population.mixture))
         object.__setattr__(self, "n", whole("n", self.n))
         one_of("sampling", self.sampling, ("mixture", "separate"))
+
+    @property
+    def _population(self) -> Population:
+        return self._model or Population.of(self.params)
 
 
 def _choices(value: Tree | Iterable[Tree]) -> list[Tree]:
@@ -58,7 +104,7 @@ def grid(
 ) -> list[Design]:
     """A canonical two-group design for each combination. Each argument is a value or a list."""
     designs = []
-    for algorithm, p, size, delta, first in product(
+    for scheme, p, size, delta, first in product(
         [sampling] if isinstance(sampling, str) else sampling,
         _choices(columns),
         _choices(n),
@@ -71,7 +117,7 @@ def grid(
             "distance": float(delta),
             "proportion": float(first),
         }
-        designs.append(Design(params, size, sampling=algorithm, labels=labels))
+        designs.append(Design(params, size, sampling=scheme, labels=labels))
     return designs
 
 
@@ -85,22 +131,36 @@ def _fixed_origins(proportions: np.ndarray, n: int) -> np.ndarray:
     return np.repeat(np.arange(len(counts)), counts)
 
 
+def drawn(design: Design, trials: int, seed: int) -> Simulated:
+    """With levels as their numbers, and any denominators after the cells."""
+    (_, _, mixture, rows), family, n = design._population, design._population.family, design.n
+    require_memory(
+        8.0 * trials * n * (family.d + 1), f"{trials:,} trials of {n:,} rows", "Use fewer."
+    )
+    fixed = _fixed_origins(mixture.proportions, n) if design.sampling == "separate" else None
+    result = Simulated(np.empty((trials, n, family.d)), np.empty((trials, n), int))
+    for trial in range(trials):
+        generator = np.random.default_rng([seed_value(seed), trial])
+        # Shuffled, because every trial's random starts look at the same positions.
+        origins = None if fixed is None else generator.permutation(fixed)
+        like = None
+        if rows is not None:
+            like = generator.choice(rows.values, n, p=rows.row_weights / rows.row_weights.sum())
+        found = draw_sample(family, mixture, n, generator, origins, like)
+        result.data[trial], result.labels[trial] = found
+    return result
+
+
 def simulate(
-    params: Params, n: int, trials: int = 1, *, sampling: str = "mixture", seed: int = 0
+    params: Params | Fit, n: int, trials: int = 1, *, sampling: str = "mixture", seed: int = 0
 ) -> Simulated:
     """Data sets from a mixture, with the true component of each row.
 
     Under "separate" sampling, component i gives n * proportions[i] rows, rounded, in every trial.
     Trial t is the same however many trials are asked for.
     """
-    params, trials = Design(params, n, sampling=sampling).params, whole("trials", trials)
-    p, population = params.means.shape[1], normal_population(params, "params")
-    require_memory(8.0 * trials * n * (p + 1), f"{trials:,} trials of {n:,} rows", "Use fewer.")
-    fixed = _fixed_origins(params.proportions, n) if sampling == "separate" else None
-    result = Simulated(np.empty((trials, n, p)), np.empty((trials, n), int))
-    for trial in range(trials):
-        generator = np.random.default_rng([seed_value(seed), trial])
-        # Shuffled, because every trial's random starts look at the same positions.
-        origins = None if fixed is None else generator.permutation(fixed)
-        result.data[trial], result.labels[trial] = draw_sample(*population, n, generator, origins)
-    return result
+    design = Design(cast(Params, params), n, sampling=sampling)
+    data, labels = drawn(design, whole("trials", trials), seed)
+    if design._model is None:
+        return Simulated(data, labels)
+    return Simulated(np.stack([as_array(design._model.layout, rows) for rows in data]), labels)

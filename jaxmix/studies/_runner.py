@@ -6,16 +6,22 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
+import jax
 import numpy as np
 
 from .._display import data_frame
 from .._engine.distributed.processes import agree
 from .._errors import InputError
-from .._fitting.many import fit_many
+from .._fitting.many import Fits, fit_many, fit_problems
+from .._fitting.pipeline import posed
+from .._input.options import checked_options
+from .._input.problem import Problem
 from .._progress import Progress, tracking
+from .._records.mixture import Params
 from .._records.options import SpuriousRule
+from .._records.sample import Sample
 from .._validation import seed_value, whole
-from ._designs import Design, Simulated, simulate
+from ._designs import Design, Simulated, drawn
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -34,8 +40,39 @@ class Store(Protocol):
 
 
 def _description(design: Design) -> Row:
-    params = [field.tolist() for field in design.params]
-    return {"params": params, "n": design.n, "sampling": design.sampling}
+    described: Row = {"params": [leaf.tolist() for leaf in jax.tree.leaves(design.params)]}
+    if design._model:
+        options, _, _, rows = design._model
+        marks = (
+            None
+            if rows is None
+            else hashlib.sha256(
+                np.isnan(rows.values).tobytes() + rows.values[:, rows.layout.p :].tobytes()
+            )
+        )
+        model = options.family, options.covariance, options.proportions, options.df, options.noise
+        described["model"] = [*model, marks and marks.hexdigest()]
+    return {**described, "n": design.n, "sampling": design.sampling}
+
+
+def fit_trials(
+    design: Design, samples: Simulated, covariance: str | None, init: Params | np.ndarray | None
+) -> Fits:
+    """The design's model, from a start or a partition for each trial, or by the default search."""
+    (model, layout, *_), g = design._population, design._population.options.n_components
+    keywords: dict[str, object] = {"covariance": covariance or "tied"}
+    if design._model:
+        keywords = {name: getattr(model, name) for name in ("proportions", "df", "noise", "prior")}
+        keywords |= {"family": layout.kinds, "covariance": covariance or model.covariance}
+    elif init is not None:
+        keywords["spurious"] = SpuriousRule()  # as the papers do
+    options = checked_options(g, init=init, **keywords)
+
+    def pose(t: int) -> Problem:
+        start = np.where(init[t] < g, init[t], -1) if isinstance(init, np.ndarray) else init
+        return posed(Sample(samples.data[t], layout), options, start)
+
+    return fit_problems(pose, len(samples.data), False)
 
 
 def _cell_seed(design: Design, seed: int) -> int:
@@ -71,9 +108,7 @@ def run_study(
         advance(len(done))
         for index, design in list(enumerate(designs))[len(done) :]:
             cell_seed = _cell_seed(design, seed)
-            samples = simulate(
-                design.params, design.n, trials, sampling=design.sampling, seed=cell_seed
-            )
+            samples = drawn(design, trials, cell_seed)
             head = {"design": index, **design.labels, "n": design.n, "sampling": design.sampling}
             done.append([_plain(head | row) for row in cell(design, samples, cell_seed)])
             if checkpoint:

@@ -2,18 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
-from .._arrays import pick
 from .._engine import workers
 from .._engine.distributed.processes import together
 from .._errors import FitError, InputError
 from .._families.normal.covariances.models import covariance_code
-from .._fitting.many import fit_many
-from .._inference.common import normal_interval, normal_quantile
+from .._inference.common import Parameter, normal_interval, normal_quantile, parameters_of
 from .._inference.information.comparison import compare_information
 from .._inference.information.estimates import METHODS
 from .._inference.resampling.bootstrap import quiet_bootstrap
@@ -24,14 +23,7 @@ from .._result.fit import Fit
 from .._validation import fraction, one_of, whole
 from ._approaches import matched_order
 from ._designs import Design, Simulated
-from ._runner import (
-    Row,
-    Store,
-    fit_as_the_papers_do,
-    mean_and_error,
-    run_study,
-    statistic_and_error,
-)
+from ._runner import Row, Store, fit_trials, mean_and_error, run_study, statistic_and_error
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -46,36 +38,43 @@ class Trial(NamedTuple):
     estimate: np.ndarray
     methods: dict[str, np.ndarray]  # standard errors, lower ends and upper ends
     failed_replicates: int
+    unsupported: bool  # whether `intervals` said that the data cannot support them
 
 
-def _vector(params: Params) -> np.ndarray:
-    rows, columns = np.triu_indices(params.means.shape[1])
-    return np.concatenate(
-        [params.proportions, params.means.ravel(), params.covariances[:, rows, columns].ravel()]
-    )
+def _vector(
+    parameters: Sequence[Parameter], params: Params, order: np.ndarray | slice
+) -> np.ndarray:
+    ordered = jax.tree.map(lambda leaf: leaf[order] if np.ndim(leaf) else leaf, params)
+    return np.array([parameter.of(ordered) for parameter in parameters], float)
 
 
-def _names(g: int, p: int) -> list[str]:
-    names = [f"proportion[{i}]" for i in range(g)] + [
-        f"mean[{i}, {j}]" for i, j in np.ndindex(g, p)
-    ]
-    pairs = list(zip(*np.triu_indices(p), strict=True))
-    return names + [f"covariance[{i}, {r}, {s}]" for i in range(g) for r, s in pairs]
+def _name(parameter: Parameter) -> str:
+    kind, i, column = parameter[:3]
+    return parameter.field if i < 0 else f"{kind}[{i}{', ' * bool(column)}{column}]"
 
 
 def _trial(
-    fit: object, truth: np.ndarray, methods: Sequence[str], replicates: int, level: float, seed: int
+    fit: object,
+    truth: np.ndarray,
+    seed: int,
+    *,
+    parameters: Sequence[Parameter],
+    methods: Sequence[str],
+    replicates: int,
+    level: float,
+    trials: int,
 ) -> Trial | None:
     if not (isinstance(fit, Fit) and fit.converged):
         return None
     errors: dict[str, Params | None] = {}
-    found, failed = {}, replicates
+    found, failed, unsupported = {}, replicates, False
     if analytic := [method for method in methods if method in METHODS]:
         errors = compare_information(fit, methods=analytic, draws=DRAWS, seed=seed).standard_errors
     boot = None
     if "studentised" in methods:
         with suppress(FitError):
-            ends, boot = studentised(fit, level, replicates, "parametric", seed)
+            ends, boot = studentised(fit, level, replicates, "parametric", seed, among=trials)
+            unsupported = not ends.supported
             # The error that would give a Wald interval of this width.
             widths = jax.tree.map(np.subtract, ends.high, ends.low)
             error = jax.tree.map(lambda width: width / 2 / normal_quantile(level), widths)
@@ -88,13 +87,13 @@ def _trial(
         found["bootstrap_percentile"] = (boot.standard_errors, *boot.interval(level))
     for method, error in errors.items():
         if error is not None:
-            found[method] = (error, *normal_interval(fit.params, error, level))
+            found[method] = (error, *normal_interval(fit, error, level))
     order = matched_order(fit, truth)[0]
     vectors = {
-        name: np.stack([_vector(pick(part, order)) for part in parts])
+        name: np.stack([_vector(parameters, part, order) for part in parts])
         for name, parts in found.items()
     }
-    return Trial(_vector(pick(fit.params, order)), vectors, failed)
+    return Trial(_vector(parameters, fit.params, order), vectors, failed, unsupported)
 
 
 def _row(estimates: np.ndarray, figures: np.ndarray, truth: float) -> Row:
@@ -125,7 +124,7 @@ def standard_errors(
     methods: Sequence[str] = METHODS + RESAMPLED,
     replicates: int = 100,
     level: float = 0.95,
-    covariance: str = "tied",
+    covariance: str | None = None,
     start: str = "truth",
     seed: int = 0,
     checkpoint: Store | None = None,
@@ -141,6 +140,7 @@ def standard_errors(
     Args:
         methods: Those of `information`; "bootstrap" and "bootstrap_percentile"; and, if asked
             for, "studentised", whose error is that of a Wald interval as wide as `intervals`'.
+        covariance: By default that of a design's fit, or else "tied".
         start: "truth" starts EM at the true parameters. "search" runs the default search.
     """
     if isinstance(methods, str) or not methods:
@@ -151,21 +151,19 @@ def standard_errors(
         "replicates": whole("replicates", replicates, 2),
         "level": fraction("level", level),
     }
-    settings["covariance"] = covariance_code(covariance)
+    settings["covariance"] = covariance_code(covariance or "tied")
     if one_of("start", start, ("truth", "search")) != "truth":  # older checkpoints have no such key
         settings["start"] = start
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
-        g, p = design.params.means.shape
-        if start == "truth":
-            fits = fit_as_the_papers_do(samples.data, g, covariance=covariance, init=design.params)
-        else:
-            fits = fit_many(samples.data, g, covariance=covariance, progress=False)
+        fits = fit_trials(design, samples, covariance, design.params if start == "truth" else None)
+        parameters = parameters_of(*design._population[:2])
+        trial = partial(_trial, parameters=parameters, methods=methods, level=level, trials=trials)
         results = workers.spread(
-            lambda t: _trial(fits[t], samples.labels[t], methods, replicates, level, seed + t),
+            lambda t: trial(fits[t], samples.labels[t], seed + t, replicates=replicates),
             range(trials),
         )
-        good, truth = [trial for trial in results if trial is not None], _vector(design.params)
+        good, truth = list(filter(None, results)), _vector(parameters, design.params, np.s_[:])
         estimates = np.reshape([trial.estimate for trial in good], (len(good), len(truth)))
         missing = np.full((3, len(truth)), np.nan)
         rows = []
@@ -177,7 +175,9 @@ def standard_errors(
             counts["failed_replicates"] = sum(t.failed_replicates for t in good) * (
                 method not in METHODS
             )
-            for k, name in enumerate(_names(g, p)):
+            if "studentised" in methods:
+                counts["unsupported"] = sum(t.unsupported for t in good) * (method == "studentised")
+            for k, name in enumerate(map(_name, parameters)):
                 if len(good) < 2 or np.ptp(estimates[:, k]) > 0:  # else the model fixes it
                     row = _row(estimates[:, k], figures[..., k], truth[k])
                     rows.append({"parameter": name, "method": method, **row, **counts})

@@ -8,7 +8,7 @@ from ..._inference.choosing.hawkins import hawkins_test
 from ..._inference.common import unlike_plain_normal
 from ..._inference.information.comparison import compare_information
 from ..._inference.information.cumulants import n_cumulants
-from ..._inference.information.estimates import METHODS
+from ..._inference.information.estimates import DESIGN, METHODS
 from ..._inference.information.white import DEFAULT_REPLICATES, information_test
 from ..._inference.resampling.bootstrap import bootstrap
 from ..._inference.resampling.intervals import studentised
@@ -24,7 +24,9 @@ STEPS_A_REFIT = 30
 
 
 def _add_information(analysis: Analysis, arguments: Namespace) -> None:
-    fit, methods = analysis.fit, [m for m in arguments.errors or METHODS[:2] if m != "none"]
+    fit, surveyed = analysis.fit, training_of(analysis.fit).problem.sample.survey
+    usual = (DESIGN, "hessian") if surveyed else METHODS[:2]
+    methods = [method for method in arguments.errors or usual if method != "none"]
     family = model_of(fit).family
     a_row = (len(fit.columns) + 3) ** 2 if family.layout.correlated else family.width + 10
     # With gaps or tails, the rows' second derivatives are summed as well.
@@ -53,7 +55,7 @@ def _add_information(analysis: Analysis, arguments: Namespace) -> None:
         except InputError as error:
             analysis.error_notes.append(str(error))
             return
-        analysis.errors = compared.standard_errors
+        analysis.errors, analysis.design_effects = compared.standard_errors, compared.design_effects
         analysis.error_notes += [
             n for found in compared.information.values() for n in found._notes()
         ]
@@ -81,7 +83,7 @@ def _add_intervals(analysis: Analysis, arguments: Namespace, progress: Progress)
 
 
 def _add_bootstrap(analysis: Analysis, arguments: Namespace, progress: Progress) -> None:
-    settings = {"kind": arguments.bootstrap_kind, "starts": arguments.bootstrap_starts}
+    settings = {"kind": arguments.bootstrap_kind, "starts": arguments.bootstrap_starts or 1}
     try:
         analysis.boot = bootstrap(
             analysis.fit, arguments.bootstrap, seed=arguments.seed, progress=progress, **settings

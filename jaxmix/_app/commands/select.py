@@ -16,6 +16,7 @@ def run(arguments: Namespace) -> None:
             table_to_fit(arguments, data),
             arguments.components,
             criterion=arguments.criterion,
+            test=arguments.test,
             **options,
         )
     deliver(arguments, data, selection.best, selection)

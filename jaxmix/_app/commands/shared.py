@@ -15,8 +15,9 @@ from ..._errors import FitError, FitWarning, InputError, warn
 from ..._files import Content, check_destinations, plain, write_text
 from ..._inference.allocation.rates import fit_agreement
 from ..._inference.choosing.selection import Selection
-from ..._inference.information.estimates import METHODS
+from ..._inference.information.estimates import DESIGN, METHODS
 from ..._input.labels import Labels
+from ..._input.survey import Survey
 from ..._records.options import SpuriousRule
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
@@ -35,6 +36,9 @@ ROLES = (
     "truth",
     "known_labels",
     "weights",
+    "survey_weights",
+    "psu",
+    "strata",
     "start_from",
     "element",
     "environment",
@@ -96,11 +100,12 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
         [arguments.output, arguments.report, arguments.save, arguments.impute], [arguments.file]
     )
     fraction("--level", arguments.level)
-    starts_or_search("--bootstrap-starts", arguments.bootstrap_starts)
+    if arguments.bootstrap_starts is not None:
+        starts_or_search("--bootstrap-starts", arguments.bootstrap_starts)
     if arguments.bootstrap:
         whole("--bootstrap", arguments.bootstrap, 2)
     for method in arguments.errors or ():
-        one_of("--errors", method, (*METHODS, "none"))
+        one_of("--errors", method, (*METHODS, DESIGN, "none"))
     if arguments.report:
         from ... import plots  # noqa: F401 (fails now if matplotlib is missing)
     table = open_table(arguments)
@@ -143,13 +148,11 @@ def per_element(arguments: Namespace, data: Measurements, role: str) -> Labels |
     if name is None:
         return None
     values: list[str | None] | np.ndarray = data.labels(name, flag(role))
-    if role == "weights":
+    if role.endswith("weights"):
         values = numeric_column(data.table, name, flag(role))[data.kept]
         if (values < 0).any():
             line = data.table.lines[np.flatnonzero(data.kept)[np.argmax(values < 0)]]
-            raise InputError(
-                f"The weight at {data.table.place} {line} is negative. Weights are frequencies."
-            )
+            raise InputError(f"The weight at {data.table.place} {line} is negative. Correct it.")
     if key is None:
         return values
     entries: dict[str | None, Hashable] = {}
@@ -181,6 +184,9 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     rule = {name: value for name, value in rule.items() if value is not None}
     if rule or arguments.allow_spurious:
         options["spurious"] = None if arguments.allow_spurious else SpuriousRule(**rule)
+    design = [per_element(arguments, data, role) for role in ("survey_weights", "psu", "strata")]
+    if any(entries is not None for entries in design):
+        options["survey"] = Survey(*design)
     families = families_of(arguments, data.table)
     options["family"] = (
         {name: families.of(name) for name in data.values} if families.named else families.default

@@ -4,10 +4,12 @@ import inspect
 import sys
 from argparse import Namespace
 from itertools import product
+from typing import cast
 
 from ... import studies
 from ..._errors import InputError
 from ..._files import check_destinations
+from ..._records.mixture import Params
 from ..._result.estimate import model_of
 from ..._result.storage import load
 from ...studies._checkpoint import Checkpoint
@@ -42,13 +44,12 @@ def _designs(arguments: Namespace) -> list[studies.Design]:
             "--model gives the population. Leave out --distance, --proportion and --dimension."
         )
     fit = load(arguments.model)
-    options = model_of(fit).options
-    if not options.plain_normal:
-        kind = "has noise" if options.noise else f"is {options.family}"
-        raise InputError(
-            f"Studies sample normal mixtures, and this model {kind}. Fit a normal one."
-        )
-    params, cells = fit.params, product(arguments.sampling, arguments.rows)
+    # A normal model gives only its parameters, so that --covariance has its usual default.
+    plain = model_of(fit).options.plain_normal and not fit.environments
+    params, cells = (
+        cast(Params, fit.params if plain else fit),
+        product(arguments.sampling, arguments.rows),
+    )
     return [studies.Design(params, n, sampling=sampling) for sampling, n in cells]
 
 

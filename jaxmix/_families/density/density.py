@@ -91,9 +91,10 @@ class Density:
         """The cells, and whatever depends on them alone, such as log x!, which steps can share."""
         if isinstance(x, np.ndarray):
             return (x,)
-        terms = jax.vmap(jax.vmap(as_function(self._halves[0])))(x.astype(float))
+        terms: Each = jax.vmap(jax.vmap(as_function(self._halves[0])))(jnp.asarray(x, float))
         # XLA would work each out afresh at every use, but it never repeats a division.
-        return x, *((term.T / (0 * x.T + 1)).T for term in terms)
+        kept = (x, *((term.T / (0 * x.T + 1)).T for term in terms))
+        return cast(tuple[Tensor, ...], kept)
 
     def table(self, cells: Sequence[Tensor], *values: Tensor) -> Annotated[Tensor, "g p n"]:
         """The log density of every cell under every component, from (g, p) parameters."""

@@ -70,6 +70,28 @@ def allocation_rates(fit: Fit) -> Rates:
     return estimated_rates(fit, training_of(fit).problem.sample.values, allocated_weights(fit))
 
 
+def mean_posteriors(fit: Fit) -> np.ndarray:
+    """By allocated component, and then by component. A row of zeros is an empty cluster."""
+    g, weights = model_of(fit).options.n_origins, training_of(fit).problem.sample.row_weights
+    sums = np.stack([np.bincount(fit.labels % g, own * weights, g) for own in fit.posterior.T], 1)
+    return sums / np.maximum(sums.sum(1, keepdims=True), 1e-300)
+
+
+def classification_table(fit: Fit) -> "DataFrame":
+    """The mean posteriors of the rows allocated to each cluster, as a square pandas frame.
+
+    A row of it is a cluster, and sums to 1 unless no row is allocated there. Clear clusters have
+    a diagonal near 1.
+    """
+    names: list[int | str] = [*range(fit.n_components), *["noise"] * model_of(fit).options.noisy]
+    table = data_frame(mean_posteriors(fit).tolist())
+    return (
+        table.set_axis(names)
+        .set_axis(names, axis=1)
+        .rename_axis(index="allocated", columns="posterior")
+    )
+
+
 class Agreement(NamedTuple):
     rates: Rates
     classes: tuple[Hashable, ...]  # the class matched to each component, or None

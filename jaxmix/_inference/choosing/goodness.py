@@ -17,7 +17,7 @@ from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
-from ..common import p_value_error, simulated_p_value
+from ..common import p_value_error, p_value_text, require_independent_rows, simulated_p_value
 from ..resampling.bootstrap import failure_warnings
 from ..resampling.replicates import Replicates, refit_resamples
 from ..resampling.resamples import with_copies_merged
@@ -147,10 +147,11 @@ class GoodnessOfFit(Displayable):
 
     def _sections(self) -> list[Section]:
         df = "" if self.df is None else f" on {self.df:,} degrees of freedom"
+        count = len(self.replicates)
         result = (
-            f"G-squared {self.statistic:.2f}{df}: p = {self.p_value:.3g}, from "
-            f"{len(self.replicates):,} parametric replicates. Pearson's chi-squared "
-            f"{self.pearson:.5g}: p = {self.pearson_p_value:.3g}."
+            f"G-squared {self.statistic:.2f}{df}: p is {p_value_text(self.p_value, count)}, from "
+            f"{count:,} parametric replicates. Pearson's chi-squared "
+            f"{self.pearson:.5g}: p is {p_value_text(self.pearson_p_value, count)}."
         )
         headers, rows = self._pattern_rows(MOST_PATTERNS_SHOWN)
         shown = [
@@ -193,6 +194,7 @@ def goodness_of_fit(
     Sparse tables leave G-squared far from chi-squared, so every p-value is simulated.
     """
     training, replicates = require_discrete_columns(fit), whole("replicates", replicates)
+    require_independent_rows(training.problem.sample, "The test of goodness of fit")
     pairs = Pairs(training)
 
     def measure(pool: Pool, refits: Mixture, _: Tiling | None = None) -> np.ndarray:

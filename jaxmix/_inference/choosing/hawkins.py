@@ -17,7 +17,7 @@ from ..._result.describe import component_names
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._validation import seed_value, whole
-from ..common import simulated_p_value, unlike_plain_normal
+from ..common import require_independent_rows, simulated_p_value, unlike_plain_normal
 from ..resampling.resamples import whole_frequencies
 
 if TYPE_CHECKING:
@@ -114,6 +114,7 @@ def _grouped_rows(
         values = read_sample(by_name(X), cure="test the complete rows").values
         return values, *encode_labels(groups, len(values), "groups")
     sample = training_of(X).problem.sample
+    require_independent_rows(sample, "Hawkins's test")
     if other := unlike_plain_normal(X):
         raise InputError(
             f"Hawkins's test is for complete rows of normal clusters, and this fit has {other}. "

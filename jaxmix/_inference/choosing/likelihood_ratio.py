@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._arrays import concatenate, pick
 from ..._display import Displayable, Section, data_frame
 from ..._engine.distributed.processes import agree, together
 from ..._errors import FitError, InputError, warn
@@ -15,18 +16,30 @@ from ..._input.labels import Labels
 from ..._input.options import FitOptions, checked_options
 from ..._input.samples import read_with_options
 from ..._progress import Progress
+from ..._records.options import ADAPTIVE, Options
+from ..._records.sample import Sample
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._search.batch import Pool
 from ..._search.run import n_starts
 from ..._validation import starts_or_search, whole
-from ..common import p_value_error, setup_near, simulated_p_value
+from ..common import (
+    p_value_error,
+    p_value_text,
+    require_independent_rows,
+    setup_near,
+    simulated_p_value,
+)
 from ..resampling.bootstrap import NOTABLE_FAILURES
-from ..resampling.replicates import over_resamples, winners
+from ..resampling.replicates import RESAMPLES_A_SEARCH, over_resamples, winners
 from ..resampling.resamples import resampler, with_copies_merged
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+# Besag and Clifford (1991): stop when so many replicates have reached the statistic. Their share is
+# then a valid p-value, as is the usual one if it never happens.
+ENOUGH_ABOVE, FIRST_WAVE = 10, 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,9 +51,12 @@ class LikelihoodRatioTest(Displayable):
     n_failed: int
     null: Fit
     alternative: Fit
+    stopped_early: bool = False  # at the last of `ENOUGH_ABOVE` replicates that reached it
 
     @property
     def p_value(self) -> float:
+        if self.stopped_early:
+            return ENOUGH_ABOVE / len(self.replicates)
         return float(simulated_p_value(self.statistic, self.replicates))
 
     @property
@@ -59,7 +75,8 @@ class LikelihoodRatioTest(Displayable):
         title = (
             f"Test of {self.null.n_components} components against {self.alternative.n_components}"
         )
-        return [Section(title, list(self._row()), [list(self._row().values())])]
+        row = self._row() | {"p_value": p_value_text(self.p_value, len(self.replicates))}
+        return [Section(title, list(row), [list(row.values())])]
 
 
 @together()
@@ -71,6 +88,7 @@ def likelihood_ratio_test(
     starts: int | str = 24,
     covariance: str = "full",
     init: str | None = None,
+    sequential: bool = False,
     known_labels: Labels | None = None,
     sample_weight: ArrayLike | None = None,
     progress: Progress = None,
@@ -80,7 +98,8 @@ def likelihood_ratio_test(
 
     Each replicate gets the same search as the data, `starts` for each of the two models, since a
     weaker search on the replicates would make the test reject too often. With "search", that is the
-    default search. `options` are those of `fit`.
+    default search. If `sequential`, it stops once ten replicates have reached the statistic.
+    `options` are those of `fit`.
     """
     replicates, starts = whole("replicates", replicates), starts_or_search("starts", starts)
     if starts == "search" and (init or options.get("method") == "sem"):
@@ -88,28 +107,30 @@ def likelihood_ratio_test(
     if not isinstance(init, str | None):
         raise InputError("Replicates cannot share a given start. Give init a strategy's name.")
     sample, keywords = read_with_options(X, options, n_components, known_labels, sample_weight)
-    settings = [
-        checked_options(
-            n_components,
-            starts=None if starts == "search" else starts,
-            covariance=covariance,
-            init=init,
-            **keywords,
-        )
-    ]
-    settings.append(replace(settings[0], n_components=n_components + 1))
-    problems = [posed(sample, setting) for setting in settings]
-    agree("likelihood_ratio_test", replicates)
+    fixed = None if starts == "search" else starts
+    settings = checked_options(
+        n_components, starts=fixed, covariance=covariance, init=init, **keywords
+    )
+    return compare_sizes(sample, settings, replicates, sequential, progress)
+
+
+def compare_sizes(
+    sample: Sample, options: Options, replicates: int, sequential: bool, progress: Progress
+) -> LikelihoodRatioTest:
+    """The options' number of components against one more, searched as the options say."""
+    require_independent_rows(sample, "The likelihood-ratio test")
+    sizes = options.n_components, options.n_components + 1
+    problems = [posed(sample, replace(options, n_components=g)) for g in sizes]
+    starts: int | str = "search" if options.init == ADAPTIVE else options.starts or 1
+    agree("likelihood_ratio_test", replicates, sequential)
     null, alternative = fits = [fit_problem(problem, False) for problem in problems]
     # If ties shape either fit, the replicates must have ties too.
     tied = any(setup_near(training_of(fit)).bounded for fit in fits)
     near = replace(setup_near(training_of(null)), bounded=tied)
-    setups = [
-        replace(near, options=problem.options, searches=replicates * (starts == "search"))
-        for problem in problems
-    ]
+    searches = max(2, replicates // RESAMPLES_A_SEARCH) * (starts == "search")
+    setups = [replace(near, options=problem.options, searches=searches) for problem in problems]
     # The larger model contains the smaller unless its proportions are fixed or a prior intervenes.
-    nested = settings[0].proportions == "free" and not settings[0].prior
+    nested = options.proportions == "free" and not options.prior
     floor = 0.0 if nested else -np.inf
 
     def job(pool: Pool, _: object) -> tuple[np.ndarray, np.ndarray]:
@@ -122,9 +143,18 @@ def likelihood_ratio_test(
             heights.append(np.where(usable, runs.objective, 0))
         return np.maximum(2 * pool.totals * (heights[1] - heights[0]), floor), usable
 
-    source = resampler(null, setups[1], "parametric", settings[0].seed, rounded=tied)
-    statistics, usable = over_resamples(source, range(replicates), starts, job, progress)
-    n_failed = int((~usable).sum())
+    source = resampler(null, setups[1], "parametric", options.seed, rounded=tied)
+    observed = max(2 * (alternative.objective - null.objective), floor)
+    statistics, usable, last = np.zeros(0), np.zeros(0, bool), list[int]()
+    while len(usable) < replicates and not last:
+        wave = min(max(FIRST_WAVE, 3 * len(usable)), replicates) if sequential else replicates
+        more = over_resamples(source, range(len(usable), wave), starts, job, progress)
+        statistics, usable = concatenate([(statistics, usable), more])
+        last = np.flatnonzero(usable & (statistics >= observed) & sequential)[
+            ENOUGH_ABOVE - 1 :
+        ].tolist()
+    statistics, usable = pick((statistics, usable), slice(last[0] + 1 if last else None))
+    n_failed, replicates = int((~usable).sum()), len(usable)
     if n_failed == replicates:
         raise FitError(
             "No replicate gave a usable fit. Try more starts, or a simpler covariance model."
@@ -132,5 +162,6 @@ def likelihood_ratio_test(
     if n_failed > NOTABLE_FAILURES * replicates:
         message = f"{n_failed} of {replicates} replicates gave no usable fit and are left out."
         warn(message)
-    observed = max(2 * (alternative.objective - null.objective), floor)
-    return LikelihoodRatioTest(observed, statistics[usable], n_failed, null, alternative)
+    return LikelihoodRatioTest(
+        observed, statistics[usable], n_failed, null, alternative, bool(last)
+    )

@@ -1,8 +1,9 @@
 """Choose the number of components and the covariance model."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Unpack
 
 from numpy.typing import ArrayLike
@@ -21,21 +22,24 @@ from ..._input.problem import Problem, counted_rows, share_units
 from ..._input.samples import read_with_options
 from ..._progress import Advance, Progress, tracking
 from ..._records.measures import Measures
-from ..._records.options import ADAPTIVE, SpuriousRule
+from ..._records.options import ADAPTIVE, Options, SpuriousRule
+from ..._records.sample import Sample
 from ..._result.estimate import model_of
 from ..._result.fit import Fit
 from ..._search.batch import Setup
 from ..._search.maxima import Ending
 from ..._search.run import SUBSAMPLE_ROWS, search_problems
 from ..._validation import one_of, whole
+from ..common import p_value_text, require_independent_rows
 from .criteria import CRITERIA, rank, title
 from .grid import BELOW, Cell, Grid, nesting
+from .likelihood_ratio import LikelihoodRatioTest, compare_sizes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 DEFAULT_STARTS = 12
-MOST_LEADERS = 6
+MOST_LEADERS, TEST_REPLICATES = 6, 199
 MARKS = {
     "?": "a fit that did not converge",
     "!": "a fit that looks spurious, and is ranked last",
@@ -57,7 +61,9 @@ def _smallest_share(fit: Fit) -> float:
 class Selection(Displayable):
     """A grid of fits. `fits` and `failures` are keyed by (covariance code, components)."""
 
-    _brief: Collection[Cell] = ()  # absent from older pickles
+    _brief: Collection[Cell] = ()  # these are absent from older pickles
+    tests: Mapping[Cell, LikelihoodRatioTest] = MappingProxyType({})  # of one component fewer
+    _untested: Mapping[Cell, str] | None = None  # why not; None unless tests were asked for
 
     def __init__(
         self,
@@ -121,6 +127,9 @@ class Selection(Displayable):
             notes.append(f"It lies below {code} with {g}, which is nested in it: {why}.")
         notes += ["It had only a brief search."] * (cell in self._brief)
         notes += ["A variance rests on its lower bound."] * (cell in self._floored)
+        notes += [
+            f"Not tested: {why}" for own, why in (self._untested or {}).items() if own == cell
+        ]
         return " ".join(notes)
 
     def _records(self) -> list[dict[str, object]]:
@@ -137,6 +146,8 @@ class Selection(Displayable):
             else:
                 record |= dict.fromkeys(figures) | {"hits": 0, "status": "failed", "reason": fit}
                 record |= {"note": ""} | dict.fromkeys([*CRITERIA[3:], "smallest_share"])
+            if self._untested is not None:
+                record["p_value"] = self.tests[code, g].p_value if (code, g) in self.tests else None
             records.append(record)
         return records
 
@@ -148,15 +159,32 @@ class Selection(Displayable):
     def to_frame(self) -> "DataFrame":
         return self.table
 
-    def _leaders(self) -> Section:
+    def _figures(self, title_of_table: str, fits: Sequence[Fit], tested: bool = False) -> Section:
         rows = [
             [fit.covariance, fit.n_components, f"{fit.log_likelihood:.2f}", fit.n_parameters]
             + [f"{getattr(fit, name):.{3 if name == 'entropy' else 1}f}" for name in CRITERIA]
             + [f"{_smallest_share(fit):.1%}"]
-            for fit in self._ranking[:MOST_LEADERS]
+            for fit in fits
         ]
-        names = [title(name)[0] for name in CRITERIA]
-        return Section("The best models", ["model", "g", "log L", "q", *names, "smallest"], rows)
+        headers = ["model", "g", "log L", "q", *(title(name)[0] for name in CRITERIA), "smallest"]
+        if not tested:
+            return Section(title_of_table, headers, rows)
+        for row, fit in zip(rows, fits, strict=True):
+            test = self.tests.get((fit.covariance, fit.n_components))
+            row.append(test and p_value_text(test.p_value, len(test.replicates)))
+        notes = ["p is that of the bootstrap likelihood-ratio test of g - 1 components against g."]
+        notes += [
+            f"{code} with {g} was not tested: {why}"
+            for (code, g), why in (self._untested or {}).items()
+        ]
+        return Section(title_of_table, [*headers, "p"], rows, notes)
+
+    def _leaders(self) -> Section:
+        if self._untested is None:
+            return self._figures("The best models", self._ranking[:MOST_LEADERS])
+        codes = {code for code, _ in (*self.tests, *self._untested)} or {self.best.covariance}
+        fits = [fit for (code, _), fit in self.fits.items() if code in codes]
+        return self._figures("The number of components", fits, tested=True)
 
     def _sections(self) -> list[Section]:
         codes, sizes = (list(dict.fromkeys(axis)) for axis in zip(*self._cells, strict=True))
@@ -209,6 +237,29 @@ def _fit_apart(
     return {cell: concluded(problems[cell], ending) for cell, ending in endings}
 
 
+def _add_tests(
+    selection: Selection,
+    sample: Sample,
+    base: Options,
+    codes: Sequence[str],
+    most: int,
+    progress: Progress,
+) -> None:
+    """The grid's fits had help from their neighbours. So each test fits the sample afresh, no
+    harder than its replicates.
+    """
+    tests, untested = {}, {}
+    for code, g in (cell for cell in selection.fits if cell[0] in codes and cell[1] > 1):
+        try:
+            if g <= len(sample.classes):
+                raise InputError(f"known_labels has {g} classes.")
+            options = replace(base, n_components=g - 1, covariance=code)
+            tests[code, g] = compare_sizes(sample, options, most, True, progress)
+        except (FitError, InputError) as error:
+            untested[code, g] = str(error)
+    selection.tests, selection._untested = tests, untested
+
+
 @together()
 def select(
     X: TableLike,
@@ -216,6 +267,7 @@ def select(
     *,
     covariance: str | Iterable[str] = "all",
     criterion: str = "bic",
+    test: bool | int = False,
     starts: int | None = None,
     init: str | None = None,
     known_labels: Labels | None = None,
@@ -229,6 +281,8 @@ def select(
         components: The numbers of components to try.
         covariance: "all", or a list of models.
         criterion: "bic", "icl", "aic", "sabic", "caic" or "entropy".
+        test: Add the p-value of each number of components against one fewer, from at most 199
+            replicates or this many. Of "all" the models, only the best is tested.
         starts: A fixed number for each cell. By default each cell of a small grid gets the
             search of `fit`; in a large one, those far from the best get a brief search.
         **options: Those of `fit`.
@@ -239,6 +293,9 @@ def select(
     sample, keywords = read_with_options(
         X, options, max(sizes, default=1), known_labels, sample_weight
     )
+    replicates = test and whole("test", TEST_REPLICATES if test is True else test, 9)
+    if test:
+        require_independent_rows(sample, "The likelihood-ratio test")
     kind, modelled = kinds_in(keywords["family"])[0], len(sample.layout.correlated)
     single = isinstance(covariance, str) or not isinstance(covariance, Iterable)
     names = [covariance] if single else covariance
@@ -304,6 +361,9 @@ def select(
         simplest = next(iter(results.values()))
         raise FitError(f"No model could be fitted. The simplest failed thus: {simplest}")
     selection = Selection(results, criterion, across_sizes, brief)
+    if replicates:
+        models = [selection.best.covariance] if single else codes
+        _add_tests(selection, sample, base, models, replicates, progress)
     for message in selection.best.warnings:
         warn(message)
     return selection

@@ -9,7 +9,7 @@ from ..._arrays import row_chunks
 from ..._core.posteriors import log_joints, log_totals, posteriors
 from ..._records.mixture import Mixture
 from ..._records.sample import Sample
-from ..._result.imputation import marginal_moments
+from ..._result.imputation import marginal_moments, owned_by_columns
 from ..._result.model import Model
 
 # A cell that is expected less often than this is on the boundary, and has no residual.
@@ -54,10 +54,8 @@ class Pairs:
 
     def __init__(self, model: Model) -> None:
         self.family, layout = model.family, model.layout
-        # A column's coordinates in a point are those that its gap spoils.
-        spoilt = self.family.support.points(np.where(np.eye(self.family.d, layout.p), np.nan, 1))
-        self.owned = np.isnan(spoilt).astype(float)
-        self.levels = self.owned[:, list(layout.categorical)].any(1)[:, None]
+        self.owned = owned_by_columns(self.family).astype(float)
+        self.levels = self.owned[:, list(layout.categorical)].sum(1, keepdims=True) > 0
         joint = ("t", "multinomial", *["normal"] * (not self.family.diagonal))
         names = model.layout.families
         pairs = combinations(range(layout.p), 2)

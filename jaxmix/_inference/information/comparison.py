@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from ..._display import Displayable, Section
@@ -12,7 +13,7 @@ from ..._records.mixture import Params
 from ..._result.fit import Fit
 from ..._validation import one_of
 from ..common import errors_section, parameter_frame
-from .estimates import DEFAULT_DRAWS, METHODS, Estimator, Information
+from .estimates import DEFAULT_DRAWS, DESIGN, METHODS, Estimator, Information
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -31,6 +32,16 @@ class InformationComparison(Displayable):
             for method, found in estimates.items()
         }
         self.condition_numbers = {name: found.condition_number for name, found in estimates.items()}
+
+    @property
+    def design_effects(self) -> Params | None:
+        """For a survey, each variance over the Hessian's, which takes the rows for independent."""
+        design, plain = (self.standard_errors.get(method) for method in (DESIGN, "hessian"))
+        if design is None or plain is None:
+            return None
+        return jax.tree.map(
+            lambda a, b: np.where(b > 0, a / np.where(b > 0, b, 1), 1) ** 2, design, plain
+        )
 
     def relative_eigenvalues(
         self, method: str = "outer_product", reference: str = "hessian"
@@ -56,7 +67,9 @@ class InformationComparison(Displayable):
             "expected": "This sample is not typical of its own fitted model",
             "separated": "The components overlap, so do not use the separated errors",
         }
-        if self._fit.family != "normal":
+        if DESIGN in self.information:
+            meanings = {DESIGN: "Report the design's"}
+        elif self._fit.family != "normal":
             meanings["outer_product"] = (
                 "The rows are too few for the large-sample theory, or the model is wrong"
             )
@@ -83,7 +96,12 @@ class InformationComparison(Displayable):
 
     def to_frame(self) -> "DataFrame":
         """Every parameter with its standard errors, one column a method."""
-        return parameter_frame(self._fit, self.standard_errors)
+        return parameter_frame(self._fit, self._columns)
+
+    @property
+    def _columns(self) -> dict[str, Params | None]:
+        effects = self.design_effects
+        return self.standard_errors | ({} if effects is None else {"design_effect": effects})
 
     def _sections(self) -> list[Section]:
         rows = []
@@ -94,7 +112,7 @@ class InformationComparison(Displayable):
         headers = ["estimate", "status", "condition number", "least", "greatest"]
         note = "Least and greatest are eigenvalues relative to the Hessian."
         return [
-            errors_section(self._fit, self.standard_errors),
+            errors_section(self._fit, self._columns),
             Section("Matrices", headers, rows, [note]),
             Section("Reading", notes=self.reading),
         ]
@@ -111,6 +129,9 @@ def compare_information(
     if isinstance(methods, str) or not methods:
         raise InputError(f"methods must be a list of names from {METHODS}.")
     estimator = Estimator(fit, draws, seed)
-    if methods is METHODS and not all(kind.drawable for kind in estimator.training.layout.kinds):
+    default = methods is METHODS
+    if default and not all(kind.drawable for kind in estimator.training.layout.kinds):
         methods = [method for method in METHODS if method != "expected"]
+    if default and estimator.surveyed:
+        methods = [DESIGN, *methods]
     return InformationComparison(fit, {method: estimator.estimate(method) for method in methods})

@@ -14,10 +14,18 @@ from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._result.identification import has_singular_information
 from ..._validation import one_of, seed_value, whole
-from ..common import Interval, agree_on, errors_section, normal_interval, parameter_frame
+from ..common import (
+    Interval,
+    agree_on,
+    errors_section,
+    normal_interval,
+    parameter_frame,
+    warn_if_fractional,
+)
 from .fixed import free_directions
 from .matrices import (
     MONTE_CARLO_BATCHES,
+    design_deviations,
     expected_batches,
     jacobian,
     prior_curvature,
@@ -29,6 +37,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 METHODS = ("hessian", "outer_product", "sandwich", "expected", "separated")
+DESIGN = "design"
 DEFAULT_DRAWS = 100_000
 # Eigenvalues this small, relative to the largest after scaling, are rounding error.
 SINGULAR = 1e-11
@@ -87,10 +96,12 @@ class Information(Displayable):
         free: np.ndarray | None,
         status: str | None = None,
         batches: np.ndarray | None = None,
+        root: np.ndarray | None = None,
     ) -> None:
+        """`root` is that of the covariance, where that need not have an inverse."""
         training = training_of(fit, sharded=True)
         self._fit, self._training, self._working, self._batches = fit, training, working, batches
-        self.method = method
+        self.method, self._given_root = method, root
         self.names, self._units = training.problem.chart.describe(
             training.layout, training.problem.scaling.scale
         )
@@ -119,6 +130,8 @@ class Information(Displayable):
     def condition_number(self) -> float:
         """After scaling to a unit diagonal. Infinite unless the matrix is positive definite."""
         values = self._spectrum.values
+        if values.min(initial=1) <= 0:  # a design with fewer units than parameters
+            return float("inf")
         return (
             float(values.max(initial=1) / values.min(initial=1))
             if self.status == "ok"
@@ -129,7 +142,8 @@ class Information(Displayable):
     def _root(self) -> np.ndarray:
         if self.reason is not None:
             raise FitError(self.reason)
-        return self._spectrum.inverse_root
+        given = getattr(self, "_given_root", None)  # absent from older pickles
+        return self._spectrum.inverse_root if given is None else given
 
     @property
     def covariance(self) -> np.ndarray:
@@ -181,7 +195,7 @@ class Information(Displayable):
 
     def interval(self, level: float = 0.95) -> Interval:
         """Wald intervals, (low, high), each shaped like `Params`."""
-        return normal_interval(self._fit.params, self.standard_errors, level)
+        return normal_interval(self._fit, self.standard_errors, level)
 
     def to_frame(self) -> "DataFrame":
         return parameter_frame(self._fit, {"standard_error": self.standard_errors})
@@ -209,6 +223,7 @@ def require_root(fit: Fit) -> None:
             "A CEM fit is not a root of the likelihood equation, so information-based errors do "
             "not apply to it. Use jm.bootstrap."
         )
+    warn_if_fractional(training_of(fit, sharded=True))
     if not fit.converged:
         message = (
             "The fit did not converge, so its errors may be wrong. Fit with a larger max_iter."
@@ -222,6 +237,7 @@ class Estimator:
     def __init__(self, fit: Fit, draws: int, seed: int) -> None:
         require_root(fit)
         self.fit, self.training = fit, training_of(fit, sharded=True)
+        self.surveyed = self.training.problem.sample.survey is not None
         self.draws = whole("draws", draws, MONTE_CARLO_BATCHES)
         self.seed = seed_value(seed)
         agree_on(fit, "information", self.draws, self.seed)
@@ -258,9 +274,33 @@ class Estimator:
         half = bread._working @ meat.inverse_root
         return Information(self.fit, "sandwich", half @ half.T, self.free)
 
+    def design(self) -> Information:
+        """The covariance is H^-1 V H^-1, where V is that of the total score under the design."""
+        if not self.surveyed:
+            raise InputError("method='design' needs a design. Fit with survey=jm.Survey(...).")
+        bread = self.estimate("hessian")
+        if bread.status != "ok":
+            return Information(self.fit, DESIGN, bread._working, self.free, bread.status)
+        deviations = design_deviations(self.training, self.data) @ bread._root
+        half = np.asarray(np.linalg.qr(deviations, mode="r"))
+        inverse = bread._working @ bread._root @ np.linalg.pinv(half, 1e-9)
+        root = bread._root @ half.T
+        return Information(self.fit, DESIGN, inverse @ inverse.T, self.free, "ok", root=root)
+
+    def named(self, method: str | None) -> Information:
+        """As a caller asks for it."""
+        found = self.estimate(
+            method if method is not None else DESIGN if self.surveyed else "hessian"
+        )
+        if self.surveyed and found.method != DESIGN:
+            warn(f"method={method!r} ignores the survey's design. Leave method out to follow it.")
+        return found
+
     def estimate(self, method: str) -> Information:
         agree("estimate", method)
-        if one_of("method", method, METHODS) == "sandwich":
+        if one_of("method", method, (*METHODS, DESIGN)) == DESIGN:
+            return self.design()
+        if method == "sandwich":
             return self.sandwich()
         if method == "expected":
             batches = expected_batches(self.training, self.draws, self.seed)
@@ -271,22 +311,23 @@ class Estimator:
 
 @together()
 def information(
-    fit: Fit, method: str = "hessian", *, draws: int = DEFAULT_DRAWS, seed: int = 0
+    fit: Fit, method: str | None = None, *, draws: int = DEFAULT_DRAWS, seed: int = 0
 ) -> Information:
     """An estimate of the information about the model's free parameters.
 
     Args:
         method: "hessian" (the exact observed information, H), "outer_product" (of the rows'
             scores, J), "sandwich" (H J^-1 H), "expected" (by simulation from the fit), or
-            "separated" (as if the posteriors were known memberships).
+            "separated" (as if the posteriors were known memberships); or for a survey, "design".
+            By default that, or else "hessian".
         draws, seed: The rows simulated for "expected".
     """
-    return Estimator(fit, draws, seed).estimate(method)
+    return Estimator(fit, draws, seed).named(method)
 
 
 @together()
 def standard_errors(
-    fit: Fit, method: str = "hessian", *, draws: int = DEFAULT_DRAWS, seed: int = 0
+    fit: Fit, method: str | None = None, *, draws: int = DEFAULT_DRAWS, seed: int = 0
 ) -> Params:
     """Standard errors shaped like `Params`. Raises FitError if the information has no inverse."""
-    return Estimator(fit, draws, seed).estimate(method).standard_errors
+    return Estimator(fit, draws, seed).named(method).standard_errors

@@ -1,26 +1,35 @@
 """Compute information matrices in working units, a slab of rows at a time."""
 
 from functools import partial
+from typing import Annotated, cast
 
 import jax
 import numpy as np
 
-from ..._core.information import Chart, chart_jacobian, likelihood_information, prior_information
+from ..._core.information import (
+    Chart,
+    chart_jacobian,
+    likelihood_information,
+    prior_information,
+    row_scores,
+)
 from ..._core.sampling import draw_sample
 from ..._engine import workers
 from ..._engine.distributed.processes import from_everyone
 from ..._engine.programs import Level, Program
 from ..._engine.tiling import dividing_chunk, padded, require_memory
 from ..._records.mixture import Data, Kernel, Mixture
+from ..._records.sample import SurveyUnits
 from ..._result.model import Training
 
-MONTE_CARLO_BATCHES = 20
+MONTE_CARLO_BATCHES, SCORED_ROWS = 20, 512
 SLAB_FLOPS = 2e9
 # Up to so much arithmetic is done sooner than it could be compiled carefully.
 BRIEF_FLOPS = 2e9
 
 
 _slab_information = Program(likelihood_information, n_static=3)
+_row_scores = Program(row_scores, n_static=1)
 _prior_information = Program(prior_information, n_static=1)
 _jacobian = Program(chart_jacobian, n_static=2)
 
@@ -71,6 +80,31 @@ def summed_information(
     if scattered:
         return np.sum(from_everyone(lambda: np.sum(workers.locally(job, shares), 0)), 0)
     return np.sum(workers.spread(job, shares), 0)
+
+
+def design_deviations(training: Training, data: Data) -> Annotated[np.ndarray, "units q"]:
+    """C, where C'C = sum_h m_h / (m_h - 1) sum_u (t_hu - mean t_h)(...)' (Binder 1983).
+
+    t_hu is the weighted total of the scores in unit u of stratum h, which has m_h units.
+    """
+    chart, survey = training.problem.chart, cast(SurveyUnits, training.problem.counted.survey)
+    count, n = len(survey.strata), len(survey.of_row)
+    require_memory(24.0 * count * chart.size, f"Scores for {count:,} units", "Use jm.bootstrap.")
+    size = dividing_chunk(len(data.weights), SCORED_ROWS) or len(data.weights)
+    totals, data = np.zeros((count, chart.size)), data._replace(constants=None)
+
+    def job() -> None:
+        for first in range(0, n, size):
+            workers.stop_if_cancelled()
+            rows = data.map_rows(lambda field, at=first: field[..., at : at + size])
+            level = Level.BRIEF if n < 20 * SCORED_ROWS else Level.USUAL
+            scores = np.asarray(_row_scores(chart, training.centre, rows, level=level))
+            np.add.at(totals, survey.of_row[first : first + size], scores[: n - first])
+
+    workers.interruptibly(job)
+    sizes = survey.sizes[:, None]
+    means = np.add.reduceat(totals, np.cumsum(sizes) - survey.sizes) / sizes
+    return (totals - means[survey.strata]) * np.sqrt(sizes / (sizes - 1))[survey.strata]
 
 
 def prior_curvature(training: Training) -> np.ndarray | float:

@@ -10,7 +10,7 @@ from ..._errors import FitError, InputError, warn
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._validation import one_of, whole
-from ..common import Interval, normal_quantile
+from ..common import Interval, normal_quantile, require_independent_rows
 from .estimates import require_root
 from .optimiser import Hold, Optimiser, Optimum
 
@@ -73,6 +73,7 @@ def profile_interval(
     infinite for a mean, and 0 or 1 for a proportion. For three-way data, name an `environment`, or
     leave it out for the average over them; for a design, the mean is the group mean.
     """
+    require_independent_rows(training_of(fit).problem.sample, "A profile likelihood")
     require_root(fit)
     training, layout = training_of(fit), model_of(fit).layout
     drop = normal_quantile(level) ** 2 / 2

@@ -21,7 +21,14 @@ from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
-from ..common import p_value_error, setup_near, simulated_p_value, unlike_plain_normal
+from ..common import (
+    p_value_error,
+    p_value_text,
+    require_independent_rows,
+    setup_near,
+    simulated_p_value,
+    unlike_plain_normal,
+)
 from ..resampling.bootstrap import failure_warnings
 from ..resampling.replicates import Measure, Replicates, refit_resamples
 from .cumulants import Shape, columns_together, n_cumulants, shape_of
@@ -162,8 +169,9 @@ class InformationTest(Displayable):
             for name, test in zip(self._names, self.components, strict=True)
         ]
         result = (
-            f"In all, {self.statistic:.1f} on {self.df:,} degrees of freedom: p = "
-            f"{self.p_value:.3g}, from {len(self.replicates):,} parametric replicates."
+            f"In all, {self.statistic:.1f} on {self.df:,} degrees of freedom: p is "
+            f"{p_value_text(self.p_value, len(self.replicates))}, from {len(self.replicates):,} "
+            "parametric replicates."
         )
         notes = [result, *self.reading, *self.warnings]
         return [Section(TEST_TITLE, ["cluster", *headers], rows, notes)]
@@ -191,6 +199,7 @@ def information_test(
     They do if each component's rows have a normal's third and fourth moments, and the second
     moments that the covariance model says. `components` tells which departs, and how.
     """
+    require_independent_rows(training_of(fit).problem.sample, "The information test")
     training, replicates = training_of(fit), whole("replicates", replicates)
     if other := unlike_plain_normal(fit):
         raise InputError(

@@ -29,6 +29,7 @@ from ..common import (
 )
 from .jackknife import Jackknife, failure_note
 from .replicates import Replicates, refit_resamples
+from .resamples import kind_for
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -210,7 +211,7 @@ class Bootstrap(Displayable):
     def interval(self, level: float = 0.95, method: str = "percentile") -> Interval:
         """(low, high), each shaped like `Params`, by "percentile", "normal" or "bca"."""
         if one_of("method", method, ("percentile", "normal", "bca")) == "normal":
-            return normal_interval(self._fit.params, self.standard_errors, level)
+            return normal_interval(self._fit, self.standard_errors, level)
         ends = jax.tree.map(_quantiles, self._refits.mixture, self._levels(level, method))
         return Interval(*(self._shown(pick(ends, end)) for end in (0, 1)))
 
@@ -273,6 +274,7 @@ def quiet_bootstrap(
     progress: Progress = False,
 ) -> Bootstrap:
     """For callers that have checked the arguments, and report failed replicates themselves."""
+    kind = kind_for(fit, kind)
     refits = refit_resamples(
         fit, kind, range(replicates), seed=seed, starts=starts, progress=progress
     )
@@ -295,6 +297,7 @@ def bootstrap(
         replicates: How many resamples.
         kind: "parametric" draws from the fit. "nonparametric" resamples rows, and draws their
             origins from the posteriors. "weighted" gives the rows Dirichlet weights.
+            A survey's fit always has its primary units resampled, as the kind "survey".
         starts: For each replicate: the fit itself, and starts - 1 drawn at random. With
             "search", the fit itself and the whole default search.
 

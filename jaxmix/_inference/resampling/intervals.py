@@ -13,14 +13,16 @@ from ..._engine.distributed.processes import together
 from ..._errors import FitError, warn
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
-from ..._records.options import LEAST_DF, MOST_DF, NEARLY_MOST_DF
-from ..._result.estimate import model_of, training_of
+from ..._records.options import GIVEN, LEAST_DF, MOST_DF, NEARLY_MOST_DF
+from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._validation import fraction, one_of, seed_value, starts_or_search, whole
-from ..common import Interval, parameter_frame, shown_parameters
+from ..common import Interval, design_quantile, normal_quantile, parameter_frame, shown_parameters
+from ..information.boundary import with_boundary_ends
 from ..information.estimates import DEFAULT_DRAWS, Estimator
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
 from .replicates import refit_resamples
+from .resamples import kind_for
 from .studentising import hessian_errors
 
 if TYPE_CHECKING:
@@ -28,6 +30,12 @@ if TYPE_CHECKING:
 
 # Keeps an end finite, and legal after rounding, however wild the quantile.
 WIDEST_LOG = 30.0
+# Clusters are clear if each proportion has this share of the information that known labels would
+# give, or if each cluster has so many effective rows for a parameter. Both were chosen on simulated
+# designs, as the least at which the search moved no more than 3% of the replicates.
+CLEAR_SHARE, CLEAR_ROWS = 0.85, 5
+# The data cannot support intervals if the search moves more replicates, or with fewer such rows.
+MOST_MOVED, FEWEST_ROWS = 0.15, 1
 
 
 class Scale(NamedTuple):
@@ -61,6 +69,7 @@ class Scale(NamedTuple):
 @np.errstate(all="ignore")
 def _ends(
     level: float,
+    widening: float,
     estimate: np.ndarray,
     error: np.ndarray,
     refits: np.ndarray,
@@ -78,7 +87,7 @@ def _ends(
     at_limit = (scale.kinds == RECIPROCAL) & (refits > NEARLY_MOST_DF)
     both = np.sort(np.abs([np.where(np.isfinite(t) & ~at_limit, t, plain), plain]), 1)
     rank = min(len(t), int(np.ceil(level * (len(t) + 1) - 1e-9)))
-    half = both[:, rank - 1].max(0) * error * scale.slope(estimate)
+    half = widening * both[:, rank - 1].max(0) * error * scale.slope(estimate)
     free = (error > 0) & np.isfinite(half)
     return np.where(free, [scale.moved(estimate, by) for by in (-half, half)], estimate)
 
@@ -91,6 +100,9 @@ class Intervals(Displayable, Interval[Params]):
     n_replicates: int
     n_failed: int  # refits that failed or did not converge, which are left out
     n_indefinite: int  # refits without a usable Hessian, which borrow the fit's errors
+    starts: int | str = 1  # of each replicate
+    n_moved: int = 0  # refits that found a better maximum than the one near the fit
+    supported: bool = True  # False if the data are too weak for these to be trusted
     warnings: tuple[str, ...]
     _fit: Fit
 
@@ -106,6 +118,8 @@ class Intervals(Displayable, Interval[Params]):
             f"By the studentised bootstrap: {self.n_replicates:,} {self.kind} replicates, of "
             f"which {self.n_failed:,} failed and {self.n_indefinite:,} had an indefinite Hessian."
         )
+        if self.starts != 1:
+            note += f" Each searched for itself, and {self.n_moved:,} moved to another maximum."
         headers = ["parameter", "cluster", "estimate", "low", "high"]
         return [
             Section(f"{100 * self.level:.4g}% intervals", headers, rows, [note, *self.warnings])
@@ -128,11 +142,28 @@ def _cautions(boot: Bootstrap, n_indefinite: int, level: float) -> tuple[str, ..
     return tuple(cautions)
 
 
-def _own_errors(fit: Fit) -> Mixture:
-    try:
-        return Estimator(fit, DEFAULT_DRAWS, 0).estimate("hessian")._errors
-    except FitError as error:
-        raise FitError(f"{error} Or use jm.bootstrap(fit).interval(), which needs none.") from None
+def _information_in_clusters(fit: Fit, errors: Mixture) -> tuple[float, float]:
+    """The least share of a proportion's information that survives the overlap; and the fewest
+    rows that a cluster is then worth, for each of its parameters.
+    """
+    shares, sds = fit.proportions, errors.proportions[: fit.n_components]
+    if fit.n_components == 1:
+        return 1.0, np.inf
+    free = training_of(fit).problem.chart.free_proportions and sds.all()
+    kept = shares * (1 - shares) / fit.n_rows / sds**2 if free else 0 * shares + (fit.entropy or 0)
+    return kept.min(), (kept * shares).min() * fit.n_rows * fit.n_components / fit.n_parameters
+
+
+def _unsupported(n_moved: int, replicates: int, rows: float) -> tuple[str, ...]:
+    reasons = [f"{n_moved / replicates:.0%} of the replicates found other clusters"] * (
+        n_moved > MOST_MOVED * replicates
+    )
+    reasons += ["a cluster is worth less than a row for each parameter"] * bool(rows < FEWEST_ROWS)
+    message = (
+        f"The data cannot support these intervals: {' and '.join(reasons)}. They may cover the "
+        "truth far less often than they claim. Use more rows, fewer components or a simpler model."
+    )
+    return (message,) if reasons else ()
 
 
 def studentised(
@@ -141,35 +172,51 @@ def studentised(
     replicates: int,
     kind: str,
     seed: int,
-    starts: int | str = 1,
+    starts: int | str | None = None,
     progress: Progress = False,
+    among: int = 1,
 ) -> tuple[Intervals, Bootstrap]:
-    """The intervals, and the plain bootstrap of the same refits. It gives no warnings itself."""
-    training, errors = training_of(fit), _own_errors(fit)
-    measure = hessian_errors(training)
-    boot = Bootstrap(
-        fit,
-        kind,
-        refit_resamples(
-            fit,
-            kind,
-            range(replicates),
-            seed=seed,
-            starts=starts,
-            progress=progress,
-            measure=measure,
-        ),
+    """The intervals, and the plain bootstrap of the same refits. It gives no warnings itself.
+
+    A survey's replicates are measured by their Hessians too: a design effect cancels from t.
+    """
+    training, kind, estimator = (
+        training_of(fit),
+        kind_for(fit, kind),
+        Estimator(fit, DEFAULT_DRAWS, 0),
     )
-    estimate, family = model_of(fit).mixture, training.family
+    try:
+        errors, effect = estimator.estimate("hessian")._errors, 1.0
+    except FitError as error:
+        raise FitError(f"{error} Or use jm.bootstrap(fit).interval(), which needs none.") from None
+    if estimator.surveyed:
+        ratios = estimator.design()._errors.means[errors.means > 0] / errors.means[errors.means > 0]
+        effect = float(np.median(ratios) ** 2) if len(ratios) else 1.0
+    share, rows = _information_in_clusters(fit, errors)
+    if starts is None:
+        unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS
+        starts = "search" if unclear and training.options.init != GIVEN else 1
+    given = fit, kind, range(replicates)
+    refit = partial(refit_resamples, *given, seed=seed, progress=progress, among=among)
+    found = refit(starts=starts, measure=hessian_errors(training))
+    boot, estimate, family = Bootstrap(fit, kind, found), training.mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
-    shares = Scale(np.array(LOGIT))
-    scales = Mixture(cast(np.ndarray, shares), jax.tree.map(Scale, family.units.links(estimate[1])))
-    ends = jax.tree.map(partial(_ends, level), estimate, errors, refits, refit_errors, scales)
+    links = jax.tree.map(Scale, Mixture(np.array(LOGIT), family.units.links(estimate.components)))
+    widening = design_quantile(training.problem.sample, level) / normal_quantile(level)
+    ends = jax.tree.map(
+        partial(_ends, level, widening), estimate, errors, refits, refit_errors, links
+    )
+    ends = with_boundary_ends(training, errors, ends, level, effect)
     result = Intervals(*(family.to_params(pick(ends, end)) for end in (0, 1)))
-    result._fit, result.level, result.kind = fit, level, kind
+    result._fit, result.level, result.kind, result.starts = fit, level, kind, starts
     result.n_replicates, result.n_failed = replicates, boot.n_failed
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
-    result.warnings = _cautions(boot, result.n_indefinite, level)
+    result.n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
+    doubts = _unsupported(result.n_moved, replicates, rows / effect)
+    result.warnings, result.supported = (
+        (*doubts, *_cautions(boot, result.n_indefinite, level)),
+        not doubts,
+    )
     return result, boot
 
 
@@ -181,7 +228,7 @@ def intervals(
     kind: str = "parametric",
     seed: int = 0,
     *,
-    starts: int | str = 1,
+    starts: int | str | None = None,
     progress: Progress = None,
 ) -> Intervals:
     """Confidence intervals for every parameter, as (low, high): those that we recommend.
@@ -189,13 +236,17 @@ def intervals(
     Each is the estimate plus or minus its Hessian error times the `level` quantile of |t| over
     the replicates, where each replicate's t uses its own Hessian, or the fit's if that gives a
     greater quantile. Proportions go by their logits and variances by their logs, so every end is
-    legal.
+    legal. A parameter on or near a boundary gets a likelihood interval instead.
 
     Args:
-        kind, starts: As for `bootstrap`.
+        kind, starts: As for `bootstrap`. By default, if the fit came from a search and its clusters
+            are not clear, each replicate gets the default search; and otherwise one start.
     """
     level, replicates = fraction("level", level), whole("replicates", replicates, 2)
-    kind, starts = one_of("kind", kind, KINDS), starts_or_search("starts", starts)
+    kind, starts = (
+        one_of("kind", kind, KINDS),
+        None if starts is None else starts_or_search("starts", starts),
+    )
     result = studentised(fit, level, replicates, kind, seed_value(seed), starts, progress)[0]
     for message in result.warnings:
         warn(message)

@@ -126,7 +126,7 @@ class Jackknife(Displayable):
         return self._shown(jax.tree.map(self._bias_of, self._refits.mixture, self._whole.mixture))
 
     def interval(self, level: float = 0.95) -> Interval:
-        return normal_interval(self._fit.params, self.standard_errors, level)
+        return normal_interval(self._fit, self.standard_errors, level)
 
     def to_frame(self) -> "DataFrame":
         return parameter_frame(

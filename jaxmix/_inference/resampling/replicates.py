@@ -36,6 +36,8 @@ from .resamples import Resampler, resampler, with_copies_merged
 
 Result = TypeVar("Result")
 FITS_AT_A_TIME, FITS_IN_A_SEARCH = 8192, 32
+# Towards what repays compiling the proposals, so many resamples count as one search of a data set.
+RESAMPLES_A_SEARCH = 50
 # Figures of each of a block of resamples, from its refit in working units.
 Measure = Callable[[Pool, Mixture, Tiling], Result]
 
@@ -60,6 +62,7 @@ class Replicates(NamedTuple):
     true: Annotated[np.ndarray, "fits g+1"]  # P_i, then P
     observed: Annotated[np.ndarray, "fits g+1"]  # whether the replicate had any row of that origin
     measured: PyTree = None
+    moved: np.ndarray | None = None  # whether other starts found a better maximum
 
     @property
     def converged(self) -> np.ndarray:
@@ -101,7 +104,8 @@ def _tally(
 def searching(setup: Setup, starts: int | str, count: int) -> Setup:
     """For so many resamples, where a given start or a hierarchy has no meaning."""
     if starts == "search":
-        return replace(deterministic(setup), searches=count).changed(init=ADAPTIVE, starts=None)
+        searches = max(2, count // RESAMPLES_A_SEARCH)
+        return replace(deterministic(setup), searches=searches).changed(init=ADAPTIVE, starts=None)
     return setup if setup.options.init in SCHEDULES else setup.changed(init="mixed")
 
 
@@ -117,8 +121,9 @@ def winners(setup: Setup, pool: Pool, starts: int) -> tuple[Runs, np.ndarray]:
 
 def _refit(
     setup: Setup, pool: Pool, from_fit: Mixture, starts: int | str, count: int
-) -> tuple[Runs, np.ndarray]:
-    source = np.arange(len(pool.totals))
+) -> tuple[Runs, np.ndarray, np.ndarray]:
+    """The runs; which are spurious; and which came from another start than the fit."""
+    source, wins = np.arange(len(pool.totals)), np.zeros(len(pool.totals), bool)
     runs = converge(deterministic(setup), pool, from_fit, source, recheck=False)
     if starts != 1:
         others = 0 if isinstance(starts, str) else starts - 1
@@ -129,7 +134,7 @@ def _refit(
         higher = rivals.objective > runs.objective + np.maximum(1e-7, 1e-2 / pool.totals)
         wins = usable & ~theirs & (higher | own | ~runs.sound)
         runs = overwritten(runs, wins, pick(rivals, wins))
-    return runs, spurious_runs(setup, pool, runs, source)
+    return runs, spurious_runs(setup, pool, runs, source), wins
 
 
 def over_resamples(
@@ -162,8 +167,10 @@ def refit_resamples(
     progress: Progress = None,
     measure: Measure[PyTree] | None = None,
     rounded: bool = False,
+    among: int = 1,
     **changed_options: object,
 ) -> Replicates:
+    """`among` says how many jobs of this shape are foreseen, which share their programs."""
     training, g = training_of(fit), model_of(fit).options.n_origins
     agree_on(fit, "resample", kind, indices, seed, starts, measure is None, changed_options)
     needed = 8.0 * len(indices) * 4 * (g * (training.family.cost.stored + 4))
@@ -198,8 +205,8 @@ def refit_resamples(
         if lone.any():  # a resample without an outlier gives its component a proportion of zero
             absent = lone & (tallied(from_fit).mass < 1e-6)
             from_fit = from_fit._replace(proportions=np.where(absent, 0, centre.proportions))
-        runs, spurious = _refit(
-            setup, with_copies_merged(training, pool), from_fit, starts, len(indices)
+        runs, spurious, moved = _refit(
+            setup, with_copies_merged(training, pool), from_fit, starts, len(indices) * among
         )
         mixture = overwritten(runs.mixture, ~runs.sound, centre)
         tally = tallied(mixture)
@@ -217,6 +224,7 @@ def refit_resamples(
             ratios(correct, origin_counts),
             ratios(origin_counts, origin_counts) > 0,
             measure(pool, mixture, source.tiling) if measure else None,
+            moved,
         )
 
     return over_resamples(source, indices, starts, job, progress)

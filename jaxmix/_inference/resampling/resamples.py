@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import PyTree, Tensor
-from ..._core.numerics import draw_categories
+from ..._core.numerics import draw_categories, indicators
 from ..._core.posteriors import log_joints, posteriors
 from ..._core.sampling import draw_rows
 from ..._core.seam.family import Family
@@ -30,8 +30,9 @@ from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool, Setup
+from ..common import require_independent_rows, warn_if_fractional
 
-RESAMPLE_STREAM = 2
+RESAMPLE_STREAM, SURVEY = 2, "survey"
 
 
 class Population(NamedTuple, Generic[Tensor]):
@@ -50,6 +51,11 @@ class Units(NamedTuple, Generic[Tensor]):
     first: Annotated[Tensor, "units"]  # unit of its stratum
     size: Annotated[Tensor, "units"]  # of its stratum; zero in padding
     posterior: Annotated[Tensor, "g n"]
+
+
+class Clustered(NamedTuple, Generic[Tensor]):
+    units: Units  # a survey's primary ones; in place of a unit's row, it has each row's unit
+    weights: Annotated[Tensor, "n"]
 
 
 def _parametric(
@@ -89,6 +95,18 @@ def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
     return Part(weights=by_origin.sum(0)), by_origin
 
 
+def _rescaled_units(_: str, design: Clustered, index: Array) -> tuple[Part, Array]:
+    """Rao and Wu (1988): draw m - 1 of each stratum's m units, and scale them up by m / (m - 1)."""
+    (key, unit, _, first, size, posterior), weights = design
+    one, other = jax.random.split(jax.random.fold_in(key, index))
+    drawn = first + (jax.random.uniform(one, size.shape) * size).astype(jnp.int32)
+    counts = jnp.zeros(len(size)).at[drawn].add(jnp.arange(len(size)) < first + size - 1)
+    masses = weights * (counts * size / jnp.maximum(size - 1, 1))[unit]
+    masses *= weights.sum() / jnp.maximum(masses.sum(), 1e-300)
+    origins = draw_categories(posterior, jax.random.uniform(other, masses.shape))
+    return Part(weights=masses), indicators(origins, len(posterior), masses.dtype) * masses
+
+
 def _less_one(_: str, weights: Array, index: Array) -> tuple[Part, None]:
     return Part(weights=weights - (jnp.arange(len(weights)) == index)), None
 
@@ -99,8 +117,8 @@ def whole_frequencies(sample: Sample, what: str) -> np.ndarray:
     for row in np.flatnonzero(np.abs(weights - weights.round()) > 1e-9)[:1]:
         raise InputError(
             f"{what} treats sample_weight as counts of rows, and one weight is {weights[row]:g}, "
-            f"at row {row} (counting from 0). Use whole numbers, the parametric bootstrap, or the "
-            "sandwich."
+            f"at row {row} (counting from 0). Use whole numbers, or give sampling weights to "
+            "jm.Survey."
         )
     return weights.round().astype(np.int64)
 
@@ -170,11 +188,14 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
 
 
 def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
-    sample, strata = training_of(fit).problem.counted, strata_of(fit)
-    whole_frequencies(training_of(fit).problem.sample, f"The {kind} bootstrap")
-    row = np.repeat(np.arange(len(sample)), sample.row_weights.round().astype(np.int64))
-    row = row[np.argsort(strata[row], kind="stable")]
-    stratum = strata[row]
+    sample = training_of(fit).problem.counted
+    if sample.survey:
+        row, stratum = sample.survey
+    else:
+        whole_frequencies(training_of(fit).problem.sample, f"The {kind} bootstrap")
+        row = np.repeat(np.arange(len(sample)), sample.row_weights.round().astype(np.int64))
+        row = row[np.argsort(strata_of(fit)[row], kind="stable")]
+        stratum = strata_of(fit)[row]
     sizes = np.bincount(stratum)
     joints = log_joints(
         model_of(fit).family, model_of(fit).mixture, sample.values, labels=sample.labels
@@ -185,6 +206,11 @@ def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
     return Units(key, row, np.where(size > 0, stratum, stratum[0]), first, size, posterior)
 
 
+def kind_for(fit: Fit, kind: str) -> str:
+    """Whatever was asked for, only whole units can be resampled from a survey."""
+    return SURVEY if training_of(fit).problem.sample.survey else kind
+
+
 def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = False) -> Resampler:
     """`kind` is a kind of bootstrap, or "jackknife", whose resample i leaves out row i.
 
@@ -193,6 +219,10 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
     training = training_of(fit)
     sample, key = training.problem.counted, seed_key(seed, RESAMPLE_STREAM)
     d = sample.values.shape[1]
+    if kind != SURVEY:
+        require_independent_rows(sample, "The jackknife" if kind == "jackknife" else "This")
+    if kind == "parametric":
+        warn_if_fractional(training)
     width = {"parametric": 2 * d + 2, "jackknife": 2}.get(kind, 3 * fit.n_components + 4)
     rows = len(sample) if kind == "jackknife" else sample.total
     what = f"Resampling {sample.total:,.0f} rows"
@@ -217,6 +247,9 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
     units = _units(fit, key, kind)
     stored = 1 + training.options.n_origins + len(units.row) // len(data.weights)
     tiling = choose_tiling(setup.workload(len(data.weights), stored, owns_values=False))
+    if kind == SURVEY:
+        source = Clustered(units, data.weights)
+        return Resampler(_rescaled_units, kind, source, shared, sample.total, tiling, resolution)
     return Resampler(_reweighted, kind, units, shared, sample.total, tiling, resolution)
 
 

@@ -1,5 +1,7 @@
 """Each replicate's own standard errors, from its own Hessian, worked out on the device."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,11 @@ from jax import Array
 from ..._core.information import Chart, chart_jacobian, observed_information, prior_information
 from ..._core.linalg import whitener_and_log_det
 from ..._core.numerics import matmul
+from ..._core.seam.interfaces import LOGIT
 from ..._engine.blocks import map_batch
 from ..._engine.tiling import Tiling, dividing_chunk, narrowed
 from ..._records.mixture import Kernel, Mixture, Part
+from ..._result.imputation import owned_by_columns
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..information.estimates import SINGULAR
@@ -18,17 +22,27 @@ from ..information.fixed import free_directions
 from .replicates import Measure
 
 MOST_ROWS_A_CHUNK = 512
+# The curvature of this many counts holds a replicate's own zeros fixed, and leaves the rest alone.
+HOLDING_COUNTS, NEAREST = 1e-3, 1e-6
 
 
 def _errors(
-    static: tuple[Chart, Kernel, bool], shared: tuple[Part, Array | None], own: tuple[Part, Mixture]
+    static: tuple[Chart, Kernel, bool],
+    shared: tuple[Part, Array | None, Array | None],
+    own: tuple[Part, Mixture],
 ) -> Mixture:
     """NaN throughout if the information is not positive definite."""
-    (chart, kernel, prior), (common, free), (mine, centre) = static, shared, own
+    (chart, kernel, prior), (common, free, edges), (mine, centre) = static, shared, own
     data = mine.joined(common)
     matrix = observed_information(chart, kernel, centre, data)
     if prior:
         matrix += prior_information(chart, centre, data.constants)
+    jacobian = chart_jacobian(chart, False, centre)
+    if edges is not None:
+        rooms = jnp.maximum(jnp.stack([centre.means, 1 - centre.means]), NEAREST)
+        pulls = jnp.sqrt((edges[:, None] * HOLDING_COUNTS / rooms**2).sum(0))
+        pulled = (pulls[..., None] * jacobian.means).reshape(-1, chart.size)
+        matrix += matmul(pulled.T, pulled)
     if free is not None:
         matrix = matmul(free.T, matmul(matrix, free))
     unit = jax.lax.rsqrt(jnp.diag(matrix))
@@ -39,21 +53,34 @@ def _errors(
         lambda slopes: jnp.linalg.norm(matmul(slopes.reshape(-1, len(root)), root), axis=1).reshape(
             slopes.shape[:-1]
         ),
-        chart_jacobian(chart, False, centre),
+        jacobian,
     )
+
+
+def _edges(training: Training) -> Annotated[np.ndarray, "2 width"] | None:
+    """Which means may come to rest on 0, and which on 1."""
+    counted = [kind.discrete and not kind.parameters for kind in training.layout.kinds]
+    if not any(counted):
+        return None
+    low = owned_by_columns(training.family) @ np.array(counted)
+    links = training.family.units.links(training.centre.components).means[0]
+    return np.array([low, low & (links == LOGIT)], float)
 
 
 def hessian_errors(training: Training) -> Measure[Mixture]:
     """In the user's units. What rests on a bound in the fit is held fixed in each replicate."""
     problem, free = training.problem, free_directions(training)
     chart, prior = problem.chart, bool(training.options.prior)
+    edges = _edges(training)
     floats = chart.size * (4 * chart.size + 12 * chart.g * chart.family.cost.stored)
 
     def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Mixture:
         chunk = dividing_chunk(pool.rows, MOST_ROWS_A_CHUNK)
         tiling = narrowed(tiling, floats + 4 * (chunk or pool.rows) * chart.size * chart.g)
         static, each = (chart, Kernel(chunk), prior), np.arange(len(pool.totals))
-        errors = map_batch(_errors, static, tiling, (pool.shared, free), pool.owned, each, refits)
+        errors = map_batch(
+            _errors, static, tiling, (pool.shared, free, edges), pool.owned, each, refits
+        )
         return problem.to_user(errors, differences=True)
 
     return measure

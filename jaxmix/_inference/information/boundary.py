@@ -1,0 +1,149 @@
+"""Likelihood intervals for parameters on or near a boundary, where replicates cannot tell.
+
+A probability that is estimated as zero is zero in every parametric replicate too. So its interval
+is the values at which the likelihood has not fallen far, with the other parameters held still. To
+allow for those, the fall is scaled by the ratio of the marginal variance to the conditional one.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core.posteriors import log_joints, log_totals
+from ..._core.seam.interfaces import IDENTITY, LOGIT, RECIPROCAL
+from ..._records.mixture import Mixture
+from ..._records.options import LEAST_DF, MOST_DF
+from ..._result.imputation import owned_by_columns
+from ..._result.model import Training
+from ..common import design_quantile
+
+# A parameter is near its boundary within so many standard errors: about nine counts.
+NEAR = 3
+# In logs or logits: where a search for an end sets out from a boundary, and how far it may go.
+FIRST_TRIED, FARTHEST = 12.0, 36.0
+# A parameter of shape on its boundary has no error to scale by. This ratio is usual near one.
+SHAPE_INFLATION = 2.0
+
+
+class Entry(NamedTuple):
+    leaf: int  # among those of the mixture
+    place: tuple[int, ...]
+    link: int
+    moved: np.ndarray  # the entries of the leaf that are this parameter
+    block: np.ndarray | None  # those with which it sums to 1
+
+
+def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
+    """Those that are held on a boundary, and the means of counts and levels that are near one."""
+    mixture, layout, family = training.mixture, training.layout, training.family
+    if training.options.plain_normal:
+        return
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), mixture.components)
+    marks = training.bounds.marks(blank) if training.bounds else blank
+    columns = owned_by_columns(family).argmax(1)
+    kinds = [layout.kinds[j] for j in columns]
+    counted = np.array([kind.discrete and not kind.parameters for kind in kinds])
+    # Levels sum to 1 within their column, and a multinomial's shares across theirs.
+    blocks = np.where([kind.categorical for kind in kinds], columns, -1)
+    blocks[[kind.out_of == "total" for kind in kinds]] = layout.p
+    shares = mixture.proportions
+    if training.options.noise and shares[-1] < NEAR * errors.proportions[-1] + 1e-6:
+        last = np.arange(len(shares)) == len(shares) - 1
+        yield Entry(0, (len(shares) - 1,), LOGIT, last, np.ones(len(shares), bool))
+    trees = mixture.components, errors.components, marks, family.units.links(mixture.components)
+    for k, (values, sds, held, links) in enumerate(
+        zip(*map(jax.tree.leaves, trees), strict=True), 1
+    ):
+        room = np.where(links == LOGIT, np.minimum(values, 1 - values), values)
+        # A variance on its floor is no estimate, and stays as it is.
+        wanted = held & (links != IDENTITY) & (values.ndim < 3)
+        if k == 1:
+            wanted = counted & (wanted | (room < NEAR * sds))
+        for place in map(tuple, np.argwhere(wanted[: training.options.n_components]).tolist()):
+            moved, block = np.zeros(values.shape, bool), None
+            moved[place if links[place] != RECIPROCAL or training.options.df else ...] = True
+            if k == 1 and blocks[place[1]] >= 0:
+                block = moved.any(1, keepdims=True) & (blocks == blocks[place[1]])
+            if block is None or block.sum() > 1:
+                yield Entry(k, place, int(links[place]), moved, block)
+
+
+class _Likelihood:
+    """As a function of one parameter's log or logit."""
+
+    def __init__(self, training: Training, entry: Entry) -> None:
+        self.problem, self.entry = training.problem, entry
+        self.leaves, self.structure = jax.tree.flatten(training.mixture)
+        self.estimate = float(self.leaves[entry.leaf][entry.place])
+        value = np.clip(self.estimate, 1e-300, 1 - 1e-16 if entry.link == LOGIT else np.inf)
+        self.origin = float(np.log(value) - (np.log1p(-value) if entry.link == LOGIT else 0))
+        self.limits = (
+            np.log([LEAST_DF, MOST_DF]) if entry.link == RECIPROCAL else (-FARTHEST, FARTHEST)
+        )
+        self.top = self._height(training.mixture)
+
+    def _height(self, mixture: Mixture) -> float:
+        sample, family = self.problem.counted, self.problem.family
+        joints = log_joints(
+            family, mixture, sample.values, None, sample.labels, self.problem.separate
+        )
+        return float(log_totals(joints, len(sample)) @ sample.row_weights)
+
+    def value(self, u: float) -> float:
+        return float(1 / (1 + np.exp(-u)) if self.entry.link == LOGIT else np.exp(u))
+
+    def fall(self, u: float) -> float:
+        (leaf, _, _, moved, block), leaves = self.entry, list(self.leaves)
+        values = leaves[leaf] = leaves[leaf].copy()
+        if block is not None:
+            others = values[block & ~moved] + 1e-300
+            values[block & ~moved] = others / others.sum() * self.value(-u)
+        values[moved] = self.value(u)
+        return min(self.top - self._height(jax.tree.unflatten(self.structure, leaves)), 1e6)
+
+    def inflation(self, error: float) -> float:
+        """The marginal variance over the conditional one, from the curvature nearby."""
+        slope = self.estimate * (1 - self.estimate * (self.entry.link == LOGIT))
+        curvature = (self.fall(self.origin - 0.05) + self.fall(self.origin + 0.05)) / 0.05**2
+        return max(1.0, curvature * (error / slope) ** 2)
+
+    def end(self, side: int, fall: float) -> float:
+        from scipy.optimize import brentq
+
+        limit, inside, step = self.limits[side > 0], self.origin, 1.0
+        while side * (limit - inside) > 0:
+            outside = inside + side * step
+            outside = side * min(max(side * outside, -FIRST_TRIED), side * limit)
+            if self.fall(outside) >= fall:
+                return self.value(brentq(lambda u: self.fall(u) - fall, inside, outside, xtol=1e-3))
+            inside, step = outside, 2 * step
+        if self.entry.link == RECIPROCAL or (side > 0 and self.entry.link != LOGIT):
+            return max(self.estimate, self.value(limit)) if side > 0 else self.value(limit)
+        return float(side > 0)
+
+
+def with_boundary_ends(
+    training: Training, errors: Mixture, ends: Mixture, level: float, design_effect: float
+) -> Mixture:
+    """`ends`, whose leaves are (2, ...), with those of such parameters replaced."""
+    leaves, structure = jax.tree.flatten(ends)
+    usual, sds = design_quantile(training.problem.sample, level) ** 2 / 2, jax.tree.leaves(errors)
+    for entry in _entries(training, errors):
+        likelihood, error = _Likelihood(training, entry), float(sds[entry.leaf][entry.place])
+        room = (
+            min(likelihood.estimate, abs(1 - likelihood.estimate))
+            if entry.link == LOGIT
+            else likelihood.estimate
+        )
+        interior = error > 0 and room > 1e-4 * error
+        inflation = (
+            likelihood.inflation(error) if interior else 1 if entry.leaf < 2 else SHAPE_INFLATION
+        )
+        # With no counts, the mid-p limit is at a fall of -log(1 - level). Counts bring it nearer.
+        counts = (room / error) ** 2 if interior else 0
+        fall = usual + max(-np.log1p(-level) - usual, 0) / (1 + 2 * counts)
+        found = [likelihood.end(side, fall * inflation * design_effect) for side in (-1, 1)]
+        leaves[entry.leaf][(slice(None), *entry.place)] = found
+    return jax.tree.unflatten(structure, leaves)
