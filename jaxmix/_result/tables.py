@@ -20,7 +20,9 @@ def _column(layout: Layout, values: np.ndarray, j: int) -> np.ndarray:
         return values[:, j]
     levels = layout.levels[j]
     plain = len(set(map(type, levels))) == 1 and not isinstance(levels[0], str)
-    return np.array(levels, None if plain else object)[values[:, j].astype(int)]
+    gaps = np.isnan(values[:, j])
+    cells = np.array(levels, None if plain else object)[np.where(gaps, 0, values[:, j]).astype(int)]
+    return np.where(gaps, np.nan, cells) if gaps.any() else cells
 
 
 def as_array(layout: Layout, values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from family_cases import case, fitted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -147,3 +148,19 @@ def test_studentised_intervals_cover_where_the_hessians_do_not(start):
     assert_allclose(means.coverage, [wald, 0.8], atol=0.06)
     ratio = stats.t.ppf(0.9, 5) * (6 / 5) ** 0.5 / stats.norm.ppf(0.9)
     assert means.median_width.iloc[1] / means.median_width.iloc[0] == pytest.approx(ratio, rel=0.06)
+
+
+@pytest.mark.parametrize("name", ["t", "poisson", "categorical", "noise"])
+def test_any_fit_can_be_the_population(name):
+    fit = fitted(name)
+    data = jm.studies.simulate(fit, 4000).data[0].astype(float)
+    assert np.isnan(data).mean() == pytest.approx(np.isnan(case(name).X).mean(), abs=0.02)
+    design = jm.studies.Design(fit, 75)
+    table = jm.studies.standard_errors(design, trials=30, methods=["hessian"]).set_index(
+        "parameter"
+    )
+    assert table.truth["proportion[0]"] == fit.proportions[0]
+    assert table.failed.max() < 8 and 0.8 < table.coverage.median() <= 1
+    assert abs(table.relative_bias.median()) < 0.25
+    with pytest.raises(jm.InputError, match="normal components"):
+        jm.studies.approaches(design)

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import oracle
 import pytest
+from family_cases import case
 from scipy import stats
 
 import jaxmix as jm
@@ -120,3 +121,23 @@ def test_the_edge_of_the_grid_and_the_floor_are_pointed_out():
     floored = jm.select(X.round(1), [1, 3], covariance="full")
     assert floored.table.note.str.contains("lower bound").tolist() == [False, True]
     assert "_ marks" in str(floored)
+
+
+def test_the_table_of_classes_has_sequential_p_values(jaxmix, tmp_path):
+    X, options, _ = case("categorical")
+    selection = jm.select(X, [1, 2, 3], test=39, **options)
+    none, clear, plain = selection.table.p_value
+    assert np.isnan(none) and clear == 1 / 40 and "at most 0.025" in str(selection)
+    # Besag and Clifford's rule, applied by hand to the whole run of replicates.
+    whole = jm.likelihood_ratio_test(X, 2, replicates=39, starts="search", **options)
+    assert plain == 10 / (np.flatnonzero(whole.replicates >= whole.statistic)[9] + 1)
+    assert len(selection.tests["categorical", 3].replicates) < 39
+    np.savetxt(tmp_path / "rows.csv", X, "%g", ",", header="a,b,c,d,e", comments="")
+    line = "select rows.csv -g 1,3 --family categorical --header --test --errors none --json"
+    record = jaxmix(line)
+    assert [row["p_value"] for row in record["selection"]["table"]] == [None, plain]
+
+
+def test_the_classification_table_holds_mean_posteriors(iris_fit):
+    expected = [iris_fit.posterior[iris_fit.labels == k].mean(0) for k in range(3)]
+    np.testing.assert_allclose(jm.classification_table(iris_fit), expected, atol=1e-12)

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from family_cases import CLASSES as ODD
+from family_cases import case
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import jaxmix as jm
@@ -126,3 +128,47 @@ def test_what_cannot_be_done_is_explained(hemophilia, hemophilia_fit):
     twins = jm.Params([0.5, 0.5], [X.mean(0)] * 2, [np.cov(X.T)] * 2)
     with pytest.raises(jm.FitError, match=r"information is.*jm.bootstrap"):
         jm.intervals(jm.fit(X, 2, init=twins))
+
+
+def test_replicates_search_only_where_the_clusters_overlap(hemophilia, hemophilia_fit):
+    searched = jm.fit(hemophilia.data, 2)
+    found = jm.intervals(searched, replicates=39)
+    assert found.starts == "search" and found.n_moved > 0 and "searched for itself" in str(found)
+    assert_array_equal(
+        found.low.means, jm.intervals(searched, replicates=39, starts="search").low.means
+    )
+    apart = jm.fit(hemophilia.data + hemophilia.target[:, None], 2)
+    for clear in (jm.intervals(each, replicates=39) for each in (apart, hemophilia_fit)):
+        assert (clear.starts, clear.n_moved, clear.supported) == (1, 0, True)
+
+
+def test_clusters_that_are_not_there_cannot_support_intervals():
+    fit = jm.fit(np.random.default_rng(0).normal(size=(75, 2)), 2)
+    with pytest.warns(jm.FitWarning, match="The data cannot support these intervals"):
+        assert not jm.intervals(fit, replicates=39).supported
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+def test_a_rare_answer_gets_about_the_mid_p_interval(count):
+    answers = np.c_[np.arange(75) < count, CLASSES]
+    ends = jm.intervals(jm.fit(answers, 1, family="binomial"), replicates=39)
+
+    def end(area):
+        def mid_p(p):
+            return stats.binom.cdf(count, 75, p) - stats.binom.pmf(count, 75, p) / 2 - area
+
+        return optimize.brentq(mid_p, 1e-9, 0.5)
+
+    expected = [end(0.975) if count else 0, end(0.025)]
+    assert_allclose([each.means[0, 0] for each in ends], expected, rtol=0.05, atol=2e-4)
+
+
+def test_levels_and_rates_of_zero_get_useful_intervals_and_replicates_keep_their_hessians():
+    X = case("mixed").X.copy()
+    X[:, 2:] = np.where(np.isnan(X[:, 2:]), np.nan, np.c_[5 * ODD, X[:, 3].clip(max=1 + ODD)])
+    X[:, :2] += 20 * ODD[:, None]
+    found = jm.intervals(jm.fit(X, 2, **case("mixed").options), replicates=120)
+    seen = (~np.isnan(X[ODD == 0])).sum(0)
+    assert found.low.means[0, 2] == found.low.probabilities[3][0, 2] == 0 == found.n_indefinite
+    assert found.high.means[0, 2] == pytest.approx(-np.log(0.05) / seen[2], rel=0.01)
+    assert found.high.probabilities[3][0, 2] == pytest.approx(1 - 0.05 ** (1 / seen[3]), rel=0.01)
