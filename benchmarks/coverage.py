@@ -62,9 +62,9 @@ def _study(population, n, **settings):
 
 
 def _counts(ours):
-    return Row(
-        "  called unsupported; without intervals", f"{ours.unsupported.max()}; {ours.failed.max()}"
-    )
+    covered = 100 * ours.supported_coverage.astype(float).mean()
+    figures = f"{1 - ours.unsupported.max() / TRIALS:.0%}; {covered:.1f}; {ours.failed.max()}"
+    return Row("  called supported; their coverage; trials without intervals", figures)
 
 
 def normal(name, n):

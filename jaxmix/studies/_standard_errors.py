@@ -175,11 +175,14 @@ def standard_errors(
             counts["failed_replicates"] = sum(t.failed_replicates for t in good) * (
                 method not in METHODS
             )
-            if "studentised" in methods:
-                counts["unsupported"] = sum(t.unsupported for t in good) * (method == "studentised")
+            kept = np.array([not (t.unsupported and method == "studentised") for t in good], bool)
             for k, name in enumerate(map(_name, parameters)):
                 if len(good) < 2 or np.ptp(estimates[:, k]) > 0:  # else the model fixes it
                     row = _row(estimates[:, k], figures[..., k], truth[k])
+                    if "studentised" in methods:
+                        own = _row(estimates[kept, k], figures[kept, :, k], truth[k])
+                        row |= {"unsupported": int((~kept).sum())}
+                        row |= {"supported_coverage": own["coverage"]}
                     rows.append({"parameter": name, "method": method, **row, **counts})
         return rows
 

@@ -1,5 +1,6 @@
 """The recommended intervals: a symmetric studentised bootstrap (Hall 1988)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -10,10 +11,12 @@ from ..._arrays import pick
 from ..._core.seam.interfaces import IDENTITY, LOGIT, RECIPROCAL
 from ..._display import Displayable, Section, with_error
 from ..._engine.distributed.processes import together
-from ..._errors import FitError, warn
+from ..._errors import FitError, InputError, warn
+from ..._fitting.pipeline import fit_problem, posed
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
 from ..._records.options import GIVEN, LEAST_DF, MOST_DF, NEARLY_MOST_DF
+from ..._result.describe import plural
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._validation import fraction, one_of, seed_value, starts_or_search, whole
@@ -34,8 +37,8 @@ WIDEST_LOG = 30.0
 # give, or if each cluster has so many effective rows for a parameter. Both were chosen on simulated
 # designs, as the least at which the search moved no more than 3% of the replicates.
 CLEAR_SHARE, CLEAR_ROWS = 0.85, 5
-# The data cannot support intervals if the search moves more replicates, or with fewer such rows.
-MOST_MOVED, FEWEST_ROWS = 0.15, 1
+# With so many such rows, no fit with fewer components could come near.
+PLENTY_OF_ROWS = 20
 
 
 class Scale(NamedTuple):
@@ -154,16 +157,26 @@ def _information_in_clusters(fit: Fit, errors: Mixture) -> tuple[float, float]:
     return kept.min(), (kept * shares).min() * fit.n_rows * fit.n_components / fit.n_parameters
 
 
-def _unsupported(n_moved: int, replicates: int, rows: float) -> tuple[str, ...]:
-    reasons = [f"{n_moved / replicates:.0%} of the replicates found other clusters"] * (
-        n_moved > MOST_MOVED * replicates
-    )
-    reasons += ["a cluster is worth less than a row for each parameter"] * bool(rows < FEWEST_ROWS)
+def _unsupported(fit: Fit, design_effect: float) -> tuple[str, ...]:
+    """Where intervals fail, a sample's clusters look clearer than they are, and so do those of its
+    replicates. Such samples show it only by how little they gain over one component fewer.
+    """
+    problem, fewer = training_of(fit).problem, fit.n_components - 1
+    if problem.options.init == GIVEN or fewer < max(len(fit.classes), 1):
+        return ()
+    try:
+        other = fit_problem(
+            posed(problem.sample, replace(problem.options, n_components=fewer)), False
+        )
+    except (FitError, InputError):
+        return ()
+    gain = 2 * (fit.log_likelihood - other.log_likelihood) / design_effect
     message = (
-        f"The data cannot support these intervals: {' and '.join(reasons)}. They may cover the "
-        "truth far less often than they claim. Use more rows, fewer components or a simpler model."
+        f"The data cannot support these intervals: BIC prefers {plural(fewer, 'component')}, so "
+        "the clusters may look clearer than they are, and the intervals be too narrow. Use more "
+        "rows, fewer components or a simpler model."
     )
-    return (message,) if reasons else ()
+    return (message,) * bool(gain < (fit.n_parameters - other.n_parameters) * np.log(fit.n_rows))
 
 
 def studentised(
@@ -212,7 +225,7 @@ def studentised(
     result.n_replicates, result.n_failed = replicates, boot.n_failed
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
     result.n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
-    doubts = _unsupported(result.n_moved, replicates, rows / effect)
+    doubts = _unsupported(fit, effect) if rows / effect < PLENTY_OF_ROWS else ()
     result.warnings, result.supported = (
         (*doubts, *_cautions(boot, result.n_indefinite, level)),
         not doubts,

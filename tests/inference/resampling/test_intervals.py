@@ -144,7 +144,7 @@ def test_replicates_search_only_where_the_clusters_overlap(hemophilia, hemophili
 
 def test_clusters_that_are_not_there_cannot_support_intervals():
     fit = jm.fit(np.random.default_rng(0).normal(size=(75, 2)), 2)
-    with pytest.warns(jm.FitWarning, match="The data cannot support these intervals"):
+    with pytest.warns(jm.FitWarning, match="cannot support these intervals: BIC prefers 1 comp"):
         assert not jm.intervals(fit, replicates=39).supported
 
 
