@@ -129,7 +129,7 @@ class NoisyDegeneracy(Degeneracy):
                 "The noise proportion is zero: the clusters account for every row. That is on the "
                 "boundary, so standard errors treat it as fixed."
             )
-            parts.append(PartBounds(_NoNoise(None, (note,))))
+            parts.append(PartBounds(_NoNoise(None, (note,)), restored=lambda whole, _: whole))
         return JointBounds.of(parts)
 
 

@@ -101,6 +101,10 @@ def _with_df(whole: Students, normals: Normals) -> Students:
     return Students(normals.means, normals.covariances, whole.df)
 
 
+def _with_own_df(whole: Students, df: np.ndarray) -> Students:
+    return whole._replace(df=df)
+
+
 @dataclass(frozen=True)
 class StudentDegeneracy(NormalDegeneracy):
     estimated: bool
@@ -119,7 +123,7 @@ class StudentDegeneracy(NormalDegeneracy):
                 "Standard errors treat them as fixed."
             )
             if self.estimated and held.any():
-                parts.append(PartBounds(Bounds(held, (note,)), attrgetter("df"), lambda c, _: c))
+                parts.append(PartBounds(Bounds(held, (note,)), attrgetter("df"), _with_own_df))
         return JointBounds.of(parts)
 
 

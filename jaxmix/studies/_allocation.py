@@ -93,7 +93,7 @@ def allocation(
         "kind": one_of("kind", kind, KINDS),
         "replicates": whole("replicates", replicates, 2),
     }
-    settings |= {"covariance": covariance_code(covariance or "tied")}
+    settings |= {"covariance": covariance and covariance_code(covariance)}
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
         g, noisy = len(design.params.means), design._population.options.noisy

@@ -100,6 +100,8 @@ def run_study(
         raise InputError("designs must be a Design or a list of them, as from studies.grid.")
     if not isinstance(checkpoint, Store | None):
         raise InputError("checkpoint must be a jm.Checkpoint(path).")
+    if not (settings["covariance"] or any(design._model for design in designs)):
+        settings["covariance"] = "tied"
     trials, seed = whole("trials", settings["trials"], 2), seed_value(settings["seed"])
     described = [_description(design) | {"labels": _plain(design.labels)} for design in designs]
     done = checkpoint.resume(_plain(settings) | {"designs": described}) if checkpoint else []

@@ -151,7 +151,7 @@ def standard_errors(
         "replicates": whole("replicates", replicates, 2),
         "level": fraction("level", level),
     }
-    settings["covariance"] = covariance_code(covariance or "tied")
+    settings["covariance"] = covariance and covariance_code(covariance)
     if one_of("start", start, ("truth", "search")) != "truth":  # older checkpoints have no such key
         settings["start"] = start
 

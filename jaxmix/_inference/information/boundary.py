@@ -112,16 +112,16 @@ class _Likelihood:
     def end(self, side: int, fall: float) -> float:
         from scipy.optimize import brentq
 
-        limit, inside, step = self.limits[side > 0], self.origin, 1.0
+        limit, inside, step = self.limits[int(side > 0)], self.origin, 1.0
         while side * (limit - inside) > 0:
             outside = inside + side * step
             outside = side * min(max(side * outside, -FIRST_TRIED), side * limit)
             if self.fall(outside) >= fall:
                 return self.value(brentq(lambda u: self.fall(u) - fall, inside, outside, xtol=1e-3))
             inside, step = outside, 2 * step
-        if self.entry.link == RECIPROCAL or (side > 0 and self.entry.link != LOGIT):
-            return max(self.estimate, self.value(limit)) if side > 0 else self.value(limit)
-        return float(side > 0)
+        if side > 0:  # no end in sight: the largest value that a fit would report
+            return 1.0 if self.entry.link == LOGIT else max(self.estimate, MOST_DF)
+        return LEAST_DF if self.entry.link == RECIPROCAL else 0.0
 
 
 def with_boundary_ends(

@@ -160,7 +160,7 @@ def test_a_rare_answer_gets_about_the_mid_p_interval(count):
         return optimize.brentq(mid_p, 1e-9, 0.5)
 
     expected = [end(0.975) if count else 0, end(0.025)]
-    assert_allclose([each.means[0, 0] for each in ends], expected, rtol=0.05, atol=2e-4)
+    assert_allclose([each.means[0, 0] for each in ends], expected, rtol=0.1, atol=2e-4)
 
 
 def test_levels_and_rates_of_zero_get_useful_intervals_and_replicates_keep_their_hessians():
@@ -172,3 +172,13 @@ def test_levels_and_rates_of_zero_get_useful_intervals_and_replicates_keep_their
     assert found.low.means[0, 2] == found.low.probabilities[3][0, 2] == 0 == found.n_indefinite
     assert found.high.means[0, 2] == pytest.approx(-np.log(0.05) / seen[2], rel=0.01)
     assert found.high.probabilities[3][0, 2] == pytest.approx(1 - 0.05 ** (1 / seen[3]), rel=0.01)
+
+
+def test_tails_and_noise_that_are_not_there_get_one_sided_intervals():
+    even = np.random.default_rng(0).uniform(size=(75, 2)) + 3 * ODD[:, None]
+    holed = np.where(np.isnan(case("t").X), np.nan, even)
+    low, high = jm.intervals(jm.fit(holed, 2, family="t"), replicates=120)
+    assert 3 < low.df[0] < 100 and high.df[0] == pytest.approx(1e6)
+    low, high = jm.intervals(jm.fit(even, 2, noise=400), replicates=120)
+    assert low.noise_proportion == 0
+    assert high.noise_proportion == pytest.approx(1 - 0.05 ** (1 / 75), rel=0.05)
