@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..._core.posteriors import log_joints, log_totals
-from ..._core.seam.interfaces import IDENTITY, LOGIT, RECIPROCAL
+from ..._core.seam.interfaces import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._records.mixture import Mixture
 from ..._records.options import LEAST_DF, MOST_DF
 from ..._result.imputation import owned_by_columns
@@ -36,7 +36,7 @@ class Entry(NamedTuple):
 
 
 def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
-    """Those that are held on a boundary, and the means of counts and levels that are near one."""
+    """Those that are held on a boundary, and the probabilities and rates that are near one."""
     mixture, layout, family = training.mixture, training.layout, training.family
     if training.options.plain_normal:
         return
@@ -59,8 +59,8 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
         room = np.where(links == LOGIT, np.minimum(values, 1 - values), values)
         # A variance on its floor is no estimate, and stays as it is.
         wanted = held & (links != IDENTITY) & (values.ndim < 3)
-        if k == 1:
-            wanted = counted & (wanted | (room < NEAR * sds))
+        near = room < NEAR * sds
+        wanted = counted & (wanted | near) if k == 1 else wanted | (near & (links == LOGIT))
         for place in map(tuple, np.argwhere(wanted[: training.options.n_components]).tolist()):
             moved, block = np.zeros(values.shape, bool), None
             moved[place if links[place] != RECIPROCAL or training.options.df else ...] = True
@@ -79,9 +79,11 @@ class _Likelihood:
         self.estimate = float(self.leaves[entry.leaf][entry.place])
         value = np.clip(self.estimate, 1e-300, 1 - 1e-16 if entry.link == LOGIT else np.inf)
         self.origin = float(np.log(value) - (np.log1p(-value) if entry.link == LOGIT else 0))
-        self.limits = (
-            np.log([LEAST_DF, MOST_DF]) if entry.link == RECIPROCAL else (-FARTHEST, FARTHEST)
-        )
+        self.limits = -FARTHEST, FARTHEST
+        if entry.link == RECIPROCAL:
+            self.limits = np.log(LEAST_DF), np.log(MOST_DF)
+        if entry.link == LOG and entry.leaf > 1 and self.origin > FIRST_TRIED:
+            self.limits = -FARTHEST, self.origin  # it has already run off to infinity
         self.top = self._height(training.mixture)
 
     def _height(self, mixture: Mixture) -> float:

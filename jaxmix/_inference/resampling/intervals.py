@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import jax
 import numpy as np
 
-from ..._arrays import pick
+from ..._arrays import concatenate, pick
 from ..._core.seam.interfaces import IDENTITY, LOGIT, RECIPROCAL
 from ..._display import Displayable, Section, with_error
 from ..._engine.distributed.processes import together
@@ -37,6 +37,8 @@ WIDEST_LOG = 30.0
 # give, or if each cluster has so many effective rows for a parameter. Both were chosen on simulated
 # designs, as the least at which the search moved no more than 3% of the replicates.
 CLEAR_SHARE, CLEAR_ROWS = 0.85, 5
+# Even then, the rest do not search unless it moves one of the first so many.
+PILOT = 50
 # With so many such rows, no fit with fewer components could come near.
 PLENTY_OF_ROWS = 20
 
@@ -206,12 +208,20 @@ def studentised(
         ratios = estimator.design()._errors.means[errors.means > 0] / errors.means[errors.means > 0]
         effect = float(np.median(ratios) ** 2) if len(ratios) else 1.0
     share, rows = _information_in_clusters(fit, errors)
-    if starts is None:
-        unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS
-        starts = "search" if unclear and training.options.init != GIVEN else 1
-    given = fit, kind, range(replicates)
-    refit = partial(refit_resamples, *given, seed=seed, progress=progress, among=among)
-    found = refit(starts=starts, measure=hessian_errors(training))
+    refit = partial(
+        refit_resamples, fit, kind, seed=seed, progress=progress, measure=hessian_errors(training)
+    )
+    unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS and training.options.init != GIVEN
+    parts, done = [], 0
+    if starts is None and unclear:
+        done = min(PILOT, replicates)
+        parts.append(refit(range(done), starts="search", among=among * replicates // done))
+        starts = "search" if cast(np.ndarray, parts[0].moved).any() else 1
+    starts = starts or 1
+    parts += (
+        [refit(range(done, replicates), starts=starts, among=among)] if done < replicates else []
+    )
+    found = concatenate(parts)
     boot, estimate, family = Bootstrap(fit, kind, found), training.mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
     links = jax.tree.map(Scale, Mixture(np.array(LOGIT), family.units.links(estimate.components)))
@@ -253,7 +263,7 @@ def intervals(
 
     Args:
         kind, starts: As for `bootstrap`. By default, if the fit came from a search and its clusters
-            are not clear, each replicate gets the default search; and otherwise one start.
+            are not clear, each replicate gets the default search, unless it moves none of the first 50.
     """
     level, replicates = fraction("level", level), whole("replicates", replicates, 2)
     kind, starts = (
