@@ -111,7 +111,7 @@ class StudentDegeneracy(NormalDegeneracy):
 
     def bounds(self, fit: Solution) -> Bounds | None:
         floor, df = super().bounds(fit), fit.mixture.components.df
-        parts = [PartBounds(floor, _normals, _with_df)] if floor else []
+        parts: list[PartBounds] = [PartBounds(floor, _normals, _with_df)] if floor else []
         for held, where, meaning in (
             (df > NEARLY_MOST_DF, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
             (df < LEAST_DF * 1.001, f"lower limit, {LEAST_DF}", "extreme, or the rows are tied"),

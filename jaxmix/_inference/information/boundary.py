@@ -60,7 +60,8 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
         # A variance on its floor is no estimate, and stays as it is.
         wanted = held & (links != IDENTITY) & (values.ndim < 3)
         near = room < NEAR * sds
-        wanted = counted & (wanted | near) if k == 1 else wanted | (near & (links == LOGIT))
+        vague = (near & (links == LOGIT)) | ((room < sds) & (links == LOG) & (values.ndim < 3))
+        wanted = counted & (wanted | near) if k == 1 else wanted | (vague)
         for place in map(tuple, np.argwhere(wanted[: training.options.n_components]).tolist()):
             moved, block = np.zeros(values.shape, bool), None
             moved[place if links[place] != RECIPROCAL or training.options.df else ...] = True

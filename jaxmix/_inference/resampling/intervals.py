@@ -1,5 +1,6 @@
 """The recommended intervals: a symmetric studentised bootstrap (Hall 1988)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -24,7 +25,7 @@ from ..common import Interval, design_quantile, normal_quantile, parameter_frame
 from ..information.boundary import with_boundary_ends
 from ..information.estimates import DEFAULT_DRAWS, Estimator
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
-from .replicates import refit_resamples
+from .replicates import Replicates, refit_resamples
 from .resamples import kind_for
 from .studentising import hessian_errors
 
@@ -106,7 +107,7 @@ class Intervals(Displayable, Interval[Params]):
     n_failed: int  # refits that failed or did not converge, which are left out
     n_indefinite: int  # refits without a usable Hessian, which borrow the fit's errors
     starts: int | str = 1  # of each replicate
-    n_moved: int = 0  # refits that found a better maximum than the one near the fit
+    n_moved: int = 0  # refits that found other clusters than the fit's
     supported: bool = True  # False if the data are too weak for these to be trusted
     warnings: tuple[str, ...]
     _fit: Fit
@@ -124,7 +125,7 @@ class Intervals(Displayable, Interval[Params]):
             f"which {self.n_failed:,} failed and {self.n_indefinite:,} had an indefinite Hessian."
         )
         if self.starts != 1:
-            note += f" Each searched for itself, and {self.n_moved:,} moved to another maximum."
+            note += f" Each searched for itself, and {self.n_moved:,} found other clusters."
         headers = ["parameter", "cluster", "estimate", "low", "high"]
         return [
             Section(f"{100 * self.level:.4g}% intervals", headers, rows, [note, *self.warnings])
@@ -181,6 +182,18 @@ def _unsupported(fit: Fit, design_effect: float) -> tuple[str, ...]:
     return (message,) * bool(gain < (fit.n_parameters - other.n_parameters) * np.log(fit.n_rows))
 
 
+def _refits(
+    refit: Callable[..., Replicates], count: int, starts: int | str | None, among: int
+) -> tuple[Replicates, int | str]:
+    """With the starts that they had. None has the first few search, and the rest if that tells."""
+    if starts is not None:
+        return refit(range(count), starts=starts, among=among), starts
+    first = refit(range(min(PILOT, count)), starts="search", among=among)
+    starts = "search" if cast(np.ndarray, first.moved).any() else 1
+    rest = [refit(range(PILOT, count), starts=starts, among=among)] if count > PILOT else []
+    return concatenate([first, *rest]), starts
+
+
 def studentised(
     fit: Fit,
     level: float,
@@ -195,11 +208,8 @@ def studentised(
 
     A survey's replicates are measured by their Hessians too: a design effect cancels from t.
     """
-    training, kind, estimator = (
-        training_of(fit),
-        kind_for(fit, kind),
-        Estimator(fit, DEFAULT_DRAWS, 0),
-    )
+    training, kind = training_of(fit), kind_for(fit, kind)
+    estimator = Estimator(fit, DEFAULT_DRAWS, 0)
     try:
         errors, effect = estimator.estimate("hessian")._errors, 1.0
     except FitError as error:
@@ -208,20 +218,10 @@ def studentised(
         ratios = estimator.design()._errors.means[errors.means > 0] / errors.means[errors.means > 0]
         effect = float(np.median(ratios) ** 2) if len(ratios) else 1.0
     share, rows = _information_in_clusters(fit, errors)
-    refit = partial(
-        refit_resamples, fit, kind, seed=seed, progress=progress, measure=hessian_errors(training)
-    )
+    measure = hessian_errors(training)
+    refit = partial(refit_resamples, fit, kind, seed=seed, progress=progress, measure=measure)
     unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS and training.options.init != GIVEN
-    parts, done = [], 0
-    if starts is None and unclear:
-        done = min(PILOT, replicates)
-        parts.append(refit(range(done), starts="search", among=among * replicates // done))
-        starts = "search" if cast(np.ndarray, parts[0].moved).any() else 1
-    starts = starts or 1
-    parts += (
-        [refit(range(done, replicates), starts=starts, among=among)] if done < replicates else []
-    )
-    found = concatenate(parts)
+    found, starts = _refits(refit, replicates, starts or (None if unclear else 1), among)
     boot, estimate, family = Bootstrap(fit, kind, found), training.mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
     links = jax.tree.map(Scale, Mixture(np.array(LOGIT), family.units.links(estimate.components)))
@@ -236,10 +236,8 @@ def studentised(
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
     result.n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
     doubts = _unsupported(fit, effect) if rows / effect < PLENTY_OF_ROWS else ()
-    result.warnings, result.supported = (
-        (*doubts, *_cautions(boot, result.n_indefinite, level)),
-        not doubts,
-    )
+    result.warnings = (*doubts, *_cautions(boot, result.n_indefinite, level))
+    result.supported = not doubts
     return result, boot
 
 
@@ -263,7 +261,7 @@ def intervals(
 
     Args:
         kind, starts: As for `bootstrap`. By default, if the fit came from a search and its clusters
-            are not clear, each replicate gets the default search, unless it moves none of the first 50.
+            are not clear, replicates get the default search, unless it moves none of the first 50.
     """
     level, replicates = fraction("level", level), whole("replicates", replicates, 2)
     kind, starts = (

@@ -62,7 +62,7 @@ class Replicates(NamedTuple):
     true: Annotated[np.ndarray, "fits g+1"]  # P_i, then P
     observed: Annotated[np.ndarray, "fits g+1"]  # whether the replicate had any row of that origin
     measured: PyTree = None
-    moved: np.ndarray | None = None  # whether other starts found a better maximum
+    moved: np.ndarray | None = None  # whether other starts found other clusters
 
     @property
     def converged(self) -> np.ndarray:
@@ -122,8 +122,8 @@ def winners(setup: Setup, pool: Pool, starts: int) -> tuple[Runs, np.ndarray]:
 def _refit(
     setup: Setup, pool: Pool, from_fit: Mixture, starts: int | str, count: int
 ) -> tuple[Runs, np.ndarray, np.ndarray]:
-    """The runs; which are spurious; and which came from another start than the fit."""
-    source, wins = np.arange(len(pool.totals)), np.zeros(len(pool.totals), bool)
+    """The runs; which are spurious; and which moved, by a standard error of a proportion or so."""
+    source, moved = np.arange(len(pool.totals)), np.zeros(len(pool.totals), bool)
     runs = converge(deterministic(setup), pool, from_fit, source, recheck=False)
     if starts != 1:
         others = 0 if isinstance(starts, str) else starts - 1
@@ -133,8 +133,11 @@ def _refit(
         # A rival that only ties would relabel the replicate for nothing.
         higher = rivals.objective > runs.objective + np.maximum(1e-7, 1e-2 / pool.totals)
         wins = usable & ~theirs & (higher | own | ~runs.sound)
+        # Latent classes have many maxima that differ only in a zero or two.
+        shifts = np.abs(np.sort(runs.mixture.proportions) - np.sort(rivals.mixture.proportions))
+        moved = wins & ~(shifts.max(1) < 0.5 / np.sqrt(pool.totals))
         runs = overwritten(runs, wins, pick(rivals, wins))
-    return runs, spurious_runs(setup, pool, runs, source), wins
+    return runs, spurious_runs(setup, pool, runs, source), moved
 
 
 def over_resamples(
