@@ -35,7 +35,7 @@ _NAMES_BY_MODULE = {
     "_inference.resampling.bootstrap": "bootstrap",
     "_inference.resampling.intervals": "intervals",
     "_inference.resampling.jackknife": "jackknife",
-    "_input.survey": "Survey",
+    "_input.per_row.survey": "Survey",
     "_records.mixture": "Params",
     "_records.options": "SpuriousRule",
     "_result.fit": "Fit",

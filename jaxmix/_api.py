@@ -23,7 +23,7 @@ from ._inference.information.white import information_test
 from ._inference.resampling.bootstrap import bootstrap
 from ._inference.resampling.intervals import intervals
 from ._inference.resampling.jackknife import jackknife
-from ._input.survey import Survey
+from ._input.per_row.survey import Survey
 from ._records.mixture import Params
 from ._records.options import SpuriousRule
 from ._result.fit import Fit

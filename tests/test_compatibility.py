@@ -51,7 +51,7 @@ def test_every_released_flag_is_kept(released):
     current = surface.flags()
     for flag, (count, default, choices) in released["flags"].items():
         chosen_now = flag.endswith("--bootstrap-starts")
-        assert current[flag][:2] == [count, None if chosen_now else default], flag
+        assert current[flag][:2] == [count, "None" if chosen_now else default], flag
         assert set(choices) <= set(current[flag][2]), flag
 
 

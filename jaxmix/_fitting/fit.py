@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from .._engine.distributed.processes import together
 from .._errors import InputError, warn
 from .._input.arrays import TableLike
-from .._input.denominators import Sizes
-from .._input.labels import Labels
 from .._input.options import AllOptions, Start, checked_options
+from .._input.per_row.denominators import Sizes
+from .._input.per_row.labels import Labels
+from .._input.per_row.survey import Survey
 from .._input.samples import annotated, read_with_options
 from .._input.structured import from_array, from_long_table
-from .._input.survey import Survey
 from .._input.tables import FamilyChoice
 from .._progress import Progress
 from .._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice

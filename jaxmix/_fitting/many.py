@@ -14,9 +14,9 @@ from .._display import Displayable, Section, data_frame
 from .._engine.distributed.processes import agree, together
 from .._errors import FitError, InputError
 from .._input.arrays import Frame, TableLike
-from .._input.denominators import ROLES
-from .._input.labels import Labels
 from .._input.options import FitOptions, Start, checked_options
+from .._input.per_row.denominators import ROLES
+from .._input.per_row.labels import Labels
 from .._input.problem import Problem, share_units
 from .._input.samples import read_with_options
 from .._input.tables import resolved

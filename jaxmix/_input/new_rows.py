@@ -20,8 +20,8 @@ from .arrays import (
     read_numbers,
     require_finite,
 )
-from .denominators import Sizes, with_denominators
 from .named import by_name, new_rows_by_name
+from .per_row.denominators import Sizes, with_denominators
 from .structured import structured_rows
 from .tables import with_known_levels
 

@@ -24,9 +24,9 @@ from .._records.options import (
     SpuriousRule,
 )
 from .._validation import non_negative, one_of, seed_value, whole
-from .denominators import Sizes
-from .labels import Labels
-from .survey import Survey
+from .per_row.denominators import Sizes
+from .per_row.labels import Labels
+from .per_row.survey import Survey
 from .tables import FamilyChoice
 
 Start = str | Params | Labels | None

@@ -14,8 +14,8 @@ from .._records.measures import Measures
 from .._records.mixture import Mixture, Params
 from .._records.options import GIVEN, Options
 from .._records.sample import Sample
-from .labels import encode_labels
 from .new_rows import checked_mixture
+from .per_row.labels import encode_labels
 from .problem import Problem
 
 

@@ -21,11 +21,11 @@ from .arrays import (
     is_sharded,
     require_finite,
 )
-from .denominators import ROLES, Sizes, columns_named, with_denominators
-from .labels import Labels, encode_labels
 from .named import by_name
+from .per_row.denominators import ROLES, Sizes, columns_named, with_denominators
+from .per_row.labels import Labels, encode_labels
+from .per_row.survey import Survey, survey_columns, surveyed
 from .shards import read_shard
-from .survey import Survey, survey_columns, surveyed
 from .tables import FamilyChoice, read_table
 
 REFUSED = "use missing='fit'"

@@ -21,8 +21,8 @@ from .arrays import (
     read_numbers,
     require_room,
 )
-from .denominators import column_number
-from .labels import level_numbers, read_levels
+from .per_row.denominators import column_number
+from .per_row.labels import level_numbers, read_levels
 
 if TYPE_CHECKING:
     from .._families.density.distribution import Distribution

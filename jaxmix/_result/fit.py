@@ -13,9 +13,9 @@ from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._files import Content, require_known_version
 from .._input.arrays import TableLike, container_of, is_sharded
-from .._input.denominators import Sizes, blank_rows
 from .._input.named import by_name
 from .._input.new_rows import checked_priors
+from .._input.per_row.denominators import Sizes, blank_rows
 from .._input.shards import like_rows, read_shard
 from .._records.sample import Shard
 from .._validation import seed_value, whole

@@ -13,8 +13,8 @@ from .._core.seam.degeneracy import Solution
 from .._core.seam.family import Family
 from .._families import family_for
 from .._input.arrays import TableLike
-from .._input.denominators import Sizes
 from .._input.new_rows import matching_rows
+from .._input.per_row.denominators import Sizes
 from .._input.problem import Problem
 from .._input.samples import REFUSED
 from .._records.maxima import Findings

@@ -74,11 +74,11 @@ def _trial(
     if "studentised" in methods:
         with suppress(FitError):
             ends, boot = studentised(fit, level, replicates, "parametric", seed, among=trials)
-            unsupported = not ends.supported
+            unsupported, boot = not ends.supported, boot if ends.starts == 1 else None
             # The error that would give a Wald interval of this width.
             widths = jax.tree.map(np.subtract, ends.high, ends.low)
             error = jax.tree.map(lambda width: width / 2 / normal_quantile(level), widths)
-            found["studentised"] = (error, *ends)
+            found["studentised"], failed = (error, *ends), ends.n_failed
     if boot is None and set(methods) & set(RESAMPLED):
         with suppress(FitError):
             boot = quiet_bootstrap(fit, replicates, "parametric", seed)

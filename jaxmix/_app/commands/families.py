@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from ..._errors import InputError
 from ..._families import kind_of
-from ..._input.denominators import ROLES, Sizes, columns_named
+from ..._input.per_row.denominators import ROLES, Sizes, columns_named
 from ..reading.columns import Families
 from ..reading.table import Table
 

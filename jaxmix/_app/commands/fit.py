@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._fitting.fit import fit, fit_three_way, fit_treatments
-from ..._input.labels import Labels
+from ..._input.per_row.labels import Labels
 from ..reading.columns import Measurements
 from .shared import (
     deliver,

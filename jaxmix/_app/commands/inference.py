@@ -78,6 +78,8 @@ def _add_intervals(analysis: Analysis, arguments: Namespace, progress: Progress)
         cause = str(error).split(". ")[0].rstrip(".")
         analysis.interval_note = f"There are no studentised intervals. {cause}. {instead}"
         return
+    if arguments.bootstrap_starts is None and analysis.recommended.starts != 1:
+        analysis.boot = None  # its errors and rates are to be those of `bootstrap`'s own default
     for message in analysis.recommended.warnings:
         warn(message)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._display import Section, Summary
 from ..._errors import InputError
 from ..._files import check_destinations
-from ..._input.labels import Labels
+from ..._input.per_row.labels import Labels
 from ..._result.describe import component_names, plural
 from ..._result.estimate import model_of
 from ..._result.fit import Fit

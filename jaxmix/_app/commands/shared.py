@@ -16,8 +16,8 @@ from ..._files import Content, check_destinations, plain, write_text
 from ..._inference.allocation.rates import fit_agreement
 from ..._inference.choosing.selection import Selection
 from ..._inference.information.estimates import DESIGN, METHODS
-from ..._input.labels import Labels
-from ..._input.survey import Survey
+from ..._input.per_row.labels import Labels
+from ..._input.per_row.survey import Survey
 from ..._records.options import SpuriousRule
 from ..._result.estimate import model_of
 from ..._result.fit import Fit

@@ -10,7 +10,7 @@ import numpy as np
 from ..._display import Section
 from ..._errors import InputError, warn
 from ..._families import kind_of
-from ..._input.labels import Labels
+from ..._input.per_row.labels import Labels
 from .categories import (
     TICKS,
     as_ticks,

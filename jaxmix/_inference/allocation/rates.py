@@ -9,7 +9,7 @@ from ..._core.matching import best_matching, cross_table
 from ..._core.numerics import softmax_over_components
 from ..._display import data_frame
 from ..._errors import InputError
-from ..._input.labels import Labels, encode_labels
+from ..._input.per_row.labels import Labels, encode_labels
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 

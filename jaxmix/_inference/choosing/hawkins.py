@@ -10,8 +10,8 @@ from ..._display import Displayable, Section, data_frame
 from ..._engine.tiling import require_memory
 from ..._errors import InputError
 from ..._input.arrays import TableLike
-from ..._input.labels import Labels, encode_labels
 from ..._input.named import by_name
+from ..._input.per_row.labels import Labels, encode_labels
 from ..._input.samples import read_sample
 from ..._result.describe import component_names
 from ..._result.estimate import training_of

@@ -12,8 +12,8 @@ from ..._engine.distributed.processes import agree, together
 from ..._errors import FitError, InputError, warn
 from ..._fitting.pipeline import fit_problem, posed
 from ..._input.arrays import TableLike
-from ..._input.labels import Labels
 from ..._input.options import FitOptions, checked_options
+from ..._input.per_row.labels import Labels
 from ..._input.samples import read_with_options
 from ..._progress import Progress
 from ..._records.options import ADAPTIVE, Options

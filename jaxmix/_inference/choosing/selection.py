@@ -15,8 +15,8 @@ from ..._errors import FitError, InputError, warn
 from ..._families import code_for, covariance_codes, kinds_in
 from ..._fitting.pipeline import concluded, posed
 from ..._input.arrays import TableLike
-from ..._input.labels import Labels
 from ..._input.options import FitOptions, checked_options
+from ..._input.per_row.labels import Labels
 from ..._input.posing import pose
 from ..._input.problem import Problem, counted_rows, share_units
 from ..._input.samples import read_with_options

@@ -111,8 +111,8 @@ def test_switched_labels_are_matched_back(iris_fit, monkeypatch):
     expected, refit = jm.bootstrap(iris_fit, 100), replicates._refit
 
     def rotated(*arguments):
-        runs, spurious = refit(*arguments)
-        return runs._replace(mixture=pick(runs.mixture, np.s_[:, [1, 2, 0]])), spurious
+        runs, *flags = refit(*arguments)
+        return runs._replace(mixture=pick(runs.mixture, np.s_[:, [1, 2, 0]])), *flags
 
     monkeypatch.setattr(replicates, "_refit", rotated)
     switched = jm.bootstrap(iris_fit, 100)
@@ -152,9 +152,9 @@ def test_further_starts_for_each_replicate_find_higher_maxima(monkeypatch):
     refit, heights = replicates._refit, {1: [], 8: []}
 
     def recording(setup, pool, centre, starts, count):
-        runs, spurious = refit(setup, pool, centre, starts, count)
+        runs, *flags = refit(setup, pool, centre, starts, count)
         heights[starts] += list(np.where(runs.sound, runs.objective, -1e9))
-        return runs, spurious
+        return runs, *flags
 
     monkeypatch.setattr(replicates, "_refit", recording)
     monkeypatch.setenv("JAXMIX_THREADS", "1")

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
-from .._records.sample import Sample, SurveyUnits
-from .arrays import TableLike, as_floats, column_or_entries
+from ..._errors import InputError
+from ..._records.sample import Sample, SurveyUnits
+from ..arrays import TableLike, as_floats, column_or_entries
 from .labels import Labels, read_levels
 
 Column: TypeAlias = str | ArrayLike | Labels | None

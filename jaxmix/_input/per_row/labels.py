@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
-from .arrays import declared_order, is_missing, plain_array
+from ..._errors import InputError
+from ..arrays import declared_order, is_missing, plain_array
 
 UNCLASSIFIED = -1
 Labels = ArrayLike | Sequence[Hashable]

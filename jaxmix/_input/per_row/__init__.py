@@ -1,0 +1,1 @@
+"""What may come with each row besides its cells: a label, denominators, a place in a survey."""
