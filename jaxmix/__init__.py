@@ -35,6 +35,7 @@ _NAMES_BY_MODULE = {
     "_inference.resampling.bootstrap": "bootstrap",
     "_inference.resampling.intervals": "intervals",
     "_inference.resampling.jackknife": "jackknife",
+    "_inference.stepwise.relate": "relate",
     "_input.per_row.survey": "Survey",
     "_records.mixture": "Params",
     "_records.options": "SpuriousRule",

@@ -23,6 +23,7 @@ from ._inference.information.white import information_test
 from ._inference.resampling.bootstrap import bootstrap
 from ._inference.resampling.intervals import intervals
 from ._inference.resampling.jackknife import jackknife
+from ._inference.stepwise.relate import relate
 from ._input.per_row.survey import Survey
 from ._records.mixture import Params
 from ._records.options import SpuriousRule
@@ -60,6 +61,7 @@ __all__ = [
     "linear_rule_error",
     "load",
     "profile_interval",
+    "relate",
     "save",
     "select",
     "standard_errors",

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import PyTree
+from .._arrays import PyTree, namespace
+from .._records.measures import Scaling
 from .._records.mixture import Data, Kernel, Mixture
 from .._records.sample import Layout
 from .matrices import symmetrised
+from .membership import log_row_proportions, logit_information
 from .numerics import einsum, matmul, softmax_over_components
 from .rows import sum_over_rows
 from .seam.family import Family
@@ -77,13 +79,13 @@ class Chart:
         return jnp.zeros(self.size, centre.proportions.dtype)
 
 
-def _local_density(family: Family, centre: Mixture, values: Array) -> Callable[[PyTree], Array]:
+def local_density(family: Family, centre: Mixture, values: Array) -> Callable[[PyTree], Array]:
     expansion = family.shortcuts.expansion(centre.components, values)
     if expansion is not None:
         return lambda near: einsum("gk,gkn->gn", expansion.natural(near), expansion.features)
     family = family.variant(careful=True)
-    features, zeros = family.features(values), jnp.zeros_like(centre.proportions)
-    return lambda near: family.log_joint(family.factorise(near), zeros, features)[0]
+    features, shares = family.features(values), centre.proportions
+    return lambda near: family.log_density(family.factorise(near), features, shares)
 
 
 def _row_terms(
@@ -91,12 +93,13 @@ def _row_terms(
 ) -> Callable[[Array], Array]:
     """Each row's log-likelihood. With `complete`, memberships are frozen at the posteriors."""
     mixture_at = chart.around(centre)
-    density = _local_density(chart.family, centre, chunk.values)
+    density = local_density(chart.family, centre, chunk.values)
 
     def terms(coordinates: Array) -> Array:
-        proportions, components = mixture_at(coordinates)
-        logs = log_proportions(proportions)
-        joint = density(components) + logs[:, None]
+        family, mixture = chart.family, mixture_at(coordinates)
+        logs = log_proportions(mixture.proportions)
+        own = family.membership and log_row_proportions(family, mixture, chunk.values)
+        joint = density(mixture.components) + (logs[:, None] if own is None else own)
         posterior, totals = softmax_over_components(
             confined(joint, logs, chunk.labels, chart.separate)
         )
@@ -156,29 +159,43 @@ def observed_information(
 def _summed_first(
     chart: Chart, kernel: Kernel, trial: Expansion, centre: Mixture, data: Data, complete: bool
 ) -> Annotated[Array, "q q"]:
-    mixture_at, zero, (g, k, _) = chart.around(centre), chart.origin(centre), trial.features.shape
+    """Under covariates, the log odds join the natural parameters, and their terms the features.
+
+    The log of the odds' total is the same for every component, and adds only its own curvature.
+    """
+    mixture_at, zero, (g, own, _) = chart.around(centre), chart.origin(centre), trial.features.shape
+    membership = chart.family.membership
 
     def natural_at(coordinates: Array) -> tuple[Array, Array]:
         proportions, components = mixture_at(coordinates)
         logs = log_proportions(proportions)
-        return trial.natural(components) + logs[:, None] * (np.arange(k) == 0), logs
+        logs = jnp.where(proportions == 0, logs, 0) if membership else logs
+        natural = trial.natural(components) + logs[:, None] * (np.arange(own) == 0)
+        odds = [membership.coefficients(components)] if membership else []
+        return jnp.concatenate([natural, *odds], 1), logs
 
     natural, logs = natural_at(zero)
 
-    def summarise(chunk: Data, _: object) -> tuple[Array, Array, Array, Array | None]:
+    def summarise(chunk: Data, _: object) -> tuple[Array, Array, Array, Array | None, Array | None]:
         expansion = chart.family.shortcuts.expansion(centre.components, chunk.values) or trial
-        features = expansion.features
+        features, logit = expansion.features, None
+        if membership:
+            design, logit = (
+                membership.design(chunk.values),
+                logit_information(chart.family, centre, chunk),
+            )
+            features = jnp.concatenate([features, jnp.broadcast_to(design, (g, *design.shape))], 1)
         joint = (natural[..., None] * features).sum(1)
         posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
         shared = posterior[:, None] * features
         within = einsum("gkn,gln->gkl", shared * chunk.weights, features)
-        across = shared.reshape(g * k, -1) * jnp.sqrt(chunk.weights)
+        across = shared.reshape(natural.size, -1) * jnp.sqrt(chunk.weights)
         classified = 0 if chunk.labels is None or not chart.separate else chunk.labels >= 0
         hessians = expansion.curvature(posterior * chunk.weights) if expansion.curvature else None
         uncounted = matmul(posterior, chunk.weights * classified)
-        return within, matmul(across, across.T), uncounted, hessians
+        return within, matmul(across, across.T), uncounted, hessians, logit
 
-    within, across, uncounted, hessians = sum_over_rows(summarise, data, kernel)
+    within, across, uncounted, hessians, logit = sum_over_rows(summarise, data, kernel)
 
     def quadratic(coordinates: Array) -> Array:
         moved, logs = natural_at(coordinates)
@@ -187,7 +204,9 @@ def _summed_first(
         variance -= matmul(step.ravel(), matmul(across, step.ravel()))
         second = 0 if complete else variance
         if hessians is not None:
-            second += einsum("gk,gkl,gl->", step, hessians, step)
+            second += einsum("gk,gkl,gl->", step[:, :own], hessians, step[:, :own])
+        if logit is not None:
+            second -= matmul(step[:, own:].ravel(), matmul(logit, step[:, own:].ravel()))
         return (step * within[:, 0]).sum() + second / 2 - (uncounted * logs).sum()
 
     return symmetrised(-jax.hessian(quadratic)(zero))
@@ -201,3 +220,22 @@ def prior_information(chart: Chart, centre: Mixture, constants: PyTree) -> Annot
 def chart_jacobian(chart: Chart, unconstrained: bool, centre: Mixture) -> Mixture:
     """The derivative of every parameter in each coordinate, on a last axis."""
     return jax.jacfwd(chart.around(centre, unconstrained))(chart.origin(centre))
+
+
+def as_reported(
+    family: Family, centre: Mixture, slopes: Mixture, origin: Scaling | None, data: Data | None
+) -> Mixture:
+    """A chart's Jacobian for the parameters that users see, though still on the working scale.
+
+    Intercepts move to the regressors' own `origin`, and mean proportions follow from the log odds.
+    """
+    if origin is None or data is None:
+        return slopes
+    xp, (shares, components) = namespace(slopes.proportions), slopes
+    if family.membership:
+        odds = family.membership.coefficients(components)
+        change = logit_information(family, centre, data)[:: odds.shape[1]] / data.weights.sum()
+        shares = matmul(change, odds.reshape(-1, odds.shape[-1]))
+    stacked = jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), components)
+    stacked = family.units.rescaled(stacked, origin, back=True)
+    return Mixture(shares, jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), stacked))

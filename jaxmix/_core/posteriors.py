@@ -5,12 +5,14 @@ it saves. Rows are taken a chunk at a time.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated
 
 import numpy as np
 
 from .._arrays import row_chunks
 from .._records.mixture import Mixture
+from .membership import log_row_proportions
 from .numerics import softmax_over_components
 from .seam.family import Family
 from .step import confined
@@ -21,13 +23,13 @@ Joints = Iterator[tuple[slice, Annotated[np.ndarray, "g rows"]]]
 def log_densities(family: Family, mixture: Mixture, values: np.ndarray) -> Joints:
     """Chunks of rows and their log densities. NaN marks a missing or absent cell."""
     family = family.variant(bool(np.isnan(values.min(initial=0))), careful=True)
-    factors, zeros = family.factorise(mixture.components), np.zeros(len(mixture.proportions))
+    factors, shares = family.factorise(mixture.components), mixture.proportions
     # In many columns, a chunk that fitted the cache would be too short for a matrix product.
-    width = len(zeros) * max(values.shape[1], family.width)
+    width = len(shares) * max(values.shape[1], family.width)
     for rows in row_chunks(len(values), max(min(width, 1024), width // 64)):
         with np.errstate(over="ignore", invalid="ignore"):
             features = family.features(np.ascontiguousarray(values[rows].T, float))
-            densities = family.log_joint(factors, zeros, features)[0]
+            densities = family.log_density(factors, features, shares)
         # A row too far away for float64 gets a vanishing density rather than a NaN.
         yield rows, np.fmax(densities, -5e307, out=densities)
 
@@ -43,7 +45,8 @@ def log_joints(
     """Chunks of log(prior * density), with classified rows confined to their components."""
     for rows, densities in log_densities(family, mixture, values):
         with np.errstate(divide="ignore"):
-            logs = np.log(mixture.proportions[:, None] if priors is None else priors[rows].T)
+            own = partial(log_row_proportions, family, mixture, values[rows].T)
+            logs = own() if priors is None else np.log(priors[rows].T)
         known = None if labels is None else labels[rows]
         yield rows, confined(densities + logs, logs[:, 0], known, separate)
 

@@ -52,9 +52,14 @@ def log_proportions(proportions: Array) -> Array:
 
 
 def confined(joint: Tensor, logs: Tensor, labels: Tensor | None, separate: bool) -> Tensor:
-    """Keep classified rows to their component: Ganesalingam (1989), (2.1.1) and (2.1.2)."""
+    """Keep classified rows to their component: Ganesalingam (1989), (2.1.1) and (2.1.2).
+
+    Uncertain labels are (g, n): the log-likelihood of each component, from other evidence.
+    """
     if labels is None:
         return joint
+    if labels.ndim == 2:
+        return joint + labels
     xp = namespace(joint)
     own = labels == xp.arange(len(joint), dtype=labels.dtype)[:, None]
     kept = joint - logs[:, None] if separate else joint

@@ -80,10 +80,21 @@ def _unmixed(options: Options, layout: Layout) -> Family:
     return FromDensity(layout.p, layout.any_gaps, layout, density=density)
 
 
+def _parts(options: Options, layout: Layout) -> list[Family]:
+    return [_unmixed(options, layout.part(columns)) for columns in layout.groups]
+
+
 def family_for(options: Options, layout: Layout) -> Family:
-    if layout.mixed:
-        parts = [_unmixed(options, layout.part(columns)) for columns in layout.groups]
-        family: Family = Mixed.of_parts(layout, parts)
+    if layout.covariates:
+        from .regression.covariates import WithCovariates
+
+        return WithCovariates.around(family_for(options, replace(layout, covariates=())), layout)
+    if layout.predictors:
+        from .regression.predictors import Regression
+
+        family: Family = Regression.of_parts(layout, _parts(options, layout))
+    elif layout.mixed:
+        family = Mixed.of_parts(layout, _parts(options, layout))
     else:
         family = _unmixed(options, layout)
     return Noisy.around(family) if options.noise else family

@@ -56,7 +56,7 @@ def _joined(parts: Sequence[Own], axis: int = -1) -> Product:
     return Product(namespace(*means).concatenate(means, axis), rest)
 
 
-def _in_order(parts: Sequence[Tensor], places: Sequence[Sequence[int]], axis: int = 0) -> Tensor:
+def in_order(parts: Sequence[Tensor], places: Sequence[Sequence[int]], axis: int = 0) -> Tensor:
     xp = namespace(*parts)
     return xp.take(xp.concatenate(parts, axis), np.argsort(np.concatenate(places)), axis)
 
@@ -183,11 +183,11 @@ class Mixed(
     def _changed(self, method: str, components: Product, *arguments: Sequence[object]) -> Product:
         return _joined(self.each(method, self.split(components), *arguments))
 
-    def _rows(self, values: Tensor) -> list[Tensor]:
+    def rows(self, values: Tensor) -> list[Tensor]:
         return [values[np.array(places)] for places in self.places]
 
     def _scalings(self, scaling: Scaling) -> list[Scaling]:
-        return list(map(Scaling, *map(self._rows, scaling)))
+        return list(map(Scaling, *map(self.rows, scaling)))
 
     def variant(self, incomplete: bool = False, **arithmetic: bool) -> Self:
         parts = tuple(part.variant(incomplete, **arithmetic) for part in self.parts)
@@ -197,7 +197,7 @@ class Mixed(
         return self.each("factorise", self.split(components), constants or self.all(None))
 
     def features(self, values: Tensor) -> Each:
-        return self.each("features", self._rows(values))
+        return self.each("features", self.rows(values))
 
     def log_joint(
         self, factors: Each, log_proportions: Tensor, features: Each
@@ -224,7 +224,7 @@ class Mixed(
 
     def _drawn(self, method: str, rng: Rng, components: Product, origins: Tensor) -> Tensor:
         given = [rng.part(places) for places in self.places], self.split(components)
-        return _in_order(self.each(method, *given, self.all(origins)), self.places)
+        return in_order(self.each(method, *given, self.all(origins)), self.places)
 
     def sample(self, rng: Rng, components: Product, origins: Array) -> Array:
         return self._drawn("sample", rng, components, origins)
@@ -241,7 +241,7 @@ class Mixed(
 
     def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
         layouts = [part.layout for part in self.parts]
-        return reduce(add, self.each("coordinates", self.all(g), layouts, self._rows(scale)))
+        return reduce(add, self.each("coordinates", self.all(g), layouts, self.rows(scale)))
 
     def moments(self, mixture: Mixture) -> Moments:
         first, *others = (own.spreads for own in self.each("moments", self.mixtures(mixture)))
@@ -269,7 +269,7 @@ class Mixed(
         for name in self.layout.parameters:
             having = [k for k, part in enumerate(self.parts) if name in part.layout.parameters]
             values = [each[k].parameters[name] for k in having]
-            parameters[name] = _in_order(values, [self.columns[k] for k in having], -1)
+            parameters[name] = in_order(values, [self.columns[k] for k in having], -1)
         means = self.by_column(mixture.means)
         return params_of(fields | {"means": means, "parameters": parameters or None})
 
@@ -289,7 +289,7 @@ class Mixed(
         return Cost(*map(sum, zip(*(part.cost for part in self.parts), strict=True)))
 
     def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
-        for part, rows in zip(self.parts, self._rows(values.T), strict=True):
+        for part, rows in zip(self.parts, self.rows(values.T), strict=True):
             part.support.check_values(rows.T, part.layout, what)
 
     def check_sample(self, measures: Measures, options: Options) -> None:
@@ -306,15 +306,15 @@ class Mixed(
         return float(np.prod(self.each("support.n_outcomes", [*map(sample.part, self.columns)])))
 
     def points(self, values: Tensor) -> Tensor:
-        return namespace(values).concatenate(self.each("support.points", self._rows(values)))
+        return namespace(values).concatenate(self.each("support.points", self.rows(values)))
 
     def by_column(self, means: Tensor) -> Tensor:
         own = self.each("support.by_column", [means[..., span] for span in self.spans])
-        return _in_order(own, self.columns, -1)
+        return in_order(own, self.columns, -1)
 
     def scaling(self, measures: Measures, options: Options) -> Scaling:
         each = self.each("units.scaling", self.measures(measures), self.all(options))
-        return Scaling(*(_in_order(entries, self.places) for entries in zip(*each, strict=True)))
+        return Scaling(*(in_order(entries, self.places) for entries in zip(*each, strict=True)))
 
     def rescaled(self, components: Product, scaling: Scaling, back: bool) -> Product:
         return self._changed("units.rescaled", components, self._scalings(scaling), self.all(back))
@@ -336,7 +336,7 @@ class Mixed(
         return self._changed("units.links", components)
 
     def expansion(self, centre: Product, values: Array) -> Expansion | None:
-        each = self.each("shortcuts.expansion", self.split(centre), self._rows(values))
+        each = self.each("shortcuts.expansion", self.split(centre), self.rows(values))
         if any(own is None for own in each):
             return None
 
@@ -362,7 +362,7 @@ class Mixed(
         return self._changed("shortcuts.for_sampling", components)
 
     def conditional_moments(self, components: Product, values: np.ndarray) -> MeansAndVariances:
-        each = self.each("imputer.conditional_moments", self.split(components), self._rows(values))
+        each = self.each("imputer.conditional_moments", self.split(components), self.rows(values))
         means, variances = zip(*each, strict=True)
         return np.concatenate(means, 1), np.concatenate(variances, 1)
 
@@ -371,5 +371,5 @@ class Mixed(
 
     def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
         own = [(moments[0][span], moments[1][span]) for span in self.spans]
-        guesses, sds = zip(*self.each("imputer.best_cells", own, self._rows(values)), strict=True)
-        return _in_order(guesses, self.columns), _in_order(sds, self.columns)
+        guesses, sds = zip(*self.each("imputer.best_cells", own, self.rows(values)), strict=True)
+        return in_order(guesses, self.columns), in_order(sds, self.columns)

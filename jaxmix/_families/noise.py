@@ -137,6 +137,11 @@ class NoisyDegeneracy(Degeneracy):
 class Noisy(AroundNormal[Normals, Split, Seen, Split, Box]):
     @classmethod
     def around(cls, inner: Family) -> Self:
+        if inner.layout.predictors:
+            raise InputError(
+                "Noise fills a volume of rows, and a regression models only the responses. Leave "
+                "noise out, or add a component to take the odd rows."
+            )
         if not isinstance(inner, Normal | AroundNormal) or inner.layout.structured:
             raise InputError(
                 "A noise component needs ordinary rows of normal or t columns, which have a "

@@ -11,6 +11,7 @@ from .._input.arrays import TableLike
 from .._input.options import AllOptions, Start, checked_options
 from .._input.per_row.denominators import Sizes
 from .._input.per_row.labels import Labels
+from .._input.per_row.regressors import REGRESSOR_OPTIONS, References, Regressors
 from .._input.per_row.survey import Survey
 from .._input.samples import annotated, read_with_options
 from .._input.structured import from_array, from_long_table
@@ -44,6 +45,11 @@ def _fit_structured(
     **keywords: object,
 ) -> Fit:
     g = whole("The number of components", n_components)
+    if any(keywords.pop(what, None) is not None for what in REGRESSOR_OPTIONS):
+        raise InputError(
+            "Structured data cannot have covariates or predictors. Fit without them, and then use "
+            "jm.relate(fit, covariates=...)."
+        )
     sample = annotated(sample, g, known_labels, sample_weight, survey)
     return _fit_sample(sample, g, progress=progress, **keywords)
 
@@ -59,6 +65,9 @@ def fit(
     missing: str = "fit",
     exposure: Sizes = None,
     trials: Sizes = None,
+    covariates: Regressors = None,
+    predictors: Regressors = None,
+    reference: References = None,
     covariance: str = "full",
     proportions: str = "free",
     method: str = "em",
@@ -93,6 +102,12 @@ def fit(
         missing: "fit" uses the cells that each row has; "refuse" raises InputError for a gap.
         exposure, trials: What Poisson and binomial counts are out of: a number, an entry for each
             row, the name of a column of X, or a dict with one of those for each column.
+        covariates: What the proportions depend on, by a multinomial logit: names of columns of X,
+            or a table of their own. Text becomes indicators. A row that lacks one is left out.
+        predictors: Given likewise. Each component is then a regression of the other columns on
+            them, which must be normal, Poisson or binomial.
+        reference: The reference level of some covariates or predictors, by name. By default it
+            is the first, in the declared order or else the sorted one.
         covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
         proportions: "free" or "equal".
         method: "em", "cem" (classification EM) or "sem" (stochastic EM, finished by EM).
@@ -129,8 +144,11 @@ def fit(
         "missing": missing,
         "exposure": exposure,
         "trials": trials,
+        "covariates": covariates,
+        "predictors": predictors,
+        "reference": reference,
+        "survey": survey,
     }
-    reading["survey"] = survey
     sample, keywords = read_with_options(
         X, reading, n_components, known_labels, sample_weight, sharded=True
     )

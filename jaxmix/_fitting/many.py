@@ -17,6 +17,7 @@ from .._input.arrays import Frame, TableLike
 from .._input.options import FitOptions, Start, checked_options
 from .._input.per_row.denominators import ROLES
 from .._input.per_row.labels import Labels
+from .._input.per_row.regressors import REGRESSOR_OPTIONS
 from .._input.problem import Problem, share_units
 from .._input.samples import read_with_options
 from .._input.tables import resolved
@@ -90,6 +91,8 @@ class Fits(Displayable, Sequence[Fit | FailedFit]):
     proportions = property(lambda self: self._stacked("proportions"))
     means = property(lambda self: self._stacked("means"))
     covariances = property(lambda self: self._stacked("covariances"))
+    coefficients = property(lambda self: self._stacked("coefficients"))
+    slopes = property(lambda self: self._stacked("slopes"))
     log_likelihood = property(lambda self: self._stacked("log_likelihood"))
     objective = property(lambda self: self._stacked("objective"))
     bic = property(lambda self: self._stacked("bic"))
@@ -172,7 +175,11 @@ def fit_many(
         "family": family,
     }
     # A bad option is the caller's fault, and not that of each data set.
-    plain = {name: value for name, value in keywords.items() if name not in (*ROLES, "survey")}
+    plain = {
+        name: value
+        for name, value in keywords.items()
+        if name not in (*ROLES, *REGRESSOR_OPTIONS, "survey")
+    }
     checked = checked_options(n_components, **plain | {"family": kinds})
     given = {"init": init, "known_labels": known_labels, "sample_weight": sample_weight}
     each = [_one_each(value, len(tables), name) for name, value in given.items()]

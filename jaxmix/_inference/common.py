@@ -18,7 +18,7 @@ from .._errors import InputError, warn
 from .._records.mixture import Mixture, Params
 from .._records.options import Options
 from .._records.resolution import are_whole
-from .._records.sample import Layout, Sample
+from .._records.sample import Layout, Sample, terms_of
 from .._result.estimate import model_of, training_of
 from .._result.fit import Fit
 from .._result.identification import has_singular_information
@@ -78,6 +78,8 @@ def unlike_plain_normal(fit: Fit) -> str | None:
     options, kinds = model_of(fit).options, model_of(fit).layout.kinds
     if options.family != "normal":
         return f"{' and '.join(sorted({kind.label for kind in kinds}))} components"
+    if fit.covariates or fit.predictors:
+        return "predictors" if fit.predictors else "covariates"
     return "noise" if options.noise else "missing cells" if fit.n_missing else None
 
 
@@ -90,13 +92,17 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + fraction("level", level)) / 2)
 
 
-def design_quantile(sample: Sample, level: float) -> float:
-    """Student's, on a survey's degrees of freedom; and otherwise the normal one."""
-    if not sample.survey:
+def student_quantile(df: int | None, level: float) -> float:
+    if df is None:
         return normal_quantile(level)
     from scipy.special import stdtrit
 
-    return float(stdtrit(sample.survey.df, (1 + fraction("level", level)) / 2))
+    return float(stdtrit(df, (1 + fraction("level", level)) / 2))
+
+
+def design_quantile(sample: Sample, level: float) -> float:
+    """Student's, on a survey's degrees of freedom; and otherwise the normal one."""
+    return student_quantile(sample.survey.df if sample.survey else None, level)
 
 
 def normal_cdf(z: np.ndarray) -> np.ndarray:
@@ -150,6 +156,18 @@ def parameters_of(
     pairs = list(every) if variances is None else [(r, 0) for r in range(len(own)) if variances]
     found = [Parameter("proportion", i, "", "proportions", (i,)) for i in components]
     found += [Parameter("proportion", -1, "", "noise_proportion", ())] * options.noisy
+    if layout.covariates:
+        odds = product(range(1, options.n_origins), enumerate(terms_of(layout.covariates)))
+        found += [
+            Parameter("log odds", i if i in components else -1, term, "coefficients", (i, k))
+            for i, (k, term) in odds
+        ]
+    lines = product(components, enumerate(layout.columns), enumerate(terms_of(layout.predictors)))
+    found += [
+        Parameter("slope", i, f"{name} on {term}", "slopes", (i, j, k))
+        for i, (j, name), (k, term) in lines
+        if layout.predictors
+    ]
     for i, (name, at) in product(
         components, list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
     ):
@@ -158,7 +176,7 @@ def parameters_of(
             Parameter(key, i, name, "parameters", (key, i, layout.parameters[key].index(at[-1])))
             for key in keys
         ]
-        if at[-1] not in levels and "mean" not in keys:
+        if at[-1] not in levels and "mean" not in keys and not layout.predictors:
             found.append(Parameter("mean", i, name, "means", (i, at)))
         found += [
             Parameter("probability", i, f"{name} = {level}", "probabilities", (name, i, k))

@@ -152,6 +152,25 @@ def as_matrix(values: np.ndarray, what: str) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
+def raw_columns(
+    X: TableLike, what: str, p: int | None = None
+) -> tuple[list[object], tuple[str, ...] | None]:
+    """The columns as they came, and any names. With `p`, a vector of that length is one row."""
+    if isinstance(X, Frame | Mapping):
+        keys = list(X.columns if isinstance(X, Frame) else X)
+        names = tuple(map(str, keys))
+        unnamed = isinstance(X, Frame) and keys == list(range(len(keys)))
+        return [frame_column(X, name) for name in names], None if unnamed else names
+    cells = plain_array(X, what)
+    if cells.ndim == 1 and hasattr(X, "name") and len(cells) != p:
+        return [X], (X.name,) if isinstance(X.name, str) and X.name else None
+    # NumPy turns a whole list to text if one entry is text.
+    cells = (
+        np.array(X, object) if isinstance(X, list | tuple) and cells.dtype.kind == "U" else cells
+    )
+    return list(as_matrix(cells[None] if cells.shape == (p,) else cells, what).T), None
+
+
 def require_finite(
     values: np.ndarray, column_titles: Sequence[str], what: str, cure: str | None = None
 ) -> bool:

@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._families import family_for
 from .._records.mixture import Mixture, MoreParams, Params
 from .._records.options import Options
-from .._records.sample import Layout
+from .._records.sample import Layout, terms_of
 from .arrays import (
     Frame,
     TableLike,
@@ -21,7 +21,8 @@ from .arrays import (
     require_finite,
 )
 from .named import by_name, new_rows_by_name
-from .per_row.denominators import Sizes, with_denominators
+from .per_row.denominators import ROLES, Sizes, sized_rows, with_denominators
+from .per_row.regressors import SIDES, new_terms
 from .structured import structured_rows
 from .tables import with_known_levels
 
@@ -53,8 +54,35 @@ def matching_rows(
         )
     require_finite(values, layout.titles, "Y", cure)
     values = with_denominators(Y, values, layout, sizes or {}, fitted=True)[0]
+    terms = [
+        new_terms(getattr(layout, what), what, (sizes or {}).get(what), Y, len(values))
+        for what in SIDES
+    ]
+    values = np.hstack([values, *terms]) if layout.regressors else values
     family.support.check_values(values, layout, "Y")
     return values
+
+
+def blank_rows(n: int, layout: Layout, given: Mapping[str, Sizes]) -> np.ndarray | None:
+    """The design of n rows that are to be drawn, unless the typical one will do."""
+    if all(spec is None for spec in given.values()):
+        return None
+    rows, sizes = layout.typical_rows(n).copy(), {role: given.get(role) for role in ROLES}
+    if any(spec is not None for spec in sizes.values()):
+        rows[:, : layout.p + len(layout.denominators)] = sized_rows(n, layout, sizes)
+    wanted = (what for what in SIDES if given.get(what) is not None)
+    terms = {what: new_terms(getattr(layout, what), what, given[what], None, n) for what in wanted}
+    return with_terms(rows, layout, terms)
+
+
+def with_terms(rows: np.ndarray, layout: Layout, terms: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A copy, with the terms of its predictors or its covariates replaced."""
+    rows, last = rows.copy(), rows.shape[1] - len(terms_of(layout.covariates)) + 1
+    for what, own in terms.items():
+        if len(own) not in (1, len(rows)):
+            raise InputError(f"{what} must have one entry, or one for each of {len(rows)} rows.")
+        rows[:, np.s_[last:] if what == "covariates" else np.s_[last - own.shape[1] : last]] = own
+    return rows
 
 
 def checked_priors(priors: ArrayLike, n: int, g: int) -> np.ndarray:

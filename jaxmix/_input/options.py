@@ -26,6 +26,7 @@ from .._records.options import (
 from .._validation import non_negative, one_of, seed_value, whole
 from .per_row.denominators import Sizes
 from .per_row.labels import Labels
+from .per_row.regressors import References, Regressors
 from .per_row.survey import Survey
 from .tables import FamilyChoice
 
@@ -41,6 +42,9 @@ class FitOptions(TypedDict, total=False):
     noise: bool | float
     exposure: Sizes
     trials: Sizes
+    covariates: Regressors
+    predictors: Regressors
+    reference: References
     survey: Survey | None
     proportions: str
     method: str

@@ -16,6 +16,7 @@ from .._records.options import GIVEN, Options
 from .._records.sample import Sample
 from .new_rows import checked_mixture
 from .per_row.labels import encode_labels
+from .per_row.regressors import require_design
 from .problem import Problem
 
 
@@ -50,13 +51,19 @@ def _require_suitable_family(sample: Sample, options: Options) -> None:
     if options.prior and not layout.correlated:
         title = "Mixed" if layout.mixed else layout.kinds[0].title
         raise InputError(f"{title} components cannot take a prior. Use family='normal'.")
+    if layout.covariates and (options.proportions == "equal" or options.sampling == "separate"):
+        fixed = "proportions='equal'" if options.proportions == "equal" else "sampling='separate'"
+        raise InputError(
+            f"Covariates say how the proportions vary, which {fixed} denies. Leave one out."
+        )
     if options.noise and sample.all_classified:
         raise InputError("Every row is classified, so none can be noise. Leave noise out.")
 
 
 def _require_identified(problem: Problem) -> None:
     sample, options, g = problem.measures.sample, problem.options, problem.options.n_components
-    size = problem.family.n_parameters(g) + (g - 1) * (options.proportions == "free")
+    size = problem.family.n_parameters(g)
+    size += (g - 1) * (options.proportions == "free" and not sample.layout.covariates)
     if size >= (cells := problem.family.support.n_outcomes(sample)) and sample.labels is None:
         raise InputError(
             f"The model is not identified: with {g} components it has {size} parameters, and the "
@@ -83,6 +90,7 @@ def pose(
     check = partial(problem.family.support.check_values, sample.values, sample.layout, "X")
     from_everyone(check) if sample.shard else check()
     _require_values(problem.measures.sample)
+    require_design(problem.measures)
     problem.family.support.check_sample(problem.measures, options)
     if len(sample.layout.correlated) < sample.layout.p:
         _require_identified(problem)

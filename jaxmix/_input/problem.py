@@ -70,6 +70,14 @@ class Problem:
         return self.family.units.scaling(self.measures, self.options)
 
     @cached_property
+    def origin(self) -> Scaling | None:
+        """What takes any regressors back to their own zeros, and changes nothing else."""
+        if not (k := self.layout.n_terms):
+            return None
+        centre, scale = self.scaling
+        return Scaling(np.r_[0 * centre[:-k], centre[-k:] / scale[-k:]], np.ones(len(scale)))
+
+    @cached_property
     def resolution(self) -> Resolution:
         """In working units. A ridge takes the place of the floor."""
         resolution = self.family.units.resolution(self.measures, self.scaling)
@@ -91,6 +99,8 @@ class Problem:
 
     @cached_property
     def chart(self) -> Chart:
+        if self.layout.covariates:  # whose coefficients stand for all the proportions
+            return Chart(self.family, self.options.n_origins, free_proportions=False)
         unseen = self.separate and self.sample.all_classified
         free = self.options.proportions == "free" and not unseen
         return Chart(self.family, self.options.n_origins, free, self.separate, self.options.noisy)

@@ -24,6 +24,14 @@ from .arrays import (
 from .named import by_name
 from .per_row.denominators import ROLES, Sizes, columns_named, with_denominators
 from .per_row.labels import Labels, encode_labels
+from .per_row.regressors import (
+    REGRESSOR_OPTIONS,
+    SIDES,
+    References,
+    columns_among,
+    is_given,
+    with_regressors,
+)
 from .per_row.survey import Survey, survey_columns, surveyed
 from .shards import read_shard
 from .tables import FamilyChoice, read_table
@@ -100,19 +108,26 @@ def read_with_options(
     X, keywords = by_name(X), dict(given)
     sizes = {role: cast(Sizes, keywords.pop(role, None)) for role in ROLES}
     survey = cast(Survey | None, keywords.pop("survey", None))
+    regressors = {what: keywords.pop(what, None) for what in REGRESSOR_OPTIONS}
     family = cast(FamilyChoice, keywords.get("family", "normal"))
     cure = REFUSED if keywords.get("missing") == "refuse" else None
     labels = cast(Labels, column_or_entries(X, known_labels, "known_labels"))
     weights = cast(ArrayLike, column_or_entries(X, sample_weight, "sample_weight"))
     if sharded and is_sharded(X):
+        if any(map(is_given, regressors.values())):
+            raise InputError(
+                "Sharded rows cannot have covariates or predictors, whose line search needs all "
+                "the rows. Gather them in one process."
+            )
         sample = _read_sharded(X, family, sizes, cure)
     else:
         named = [name for name in (known_labels, sample_weight) if isinstance(name, str)]
         named += survey_columns(survey)
+        named += [name for what in SIDES for name in columns_among(regressors[what])]
         sample = read_sample(X, family, sizes, cure, set_aside=named)
     keywords["family"] = sample.layout.kinds
     g = whole("The number of components", g)
-    return annotated(sample, g, labels, weights, survey, X), keywords
+    return annotated(sample, g, labels, weights, survey, X, regressors), keywords
 
 
 def checked_weights(raw: ArrayLike, n: int) -> np.ndarray:
@@ -139,8 +154,9 @@ def annotated(
     sample_weight: ArrayLike | None,
     survey: Survey | None = None,
     X: TableLike | None = None,
+    regressors: Mapping[str, object] | None = None,
 ) -> Sample:
-    """The sample with the caller's labels, weights and survey, whose columns are in `X`."""
+    """With the caller's labels, weights, regressors and survey, whose columns are in `X`."""
     survey_columns(survey)
     if survey and (sample.shard or sample_weight is not None):
         raise InputError(
@@ -164,4 +180,6 @@ def annotated(
             if told.all() or not told.any()
             else replace(sample, weights=sample.row_weights * told)
         )
+    if regressors:
+        sample = with_regressors(sample, X, regressors, cast(References, regressors["reference"]))
     return surveyed(sample, survey, X) if survey else sample

@@ -17,7 +17,7 @@ from .arrays import (
     as_floats,
     as_matrix,
     frame_column,
-    plain_array,
+    raw_columns,
     read_numbers,
     require_room,
 )
@@ -37,25 +37,6 @@ def _by_column(family: object) -> TypeGuard[Collection[object]]:
     return isinstance(family, Collection) and not isinstance(family, str)
 
 
-def raw_columns(
-    X: TableLike, what: str, p: int | None = None
-) -> tuple[list[object], tuple[str, ...] | None]:
-    """The columns as they came, and any names. With `p`, a vector of that length is one row."""
-    if isinstance(X, Frame | Mapping):
-        keys = list(X.columns if isinstance(X, Frame) else X)
-        names = tuple(map(str, keys))
-        unnamed = isinstance(X, Frame) and keys == list(range(len(keys)))
-        return [frame_column(X, name) for name in names], None if unnamed else names
-    cells = plain_array(X, what)
-    if cells.ndim == 1 and hasattr(X, "name") and len(cells) != p:
-        return [X], (X.name,) if isinstance(X.name, str) and X.name else None
-    # NumPy turns a whole list to text if one entry is text.
-    cells = (
-        np.array(X, object) if isinstance(X, list | tuple) and cells.dtype.kind == "U" else cells
-    )
-    return list(as_matrix(cells[None] if cells.shape == (p,) else cells, what).T), None
-
-
 def _stacked(columns: Sequence[np.ndarray]) -> np.ndarray:
     if not columns or any(each.shape != (len(columns[0]),) for each in columns):
         raise InputError("The table needs at least one column, and all of one length.")
@@ -63,13 +44,15 @@ def _stacked(columns: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(columns, 1, dtype=float)
 
 
-def families_by_column(family: FamilyChoice, layout: Layout) -> Iterable[object]:
-    """Columns that a mapping leaves out are normal."""
+def families_by_column(
+    family: FamilyChoice, layout: Layout, usual: Sequence[str] = ()
+) -> Iterable[object]:
+    """Columns that a mapping leaves out have their `usual` family, or are normal."""
     if isinstance(family, Mapping):
         chosen = {
             column_number(key, layout.columns, "family"): name for key, name in family.items()
         }
-        return tuple(chosen.get(j, "normal") for j in range(layout.p))
+        return tuple(chosen.get(j, usual[j] if usual else "normal") for j in range(layout.p))
     if not _by_column(family):
         return (family,) * layout.p
     if len(family) != layout.p:

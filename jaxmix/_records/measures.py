@@ -1,6 +1,7 @@
 """A sample's location and spread, and the working units that follow from them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Annotated, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._arrays import row_chunks
 from .resolution import Resolution, column_steps, row_unit, variance_floor
-from .sample import Sample
+from .sample import Layout, Sample
 
 # Up to this many columns, their correlations cost next to nothing.
 FEW_COLUMNS = 64
@@ -32,6 +33,17 @@ class Measures:
         if tuple(columns) not in self._parts:
             self._parts[tuple(columns)] = Measures(self.sample.part(columns))
         return self._parts[tuple(columns)]
+
+    @cached_property
+    def without_covariates(self) -> "Measures":
+        sample, layout = self.sample, replace(self.sample.layout, covariates=())
+        kept = sample.values.shape[1] - sample.layout.n_terms + layout.n_terms
+        return Measures(replace(sample, values=sample.values[:, :kept], layout=layout))
+
+    def of_last(self, count: int) -> "Measures":
+        """Those of a row's last values, as if they were normal columns."""
+        values, layout = self.sample.values[:, -count:], Layout.of(None, count)
+        return Measures(replace(self.sample, values=values, layout=layout))
 
     @cached_property
     @np.errstate(over="ignore", invalid="ignore")

@@ -14,7 +14,7 @@ Components = TypeVar("Components")
 Entry = TypeVar("Entry")
 # An option that is data to a program, so that changing it compiles nothing.
 Flag = Annotated[np.ndarray | jax.Array, ""]
-EXTRAS = ("df", "noise_proportion", "probabilities", "parameters")
+EXTRAS = ("df", "noise_proportion", "probabilities", "parameters", "coefficients", "slopes")
 Keys = tuple[tuple[str | int, ...], tuple[int, ...]]  # the names of some columns, and their places
 
 
@@ -127,7 +127,7 @@ class Data(NamedTuple, Generic[Tensor]):
 
     values: Annotated[Tensor, "d n"]  # NaN where a cell is missing or absent
     weights: Annotated[Tensor, "n"]  # zero in padding
-    labels: Annotated[Tensor, "n"] | None = None  # -1 for an unclassified row
+    labels: Annotated[Tensor, "n"] | None = None  # -1 for an unclassified row; see `confined`
     constants: PyTree = None  # whatever the family's own M-step needs
 
     def map_rows(self: "Data", function: Callable[..., object]) -> "Data":

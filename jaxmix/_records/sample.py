@@ -38,11 +38,31 @@ class Denominator(NamedTuple):
     constant: bool  # whether it was given as one number
 
 
+class Regressor(NamedTuple):
+    """A covariate or a predictor. It is recorded with each row, and is not modelled."""
+
+    name: str
+    named: bool  # whether the caller gave that name
+    levels: tuple[Hashable, ...]  # of a category; the first is the reference
+    typical: tuple[float, ...]  # the mean of each of its terms
+
+    @property
+    def terms(self) -> list[str]:
+        """A number is one term. A category has an indicator for each level but the reference."""
+        return [f"{self.name} = {level}" for level in self.levels[1:]] or [self.name]
+
+
+def terms_of(regressors: Sequence[Regressor]) -> list[str]:
+    """What each coefficient multiplies."""
+    return ["intercept", *(term for each in regressors for term in each.terms)]
+
+
 @dataclass(frozen=True)
 class Layout:
     """What a row holds: p attributes, in each of some environments if the data are structured.
 
-    A level is held as its number. A row ends with a value for each of the `denominators`.
+    A level is held as its number. After the cells come a value for each of the `denominators`, the
+    terms of the `predictors`, and those of the `covariates`.
     """
 
     columns: tuple[str, ...]
@@ -54,6 +74,8 @@ class Layout:
     levels: tuple[tuple[Hashable, ...], ...] = ()  # of each column, if any is categorical
     denominators: tuple[Denominator, ...] = ()
     gaps: tuple[Gaps, ...] = ()  # for each of the `groups`, if any cell is missing
+    predictors: tuple[Regressor, ...] = ()  # of the columns, within a component
+    covariates: tuple[Regressor, ...] = ()  # of membership
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", self.kinds or (NORMAL,) * self.p)
@@ -132,9 +154,25 @@ class Layout:
         names = self.families
         return [[j for j in range(self.p) if names[j] == name] for name in sorted(set(names))]
 
+    @property
+    def regressors(self) -> tuple[Regressor, ...]:
+        return self.predictors + self.covariates
+
+    @property
+    def n_terms(self) -> int:
+        """How many of a row's last values are those of regressors."""
+        return sum(len(each.typical) for each in self.regressors)
+
+    @property
+    def has_design(self) -> bool:
+        """Whether rows differ in anything that a draw must be given."""
+        return bool(self.structured or self.gaps or self.denominators or self.regressors)
+
     def typical_rows(self, n: int) -> Annotated[np.ndarray, "n d"]:
-        """The design of new rows: complete, and with typical denominators."""
+        """The design of new rows: complete, typical, and with their covariates unknown."""
         row = [0.0] * (self.e * self.p) + [each.typical for each in self.denominators]
+        row += [mean for each in self.predictors for mean in each.typical]
+        row += [np.nan for each in self.covariates for _ in each.typical]
         return np.broadcast_to(row, (n, len(row)))
 
     def places(self, columns: Sequence[int]) -> list[int]:
@@ -221,7 +259,9 @@ class Sample:
     @property
     def identity(self) -> tuple[object, ...]:
         """All that bears on the numbers of a fit."""
-        shape = self.layout.row_shape, self.layout.means, self.layout.families
+        layout = self.layout
+        shape: tuple[object, ...] = layout.row_shape, layout.means, layout.families
+        shape += (len(layout.predictors), layout.n_terms) * bool(layout.regressors)
         return self.values, self.weights, self.labels, shape, self.rounding, self.survey
 
     @cached_property
@@ -259,7 +299,14 @@ class Sample:
         if not self.layout.gaps:
             return np.broadcast_to(0, len(self))
         chunks = row_chunks(*self.values.shape)
-        return np.concatenate([np.isnan(self.values[c]).sum(1, np.int32) for c in chunks])
+        cells = self.values[:, : self.layout.p]
+        return np.concatenate([np.isnan(cells[c]).sum(1, np.int32) for c in chunks])
+
+    @property
+    def left_out(self) -> np.ndarray:
+        """The rows that lack a covariate or a predictor, and so have no weight."""
+        terms = self.values[:, self.values.shape[1] - self.layout.n_terms :]
+        return np.flatnonzero(np.isnan(terms).any(1))
 
     @cached_property
     def all_classified(self) -> bool:

@@ -11,6 +11,7 @@ from .._core.matrices import diagonal_of
 from .._core.posteriors import likeliest, log_joints
 from .._display import briefly, listed
 from .._engine.distributed.processes import from_everyone
+from .._input.per_row.regressors import SIDES
 from .._records.marks import is_mark
 from .._records.maxima import NEAR_TIE, Maximum
 from .._records.options import ADAPTIVE, MOST_EFFORT
@@ -89,13 +90,13 @@ def _about_strays(training: Training) -> Iterator[str]:
     columns = [
         j for j, own in enumerate(layout.families) if own in STRAY_FAMILIES and j not in sized
     ]
-    if training.options.noise or not columns:
+    if training.options.noise or layout.predictors or not columns:
         return
     if layout.mixed:
         floor = column_steps(problem.measures.sample)[columns] ** 2 / 12
     else:
-        floor = problem.resolution.floor * problem.scaling.scale**2
-    cells = None if len(columns) == layout.p else np.array(columns)
+        floor = problem.resolution.floor * problem.scaling.scale[: layout.p] ** 2
+    cells = None if len(columns) == layout.p and not layout.covariates else np.array(columns)
     for row, cell, component, alone in find_strays(
         sample, training.family, training.mixture, floor, cells
     ):
@@ -133,7 +134,7 @@ def _about_the_box(training: Training) -> Iterator[str]:
     """One far value thins the noise, and a cluster may then take its place."""
     if training.options.noise is not True or training.options.n_components == 1:
         return
-    values = training.problem.measures.sample.values
+    values = training.problem.measures.sample.values[:, : training.layout.p]
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     inner = np.where((values > low) & (values < high), values, np.nan)
     sides = np.fmax.reduce(inner) - np.fmin.reduce(inner)
@@ -175,10 +176,25 @@ def _about_empty_rows(training: Training) -> Iterator[str]:
         )
 
 
+def _about_left_out_rows(training: Training) -> Iterator[str]:
+    if training.layout.regressors and len(rows := training.problem.sample.left_out):
+        lacking = " or ".join(what[:-1] for what in SIDES if getattr(training.layout, what))
+        subject = (
+            f"{len(rows):,} rows lack a {lacking}, and were"
+            if len(rows) > 1
+            else f"1 row lacks a {lacking}, and was"
+        )
+        yield (
+            f"{subject} left out of the fit: {listed(list(map(str, rows)))} (counting from 0). "
+            "Such a row keeps its place, with a posterior from whatever else it has."
+        )
+
+
 def _about_levels(training: Training) -> Iterator[str]:
     layout, marks, twins, lone = training.layout, list[str](), list[str](), list[str]()
-    for j, levels in layout.categorical.items():
-        title, spellings = layout.titles[j], defaultdict(list)
+    columns = [(layout.titles[j], levels) for j, levels in layout.categorical.items()]
+    for title, levels in columns + [(repr(each.name), each.levels) for each in layout.regressors]:
+        spellings = defaultdict(list)
         for level in (level for level in levels if isinstance(level, str)):
             letters = "".join(unicodedata.normalize("NFKC", level).casefold().split())
             spellings[letters.removesuffix(".")].append(repr(level))
@@ -214,7 +230,7 @@ def _about_the_model(training: Training) -> Iterator[str]:
 
 
 def cautions(training: Training) -> tuple[str, ...]:
-    rows = [*_about_empty_rows(training), *_about_strays(training)]
+    rows = [*_about_empty_rows(training), *_about_left_out_rows(training), *_about_strays(training)]
     if training.problem.sample.shard:
         rows = [caution for each in from_everyone(rows.copy) for caution in each]
     found = [*_about_the_search(training), *_about_rivals(training), *rows]

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterable
-from itertools import zip_longest
+from itertools import product, zip_longest
 
 import numpy as np
 
 from .._core.matrices import diagonal_of
-from .._display import Section, listed, with_error
+from .._display import Section, briefly, listed, with_error
 from .._records.options import Options
-from .._records.sample import Layout
+from .._records.sample import Layout, Regressor, terms_of
 from .estimate import Estimate, model_of
 
 STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
@@ -20,6 +20,10 @@ UNITS = {
     "exposure": "A Poisson mean is the rate for one unit of exposure.",
     "trials": "A binomial mean is the probability of success in one trial.",
     "total": "A multinomial mean is that column's share of the row's total.",
+}
+LINKS = {
+    "poisson": "Poisson slopes are on the scale of the log rate.",
+    "binomial": "Binomial slopes are on the scale of the log odds.",
 }
 
 
@@ -61,9 +65,11 @@ def overview(fit: Estimate) -> Section:
         size += f"{layout.e} {STRUCTURE_WORDS[layout.means]}, "
     prior = f", a prior worth {plural(options.prior, 'row')}" if options.prior else ""
     objective = f"; objective {fit.objective:.3f}" if options.prior or fit.method == "cem" else ""
+    shares = f"{options.proportions} proportions"
+    if layout.covariates:
+        shares = f"proportions by {briefly([each.name for each in layout.covariates])}"
     notes = [
-        f"{size}{plural(layout.p, 'column')}; {_model_words(options, layout)}, "
-        f"{options.proportions} proportions{prior}",
+        f"{size}{plural(layout.p, 'column')}; {_model_words(options, layout)}, {shares}{prior}",
         f"log-likelihood {fit.log_likelihood:.3f}{objective}; {fit.n_parameters} parameters"
         + ("" if fit.entropy is None else f"; entropy {fit.entropy:.3f}"),
         f"BIC {fit.bic:.2f}, ICL {fit.icl:.2f}, AIC {fit.aic:.2f}, SABIC {fit.sabic:.2f}, "
@@ -73,12 +79,18 @@ def overview(fit: Estimate) -> Section:
     if fit.n_missing:
         cells, rows = plural(fit.n_missing, "cell"), plural(fit.n_incomplete, "incomplete row")
         notes.insert(1, f"{cells} missing, in {rows}; fitted as missing at random")
+    if fit.n_left_out:
+        notes.insert(
+            1,
+            f"{plural(fit.n_left_out, 'more row')} left out, for a missing covariate or predictor",
+        )
     if fit._survey:
         units, strata = fit._survey
         design = f"{units:,} primary units in {strata:,} {'stratum' if strata == 1 else 'strata'}"
         notes.insert(1, f"a survey of {design}; the criteria are of its pseudo-likelihood")
     kind = "Mixture" if layout.mixed else f"{layout.kinds[0].title} mixture"
-    title = f"{kind} of {plural(fit.n_components, 'component')}{' and noise' * options.noisy}"
+    count = plural(fit.n_components, "regression" if layout.predictors else "component")
+    title = f"{kind} of {count}{' and noise' * options.noisy}"
     return Section(f"{title}, by {fit.method.upper()}", notes=notes)
 
 
@@ -96,6 +108,10 @@ def figures(fit: Estimate, by_cell: bool = False) -> list[tuple[str, np.ndarray]
     names = layout.cell_names if by_cell else layout.columns
     means = fit.means.reshape(fit.n_components, -1) if by_cell else fit.group_means
     rows = [("proportion", fit.proportions), ("size", fit.sizes)]
+    if fit.slopes is not None:
+        pairs = product(enumerate(layout.columns), enumerate(terms_of(layout.predictors)))
+        rows += [(f"{name} on {term}", fit.slopes[:, j, k]) for (j, name), (k, term) in pairs]
+        return rows + [(f"sd {layout.columns[j]}", sds[:, j]) for j in layout.correlated]
     for j, name in enumerate(names):
         if j in levels:
             rows += [
@@ -126,6 +142,7 @@ def clusters(fit: Estimate) -> Section:
     rows: list[list[object]] = [["size", *origin_sizes(fit)]]
     rows.append(["proportion", *(f"{share:.4f}" for share in (*fit.proportions, *noise))])
     owners = [j for j in range(layout.p) for _ in layout.categorical.get(j, [j])]
+    owners *= not layout.predictors
     for (name, values), j in zip_longest(figures(fit)[2:], owners):
         if j is None:
             shown: Iterable[object] = values
@@ -141,7 +158,33 @@ def clusters(fit: Estimate) -> Section:
     over = f"Means are averaged over the {STRUCTURE_WORDS[layout.means]}."
     notes = [over] if layout.structured and layout.means != "constant" else []
     units = {UNITS[layout.kinds[each.column].out_of] for each in layout.denominators}
+    if layout.predictors:
+        units = {LINKS[name] for name in layout.families if name in LINKS}
+        notes = references(layout.predictors)
     return Section("Clusters", ["cluster", *component_names(fit)], rows, [*notes, *sorted(units)])
+
+
+def references(regressors: Iterable[Regressor]) -> list[str]:
+    named = [f"{each.name} = {each.levels[0]}" for each in regressors if each.levels]
+    return [f"The reference is {'; '.join(named)}."] * bool(named)
+
+
+def membership(fit: Estimate) -> list[Section]:
+    if fit.coefficients is None:
+        return []
+    covariates = model_of(fit).layout.covariates
+    rows = [
+        [term, *own] for term, own in zip(terms_of(covariates), fit.coefficients.T, strict=True)
+    ]
+    notes = ["The proportions above are means over the rows.", *references(covariates)]
+    return [
+        Section(
+            "Log odds of each cluster against cluster 0",
+            ["cluster", *component_names(fit)],
+            rows,
+            notes,
+        )
+    ]
 
 
 def maxima(fit: Estimate) -> Section:
@@ -194,5 +237,5 @@ def maxima(fit: Estimate) -> Section:
 
 
 def fit_sections(fit: Estimate) -> list[Section]:
-    sections = [overview(fit), clusters(fit), maxima(fit)]
+    sections = [overview(fit), clusters(fit), *membership(fit), maxima(fit)]
     return sections + ([Section("Warnings", notes=fit.warnings)] if fit.warnings else [])

@@ -14,6 +14,7 @@ from .._input.problem import Problem
 from .._input.shards import like_rows, over_shards
 from .._records.maxima import Maximum, Starts
 from .._records.mixture import ByColumn, Params, Status
+from .._records.sample import terms_of
 from .cautions import cautions
 from .model import Model, Training
 
@@ -30,6 +31,12 @@ class Estimate:
         self.noise_proportion = float(getattr(compact, "noise_proportion", 0))
         self.probabilities = getattr(compact, "probabilities", ByColumn[np.ndarray]())
         self.parameters: dict[str, np.ndarray] = getattr(compact, "parameters", {})
+        # (g, 1 + k) log odds against component 0, and (g, p, 1 + k); each with its intercept first.
+        self.coefficients: np.ndarray | None = getattr(compact, "coefficients", None)
+        self.slopes: np.ndarray | None = getattr(compact, "slopes", None)
+        # What those multiply, after the intercept.
+        self.covariates = tuple(terms_of(model.layout.covariates)[1:])
+        self.predictors = tuple(terms_of(model.layout.predictors)[1:])
         levels = model.layout.categorical
         self.levels = ByColumn(zip(self.probabilities, levels.values(), strict=True), levels)
         self.objective, self.converged = maximum.objective, maximum.converged
@@ -105,6 +112,11 @@ class Estimate:
     def n_incomplete(self) -> int:
         """The number of rows that have any."""
         return self._gaps[1]
+
+    @cached_property
+    def n_left_out(self) -> int:
+        """The number of rows that lack a covariate or a predictor, and had no part in the fit."""
+        return len(self._problem.sample.left_out) if self._model.layout.regressors else 0
 
     @cached_property
     def classes(self) -> tuple[Hashable, ...]:

@@ -1,21 +1,24 @@
 """The Fit: one maximum of one model on one data set."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.membership import row_proportions
 from .._core.posteriors import likeliest, log_totals
 from .._core.sampling import draw_sample
 from .._display import Displayable, Section, data_frame
 from .._engine.tiling import require_memory
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._files import Content, require_known_version
-from .._input.arrays import TableLike, container_of, is_sharded
+from .._input.arrays import Frame, TableLike, container_of, is_sharded
 from .._input.named import by_name
-from .._input.new_rows import checked_priors
-from .._input.per_row.denominators import Sizes, blank_rows
+from .._input.new_rows import blank_rows, checked_priors, with_terms
+from .._input.per_row.denominators import ROLES, Sizes
+from .._input.per_row.regressors import SIDES, Regressors, new_terms
 from .._input.shards import like_rows, read_shard
 from .._records.sample import Shard
 from .._validation import seed_value, whole
@@ -32,6 +35,10 @@ if TYPE_CHECKING:
 Imputed = TableLike | list[TableLike]
 
 
+def _given(*each: object) -> dict[str, Sizes]:
+    return cast(dict[str, Sizes], dict(zip((*ROLES, *SIDES[::-1]), each, strict=True)))
+
+
 class Fit(Estimate, Displayable):
     """A fitted mixture. Make one with `jm.fit`."""
 
@@ -41,18 +48,26 @@ class Fit(Estimate, Displayable):
         chosen = self.maxima[whole("The index of a maximum", index, -count, count - 1)]
         return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))
 
-    def _own_rows(
-        self, Y: TableLike, exposure: Sizes, trials: Sizes
-    ) -> tuple[np.ndarray, Shard | None]:
+    def _own_rows(self, Y: TableLike, *given: object) -> tuple[np.ndarray, Shard | None]:
         own, shard = read_shard(Y, "Y") if is_sharded(Y) else (Y, None)
-        return self._model.new_rows(own, {"exposure": exposure, "trials": trials}), shard
+        return self._model.new_rows(own, _given(*given)), shard
 
-    def predict(self, Y: TableLike, *, exposure: Sizes = None, trials: Sizes = None) -> np.ndarray:
+    def predict(
+        self,
+        Y: TableLike,
+        *,
+        exposure: Sizes = None,
+        trials: Sizes = None,
+        covariates: Regressors = None,
+        predictors: Regressors = None,
+    ) -> np.ndarray:
         """The likeliest component of each row, or -1 for noise. Cells may be missing.
 
-        A frame's columns are matched by name, and so are any of exposures or trials.
+        A frame's columns are matched by name, and so are any of exposures, trials or regressors.
+        A row that lacks a covariate has the mean proportions, and one that lacks a predictor has
+        no responses.
         """
-        values, shard = self._own_rows(Y, exposure, trials)
+        values, shard = self._own_rows(Y, exposure, trials, covariates, predictors)
         return like_rows(
             self._model.labelled(likeliest(self._model.joints(values), len(values))), shard
         )
@@ -64,22 +79,30 @@ class Fit(Estimate, Displayable):
         *,
         exposure: Sizes = None,
         trials: Sizes = None,
+        covariates: Regressors = None,
+        predictors: Regressors = None,
     ) -> np.ndarray:
         """The (n, g) posteriors. `priors`, (g,) or (n, g), stand in for the fitted proportions.
 
         With two components, (n,) priors are each row's prior for the first. Noise counts as a
         last component in both.
         """
-        values, shard = self._own_rows(Y, exposure, trials)
+        values, shard = self._own_rows(Y, exposure, trials, covariates, predictors)
         g = self._model.options.n_origins
         shares = None if priors is None else checked_priors(priors, len(values), g)
         return like_rows(self._posteriors(self._model.joints(values, shares), len(values)), shard)
 
     def score_samples(
-        self, Y: TableLike, *, exposure: Sizes = None, trials: Sizes = None
+        self,
+        Y: TableLike,
+        *,
+        exposure: Sizes = None,
+        trials: Sizes = None,
+        covariates: Regressors = None,
+        predictors: Regressors = None,
     ) -> np.ndarray:
         """The log of the mixture density of the cells that each row has."""
-        values, shard = self._own_rows(Y, exposure, trials)
+        values, shard = self._own_rows(Y, exposure, trials, covariates, predictors)
         return like_rows(log_totals(self._model.joints(values), len(values)), shard)
 
     def impute(
@@ -91,6 +114,8 @@ class Fit(Estimate, Displayable):
         *,
         exposure: Sizes = None,
         trials: Sizes = None,
+        covariates: Regressors = None,
+        predictors: Regressors = None,
     ) -> Imputed | tuple[Imputed, TableLike]:
         """The rows with their missing cells filled: an array for an array, a frame for a frame.
 
@@ -113,7 +138,9 @@ class Fit(Estimate, Displayable):
             values, labels, container = sample.values, sample.labels, sample.container
         else:
             Y = by_name(Y)
-            values = model.new_rows(Y, {"exposure": exposure, "trials": trials}, imputing=True)
+            values = model.new_rows(
+                Y, _given(exposure, trials, covariates, predictors), imputing=True
+            )
             labels, container = None, container_of(Y)
         gaps, tables = Imputation(model, values, labels), Tables(model.layout, container, values, Y)
         if draws is None:
@@ -137,25 +164,96 @@ class Fit(Estimate, Displayable):
         return_labels: bool = False,
         exposure: Sizes = None,
         trials: Sizes = None,
+        covariates: Regressors = None,
+        predictors: Regressors = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """n rows drawn from the mixture, and with `return_labels` their components too.
 
-        Exposures, trials and a multinomial's total, which `trials` sets, default to their medians.
+        Exposures, trials and a multinomial's total, which `trials` sets, default to their medians,
+        and predictors to their means. Without covariates, every row has the mean proportions.
         """
         model, generator = self._model, np.random.default_rng(seed_value(seed))
         what = f"A sample of {whole('n', n):,} rows"
         cure = "Draw it in parts, with different seeds."
         require_memory(32 * n * model.family.width, what, cure)
-        sizes = {"exposure": exposure, "trials": trials}
-        design = blank_rows(n, model.layout, sizes)
+        design = blank_rows(n, model.layout, _given(exposure, trials, covariates, predictors))
         values, origins = draw_sample(model.family, model.mixture, n, generator, design=design)
         layout, support = model.layout, model.family.support
         values = support.by_column(values) if layout.structured else as_array(layout, values)
         return (values, model.labelled(origins)) if return_labels else values
 
+    def _design(
+        self, Y: TableLike | None, wanted: tuple[str, ...], **given: Regressors
+    ) -> np.ndarray:
+        """Rows without cells, (d, n), with the `wanted` kinds of regressor filled in."""
+        layout = self._model.layout
+        if Y is None and all(each is None for each in given.values()):
+            rows = training_of(self).problem.sample.values.copy()
+        else:
+            wanted, Y = (
+                tuple(what for what in wanted if getattr(layout, what)),
+                None if Y is None else by_name(Y),
+            )
+            if not (isinstance(Y, Frame | Mapping) or wanted[1:]) and given[wanted[0]] is None:
+                given[wanted[0]] = Y
+            terms = {
+                what: new_terms(getattr(layout, what), what, given[what], Y, None)
+                for what in wanted
+            }
+            rows = with_terms(layout.typical_rows(max(map(len, terms.values()))), layout, terms)
+        rows[:, : layout.p] = np.nan
+        return rows.T
+
+    def proportions_at(self, covariates: TableLike | None = None) -> np.ndarray:
+        """The (n, g) chances of each component given only a row's covariates.
+
+        By default they are those of the training rows. A row that lacks one gets `proportions`.
+        """
+        model = self._model
+        if not model.layout.covariates:
+            raise InputError("The model has no covariates, so every row has fit.proportions.")
+        rows = self._design(None, ("covariates",), covariates=covariates)
+        return row_proportions(model.family, model.mixture, rows).T
+
+    def expected_response(
+        self,
+        Y: TableLike | None = None,
+        *,
+        by_component: bool = False,
+        covariates: Regressors = None,
+        predictors: Regressors = None,
+    ) -> np.ndarray:
+        """The (n, p) means of a regression's responses; or `by_component`, the (n, g, p) lines.
+
+        Y holds the predictors and any covariates, and by default is the training rows. Responses
+        in it are not used. A count's mean is for one unit of exposure, or one trial. A row that
+        lacks a predictor is given its mean, with a warning.
+        """
+        model, p = self._model, self._model.layout.p
+        if not model.layout.predictors:
+            raise InputError("The model has no predictors. Use fit.means, or fit with predictors=.")
+        rows = self._design(
+            Y, SIDES[: 2 - by_component], covariates=covariates, predictors=predictors
+        )
+        if (
+            lacking := np.isnan(rows[p : p + len(model.layout.denominators) + len(self.predictors)])
+            .any(0)
+            .sum()
+        ):
+            warn(f"{describe.plural(lacking, 'row')} without a predictor took its mean instead.")
+        means = model.family.imputer.conditional_moments(model.mixture.components, rows)[0]
+        lines = model.family.support.by_column(means.transpose(2, 0, 1))
+        if by_component:
+            return lines
+        return (row_proportions(model.family, model.mixture, rows).T[..., None] * lines).sum(1)
+
     def to_frame(self) -> "DataFrame":
         """The components as a pandas frame: proportion, size, and each column's mean and SD."""
-        headers, columns = zip(*describe.figures(self, by_cell=True), strict=True)
+        figures, g = describe.figures(self, by_cell=True), self.n_components
+        if self.coefficients is not None:
+            pairs = zip(("intercept", *self.covariates), self.coefficients[:g].T, strict=True)
+            figures += [(f"log odds {term}", own) for term, own in pairs]
+        headers, columns = zip(*figures, strict=True)
         return data_frame(
             zip(range(self.n_components), *columns, strict=True), ["component", *headers]
         )

@@ -48,7 +48,8 @@ def _spans_overlap(training: Training) -> bool:
     g, scores = len(shares), len(shares) * (family.width + 1)
     if g == 1 or not family.layout.discrete or sample.labels is not None or scores > MOST_SCORES:
         return False
-    if training.layout.parameters:  # their scores are not the residuals; the Hessian will tell
+    # Their scores are not the residuals; the Hessian will tell.
+    if training.layout.parameters or training.layout.regressors:
         return False
     if not training.problem.chart.free_proportions or training.options.method == "cem":
         return False

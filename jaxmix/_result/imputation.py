@@ -31,7 +31,7 @@ class Imputation:
         self, model: Model, values: Annotated[np.ndarray, "n d"], labels: np.ndarray | None
     ) -> None:
         self.family, self.mixture, self.values = model.family, model.mixture, values
-        self.wanting = np.flatnonzero(np.isnan(values).any(1))
+        self.wanting = np.flatnonzero(np.isnan(values[:, : self.family.p]).any(1))
         g, rows = model.options.n_origins, values[self.wanting]
         joints = log_joints(self.family, self.mixture, rows, labels=pick(labels, self.wanting))
         self.posterior = posteriors(joints, len(rows), g).T

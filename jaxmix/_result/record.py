@@ -13,17 +13,18 @@ from .._families import family_for, kind_of
 from .._files import Content
 from .._input.new_rows import checked_mixture
 from .._input.options import checked_options
+from .._input.per_row.regressors import SIDES
 from .._input.problem import Problem
 from .._input.samples import with_gaps
 from .._records.kinds import Kind
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
 from .._records.options import ADAPTIVE, GIVEN, Options, SpuriousRule
-from .._records.sample import Container, Denominator, Layout, Sample, SurveyUnits
+from .._records.sample import Container, Denominator, Layout, Regressor, Sample, SurveyUnits
 from .estimate import Estimate, model_of
 from .model import Model, Training
 
-MODEL_VERSION = 5
+MODEL_VERSION = 6
 # What a fit works out from its rows, and so must be told when it has none.
 FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified", "classes", "warnings")
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
@@ -69,6 +70,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     layout = {each.name: getattr(model.layout, each.name) for each in fields(Layout)}
     layout["givens"] = [each._asdict() for each in model.layout.denominators]
     layout["families"] = model.layout.families if model.layout.mixed else ()
+    layout |= {what: [each._asdict() for each in layout[what]] for what in SIDES}
     del layout["gaps"], layout["kinds"], layout["denominators"]
     content = {
         "fit": entry(model.findings.chosen),
@@ -91,7 +93,10 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
             "rows": {name: getattr(sample, name) for name in names}
             | {"container": container, "survey": sample.survey and tuple(sample.survey)}
         }
-    facts = {name: getattr(fit, name) for name in (*FACTS, "entropy", "n_missing", "n_incomplete")}
+    facts = {
+        name: getattr(fit, name)
+        for name in (*FACTS, "entropy", "n_missing", "n_incomplete", "n_left_out")
+    }
     return content | {"facts": facts | ({"survey": fit._survey} if fit._survey else {})}
 
 
@@ -114,6 +119,8 @@ def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kin
     given = _tuples(record)  # these three are absent before format 4
     levels, sizes, families = (given.pop(key, ()) for key in ("levels", "givens", "families"))
     names = families or [options.family] * len(given["columns"])
+    for what in SIDES:  # these are absent before format 6
+        given[what] = tuple(Regressor(**_tuples(each)) for each in given.get(what, ()))
     return Layout(
         **given,
         kinds=tuple(custom.get(name) or kind_of(name) for name in names),
@@ -127,7 +134,8 @@ def _restored_sample(layout: Layout, rows: Content) -> Sample:
     given["container"] = Container(*rows.get("container", ()))
     given["survey"] = rows.get("survey") and SurveyUnits(*rows["survey"])
     sample = Sample(layout=layout, **given)
-    return with_gaps(sample) if not layout.structured and np.isnan(sample.values.min()) else sample
+    incomplete = not layout.structured and np.isnan(sample.values[:, : layout.p].min())
+    return with_gaps(sample) if incomplete else sample
 
 
 def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | None = None) -> None:
@@ -164,6 +172,7 @@ def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | Non
         facts = content["facts"]
         vars(fit).update(_tuples({name: facts[name] for name in FACTS}), sizes=chosen.sizes)
         vars(fit)["_gaps"] = facts.get("n_missing", 0), facts.get("n_incomplete", 0)
+        vars(fit)["n_left_out"] = facts.get("n_left_out", 0)
         vars(fit)["_survey"] = tuple(map(int, facts.get("survey", ())))
         if options.n_origins > 1:
             vars(fit)["entropy"] = facts.get("entropy")  # absent before format 3

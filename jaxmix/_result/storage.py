@@ -40,7 +40,7 @@ def _require_possible(fit: Fit) -> None:
     """A digest shows that a file is as it was written, and not that jaxmix wrote it."""
     model = model_of(fit)
     layout, maxima, g = model.layout, (model.findings.chosen, *fit.maxima), fit.n_components
-    counts = [fit.n_parameters, fit.n_missing, fit.n_incomplete]
+    counts = [fit.n_parameters, fit.n_missing, fit.n_incomplete, fit.n_left_out]
     *tallies, independent, agreeing = astuple(fit.starts)
     counts += tallies if independent is None else [*tallies, independent, agreeing]
     counts += [count for each in maxima for count in (each.hits, each.n_iter + 1)]
@@ -61,6 +61,14 @@ def _require_possible(fit: Fit) -> None:
         "exposures or trials": all(_are(str, each.name) for each in denominators)
         and all(each.column in range(layout.p) for each in denominators)
         and _in_range(0, 1e300, *(each.typical for each in denominators)),
+        "covariates or predictors": all(
+            _are(str, each.name)
+            and _are(tuple, each.levels, each.typical)
+            and len(each.typical) == len(each.terms)
+            and len(set(each.levels)) == len(each.levels) != 1
+            and _in_range(-np.inf, np.inf, *each.typical)
+            for each in layout.regressors
+        ),
         "counts": _are(int, *counts) and _in_range(0, np.inf, *counts, fit.n_rows) and fit.n_rows,
         "sizes": all(len(own) == g and _in_range(0, np.inf, *own) for own in sizes),
         "likelihoods": _in_range(-np.inf, np.inf, *heights),

@@ -97,7 +97,9 @@ class Tables:
         )
         if layout.named:
             keys = [next(key for key in keys if str(key) == name) for name in layout.columns]
-        changed = {keys[j]: columns[j] for j in np.flatnonzero(np.isnan(self.values).any(0))}
+        changed = {
+            keys[j]: columns[j] for j in np.flatnonzero(np.isnan(self.values[:, : layout.p]).any(0))
+        }
         if kind == "pandas":
             return _in_pandas(cast("pandas.DataFrame", self.original), changed)
         if kind == "polars":

@@ -57,7 +57,7 @@ def _has_far_rows(training: Training) -> bool:
 
 def has_heavy_tails(training: Training) -> bool:
     options, layout = training.options, training.layout
-    plain = options.plain_normal and not (options.ridge or layout.structured)
+    plain = options.plain_normal and not (options.ridge or layout.structured or layout.regressors)
     return (
         plain
         and not (training.bounds and training.bounds.floored)
@@ -69,7 +69,7 @@ def dispersions(training: Training) -> dict[int, float]:
     """For each Poisson column that is overdispersed, Pearson's chi-squared for each row."""
     family, sample, layout = training.family, training.problem.measures.sample, training.layout
     columns = [j for j, name in enumerate(layout.families) if name == "poisson"]
-    if not columns:
+    if not columns or layout.predictors:
         return {}
     g, places = len(training.mixture.proportions), family.support.by_column(np.arange(family.width))
     some = sample.take(

@@ -94,6 +94,8 @@ def _needs_floor(
         return fallen
     mixture, rows, *_ = candidates(pool, runs, source, fallen)
     spreads = np.nan_to_num(setup.family.moments(mixture).spreads, posinf=0, neginf=0)
+    if setup.layout.predictors:
+        spreads = spreads[..., : setup.layout.p, : setup.layout.p]
     thinnest = (
         (spreads[..., 0] if is_diagonal(spreads) else np.linalg.eigvalsh(spreads)).min(2).argmin(1)
     )

@@ -67,7 +67,7 @@ class Catalogue:
         g, labels = self.problem.options.n_components, self.problem.counted.labels
         loose = np.arange(g) if labels is None else np.setdiff1d(np.arange(g), labels)
         order = np.arange(len(mixture.proportions))
-        means = self.problem.family.support.by_column(mixture.means)
+        means = self.problem.family.support.by_column(self.problem.to_user(mixture).means)
         centres = means.reshape(len(order), -1, self.problem.layout.p).mean(1)
         if not self.problem.layout.continuous.all():  # zeros on the boundary differ only by chance
             centres = np.where(self.problem.layout.continuous, centres, centres.round(9))
@@ -76,7 +76,7 @@ class Catalogue:
 
     def _maximum(self, start: int, hits: int) -> Maximum:
         problem, run = self.problem, pick(self.found.runs, start)
-        mixture = self._ordered(problem.to_user(run.mixture))
+        mixture = problem.to_user(self._ordered(run.mixture))
         return Maximum(
             objective=float(problem.user_objective(run.objective)),
             hits=hits,

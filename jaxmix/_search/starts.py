@@ -127,7 +127,19 @@ def _draw_start(
     decades = 2.5 * min(1, 2 / cells.shape[1])
     narrowed = (spec.kind == NARROW_ROWS) & (jnp.arange(width) > 0)
     sizes = jnp.where(narrowed, 10 ** (-decades * uniforms[:width, 2]), 1)
-    return active / g.astype(cells.dtype), means, sizes[:, None, None] * spread
+    spreads = sizes[:, None, None] * spread
+    if family is not None and family.layout.predictors:  # so that the lines are not all parallel
+        spreads = _tilted(spreads, family.p, jax.random.fold_in(key, 1), from_rows)
+    return active / g.astype(cells.dtype), means, spreads
+
+
+def _tilted(spreads: Array, p: int, key: Array, wanted: Array) -> Array:
+    """Add to each of the first p columns a random multiple of the others, of about its own size."""
+    (g, width, _), sd = spreads.shape, jnp.sqrt(diagonal_of(spreads))
+    slopes = (2 * jax.random.uniform(key, (g, p, width - p)) - 1).astype(sd.dtype) * wanted
+    slopes *= sd[:, :p, None] / sd[:, None, p:] * (3 / (width - p)) ** 0.5
+    shear = jnp.eye(width, dtype=sd.dtype) + jnp.pad(slopes, ((0, 0), (0, width - p), (p, 0)))
+    return einsum("gpq,gqr,gsr->gps", shear, spreads, shear)
 
 
 def _steadied(spread: Tensor) -> Tensor:
@@ -159,7 +171,10 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, specs: Spec) -> Mi
     shared = common, seed_key(setup.options.seed, START_STREAM), np.int32(g)
     specs = Spec(*(np.broadcast_to(field, len(source)).astype(np.int32) for field in specs))
     # Rows are their own points in most families, which can then share this program.
-    family, reshapes = setup.family, bool(layout.levels or layout.denominators or layout.mixed)
+    family, reshapes = (
+        setup.family,
+        bool(layout.levels or layout.denominators or layout.mixed or layout.regressors),
+    )
     gaps = layout.structured or bool(layout.gaps or layout.denominators)
     static = (
         setup.slots or -(-g // SLOTS_APART) * SLOTS_APART,

@@ -47,7 +47,12 @@ class Population(NamedTuple):
         model = model_of(source)
         if model.layout.structured:
             raise InputError("Studies sample ordinary rows, and this model is of structured data.")
-        patterned = isinstance(model, Training) and (model.layout.gaps or model.layout.denominators)
+        patterned = isinstance(model, Training) and model.layout.has_design
+        if model.layout.regressors and not patterned:
+            raise InputError(
+                "Studies draw covariates and predictors from the fit's own rows, and this one "
+                "holds none. Fit it again."
+            )
         rows = training_of(source).problem.counted if patterned else None
         return cls(model.options, model.layout, model.mixture, rows)
 

@@ -45,7 +45,9 @@ def _designs(arguments: Namespace) -> list[studies.Design]:
         )
     fit = load(arguments.model)
     # A normal model gives only its parameters, so that --covariance has its usual default.
-    plain = model_of(fit).options.plain_normal and not fit.environments
+    plain = model_of(fit).options.plain_normal and not (
+        fit.environments or model_of(fit).layout.regressors
+    )
     params, cells = (
         cast(Params, fit.params if plain else fit),
         product(arguments.sampling, arguments.rows),

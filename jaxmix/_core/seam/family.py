@@ -12,12 +12,12 @@ from typing import Annotated, Generic, NamedTuple, Self, TypeVar, cast
 import numpy as np
 from jax import Array
 
-from ..._arrays import PyTree, Tensor
+from ..._arrays import PyTree, Tensor, namespace
 from ..._records.mixture import Components, Mixture, Moments, Params
 from ..._records.options import Options
 from ..._records.sample import COMPLETE, INCOMPLETE, Gaps, Layout
 from .degeneracy import Degeneracy
-from .interfaces import Cost, Imputer, Shortcuts, Support, Units
+from .interfaces import Cost, Imputer, Membership, Shortcuts, Support, Units
 from .randomness import Rng
 
 Factors = TypeVar("Factors")
@@ -127,6 +127,10 @@ class Family(ABC, Generic[Components, Factors, Features, Statistics, Constants])
         """What the density needs of the rows, which the steps of a fit may share."""
         return cast(Features, values)
 
+    def log_density(self, factors: Factors, features: Features, like: Tensor) -> Tensor:
+        """log f(x_j; theta_i) alone. `like` has an entry for each component."""
+        return self.log_joint(factors, namespace(like).zeros_like(like), features)[0]
+
     def variant(self, incomplete: bool = False, **arithmetic: bool) -> Self:
         """The same model, for rows that may lack any cell, or with `Normal`'s other arithmetic."""
         return replace(self, gaps=INCOMPLETE) if incomplete else self
@@ -138,7 +142,7 @@ class Family(ABC, Generic[Components, Factors, Features, Statistics, Constants])
 
     @property
     def width(self) -> int:
-        """The entries in a component's mean."""
+        """The coordinates of a row as a point, which are the entries of its cluster's `Moments`."""
         return self.p
 
     @property
@@ -163,6 +167,10 @@ class Family(ABC, Generic[Components, Factors, Features, Statistics, Constants])
     @property
     def shortcuts(self) -> Shortcuts:
         return self if isinstance(self, Shortcuts) else Shortcuts()
+
+    @property
+    def membership(self) -> Membership | None:
+        return self if isinstance(self, Membership) else None
 
     @property
     def imputer(self) -> Imputer:

@@ -96,6 +96,17 @@ class Imputer(ABC, Generic[Components]):
         return moments[0], np.sqrt(moments[1])
 
 
+class Membership(ABC, Generic[Components]):
+    """Proportions that depend on a row's covariates. `Family.log_joint` then uses its own."""
+
+    @abstractmethod
+    def design(self, values: Annotated[Tensor, "d n"]) -> Annotated[Tensor, "k n"]:
+        """A 1, and the terms of the covariates."""
+
+    @abstractmethod
+    def coefficients(self, components: Components) -> Annotated[Array, "g k"]: ...
+
+
 class Expansion(NamedTuple, Generic[Components]):
     """Log densities near some components, as natural parameters times features.
 

@@ -1,8 +1,4 @@
-"""Newton's method on many small problems at once: one for each component and column.
-
-As an M-step, one step of it is the EM gradient algorithm of Lange (1995). It has EM's local rate
-of convergence, and its line search keeps EM's ascent.
-"""
+"""Newton's step for the few parameters of a density, in each component and column."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,12 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._core.newton import step_lengths
 from .density import Density, Derivatives, Each, derivatives, finite_or_zero
 from .domain import REAL
 
-LONGEST_STEP, MOST_TRIES, SUFFICIENT_GAIN = 2.0, 14, 0.05
+LONGEST_STEP = 2.0
 # A parameter stops on its way to a boundary when a row has this little information about its log
 # or logit. Any farther, and a formula of log-gammas would return rounding error.
 LEAST_INFORMATION = 1e-7
@@ -108,12 +105,5 @@ def newton_step(
     def moved(length: Array) -> Each:
         return density.constrained([u + length * step for u, step in zip(free, steps, strict=True)])
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length, pending, tries = state
-        gain = objective(moved(length)) - sums.objective
-        pending &= ~(gain >= SUFFICIENT_GAIN * length * slope - unseen)
-        return jnp.where(pending, length / 4, length), pending, tries + 1
-
-    first = jnp.ones_like(slope), wanted, jnp.zeros((), int)
-    length, pending, _ = lax.while_loop(lambda s: s[1].any() & (s[2] < MOST_TRIES), attempt, first)
-    return jax.tree.map(partial(jnp.where, wanted & ~pending), moved(length), values)
+    length = step_lengths(lambda by: objective(moved(by)) - sums.objective + unseen, slope, wanted)
+    return jax.tree.map(partial(jnp.where, wanted & (length > 0)), moved(length), values)

@@ -33,6 +33,11 @@ SIGNIFICANT = 0.05
 
 def require_discrete_columns(fit: Fit) -> Training:
     training = training_of(fit)
+    if training.layout.predictors:
+        raise InputError(
+            "Observed and fitted counts are for a table of patterns, which a regression has not. "
+            "Compare regressions with jm.select or jm.likelihood_ratio_test."
+        )
     if training.layout.continuous.all():
         raise InputError(
             "Observed and fitted counts need a column of counts or categories, and this fit has "

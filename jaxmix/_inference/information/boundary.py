@@ -38,7 +38,7 @@ class Entry(NamedTuple):
 def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
     """Those that are held on a boundary, and the probabilities and rates that are near one."""
     mixture, layout, family = training.mixture, training.layout, training.family
-    if training.options.plain_normal:
+    if training.options.plain_normal or layout.predictors:
         return
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), mixture.components)
     marks = training.bounds.marks(blank) if training.bounds else blank
@@ -49,7 +49,11 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
     blocks = np.where([kind.categorical for kind in kinds], columns, -1)
     blocks[[kind.out_of == "total" for kind in kinds]] = layout.p
     shares = mixture.proportions
-    if training.options.noise and shares[-1] < NEAR * errors.proportions[-1] + 1e-6:
+    if (
+        training.options.noise
+        and not layout.covariates
+        and shares[-1] < NEAR * errors.proportions[-1] + 1e-6
+    ):
         last = np.arange(len(shares)) == len(shares) - 1
         yield Entry(0, (len(shares) - 1,), LOGIT, last, np.ones(len(shares), bool))
     trees = mixture.components, errors.components, marks, family.units.links(mixture.components)

@@ -122,9 +122,32 @@ class Information(Displayable):
             cause = REASONS[self.status].format(q=len(working))
             self.reason = f"The {method.replace('_', ' ')} information is {state}: {cause}."
 
+    @cached_property
+    def _shift(self) -> np.ndarray | None:
+        """The free parameters from the coordinates, if those are about the regressors' means."""
+        problem, shift = self._training.problem, np.eye(len(self.names))
+        if not problem.origin:
+            return None
+        centres = np.split(
+            problem.origin.centre[-problem.layout.n_terms :], [len(self._fit.predictors)]
+        )
+        for kind, own in zip(("slope[", "coefficient["), centres, strict=True):
+            # Each intercept is followed by its slopes.
+            for at in [i for i, name in enumerate(self.names) if name.startswith(kind)][
+                :: 1 + len(own)
+            ] * bool(len(own)):
+                shift[at, at + 1 : at + 1 + len(own)] = -own
+        return shift
+
+    def _in_user_units(self, matrix: np.ndarray) -> np.ndarray:
+        if self._shift is not None:
+            back = np.linalg.inv(self._shift)
+            matrix = back.T @ matrix @ back
+        return matrix / self._units / self._units[:, None]
+
     @property
     def matrix(self) -> np.ndarray:
-        return self._working / self._units / self._units[:, None]
+        return self._in_user_units(self._working)
 
     @property
     def condition_number(self) -> float:
@@ -148,12 +171,13 @@ class Information(Displayable):
     @property
     def covariance(self) -> np.ndarray:
         """The inverse of `matrix`, with any variance that rests on its floor held fixed."""
-        root = self._root * self._units[:, None]
+        root = self._root if self._shift is None else self._shift @ self._root
+        root = root * self._units[:, None]
         return root @ root.T
 
     @cached_property
     def _slopes(self) -> Mixture:
-        return jacobian(self._training)
+        return jacobian(self._training.problem, self._training.centre)
 
     def _errors_from(self, root: np.ndarray) -> Mixture:
         errors = jax.tree.map(lambda slopes: np.linalg.norm(slopes @ root, axis=-1), self._slopes)
@@ -173,8 +197,7 @@ class Information(Displayable):
         """The Monte Carlo error of each entry of `matrix`; zero unless it was simulated."""
         if self._batches is None:
             return np.zeros_like(self._working)
-        error = self._batches.std(0, ddof=1) / np.sqrt(len(self._batches))
-        return error / self._units / self._units[:, None]
+        return self._in_user_units(self._batches).std(0, ddof=1) / np.sqrt(len(self._batches))
 
     @cached_property
     def monte_carlo_error(self) -> Params:
@@ -258,7 +281,7 @@ class Estimator:
                 self.training.problem.sample.shard is not None,
             )
             if method == "outer_product" and self.training.bounds:
-                slopes = jacobian(self.training).components
+                slopes = jacobian(self.training.problem, self.training.centre).components
                 self.sums[method] += self.training.bounds.unseen_scores(slopes)
         return self.sums[method]
 

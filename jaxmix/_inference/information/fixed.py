@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..._core.seam.bounds import Bounds
+from ..._records.mixture import Mixture
 from ..._result.model import Training
 from .matrices import jacobian
 
@@ -13,9 +15,15 @@ def free_directions(training: Training, unconstrained: bool = False) -> np.ndarr
     """
     if training.bounds is None:
         return None
+    return directions_within(
+        training.bounds, jacobian(training.problem, training.centre, unconstrained)
+    )
+
+
+def directions_within(bounds: Bounds, slopes: Mixture) -> np.ndarray | None:
     from scipy.linalg import qr, solve_triangular
 
-    constraints, size = training.bounds.constraints(jacobian(training, unconstrained))
+    constraints, size = bounds.constraints(slopes)
     if not len(constraints):
         return None
     triangle, order = qr(constraints, mode="r", pivoting=True)

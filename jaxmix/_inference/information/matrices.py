@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core.information import (
     Chart,
+    as_reported,
     chart_jacobian,
     likelihood_information,
     prior_information,
@@ -18,6 +19,7 @@ from ..._engine import workers
 from ..._engine.distributed.processes import from_everyone
 from ..._engine.programs import Level, Program
 from ..._engine.tiling import dividing_chunk, padded, require_memory
+from ..._input.problem import Problem
 from ..._records.mixture import Data, Kernel, Mixture
 from ..._records.sample import SurveyUnits
 from ..._result.model import Training
@@ -41,10 +43,10 @@ def require_room(chart: Chart) -> None:
     require_memory(needed, what, "Use jm.bootstrap, or a simpler covariance model.")
 
 
-def jacobian(training: Training, unconstrained: bool = False) -> Mixture:
-    chart, centre = training.problem.chart, training.centre
-    slopes = partial(_jacobian, chart, unconstrained, centre, level=Level.BRIEF)
-    return jax.device_get(workers.interruptibly(slopes))
+def jacobian(problem: Problem, centre: Mixture, unconstrained: bool = False) -> Mixture:
+    job = partial(_jacobian, problem.chart, unconstrained, centre, level=Level.BRIEF)
+    slopes, origin = jax.device_get(workers.interruptibly(job)), problem.origin
+    return as_reported(problem.family, centre, slopes, origin, origin and problem.data())
 
 
 def summed_information(
@@ -102,6 +104,10 @@ def design_deviations(training: Training, data: Data) -> Annotated[np.ndarray, "
             np.add.at(totals, survey.of_row[first : first + size], scores[: n - first])
 
     workers.interruptibly(job)
+    return unit_deviations(totals, survey)
+
+
+def unit_deviations(totals: Annotated[np.ndarray, "units q"], survey: SurveyUnits) -> np.ndarray:
     sizes = survey.sizes[:, None]
     means = np.add.reduceat(totals, np.cumsum(sizes) - survey.sizes) / sizes
     return (totals - means[survey.strata]) * np.sqrt(sizes / (sizes - 1))[survey.strata]

@@ -76,6 +76,8 @@ def profile_interval(
     require_independent_rows(training_of(fit).problem.sample, "A profile likelihood")
     require_root(fit)
     training, layout = training_of(fit), model_of(fit).layout
+    if layout.predictors or (layout.covariates and parameter == "proportion"):
+        raise InputError(f"That {parameter} only follows from the coefficients. Use jm.intervals.")
     drop = normal_quantile(level) ** 2 / 2
     i = whole("component", component, 0, fit.n_components - 1)
     optimiser = Optimiser(training)

@@ -168,8 +168,7 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
             f"sample_weight sums to {training.problem.counted.total:g}, which is the size of each "
             "resample. Give the weights as frequencies."
         )
-    kept = layout.structured or layout.gaps or layout.denominators
-    values = padded(data.values[:, rows]) if kept else None
+    values = padded(data.values[:, rows]) if layout.has_design else None
     labels = None if data.labels is None else padded(data.labels[rows], -1)
     design = Data._make((values, padded(np.ones(len(rows))), labels, None))
     source, lattice = training.family.shortcuts.for_sampling(training.centre.components), None
@@ -182,7 +181,7 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
         steps = np.tile(steps * plain, layout.e)
         lattice = (
             first_observed(data.values.T)[:, None],
-            np.pad(steps, (0, len(layout.denominators)))[:, None],
+            np.pad(steps, (0, len(data.values) - len(steps)))[:, None],
         )
     return Population(key, Mixture(training.mixture.proportions, source), design, lattice)
 

@@ -7,12 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.information import Chart, chart_jacobian, observed_information, prior_information
+from ..._core.information import (
+    Chart,
+    as_reported,
+    chart_jacobian,
+    observed_information,
+    prior_information,
+)
 from ..._core.linalg import whitener_and_log_det
 from ..._core.numerics import matmul
 from ..._core.seam.interfaces import LOGIT
 from ..._engine.blocks import map_batch
 from ..._engine.tiling import Tiling, dividing_chunk, narrowed
+from ..._records.measures import Scaling
 from ..._records.mixture import Kernel, Mixture, Part
 from ..._result.imputation import owned_by_columns
 from ..._result.model import Training
@@ -28,16 +35,16 @@ HOLDING_COUNTS, NEAREST = 1e-3, 1e-6
 
 def _errors(
     static: tuple[Chart, Kernel, bool],
-    shared: tuple[Part, Array | None, Array | None],
+    shared: tuple[Part, Array | None, Array | None, Scaling | None],
     own: tuple[Part, Mixture],
 ) -> Mixture:
     """NaN throughout if the information is not positive definite."""
-    (chart, kernel, prior), (common, free, edges), (mine, centre) = static, shared, own
+    (chart, kernel, prior), (common, free, edges, origin), (mine, centre) = static, shared, own
     data = mine.joined(common)
     matrix = observed_information(chart, kernel, centre, data)
     if prior:
         matrix += prior_information(chart, centre, data.constants)
-    jacobian = chart_jacobian(chart, False, centre)
+    jacobian = as_reported(chart.family, centre, chart_jacobian(chart, False, centre), origin, data)
     if edges is not None:
         rooms = jnp.maximum(jnp.stack([centre.means, 1 - centre.means]), NEAREST)
         pulls = jnp.sqrt((edges[:, None] * HOLDING_COUNTS / rooms**2).sum(0))
@@ -60,7 +67,7 @@ def _errors(
 def _edges(training: Training) -> Annotated[np.ndarray, "2 width"] | None:
     """Which means may come to rest on 0, and which on 1."""
     counted = [kind.discrete and not kind.parameters for kind in training.layout.kinds]
-    if not any(counted):
+    if not any(counted) or training.layout.predictors:
         return None
     low = owned_by_columns(training.family) @ np.array(counted)
     links = training.family.units.links(training.centre.components).means[0]
@@ -79,7 +86,13 @@ def hessian_errors(training: Training) -> Measure[Mixture]:
         tiling = narrowed(tiling, floats + 4 * (chunk or pool.rows) * chart.size * chart.g)
         static, each = (chart, Kernel(chunk), prior), np.arange(len(pool.totals))
         errors = map_batch(
-            _errors, static, tiling, (pool.shared, free, edges), pool.owned, each, refits
+            _errors,
+            static,
+            tiling,
+            (pool.shared, free, edges, problem.origin),
+            pool.owned,
+            each,
+            refits,
         )
         return problem.to_user(errors, differences=True)
 

@@ -118,10 +118,8 @@ def with_denominators(
     return np.column_stack([values, *added]) if added else values, tuple(denominators)
 
 
-def blank_rows(n: int, layout: Layout, sizes: Mapping[str, Sizes]) -> np.ndarray | None:
-    """The design of n rows that are to be drawn, unless the typical one will do."""
-    if all(spec is None for spec in sizes.values()):
-        return None
+def sized_rows(n: int, layout: Layout, sizes: Mapping[str, Sizes]) -> np.ndarray:
+    """n rows of zeros, with their sizes after them."""
     values, families = np.zeros((n, layout.p)), layout.families
     if "multinomial" in families and "binomial" not in families and sizes["trials"] is not None:
         first = families.index("multinomial")

@@ -42,6 +42,7 @@ def search_further(
     slipped = (np.bincount(source) == 1)[source] & (new.objective < goals[source])
     if (
         setup.options.plain_normal
+        and not setup.layout.regressors
         and (slipped := slipped & on_floor(setup, pool, new, source)).any()
     ):
         unmoved = new._replace(mixture=padded, objective=goals[source])

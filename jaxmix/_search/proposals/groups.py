@@ -24,6 +24,7 @@ class Shape(NamedTuple):
     diagonal: bool
     noisy: bool
     robust: bool  # whether the family expects stray rows
+    predictors: int = 0  # how many of a point's last coordinates are those of a regression
 
     def borrowing(self, width: int) -> float:
         """How many rows with the pooled spread steady a group's own."""

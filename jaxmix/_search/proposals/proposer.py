@@ -15,6 +15,7 @@ from .annealing import annealed
 from .crossing import crossed
 from .groups import Draft, Shape, Spec, moments_of
 from .initial import initial_partitions
+from .lines import TRIALS, initial_lines, relined
 from .moves import AFRESH, CORE, EDGE, FEW_CLUSTERS, HALVES, allocated, moved, unmoved
 from .points import Points
 
@@ -29,6 +30,8 @@ STIRRED = [(moved, style, HOT) for style in (HALVES, EDGE, AFRESH)]
 SHAKE, CROSS = (unmoved, 0, HOT), (crossed, 0, MILD)
 NARROW_PLAN = [SPLITS[0], SHAKE, *STIRRED[1:], *SPLITS[1:3], STIRRED[0], SHAKE]
 WIDE_PLAN = [SPLITS[0], SHAKE, CROSS, STIRRED[2], CROSS, SHAKE, STIRRED[0], SHAKE]
+RELINE = relined, 0, 0.0
+LINES_PLAN = [RELINE, SPLITS[0], RELINE, SPLITS[3], RELINE, SPLITS[1], RELINE, RELINE]
 
 
 class Proposals(NamedTuple):
@@ -44,10 +47,13 @@ class Proposer:
         self.sizes = pool.sizes_in(setup)
         # The cells of structured data share a covariance, which the first step of EM restores.
         diagonal = family.diagonal or setup.layout.e > 1
-        self.shape = Shape(slots, diagonal, setup.options.noisy, setup.options.expects_outliers)
+        k = (width - family.p) * bool(setup.layout.predictors)
+        self.shape = Shape(slots, diagonal, setup.options.noisy, setup.options.expects_outliers, k)
         self.anneals = width >= WIDE or (width >= LEAST_ANNEALED and slots <= FEW_CLUSTERS)
         self.plan = WIDE_PLAN if width >= WIDE else NARROW_PLAN if self.anneals else SPLITS
-        self.floats = 4 * n * (slots + width)
+        self.floats = 4 * n * (slots + width + k * (slots + TRIALS))
+        if k:
+            self.anneals, self.plan = False, LINES_PLAN
         generator = np.random.default_rng([setup.options.seed, STREAM])
         self.table = generator.gumbel(size=(slots + 1, TABLE_LENGTH))
 
@@ -66,7 +72,12 @@ class Proposer:
 
     def fresh(self, source: np.ndarray, lineages: np.ndarray, anneals: bool) -> Proposals:
         specs = self._specs(source, 2 * lineages, lineages, HOT * anneals * self.anneals)
-        return Proposals(source, specs, self._mapped(initial_partitions, source, specs))
+        drafts = self._mapped(initial_partitions, source, specs)
+        if self.shape.predictors and (lined := lineages % 3 > 0).any():
+            drafts = overwritten(
+                drafts, lined, self._mapped(initial_lines, source[lined], pick(specs, lined))
+            )
+        return Proposals(source, specs, drafts)
 
     def near(
         self,

@@ -1,0 +1,1 @@
+"""Families whose rows come with regressors: on membership, and within the components."""

@@ -1,0 +1,97 @@
+"""What the two kinds of regression share: the design's sums, its units, and infinite estimates."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._arrays import Tensor, namespace
+from ..._core.membership import with_intercept
+from ..._core.rows import Features
+from ..._records.measures import Measures, Scaling
+
+# A direction is undetermined if the rows say less about it than this many of them usually would.
+LEAST_INFORMATION = 1e-2
+LEAST_LOADING = 0.02
+
+
+class Design(NamedTuple):
+    """A 1 and the terms, z; and for compiled code, the distinct entries of zz'."""
+
+    terms: Features
+    products: Features | None
+
+    @classmethod
+    def of(cls, terms: Annotated[Tensor, "k n"]) -> "Design":
+        design, (rows, columns) = with_intercept(terms), np.triu_indices(len(terms) + 1)
+        on_host = namespace(terms) is np
+        return cls(Features(design), None if on_host else Features(design[rows] * design[columns]))
+
+    def sums(self, weights: Annotated[Array, "... n"]) -> Annotated[Array, "... k"]:
+        sums = self.terms.sums(weights.reshape(-1, weights.shape[-1]))
+        return sums.reshape(*weights.shape[:-1], sums.shape[1])
+
+    def squares(self, weights: Annotated[Array, "... n"]) -> Annotated[Array, "... k k"]:
+        assert self.products
+        k, sums = (
+            len(self.terms.by_column),
+            self.products.sums(weights.reshape(-1, weights.shape[-1])),
+        )
+        (rows, columns), place = np.triu_indices(k), np.zeros((k, k), int)
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+        return sums[:, place].reshape(*weights.shape[:-1], k, k)
+
+
+def n_features(k: int) -> int:
+    """In the `Design` of k terms."""
+    return (k + 1) * (k + 4) // 2
+
+
+class Extent(NamedTuple):
+    """Of the terms, in working units."""
+
+    reach: Annotated[Array, "1+k"]  # the greatest absolute values
+    origin: Annotated[Array, "k"]  # where the user's zeros lie
+
+    @classmethod
+    def of(cls, measures: Measures, scaling: Scaling, k: int) -> "Extent":
+        terms, (centre, scale) = measures.sample.values[:, -k:], (each[-k:] for each in scaling)
+        reach = np.maximum(terms.max(0) - centre, centre - terms.min(0)) / scale
+        return cls._make((np.r_[1, reach], -centre / scale))
+
+
+def with_terms(scaling: Scaling, measures: Measures, k: int) -> Scaling:
+    """Followed by the means and SDs of a row's last k values."""
+    own = measures.of_last(k)
+    return Scaling(np.r_[scaling.centre, own.centre], np.r_[scaling.cell_scale, own.sd])
+
+
+def rescaled_coefficients(coefficients: Tensor, scaling: Scaling, back: bool) -> Tensor:
+    """The same linear predictor, for terms in working units; or `back` in the user's."""
+    k = coefficients.shape[-1] - 1
+    first, rest, (centre, scale) = coefficients[..., :1], coefficients[..., 1:], scaling
+    per_unit = rest / scale[-k:] if back else rest
+    shift = (per_unit * centre[-k:]).sum(-1, keepdims=True)
+    parts = [first - shift, per_unit] if back else [first + shift, rest * scale[-k:]]
+    return namespace(*parts).concatenate(parts, -1)
+
+
+def robust_units(terms: Annotated[np.ndarray, "k n"]) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and scales, (k, 1), which one wild value does not set."""
+    low, middle, high = np.quantile(terms, [0.05, 0.5, 0.95], 1, keepdims=True)
+    spread = np.where(high > low, (high - low) / 3, np.ptp(terms, axis=1, keepdims=True))
+    return middle, np.where(spread > 0, spread, 1)
+
+
+def undetermined(information: np.ndarray, origin: Annotated[np.ndarray, "k"]) -> np.ndarray:
+    """Which coefficients, (vectors, 1 + k), lie along directions with next to no information.
+
+    The information is for robustly standardised terms, and the intercepts are those at `origin`.
+    """
+    values, vectors = np.linalg.eigh(information)
+    weak = vectors[:, values < LEAST_INFORMATION].T
+    weak = np.where(abs(weak) > LEAST_LOADING * abs(weak).max(1, keepdims=True), weak, 0)
+    weak = weak.reshape(len(weak), len(values) // (len(origin) + 1), len(origin) + 1)
+    parts = weak * np.r_[1, origin]
+    weak[..., 0] = abs(parts.sum(2)) > LEAST_LOADING * abs(parts).max(2)
+    return weak.any(0)

@@ -1,0 +1,1 @@
+"""Relate finished clusters to covariates and outcomes, without changing them."""

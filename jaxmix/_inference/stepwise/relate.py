@@ -1,0 +1,276 @@
+"""`jm.relate`: check the request, run the last steps, and measure their uncertainty."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._arrays import pick
+from ..._display import briefly
+from ..._engine.distributed.processes import together
+from ..._engine.tiling import Tiling, padded
+from ..._errors import FitError, InputError, warn
+from ..._input.arrays import TableLike
+from ..._input.per_row.regressors import References, is_given
+from ..._input.problem import Problem
+from ..._input.tables import FamilyChoice
+from ..._progress import Progress
+from ..._records.measures import Measures
+from ..._records.mixture import Mixture, Status
+from ..._result.describe import component_names, plural, references
+from ..._result.estimate import training_of
+from ..._result.fit import Fit
+from ..._result.model import Training
+from ..._search.batch import Pool
+from ..._validation import one_of, seed_value, whole
+from ..common import agree_on
+from ..information.estimates import DEFAULT_DRAWS, Estimator
+from ..resampling.bootstrap import NOTABLE_FAILURES
+from ..resampling.replicates import refit_resamples
+from ..resampling.resamples import kind_for
+from .evidence import ASSIGNMENTS, METHODS, Method, assigned
+from .last_step import FirstStep, LastStep, covariates_step, outcome_steps
+from .related import Related, Variable
+from .uncertainty import covariance_root
+
+# Between the entropies of Bakk and Kuha's (2018) design at which these methods fail and work.
+LEAST_ENTROPY = 0.55
+WORST_CONDITION = 1e8
+# Beyond this, a chance is no rounding error.
+NEGLIGIBLE = 1e-12
+
+
+def _with_rows_apart(training: Training) -> Training:
+    """A fit merges the copies of a discrete row, and their covariates or outcomes may differ."""
+    sample = training.problem.sample
+    if len(training.problem.counted) == np.count_nonzero(sample.row_weights):
+        return training
+    return replace(training, problem=Problem(sample, training.options, Measures(sample.counted)))
+
+
+def _require_clusters(training: Training, method: Method, first: FirstStep) -> None:
+    if training.options.n_origins == 1:
+        raise InputError("One cluster relates to nothing. Fit two or more.")
+    if training.problem.separate:
+        raise InputError(
+            "Under separate sampling, the classified rows do not show how common each cluster is. "
+            "Fit with sampling='mixture', or to the unclassified rows."
+        )
+    if training.layout.covariates and not method.outcome:
+        raise InputError(
+            "This fit has covariates already. Add the new ones to jm.fit, or relate them all to "
+            "a fit that has none."
+        )
+    table = assigned(first.densities + first.log_proportions, first.weights, method.modal)[1]
+    if method.name != "two_step" and not np.linalg.cond(table) < WORST_CONDITION:
+        raise FitError(
+            "The assignments do not tell the clusters apart: one has no rows, or two are alike. "
+            "Use method='two_step' or assignment='proportional', or fewer components."
+        )
+
+
+def _solved(step: LastStep, first: FirstStep) -> tuple[Mixture, list[str]]:
+    run = pick(step.fitted(step.start(), [first]), 0)
+    of = f" for {step.variable.columns[0]!r}" if step.variable else ""
+    if step.method.name == "bch" and run.status != Status.CONVERGED:
+        raise FitError(
+            f"BCH has no finite estimate{of} here: some of its weights are negative, and outweigh "
+            "the rest. Use method='two_step'."
+        )
+    if not run.sound:
+        raise FitError(
+            f"The last step{of} failed: no row of some cluster has a value. Leave it out."
+        )
+    slow = f"The last step{of} did not converge, so its estimates are barely determined."
+    return run.mixture, [slow] * bool(run.status != Status.CONVERGED)
+
+
+def _bootstrap_roots(
+    training: Training,
+    steps: Sequence[LastStep],
+    centres: Sequence[Mixture],
+    count: int,
+    seed: int,
+    progress: Progress,
+) -> tuple[list[np.ndarray], int]:
+    """Each step's estimates about their mean, over resamples that redo every step; and failures."""
+    fit, g = Fit(training), training.options.n_origins
+
+    def measure(pool: Pool, refits: Mixture, _: Tiling) -> tuple[list[np.ndarray], np.ndarray]:
+        weights, mixtures = np.asarray(pool.owned.weights), training.problem.to_user(refits)
+        firsts = [
+            FirstStep.of(training, pick(mixtures, k), weights[k]) for k in range(len(pool.totals))
+        ]
+        with np.errstate(invalid="ignore"):  # a resample may lose a cluster
+            tables = (
+                [assigned(a + b, w, steps[0].method.modal)[1] for a, b, w in firsts]
+                if steps[0].method.copies(g) > 1
+                else np.eye(g)
+            )
+        sound = np.linalg.cond(np.nan_to_num(tables)) < np.full(len(firsts), WORST_CONDITION)
+        whole = FirstStep.of(
+            training, training.mixture, padded(training.problem.counted.row_weights)
+        )
+        firsts = [own if usable else whole for own, usable in zip(firsts, sound, strict=True)]
+        runs = [step.fitted(centre, firsts) for step, centre in zip(steps, centres, strict=True)]
+        sound &= np.all([own.status == Status.CONVERGED for own in runs], 0)
+        return [step.reported(own.mixture) for step, own in zip(steps, runs, strict=True)], sound
+
+    kind = kind_for(fit, "nonparametric")
+    refits = refit_resamples(fit, kind, range(count), seed=seed, progress=progress, measure=measure)
+    estimates, sound = refits.measured  # type: ignore[misc]
+    kept = np.flatnonzero(refits.converged & sound)
+    if len(kept) < 2:
+        raise FitError("The replicates failed. Leave replicates out, or use fewer components.")
+    spreads = [(own[kept] - own[kept].mean(0)) / np.sqrt(len(kept) - 1) for own in estimates]
+    return [np.moveaxis(own, 0, -1) for own in spreads], count - len(kept)
+
+
+def _variables(step: LastStep, estimates: np.ndarray, root: np.ndarray) -> Iterator[Variable]:
+    rows = step.problem.counted.total
+    if step.variable:
+        name, levels = step.variable.columns[0], step.variable.categorical.get(0, ())
+        terms = [f"{name} = {level}" for level in levels] or [name]
+        if levels:
+            estimates, root = (
+                np.where(abs(each) < NEGLIGIBLE, 0, each) for each in (estimates, root)
+            )
+        yield Variable(name, terms, estimates, root, rows, bool(levels))
+        return
+    named = [
+        ("intercept", ["intercept"]),
+        *((own.name, own.terms) for own in step.problem.layout.covariates),
+    ]
+    cuts = np.cumsum([len(terms) for _, terms in named])[:-1]
+    for own, *figures in zip(
+        named, *(np.split(each, cuts, 1) for each in (estimates, root)), strict=True
+    ):
+        yield Variable(*own, figures[0], figures[1], rows)
+
+
+def _cautions(fit: Fit, steps: Sequence[LastStep], variables: Sequence[Variable]) -> Iterator[str]:
+    if (entropy := fit.entropy or 0) < LEAST_ENTROPY:
+        yield (
+            f"The clusters overlap too much for this to be trusted: entropy {entropy:.2f}. "
+            "Differences come out too small, and intervals may not cover. Add columns that tell "
+            "the clusters apart, or fit in one step, with these variables in jm.fit."
+        )
+    lacking = [
+        (step.variable, np.count_nonzero(step.problem.sample.row_weights == 0)) for step in steps
+    ]
+    places = [
+        f"{plural(count, 'row')} without {repr(own.columns[0]) if own else 'a covariate'}"
+        for own, count in lacking
+        if count
+    ]
+    if places:
+        yield f"Left out of the last step: {briefly(places, separator='; ')}."
+    if names := [
+        repr(each.name) for each in variables if each.chances and (each.estimates < 0).any()
+    ]:
+        yield (
+            f"BCH gives {briefly(names)} a negative probability, as it may for a rare level. Use "
+            "method='two_step', which cannot."
+        )
+
+
+@together()
+def relate(
+    fit: Fit,
+    *,
+    covariates: TableLike | None = None,
+    outcomes: TableLike | None = None,
+    method: str = "two_step",
+    assignment: str = "modal",
+    family: FamilyChoice | None = None,
+    reference: References = None,
+    replicates: int | None = None,
+    seed: int = 0,
+    progress: Progress = None,
+) -> Related:
+    """Relate a fit's clusters to other variables, and leave the clusters as they were fitted.
+
+    Args:
+        covariates: What predicts the clusters, by one multinomial logit: a frame or an array with
+            a row for each row of the fit. Text becomes indicators.
+        outcomes: Given likewise, in place of covariates. Each is analysed by itself.
+        method: "two_step" holds the clusters' own parameters fixed. "bch" and "ml" assign the rows,
+            and correct for the errors of that. "naive" does not, and is biased towards no effect.
+        assignment: For those last three, "modal" or "proportional".
+        family: Of the outcomes: "normal", "poisson" or "categorical", or a dict by name. By
+            default, text and columns of two values are categorical, and the rest normal.
+        reference: The reference level of some covariates, by name.
+        replicates: Take the errors from so many resamples, each of which redoes every step.
+
+    The errors of every corrected method include the uncertainty of the fit, and follow any survey's
+    design. A row that lacks a variable is left out of its last step, and counted.
+    """
+    if is_given(covariates) == is_given(outcomes):
+        raise InputError("Give either covariates or outcomes. For both, call jm.relate twice.")
+    modal = one_of("assignment", assignment, ASSIGNMENTS) == "modal"
+    chosen = Method(
+        one_of("method", method, METHODS), modal or method == "two_step", is_given(outcomes)
+    )
+    if (reference if chosen.outcome else family) is not None:
+        raise InputError("family is for outcomes, and reference for covariates. Leave it out.")
+    count, seed = replicates is not None and whole("replicates", replicates, 2), seed_value(seed)
+    training = _with_rows_apart(training_of(fit))
+    first = FirstStep.of(training, training.mixture, padded(training.problem.counted.row_weights))
+    _require_clusters(training, chosen, first)
+    if chosen.outcome:
+        steps = list(outcome_steps(chosen, training, outcomes, family))
+    else:
+        steps = [covariates_step(chosen, training, covariates, reference)]
+    agree_on(fit, "relate", chosen, count, seed, [step.problem.identity for step in steps])
+    centres, slow = zip(*(_solved(step, first) for step in steps), strict=True)
+    bounds = [step.bounds(centre, first) for step, centre in zip(steps, centres, strict=True)]
+    cautions, n_failed = [note for own in slow for note in own], 0
+    if not (chosen.outcome and method in ("bch", "naive")):
+        cautions += [note for own in bounds if own for note in own.notes]
+    if count:
+        roots, n_failed = _bootstrap_roots(training, steps, centres, count, seed, progress)
+        how = f"Standard errors are from {count:,} resamples of every step; {n_failed:,} failed."
+        cautions += [
+            f"{n_failed:,} of {count:,} replicates failed, so the errors may be too small."
+        ] * (n_failed > NOTABLE_FAILURES * count)
+    else:
+        known = np.zeros((training.problem.chart.size, 1))
+        root = (
+            known
+            if method == "naive"
+            else Estimator(Fit(training), DEFAULT_DRAWS, 0).estimate("hessian")._root
+        )
+        roots = [
+            covariance_root(*own, training, root)
+            for own in zip(steps, centres, bounds, strict=True)
+        ]
+        how = "Standard errors include the uncertainty of the clusters."
+        how = (
+            "It takes the assignments as known, which hides differences."
+            if method == "naive"
+            else how
+        )
+    each = zip(steps, centres, roots, strict=True)
+    variables = [
+        own for step, at, root in each for own in _variables(step, step.reported(at), root)
+    ]
+    cautions, survey = (
+        [*_cautions(fit, steps, variables), *cautions],
+        training.problem.sample.survey,
+    )
+    notes = [
+        how,
+        *["Errors and tests follow the survey's design."] * bool(survey),
+        *references(steps[0].problem.layout.covariates),
+    ]
+    for message in cautions:
+        warn(message)
+    return Related(
+        chosen,
+        variables,
+        component_names(fit),
+        survey.df if survey else None,
+        notes,
+        cautions,
+        n_failed,
+    )
