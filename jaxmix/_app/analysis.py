@@ -14,6 +14,7 @@ from .._inference.common import Interval, errors_section, normal_interval
 from .._inference.information.white import TEST_TITLE, InformationTest
 from .._inference.resampling.bootstrap import Bootstrap
 from .._inference.resampling.intervals import Intervals
+from .._inference.stepwise.related import Related
 from .._records.mixture import Params
 from .._result import describe
 from .._result.fit import Fit
@@ -50,12 +51,15 @@ class Analysis:
     hawkins_note: str | None = None
     goodness: GoodnessOfFit | None = None
     goodness_note: str | None = None
+    related: dict[str, Related] = field(default_factory=dict)  # to the covariates and outcomes
     failures: list[str] = field(default_factory=list)
 
     @property
     def warnings(self) -> list[str]:
         of_the_fit = map(self.data.by_line, self.fit.warnings)
-        results = filter(None, (self.recommended or self.boot, self.test, self.goodness))
+        results = filter(
+            None, (self.recommended or self.boot, self.test, self.goodness, *self.related.values())
+        )
         resampling = [message for result in results for message in result.warnings]
         return [*self.data.warnings, *of_the_fit, *resampling, *self.failures]
 
@@ -131,6 +135,9 @@ class Analysis:
             return self.hawkins._sections()
         return [Section("Hawkins's test", notes=[self.hawkins_note])] if self.hawkins_note else []
 
+    def related_sections(self) -> list[Section]:
+        return [section for each in self.related.values() for section in each._sections()]
+
     def sections(self) -> list[Section]:
         fit = self.fit
         return [
@@ -138,6 +145,8 @@ class Analysis:
             *(self.selection._sections() if self.selection else []),
             describe.overview(fit),
             describe.clusters(fit),
+            *describe.membership(fit),
+            *self.related_sections(),
             *self.interval_sections(),
             describe.maxima(fit),
             self.errors_section(),
@@ -182,6 +191,9 @@ class Analysis:
         names += ["sizes", "classes"] + ["environments", "elements", "labels"] * bool(
             fit.environments
         )
+        names += ["covariates", "coefficients"] * bool(fit.covariates)
+        names += ["predictors", "slopes"] * bool(fit.predictors)
+        names += ["n_left_out"] * bool(fit.covariates or fit.predictors)
         record: Content = self.data.record() | {name: getattr(fit, name) for name in names}
         shown = ("objective", "evidence", "hits", "sizes", "spurious", "converged")
         record["maxima"] = [
@@ -225,6 +237,8 @@ class Analysis:
             ]
             record["goodness_of_fit"] = {name: getattr(self.goodness, name) for name in names}
             record["goodness_of_fit"]["pairs"] = self.goodness.pairs.to_dict("records")
+        if self.related:
+            record["related"] = {role: each._record() for role, each in self.related.items()}
         if self.truth:
             record["allocation"] |= {
                 "true": self.truth.rates,

@@ -1,7 +1,7 @@
 """Write tables in which a user's text stays text."""
 
 import csv
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TextIO
@@ -94,11 +94,16 @@ def _typed_rows(data: Measurements, numeric: bool) -> Iterator[tuple[int | None,
 
 
 def allocation_rows(
-    data: Measurements, posterior: np.ndarray, noise: bool, numeric: bool = False
+    data: Measurements,
+    posterior: np.ndarray,
+    noise: bool,
+    more: Mapping[str, np.ndarray],
+    numeric: bool = False,
 ) -> Iterator[list[object]]:
     """The header, then every input row with its cluster. A dropped row's additions are blank."""
     clusters = [*range(posterior.shape[1] - noise), *[-1] * noise]
     added = ["cluster", *(f"posterior_{'noise' if i < 0 else i}" for i in clusters), "uncertainty"]
+    added += more
     while set(added) & set(data.table.names):
         added = [f"jaxmix_{name}" for name in added]
     yield [*data.table.names, *added]
@@ -113,6 +118,7 @@ def allocation_rows(
             clusters[shares.index(top)],
             *(round(share, 10) for share in shares),
             round(1 - top, 10),
+            *(column[place].item() for column in more.values()),
         ]
 
 
@@ -142,9 +148,13 @@ def _write_like_input(
 
 
 def write_allocation(
-    path: PathLike, data: Measurements, posterior: np.ndarray, noise: bool
+    path: PathLike,
+    data: Measurements,
+    posterior: np.ndarray,
+    noise: bool,
+    more: Mapping[str, np.ndarray],
 ) -> None:
-    _write_like_input(path, data, partial(allocation_rows, data, posterior, noise))
+    _write_like_input(path, data, partial(allocation_rows, data, posterior, noise, more))
 
 
 def write_imputed(path: PathLike, data: Measurements, filled: Sequence[np.ndarray]) -> None:

@@ -118,6 +118,13 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
         help="add a uniform component for stray rows",
     )
     _add_sizes(add)
+    add("--covariates", metavar="A,B", help="columns that predict a row's cluster")
+    add("--predictors", metavar="A,B", help="make each cluster a regression on these columns")
+    add(
+        "--reference",
+        metavar="COLUMN=LEVEL",
+        help="of a covariate or predictor (default: its first)",
+    )
     add("--proportions", choices=["free", "equal"], help="default: free")
     add(
         "--method",
@@ -208,6 +215,17 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="for counts and categories: G-squared, and residuals for pairs of columns",
     )
+    add = parser.add_argument_group(
+        "stepwise analysis, which leaves the clusters as fitted"
+    ).add_argument
+    add("--outcomes", metavar="A,B", help="columns to compare between the clusters")
+    add(
+        "--stepwise",
+        choices=["two_step", "bch", "ml", "naive"],
+        metavar="METHOD",
+        help="two_step (default), bch, ml or naive; with this, --covariates stay out of the fit",
+    )
+    add("--assignment", choices=["modal", "proportional"], help="for bch, ml and naive (modal)")
     add = _add_output(parser)
     add("--report", metavar="FILE.html", help="write one page with pictures")
     add("--save", metavar="FILE.json", help="save the model, for predict")

@@ -97,12 +97,22 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     if not fit.environments and len(fit.levels) < len(fit.columns):
         pictures.append(_picture(plots.clusters(fit), "The clusters"))
     lead = ""
-    if fit.environments or len(model.layout.correlated) < len(fit.columns):
+    if fit.environments or (len(model.layout.correlated) < len(fit.columns) and not fit.predictors):
         method, best = next(iter(intervals.items()), ("", None))
         pictures.append(_picture(plots.profiles(fit, best), "The profile of each cluster"))
         kind = f"{100 * analysis.level:.4g}% {method.replace('_', ' ')}"
         lead = f"The profiles' bars are {kind} intervals." if best and not fit.environments else ""
     parts = [_part("Clusters", lead, *pictures, describe.clusters(fit), describe.overview(fit))]
+    for section in describe.membership(fit):
+        parts.append(
+            _part(
+                section.title,
+                "",
+                _picture(plots.membership(fit), "The proportions by covariate"),
+                section,
+            )
+        )
+    parts += [_part(section.title, "", section) for section in analysis.related_sections()]
     lead = "Report these: in small samples they cover the truth best." * bool(analysis.recommended)
     parts += [_part(section.title, lead, section) for section in analysis.interval_sections()]
     if selection:
@@ -137,7 +147,7 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     for k, section in enumerate(analysis.goodness_sections()):
         counts = (
             []
-            if k or model.layout.continuous.all()
+            if k or model.layout.continuous.all() or fit.predictors
             else [_picture(plots.counts(fit), "Observed against fitted counts")]
         )
         parts.append(_part(section.title, "", *counts, section))

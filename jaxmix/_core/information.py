@@ -98,8 +98,12 @@ def _row_terms(
     def terms(coordinates: Array) -> Array:
         family, mixture = chart.family, mixture_at(coordinates)
         logs = log_proportions(mixture.proportions)
-        own = family.membership and log_row_proportions(family, mixture, chunk.values)
-        joint = density(mixture.components) + (logs[:, None] if own is None else own)
+        own = (
+            log_row_proportions(family, mixture, chunk.values)
+            if family.membership
+            else logs[:, None]
+        )
+        joint = density(mixture.components) + own
         posterior, totals = softmax_over_components(
             confined(joint, logs, chunk.labels, chart.separate)
         )

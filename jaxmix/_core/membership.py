@@ -4,9 +4,10 @@ pi_i(z) = exp(b_i'z) / sum_h exp(b_h'z), where z begins with a 1. Adding one vec
 changes nothing. A mixture's own `proportions` are then the mean of these over its rows.
 """
 
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
+from jax import Array
 
 from .._arrays import Tensor, namespace
 from .._records.mixture import Data, Mixture
@@ -38,7 +39,8 @@ def _proportions(family: Family, mixture: Mixture, values: Tensor, logs: bool) -
     if not family.membership:
         return mean
     design = family.membership.design(values)
-    odds = log_odds(family.membership.coefficients(mixture[1]), design, mixture.proportions == 0)
+    coefficients = cast(Tensor, family.membership.coefficients(mixture.components))
+    odds = log_odds(coefficients, design, xp.equal(mixture.proportions, 0))
     shares, totals = softmax_over_components(odds)
     return xp.where(xp.isnan(design).any(0), mean, odds - totals if logs else shares)
 
@@ -59,7 +61,7 @@ def information_from_pairs(sums: Annotated[Tensor, "pairs k k"], g: int) -> Tens
     return xp.where(own, blocks.sum(1, keepdims=True), -blocks).swapaxes(1, 2).reshape(g * k, -1)
 
 
-def logit_information(family: Family, mixture: Mixture, data: Data) -> Tensor:
+def logit_information(family: Family, mixture: Mixture, data: Data) -> Array:
     """(g k, g k): what the rows would tell of the coefficients if their components were known."""
     assert family.membership
     design, shares = (

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from .._arrays import row_chunks
+from .._arrays import namespace, row_chunks
 from .resolution import Resolution, column_steps, row_unit, variance_floor
 from .sample import Layout, Sample
 
@@ -115,4 +115,4 @@ class Scaling(NamedTuple):
 
     @property
     def cell_scale(self) -> Annotated[np.ndarray, "d"]:
-        return np.tile(self.scale, len(self.centre) // len(self.scale))
+        return namespace(self.scale).tile(self.scale, len(self.centre) // len(self.scale))

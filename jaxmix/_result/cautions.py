@@ -179,14 +179,11 @@ def _about_empty_rows(training: Training) -> Iterator[str]:
 def _about_left_out_rows(training: Training) -> Iterator[str]:
     if training.layout.regressors and len(rows := training.problem.sample.left_out):
         lacking = " or ".join(what[:-1] for what in SIDES if getattr(training.layout, what))
-        subject = (
-            f"{len(rows):,} rows lack a {lacking}, and were"
-            if len(rows) > 1
-            else f"1 row lacks a {lacking}, and was"
-        )
+        numbers = f"{listed(list(map(str, rows)))} (counting from 0)"
+        subject = f"Rows {numbers} lack" if len(rows) > 1 else f"Row {numbers} lacks"
         yield (
-            f"{subject} left out of the fit: {listed(list(map(str, rows)))} (counting from 0). "
-            "Such a row keeps its place, with a posterior from whatever else it has."
+            f"{subject} a {lacking}: {len(rows):,} left out of the fit. Such a row keeps its "
+            "place, with a posterior from whatever else it has."
         )
 
 

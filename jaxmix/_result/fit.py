@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import pick
 from .._core.membership import row_proportions
 from .._core.posteriors import likeliest, log_totals
 from .._core.sampling import draw_sample
@@ -272,3 +273,13 @@ class Fit(Estimate, Displayable):
 
 
 Fit.__module__ = "jaxmix"
+
+
+def reordered(fit: Fit, order: np.ndarray) -> Fit:
+    """With its clusters in another order. Any noise stays last."""
+    model = training_of(fit)
+    mixture = model.problem.to_user(
+        pick(model.centre, np.r_[order, len(order) : model.options.n_origins])
+    )
+    chosen = replace(model.findings.chosen, _mixture=mixture)
+    return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))

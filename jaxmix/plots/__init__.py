@@ -10,5 +10,16 @@ except ImportError as error:
 from ._clusters import clusters
 from ._diagnostics import criteria, intervals, maxima, uncertainty
 from ._profiles import counts, profiles
+from ._regressions import lines, membership
 
-__all__ = ["clusters", "counts", "criteria", "intervals", "maxima", "profiles", "uncertainty"]
+__all__ = [
+    "clusters",
+    "counts",
+    "criteria",
+    "intervals",
+    "lines",
+    "maxima",
+    "membership",
+    "profiles",
+    "uncertainty",
+]

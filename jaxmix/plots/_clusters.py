@@ -14,6 +14,7 @@ from .._result.fit import Fit
 from .._result.imputation import Imputation
 from .._validation import one_of
 from ._profiles import profiles, separating_columns
+from ._regressions import lines
 from ._style import cluster_legend, literal, origin_colours, panels
 
 MOST_POINTS, MOST_PAIRED_COLUMNS = 6000, 4
@@ -143,11 +144,14 @@ def clusters(fit: Fit, columns: Sequence[str] | None = None) -> Figure:
 
     Up to four columns are shown in pairs. Of more, the two discriminant coordinates are shown
     beside the two most telling columns. `columns` names the ones to show instead. Categories are
-    left out, and a fit that has nothing else is shown by its `profiles`.
+    left out, and a fit that has nothing else is shown by its `profiles`. Regressions are shown by
+    their `lines`.
     """
     layout = training_of(fit).layout
     if layout.structured:
         raise InputError("Structured data have no single scatter. Use plots.profiles.")
+    if layout.predictors:
+        return lines(fit)
     chosen = [
         fit.columns.index(one_of("column", name, fit.columns)) for name in columns or fit.columns
     ]

@@ -19,7 +19,7 @@ from .._inference.resampling.bootstrap import quiet_bootstrap
 from .._inference.resampling.intervals import studentised
 from .._progress import Progress
 from .._records.mixture import Params
-from .._result.fit import Fit
+from .._result.fit import Fit, reordered
 from .._validation import fraction, one_of, whole
 from ._approaches import matched_order
 from ._designs import Design, Simulated
@@ -44,7 +44,13 @@ class Trial(NamedTuple):
 def _vector(
     parameters: Sequence[Parameter], params: Params, order: np.ndarray | slice
 ) -> np.ndarray:
-    ordered = jax.tree.map(lambda leaf: leaf[order] if np.ndim(leaf) else leaf, params)
+    # Log odds have a last row for any noise.
+    ordered = jax.tree.map(
+        lambda leaf: (
+            np.concatenate([leaf[order], leaf[len(leaf[order]) :]]) if np.ndim(leaf) else leaf
+        ),
+        params,
+    )
     return np.array([parameter.of(ordered) for parameter in parameters], float)
 
 
@@ -66,6 +72,8 @@ def _trial(
 ) -> Trial | None:
     if not (isinstance(fit, Fit) and fit.converged):
         return None
+    if fit.covariates:  # whose log odds must be against the true component 0
+        fit = reordered(fit, matched_order(fit, truth)[0])
     errors: dict[str, Params | None] = {}
     found, failed, unsupported = {}, replicates, False
     if analytic := [method for method in methods if method in METHODS]:

@@ -22,13 +22,14 @@ from ..reading.table import Table
 from .families import size_roles, sizes_of
 from .fit import long_table
 from .shared import (
-    column_names,
     element_rows,
+    expected_columns,
     in_the_files_terms,
     open_table,
     print_json,
     treatment_of_gaps,
 )
+from .variables import column_names, read_variable
 
 MOST_ROWS_SHOWN = 50
 
@@ -38,6 +39,9 @@ def _model_columns(
 ) -> Measurements:
     """By name if both sides have names; otherwise, or with --columns, in the order given."""
     wanted, layout = column_names(arguments, "columns", table), model_of(fit).layout
+    if layout.predictors and not (wanted or any(map(table.matches, fit.columns))):
+        note = "The file has no responses, so each row has only its expected ones."
+        return Measurements(table, {}, ~table.blank_rows, {}, [*table.notes, note], {}, [])
     numbered = all(name.removeprefix("column").isdigit() for name in fit.columns)
     if not wanted and layout.named and table.has_header and not numbered:
         wanted = [table.name(name, "The model") for name in fit.columns]
@@ -46,10 +50,11 @@ def _model_columns(
     roles = dict.fromkeys(column_names(arguments, "exclude", table), "--exclude")
     needed = {table.name(name, flag): flag for name, flag in needed.items()}
     roles |= needed | {table.name(key, "The model"): "the model" for key in layout.long_keys}
+    roles |= {table.name(each.name, "The model"): "the model" for each in layout.regressors}
     model, missing = model_of(fit), treatment_of_gaps(arguments, layout.structured)
     if not (arguments.drop_missing or arguments.missing or arguments.impute or layout.structured):
         missing = model.options.missing
-    if not wanted and (layout.levels or layout.denominators or layout.mixed):
+    if not wanted and (layout.levels or layout.denominators or layout.mixed or layout.regressors):
         others = [name for name in table.names if name not in roles and name not in table.indexes]
         wanted = others if len(others) == layout.p else []
     ticks = [name for name, own in zip(wanted, layout.levels, strict=False) if own == TICKS]
@@ -85,10 +90,18 @@ def run(arguments: Namespace) -> None:
     )
     data = _model_columns(arguments, table, fit, sized | dict.fromkeys(prior_names, "--priors"))
     rows: dict[str, Labels] = long_table(data, keys) if keys else {}
-    rows = {key: rows[key] for key in keys} | dict(
-        zip(fit.columns, data.values.values(), strict=True)
-    )
-    rows |= {name: numeric_column(table, name, flag)[data.kept] for name, flag in sized.items()}
+    cells = data.values.values() or np.full((len(fit.columns), data.kept.sum()), np.nan)
+    rows = {key: rows[key] for key in keys} | dict(zip(fit.columns, cells, strict=True))
+    for name, flag in sized.items():
+        rows[name] = (
+            numeric_column(table, name, flag)[data.kept] if data.values else rows[fit.columns[0]]
+        )
+    for each in model.layout.regressors:
+        rows[each.name] = read_variable(
+            table, table.name(each.name, "The model"), data.kept, bool(each.levels)
+        )
+    if not all(each.named for each in model.layout.regressors):
+        raise InputError("The model's regressors have no names. Predict with it from Python.")
     columns = [numeric_column(table, name, "--priors")[data.kept] for name in prior_names]
     priors, noise = np.stack(columns, 1) if columns else None, model.options.noisy
     if priors is not None and priors.shape[1] == 1 and model.options.n_origins == 2:
@@ -96,7 +109,17 @@ def run(arguments: Namespace) -> None:
     # The model may refuse gaps that the flags allow.
     lenient = Fit(replace(model, options=replace(model.options, missing="fit")))
     with in_the_files_terms(data):
-        posterior = lenient.predict_proba(rows, priors, **sizes)
+        posterior = lenient.predict_proba(
+            rows, priors, exposure=sizes.get("exposure"), trials=sizes.get("trials")
+        )
+        expected = expected_columns(fit, rows)
+    if model.layout.regressors:
+        terms = model.new_rows(rows, sizes, imputing=True)[:, -model.layout.n_terms :]
+        if lacking := np.isnan(terms).any(1).sum():
+            data.notes.append(
+                f"{plural(lacking, 'row')} without a covariate or a predictor, which was taken to "
+                "be typical."
+            )
     posterior = posterior[element_rows(data, keys[0] if keys else None)]
     labels = model.labelled(posterior.argmax(1))
     allocated = np.bincount(posterior.argmax(1), minlength=model.options.n_origins)
@@ -105,7 +128,9 @@ def run(arguments: Namespace) -> None:
             f"{plural(incomplete, 'row')} with missing cells: allocated by the observed ones."
         )
     if arguments.output:
-        write_allocation(arguments.output, data, posterior, noise)
+        write_allocation(arguments.output, data, posterior, noise, expected)
+    if arguments.impute and not data.values:
+        raise InputError("The file has no responses to impute. --output writes the expected ones.")
     if arguments.impute:
         imputed = fit.impute(rows, exposure=sizes.get("exposure"), trials=sizes.get("trials"))
         filled = cast(dict[str, np.ndarray], imputed)
@@ -114,12 +139,13 @@ def run(arguments: Namespace) -> None:
         print_json(
             data.record()
             | {"labels": labels, "posterior": posterior, "sizes": allocated[: fit.n_components]}
+            | expected
         )
         return
     names, lines = component_names(fit), np.asarray(table.lines)[data.kept][:MOST_ROWS_SHOWN]
     shown = [
-        [line, names[p.argmax()], *(f"{x:.3f}" for x in p)]
-        for line, p in zip(lines, posterior, strict=False)
+        [line, names[p.argmax()], *(f"{x:.3f}" for x in p), *means]
+        for line, p, *means in zip(lines, posterior, *expected.values(), strict=False)
     ]
     more = [f"{len(labels) - len(shown):,} more rows: see --output or --json."] * (
         len(labels) > len(shown)
@@ -128,6 +154,7 @@ def run(arguments: Namespace) -> None:
         table.place,
         "cluster",
         *(f"posterior {i}" for i in [*range(fit.n_components), *["noise"] * noise]),
+        *(name.replace("_", " ", 1) for name in expected),
     ]
     counts = Section("Clusters", ["cluster", "rows"], list(zip(names, allocated, strict=True)))
     print(Summary.of([data.section(), counts, Section("Rows", headers, shown, more)]))

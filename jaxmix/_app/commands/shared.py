@@ -31,6 +31,7 @@ from ..reading.measured import numeric_column
 from ..reading.table import Table
 from .families import families_of, size_roles, sizes_of
 from .inference import add_inference
+from .variables import Variables, column_names, flag
 
 ROLES = (
     "truth",
@@ -47,27 +48,12 @@ ROLES = (
 )
 
 
-def flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
 def print_json(record: object) -> None:
     print(json.dumps(record, default=plain, allow_nan=False))
 
 
 def progress_of(arguments: Namespace) -> bool | None:
     return False if arguments.quiet else None
-
-
-def column_names(arguments: Namespace, role: str, table: Table) -> list[str]:
-    """A flag's comma-separated list, in which a name may itself hold commas."""
-    text = getattr(arguments, role)
-    names, parts = [], text.split(",") if text else []
-    while parts:
-        span = next((k for k in range(len(parts), 0, -1) if table.matches(",".join(parts[:k]))), 1)
-        names.append(table.name(",".join(parts[:span]), flag(role)))
-        parts = parts[span:]
-    return names
 
 
 def open_table(arguments: Namespace) -> Table:
@@ -118,9 +104,14 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
     needed = [*sized, *([arguments.weights] if arguments.weights else [])]
     missing = treatment_of_gaps(arguments, _element_key(arguments) is not None)
     wanted = column_names(arguments, "columns", table)
-    return measurements(
-        table, wanted, roles | sized, missing, needed, families_of(arguments, table)
-    )
+    variables = Variables.of(arguments, table)
+    if variables.roles and _element_key(arguments):
+        raise InputError(
+            "Structured data cannot have covariates, predictors or outcomes here. "
+            "Use jm.relate, from Python."
+        )
+    families = variables.clustered(families_of(arguments, table))
+    return measurements(table, wanted, variables.roles | roles | sized, missing, needed, families)
 
 
 def table_to_fit(arguments: Namespace, data: Measurements) -> dict[str, Labels]:
@@ -194,6 +185,7 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     return (
         options
         | sizes_of(arguments, data.table)
+        | Variables.of(arguments, data.table).of_the_fit(data.kept)
         | {
             "accelerate": not arguments.no_accelerate,
             "known_labels": per_element(arguments, data, "known_labels"),
@@ -213,6 +205,14 @@ def in_the_files_terms(data: Measurements) -> Iterator[None]:
         raise InputError(data.by_line(str(error))) from error
 
 
+def expected_columns(fit: Fit, rows: dict[str, Labels] | None) -> dict[str, np.ndarray]:
+    """A regression's expected responses: for new rows, or else for its own."""
+    if not fit.predictors:
+        return {}
+    means = fit.expected_response(rows).T
+    return {f"expected_{name}": own for name, own in zip(fit.columns, means, strict=True)}
+
+
 def deliver(
     arguments: Namespace, data: Measurements, fit: Fit, selection: Selection | None = None
 ) -> None:
@@ -222,11 +222,22 @@ def deliver(
     if (truth := per_element(arguments, data, "truth")) is not None:
         analysis.truth = fit_agreement(fit, truth)
     add_inference(analysis, arguments, progress_of(arguments))
+    variables = Variables.of(arguments, data.table)
+    analysis.related, failures = variables.related(
+        fit, data.kept, arguments, progress_of(arguments)
+    )
+    analysis.failures += failures
     if arguments.save:
         save(fit, arguments.save)
     if arguments.output:
         posterior = fit.posterior[element_rows(data, _element_key(arguments))]
-        write_allocation(arguments.output, data, posterior, model_of(fit).options.noisy)
+        write_allocation(
+            arguments.output,
+            data,
+            posterior,
+            model_of(fit).options.noisy,
+            expected_columns(fit, None),
+        )
     if arguments.impute:
         filled = cast(dict[str, np.ndarray], fit.impute())
         write_imputed(arguments.impute, data, [filled[name] for name in fit.columns])

@@ -14,7 +14,8 @@ from ..._result.estimate import model_of
 from ..._result.storage import load
 from ...studies._checkpoint import Checkpoint
 from ..output import check_table_path, write_delimited, write_table
-from .shared import flag, print_json, progress_of
+from .shared import print_json, progress_of
+from .variables import flag
 
 SETTINGS = (
     "trials",

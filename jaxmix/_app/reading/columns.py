@@ -23,13 +23,22 @@ from .categories import (
 )
 from .cells.codes import suspected_codes
 from .measured import has_uncalculated, numeric_column, parsed, why_not_measured, without_slips
-from .table import UNCALCULATED, Labelled, Table, listed
+from .table import UNCALCULATED, Cells, Labelled, Table, listed
 
 FEW_VALUES, MOST_INSPECTED = 5, 1 << 20
 ROWS_BY_NUMBER = re.compile(r"\b([Rr])ow(s?) (\d+(?:, \d+)*)(.*?) \(counting from 0\)")
 TEXT_HINT = (
     "To cluster on text too, give --family COLUMN=categorical, or --family categorical for all."
 )
+
+
+def in_declared_order(cells: Cells, values: np.ndarray) -> Labels:
+    """A column's values, with the order of its levels if the file declares one."""
+    if not isinstance(cells, Labelled) or values.dtype != object:
+        return values
+    from pandas import Categorical
+
+    return Categorical(values, list(dict.fromkeys([*cells.order, *TICKS])))
 
 
 @dataclass
@@ -54,13 +63,7 @@ class Measurements:
         return list(compress(label_texts(self.table, self.table.name(name, flag)), self.kept))
 
     def in_order(self, name: str) -> Labels:
-        """A column's values, with the order of its levels if the file declares one."""
-        cells, values = self.table.column(name), self.values[name]
-        if not isinstance(cells, Labelled) or values.dtype != object:
-            return values
-        from pandas import Categorical
-
-        return Categorical(values, list(dict.fromkeys([*cells.order, *TICKS])))
+        return in_declared_order(self.table.column(name), self.values[name])
 
     def by_line(self, message: str) -> str:
         """A message about rows that were kept, with those named as the file has them."""
@@ -74,7 +77,7 @@ class Measurements:
         return ROWS_BY_NUMBER.sub(renamed, message, 1)
 
     def section(self) -> Section:
-        notes = [f"{self.kept.sum():,} rows. Columns used: {', '.join(self.values)}."]
+        notes = [f"{self.kept.sum():,} rows. Columns used: {', '.join(self.values) or 'none'}."]
         notes += [f"Left out {name}: {why}." for name, why in self.left_out.items()]
         return Section("Data", notes=notes + self.notes)
 

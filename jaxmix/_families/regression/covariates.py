@@ -133,6 +133,8 @@ class CovariatesDegeneracy(Degeneracy):
             cast(Constants, fit[1])[1].origin,
         )
         g, k = coefficients.shape
+        if g == 1:
+            return None
         rows, weights = map(np.concatenate, zip(*map(fit.members, range(g)), strict=True))
         terms = rows[:, 1 - k :].T
         shares = softmax_over_components(coefficients @ with_intercept(terms))[0]
@@ -140,7 +142,7 @@ class CovariatesDegeneracy(Degeneracy):
         design = with_intercept((terms - centre) / scale)
         sums = [(design * pair * weights) @ design.T for pair in pair_weights(shares)]
         information = information_from_pairs(np.reshape(sums, (-1, k, k)), g)[k:, k:]
-        held = undetermined(information, (origin - centre[:, 0]) / scale[:, 0]) if g > 1 else []
+        held = undetermined(information, (origin - centre[:, 0]) / scale[:, 0])
         names = terms_of(fit.layout.covariates)
         places = [f"component {i + 1} on {names[j]!r}" for i, j in np.argwhere(held)]
         note = (
@@ -168,7 +170,9 @@ class CovariatesDegeneracy(Degeneracy):
         if odds := self._separation(fit):
             parts.append(
                 PartBounds(
-                    odds, lambda whole: whole[2], lambda whole, part: WithOdds(*whole[:2], part)
+                    odds,
+                    lambda whole: whole[2],
+                    lambda whole, part: whole._replace(coefficients=part),
                 )
             )
         return JointBounds.of(parts)
@@ -222,10 +226,11 @@ class WithCovariates(
     ) -> tuple[Tensor, Rows]:
         """The mean proportions only tell which components are masked."""
         design, zeros = features.design, namespace(log_proportions).zeros_like(log_proportions)
-        odds = log_odds(factors[1], design.terms.by_column, log_proportions <= IMPOSSIBLE)
+        masked = cast(Array, log_proportions <= IMPOSSIBLE)
+        odds = log_odds(factors.coefficients, design.terms.by_column, masked)
         shares, totals = softmax_over_components(odds)
         densities, own = self.inner.log_joint(factors.own, zeros, features.own)
-        return densities + (odds - totals), Rows(own, design, shares, odds - totals)
+        return densities + cast(Tensor, odds - totals), Rows(own, design, shares, odds - totals)
 
     def sufficient_statistics(self, features: Rows, responsibilities: Array) -> Statistics:
         own, design, shares, _ = features
@@ -253,7 +258,9 @@ class WithCovariates(
         update = self.inner.m_step(statistics.own, before, constants.own)
         shares, (_, scores, pairs) = update.counts / update.counts.sum(), statistics
         if previous is None or scores is None or pairs is None:
-            return update._replace(components=WithOdds.of(update[0], _flat_odds(shares, self.k)))
+            # A partition may give the noise no rows, and EM would be slow to leave that.
+            odds = _flat_odds(jnp.maximum(shares, 0.1 / len(shares)), self.k)
+            return update._replace(components=WithOdds.of(update[0], odds))
 
         def gain(step: Array) -> Array:
             def of_rows(features: PyTree, tau: Array) -> Array:

@@ -51,7 +51,7 @@ class Extent(NamedTuple):
     """Of the terms, in working units."""
 
     reach: Annotated[Array, "1+k"]  # the greatest absolute values
-    origin: Annotated[Array, "k"]  # where the user's zeros lie
+    origin: Annotated[np.ndarray, "k"]  # where the user's zeros lie
 
     @classmethod
     def of(cls, measures: Measures, scaling: Scaling, k: int) -> "Extent":
@@ -94,4 +94,4 @@ def undetermined(information: np.ndarray, origin: Annotated[np.ndarray, "k"]) ->
     weak = weak.reshape(len(weak), len(values) // (len(origin) + 1), len(origin) + 1)
     parts = weak * np.r_[1, origin]
     weak[..., 0] = abs(parts.sum(2)) > LEAST_LOADING * abs(parts).max(2)
-    return weak.any(0)
+    return np.count_nonzero(weak, 0) > 0

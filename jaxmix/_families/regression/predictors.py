@@ -154,7 +154,7 @@ class Regression(
         if features.linear is None:
             g, dtype = len(responsibilities), responsibilities.dtype
             ones = jnp.ones((g, self.flat.parts[0].p, 1), dtype)
-            spread = self.normal and in_form(ones, self.normal.diagonal)
+            spread = in_form(ones, self.normal.diagonal) if self.normal else None
             lines = self._lines(spread, jnp.zeros((g, self.p, 1 + self.k), dtype))
             features = self.log_joint(lines, jnp.zeros(g, dtype), features)[1]
         pairs = zip(self.responses, features.cells, strict=True)
@@ -205,7 +205,9 @@ class Regression(
         return xp.concatenate([in_order(rows, self.flat.places), rng.design[-self.k :]])
 
     def for_sampling(self, components: Lines) -> Lines:
-        roots = self.normal and self.normal.for_sampling(self._normals(components)).covariances
+        roots = (
+            self.normal.for_sampling(self._normals(components)).covariances if self.normal else None
+        )
         return components._replace(covariances=roots)
 
     def conditional_moments(self, components: Lines, values: np.ndarray) -> MeansAndVariances:
@@ -232,11 +234,15 @@ class Regression(
 
     def chart(self, centre: Lines, unconstrained: bool) -> Callable[[Array], Lines]:
         normals = self._normals(centre)
-        normals_at = self.normal and self.normal.chart(normals, unconstrained)
+        normals_at = self.normal.chart(normals, unconstrained) if self.normal else None
 
         def components_at(coordinates: Array) -> Lines:
             steps, rest = jnp.split(coordinates, [centre.slopes.size])
-            spread = normals_at and normals_at(jnp.pad(rest, (normals.means.size, 0))).covariances
+            spread = (
+                normals_at(jnp.pad(rest, (normals.means.size, 0))).covariances
+                if normals_at
+                else None
+            )
             return self._lines(spread, centre.slopes + steps.reshape(centre.slopes.shape))
 
         return components_at
@@ -272,13 +278,17 @@ class Regression(
         rates = np.linalg.solve(among + as_diagonal(1e-9 * diagonal_of(among) + 1e-300), across).mT
         slopes = np.concatenate([means[..., :p, None] - rates @ means[..., p:, None], rates], -1)
         left = (spreads[..., :p, :p] - rates @ across)[..., self.flat.spans[0], self.flat.spans[0]]
-        spread = self.normal and in_form((left + left.mT) / 2, self.normal.diagonal)
+        spread = in_form((left + left.mT) / 2, self.normal.diagonal) if self.normal else None
         return Mixture(shares, self._lines(spread, slopes))
 
     def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
         shares, lines = mixture
-        own = self.normal and self.normal.to_params(Mixture(shares, self._normals(lines)), compact)
-        params = Params(shares, self.by_column(lines.means), own and own.covariances)
+        own = (
+            self.normal.to_params(Mixture(shares, self._normals(lines)), compact)
+            if self.normal
+            else None
+        )
+        params = Params(shares, self.by_column(lines.means), own.covariances if own else None)
         return extended(params, slopes=self.by_column(lines.slopes.mT).mT)
 
     def from_params(self, params: Params, what: str) -> Lines:
@@ -327,7 +337,7 @@ class Regression(
         return (self.flat.n_outcomes(sample) - 1) * tables + 1
 
     def points(self, values: Tensor) -> Tensor:
-        points = [own.points(rows) for own, _, rows in self._each(values)]
+        points: list[Tensor] = [own.points(rows) for own, _, rows in self._each(values)]
         return namespace(values).concatenate([*points, values[-self.k :]])
 
     def by_column(self, means: Tensor) -> Tensor:
@@ -363,6 +373,6 @@ class Regression(
 
     def links(self, components: Lines) -> Lines:
         links = [getattr(own, "link", IDENTITY) for own in self.flat.parts for _ in range(own.p)]
-        spread = self.normal and self.normal.links(self._normals(components)).covariances
+        spread = self.normal.links(self._normals(components)).covariances if self.normal else None
         means = np.broadcast_to(links, components.means.shape)
         return Lines(means, spread, np.full(components.slopes.shape, IDENTITY))

@@ -78,9 +78,9 @@ class NormalResponses:
         return -(squares + log_dets + count * LOG_TWO_PI) / 2, Residuals._make((residuals, unknown))
 
     def log_density(
-        self, linear: Tensor, covariances: Tensor, cells: Tensor
-    ) -> tuple[Tensor, PyTree]:
-        return self.completed(covariances, cells - linear)
+        self, linear: Array, covariances: Array | None, cells: PyTree
+    ) -> tuple[Array, PyTree]:
+        return self.completed(cast(Array, covariances), cast(Array, cells) - linear)
 
     def statistics(self, seen: PyTree, design: Design, tau: Array) -> NormalSums:
         residuals, unknown = cast(Residuals, seen)
@@ -115,10 +115,12 @@ class NormalResponses:
         return update._replace(components=(step, update.components.covariances))
 
     def moments(
-        self, linear: np.ndarray, covariances: np.ndarray, values: np.ndarray
+        self, linear: np.ndarray, covariances: np.ndarray | None, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of each response, given the row's others."""
-        residuals, unknown = replace(self, gaps=True).completed(covariances, values - linear)[1]
+        residuals, unknown = replace(self, gaps=True).completed(
+            np.asarray(covariances), values - linear
+        )[1]
         return linear + np.asarray(residuals), diagonal_of(np.asarray(unknown)).mT
 
 
@@ -171,10 +173,10 @@ class CountResponses:
         counts, sizes = self.family.seen(values)
         return Counts._make((counts, sizes, self.family.base(counts, sizes), None, None))
 
-    def log_density(self, linear: Tensor, _: object, cells: Counts) -> tuple[Tensor, PyTree]:
-        means, totals = self._cumulant(linear)
+    def log_density(self, linear: Array, _: object, given: PyTree) -> tuple[Array, PyTree]:
+        cells, (means, totals) = cast(Counts, given), self._cumulant(linear)
         logs = (cells.counts * linear - cells.sizes * totals).sum(1) + cells.base
-        return logs, cells._replace(linear=cast(Array, linear), means=cast(Array, means))
+        return logs, cells._replace(linear=linear, means=means)
 
     def statistics(self, seen: PyTree, design: Design, tau: Array) -> CountSums:
         counts, sizes, _, _, means = cast(Counts, seen)

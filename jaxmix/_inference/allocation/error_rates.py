@@ -14,7 +14,7 @@ from ..._errors import warn
 from ..._input.arrays import TableLike
 from ..._progress import Progress
 from ..._records.mixture import Mixture
-from ..._result.estimate import model_of
+from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._validation import seed_value, whole
 from ..common import normal_cdf
@@ -88,7 +88,13 @@ def _future_errors(fit: Fit, refits: Mixture, seed: int) -> np.ndarray:
     if has_linear_rule(fit):
         a, _, b = coefficients(family.to_params(refits))
         return rule_errors(a, b, fit.params)
-    values, _ = draw_sample(family, mixture, FUTURE_ROWS, np.random.default_rng(seed))
+    generator, sample, like = np.random.default_rng(seed), training_of(fit).problem.counted, None
+    if sample.layout.regressors:
+        like = generator.choice(
+            sample.values, FUTURE_ROWS, p=sample.row_weights / sample.row_weights.sum()
+        )
+        like[:, : sample.layout.p] = 0
+    values, _ = draw_sample(family, mixture, FUTURE_ROWS, generator, design=like)
     truth = posteriors(log_joints(family, mixture, values), FUTURE_ROWS, len(mixture.proportions))
     rules = (pick(refits, k) for k in range(len(refits.proportions)))
     allocations = (likeliest(log_joints(family, rule, values), FUTURE_ROWS) for rule in rules)

@@ -29,6 +29,7 @@ from .matrices import (
     expected_batches,
     jacobian,
     prior_curvature,
+    proportion_deviations,
     require_room,
     summed_information,
 )
@@ -183,7 +184,7 @@ class Information(Displayable):
         errors = jax.tree.map(lambda slopes: np.linalg.norm(slopes @ root, axis=-1), self._slopes)
         return self._training.problem.to_user(errors, differences=True)
 
-    @property
+    @cached_property
     def _errors(self) -> Mixture:
         return self._errors_from(self._root)
 
@@ -308,7 +309,12 @@ class Estimator:
         half = np.asarray(np.linalg.qr(deviations, mode="r"))
         inverse = bread._working @ bread._root @ np.linalg.pinv(half, 1e-9)
         root = bread._root @ half.T
-        return Information(self.fit, DESIGN, inverse @ inverse.T, self.free, "ok", root=root)
+        found = Information(self.fit, DESIGN, inverse @ inverse.T, self.free, "ok", root=root)
+        if self.training.layout.covariates:
+            own = deviations @ (found._slopes.proportions @ bread._root).T
+            shares = np.linalg.norm(own + proportion_deviations(self.training), axis=0)
+            found._errors = found._errors._replace(proportions=shares)
+        return found
 
     def named(self, method: str | None) -> Information:
         """As a caller asks for it."""

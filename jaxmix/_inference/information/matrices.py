@@ -14,6 +14,7 @@ from ..._core.information import (
     prior_information,
     row_scores,
 )
+from ..._core.membership import row_proportions
 from ..._core.sampling import draw_sample
 from ..._engine import workers
 from ..._engine.distributed.processes import from_everyone
@@ -113,6 +114,20 @@ def unit_deviations(totals: Annotated[np.ndarray, "units q"], survey: SurveyUnit
     return (totals - means[survey.strata]) * np.sqrt(sizes / (sizes - 1))[survey.strata]
 
 
+def proportion_deviations(training: Training) -> Annotated[np.ndarray, "units g"]:
+    """What the mean proportions owe to which covariates were sampled, in the form of C above."""
+    sample, mixture = training.problem.counted, training.mixture
+    survey, shares = (
+        cast(SurveyUnits, sample.survey),
+        row_proportions(training.family, mixture, sample.values.T),
+    )
+    terms = (shares - mixture.proportions[:, None]) * (sample.row_weights / sample.total)
+    return unit_deviations(
+        np.stack([np.bincount(survey.of_row, each, len(survey.strata)) for each in terms], 1),
+        survey,
+    )
+
+
 def prior_curvature(training: Training) -> np.ndarray | float:
     if not training.options.prior:
         return 0.0
@@ -123,18 +138,20 @@ def prior_curvature(training: Training) -> np.ndarray | float:
 def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
     """Independent estimates of the expected information: outer products of simulated scores.
 
-    The simulated rows follow the sample's design: its classified rows, gaps and denominators.
+    The simulated rows follow the sample's design: its classified rows, gaps, denominators and
+    regressors.
     """
     sample, size = training.problem.counted, -(-draws // MONTE_CARLO_BATCHES)
-    cumulative = np.cumsum(sample.row_weights)
+    cumulative, scaling = np.cumsum(sample.row_weights), training.problem.scaling
 
     def batch(index: int) -> np.ndarray:
         generator = np.random.default_rng([seed, index])
         positions = (np.arange(size) + generator.random()) * (cumulative[-1] / size)
         design = sample.take(np.searchsorted(cumulative[:-1], positions, "right"))
         fixed = design.labels if training.problem.separate else None
+        like = (design.values - scaling.centre) / scaling.cell_scale
         values, origins = draw_sample(
-            training.family, training.centre, size, generator, fixed, design.values
+            training.family, training.centre, size, generator, fixed, like
         )
         data = Data(padded(values.T), padded(np.full(size, sample.total / size)))
         if design.labels is not None:

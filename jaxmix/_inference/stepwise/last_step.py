@@ -96,7 +96,7 @@ class LastStep:
         )
         level = Level.BRIEF if count * values.size < 1e5 else Level.USUAL
         setup = Setup(options, self.problem.layout, True, bounded=options.floored, level=level)
-        pool = Pool(shared, owned, np.sum(owned.weights, 1))
+        pool = Pool(shared, owned, np.asarray(owned.weights).sum(1))
         return run_fits(setup, pool, stack([start] * count), np.arange(count))
 
     def bounds(self, centre: Mixture, first: FirstStep) -> Bounds | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -118,7 +119,7 @@ def _bootstrap_roots(
 
     kind = kind_for(fit, "nonparametric")
     refits = refit_resamples(fit, kind, range(count), seed=seed, progress=progress, measure=measure)
-    estimates, sound = refits.measured  # type: ignore[misc]
+    estimates, sound = cast(tuple[list[np.ndarray], np.ndarray], refits.measured)
     kept = np.flatnonzero(refits.converged & sound)
     if len(kept) < 2:
         raise FitError("The replicates failed. Leave replicates out, or use fewer components.")
@@ -145,7 +146,7 @@ def _variables(step: LastStep, estimates: np.ndarray, root: np.ndarray) -> Itera
     for own, *figures in zip(
         named, *(np.split(each, cuts, 1) for each in (estimates, root)), strict=True
     ):
-        yield Variable(*own, figures[0], figures[1], rows)
+        yield Variable(own[0], own[1], figures[0], figures[1], rows)
 
 
 def _cautions(fit: Fit, steps: Sequence[LastStep], variables: Sequence[Variable]) -> Iterator[str]:
@@ -155,9 +156,7 @@ def _cautions(fit: Fit, steps: Sequence[LastStep], variables: Sequence[Variable]
             "Differences come out too small, and intervals may not cover. Add columns that tell "
             "the clusters apart, or fit in one step, with these variables in jm.fit."
         )
-    lacking = [
-        (step.variable, np.count_nonzero(step.problem.sample.row_weights == 0)) for step in steps
-    ]
+    lacking = [(step.variable, int((step.problem.sample.row_weights == 0).sum())) for step in steps]
     places = [
         f"{plural(count, 'row')} without {repr(own.columns[0]) if own else 'a covariate'}"
         for own, count in lacking
@@ -182,7 +181,7 @@ def relate(
     outcomes: TableLike | None = None,
     method: str = "two_step",
     assignment: str = "modal",
-    family: FamilyChoice | None = None,
+    family: "FamilyChoice | None" = None,
     reference: References = None,
     replicates: int | None = None,
     seed: int = 0,

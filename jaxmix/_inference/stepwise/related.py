@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # Keeps an odds ratio finite where its estimate is not.
 LARGEST_LOG = 700.0
 MOST_DIFFERENCES_SHOWN = 30
+TEST_FIELDS = ("variable", "n_rows", "statistic", "df", "p_value")
 TITLES = {"standard_error": "SE", "p_value": "p", "adjusted_p_value": "adjusted p"}
 TITLES |= {"odds_ratio": "odds ratio", "odds_low": "95% low", "odds_high": "95% high"}
 TITLES |= {"low": "95% low", "high": "95% high"}
@@ -177,7 +178,7 @@ class Related(Displayable):
                     )
         return records
 
-    def _tests(self) -> list[tuple[object, ...]]:
+    def _tests(self) -> list[tuple[str, float, float, int, float]]:
         return [(each.name, each.n_rows, *self._wald(each)) for each in self._tested]
 
     def to_frame(self) -> "DataFrame":
@@ -187,12 +188,29 @@ class Related(Displayable):
     @cached_property
     def tests(self) -> "DataFrame":
         """The Wald test of each variable, and the number of rows that had it."""
-        return data_frame(self._tests(), ["variable", "n_rows", *Wald._fields])
+        return data_frame(self._tests(), TEST_FIELDS)
 
     @cached_property
     def differences(self) -> "DataFrame":
         """Each pair of clusters on each term. Holm's adjustment is over the pairs of one term."""
         return data_frame(self._differences())
+
+    def _record(self) -> dict[str, object]:
+        names = (
+            "method",
+            "terms",
+            "estimates",
+            "standard_errors",
+            "variables",
+            "p_values",
+            "odds_ratios",
+        )
+        tests = [dict(zip(TEST_FIELDS, each, strict=True)) for each in self._tests()]
+        return {name: getattr(self, name) for name in names} | {
+            "table": self._estimates(),
+            "tests": tests,
+            "differences": self._differences(),
+        }
 
     def _table(self, records: list[dict], figures: Sequence[str]) -> list[list[object]]:
         def cell(record: dict, name: str) -> object:
@@ -234,7 +252,7 @@ class Related(Displayable):
         tests = [
             [name, f"{n:,.10g}", f"{statistic:.2f}", df, _p_text(p)]
             for name, n, statistic, df, p in self._tests()
-        ]  # type: ignore[arg-type]
+        ]
         pairs = self._table(self._differences(), second)
         more = [f"The first {MOST_DIFFERENCES_SHOWN} of {len(pairs):,}."] * (
             len(pairs) > MOST_DIFFERENCES_SHOWN

@@ -78,6 +78,11 @@ def _derivatives(
     return lax.map(of_one_score, jnp.eye(len(gamma)))
 
 
+def _root_of(deviations: np.ndarray) -> np.ndarray:
+    """A small R with RR' = C'C."""
+    return np.asarray(np.linalg.qr(deviations, mode="r")).T
+
+
 def covariance_root(
     step: LastStep, centre: Mixture, bounds: Bounds | None, training: Training, root: np.ndarray
 ) -> Annotated[np.ndarray, "g terms k"]:
@@ -101,7 +106,7 @@ def covariance_root(
     information, inherited, influences = map(np.asarray, found)
     slopes = jacobian(problem, centre)
     spectrum = Spectrum.of(
-        (information + information.T) / 2, bounds and directions_within(bounds, slopes)
+        (information + information.T) / 2, directions_within(bounds, slopes) if bounds else None
     )
     if spectrum.status != "ok":
         raise FitError(
@@ -113,7 +118,7 @@ def covariance_root(
     if sample.survey:
         totals = np.zeros((len(sample.survey.strata), len(half)))
         np.add.at(totals, sample.survey.of_row, influences * sample.row_weights[:, None])
-        own = np.linalg.qr(unit_deviations(totals, sample.survey), mode="r").T
+        own = _root_of(unit_deviations(totals, sample.survey))
     elif method.name == "two_step":
         own = np.hstack([half, half @ half.T @ inherited])
     elif method == Method(
@@ -121,6 +126,6 @@ def covariance_root(
     ):  # an ordinary regression on the labels
         own = half
     else:
-        own = np.linalg.qr(influences * np.sqrt(sample.row_weights)[:, None], mode="r").T
+        own = _root_of(influences * np.sqrt(sample.row_weights)[:, None])
     moves = jax.tree.map(lambda leaf: np.moveaxis(leaf @ own, -1, 0), slopes)
     return np.moveaxis(step.reported(moves, differences=True), 0, -1)

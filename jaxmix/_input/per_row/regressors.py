@@ -237,7 +237,7 @@ def new_terms(
     elif isinstance(Y, Frame | Mapping) and len(names_in(given)) == len(names):
         columns = [frame_column(Y, name) for name in names_in(given)]
     else:
-        table = [table] if isinstance(table, str | int | float) else table  # type: ignore[assignment]
+        table = [table] if isinstance(table, str | int | float) else table
         columns = raw_columns(table, what, len(names) if names[1:] else None)[0]
     if len(columns) != len(names):
         raise InputError(

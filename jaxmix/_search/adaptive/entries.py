@@ -126,7 +126,8 @@ def cutoffs_from(pool: Pool, entries: Entries, rivals: np.ndarray) -> np.ndarray
     """The log-likelihood below which a run is most unlikely to beat each rival by its evidence."""
     runs, source, _, score = entries
     valid, least = score > -VETO / 2, np.full(len(pool.totals), np.inf)
-    discounts = np.where(are_tied(runs), 0, runs.objective * effective_totals(pool, source) - score)
+    heights = np.where(valid, runs.objective, 0) * effective_totals(pool, source)
+    discounts = np.where(are_tied(runs), 0, heights - score)
     near = valid & (score > entries.tops(len(least))[source] - GOOD_FITS)
     np.minimum.at(least, source[near], discounts[near])
     rivals = np.where((rivals >= 0) & valid[rivals], rivals, -1)

@@ -1,0 +1,124 @@
+"""What depends on a regressor: each component's line, and each component's proportion."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+
+from .._core.membership import row_proportions
+from .._errors import InputError
+from .._records.sample import Regressor, Sample
+from .._result.estimate import training_of
+from .._result.fit import Fit
+from .._result.imputation import marginal_moments
+from ._style import cluster_legend, literal, origin_colours, wrapped_panels
+
+MOST_PANELS, MOST_POINTS, GRID = 9, 3000, 200
+
+
+class Sweep(NamedTuple):
+    """One regressor over its range, with the others at their means."""
+
+    regressor: Regressor
+    span: slice  # of its terms in a row
+    positions: Annotated[np.ndarray, "m"]
+    rows: Annotated[np.ndarray, "m d"]
+
+    def draw(self, axes: Axes, fit: Fit, curves: Annotated[np.ndarray, "g m"]) -> None:
+        levels = self.regressor.levels
+        for curve, colour in zip(curves, origin_colours(fit), strict=True):
+            axes.plot(self.positions, curve, "o-" if levels else "-", color=colour, linewidth=1.8)
+        if levels:
+            axes.set_xticks(
+                self.positions,
+                [literal(level, 14) for level in levels],
+                rotation=45 * (len(levels) > 4),
+            )
+        axes.set_xlabel(literal(self.regressor.name))
+
+
+def _sweeps(sample: Sample, regressors: Sequence[Regressor], first: int) -> Iterator[Sweep]:
+    typical = np.average(sample.values, 0, sample.row_weights)
+    for each in regressors:
+        span, first = np.s_[first : first + len(each.terms)], first + len(each.terms)
+        if each.levels:
+            positions, terms = 1.0 * np.arange(len(each.levels)), np.eye(len(each.levels))[:, 1:]
+        else:
+            positions = np.linspace(
+                sample.values[:, span].min(), sample.values[:, span].max(), GRID
+            )
+            terms = positions[:, None]
+        rows = np.tile(typical, (len(terms), 1))
+        rows[:, span] = terms
+        yield Sweep(each, span, positions, rows)
+
+
+def _finished(figure: Figure, fit: Fit, key: str, count: int) -> Figure:
+    key += f" {count - MOST_PANELS:,} more panels are not shown." * (count > MOST_PANELS)
+    figure.supxlabel(key, fontsize=9, color="#555555")
+    cluster_legend(figure, fit)
+    return figure
+
+
+def lines(fit: Fit) -> Figure:
+    """Each response against each predictor, with the rows by cluster and each component's line.
+
+    Any other predictors are held at their means, and the rows are moved to match.
+    """
+    model = training_of(fit)
+    layout, family, sample = model.layout, model.family, model.problem.sample
+    if not layout.predictors:
+        raise InputError("The model has no predictors, and so no lines. Use plots.clusters.")
+    generator, counted = np.random.default_rng(0), np.flatnonzero(sample.row_weights)
+    shown = generator.permutation(counted)[:MOST_POINTS]
+    rows, labels = sample.values[shown], fit.labels[shown]
+
+    def means(at: np.ndarray) -> Annotated[np.ndarray, "g m p"]:
+        return family.support.by_column(marginal_moments(family, model.mixture[1], at.T)[0].mT)
+
+    def own_means(at: np.ndarray) -> Annotated[np.ndarray, "m p"]:
+        return means(at)[labels, np.arange(len(at))]
+
+    observed = rows[:, : layout.p].copy()
+    for k, each in enumerate(layout.denominators):
+        observed[:, each.column] /= np.where(
+            rows[:, layout.p + k] > 0, rows[:, layout.p + k], np.nan
+        )
+    sweeps = _sweeps(sample.counted, layout.predictors, layout.p + len(layout.denominators))
+    pairs = list(product(range(layout.p), sweeps))
+    figure, panels = wrapped_panels(min(len(pairs), MOST_PANELS), 3 if pairs[4:] else 2, 3.6)
+    sized = {each.column: layout.kinds[each.column].out_of for each in layout.denominators}
+    for axes, (j, sweep) in zip(panels, pairs, strict=False):
+        alone = np.tile(sweep.rows[0], (len(rows), 1))
+        alone[:, sweep.span] = terms = rows[:, sweep.span]
+        x = terms[:, 0]
+        if sweep.regressor.levels:
+            x = terms @ sweep.positions[1:] + generator.uniform(-0.15, 0.15, len(rows))
+        y = (observed - own_means(rows) + own_means(alone))[:, j]
+        inks = to_rgba_array(origin_colours(fit))[labels]
+        axes.scatter(x, y, s=14 if len(rows) < 1000 else 3, c=inks, alpha=0.55, linewidths=0)
+        sweep.draw(axes, fit, means(sweep.rows)[..., j])
+        axes.set_ylabel(literal(layout.columns[j]) + (f" / {sized[j]}" if j in sized else ""))
+    key = "Other predictors are at their means, and the rows are moved to match."
+    return _finished(figure, fit, key * (len(layout.predictors) > 1), len(pairs))
+
+
+def membership(fit: Fit) -> Figure:
+    """Each component's proportion against each covariate, with any others at their means."""
+    model = training_of(fit)
+    covariates, sample = model.layout.covariates, model.problem.counted
+    if not covariates:
+        raise InputError("The model has no covariates. Fit it with covariates=.")
+    figure, panels = wrapped_panels(
+        min(len(covariates), MOST_PANELS), 3 if covariates[4:] else 2, 3.2
+    )
+    first = sample.values.shape[1] - len(fit.covariates)
+    for axes, sweep in zip(panels, _sweeps(sample, covariates, first), strict=False):
+        sweep.draw(axes, fit, row_proportions(model.family, model.mixture, sweep.rows.T))
+        axes.set(ylim=(-0.02, 1.02), ylabel="proportion")
+    key = "Other covariates are at their means." * (len(covariates) > 1)
+    return _finished(figure, fit, key, len(covariates))
