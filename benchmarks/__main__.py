@@ -9,6 +9,7 @@ from tabulate import tabulate
 
 from . import (
     ablation,
+    covariates,
     coverage,
     densities,
     device,
@@ -49,6 +50,17 @@ CASES = {
     "classes-restarts-survey": (families.class_restarts, "survey"),
     "classes-test-carcinoma": (families.class_test, "carcinoma"),
     "classes-test-survey": (families.class_test, "survey"),
+    "covariates-heights": (covariates.heights,),
+    "covariates-restarts": (covariates.restarts,),
+    "regression-refits": (covariates.regression_refits,),
+    "regression-search": (covariates.regression_search, range(100, 190)),
+    **{f"regression-coverage-{n}": (covariates.coverage, n) for n in (100, 300)},
+    "stepwise-bootstrap": (covariates.stepwise_bootstrap,),
+    **{
+        f"stepwise-coverage-{s}-{n}": (covariates.stepwise_coverage, s, n)
+        for s in (0.7, 0.8, 0.9)
+        for n in (500, 2000)
+    },
     "search-quality": (search_quality.quality,),
     "search-seeds": (search_quality.seeds,),
     "search-ablation": (ablation.losses, range(200, 208)),

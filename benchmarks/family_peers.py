@@ -11,14 +11,14 @@ from .harness import SkippedError, timed
 from .peers import TOL, polca, rscript
 
 
-def _imported(name):
+def imported(name):
     try:
         return importlib.import_module(name)
     except ImportError:
         raise SkippedError(f"it needs {name}") from None
 
 
-def _in_r(script, fields, *arguments):
+def in_r(script, fields, *arguments):
     with tempfile.TemporaryDirectory() as folder:
         np.concatenate([np.ravel(field) for field in fields]).tofile(Path(folder, "rows"))
         output = rscript(Path(__file__).with_name(script), Path(folder, "rows"), *arguments)
@@ -39,7 +39,7 @@ def _each(models, samples):
 def stepmix_refits(samples, fit):
     """With gaps, it has only diagonal covariances. It takes no start, so one is put in."""
 
-    class Started(_imported("stepmix").StepMix):
+    class Started(imported("stepmix").StepMix):
         def _initialize_parameters(self, X, random_state):
             super()._initialize_parameters(X, random_state)
             self.weights_, variances = fit.proportions, np.diagonal(fit.covariances, 0, 1, 2)
@@ -52,7 +52,7 @@ def stepmix_refits(samples, fit):
 
 
 def student_refits(samples, fit):
-    class Started(_imported("studenttmixture").EMStudentMixture):
+    class Started(imported("studenttmixture").EMStudentMixture):
         def initialize_params(self, *_):
             scales = (fit.covariances, np.linalg.cholesky(fit.covariances))
             scale, root = (np.ascontiguousarray(np.moveaxis(each, 0, -1)) for each in scales)
@@ -67,16 +67,16 @@ def mclust_noise_refits(samples, fit):
     density = np.exp(fit.score_samples(np.full((1, p), 1e9))[0]) / fit.noise_proportion
     sizes = [sets, n, p, fit.n_components, TOL * n / (1 + abs(fit.log_likelihood)), density]
     start = fit.proportions, fit.noise_proportion, fit.means, fit.covariances
-    return _in_r("noise.R", [sizes, samples, *start])
+    return in_r("noise.R", [sizes, samples, *start])
 
 
 def mixtools_refits(samples, fit):
     start = fit.proportions, fit.parameters["shape"], 1 / fit.parameters["rate"]
-    return _in_r("mixtools.R", [[*samples.shape[:2], fit.n_components], *start, samples])
+    return in_r("mixtools.R", [[*samples.shape[:2], fit.n_components], *start, samples])
 
 
 def stepmix_classes(samples, starts, classes):
-    make = _imported("stepmix").StepMix
+    make = imported("stepmix").StepMix
     settings = {"measurement": "binary", "n_init": starts, "random_state": 0, "progress_bar": 0}
     return _each([make(g, **settings) for g in classes], samples)
 
@@ -100,4 +100,4 @@ def polca_classes(samples, starts, classes):
 
 
 def flexmix_classes(samples, starts, classes):
-    return _in_r("flexmix.R", [np.shape(samples), samples], starts, *classes)
+    return in_r("flexmix.R", [np.shape(samples), samples], starts, *classes)

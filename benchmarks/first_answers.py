@@ -30,11 +30,11 @@ for g in range(1, 6):
 """
 
 
-def _in_r(job):
+def in_r(job):
     return "Rscript", partial(peers.rscript, "-e", READ_IN_R + job)
 
 
-BOOTSTRAP_IN_R = _in_r(
+BOOTSTRAP_IN_R = in_r(
     FIT_IN_R + "summary(MclustBootstrap(fit, nboot = 1000, type = 'pb', verbose = FALSE), 'ci')"
 )
 # name: (Python's arguments, the peer, targets for the first and the second run)
@@ -51,13 +51,13 @@ JOBS = {
     ),
     "select": (
         ["-c", READ + "print(jm.select(X))"],
-        _in_r("print(Mclust(X, verbose = FALSE)$BIC)"),
+        in_r("print(Mclust(X, verbose = FALSE)$BIC)"),
         (10, 4),
     ),
     "tests": (
         ["-c", READ + "for g in 1, 2, 3: print(jm.likelihood_ratio_test(X, g))"],
         # It would stop at the first test that does not reject.
-        _in_r("mclustBootstrapLRT(X, 'VVV', nboot = 199, level = 1, maxG = 3, verbose = FALSE)"),
+        in_r("mclustBootstrapLRT(X, 'VVV', nboot = 199, level = 1, maxG = 3, verbose = FALSE)"),
         (5, 2),
     ),
     "classes": (["-c", READ + CLASSES], ("polca", partial(peers.polca, "-c", POLCA)), (0.25, 0.15)),

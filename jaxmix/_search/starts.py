@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._arrays import Tensor, namespace
 from .._core.matching import best_matching, cross_table
 from .._core.matrices import as_diagonal, diagonal_of, products
-from .._core.numerics import einsum, indicators
+from .._core.numerics import einsum, indicators, matmul
 from .._core.seam.family import Family
 from .._core.step import Algorithm
 from .._engine.blocks import map_batch
@@ -52,7 +52,7 @@ def _seed_rows(data: Data, uniforms: Array, spread_out: Array) -> Array:
             chances = jnp.where(own.sum() > 0, own, chances)
         cumulative = jnp.cumsum(chances)
         seed = data.values[:, (cumulative <= uniforms[i] * cumulative[-1]).sum()]
-        distances = ((data.values - seed[:, None]) ** 2).sum(0)
+        distances = matmul(jnp.ones_like(seed), (data.values - seed[:, None]) ** 2)
         return seeds.at[i].set(seed), jnp.where(i == 0, distances, jnp.minimum(nearest, distances))
 
     start = (
@@ -97,17 +97,18 @@ def _draw_start(
     seeds = _seed_rows(data, uniforms[:width, 0], spread_out)
     shuffled = (uniforms[: len(data.weights), 1] * g).astype(jnp.int32)
 
+    seen = jnp.broadcast_to(present, cells.shape).reshape(points.shape)
+    seen_and_values = jnp.concatenate([seen, seen * data.values])
+
     def lloyd(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        centres = carry[0].reshape(width, *cells.shape[:2], 1)
-        distances = ((cells - centres) ** 2 * present).sum((1, 2))
+        # The squared distances, less each row's own square.
+        distances = matmul(jnp.hstack([carry[0] ** 2, -2 * carry[0]]), seen_and_values)
         labels = jnp.where(active[:, None], distances, jnp.inf).argmin(0).astype(jnp.int32)
         labels = jnp.where(spec.kind == PARTITION, shuffled, labels)
         if data.labels is not None:
             labels = jnp.where(data.labels >= 0, data.labels, labels)
         members = indicators(labels, width, cells.dtype) * data.weights
-        counts = einsum("gn,epn->gep", members, present)
-        counts = jnp.broadcast_to(counts, (width, *cells.shape[:2])).reshape(width, -1)
-        sums = einsum("gn,dn->gd", members, (cells * present).reshape(points.shape))
+        counts, sums = jnp.split(matmul(members, seen_and_values.T), 2, 1)
         means = sums / jnp.where(counts > 0, counts, 1)
         return jnp.where((counts > 0) & ~from_rows, means, carry[0]), labels
 
@@ -117,7 +118,7 @@ def _draw_start(
     residuals = (data.values - fitted).reshape(cells.shape) * present
     weighted = residuals * data.weights
     spread = (
-        (weighted * residuals).sum((0, 2))[:, None]
+        matmul(residuals**2, data.weights).sum(0)[:, None]
         if diagonal
         else einsum("epn,eqn->pq", weighted, residuals)
     )

@@ -46,7 +46,10 @@ def _sweeps(sample: Sample, regressors: Sequence[Regressor], first: int) -> Iter
     for each in regressors:
         span, first = np.s_[first : first + len(each.terms)], first + len(each.terms)
         if each.levels:
-            positions, terms = 1.0 * np.arange(len(each.levels)), np.eye(len(each.levels))[:, 1:]
+            positions, terms = (
+                np.arange(len(each.levels), dtype=float),
+                np.eye(len(each.levels))[:, 1:],
+            )
         else:
             positions = np.linspace(
                 sample.values[:, span].min(), sample.values[:, span].max(), GRID

@@ -288,7 +288,7 @@ class Regression(
             if self.normal
             else None
         )
-        params = Params(shares, self.by_column(lines.means), own.covariances if own else None)
+        params = Params._make((shares, self.by_column(lines.means), own and own.covariances))
         return extended(params, slopes=self.by_column(lines.slopes.mT).mT)
 
     def from_params(self, params: Params, what: str) -> Lines:
