@@ -23,7 +23,7 @@ FLOAT32_SLACK = 3e-4
 MANY_FALLEN = 0.25
 # In log-likelihood: the gain at which discrete fits pause, and the gap within which they merge.
 PAUSING_GAIN, MERGING_GAP = 1e-3, 0.1
-FEWEST_ROWS_TO_PAUSE = 2000
+FEWEST_ROWS_TO_PAUSE = 1000
 
 
 def _hides_tight_cluster(family: Family, mixture: Mixture, data: Data) -> bool:
