@@ -92,6 +92,11 @@ def example(monkeypatch, capsys, tmp_path):
             ["0.05673", "Averaged over"],
         ),
         ("latent_classes", "--replicates 9", ["Best first: categorical with 3", "no sign"]),
+        (
+            "survey_to_paper",
+            "--replicates 9 --most-classes 4",
+            ["Table 2. The 3 classes", "job = none", "Table 4"],
+        ),
         ("own_density", "", ["Distribution(Weibull: shape, scale): BIC", "lognormal: BIC"]),
         ("core_vmap_grad", "", ["77.03046", "through EM: 0.02616", "sandwich: 0.02616"]),
     ],

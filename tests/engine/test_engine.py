@@ -180,6 +180,8 @@ def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, 
     jm.select(X[:, 0], 2, covariance=oracle.CODES)
     jm.standard_errors(jm.fit(X, 2, init=labels, survey=jm.Survey()))
     jm.bootstrap(jm.fit(np.exp(X), 2, family="lognormal", init=labels), 2)
+    lines = jm.fit(X[:, 0], 2, predictors=X[:, 1], covariates=np.arange(75) % 3, init=labels)
+    jm.relate(lines, outcomes=X[:, 1], method="bch")
     monkeypatch.setenv("JAXMIX_THREADS", "3")
     monkeypatch.setattr(all_cores, "LEAST_SECONDS", 0)
     params, large, _ = oracle.random_problem(0, 40_000, 6, 3)

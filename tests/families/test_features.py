@@ -8,6 +8,7 @@ import pytest
 from family_cases import CLASSES, N, case, fitted, free_values, row_slopes
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax
 
 import jaxmix as jm
 from jaxmix._app.main import main
@@ -189,6 +190,30 @@ def command(name, folder, capsys):
     assert (folder / "r.html").read_text().count("<img") >= 3
 
 
+def covariates(name):
+    """In one step and in two, against the plain likelihood."""
+    z, plain = CLASSES + np.arange(N) % 5, fitted(name)
+    fit = case(name).fit(covariates=z, init=plain.params)
+    related = jm.relate(plain, covariates=z, method="naive" if name == "noise" else "two_step")
+    for model, odds in ((fit, fit.coefficients), (plain, related.estimates))[
+        : 2 - (name == "noise")
+    ]:
+        densities = case(name).densities(free_values(model), case(name).X)
+        shares = softmax(np.c_[np.ones(N), z] @ odds.T, 1)
+        totals = (shares * np.exp(densities)).sum(1, keepdims=True)
+        assert_allclose(
+            [np.ones(N), z] @ (shares * np.exp(densities) / totals - shares), 0, atol=5e-3
+        )
+        assert model is plain or np.log(totals).sum() == pytest.approx(fit.log_likelihood, abs=1e-7)
+    assert fit.n_parameters == plain.n_parameters + len(related.estimates) - 1
+
+
+def predictors(name):
+    fit = case(name).fit(predictors=np.arange(N) % 5, init=fitted(name).params)
+    assert 0 < fit.log_likelihood - fitted(name).log_likelihood < 3 * fit.means.size
+    assert fit.n_parameters == fitted(name).n_parameters + fit.means.size
+
+
 def prior(name):
     fit = case(name).fit(prior=5, init=fitted(name).params)
     assert fit.objective < fit.log_likelihood < fitted(name).log_likelihood
@@ -219,6 +244,8 @@ CHECKS = {
     "Prediction and imputation": prediction,
     "Saving": saving,
     "The command, plots and report": command,
+    "Covariates, and jm.relate": covariates,
+    "Predictors": predictors,
     "Goodness of fit": goodness_of_fit,
     "A prior": prior,
     "A noise component": with_noise,

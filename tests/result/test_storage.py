@@ -77,7 +77,7 @@ def test_the_version_1_checkpoint_opens(tmp_path):
     [
         ("damaged", lambda text: text[:500]),
         ("checksum", lambda text: text.replace("-0.36", "-0.46", 1)),
-        ("version 6, which is newer", lambda text: text.replace('"version": 1', '"version": 6')),
+        ("version 7, which is newer", lambda text: text.replace('"version": 1', '"version": 7')),
         ("not a jaxmix model", lambda text: "[1, 2]"),
     ],
 )

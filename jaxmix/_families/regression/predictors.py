@@ -85,8 +85,8 @@ class Regression(
     def of_parts(cls, layout: Layout, parts: list[Family]) -> Self:
         for kind in (kind for kind in layout.kinds if kind.name not in RESPONSES):
             raise InputError(
-                f"{kind.title} columns cannot have predictors. A response must be 'normal', "
-                "'poisson' or 'binomial'. To let them bear on membership, give them as covariates."
+                f"{kind.title} columns cannot have predictors. Use 'normal', 'poisson' or "
+                "'binomial' responses; or to let them bear on membership, give them as covariates."
             )
         parts = [replace(own, gaps=COMPLETE) if isinstance(own, Normal) else own for own in parts]
         flat = Mixed.of_parts(replace(layout, predictors=()), parts)
