@@ -63,6 +63,15 @@ def test_pickles_from_the_first_release_open(name, hemophilia, hemophilia_fit, t
         assert_allclose(jm.bootstrap(fit, 300).standard_errors.means, expected, rtol=1)
 
 
+def test_the_version_6_model_opens():
+    fit = jm.load(FIXTURES / "model_v6.json")
+    assert (fit.predictors, fit.covariates, fit.n_left_out) == (("Temp",), ("season = late",), 0)
+    row = {"Temp": [80], "season": ["late"]}
+    shares = np.exp(fit.coefficients.sum(1))
+    expected = shares @ fit.slopes[:, 0] @ [1, 80] / shares.sum()
+    assert fit.expected_response(row).item() == pytest.approx(expected)
+
+
 def test_the_version_1_checkpoint_opens(tmp_path):
     copy = tmp_path / "cells.json"
     copy.write_bytes((FIXTURES / "checkpoint_v1.json").read_bytes())
@@ -160,7 +169,7 @@ def places(node, path=()):
     return [path] * bool(path) + [each for key in keys for each in places(node[key], (*path, key))]
 
 
-@pytest.mark.parametrize("name", ["model_v5.json", "model_v4_mixed.json"])
+@pytest.mark.parametrize("name", ["model_v5.json", "model_v4_mixed.json", "model_v6.json"])
 def test_impossible_content_under_a_valid_digest_is_refused_or_harmless(name, tmp_path):
     text, path, refused = (FIXTURES / name).read_text(), tmp_path / "model.json", set()
     for place in places(json.loads(text)["content"]):
