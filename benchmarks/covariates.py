@@ -148,17 +148,20 @@ def stepwise_coverage(separation, n):
     def trial(t):
         (_, z, y, classes), found = samples[t], np.full((len(methods), 5), np.nan)
         fit = reordered(fits[t], best_matching(cross_table(classes, fits[t].labels, (3, 3))))
+        warned = False
         for k, method in enumerate(methods):
             for given, at, truth, places in (
                 ({"covariates": z}, np.s_[1:, 1], LOG_ODDS[1:, 1], np.s_[:2]),
                 ({"outcomes": y}, np.s_[:, 0], OUTCOME_MEANS, np.s_[2:]),
             ):
                 try:
-                    low, high = jm.relate(fit, method=method, **given).interval()
+                    related = jm.relate(fit, method=method, **given)
                 except jm.FitError:
                     continue
+                low, high = related.interval()
+                warned |= any("overlap" in message for message in related.warnings)
                 found[k, places] = (low[at] <= truth) & (truth <= high[at])
-        return found, fit.entropy < 0.55
+        return found, warned
 
     covered, warned = map(np.array, zip(*workers.spread(trial, range(TRIALS)), strict=True))
     rows = [Row("samples with the warning of overlap", f"{warned.mean():.0%}")]

@@ -27,7 +27,7 @@ _NAMES_BY_MODULE = {
     "_inference.choosing.goodness": "goodness_of_fit",
     "_inference.choosing.hawkins": "hawkins_test",
     "_inference.choosing.likelihood_ratio": "likelihood_ratio_test",
-    "_inference.choosing.selection": "select",
+    "_inference.choosing.select": "select",
     "_inference.information.comparison": "compare_information",
     "_inference.information.estimates": "information standard_errors",
     "_inference.information.profile": "profile_interval",

@@ -15,7 +15,7 @@ from ._inference.allocation.rates import (
 from ._inference.choosing.goodness import goodness_of_fit
 from ._inference.choosing.hawkins import hawkins_test
 from ._inference.choosing.likelihood_ratio import likelihood_ratio_test
-from ._inference.choosing.selection import select
+from ._inference.choosing.select import select
 from ._inference.information.comparison import compare_information
 from ._inference.information.estimates import information, standard_errors
 from ._inference.information.profile import profile_interval

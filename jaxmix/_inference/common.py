@@ -73,6 +73,18 @@ def setup_near(training: Training) -> Setup:
     return Setup(training.options, training.layout, careful, bounded=bounded)
 
 
+def information_in_clusters(fit: Fit, errors: Mixture) -> tuple[float, float]:
+    """The least share of a proportion's information that survives the overlap; and the fewest
+    rows that a cluster is then worth, for each of its parameters.
+    """
+    shares, sds = fit.proportions, errors.proportions[: fit.n_components]
+    if fit.n_components == 1:
+        return 1.0, np.inf
+    free = training_of(fit).problem.chart.free_proportions and sds.all()
+    kept = shares * (1 - shares) / fit.n_rows / sds**2 if free else 0 * shares + (fit.entropy or 0)
+    return kept.min(), (kept * shares).min() * fit.n_rows * fit.n_components / fit.n_parameters
+
+
 def unlike_plain_normal(fit: Fit) -> str | None:
     """What keeps a fit from being one of normal clusters alone to complete rows, in words."""
     options, kinds = model_of(fit).options, model_of(fit).layout.kinds

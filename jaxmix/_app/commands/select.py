@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..._inference.choosing.selection import select
+from ..._inference.choosing.select import select
 from .shared import deliver, in_the_files_terms, model_options, read_for_fitting, table_to_fit
 
 

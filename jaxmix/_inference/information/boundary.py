@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._core.posteriors import log_joints, log_totals
 from ..._core.seam.interfaces import IDENTITY, LOG, LOGIT, RECIPROCAL
+from ..._input.problem import Problem
 from ..._records.mixture import Mixture
 from ..._records.options import LEAST_DF, MOST_DF
 from ..._result.imputation import owned_by_columns
@@ -60,7 +61,7 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
     for k, (values, sds, held, links) in enumerate(
         zip(*map(jax.tree.leaves, trees), strict=True), 1
     ):
-        room = np.where(links == LOGIT, np.minimum(values, 1 - values), values)
+        room = _room(values, links)
         # A variance on its floor is no estimate, and stays as it is.
         wanted = held & (links != IDENTITY) & (values.ndim < 3)
         near = room < NEAR * sds
@@ -75,11 +76,24 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
                 yield Entry(k, place, int(links[place]), moved, block)
 
 
+def _room(values: np.ndarray, links: np.ndarray | int) -> np.ndarray:
+    """How far each is from its boundary."""
+    return np.where(links == LOGIT, np.minimum(values, abs(1 - values)), values)
+
+
+def _height(problem: Problem, mixture: Mixture) -> float:
+    sample = problem.counted
+    joints = log_joints(
+        problem.family, mixture, sample.values, None, sample.labels, problem.separate
+    )
+    return float(log_totals(joints, len(sample)) @ sample.row_weights)
+
+
 class _Likelihood:
     """As a function of one parameter's log or logit."""
 
-    def __init__(self, training: Training, entry: Entry) -> None:
-        self.problem, self.entry = training.problem, entry
+    def __init__(self, training: Training, entry: Entry, top: float) -> None:
+        self.problem, self.entry, self.top = training.problem, entry, top
         self.leaves, self.structure = jax.tree.flatten(training.mixture)
         self.estimate = float(self.leaves[entry.leaf][entry.place])
         value = np.clip(self.estimate, 1e-300, 1 - 1e-16 if entry.link == LOGIT else np.inf)
@@ -89,14 +103,6 @@ class _Likelihood:
             self.limits = np.log(LEAST_DF), np.log(MOST_DF)
         if entry.link == LOG and entry.leaf > 1 and self.origin > FIRST_TRIED:
             self.limits = -FARTHEST, self.origin  # it has already run off to infinity
-        self.top = self._height(training.mixture)
-
-    def _height(self, mixture: Mixture) -> float:
-        sample, family = self.problem.counted, self.problem.family
-        joints = log_joints(
-            family, mixture, sample.values, None, sample.labels, self.problem.separate
-        )
-        return float(log_totals(joints, len(sample)) @ sample.row_weights)
 
     def value(self, u: float) -> float:
         return float(1 / (1 + np.exp(-u)) if self.entry.link == LOGIT else np.exp(u))
@@ -108,7 +114,9 @@ class _Likelihood:
             others = values[block & ~moved] + 1e-300
             values[block & ~moved] = others / others.sum() * self.value(-u)
         values[moved] = self.value(u)
-        return min(self.top - self._height(jax.tree.unflatten(self.structure, leaves)), 1e6)
+        return min(
+            self.top - _height(self.problem, jax.tree.unflatten(self.structure, leaves)), 1e6
+        )
 
     def inflation(self, error: float) -> float:
         """The marginal variance over the conditional one, from the curvature nearby."""
@@ -137,13 +145,11 @@ def with_boundary_ends(
     """`ends`, whose leaves are (2, ...), with those of such parameters replaced."""
     leaves, structure = jax.tree.flatten(ends)
     usual, sds = design_quantile(training.problem.sample, level) ** 2 / 2, jax.tree.leaves(errors)
-    for entry in _entries(training, errors):
-        likelihood, error = _Likelihood(training, entry), float(sds[entry.leaf][entry.place])
-        room = (
-            min(likelihood.estimate, abs(1 - likelihood.estimate))
-            if entry.link == LOGIT
-            else likelihood.estimate
-        )
+    entries = list(_entries(training, errors))
+    top = _height(training.problem, training.mixture) if entries else 0.0
+    for entry in entries:
+        likelihood, error = _Likelihood(training, entry, top), float(sds[entry.leaf][entry.place])
+        room = float(_room(np.array(likelihood.estimate), entry.link))
         interior = error > 0 and room > 1e-4 * error
         inflation = (
             likelihood.inflation(error) if interior else 1 if entry.leaf < 2 else SHAPE_INFLATION

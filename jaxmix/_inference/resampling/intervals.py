@@ -21,7 +21,14 @@ from ..._result.describe import plural
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._validation import fraction, one_of, seed_value, starts_or_search, whole
-from ..common import Interval, design_quantile, normal_quantile, parameter_frame, shown_parameters
+from ..common import (
+    Interval,
+    design_quantile,
+    information_in_clusters,
+    normal_quantile,
+    parameter_frame,
+    shown_parameters,
+)
 from ..information.boundary import with_boundary_ends
 from ..information.estimates import DEFAULT_DRAWS, Estimator
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
@@ -148,18 +155,6 @@ def _cautions(boot: Bootstrap, n_indefinite: int, level: float) -> tuple[str, ..
     return tuple(cautions)
 
 
-def _information_in_clusters(fit: Fit, errors: Mixture) -> tuple[float, float]:
-    """The least share of a proportion's information that survives the overlap; and the fewest
-    rows that a cluster is then worth, for each of its parameters.
-    """
-    shares, sds = fit.proportions, errors.proportions[: fit.n_components]
-    if fit.n_components == 1:
-        return 1.0, np.inf
-    free = training_of(fit).problem.chart.free_proportions and sds.all()
-    kept = shares * (1 - shares) / fit.n_rows / sds**2 if free else 0 * shares + (fit.entropy or 0)
-    return kept.min(), (kept * shares).min() * fit.n_rows * fit.n_components / fit.n_parameters
-
-
 def _unsupported(fit: Fit, design_effect: float) -> tuple[str, ...]:
     """Where intervals fail, a sample's clusters look clearer than they are, and so do those of its
     replicates. Such samples show it only by how little they gain over one component fewer.
@@ -217,7 +212,7 @@ def studentised(
     if estimator.surveyed:
         ratios = estimator.design()._errors.means[errors.means > 0] / errors.means[errors.means > 0]
         effect = float(np.median(ratios) ** 2) if len(ratios) else 1.0
-    share, rows = _information_in_clusters(fit, errors)
+    share, rows = information_in_clusters(fit, errors)
     measure = hessian_errors(training)
     refit = partial(refit_resamples, fit, kind, seed=seed, progress=progress, measure=measure)
     unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS and training.options.init != GIVEN
@@ -235,7 +230,9 @@ def studentised(
     result.n_replicates, result.n_failed = replicates, boot.n_failed
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
     result.n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
-    doubts = _unsupported(fit, effect) if rows / effect < PLENTY_OF_ROWS else ()
+    doubts = (
+        _unsupported(fit, effect) if share < CLEAR_SHARE and rows / effect < PLENTY_OF_ROWS else ()
+    )
     result.warnings = (*doubts, *_cautions(boot, result.n_indefinite, level))
     result.supported = not doubts
     return result, boot

@@ -24,8 +24,8 @@ from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import one_of, seed_value, whole
-from ..common import agree_on
-from ..information.estimates import DEFAULT_DRAWS, Estimator
+from ..common import agree_on, information_in_clusters
+from ..information.estimates import DEFAULT_DRAWS, Estimator, Information
 from ..resampling.bootstrap import NOTABLE_FAILURES
 from ..resampling.replicates import refit_resamples
 from ..resampling.resamples import kind_for
@@ -36,6 +36,9 @@ from .uncertainty import covariance_root
 
 # Between the entropies of Bakk and Kuha's (2018) design at which these methods fail and work.
 LEAST_ENTROPY = 0.55
+# A small sample overstates its entropy. On other simulated designs, intervals covered about 80%
+# below this many effective rows for each parameter, and over 92% above it.
+FEWEST_ROWS = 2.0
 WORST_CONDITION = 1e8
 # Beyond this, a chance is no rounding error.
 NEGLIGIBLE = 1e-12
@@ -149,13 +152,20 @@ def _variables(step: LastStep, estimates: np.ndarray, root: np.ndarray) -> Itera
         yield Variable(own[0], own[1], figures[0], figures[1], rows)
 
 
-def _cautions(fit: Fit, steps: Sequence[LastStep], variables: Sequence[Variable]) -> Iterator[str]:
-    if (entropy := fit.entropy or 0) < LEAST_ENTROPY:
-        yield (
-            f"The clusters overlap too much for this to be trusted: entropy {entropy:.2f}. "
-            "Differences come out too small, and intervals may not cover. Add columns that tell "
-            "the clusters apart, or fit in one step, with these variables in jm.fit."
+def _about_overlap(fit: Fit, information: Information | None) -> Iterator[str]:
+    rows = information_in_clusters(fit, information._errors)[1] if information else np.inf
+    if (entropy := fit.entropy or 0) < LEAST_ENTROPY or rows < FEWEST_ROWS:
+        why = f"entropy {entropy:.2f}" + ", from few rows for so many parameters" * bool(
+            rows < FEWEST_ROWS
         )
+        yield (
+            f"The clusters overlap too much for this to be trusted: {why}. Differences come out "
+            "too small, and intervals may not cover. Add rows, or columns that tell the clusters "
+            "apart; or fit in one step, with these variables in jm.fit."
+        )
+
+
+def _cautions(steps: Sequence[LastStep], variables: Sequence[Variable]) -> Iterator[str]:
     lacking = [(step.variable, int((step.problem.sample.row_weights == 0).sum())) for step in steps]
     places = [
         f"{plural(count, 'row')} without {repr(own.columns[0]) if own else 'a covariate'}"
@@ -223,7 +233,7 @@ def relate(
     agree_on(fit, "relate", chosen, count, seed, [step.problem.identity for step in steps])
     centres, slow = zip(*(_solved(step, first) for step in steps), strict=True)
     bounds = [step.bounds(centre, first) for step, centre in zip(steps, centres, strict=True)]
-    cautions, n_failed = [note for own in slow for note in own], 0
+    cautions, n_failed, information = [note for own in slow for note in own], 0, None
     if not (chosen.outcome and method in ("bch", "naive")):
         cautions += [note for own in bounds if own for note in own.notes]
     if count:
@@ -233,12 +243,9 @@ def relate(
             f"{n_failed:,} of {count:,} replicates failed, so the errors may be too small."
         ] * (n_failed > NOTABLE_FAILURES * count)
     else:
-        known = np.zeros((training.problem.chart.size, 1))
-        root = (
-            known
-            if method == "naive"
-            else Estimator(Fit(training), DEFAULT_DRAWS, 0).estimate("hessian")._root
-        )
+        if method != "naive":
+            information = Estimator(Fit(training), DEFAULT_DRAWS, 0).estimate("hessian")
+        root = information._root if information else np.zeros((training.problem.chart.size, 1))
         roots = [
             covariance_root(*own, training, root)
             for own in zip(steps, centres, bounds, strict=True)
@@ -254,7 +261,7 @@ def relate(
         own for step, at, root in each for own in _variables(step, step.reported(at), root)
     ]
     cautions, survey = (
-        [*_cautions(fit, steps, variables), *cautions],
+        [*_about_overlap(fit, information), *_cautions(steps, variables), *cautions],
         training.problem.sample.survey,
     )
     notes = [
