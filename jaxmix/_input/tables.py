@@ -82,6 +82,8 @@ def read_table(
         layout = Layout.of(numbers.columns, numbers.values.shape[1])
         return numbers, replace(layout, kinds=(kind,) * layout.p)
     raw, names = raw_columns(X, "X")
+    if set_aside and not names and isinstance(X, Frame):  # pandas numbered them
+        names = tuple(map(str, X.columns))
     if names:
         raw = [column for column, name in zip(raw, names, strict=True) if name not in set_aside]
         names = tuple(name for name in names if name not in set_aside)

@@ -57,6 +57,19 @@ def column_steps(sample: Sample) -> np.ndarray:
     )
 
 
+def lattice_step(column: np.ndarray, least: float) -> float:
+    """The greatest step of which all the differences are multiples, by Euclid's method."""
+    gaps = np.diff(np.unique(column[~np.isnan(column)])[:MOST_VALUES])
+    gaps = gaps[gaps > 1e-3 * least]
+    step = gaps.min(initial=np.inf)
+    while least < step < np.inf:
+        rests = np.abs(gaps - step * (gaps / step).round())
+        if not len(rests := rests[rests > 1e-3 * step]):
+            break
+        step = rests.min()
+    return max(float(step), least)
+
+
 def variance_floor(steps: np.ndarray, correlation: np.ndarray | None) -> np.ndarray:
     """The variance of a rounding error, held low enough that the sample as a whole is clear of it.
 

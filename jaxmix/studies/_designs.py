@@ -162,10 +162,15 @@ def simulate(
     """Data sets from a mixture, with the true component of each row.
 
     Under "separate" sampling, component i gives n * proportions[i] rows, rounded, in every trial.
-    Trial t is the same however many trials are asked for.
+    Trial t is the same however many trials are asked for. The terms of any predictors and
+    covariates follow the columns.
     """
     design = Design(cast(Params, params), n, sampling=sampling)
     data, labels = drawn(design, whole("trials", trials), seed)
     if design._model is None:
         return Simulated(data, labels)
-    return Simulated(np.stack([as_array(design._model.layout, rows) for rows in data]), labels)
+    layout = design._model.layout
+    tables = [
+        np.c_[as_array(layout, rows), rows[:, rows.shape[1] - layout.n_terms :]] for rows in data
+    ]
+    return Simulated(np.stack(tables), labels)

@@ -206,6 +206,11 @@ def test_bad_covariates_are_refused_by_name(frame, change, options, message):
         jm.fit(table, 2, **{"covariates": NAMES} | options)
 
 
+def test_a_column_that_pandas_numbered_is_not_clustered_as_well(frame, fit):
+    other = jm.fit(frame.set_axis(range(3), axis=1), 2, covariates=np.array(["1", "2"]))
+    assert other.columns == ("0",) and other.log_likelihood == pytest.approx(fit.log_likelihood)
+
+
 def test_covariates_of_their_own_must_match_the_rows(frame):
     for given, message in ((frame[NAMES][::-1], "another order"), (frame.age[1:], "each of 150")):
         with pytest.raises(jm.InputError, match=message):

@@ -121,6 +121,15 @@ def test_one_component_is_least_squares_in_any_units(lines):
     assert fit.means[0, 0] == pytest.approx(table.y.mean())
 
 
+@pytest.mark.parametrize("step", [1e-9, 1e-3])
+def test_lines_may_fit_far_more_closely_than_their_rows_are_spaced(lines, step):
+    noise = np.random.default_rng(0).normal(0, 0.01, 150)
+    y = ((np.where(lines.index % 2, 6 - lines.x, 2 * lines.x) * 1e3 + noise) / step).round() * step
+    fit = jm.fit(y, 2, predictors=lines.x)
+    assert_allclose(fit.covariances**0.5, 0.01, rtol=0.2)
+    assert not fit.warnings
+
+
 def test_mixed_responses_with_gaps_reach_a_maximum_of_the_plain_likelihood(frame, fit):
     def heights(point):
         return logsumexp(joint(frame, point), 1)

@@ -49,7 +49,11 @@ class _AboutLines(NormalDegeneracy):
 
     def _fitted(self, fits: Candidates, raw: bool = False) -> Fitted:
         fitted = super()._fitted(fits, raw)
-        return fitted._replace(freedom=namespace(fits.rows).maximum(fitted.freedom - self.k, 0))
+        spare = [
+            namespace(own).maximum(own - self.k, least)
+            for own, least in ((fitted.rows, 0.5), (fitted.freedom, 0))
+        ]
+        return fitted._replace(rows=spare[0], freedom=spare[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +135,7 @@ class RegressionDegeneracy(Degeneracy):
         titles = [layout.titles[j] for own, places in pairs for j in places[: own.family.p]]
         names, notes, held = terms_of(layout.predictors), [], None
         if places := [
-            f"component {i}, {titles[j]} on {names[k]!r}" for i, j, k in np.argwhere(free)
+            f"component {i}, column {titles[j]} on {names[k]!r}" for i, j, k in np.argwhere(free)
         ]:
             notes.append(
                 f"Some slopes are infinite or not determined: {briefly(places, separator='; ')}. "

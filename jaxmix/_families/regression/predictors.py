@@ -34,7 +34,7 @@ from ..._errors import InputError
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Mixture, Moments, Params, extended
 from ..._records.options import Options
-from ..._records.resolution import Resolution
+from ..._records.resolution import Resolution, lattice_step
 from ..._records.sample import COMPLETE, Layout, Sample, terms_of
 from ..independent import Independent, resolution_of_points
 from ..mixed import Mixed, in_order
@@ -47,6 +47,8 @@ from .responses import CountResponses, NormalResponses
 RESPONSES = ("normal", "poisson", "binomial")
 # As moments, a line has predictors with this variance: too little to add to the responses' own.
 VANISHING = 1e-100
+# In SDs: the step of a response that shows no rounding.
+FINEST_STEP = 1e-7
 
 
 class Rows(NamedTuple):
@@ -362,7 +364,14 @@ class Regression(
         whole = resolution_of_points(self, measures, scaling)
         if self.normal:
             own = self.flat.resolution(measures, scaling).of_columns(self.flat.spans[0])
-            whole.step[: self.normal.p], whole.floor[: self.normal.p] = own[:2]
+            # Rows can lie far closer to a line than to each other, so only true rounding counts.
+            cells = self.flat.measures(measures)[0]
+            pairs = zip(cells.sample.values.T, FINEST_STEP * cells.sd, strict=True)
+            steps = [lattice_step(*pair) for pair in pairs] / scaling.scale[
+                list(self.flat.places[0])
+            ]
+            whole.step[: self.normal.p] = np.minimum(own.step, steps)
+            whole.floor[: self.normal.p] = np.minimum(own.floor, steps**2 / 12)
         return whole
 
     def constants(

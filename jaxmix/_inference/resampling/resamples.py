@@ -33,13 +33,15 @@ from ..._search.batch import Pool, Setup
 from ..common import require_independent_rows, warn_if_fractional
 
 RESAMPLE_STREAM, SURVEY = 2, "survey"
+FEWEST_IN_A_PILE = 3
 
 
 class Population(NamedTuple, Generic[Tensor]):
     key: Annotated[Tensor, "2"]
     source: Mixture  # with components `for_sampling`
     design: Data  # a resample's weights and labels, and values with its gaps and denominators
-    lattice: tuple[Tensor, Tensor] | None  # a recorded row and each cell's step, to round draws to
+    # To record draws as the sample was: one of its rows, and each cell's step, floor and ceiling.
+    lattice: Annotated[Tensor, "4 d 1"] | None
 
 
 class Units(NamedTuple, Generic[Tensor]):
@@ -65,8 +67,9 @@ def _parametric(
     key, fixed = jax.random.fold_in(key, index), labels if separate else None
     values, origins = draw_rows(family, key, source, len(weights), fixed, design)
     if lattice is not None:
-        origin, step = lattice
+        origin, step, low, high = lattice
         values = jnp.where(step > 0, origin + step * jnp.round((values - origin) / step), values)
+        values = jnp.clip(values, low, high)
     redrawn = None if labels is None or separate else jnp.where(labels >= 0, origins, -1)
     return Part(values, labels=redrawn), origins
 
@@ -178,11 +181,15 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
         steps = column_steps(training.problem.counted) / training.problem.scaling.scale[: layout.p]
         # Rounding could carry a density's draws out of its support.
         plain = [not (kind.discrete or kind.parameters) for kind in layout.kinds]
-        steps = np.tile(steps * plain, layout.e)
-        lattice = (
-            first_observed(data.values.T)[:, None],
-            np.pad(steps, (0, len(data.values) - len(steps)))[:, None],
+        steps = np.pad(
+            np.tile(steps * plain, layout.e), (0, len(data.values) - layout.e * layout.p)
         )
+        cells = data.values[:, rows]
+        # A pile of rows at an extreme marks the end of a scale.
+        ends = np.array([np.fmin.reduce(cells, 1), np.fmax.reduce(cells, 1)])
+        piled = ((cells == ends[..., None]).sum(2) >= FEWEST_IN_A_PILE) & (steps > 0)
+        ends = np.where(piled, ends, [[-np.inf], [np.inf]])
+        lattice = np.vstack([first_observed(cells.T), steps, ends])[..., None]
     return Population(key, Mixture(training.mixture.proportions, source), design, lattice)
 
 

@@ -243,6 +243,11 @@ def relate(
             f"{n_failed:,} of {count:,} replicates failed, so the errors may be too small."
         ] * (n_failed > NOTABLE_FAILURES * count)
     else:
+        if method != "naive" and fit.method == "cem" and not fit.all_classified:
+            raise InputError(
+                "A CEM fit has no information matrix to take errors from. Give replicates=, or "
+                "fit by EM."
+            )
         if method != "naive":
             information = Estimator(Fit(training), DEFAULT_DRAWS, 0).estimate("hessian")
         root = information._root if information else np.zeros((training.problem.chart.size, 1))

@@ -42,9 +42,10 @@ def names_in(given: object) -> list[str]:
     """The columns that it names, if it is no table of its own. Text that repeats is a column."""
     names = [given] if isinstance(given, str) else given
     listed = isinstance(names, list | tuple) or type(names).__name__ == "Index"
+    listed |= isinstance(names, np.ndarray) and names.ndim == 1 and names.dtype.kind in "OU"
     entries = list(cast(Sequence[str], names)) if listed else []
     text = all(isinstance(each, str) for each in entries)
-    return entries if text and 2 * len(set(entries)) >= len(entries) else []
+    return list(map(str, entries)) if text and 2 * len(set(entries)) >= len(entries) else []
 
 
 def columns_among(given: object) -> list[str]:
@@ -71,7 +72,10 @@ def own_columns(
     own = by_name(cast(TableLike, given))
     (columns, titles), theirs = raw_columns(own, what), container_of(own).row_names
     for shape in {plain_array(column, what).shape for column in columns} - {(n,)}:
-        raise InputError(f"{what} must have an entry for each of {n} rows, not shape {shape}.")
+        raise InputError(
+            f"{what} must have an entry for each of {n} rows, not shape {shape}. To name columns, "
+            "give their names as text."
+        )
     mine, theirs = ([] if each is None else list(each) for each in (index, theirs))
     if mine != theirs and set(mine) == set(theirs):
         raise InputError(
