@@ -17,7 +17,7 @@ from .._arrays import PyTree, Tensor, Tree, namespace, pick
 from .._core.matrices import diagonal_of
 from .._core.numerics import matmul
 from .._core.seam.bounds import Bounds, Constraints, JointBounds, PartBounds
-from .._core.seam.degeneracy import Candidates, Degeneracy, Solution
+from .._core.seam.degeneracy import Candidates, Degeneracy, Lent, Solution
 from .._core.seam.family import Family, Iterate, Update
 from .._core.seam.interfaces import Expansion, MeansAndVariances
 from .._core.seam.randomness import Rng
@@ -89,34 +89,27 @@ class _NoNoise(Bounds[None]):
 
 
 @dataclass(frozen=True)
-class NoisyDegeneracy(Degeneracy):
+class NoisyDegeneracy(Lent):
     """The clusters are judged as ever, without the noise."""
 
     inner: Degeneracy
 
+    judge = property(lambda self: self.inner)
+
+    def viewed(self, mixture: Mixture) -> Mixture:
+        return _without_noise(mixture)
+
     def log_prior(self, mixture: Mixture, constants: PyTree) -> Array | float:
         return self.inner.log_prior(_without_noise(mixture), cast(Box, constants).clusters)
 
-    def _own(self, fits: Candidates) -> Candidates:
+    def view(self, fits: Candidates) -> Candidates:
         return Candidates(*_clusters(fits[:3], 1), fits.resolution)
-
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
-        return self.inner.discount(self._own(fits), raw)
-
-    def degenerate(self, fits: Candidates) -> np.ndarray:
-        return self.inner.degenerate(self._own(fits))
 
     def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
         return self.inner.vetoed(_without_noise(mixture), counts[:, :-1], rule)
 
-    def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
-        return self.inner.near_floor(self._own(fits), beneath)
-
     def lifted(self, fits: Candidates, careful: bool) -> Mixture:
-        return _joined(self.inner.lifted(self._own(fits), careful), fits.mixture, 1)
-
-    def imprecise(self, mixture: Mixture) -> np.ndarray:
-        return self.inner.imprecise(_without_noise(mixture))
+        return _joined(self.inner.lifted(self.view(fits), careful), fits.mixture, 1)
 
     def bounds(self, fit: Solution) -> Bounds | None:
         clusters = _without_noise(fit.mixture), cast(Box, fit.constants).clusters

@@ -72,10 +72,20 @@ def blank_rows(n: int, layout: Layout, given: Mapping[str, Sizes]) -> np.ndarray
         rows[:, : layout.p + len(layout.denominators)] = sized_rows(n, layout, sizes)
     wanted = (what for what in SIDES if given.get(what) is not None)
     terms = {what: new_terms(getattr(layout, what), what, given[what], None, n) for what in wanted}
-    return with_terms(rows, layout, terms)
+    return _with_terms(rows, layout, terms)
 
 
-def with_terms(rows: np.ndarray, layout: Layout, terms: Mapping[str, np.ndarray]) -> np.ndarray:
+def regressor_rows(layout: Layout, Y: TableLike | None, given: Mapping[str, object]) -> np.ndarray:
+    """Typical rows with the regressors that are given, or that Y names. An array is predictors."""
+    Y = None if Y is None else by_name(Y)
+    if Y is not None and not isinstance(Y, Frame | Mapping) and given["predictors"] is None:
+        given = {**given, "predictors": Y}
+    wanted = (what for what, own in given.items() if getattr(layout, what) or own is not None)
+    terms = {what: new_terms(getattr(layout, what), what, given[what], Y, None) for what in wanted}
+    return _with_terms(layout.typical_rows(max(map(len, terms.values()))), layout, terms)
+
+
+def _with_terms(rows: np.ndarray, layout: Layout, terms: Mapping[str, np.ndarray]) -> np.ndarray:
     """A copy, with the terms of its predictors or its covariates replaced."""
     rows, last = rows.copy(), rows.shape[1] - len(terms_of(layout.covariates)) + 1
     for what, own in terms.items():

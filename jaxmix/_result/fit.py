@@ -1,6 +1,5 @@
 """The Fit: one maximum of one model on one data set."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
@@ -15,11 +14,11 @@ from .._display import Displayable, Section, data_frame
 from .._engine.tiling import require_memory
 from .._errors import InputError, warn
 from .._files import Content, require_known_version
-from .._input.arrays import Frame, TableLike, container_of, is_sharded
+from .._input.arrays import TableLike, container_of, is_sharded
 from .._input.named import by_name
-from .._input.new_rows import blank_rows, checked_priors, with_terms
+from .._input.new_rows import blank_rows, checked_priors, regressor_rows
 from .._input.per_row.denominators import ROLES, Sizes
-from .._input.per_row.regressors import SIDES, Regressors, new_terms
+from .._input.per_row.regressors import SIDES, Regressors
 from .._input.shards import like_rows, read_shard
 from .._records.sample import Shard
 from .._validation import seed_value, whole
@@ -183,26 +182,13 @@ class Fit(Estimate, Displayable):
         values = support.by_column(values) if layout.structured else as_array(layout, values)
         return (values, model.labelled(origins)) if return_labels else values
 
-    def _design(
-        self, Y: TableLike | None, wanted: tuple[str, ...], **given: Regressors
-    ) -> np.ndarray:
-        """Rows without cells, (d, n), with the `wanted` kinds of regressor filled in."""
-        layout = self._model.layout
+    def _design(self, Y: TableLike | None, **given: Regressors) -> np.ndarray:
+        """Rows without cells, (d, n), with those kinds of regressor; by default, the fit's own."""
         if Y is None and all(each is None for each in given.values()):
             rows = training_of(self).problem.sample.values.copy()
         else:
-            wanted, Y = (
-                tuple(what for what in wanted if getattr(layout, what)),
-                None if Y is None else by_name(Y),
-            )
-            if not (isinstance(Y, Frame | Mapping) or wanted[1:]) and given[wanted[0]] is None:
-                given[wanted[0]] = Y
-            terms = {
-                what: new_terms(getattr(layout, what), what, given[what], Y, None)
-                for what in wanted
-            }
-            rows = with_terms(layout.typical_rows(max(map(len, terms.values()))), layout, terms)
-        rows[:, : layout.p] = np.nan
+            rows = regressor_rows(self._model.layout, Y, given)
+        rows[:, : self._model.layout.p] = np.nan
         return rows.T
 
     def proportions_at(self, covariates: TableLike | None = None) -> np.ndarray:
@@ -213,7 +199,7 @@ class Fit(Estimate, Displayable):
         model = self._model
         if not model.layout.covariates:
             raise InputError("The model has no covariates, so every row has fit.proportions.")
-        rows = self._design(None, ("covariates",), covariates=covariates)
+        rows = self._design(None, covariates=covariates)
         return row_proportions(model.family, model.mixture, rows).T
 
     def expected_response(
@@ -233,14 +219,9 @@ class Fit(Estimate, Displayable):
         model, p = self._model, self._model.layout.p
         if not model.layout.predictors:
             raise InputError("The model has no predictors. Use fit.means, or fit with predictors=.")
-        rows = self._design(
-            Y, SIDES[: 2 - by_component], covariates=covariates, predictors=predictors
-        )
-        if (
-            lacking := np.isnan(rows[p : p + len(model.layout.denominators) + len(self.predictors)])
-            .any(0)
-            .sum()
-        ):
+        given = {"predictors": predictors} | ({} if by_component else {"covariates": covariates})
+        rows, first = self._design(Y, **given), p + len(model.layout.denominators)
+        if lacking := np.isnan(rows[first : first + len(self.predictors)]).any(0).sum():
             warn(f"{describe.plural(lacking, 'row')} without a predictor took its mean instead.")
         means = model.family.imputer.conditional_moments(model.mixture.components, rows)[0]
         lines = model.family.support.by_column(means.transpose(2, 0, 1))

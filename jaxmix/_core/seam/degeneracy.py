@@ -4,6 +4,7 @@ An unbounded one has degenerate maxima, at which a component clings to a few clo
 infinite where one collapses on a point. A floor under the variances keeps it finite.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
@@ -80,3 +81,32 @@ class Degeneracy:
     def bounds(self, fit: Solution) -> Bounds | None:
         """The parameters that rest on a bound, if any do."""
         return None
+
+
+class Lent(Degeneracy, ABC):
+    """Judges a fit as another family judges some view of it."""
+
+    @property
+    @abstractmethod
+    def judge(self) -> Degeneracy: ...
+
+    @abstractmethod
+    def viewed(self, mixture: Mixture) -> Mixture: ...
+
+    def view(self, fits: Candidates) -> Candidates:
+        return fits._replace(mixture=self.viewed(fits.mixture))
+
+    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+        return self.judge.discount(self.view(fits), raw)
+
+    def degenerate(self, fits: Candidates) -> np.ndarray:
+        return self.judge.degenerate(self.view(fits))
+
+    def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
+        return self.judge.vetoed(self.viewed(mixture), counts, rule)
+
+    def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
+        return self.judge.near_floor(self.view(fits), beneath)
+
+    def imprecise(self, mixture: Mixture) -> np.ndarray:
+        return self.judge.imprecise(self.viewed(mixture))

@@ -6,7 +6,7 @@ no fixed base. Users see them against component 0.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Generic, NamedTuple, Self, cast
+from typing import Annotated, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +16,6 @@ from ..._arrays import PyTree, Tensor, namespace
 from ..._core.membership import information_from_pairs, log_odds, pair_weights, with_intercept
 from ..._core.newton import damped_inverse, linear_ascent
 from ..._core.numerics import IMPOSSIBLE, matmul, softmax_over_components
-from ..._core.seam.bounds import Bounds, JointBounds, PartBounds
-from ..._core.seam.degeneracy import Candidates, Degeneracy, Solution
 from ..._core.seam.family import Family, Iterate, Update
 from ..._core.seam.interfaces import (
     IDENTITY,
@@ -31,37 +29,15 @@ from ..._core.seam.interfaces import (
     Units,
 )
 from ..._core.seam.randomness import Rng
-from ..._display import briefly
 from ..._errors import InputError
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Mixture, Moments, Params, extended
-from ..._records.options import Options, SpuriousRule
+from ..._records.options import Options
 from ..._records.resolution import Resolution
 from ..._records.sample import Layout, Sample, terms_of
 from ..mixed import Own
-from .design import (
-    Design,
-    Extent,
-    n_features,
-    rescaled_coefficients,
-    robust_units,
-    undetermined,
-    with_terms,
-)
-
-
-class WithOdds(NamedTuple, Generic[Tensor]):
-    means: Annotated[Tensor, "g width"]
-    rest: Own  # the inner family's components, with None for their means
-    coefficients: Annotated[Tensor, "g 1+k"]
-
-    @classmethod
-    def of(cls, own: Own, coefficients: Array | np.ndarray) -> "WithOdds":
-        return cls._make((own.means, own._replace(means=None), coefficients))
-
-    @property
-    def own(self) -> Own:
-        return self.rest._replace(means=self.means)
+from .design import Design, Extent, n_features, rescaled_coefficients, with_terms
+from .odds import Constants, CovariatesDegeneracy, WithOdds, without_odds
 
 
 class Factors(NamedTuple):
@@ -83,99 +59,8 @@ class Statistics(NamedTuple):
     pairs: Annotated[Array, "pairs 1+k 1+k"] | None
 
 
-class Constants(NamedTuple):
-    own: PyTree
-    extent: Extent
-
-
-def _inner(mixture: Mixture) -> Mixture:
-    return Mixture(mixture.proportions, mixture.components.own)
-
-
 def _flat_odds(shares: Tensor, k: int) -> Tensor:
     return namespace(shares).log(shares + 1e-30)[..., None] * (np.arange(1 + k) == 0)
-
-
-@dataclass(frozen=True)
-class CovariatesDegeneracy(Degeneracy):
-    """The components are judged as ever. Log odds are on a bound if they are infinite."""
-
-    inner: Degeneracy
-
-    def _own(self, fits: Candidates) -> Candidates:
-        return fits._replace(mixture=_inner(fits.mixture))
-
-    def log_prior(self, mixture: Mixture, constants: PyTree) -> Array | float:
-        return self.inner.log_prior(_inner(mixture), constants and cast(Constants, constants).own)
-
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
-        return self.inner.discount(self._own(fits), raw)
-
-    def degenerate(self, fits: Candidates) -> np.ndarray:
-        return self.inner.degenerate(self._own(fits))
-
-    def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
-        return self.inner.vetoed(_inner(mixture), counts, rule)
-
-    def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
-        return self.inner.near_floor(self._own(fits), beneath)
-
-    def lifted(self, fits: Candidates, careful: bool) -> Mixture:
-        shares, own = self.inner.lifted(self._own(fits), careful)
-        return Mixture(shares, WithOdds.of(own, fits.mixture.components.coefficients))
-
-    def imprecise(self, mixture: Mixture) -> np.ndarray:
-        return self.inner.imprecise(_inner(mixture))
-
-    def _separation(self, fit: Solution) -> Bounds | None:
-        coefficients, origin = (
-            fit.mixture.components.coefficients,
-            cast(Constants, fit[1])[1].origin,
-        )
-        g, k = coefficients.shape
-        if g == 1:
-            return None
-        rows, weights = map(np.concatenate, zip(*map(fit.members, range(g)), strict=True))
-        terms = rows[:, 1 - k :].T
-        shares = softmax_over_components(coefficients @ with_intercept(terms))[0]
-        centre, scale = robust_units(terms)
-        design = with_intercept((terms - centre) / scale)
-        sums = [(design * pair * weights) @ design.T for pair in pair_weights(shares)]
-        information = information_from_pairs(np.reshape(sums, (-1, k, k)), g)[k:, k:]
-        held = undetermined(information, (origin - centre[:, 0]) / scale[:, 0])
-        names = terms_of(fit.layout.covariates)
-        places = [f"component {i + 1} on {names[j]!r}" for i, j in np.argwhere(held)]
-        note = (
-            "The covariates separate the clusters, so some log odds are infinite: those of "
-            f"{briefly(places, separator='; ')}. The values shown are arbitrary, and standard "
-            "errors treat them as fixed. Merge rare levels, or leave that covariate out."
-        )
-        return Bounds(np.pad(held, ((1, 0), (0, 0))), (note,)) if places else None
-
-    def bounds(self, fit: Solution) -> Bounds | None:
-        k = fit.mixture.components.coefficients.shape[1] - 1
-
-        def members(i: int) -> tuple[np.ndarray, np.ndarray]:
-            rows, weights = fit.members(i)
-            return rows[:, :-k], weights
-
-        layout, constants = replace(fit.layout, covariates=()), cast(Constants, fit.constants)
-        parts: list[PartBounds] = []
-        if own := self.inner.bounds(Solution(_inner(fit.mixture), constants.own, layout, members)):
-            parts.append(
-                PartBounds(
-                    own, lambda whole: whole.own, lambda whole, part: WithOdds.of(part, whole[2])
-                )
-            )
-        if odds := self._separation(fit):
-            parts.append(
-                PartBounds(
-                    odds,
-                    lambda whole: whole[2],
-                    lambda whole, part: whole._replace(coefficients=part),
-                )
-            )
-        return JointBounds.of(parts)
 
 
 @dataclass(frozen=True)
@@ -306,14 +191,14 @@ class WithCovariates(
         return named + self.inner.coordinates(g, self.inner.layout, scale[: -self.k])
 
     def moments(self, mixture: Mixture) -> Moments:
-        return self.inner.moments(_inner(mixture))
+        return self.inner.moments(without_odds(mixture))
 
     def from_moments(self, moments: Moments) -> Mixture:
         shares, own = self.inner.from_moments(moments)
         return Mixture(shares, WithOdds.of(own, _flat_odds(shares, self.k)))
 
     def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
-        own = self.inner.to_params(_inner(mixture), compact)
+        own = self.inner.to_params(without_odds(mixture), compact)
         return extended(own, coefficients=mixture.components.coefficients)
 
     def from_params(self, params: Params, what: str) -> WithOdds:

@@ -9,7 +9,7 @@ from jax import Array
 from ..._arrays import PyTree, Tensor, namespace
 from ..._core.membership import with_intercept
 from ..._core.seam.bounds import Bounds
-from ..._core.seam.degeneracy import Candidates, Degeneracy, Solution
+from ..._core.seam.degeneracy import Candidates, Degeneracy, Lent, Solution
 from ..._display import briefly
 from ..._records.mixture import Mixture
 from ..._records.options import SpuriousRule
@@ -47,6 +47,10 @@ class _AboutLines(NormalDegeneracy):
         ones = Normals(namespace(means).ones_like(means), covariances)
         return floors_of(ones, fits.resolution.floor, self.model)
 
+    def imprecise(self, mixture: Mixture) -> np.ndarray:
+        """None is, since the sums are of residuals."""
+        return np.zeros(mixture.proportions.shape[:-1], bool)
+
     def _fitted(self, fits: Candidates, raw: bool = False) -> Fitted:
         fitted = super()._fitted(fits, raw)
         spare = [
@@ -65,18 +69,18 @@ class _LineBounds(Bounds[Lines]):
 
 
 @dataclass(frozen=True)
-class RegressionDegeneracy(Degeneracy):
+class RegressionDegeneracy(Lent):
     responses: tuple[NormalResponses | CountResponses, ...]  # any normal ones come first
     places: tuple[tuple[int, ...], ...]  # of each one's values in a row
     k: int
 
     @property
-    def _normal(self) -> Degeneracy:
+    def judge(self) -> Degeneracy:
         if isinstance(first := self.responses[0], NormalResponses):
             return _AboutLines(first.family.model, "free", self.k)
         return Degeneracy()
 
-    def _as_normal(self, mixture: Mixture) -> Mixture:
+    def viewed(self, mixture: Mixture) -> Mixture:
         """Standardised slopes differ by about as much as the lines do, over the rows."""
         slopes = mixture.components.slopes[..., : self.responses[0].family.p, :]
         means = (
@@ -85,28 +89,19 @@ class RegressionDegeneracy(Degeneracy):
         )
         return Mixture(mixture.proportions, Normals(means, mixture.components.covariances))
 
-    def _fits(self, fits: Candidates) -> Candidates:
+    def view(self, fits: Candidates) -> Candidates:
         resolution = fits.resolution.of_columns(slice(self.responses[0].family.p))
-        return fits._replace(mixture=self._as_normal(fits.mixture), resolution=resolution)
+        return fits._replace(mixture=self.viewed(fits.mixture), resolution=resolution)
 
     def log_prior(self, mixture: Mixture, constants: PyTree) -> Array | float:
-        return self._normal.log_prior(self._as_normal(mixture), cast(Constants, constants).own[0])
-
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
-        return self._normal.discount(self._fits(fits), raw)
-
-    def degenerate(self, fits: Candidates) -> np.ndarray:
-        return self._normal.degenerate(self._fits(fits))
+        return self.judge.log_prior(self.viewed(mixture), cast(Constants, constants).own[0])
 
     def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
         # The rule takes each further mean for a further cell in every row.
-        return self._normal.vetoed(self._as_normal(mixture), counts / (1 + self.k), rule)
-
-    def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
-        return self._normal.near_floor(self._fits(fits), beneath)
+        return self.judge.vetoed(self.viewed(mixture), counts / (1 + self.k), rule)
 
     def lifted(self, fits: Candidates, careful: bool) -> Mixture:
-        raised = self._normal.lifted(self._fits(fits), careful).components.covariances
+        raised = self.judge.lifted(self.view(fits), careful).components.covariances
         return Mixture(fits.mixture[0], fits.mixture.components._replace(covariances=raised))
 
     def _undetermined(self, fit: Solution, i: int) -> Annotated[np.ndarray, "p 1+k"]:

@@ -36,10 +36,10 @@ from ..._records.sample import Layout, Sample
 from ..._result.model import Training
 from ..._search.batch import Pool, Runs, Setup, run_fits
 from ..._validation import one_of
-from .evidence import Method, labelled_rows
+from .evidence import Method, assigned, labelled_rows
 
 OUTCOME_FAMILIES = ("normal", "poisson", "categorical")
-TOL = 1e-14
+TOL, WORST_CONDITION = 1e-14, 1e8
 
 
 class FirstStep(NamedTuple):
@@ -58,6 +58,14 @@ class FirstStep(NamedTuple):
         logs = np.maximum(log_row_proportions(family, mixture, sample.values.T), IMPOSSIBLE)
         logs = padded(logs) if family.membership else logs
         return cls(padded(np.maximum(densities, IMPOSSIBLE)), logs, weights)
+
+    @np.errstate(invalid="ignore")  # a resample may lose a cluster
+    def serves(self, method: Method) -> bool:
+        """Whether the assignments, if the method makes any, tell the clusters apart."""
+        if method.name == "two_step":
+            return True
+        table = assigned(self.densities + self.log_proportions, self.weights, method.modal)[1]
+        return bool(np.linalg.cond(np.nan_to_num(table)) < WORST_CONDITION)
 
 
 @dataclass(frozen=True, eq=False)

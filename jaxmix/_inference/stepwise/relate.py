@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import cast
+from itertools import chain
 
 import numpy as np
 
 from ..._arrays import pick
 from ..._display import briefly
 from ..._engine.distributed.processes import together
-from ..._engine.tiling import Tiling, padded
+from ..._engine.tiling import padded
 from ..._errors import FitError, InputError, warn
 from ..._input.arrays import TableLike
 from ..._input.per_row.regressors import References, is_given
@@ -22,16 +22,14 @@ from ..._result.describe import component_names, plural, references
 from ..._result.estimate import training_of
 from ..._result.fit import Fit
 from ..._result.model import Training
-from ..._search.batch import Pool
 from ..._validation import one_of, seed_value, whole
 from ..common import agree_on, information_in_clusters
 from ..information.estimates import DEFAULT_DRAWS, Estimator, Information
 from ..resampling.bootstrap import NOTABLE_FAILURES
-from ..resampling.replicates import refit_resamples
-from ..resampling.resamples import kind_for
-from .evidence import ASSIGNMENTS, METHODS, Method, assigned
+from .evidence import ASSIGNMENTS, METHODS, Method
 from .last_step import FirstStep, LastStep, covariates_step, outcome_steps
 from .related import Related, Variable
+from .resampled import bootstrap_roots
 from .uncertainty import covariance_root
 
 # Between the entropies of Bakk and Kuha's (2018) design at which these methods fail and work.
@@ -39,7 +37,6 @@ LEAST_ENTROPY = 0.55
 # A small sample overstates its entropy. On other simulated designs, intervals covered about 80%
 # below this many effective rows for each parameter, and over 92% above it.
 FEWEST_ROWS = 2.0
-WORST_CONDITION = 1e8
 # Beyond this, a chance is no rounding error.
 NEGLIGIBLE = 1e-12
 
@@ -65,8 +62,7 @@ def _require_clusters(training: Training, method: Method, first: FirstStep) -> N
             "This fit has covariates already. Add the new ones to jm.fit, or relate them all to "
             "a fit that has none."
         )
-    table = assigned(first.densities + first.log_proportions, first.weights, method.modal)[1]
-    if method.name != "two_step" and not np.linalg.cond(table) < WORST_CONDITION:
+    if not first.serves(method):
         raise FitError(
             "The assignments do not tell the clusters apart: one has no rows, or two are alike. "
             "Use method='two_step' or assignment='proportional', or fewer components."
@@ -89,45 +85,23 @@ def _solved(step: LastStep, first: FirstStep) -> tuple[Mixture, list[str]]:
     return run.mixture, [slow] * bool(run.status != Status.CONVERGED)
 
 
-def _bootstrap_roots(
-    training: Training,
-    steps: Sequence[LastStep],
-    centres: Sequence[Mixture],
-    count: int,
-    seed: int,
-    progress: Progress,
-) -> tuple[list[np.ndarray], int]:
-    """Each step's estimates about their mean, over resamples that redo every step; and failures."""
-    fit, g = Fit(training), training.options.n_origins
-
-    def measure(pool: Pool, refits: Mixture, _: Tiling) -> tuple[list[np.ndarray], np.ndarray]:
-        weights, mixtures = np.asarray(pool.owned.weights), training.problem.to_user(refits)
-        firsts = [
-            FirstStep.of(training, pick(mixtures, k), weights[k]) for k in range(len(pool.totals))
-        ]
-        with np.errstate(invalid="ignore"):  # a resample may lose a cluster
-            tables = (
-                [assigned(a + b, w, steps[0].method.modal)[1] for a, b, w in firsts]
-                if steps[0].method.copies(g) > 1
-                else np.eye(g)
-            )
-        sound = np.linalg.cond(np.nan_to_num(tables)) < np.full(len(firsts), WORST_CONDITION)
-        whole = FirstStep.of(
-            training, training.mixture, padded(training.problem.counted.row_weights)
+def _first_information(training: Training) -> Information:
+    if training.options.method == "cem" and not training.problem.sample.all_classified:
+        raise InputError(
+            "A CEM fit has no information matrix to take errors from. Give replicates=, or fit by "
+            "EM."
         )
-        firsts = [own if usable else whole for own, usable in zip(firsts, sound, strict=True)]
-        runs = [step.fitted(centre, firsts) for step, centre in zip(steps, centres, strict=True)]
-        sound &= np.all([own.status == Status.CONVERGED for own in runs], 0)
-        return [step.reported(own.mixture) for step, own in zip(steps, runs, strict=True)], sound
+    return Estimator(Fit(training), DEFAULT_DRAWS, 0).estimate("hessian")
 
-    kind = kind_for(fit, "nonparametric")
-    refits = refit_resamples(fit, kind, range(count), seed=seed, progress=progress, measure=measure)
-    estimates, sound = cast(tuple[list[np.ndarray], np.ndarray], refits.measured)
-    kept = np.flatnonzero(refits.converged & sound)
-    if len(kept) < 2:
-        raise FitError("The replicates failed. Leave replicates out, or use fewer components.")
-    spreads = [(own[kept] - own[kept].mean(0)) / np.sqrt(len(kept) - 1) for own in estimates]
-    return [np.moveaxis(own, 0, -1) for own in spreads], count - len(kept)
+
+def _notes(step: LastStep, count: int, n_failed: int) -> Iterator[str]:
+    if count:
+        yield f"Standard errors are from {count:,} resamples of every step; {n_failed:,} failed."
+    if step.method.name == "naive":
+        yield "It takes the assignments as known, which hides differences."
+    elif not count:
+        yield "Standard errors include the uncertainty of the clusters."
+    yield from references(step.problem.layout.covariates)
 
 
 def _variables(step: LastStep, estimates: np.ndarray, root: np.ndarray) -> Iterator[Variable]:
@@ -233,55 +207,29 @@ def relate(
     agree_on(fit, "relate", chosen, count, seed, [step.problem.identity for step in steps])
     centres, slow = zip(*(_solved(step, first) for step in steps), strict=True)
     bounds = [step.bounds(centre, first) for step, centre in zip(steps, centres, strict=True)]
-    cautions, n_failed, information = [note for own in slow for note in own], 0, None
-    if not (chosen.outcome and method in ("bch", "naive")):
-        cautions += [note for own in bounds if own for note in own.notes]
+    n_failed, information = 0, None
     if count:
-        roots, n_failed = _bootstrap_roots(training, steps, centres, count, seed, progress)
-        how = f"Standard errors are from {count:,} resamples of every step; {n_failed:,} failed."
-        cautions += [
-            f"{n_failed:,} of {count:,} replicates failed, so the errors may be too small."
-        ] * (n_failed > NOTABLE_FAILURES * count)
+        roots, n_failed = bootstrap_roots(training, first, steps, centres, count, seed, progress)
     else:
-        if method != "naive" and fit.method == "cem" and not fit.all_classified:
-            raise InputError(
-                "A CEM fit has no information matrix to take errors from. Give replicates=, or "
-                "fit by EM."
-            )
-        if method != "naive":
-            information = Estimator(Fit(training), DEFAULT_DRAWS, 0).estimate("hessian")
+        information = None if method == "naive" else _first_information(training)
         root = information._root if information else np.zeros((training.problem.chart.size, 1))
         roots = [
             covariance_root(*own, training, root)
             for own in zip(steps, centres, bounds, strict=True)
         ]
-        how = "Standard errors include the uncertainty of the clusters."
-        how = (
-            "It takes the assignments as known, which hides differences."
-            if method == "naive"
-            else how
-        )
     each = zip(steps, centres, roots, strict=True)
     variables = [
         own for step, at, root in each for own in _variables(step, step.reported(at), root)
     ]
-    cautions, survey = (
-        [*_about_overlap(fit, information), *_cautions(steps, variables), *cautions],
-        training.problem.sample.survey,
-    )
-    notes = [
-        how,
-        *["Errors and tests follow the survey's design."] * bool(survey),
-        *references(steps[0].problem.layout.covariates),
-    ]
+
+    cautions = [*_about_overlap(fit, information), *_cautions(steps, variables), *chain(*slow)]
+    if not (chosen.outcome and method in ("bch", "naive")):  # plain means have no bounds
+        cautions += [note for own in bounds if own for note in own.notes]
+    if n_failed > NOTABLE_FAILURES * count:
+        cautions.append(f"{n_failed:,} of {count:,} replicates failed, so errors may be too small.")
     for message in cautions:
         warn(message)
-    return Related(
-        chosen,
-        variables,
-        component_names(fit),
-        survey.df if survey else None,
-        notes,
-        cautions,
-        n_failed,
-    )
+    survey, notes = training.problem.sample.survey, list(_notes(steps[0], count, n_failed))
+    notes += ["Errors and tests follow the survey's design."] * bool(survey)
+    design_df = survey.df if survey else None
+    return Related(chosen, variables, component_names(fit), design_df, notes, cautions, n_failed)

@@ -70,6 +70,20 @@ def test_reference_bootstrap_errors_and_their_monte_carlo_error(hemophilia_fit):
     )
 
 
+def test_replicates_of_ratings_keep_to_the_scale():
+    ratings = np.random.default_rng(0).normal(3, 1.3, (75, 2)).round().clip([1, -9], [5, 5])
+    fit = jm.fit(ratings, 1)
+    training = training_of(fit)
+    pool = resamples.resampler(fit, setup_near(training), "parametric", 0, rounded=True).draw(
+        np.arange(20)
+    )[0]
+    centre, scale = training.problem.scaling
+    drawn = np.asarray(pool.owned.values)[:20, :, :75].transpose(0, 2, 1) * scale + centre
+    assert_allclose(drawn, drawn.round(), atol=1e-9)
+    assert_allclose([drawn[..., 0].min(), *drawn.max((0, 1))], [1, 5, 5])
+    assert drawn[..., 1].min() < ratings[:, 1].min()
+
+
 def test_replicates_are_the_oracles_fits_to_the_drawn_samples(hemophilia_fit):
     training, boot = training_of(hemophilia_fit), jm.bootstrap(hemophilia_fit, 6, seed=3)
     source = resamples.resampler(hemophilia_fit, setup_near(training), "parametric", 3)
