@@ -16,6 +16,7 @@ from .peers import polca
 from .small_fits import replicate_heights, replicate_samples
 from .trust import within
 
+DEFAULT_METHOD_TRIALS = 2000
 TRIALS, RESTARTS, REFITS, STEPWISE_REPLICATES = 500, 200, 1000, 500
 PEER_RESTARTS, PEER_REFITS, PEER_REPLICATES = 40, 100, 40
 # Bakk and Kuha's (2018) design: log odds against class 0, and the outcome's means.
@@ -142,14 +143,15 @@ def stepwise_coverage(separation, n):
     """After the default search: of the two slopes, and of the three means."""
     methods = ["two_step", *["bch", "ml", "naive"] * (separation == 0.8)]
     rng = np.random.default_rng([round(10 * separation), n])
-    samples = [_design_sample(rng, separation, n) for _ in range(TRIALS)]
+    trials = DEFAULT_METHOD_TRIALS if separation >= 0.8 else TRIALS
+    samples = [_design_sample(rng, separation, n) for _ in range(trials)]
     fits = jm.fit_many([each[0] for each in samples], 3, family="categorical")
 
     def trial(t):
         (_, z, y, classes), found = samples[t], np.full((len(methods), 5), np.nan)
         fit = reordered(fits[t], best_matching(cross_table(classes, fits[t].labels, (3, 3))))
         warned = False
-        for k, method in enumerate(methods):
+        for k, method in enumerate(methods if t < TRIALS else methods[:1]):
             for given, at, truth, places in (
                 ({"covariates": z}, np.s_[1:, 1], LOG_ODDS[1:, 1], np.s_[:2]),
                 ({"outcomes": y}, np.s_[:, 0], OUTCOME_MEANS, np.s_[2:]),
@@ -163,12 +165,12 @@ def stepwise_coverage(separation, n):
                 found[k, places] = (low[at] <= truth) & (truth <= high[at])
         return found, warned
 
-    covered, warned = map(np.array, zip(*workers.spread(trial, range(TRIALS)), strict=True))
+    covered, warned = map(np.array, zip(*workers.spread(trial, range(trials)), strict=True))
     rows = [Row("samples with the warning of overlap", f"{warned.mean():.0%}")]
     for k, method in enumerate(methods):
         row = within(f"{method}: slopes, means", np.nanmean(covered[:, k], 0), 92, 97)
         rows.append(row if k == 0 and separation >= 0.8 else row._replace(target="", verdict=""))
-        if failed := np.isnan(covered[:, k]).any(1).sum():
+        if failed := np.isnan(covered[: TRIALS if k else trials, k]).any(1).sum():
             rows.append(Row("  samples without an estimate", str(failed)))
     return rows
 
