@@ -64,10 +64,13 @@ def heights():
 def restarts():
     table = _table("election").dropna()
 
-    def work():
-        return jm.fit(table, 3, family="categorical", covariates="PARTY", starts=RESTARTS)
+    def work(**options):
+        return jm.fit(
+            table, 3, family="categorical", covariates="PARTY", starts=RESTARTS, **options
+        )
 
     (first, fit), ours = timed(work), warm(work)
+    single, quicker = work(dtype="float32"), warm(lambda: work(dtype="float32"))
     theirs, height = map(float, polca("-c", POLCA, shared_file("election"), PEER_RESTARTS).split())
     theirs *= RESTARTS / PEER_RESTARTS
     return [
@@ -76,6 +79,8 @@ def restarts():
         seconds(f"polca, scaled from {PEER_RESTARTS} restarts", theirs),
         at_least("against polca", theirs / ours, 50),
         at_least("lead in log-likelihood", round(fit.log_likelihood - height, 3) + 0, 0, ""),
+        at_least("against polca, searching in float32", theirs / quicker, None),
+        at_least("  its lead", round(single.log_likelihood - height, 3) + 0, 0, ""),
     ]
 
 
