@@ -1,5 +1,6 @@
 """A newcomer's jobs as whole processes: with no compiled programs, and then a second time."""
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -73,6 +74,7 @@ def against_peer(name):
     """Medians of three alternating rounds. The peers stop at their own, looser tolerances."""
     (arguments, (peer, theirs), targets), times = JOBS[name], []
     path = str(shared_file("election")) if name == "classes" else IRIS
+    compileall.compile_dir(str(files("jaxmix")), quiet=1)  # as pip has, for the peers
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | {"JAXMIX_CACHE_DIR": cache, "JAXMIX_NO_CACHE": "0"}
