@@ -28,7 +28,7 @@ from .._core.seam.interfaces import (
 )
 from .._core.seam.randomness import Rng
 from .._records.measures import Measures, Scaling
-from .._records.mixture import ByColumn, Mixture, Moments, Params, extended, params_of
+from .._records.mixture import ByColumn, Flag, Mixture, Moments, Params, extended, params_of
 from .._records.options import Options, SpuriousRule
 from .._records.resolution import Resolution, row_unit
 from .._records.sample import Layout, Sample
@@ -83,7 +83,7 @@ class MixedDegeneracy(Degeneracy):
     def log_prior(self, mixture: Mixture, constants: PyTree) -> Array | float:
         return sum(self._each("log_prior", self.family.mixtures(mixture), cast(Each, constants)))
 
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+    def discount(self, fits: Candidates, raw: Flag) -> np.ndarray:
         return reduce(add, self._each("discount", self._fits(fits), self.family.all(raw)))
 
     def degenerate(self, fits: Candidates) -> np.ndarray:

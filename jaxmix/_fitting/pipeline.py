@@ -1,7 +1,7 @@
 """The path that every public fitting function takes: input, then search, then result."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import TypeVar
 
 from .._engine import workers
@@ -51,8 +51,8 @@ def in_batches(
     advance: Advance,
 ) -> dict[Key, Ending]:
     """Cut groups of like problems into batches, enough to busy every worker, and run them."""
-    batches, groups = [], list(groups)
-    # Where the groups alone can busy the workers, they stay whole, and compile side by side.
+    by_group, groups = [], list(groups)
+    # Where the groups alone can busy the workers, they stay whole.
     least = max(1, sum(map(len, groups)) // (2 * workers.width()))
     for group in groups:
         keys, first = list(group), next(iter(group.values()))
@@ -63,7 +63,9 @@ def in_batches(
         )
         size = min(int(FITS_AT_A_TIME // starts), VALUES_AT_A_TIME // first.counted.values.size)
         blocks = split(len(keys), max(1, size), least)
-        batches += [keys[block.start : block.stop] for block in blocks]
+        by_group.append([keys[block.start : block.stop] for block in blocks])
+    # The groups take turns, or every worker would wait for the first group's program.
+    batches = [batch for turn in zip_longest(*by_group) for batch in turn if batch]
     solved = workers.spread(job, batches, lambda batch: advance(len(batch)))
     return dict(zip(chain(*batches), chain(*solved), strict=True))
 

@@ -11,7 +11,7 @@ from .._core.seam.degeneracy import Candidates, Degeneracy
 from .._core.seam.family import Family
 from .._engine.blocks import map_arrays
 from .._records.maxima import NEAR_TIE
-from .._records.mixture import Mixture, Status
+from .._records.mixture import Flag, Mixture, Status
 from .batch import Pool, Runs, Setup
 
 SAME_EVIDENCE, FEWEST_ROWS = 0.02, 1e-3
@@ -60,8 +60,8 @@ def on_floor(
     return _judged(lambda own, fits: own.near_floor(fits, beneath), setup, pool, runs, source) > 0
 
 
-def _discount(static: tuple[Degeneracy, bool], _: None, __: None, fits: Candidates) -> np.ndarray:
-    return static[0].discount(fits, static[1])
+def _discount(degeneracy: Degeneracy, raw: Flag, _: None, fits: Candidates) -> np.ndarray:
+    return degeneracy.discount(fits, raw)
 
 
 def evidence_of(
@@ -74,7 +74,7 @@ def evidence_of(
 
     def discounts(degeneracy: Degeneracy, fits: Candidates) -> np.ndarray:
         floats, places = 16 * setup.width * setup.family.cost.stored, np.arange(len(fits.rows))
-        given = _discount, (degeneracy, raw), None, None, places, fits
+        given = _discount, degeneracy, np.array(raw), None, places, fits
         return map_arrays(*given, floats, setup.on_device and not pool.codes)
 
     heights = np.where(runs.sound, runs.objective * effective_totals(pool, source), -np.inf)

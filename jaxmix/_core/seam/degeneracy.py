@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import PyTree
-from ..._records.mixture import Mixture
+from ..._records.mixture import Flag, Mixture
 from ..._records.options import SpuriousRule
 from ..._records.resolution import Resolution
 from ..._records.sample import Layout
@@ -54,7 +54,7 @@ class Degeneracy:
         """Of one fit, in compiled code."""
         return 0.0
 
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+    def discount(self, fits: Candidates, raw: Flag) -> np.ndarray:
         """What the objective overstates, in NumPy or JAX. `raw` fits are the fast kernel's."""
         return 0 * fits.rows[:, 0]
 
@@ -96,7 +96,7 @@ class Lent(Degeneracy, ABC):
     def view(self, fits: Candidates) -> Candidates:
         return fits._replace(mixture=self.viewed(fits.mixture))
 
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+    def discount(self, fits: Candidates, raw: Flag) -> np.ndarray:
         return self.judge.discount(self.view(fits), raw)
 
     def degenerate(self, fits: Candidates) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..._arrays import Tensor, namespace
 from ..._core.seam.bounds import Bounds
 from ..._core.seam.degeneracy import Candidates, Degeneracy, Solution
 from ..._display import briefly
-from ..._records.mixture import Mixture
+from ..._records.mixture import Flag, Mixture
 from ..._records.options import SpuriousRule
 from ..normal.covariances.models import COVARIANCE_MODELS
 from ..normal.degeneracy.judging import NormalDegeneracy
@@ -43,7 +43,7 @@ def least_variances(domain: Domain, recording: Recording, means: Tensor) -> Tens
 class _WithOwnFloors(NormalDegeneracy):
     """The fits' resolution holds a floor for each component."""
 
-    def _floors(self, fits: Candidates, centred: bool = True) -> np.ndarray:
+    def _floors(self, fits: Candidates, raw: Flag | bool = False) -> np.ndarray:
         return fits.resolution.floor
 
 
@@ -90,7 +90,7 @@ class DensityDegeneracy(Degeneracy):
         resolution = fits.resolution._replace(step=0 * step, floor=floors)
         return Candidates(normal, fits.rows, 1.0 * held.sum(2), resolution)
 
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+    def discount(self, fits: Candidates, raw: Flag) -> np.ndarray:
         return self._normal.discount(self._fits(fits), raw)
 
     def degenerate(self, fits: Candidates) -> np.ndarray:

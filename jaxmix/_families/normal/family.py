@@ -336,7 +336,7 @@ class Normal(
         """
         moments = self.centred_sums(statistics, previous)
         models = SIBLINGS[self.diagonal] if self.shared else [self.model]
-        floor_for = partial(resolvable_floor, constants.floor, centred=self.centred)
+        floor_for = partial(resolvable_floor, constants.floor, raw=not self.centred)
         given = moments, previous and Mixture(*previous[:2]), constants, models
         normals = maximise_normals(
             *given, self.design or "free", floor_for if self.bounded else None

@@ -11,7 +11,7 @@ from ..._core.membership import with_intercept
 from ..._core.seam.bounds import Bounds
 from ..._core.seam.degeneracy import Candidates, Degeneracy, Lent, Solution
 from ..._display import briefly
-from ..._records.mixture import Mixture
+from ..._records.mixture import Flag, Mixture
 from ..._records.options import SpuriousRule
 from ..._records.sample import terms_of
 from ..normal.degeneracy.bounds import TOUCHING, below, floors_of
@@ -42,7 +42,7 @@ class _AboutLines(NormalDegeneracy):
 
     k: int
 
-    def _floors(self, fits: Candidates, centred: bool = True) -> np.ndarray:
+    def _floors(self, fits: Candidates, raw: Flag | bool = False) -> np.ndarray:
         means, covariances = fits.mixture.components
         ones = Normals(namespace(means).ones_like(means), covariances)
         return floors_of(ones, fits.resolution.floor, self.model)
@@ -51,7 +51,7 @@ class _AboutLines(NormalDegeneracy):
         """None is, since the sums are of residuals."""
         return np.zeros(mixture.proportions.shape[:-1], bool)
 
-    def _fitted(self, fits: Candidates, raw: bool = False) -> Fitted:
+    def _fitted(self, fits: Candidates, raw: Flag | bool = False) -> Fitted:
         fitted = super()._fitted(fits, raw)
         spare = [
             namespace(own).maximum(own - self.k, least)

@@ -36,6 +36,9 @@ DEFAULT_STARTS = 12
 TEST_REPLICATES = 199
 # Cells share a program by padding g up to one of these, and masking the extra components.
 SHARED_SIZES = (4, 10, 15, 20, 30)
+# In rows times squared columns: up to the first, the smallest size does not repay its programs;
+# beyond the second, the arithmetic that padding wastes outweighs compiling.
+TINY_TABLE, PADDED_TABLE = 1 << 15, 1 << 21
 # With fewer models than this, a program for each compiles faster than one for them all.
 MODELS_WORTH_SHARING = 4
 
@@ -134,8 +137,8 @@ def select(
         None,
         measures,
     )
-    # Padding wastes arithmetic, which outweighs compiling once n is large.
-    pad = len(measures.sample) * sample.layout.p**2 <= 1 << 21
+    products = len(measures.sample) * sample.layout.p**2
+    pad, widths = products <= PADDED_TABLE, SHARED_SIZES[products <= TINY_TABLE :]
     if base.init == ADAPTIVE:  # a batch has no subsamples, and a veto would count masked components
         pad &= len(measures.sample) <= 2 * SUBSAMPLE_ROWS and not isinstance(
             base.spurious, SpuriousRule
@@ -152,9 +155,7 @@ def select(
 
     def setup_for(problem: Problem) -> Setup:
         g = problem.options.n_components
-        slots = (
-            min(next((size for size in SHARED_SIZES if size >= g), g), sizes[-1]) if pad else None
-        )
+        slots = min(next((size for size in widths if size >= g), g), sizes[-1]) if pad else None
         return Setup(
             problem.options, sample.layout, slots=slots, shared=len(codes) >= MODELS_WORTH_SHARING
         )

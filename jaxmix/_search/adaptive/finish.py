@@ -44,6 +44,7 @@ def polished(setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brie
     if len(maxima) and (left := setup.options.max_iter - racing_steps(setup)):
         exact = setup.changed(dtype="float64", max_iter=left)
         runs = extended(runs, maxima, converge(exact, pool, pick(runs.mixture, maxima), own))
-    scores = scores_of(setup, pool, pick(runs, maxima), own, raw=False)
-    scores = overwritten(np.full(len(source), -np.inf), maxima, scores)
+    scores = overwritten(np.full(len(source), -np.inf), maxima[runs.sound[maxima]], np.zeros(1))
+    rivals = maxima[np.bincount(own)[own] > 1]  # a lone maximum needs no weighing
+    scores[rivals] = scores_of(setup, pool, pick(runs, rivals), source[rivals], raw=False)
     return Entries(pick(runs, leaders), source, lineage, scores[leaders])

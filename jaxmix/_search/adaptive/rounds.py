@@ -137,6 +137,8 @@ def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Entries:
     width, fresh, founded = (
         max(2, round(usual * root)) for usual in (LINEAGES, FRESH, INITIAL_STARTS)
     )
+    if setup.on_device and proposer.shape.slots + setup.options.noisy > 1:
+        proposer.compile_moves()
     entries = initial_runs(proposer, which, founded, width)
     idle, tries, slight = np.zeros(count), 0 * entries.source, _slight_gains(proposer)
     # Maxima lie farther apart as a component has more to fit.

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..._arrays import PyTree, Tree, concatenate, overwritten, pick
+from ..._engine import workers
 from ..._engine.blocks import map_arrays
 from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
@@ -16,7 +17,7 @@ from .crossing import crossed
 from .groups import Draft, Shape, Spec, moments_of
 from .initial import initial_partitions
 from .lines import TRIALS, initial_lines, relined
-from .moves import AFRESH, CORE, EDGE, FEW_CLUSTERS, HALVES, allocated, moved, unmoved
+from .moves import AFRESH, CORE, EDGE, FEW_CLUSTERS, HALVES, Allocation, allocated, moved, unmoved
 from .points import Points
 
 STREAM, TABLE_LENGTH = 3, 2039
@@ -69,6 +70,13 @@ class Proposer:
     def _mapped(self, function: Callable[..., Tree], source: np.ndarray, extras: PyTree) -> Tree:
         given = self.shape, self.table, self.points, source, extras
         return map_arrays(function, *given, self.floats, self.setup.on_device)
+
+    def compile_moves(self) -> None:
+        """Theirs is the longest compilation, so it begins while the first starts are run."""
+        one, count = np.zeros(1, int), self.shape.slots + self.shape.noisy
+        labels = np.zeros((1, self.points.values.shape[2]), int)
+        given = Allocation(labels, np.zeros((1, count, count))), self._specs(one, one, one, 0.0)
+        workers.compile_ahead(partial(self._mapped, moved, one, given))
 
     def fresh(self, source: np.ndarray, lineages: np.ndarray, anneals: bool) -> Proposals:
         specs = self._specs(source, 2 * lineages, lineages, HOT * anneals * self.anneals)

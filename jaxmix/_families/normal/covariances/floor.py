@@ -15,6 +15,7 @@ from ...._arrays import Tensor, namespace
 from ...._core.linalg import eigh, inverse_and_log_det
 from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, symmetrised
 from ...._core.numerics import matmul
+from ...._records.mixture import Flag
 from .models import CovarianceModel
 
 MOST_LIFTS, LIFT_TOL, LEAST_LIFT = 6, 1e-6, 1e-4
@@ -42,10 +43,13 @@ class Lifting(NamedTuple):
     going: Array
 
 
-def resolvable_floor(floor: Tensor, means: Tensor, centred: bool) -> Tensor:
-    """The (g, p) floor, raised where rounding error would swamp it, given (g, e, p) means."""
+def resolvable_floor(floor: Tensor, means: Tensor, raw: Flag | bool) -> Tensor:
+    """The (g, p) floor, raised where rounding error would swamp it, given (g, e, p) means.
+
+    `raw` moments, which are about zero, lose more digits than centred ones.
+    """
     eps = float(jnp.finfo(means.dtype).eps)
-    return namespace(means).maximum(floor, (means**2).max(-2) * eps ** (1.5 if centred else 0.64))
+    return namespace(means).maximum(floor, (means**2).max(-2) * eps ** (1.5 - 0.86 * raw))
 
 
 def _too_low(matrices: Array, floor: Array) -> Array:

@@ -12,7 +12,7 @@ from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, outer, rel
 from ...._core.seam.bounds import Bounds
 from ...._core.seam.degeneracy import Members
 from ...._display import briefly
-from ...._records.mixture import Mixture
+from ...._records.mixture import Flag, Mixture
 from ...._records.sample import Layout
 from ..covariances.floor import resolvable_floor
 from ..covariances.models import CovarianceModel
@@ -23,11 +23,11 @@ TOUCHING = 1.001
 
 
 def floors_of(
-    components: Normals, floor: Tensor, model: CovarianceModel, centred: bool = True
+    components: Normals, floor: Tensor, model: CovarianceModel, raw: Flag | bool = False
 ) -> Tensor:
     """The (..., g, p) floor that the M-step applied to each component, from the data's (..., p)."""
     means = components.means.reshape(*components.means.shape[:-1], -1, floor.shape[-1])
-    floors = resolvable_floor(floor[..., None, :], means, centred)
+    floors = resolvable_floor(floor[..., None, :], means, raw)
     if model.code[1] == "I":
         floors = floors.mean(-1, keepdims=True)
     if model.common:

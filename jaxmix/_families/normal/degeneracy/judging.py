@@ -12,7 +12,7 @@ from ...._core.linalg import inverse_and_log_det, log_dets, positive_definite
 from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, relative_to
 from ...._core.seam.bounds import Bounds, JointBounds, PartBounds
 from ...._core.seam.degeneracy import TOLERATED_LOSS, Candidates, Degeneracy, Solution
-from ...._records.mixture import Mixture
+from ...._records.mixture import Flag, Mixture
 from ...._records.options import SpuriousRule
 from ..covariances.models import CovarianceModel
 from ..density import Normals
@@ -71,19 +71,19 @@ class NormalDegeneracy(Degeneracy):
         divergence = logs - inverse_and_log_det(prior.covariance)[1] + traces
         return -0.5 * prior.rows * jnp.where(mixture.proportions != 0, divergence, 0).sum()
 
-    def _floors(self, fits: Candidates, centred: bool = True) -> np.ndarray:
-        return floors_of(fits.mixture.components, fits.resolution.floor, self.model, centred)
+    def _floors(self, fits: Candidates, raw: Flag | bool = False) -> np.ndarray:
+        return floors_of(fits.mixture.components, fits.resolution.floor, self.model, raw)
 
-    def _fitted(self, fits: Candidates, raw: bool = False) -> Fitted:
+    def _fitted(self, fits: Candidates, raw: Flag | bool = False) -> Fitted:
         in_a_row = fits.resolution.cells[:, None]
         cells = fits.rows * in_a_row
         freedom = namespace(cells).maximum(cells - (in_a_row if self.design == "free" else 1), 0)
-        covariances, floors = fits.mixture.components.covariances, self._floors(fits, not raw)
+        covariances, floors = fits.mixture.components.covariances, self._floors(fits, raw)
         recording = fits.resolution.step, fits.resolution.seen
         sizes = fits.mixture.proportions > 0, fits.rows, cells, freedom
         return Fitted(covariances, *sizes, floors, fits.excess, *recording)
 
-    def discount(self, fits: Candidates, raw: bool) -> np.ndarray:
+    def discount(self, fits: Candidates, raw: Flag) -> np.ndarray:
         return discount(self._fitted(fits, raw), self.model).total
 
     def degenerate(self, fits: Candidates) -> np.ndarray:
@@ -115,7 +115,7 @@ class NormalDegeneracy(Degeneracy):
     def lifted(self, fits: Candidates, careful: bool) -> Mixture:
         proportions, components = fits.mixture
         covariances = components.covariances
-        raised = covariances + as_diagonal(self._floors(fits, careful), covariances)
+        raised = covariances + as_diagonal(self._floors(fits, not careful), covariances)
         return Mixture(proportions, components._replace(covariances=raised))
 
     def imprecise(self, mixture: Mixture) -> np.ndarray:
