@@ -15,20 +15,19 @@ from .search_quality import evidence_of
 
 
 def _without(function, style):
-    """Plain halving takes the move's place, or for halving, peeling does."""
-    other = moves.EDGE if (function, style) == (moves.moved, moves.HALVES) else moves.HALVES
+    """Plain halving takes the move's place, or for halving, cutting afresh does."""
+    other = moves.AFRESH if (function, style) == (moves.moved, moves.HALVES) else moves.HALVES
 
     def changed(plan):
         return [(moves.moved, other, 0.0) if m[:2] == (function, style) else m for m in plan]
 
-    plans = ("SPLITS", "NARROW_PLAN", "WIDE_PLAN")
+    plans = ("PLAIN_PLAN", "NARROW_PLAN", "WIDE_PLAN")
     return [(proposer, name, changed(getattr(proposer, name))) for name in plans]
 
 
 CHANGES = {
     "nothing": [],
     "halving": _without(moves.moved, moves.HALVES),
-    "peeling an edge": _without(moves.moved, moves.EDGE),
     "picking out a core": _without(moves.moved, moves.CORE),
     "cutting afresh": _without(moves.moved, moves.AFRESH),
     "crossing": _without(crossing.crossed, 0),

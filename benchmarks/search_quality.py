@@ -93,21 +93,21 @@ def evidence_of(fit):
     return max(maximum.evidence for maximum in fit.maxima)
 
 
-def seeds(count=8):
-    """A seed is short if its evidence ends over 3 below that of the best seed.
+def seeds(count=8, groups=3):
+    """A seed is short if its evidence ends over 3 below that of the best of its group.
 
     The rule for the warning was chosen on the seeds before these.
     """
     rows, silent = [], []
     for name, make in search_data.HARD.items():
         X, classes = make()
-        fits = [jm.fit(X, classes.max() + 1, seed=count + seed) for seed in range(count)]
-        evidence = np.array([evidence_of(fit) for fit in fits])
+        fits = [jm.fit(X, classes.max() + 1, seed=count + i) for i in range(count * groups)]
+        evidence = np.reshape([evidence_of(fit) for fit in fits], (groups, count))
         warned = np.array([any("effort" in text for text in fit.warnings) for fit in fits])
-        gaps = evidence.max() - evidence
+        gaps = (evidence.max(1, keepdims=True) - evidence).ravel()
         silent += list((gaps > 3) & ~warned)
         figures = f"best {evidence.max():.1f}, median gap {np.median(gaps):.1f}, "
-        figures += f"{(gaps > 3).sum()} short, {warned.sum()} warned, of {count}"
+        figures += f"{(gaps > 3).sum()} short, {warned.sum()} warned, of {len(fits)}"
         rows.append(Row(name, figures))
     return [*rows, at_most("short with no warning", 100 * np.mean(silent), 5, "%")]
 

@@ -26,9 +26,9 @@ from .groups import (
 )
 from .points import Points
 
-# How a group is cut: through its middle, at an outlying row, or around a crowded spot. AFRESH
-# halves the very pair that was merged.
-HALVES, EDGE, CORE, AFRESH = range(4)
+# How a group is cut: through its middle, or around a crowded spot. AFRESH halves the very pair that
+# was merged.
+HALVES, CORE, AFRESH = range(3)
 # How far chance may reorder the mergers and cuts. Among many clusters, most are bad ones.
 FEW_CLUSTERS, MOST_JITTER, LEAST_JITTER = 10, 2.0, 0.7
 # Cutting a normal in half seems to lose this much for each row, since the halves are not normal.
@@ -125,8 +125,7 @@ def _cut(
     offsets = values - own(partition.means(values, weights))
     pulls = metric * offsets if metric.shape[-1] == 1 else metric @ offsets
     lengths = xp.log((offsets * pulls).sum(1) + 1e-9)
-    chances = xp.where(style == EDGE, 6, 1) * lengths
-    chances = xp.where(style == CORE, -3 * xp.log(points.crowding + 0.01), chances)
+    chances = xp.where(style == CORE, -3 * xp.log(points.crowding + 0.01), lengths)
     chances = xp.where(weights > 0, chances + noise, -1e300)
     drawn = 1.0 * (chances == own(partition.greatest(chances))[:, 0])
     centres = partition.means(offsets, drawn)
@@ -140,7 +139,7 @@ def _cut(
     def lloyd(_: int, inside: Tensor) -> Tensor:
         return nearer(*(partition.means(offsets, weights * side) for side in (inside, ~inside)))
 
-    halves = repeated(LLOYD_STEPS, lloyd, nearer(centres, -centres * (style != EDGE)[..., None]))
+    halves = repeated(LLOYD_STEPS, lloyd, nearer(centres, -centres))
     radii = partition.means(points.radii[:, None], drawn) * (1 + 4 * spec.draws[:, 1:, None])
     gaps = (((offsets - own(centres)) / points.scales[:, 0, :, None]) ** 2).sum(1)
     return xp.where(style == CORE, gaps <= own(radii)[:, 0], halves)

@@ -17,7 +17,7 @@ from .crossing import crossed
 from .groups import Draft, Shape, Spec, moments_of
 from .initial import initial_partitions
 from .lines import TRIALS, initial_lines, relined
-from .moves import AFRESH, CORE, EDGE, FEW_CLUSTERS, HALVES, Allocation, allocated, moved, unmoved
+from .moves import AFRESH, CORE, FEW_CLUSTERS, HALVES, Allocation, allocated, moved, unmoved
 from .points import Points
 
 STREAM, TABLE_LENGTH = 3, 2039
@@ -26,13 +26,13 @@ LEAST_ANNEALED, WIDE = 4, 8
 # Annealing begins at a temperature between 1 and one of these.
 MILD, HOT = 1.0, 4.5
 # The moves that a search takes in turn: a function, its style, and the heat of what follows.
-SPLITS = [(moved, style, 0.0) for style in (HALVES, EDGE, CORE, AFRESH)]
-STIRRED = [(moved, style, HOT) for style in (HALVES, EDGE, AFRESH)]
-SHAKE, CROSS = (unmoved, 0, HOT), (crossed, 0, MILD)
-NARROW_PLAN = [SPLITS[0], SHAKE, *STIRRED[1:], *SPLITS[1:3], STIRRED[0], SHAKE]
-WIDE_PLAN = [SPLITS[0], SHAKE, CROSS, STIRRED[2], CROSS, SHAKE, STIRRED[0], SHAKE]
-RELINE = relined, 0, 0.0
-LINES_PLAN = [RELINE, SPLITS[0], RELINE, SPLITS[3], RELINE, SPLITS[1], RELINE, RELINE]
+HALVE, PICK_CORE, RECUT = ((moved, style, 0.0) for style in (HALVES, CORE, AFRESH))
+HOT_HALVE, HOT_RECUT = ((moved, style, HOT) for style in (HALVES, AFRESH))
+SHAKE, CROSS, RELINE = (unmoved, 0, HOT), (crossed, 0, MILD), (relined, 0, 0.0)
+PLAIN_PLAN = [HALVE, HALVE, PICK_CORE, RECUT]
+NARROW_PLAN = [HALVE, SHAKE, HALVE, HOT_RECUT, HALVE, PICK_CORE, HOT_HALVE, SHAKE]
+WIDE_PLAN = [HALVE, SHAKE, CROSS, HOT_RECUT, CROSS, SHAKE, HOT_HALVE, SHAKE]
+LINES_PLAN = [RELINE, HALVE, RELINE, RECUT, RELINE, HALVE, RELINE, RELINE]
 
 
 class Proposals(NamedTuple):
@@ -51,7 +51,7 @@ class Proposer:
         k = (width - family.p) * bool(setup.layout.predictors)
         self.shape = Shape(slots, diagonal, setup.options.noisy, setup.options.expects_outliers, k)
         self.anneals = width >= WIDE or (width >= LEAST_ANNEALED and slots <= FEW_CLUSTERS)
-        self.plan = WIDE_PLAN if width >= WIDE else NARROW_PLAN if self.anneals else SPLITS
+        self.plan = WIDE_PLAN if width >= WIDE else NARROW_PLAN if self.anneals else PLAIN_PLAN
         self.floats = 4 * n * (slots + width + k * (slots + TRIALS))
         if k:
             self.anneals, self.plan = False, LINES_PLAN
@@ -102,7 +102,7 @@ class Proposer:
         allocations = allocate(source, fits, compiled=setup.on_device)
         parents, numbers = np.arange(len(source)).repeat(numbers.shape[1]), numbers.ravel()
         # The turn shifts the plan, or each rank of lineage would always get the same moves.
-        kinds, parts, places = (numbers + turn * len(SPLITS)) % len(self.plan), [], []
+        kinds, parts, places = (numbers + turn * len(PLAIN_PLAN)) % len(self.plan), [], []
         functions, styles, heats = (
             np.array(field)[kinds] for field in zip(*self.plan, strict=True)
         )
