@@ -17,6 +17,8 @@ from .batch import Pool, Runs, Setup, run_fits
 from .judging import candidates, maxima_of, on_floor, spurious_runs
 
 INSPECTED_ROWS = 4096
+# Raw moments cannot lose a variance that is this share of the squared mean.
+RESOLVED = 1e-9
 # For each row: how far short of one maximum its float32 runs may stop.
 FLOAT32_SLACK = 3e-4
 # When this share of a data set's starts fall through the floor, the data are the cause.
@@ -54,6 +56,9 @@ def _needs_centring(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) ->
     if doubtful.any() and not setup.bounded:
         doubtful[doubtful] = ~spurious_runs(setup, pool, pick(runs, doubtful), source[doubtful])
     collapsed = runs.status == Status.COLLAPSED
+    if setup.options.floored:  # raw moments may resolve all that lies above the floor
+        least, means = pool.resolution_of(source).floor.min(1), runs.mixture.means
+        collapsed &= ~(least > RESOLVED * (means**2).reshape(len(source), -1).max(1))
     for dataset in np.unique(source[collapsed]):
         mine = source == dataset
         suspects, data = np.flatnonzero(collapsed & mine), pool.member(dataset)

@@ -1,6 +1,7 @@
 """The bootstrap likelihood-ratio test of g components against g + 1: McLachlan (1987)."""
 
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -133,15 +134,20 @@ def compare_sizes(
     nested = options.proportions == "free" and not options.prior
     floor = 0.0 if nested else -np.inf
 
+    turns = cycle((1, -1))
+
     def job(pool: Pool, _: object) -> tuple[np.ndarray, np.ndarray]:
-        heights, usable = [], np.ones(len(pool.totals), bool)
         pool = with_copies_merged(training_of(null), pool)
-        for problem, setup in zip(problems, setups, strict=True):
-            shared = pool.shared._replace(constants=problem.constants)
-            runs, found = winners(setup, pool._replace(shared=shared), n_starts(problem))
-            usable &= found
-            heights.append(np.where(usable, runs.objective, 0))
-        return np.maximum(2 * pool.totals * (heights[1] - heights[0]), floor), usable
+
+        def heights(i: int) -> np.ndarray:
+            own = pool._replace(shared=pool.shared._replace(constants=problems[i].constants))
+            runs, found = winners(setups[i], own, n_starts(problems[i]))
+            return np.where(found, runs.objective, np.nan)
+
+        # Blocks begin with either model by turns, so that their programs compile side by side.
+        found = {i: heights(i) for i in (0, 1)[:: next(turns)]}
+        gains = found[1] - found[0]
+        return np.maximum(2 * pool.totals * gains, floor), ~np.isnan(gains)
 
     source = resampler(null, setups[1], "parametric", options.seed, rounded=tied)
     observed = max(2 * (alternative.objective - null.objective), floor)
