@@ -53,7 +53,7 @@ def in_batches(
     """Cut groups of like problems into batches, enough to busy every worker, and run them."""
     by_group, groups = [], list(groups)
     # Where the groups alone can busy the workers, they stay whole.
-    least = max(1, sum(map(len, groups)) // (2 * workers.width()))
+    least = max(1, sum(map(len, groups)) // (3 * workers.width()))
     for group in groups:
         keys, first = list(group), next(iter(group.values()))
         starts = (
