@@ -18,7 +18,7 @@ from .tiling import Tiling
 
 ROW_AXIS = "rows"
 SECONDS_BETWEEN_CHECKS = 0.25
-SMALL_BYTES = 1 << 16
+SMALL_BYTES = 1 << 20
 
 
 def _row_mesh() -> Mesh:

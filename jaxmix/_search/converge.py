@@ -11,6 +11,7 @@ from .._core.posteriors import likeliest, log_joints
 from .._core.seam.degeneracy import TOLERATED_LOSS
 from .._core.seam.family import Family
 from .._engine.distributed.processes import from_everyone
+from .._engine.programs import Level
 from .._progress import Advance, no_progress
 from .._records.mixture import Data, Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
@@ -19,6 +20,8 @@ from .judging import candidates, maxima_of, on_floor, spurious_runs
 INSPECTED_ROWS = 4096
 # Raw moments cannot lose a variance that is this share of the squared mean.
 RESOLVED = 1e-9
+# A second program for under this share of the fits does not repay a careful compilation.
+RARE = 0.02
 # For each row: how far short of one maximum its float32 runs may stop.
 FLOAT32_SLACK = 3e-4
 # When this share of a data set's starts fall through the floor, the data are the cause.
@@ -153,7 +156,9 @@ def converge(
     if recheck and not setup.careful:
         doubtful = _needs_centring(setup, pool, runs, source)
         if doubtful.any():
-            runs = _continued(replace(setup, careful=True), pool, runs, source, doubtful)
+            level = Level.BRIEF if doubtful.mean() < RARE else setup.level
+            careful = replace(setup, careful=True, level=level)
+            runs = _continued(careful, pool, runs, source, doubtful)
     if setup.options.floored and not setup.bounded:
         fallen = _needs_floor(setup, pool, runs, source, insist=recheck)
         if fallen.any():

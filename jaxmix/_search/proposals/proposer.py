@@ -21,6 +21,8 @@ from .moves import AFRESH, CORE, FEW_CLUSTERS, HALVES, Allocation, allocated, mo
 from .points import Points
 
 STREAM, TABLE_LENGTH = 3, 2039
+# NumPy allocates the rows one fit at a time, so from this many problems a program is quicker.
+MANY_ALLOCATED = 64
 # A row weighs on its own cluster's shape more as the columns grow, and so annealing matters more.
 LEAST_ANNEALED, WIDE = 4, 8
 # Annealing begins at a temperature between 1 and one of these.
@@ -98,8 +100,11 @@ class Proposer:
         """Some moves from each fit."""
         data, setup = self.pool.stacked._replace(weights=self.points.weights), self.setup
         static = setup.family.variant(careful=setup.careful, shared=True), self.shape.noisy
-        allocate = partial(map_arrays, allocated, static, None, data, floats=self.floats)
-        allocations = allocate(source, fits, compiled=setup.on_device)
+        compiled = setup.on_device or (setup.searches > 1 and len(self.sizes) >= MANY_ALLOCATED)
+        allocate = partial(
+            map_arrays, allocated, static, None, data, floats=self.floats, compiled=compiled
+        )
+        allocations = allocate(source, fits)
         parents, numbers = np.arange(len(source)).repeat(numbers.shape[1]), numbers.ravel()
         # The turn shifts the plan, or each rank of lineage would always get the same moves.
         kinds, parts, places = (numbers + turn * len(PLAIN_PLAN)) % len(self.plan), [], []
@@ -112,7 +117,7 @@ class Proposer:
             own = parents[places[-1]]
             given: tuple = (pick(allocations, own),)
             if function is crossed:
-                others = allocate(source[own], pick(mates, own), compiled=setup.on_device)
+                others = allocate(source[own], pick(mates, own))
                 given = allocations.labels[own], others.labels
             parts.append(self._mapped(function, source[own], (*given, pick(specs, places[-1]))))
         drafts = pick(concatenate(parts), np.concatenate(places).argsort())
