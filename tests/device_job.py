@@ -32,9 +32,12 @@ def many_fits():
     X = jm.datasets.hemophilia().data
     design = jm.studies.grid(distance=3, n=75)
     study = jm.studies.standard_errors(design, trials=4, methods=["hessian"])
+    fits = jm.fit_many([X, X[1:], X[2:]], 2)
+    if jax.process_index() == 0:  # as a script does that prints or saves in one process
+        assert all(maximum.evidence < maximum.objective for maximum in fits[0].maxima)
     return {
         "select": jm.select(X, [1, 2], covariance=["VVV", "EEE"]).table.bic.tolist(),
-        "many": jm.fit_many([X, X[1:], X[2:]], 2).log_likelihood.tolist(),
+        "many": fits.log_likelihood.tolist(),
         "study": study.coverage.tolist(),
     }
 

@@ -151,7 +151,9 @@ def maxima_of(
     while len(waiting) > 1:
         apart = (np.diff(groups[waiting]) != 0) | (-np.diff(heights[waiting]) > slack[waiting[1:]])
         tops = waiting[np.maximum.accumulate(np.arange(len(waiting)) * np.r_[True, apart])]
-        alike = tops == waiting
+        means = runs.mixture.means
+        alike = (heights[tops] == heights[waiting]) & (means[tops] == means[waiting]).all((1, 2))
+        alike |= tops == waiting
         close = np.flatnonzero(~alike & (heights[tops] - heights[waiting] <= slack[waiting]))
         for some in row_chunks(len(close), runs.shares.shape[1] * runs.mixture.means[0].size):
             pairs = (pick(runs.mixture, each[close[some]]) for each in (tops, waiting))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import pick
+from .._engine import workers
 from .._errors import FitError
 from .._input.problem import Problem
 from .._records.maxima import Findings, Maximum, Starts
@@ -46,8 +47,9 @@ class Catalogue:
     @cached_property
     def _evidences(self) -> np.ndarray:
         problem, unit = self.problem, self.problem.resolution.unit
-        per_row = evidence_of(*self._for_judging(self.found.runs)) * unit / problem.counted.total
-        return problem.user_objective(per_row) / unit
+        # One process of a cluster may ask alone, so the others can take no part.
+        evidence = workers.interruptibly(lambda: evidence_of(*self._for_judging(self.found.runs)))
+        return problem.user_objective(evidence * unit / problem.counted.total) / unit
 
     def _evidence(self, start: int) -> float:
         return float(self._evidences[start])
