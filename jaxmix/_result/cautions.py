@@ -90,13 +90,13 @@ def _about_strays(training: Training) -> Iterator[str]:
     columns = [
         j for j, own in enumerate(layout.families) if own in STRAY_FAMILIES and j not in sized
     ]
-    if training.options.noise or layout.predictors or not columns:
+    if training.options.noise or not columns:
         return
-    if layout.mixed:
+    if layout.mixed or layout.predictors:
         floor = column_steps(problem.measures.sample)[columns] ** 2 / 12
     else:
         floor = problem.resolution.floor * problem.scaling.scale[: layout.p] ** 2
-    cells = None if len(columns) == layout.p and not layout.covariates else np.array(columns)
+    cells = None if len(columns) == layout.p and not layout.regressors else np.array(columns)
     for row, cell, component, alone in find_strays(
         sample, training.family, training.mixture, floor, cells
     ):
@@ -115,18 +115,29 @@ def _about_strays(training: Training) -> Iterator[str]:
 
 
 def _about_tails(training: Training) -> Iterator[str]:
+    # A regression has no family with heavier tails to turn to.
+    lines = training.layout.predictors
+    robustly = "Try another component, and use sandwich errors or the nonparametric bootstrap."
     if has_heavy_tails(training):
+        what = "residuals" if lines else "clusters"
         yield (
-            "The clusters have heavier tails than normal ones, which can distort or merge them. "
-            "Try family='t', or noise=True for scattered rows, and compare the BIC."
+            f"The {what} have heavier tails than normal ones, which can distort or merge "
+            + (
+                f"the lines. {robustly}"
+                if lines
+                else "them. Try family='t', or noise=True for scattered rows, and compare the BIC."
+            )
         )
     if found := dispersions(training):
         names = briefly([training.layout.titles[j] for j in found])
+        otherwise = (
+            "Try family='negative_binomial', 'zero_inflated_poisson' or another component, and "
+            "compare the BIC."
+        )
         yield (
             f"The counts are overdispersed in column{'s' * (len(found) > 1)} {names}: within the "
             f"clusters they vary {'up to ' * (len(found) > 1)}{max(found.values()):.1f} times as "
-            "much as Poisson counts, or more. Try family='negative_binomial', "
-            "'zero_inflated_poisson' or another component, and compare the BIC."
+            f"much as Poisson counts, or more. {robustly if lines else otherwise}"
         )
 
 

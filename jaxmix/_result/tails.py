@@ -24,7 +24,7 @@ def _squares(training: Training, values: np.ndarray) -> tuple[np.ndarray, np.nda
     """(g, n) squared Mahalanobis distances, and log densities."""
     family, mixture = training.family, training.mixture
     densities = np.hstack([each for _, each in log_densities(family, mixture, values)])
-    peaks = -(log_dets(training.moments.spreads) + values.shape[1] * np.log(2 * np.pi)) / 2
+    peaks = -(log_dets(mixture.components.covariances) + family.p * np.log(2 * np.pi)) / 2
     return np.clip(2 * (peaks[:, None] - densities), 0, 1e12), densities
 
 
@@ -57,11 +57,11 @@ def _has_far_rows(training: Training) -> bool:
 
 def has_heavy_tails(training: Training) -> bool:
     options, layout = training.options, training.layout
-    plain = options.plain_normal and not (options.ridge or layout.structured or layout.regressors)
+    plain = options.plain_normal and not (options.ridge or layout.structured or layout.covariates)
     return (
         plain
         and not (training.bounds and training.bounds.floored)
-        and (_has_blanket(training) or _has_far_rows(training))
+        and ((not layout.predictors and _has_blanket(training)) or _has_far_rows(training))
     )
 
 
@@ -69,25 +69,24 @@ def dispersions(training: Training) -> dict[int, float]:
     """For each Poisson column that is overdispersed, Pearson's chi-squared for each row."""
     family, sample, layout = training.family, training.problem.measures.sample, training.layout
     columns = [j for j, name in enumerate(layout.families) if name == "poisson"]
-    if not columns or layout.predictors:
+    if not columns:
         return {}
-    g, places = len(training.mixture.proportions), family.support.by_column(np.arange(family.width))
+    g = len(training.mixture.proportions)
     some = sample.take(
         np.arange(len(sample))[:: -(-len(sample) * g * family.width // (25 * MOST_CELLS))]
     )
-    rows, own = some.values, places[columns]
+    rows = some.values
     shares = posteriors(
         log_joints(family, training.mixture, rows, labels=some.labels), len(rows), g
     ).T
-    means, variances = (
-        a[:, own] for a in marginal_moments(family, training.mixture.components, rows.T)
-    )
-    offsets = family.support.points(rows.T)[own] - means
+    moments = zip(*marginal_moments(family, training.mixture.components, rows.T), strict=True)
+    means = np.stack([family.imputer.best_cells(own, rows.T)[0][columns] for own in moments])
+    offsets = rows.T[columns] - means
     weights = shares[:, None] * some.row_weights * ~np.isnan(offsets)
     # A small expected count has a wild residual, and one stray has a warning of its own.
-    expected = np.maximum(means**2 / variances, 1e-3)
+    expected = np.maximum(means, 1e-3)
     weights *= np.minimum(expected, 1)
-    squares = np.minimum(np.nan_to_num(offsets) ** 2 / variances, 25 / np.minimum(expected, 1))
+    squares = np.minimum(np.nan_to_num(offsets) ** 2 / expected, 25 / np.minimum(expected, 1))
     totals = np.maximum(weights.sum((0, 2)), 1e-300)
     ratios = (weights * squares).sum((0, 2)) / totals
     errors = np.sqrt((weights * np.minimum(expected, 1) * (2 + 1 / expected)).sum((0, 2))) / totals

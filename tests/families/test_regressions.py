@@ -234,3 +234,22 @@ def test_the_plotted_lines_are_the_fitted_ones(lines_fit, fit):
     assert len(jm.plots.clusters(fit).axes) == 4
     z, shares = jm.plots.membership(fit).axes[0].lines[1].get_data()
     assert_allclose(shares, expit(fit.coefficients[1] @ [np.ones(len(z)), z]))
+
+
+def test_residuals_unlike_the_familys_get_a_hint_and_others_do_not():
+    rng, second = np.random.default_rng(0), np.arange(150) % 2
+    x = rng.uniform(-2, 2, 150)
+    line, rate = np.where(second, 6 + 2 * x, -x), np.exp(np.where(second, 3.5 + x / 2, 1.5 - x / 2))
+
+    def hints(y, family="normal"):
+        fit = jm.fit(y, 2, predictors=x[:, None], family=family, init=second)
+        return " ".join(fit.warnings)
+
+    noise = rng.normal(0, 0.3, 150)
+    assert hints(line + noise) == hints(rng.poisson(rate), "poisson") == ""
+    assert "residuals have heavier tails" in hints(line + noise * (1 + 5 * (np.arange(150) < 12)))
+    assert "Row 7 (counting from 0) is an outlier" in hints(
+        line + 90 * (np.arange(150) == 7) + noise
+    )
+    dispersed = hints(rng.poisson(rate * rng.gamma(4, 1 / 4, 150)), "poisson")
+    assert "overdispersed" in dispersed and "negative_binomial" not in dispersed
