@@ -44,16 +44,22 @@ def _times(name):
 
 
 def cores(name):
-    _, alone, share = in_fresh_process(_times, name, one_core=True)
-    first, again, _ = _times(name)
+    """Medians of three alternating rounds, since a machine's speed drifts."""
+    rounds = np.array(
+        [[in_fresh_process(_times, name, one_core=one) for one in (True, False)] for _ in range(3)]
+    )
+    (_, alone, share), (first, again, _) = np.median(rounds, 0)
     rows = [seconds("first", first), seconds("warm", again), seconds("warm, on one core", alone)]
     rows.append(at_least("in compiled code, on one core", 100 * share, 70, "%"))
-    rows.append(at_least("all cores against one", alone / again, 1.6))
+    rows.append(
+        at_least("all cores against one", np.median(rounds[:, 0, 1] / rounds[:, 1, 1]), 1.6)
+    )
     if name == "fit_many":
-        fixed = _job(name, starts=24)
+        default, fixed = _job(name), _job(name, starts=24)
         rows.append(seconds("with starts=24, first", timed(fixed)[0]))
         rows.append(seconds("with starts=24, warm", theirs := warm(fixed, 3)))
-        rows.append(at_most("warm over that", again / theirs, 2, "x"))
+        default()
+        rows.append(at_most("warm over that", warm(default, 3) / theirs, 2, "x"))
     return rows
 
 
