@@ -1,6 +1,7 @@
 """Many default searches at once: `fit_many` and `select`."""
 
 import tempfile
+import time
 from unittest import mock
 
 import jax
@@ -29,9 +30,11 @@ def _job(name, **options):
 
 
 def _times(name):
-    """First and warm; and the share of a warm run that is inside compiled programs."""
+    """First and warm; the cores kept busy; and the share of the time inside compiled programs."""
     work, run, inside = _job(name), programs.Program.__call__, []
-    first, again = timed(work)[0], warm(work, 3)
+    first, before = timed(work)[0], time.process_time()
+    elapsed, again = timed(lambda: warm(work, 3))
+    busy = (time.process_time() - before) / elapsed
 
     def clocked(*arguments, **level):
         elapsed, result = timed(lambda: jax.block_until_ready(run(*arguments, **level)))
@@ -40,7 +43,7 @@ def _times(name):
 
     with mock.patch.object(programs.Program, "__call__", clocked):
         whole = timed(work)[0]
-    return first, again, sum(inside) / whole
+    return first, again, busy, sum(inside) / whole
 
 
 def cores(name):
@@ -48,12 +51,11 @@ def cores(name):
     rounds = np.array(
         [[in_fresh_process(_times, name, one_core=one) for one in (True, False)] for _ in range(3)]
     )
-    (_, alone, share), (first, again, _) = np.median(rounds, 0)
+    (_, alone, _, share), (first, again, busy, _) = np.median(rounds, 0)
     rows = [seconds("first", first), seconds("warm", again), seconds("warm, on one core", alone)]
     rows.append(at_least("in compiled code, on one core", 100 * share, 70, "%"))
-    rows.append(
-        at_least("all cores against one", np.median(rounds[:, 0, 1] / rounds[:, 1, 1]), 1.6)
-    )
+    rows.append(at_least("all cores against one", np.median(np.divide(*rounds[..., 1].T)), 1.6))
+    rows.append(Row("cores kept busy", f"{busy:.2f}"))
     if name == "fit_many":
         default, fixed = _job(name), _job(name, starts=24)
         rows.append(seconds("with starts=24, first", timed(fixed)[0]))
