@@ -119,14 +119,11 @@ def _about_tails(training: Training) -> Iterator[str]:
     lines = training.layout.predictors
     robustly = "Try another component, and use sandwich errors or the nonparametric bootstrap."
     if has_heavy_tails(training):
-        what = "residuals" if lines else "clusters"
+        what, victims = ("residuals", "the lines") if lines else ("clusters", "them")
+        otherwise = "Try family='t', or noise=True for scattered rows, and compare the BIC."
         yield (
             f"The {what} have heavier tails than normal ones, which can distort or merge "
-            + (
-                f"the lines. {robustly}"
-                if lines
-                else "them. Try family='t', or noise=True for scattered rows, and compare the BIC."
-            )
+            f"{victims}. {robustly if lines else otherwise}"
         )
     if found := dispersions(training):
         names = briefly([training.layout.titles[j] for j in found])

@@ -49,7 +49,7 @@ class _AboutLines(NormalDegeneracy):
 
     def imprecise(self, mixture: Mixture) -> np.ndarray:
         """None is, since the sums are of residuals."""
-        return np.zeros(mixture.proportions.shape[:-1], bool)
+        return Degeneracy.imprecise(self, mixture)
 
     def _fitted(self, fits: Candidates, raw: Flag | bool = False) -> Fitted:
         fitted = super()._fitted(fits, raw)

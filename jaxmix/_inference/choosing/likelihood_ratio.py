@@ -134,7 +134,8 @@ def compare_sizes(
     nested = options.proportions == "free" and not options.prior
     floor = 0.0 if nested else -np.inf
 
-    turns = cycle((1, -1))
+    # Blocks begin with either model by turns, so that their programs compile side by side.
+    orders = cycle([(0, 1), (1, 0)])
 
     def job(pool: Pool, _: object) -> tuple[np.ndarray, np.ndarray]:
         pool = with_copies_merged(training_of(null), pool)
@@ -144,8 +145,7 @@ def compare_sizes(
             runs, found = winners(setups[i], own, n_starts(problems[i]))
             return np.where(found, runs.objective, np.nan)
 
-        # Blocks begin with either model by turns, so that their programs compile side by side.
-        found = {i: heights(i) for i in (0, 1)[:: next(turns)]}
+        found = {i: heights(i) for i in next(orders)}
         gains = found[1] - found[0]
         return np.maximum(2 * pool.totals * gains, floor), ~np.isnan(gains)
 

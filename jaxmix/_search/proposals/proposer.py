@@ -105,9 +105,10 @@ class Proposer:
             map_arrays, allocated, static, None, data, floats=self.floats, compiled=compiled
         )
         allocations = allocate(source, fits)
-        parents, numbers = np.arange(len(source)).repeat(numbers.shape[1]), numbers.ravel()
+        moves, numbers = numbers.shape[1], numbers.ravel()
+        parents = np.arange(len(source)).repeat(moves)
         # The turn shifts the plan, or each rank of lineage would always get the same moves.
-        kinds, parts, places = (numbers + turn * len(PLAIN_PLAN)) % len(self.plan), [], []
+        kinds, parts, places = (numbers + turn * moves) % len(self.plan), [], []
         functions, styles, heats = (
             np.array(field)[kinds] for field in zip(*self.plan, strict=True)
         )
