@@ -135,13 +135,9 @@ def _steps(calls):
     useful, lanes, tiles = Counter(), 0, 0
     for program, arguments, result in calls:
         if program is solver.drain:
-            plan, before, starts, *_, limits = arguments
-            ticks = int(result.ticks - before.ticks)
-            lanes, tiles = lanes + ticks * plan.tiling.lanes, tiles + ticks
-            if result.cursor == limits.n_fits and result.lanes.status.all():
-                useful[starts.point.dtype.name] += int(
-                    (result.filed.n_iter[: limits.n_fits] + 1).sum()
-                )
+            (plan, before, *_), (after, ticks) = arguments, result
+            lanes, tiles = lanes + int(ticks) * plan.tiling.lanes, tiles + int(ticks)
+            useful[after.points.dtype.name] += int((after.named.ticks - before.named.ticks).sum())
         elif getattr(arguments[0], "__name__", "") == "_draw_start":
             useful[result[1].dtype.name] += int(arguments[-1]) * (LLOYD_STEPS + 2)
     return useful, lanes, tiles

@@ -98,11 +98,11 @@ def main():
         )
     placements, drawn, drain, draw = [], [], solver.drain, resamples.Resampler.draw
 
-    def watched_drain(plan, queue, starts, shared, *rest, **options):
+    def watched_drain(plan, table, shared, *rest, **options):
         if isinstance(shared.part.weights, jax.Array):
             placements.append(shared.part.weights.sharding)
-        result = drain(plan, queue, starts, shared, *rest, **options)
-        placements.append(result.cursor.sharding)
+        result = drain(plan, table, shared, *rest, **options)
+        placements.append(result[0].figures.sharding)
         return result
 
     def watched_draw(self, indices):

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import PyTree, pick
+from .._arrays import PyTree, concatenate, pick
 from .._records.mixture import Status
 from . import workers
 from .devices import cores, local_devices
 from .distributed.processes import from_everyone, from_the_first
-from .iteration import Lane, Start, begin, tick
-from .lanes import Outcome, Plan, Stopping
+from .iteration import Fits, Outcome, begun, outcome_of, tick
+from .lanes import Plan, Stopping
 from .programs import level_for, numerical_scope, program
 from .tiling import current_device
 
@@ -33,11 +33,10 @@ def _read(plan: Plan, point: Array, shared: PyTree, span: tuple[Array, Array]) -
 
 
 @program(n_static=1)
-def _conclude(
-    plan: Plan, lane: Lane, shared: PyTree, parts: list[PyTree], tol: Array, max_iter: Array
-) -> Lane:
+def _conclude(plan: Plan, fit: Fits, shared: PyTree, parts: list[PyTree], limits: Array) -> Fits:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
-    return tick(plan.rule, lane, plan.step.conclude(lane.point, shared, stacked), tol, max_iter)
+    result = plan.step.conclude(fit.points[0, 0], shared, stacked)
+    return tick(plan.rule, fit, pick(result, None), limits)
 
 
 def cpus_alone() -> bool:
@@ -53,7 +52,8 @@ def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
 
 def solve_on_all_cores(
     plan: Plan,
-    starts: Start,
+    starts: np.ndarray,
+    cutoffs: np.ndarray,
     shared: PyTree,
     rows: int,
     stopping: Stopping,
@@ -64,28 +64,28 @@ def solve_on_all_cores(
     chunks = rows // (plan.tiling.chunk or rows)
     width = workers.width() if not scattered else cores() if cpus_alone() else 1
     spans = list(pairwise(np.linspace(0, chunks, min(width, chunks) + 1).astype(np.int32)))
-    limits = starts.point.dtype.type(stopping.tol), np.int32(stopping.max_iter)
+    limits = np.array([*stopping, 1], starts.dtype)
     device, level = local_devices()[0], level_for(rows)
     with numerical_scope(), jax.default_device(device):
         shared = jax.device_put(shared, may_alias=True)
 
-    def advanced(lane: Lane) -> Lane:
+    def advanced(fit: Fits) -> Fits:
         def read(span: tuple[np.int32, np.int32]) -> PyTree:
             with jax.default_device(device):
-                return jax.device_get(_read(plan, lane.point, shared, span, level=level))
+                return jax.device_get(_read(plan, fit.points[0, 0], shared, span, level=level))
 
         if scattered:
             parts = list(chain(*from_everyone(partial(workers.locally, read, spans))))
         else:
             parts = workers.spread(read, spans)
-        concluded = partial(_conclude, plan, lane, shared, parts, *limits)
+        concluded = partial(_conclude, plan, fit, shared, parts, limits)
         return from_the_first(lambda: workers.interruptibly(lambda: jax.device_get(concluded())))
 
-    reports = []
-    for start in zip(*starts, strict=True):
-        lane = begin(Start(*start))
-        while lane.status == Status.RUNNING:
-            lane = advanced(lane)
-        reports.append((lane.kept, lane.objective, lane.ticks - 1, lane.status))
+    outcomes = []
+    for start, cutoff in zip(starts, cutoffs, strict=True):
+        fit = begun(start[None], cutoff, 1)
+        while fit.named.status == Status.RUNNING:
+            fit = advanced(fit)
+        outcomes.append(outcome_of(fit, 1))
         on_done(1)
-    return Outcome(*map(np.stack, zip(*reports, strict=True)))
+    return concatenate(outcomes)

@@ -6,12 +6,15 @@ to land. The landing is kept only if it is no worse than the point before the le
 is never returned, so a result obeys whatever constraint the step imposes.
 """
 
+from collections.abc import Sequence
 from enum import Enum
+from functools import partial
 from typing import Annotated, Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._arrays import Tensor
 from .._records.mixture import Status
@@ -36,88 +39,124 @@ class Rule(Enum):
     WANDER = "wander"  # for a random step: run to the limit and keep the best point
 
 
-class Start(NamedTuple, Generic[Tensor]):
-    point: Annotated[Tensor, "size"]
-    cutoff: Annotated[Tensor, ""]  # the objective below which its end is of no interest, or -inf
+class Figures(NamedTuple, Generic[Tensor]):
+    """One number of each kind for each fit."""
+
+    place: Tensor  # in its block
+    cutoff: Tensor  # the objective below which its end is of no interest, or -inf
+    objective: Tensor  # at the point that is kept
+    reach: Tensor  # the longest leap allowed
+    phase: Tensor
+    ticks: Tensor
+    status: Tensor
 
 
-class Lane(NamedTuple, Generic[Tensor]):
-    point: Annotated[Tensor, "size"]  # to evaluate next
-    kept: Annotated[Tensor, "size"]  # the last accepted point
-    fallback: Annotated[Tensor, "size"]  # the plain step from `kept`
-    cutoff: Annotated[Tensor, ""]
-    objective: Annotated[Tensor, ""]  # at `kept`
-    reach: Annotated[Tensor, ""]  # the longest leap allowed
-    phase: Annotated[Tensor, ""]
-    ticks: Annotated[Tensor, ""]
-    status: Annotated[Tensor, ""]
+class Fits(NamedTuple, Generic[Tensor]):
+    """The states of some fits. They are two arrays, since each one more costs several kernels."""
+
+    # The next to evaluate, the last accepted, and the plain step from that one.
+    points: Annotated[Tensor, "3 fits size"]
+    figures: Annotated[Tensor, "7 fits"]  # see `Figures`
+
+    @property
+    def named(self) -> Figures[Tensor]:
+        return Figures(*self.figures)
 
 
-def begin(start: Start) -> Lane:
-    point, cutoff = start
-    floats = np.array([-np.inf, FIRST_REACH], point.dtype)
-    return Lane(
-        point, point, point, cutoff, *floats, *np.array([START, 0, Status.RUNNING], np.int32)
+class Outcome(NamedTuple):
+    points: Annotated[np.ndarray, "fits size"]
+    objective: Annotated[np.ndarray, "fits"]
+    n_iter: Annotated[np.ndarray, "fits"]
+    status: Annotated[np.ndarray, "fits"]
+
+
+def begun(points: np.ndarray, cutoffs: np.ndarray, count: int) -> Fits:
+    """At the given starts. Any further fits, up to `count`, are blank and have ended."""
+    fits = Fits(
+        np.zeros((3, count, points.shape[1]), points.dtype),
+        np.zeros((len(Figures._fields), count), points.dtype),
     )
+    figures, given = fits.named, slice(len(points))
+    figures.place[:], figures.status[len(points) :] = np.arange(count), Status.CONVERGED
+    fits.points[:, given], figures.cutoff[given] = points, cutoffs
+    figures.objective[given], figures.reach[given] = -np.inf, FIRST_REACH
+    return fits
 
 
-def tick(
-    rule: Rule, lane: Lane, result: tuple[Array, Array, Array], tol: Array, max_iter: Array
-) -> Lane:
-    """Advance a lane, given the step's (next point, objective, status) at `lane.point`."""
-    following, objective, trouble = result
-    running, sound = lane.status == Status.RUNNING, trouble == Status.RUNNING
-    gain = objective - lane.objective
-    phase, reach, fallback = lane.phase, lane.reach, lane.fallback
-    plain = (phase == FIRST) | (phase == SECOND)
+def outcome_of(fits: Fits, count: int) -> Outcome:
+    points, figures = (np.asarray(each)[:, :count] for each in fits)
+    ended = Figures(*figures)
+    return Outcome(points[1], ended.objective, *np.int32([ended.ticks - 1, ended.status]))
+
+
+def _stacked(rows: Sequence[Array]) -> Array:
+    """By selection, which vectorises and is one kernel, where a concatenation is neither."""
+    index = np.arange(len(rows), dtype=np.int32)
+    index = lax.broadcast_in_dim(index, (len(rows), *rows[0].shape), (0,))
+    return lax.select_n(index, *(lax.broadcast(row, (len(rows),)) for row in rows))
+
+
+def _squares(*vectors: Array) -> list[Array]:
+    """Their squared lengths, in one kernel."""
+    zeros = (np.zeros((), vectors[0].dtype),) * len(vectors)
+    squares = tuple(vector * vector for vector in vectors)
+    return lax.reduce(squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
+
+
+@partial(jax.jit, static_argnums=0)
+def tick(rule: Rule, fits: Fits, result: tuple[Array, Array, Array], limits: Array) -> Fits:
+    """Advance the fits, given the step's (next point, objective, status) at their first points.
+
+    `limits` are the tolerance, the most steps of a fit, and the most ticks of a call.
+    """
+    (following, objective, trouble), (tol, max_iter, _) = result, limits
+    (point, kept, fallback), (place, cutoff, best, reach, phase, ticks, status) = fits
+    running, sound = status == Status.RUNNING, trouble == Status.RUNNING
+    gain, plain = objective - best, (phase == FIRST) | (phase == SECOND)
     failed = ~sound & (plain | (phase == START))
     accepted = sound & plain
     converged = accepted & ((jnp.abs(gain) if rule is Rule.SETTLE else gain) <= tol)
     if rule is Rule.BOLD:
         converged &= gain >= -jnp.maximum(tol, ROUNDING_LOSS)
-    hopeless = accepted & (objective + STEPS_OF_GRACE * jnp.abs(gain) < lane.cutoff)
-    point, next_phase = following, jnp.full_like(phase, FIRST)
+    hopeless = accepted & (objective + STEPS_OF_GRACE * jnp.abs(gain) < cutoff)
+    onward, next_phase = following, jnp.full_like(phase, FIRST)
+
+    def chosen(which: Array, one: Array, other: Array) -> Array:
+        return jnp.where(which[:, None], one, other)
 
     if rule is Rule.WANDER:
         # After a draw that fails, go back to the last sound point and draw again.
-        point = fallback = jnp.where(sound, lane.point, fallback)
-        point = jnp.where(sound, following, point)
+        fallback = chosen(sound, point, fallback)
+        onward = chosen(sound, following, fallback)
         accepted, converged = accepted & (gain > 0), jnp.zeros_like(converged)
-        exhausted = (lane.ticks >= max_iter) & ~accepted & (lane.objective == -jnp.inf)
+        exhausted = (ticks >= max_iter) & ~accepted & (best == -jnp.inf)
         failed = (~sound & (phase == START)) | exhausted
         trouble = jnp.where(sound, Status.COLLAPSED, trouble)
     elif rule in (Rule.ACCELERATED, Rule.BOLD):
         landed = (phase == LANDING) & sound & (gain >= 0)
         retreat = ((phase == LANDING) & ~landed) | ((phase == LEAP) & ~sound)
         accepted = accepted | landed
-        first = lane.point - lane.kept
-        bend = following - lane.point - first
-        pace = (first**2).sum()
-        ratio = jnp.sqrt(pace / (bend**2).sum())
-        trusted = TRUSTED_MOVE * jnp.sqrt((following**2).sum() / pace)
+        first = point - kept
+        bend = following - point - first
+        pace, curve, size = _squares(first, bend, following)
+        ratio, trusted = jnp.sqrt(pace / curve), TRUSTED_MOVE * jnp.sqrt(size / pace)
         length = jnp.minimum(jnp.minimum(ratio, trusted), reach)
-        length = jnp.where(length > 1, length, 1)
+        length = jnp.where(length > 1, length, 1)[:, None]
         leaping = (phase == SECOND) & (gain < SETTLED_GAIN)
-        leap = lane.kept + 2 * length * first + length**2 * bend
-        point = jnp.where(retreat, fallback, jnp.where(leaping, leap, following))
-        fallback = jnp.where(leaping, following, fallback)
+        leap = kept + 2 * length * first + length**2 * bend
+        onward = chosen(retreat, fallback, chosen(leaping, leap, following))
+        fallback = chosen(leaping, following, fallback)
         reach = jnp.where(leaping & (ratio >= reach), 4 * reach, reach)
         reach = jnp.where(retreat, jnp.maximum(reach / 8, 2), reach)
         again = (phase == LANDING) | ((phase == SECOND) & ~leaping)
         next_phase = jnp.where(retreat, FIRST, jnp.where(again, SECOND, phase + 1))
 
-    limited = jnp.where((lane.ticks >= max_iter) | hopeless, Status.ITERATION_LIMIT, Status.RUNNING)
-    status = jnp.where(failed, trouble, jnp.where(converged, Status.CONVERGED, limited))
-    accepted = accepted & running
-    # A finished lane keeps ticking with its neighbours; only what it reports is frozen.
-    return Lane(
-        point,
-        jnp.where(accepted, lane.point, lane.kept),
-        fallback,
-        lane.cutoff,
-        jnp.where(accepted, objective, lane.objective),
-        reach,
-        next_phase,
-        lane.ticks + running,
-        jnp.where(running, status, lane.status).astype(jnp.int32),
+    limited = jnp.where((ticks >= max_iter) | hopeless, Status.ITERATION_LIMIT, Status.RUNNING)
+    ending = jnp.where(failed, trouble, jnp.where(converged, Status.CONVERGED, limited))
+    # A finished fit keeps ticking with its neighbours; only what it reports is frozen.
+    accepted, status = accepted & running, jnp.where(running, ending.astype(status.dtype), status)
+    best = jnp.where(accepted, objective, best)
+    return Fits(
+        _stacked([onward, chosen(accepted, point, kept), fallback]),
+        _stacked(Figures(place, cutoff, best, reach, next_phase, ticks + running, status)),
     )

@@ -1,21 +1,26 @@
-"""The compiled loop: a tile of lanes steps, and those that finish are filed and refilled."""
+"""The compiled loop: a tile of lanes steps, and a fit that ends gives its lane to the next.
+
+A block's fits wait in one table, to which they return when they end or the ticks are spent. Its
+last place holds a blank fit, which fills any idle lane.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Generic, NamedTuple, Protocol
+from functools import partial
+from typing import Annotated, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import PyTree, Tensor, Tree
+from .._arrays import PyTree, Tree
 from .._core.numerics import sparing_launches
 from .._records.mixture import Status
-from .iteration import Lane, Rule, Start, begin, tick
+from .iteration import Figures, Fits, Rule, tick
 from .tiling import Tiling
 
-Advancing = Callable[[Lane, PyTree], Lane]
+Advancing = Callable[[Fits, PyTree], Fits]
 
 
 class Step(Protocol):
@@ -47,155 +52,124 @@ class Plan:
     sharded: PyTree = None
 
 
-class Outcome(NamedTuple, Generic[Tensor]):
-    points: Annotated[Tensor, "fits size"]
-    objective: Annotated[Tensor, "fits"]
-    n_iter: Annotated[Tensor, "fits"]
-    status: Annotated[Tensor, "fits"]
-
-
-class Queue(NamedTuple, Generic[Tensor]):
-    lanes: Lane
-    occupants: Annotated[Tensor, "lanes"]  # the fit in each lane
-    cursor: Annotated[Tensor, ""]  # the next fit to start
-    filed: Outcome
-    ticks: Annotated[Tensor, ""]  # that the tile has taken
-
-
 class Stopping(NamedTuple):
     tol: float
     max_iter: int
 
 
-class Limits(NamedTuple, Generic[Tensor]):
-    n_fits: Tensor
-    tol: Tensor
-    max_iter: Tensor
-    ticks: Tensor  # before control returns to the host
+class Queue(NamedTuple):
+    table: Fits
+    lanes: Fits
+    mine: PyTree  # what the fits in the lanes have of their own
+    cursor: Annotated[Array, ""]  # in the order of the waiting fits
+    ticks: Annotated[Array, ""]  # that the tile has taken
 
 
-def _busy(lanes: Lane) -> Array:
-    return lanes.status == Status.RUNNING
-
-
-def _entries(tree: Tree, places: Array) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.at[places].get(mode="clip"), tree)
-
-
-def _refilled(queue: Queue, starts: Start, count: Array) -> Queue:
-    idle = ~_busy(queue.lanes)
-    earlier = np.tri(len(idle), dtype=bool) if len(idle) <= 64 else None
-    rank = jnp.cumsum(idle) if earlier is None else (earlier & idle).sum(1)
-    next_up = (queue.cursor + rank - 1).astype(jnp.int32)
-    taken = idle & (next_up < count)
-    occupants = jnp.where(taken, next_up, queue.occupants)
-    fresh = jax.vmap(begin)(_entries(starts, occupants))
-    lanes = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(taken, new, old), fresh, queue.lanes)
-    return queue._replace(
-        lanes=lanes, occupants=occupants, cursor=queue.cursor + taken.sum(dtype=jnp.int32)
-    )
-
-
-def _report(lanes: Lane) -> Outcome:
-    return Outcome(lanes.kept, lanes.objective, lanes.ticks - 1, lanes.status)
-
-
-def _loaded(step: Step, own: PyTree, occupants: Array) -> PyTree:
-    return jax.vmap(step.load, axis_size=len(occupants))(_entries(own, occupants))
-
-
-def _unfinished(queue: Queue, spent: Array, limits: Limits) -> Array:
-    return (_busy(queue.lanes).any() | (queue.cursor < limits.n_fits)) & (spent < limits.ticks)
+def _busy(lanes: Fits) -> Array:
+    return lanes.named.status == Status.RUNNING
 
 
 def _refilling_together(
-    plan: Plan, queue: Queue, starts: Start, own: PyTree, limits: Limits, advance: Advancing
+    plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array, advance: Advancing
 ) -> Queue:
     """For a GPU, where a launch costs the same for one lane as for all."""
-    width, burst = plan.tiling.lanes, plan.tiling.burst
+    width, burst, blank = plan.tiling.lanes, plan.tiling.burst, plan.tiling.capacity
 
-    def refill_and_run(carry: tuple[Queue, Array]) -> tuple[Queue, Array]:
-        queue = _refilled(carry[0], starts, limits.n_fits)
-        mine = _loaded(plan.step, own, queue.occupants)
+    def entries(tree: Tree, places: Array, axis: int = 0) -> Tree:
+        return jax.tree.map(lambda leaf: leaf.take(places, axis, mode="clip"), tree)
+
+    def refill_and_run(queue: Queue) -> Queue:
+        idle = ~_busy(queue.lanes)
+        rank = jnp.cumsum(idle) if width > 64 else (np.tri(width, dtype=bool) & idle).sum(1)
+        places = queue.lanes.named.place.astype(np.int32)
+        places = jnp.where(idle, entries(order, queue.cursor + rank - 1), places)
+        mine = jax.vmap(plan.step.load, axis_size=width)(entries(own, places))
+        cursor = queue.cursor + idle.sum(dtype=np.int32)
         # A refill costs about as much as a step, so wait until a quarter of the lanes are idle.
-        enough = jnp.where(queue.cursor < limits.n_fits, width - max(1, width // 4), 0)
+        enough = jnp.where(entries(order, cursor) < blank, width - max(1, width // 4), 0)
 
-        def run(carry: tuple[Lane, Array]) -> tuple[Lane, Array]:
+        def run(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
             # Two steps in a row write to each other's buffers, where one would need copies.
             lanes = lax.fori_loop(0, burst, lambda _, now: advance(now, mine), carry[0], unroll=2)
             return lanes, carry[1] + burst
 
-        lanes, spent = lax.while_loop(
-            lambda carry: (_busy(carry[0]).sum() > enough) & (carry[1] < limits.ticks),
+        lanes, ticks = lax.while_loop(
+            lambda carry: (_busy(carry[0]).sum() > enough) & (carry[1] < last),
             run,
-            (queue.lanes, carry[1]),
+            (entries(queue.table, places, 1), queue.ticks),
         )
-        filed = jax.tree.map(
-            lambda file, report: file.at[queue.occupants].set(report, mode="drop"),
-            queue.filed,
-            _report(lanes),
-        )
-        return queue._replace(lanes=lanes, filed=filed, ticks=queue.ticks + spent - carry[1]), spent
+        table = jax.tree.map(lambda whole, part: whole.at[:, places].set(part), queue.table, lanes)
+        return Queue(table, lanes, None, cursor, ticks)
 
-    start = queue, jnp.int32(0)
-    return lax.while_loop(lambda carry: _unfinished(*carry, limits), refill_and_run, start)[0]
+    def unfinished(queue: Queue) -> Array:
+        waiting = entries(order, queue.cursor) < blank
+        return (_busy(queue.lanes).any() | waiting) & (queue.ticks < last)
+
+    return lax.while_loop(unfinished, refill_and_run, queue)
 
 
 def _refilling_singly(
-    plan: Plan, queue: Queue, starts: Start, own: PyTree, limits: Limits, advance: Advancing
+    plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array, advance: Advancing
 ) -> Queue:
     """For a CPU, where a lane costs only its own arithmetic, and so need never wait."""
-    vacant = plan.tiling.capacity
+    width, blank, loaded = plan.tiling.lanes, plan.tiling.capacity, jax.jit(plan.step.load)
+    read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    write = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
-    def entry(tree: Tree, i: Array) -> Tree:
-        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, i, 0, False), tree)
+    def entry(tree: Tree, i: Array, axis: int) -> Tree:
+        return jax.tree.map(lambda leaf: read(leaf, i, axis), tree)
 
-    def put(tree: Tree, i: Array, part: Tree) -> Tree:
-        return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), tree, part)
+    def put(tree: Tree, i: Array, part: Tree, axis: int) -> Tree:
+        return jax.tree.map(lambda whole, new: write(whole, new, i, axis), tree, part)
 
-    def due(queue: Queue) -> Array:
-        return ~_busy(queue.lanes) & ((queue.occupants < vacant) | (queue.cursor < limits.n_fits))
+    @jax.jit
+    def turnover(figures: Array, cursor: Array, ticks: Array) -> tuple[Array, Array]:
+        """The next fit; and the first lane due for it, or `width` to run on, or more to stop."""
+        lanes, late = Figures(*figures), ticks >= last
+        following = jnp.where(late, blank, read(order, cursor))
+        ended = (lanes.status != Status.RUNNING) | late
+        due = ended & ((lanes.place < blank) | (following < blank))
+        return following, jnp.where(due, np.arange(width, dtype=np.int32), width + ended).min()
 
-    def refill_one(carry: tuple[Queue, PyTree]) -> tuple[Queue, PyTree]:
-        (lanes, occupants, cursor, filed, ticks), i = carry[0], due(carry[0]).argmax()
-        # A vacant lane files its report in the spare last place.
-        filed, waiting = put(filed, occupants[i], _report(entry(lanes, i))), cursor < limits.n_fits
-        fresh = begin(entry(starts, cursor))
-        fresh = fresh._replace(status=jnp.where(waiting, fresh.status, np.int32(Status.CONVERGED)))
-        occupants = put(occupants, i, jnp.where(waiting, cursor, vacant))
-        mine = put(carry[1], i, plan.step.load(entry(own, cursor)))
-        return Queue(put(lanes, i, fresh), occupants, cursor + waiting, filed, ticks), mine
-
-    def run(carry: tuple[Queue, PyTree]) -> tuple[Queue, PyTree]:
-        queue, mine = lax.while_loop(lambda carry: due(carry[0]).any(), refill_one, carry)
+    def swap_and_run(queue: Queue) -> Queue:
+        table, lanes, mine, cursor, ticks = queue
+        (following, i), cursor = turnover(lanes.figures, cursor, ticks), cursor + 1
+        leaving = entry(lanes, i, 1)
+        table = put(table, leaving.named.place.astype(np.int32), leaving, 1)
+        mine = put(mine, i, loaded(entry(own, following, 0)), 0)
         lanes, ticks = lax.while_loop(
-            lambda now: (
-                (now[0].status == queue.lanes.status).all() & _busy(now[0]).any() & (now[1] < last)
-            ),
+            lambda now: turnover(now[0].figures, cursor, now[1])[1] == width,
             lambda now: (advance(now[0], mine), now[1] + 1),
-            (queue.lanes, queue.ticks),
+            (put(lanes, i, entry(table, following, 1), 1), ticks),
         )
-        return queue._replace(lanes=lanes, ticks=ticks), mine
+        return Queue(table, lanes, mine, cursor, ticks)
 
-    def unfinished(carry: tuple[Queue, PyTree]) -> Array:
-        return due(carry[0]).any() | (_busy(carry[0].lanes).any() & (carry[0].ticks < last))
-
-    last = queue.ticks + limits.ticks
-    return lax.while_loop(unfinished, run, (queue, _loaded(plan.step, own, queue.occupants)))[0]
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own)
+    empty = jax.tree.map(lambda a: jnp.zeros((width, *a.shape), a.dtype), loaded.eval_shape(one))
+    return lax.while_loop(
+        lambda now: turnover(now.lanes.figures, now.cursor, now.ticks)[1] < width,
+        swap_and_run,
+        queue._replace(mine=empty),
+    )
 
 
 def run_lanes(
-    plan: Plan, queue: Queue, starts: Start, shared: PyTree, own: PyTree, limits: Limits
-) -> Queue:
-    shared = plan.step.load(shared)
+    plan: Plan, table: Fits, shared: PyTree, own: PyTree, order: Array, limits: Array
+) -> tuple[Fits, Array]:
+    """The table after some ticks, and their number. `order` lists the running fits, then blanks."""
+    shared, tiling = plan.step.load(shared), plan.tiling
 
-    @jax.vmap
-    def advance(lane: Lane, mine: PyTree) -> Lane:
-        result = plan.step(lane.point, shared, mine, lane.ticks)
-        if plan.tiling.accelerator:  # or a GPU works the result out again for each use
-            result = lax.optimization_barrier(result)
-        return tick(plan.rule, lane, result, limits.tol, limits.max_iter)
+    def advance(lanes: Fits, mine: PyTree) -> Fits:
+        step = jax.vmap(plan.step, (0, None, 0, 0))
+        result = step(lanes.points[0], shared, mine, lanes.named.ticks.astype(np.int32))
+        # Without the barrier, the result is worked out again for each use.
+        return tick(plan.rule, lanes, lax.optimization_barrier(result), limits)
 
-    loop = _refilling_together if plan.tiling.accelerator else _refilling_singly
-    with sparing_launches(plan.tiling.accelerator):
-        return loop(plan, queue, starts, own, limits, advance)
+    (*_, size), dtype = table.points.shape, table.points.dtype
+    blank = np.array(Figures(tiling.capacity, 0, 0, 0, 0, 0, Status.CONVERGED), dtype)[:, None]
+    blanks = Fits(jnp.zeros((3, tiling.lanes, size), dtype), blank.repeat(tiling.lanes, 1))
+    queue = Queue(table, blanks, None, *np.zeros(2, np.int32))
+    loop = _refilling_together if tiling.accelerator else _refilling_singly
+    with sparing_launches(tiling.accelerator):
+        queue = loop(plan, queue, own, order, limits[2], advance)
+    return queue.table, queue.ticks

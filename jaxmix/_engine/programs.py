@@ -31,7 +31,8 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # One instruction for a maximum. Nothing here counts on it to pass a NaN on.
     "xla_cpu_enable_fast_min_max": True,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # our workers already fill the cores
+    # Our workers already fill the cores. Hoisting from loops is slow, and gains nothing.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part costs time
 }
 LEVEL_OPTION = "xla_backend_optimization_level"

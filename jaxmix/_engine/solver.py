@@ -1,20 +1,20 @@
 """Run a batch of fits to convergence, a block at a time on each device."""
 
 from collections.abc import Callable
+from typing import Annotated
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._arrays import PyTree, Tree, concatenate
+from .._arrays import PyTree, Tree, concatenate, pick
 from .._records.mixture import Status
 from . import workers
-from .blocks import split, take_block, take_own, to_host
-from .iteration import Lane, Start
-from .lanes import Limits, Outcome, Plan, Queue, Stopping, run_lanes
+from .blocks import split, take_own
+from .iteration import Figures, Fits, Outcome, begun, outcome_of
+from .lanes import Plan, Stopping, run_lanes
 from .programs import Level, program
-from .tiling import Tiling
 
 ROW_AXIS = "rows"
 SECONDS_BETWEEN_CHECKS = 0.25
@@ -34,36 +34,19 @@ def _row_specs(plan: Plan, shared: PyTree) -> PyTree:
 
 @program(n_static=1, donated=(1,))
 def drain(
-    plan: Plan, queue: Queue, starts: Start, shared: PyTree, own: PyTree, limits: Limits
-) -> Queue:
-    """Work through the queue until it is empty or the ticks are spent."""
+    plan: Plan, table: Fits, shared: PyTree, own: PyTree, order: Array, limits: Array
+) -> tuple[Fits, Array]:
+    """Run a block's fits until all have ended or the ticks are spent."""
     if plan.sharded is None:
-        return run_lanes(plan, queue, starts, shared, own, limits)
+        return run_lanes(plan, table, shared, own, order, limits)
     whole = PartitionSpec()
     return jax.shard_map(
         lambda *operands: run_lanes(plan, *operands),
         mesh=_row_mesh(),
-        in_specs=(whole, whole, _row_specs(plan, shared), whole, whole),
+        in_specs=(whole, _row_specs(plan, shared), whole, whole, whole),
         out_specs=whole,
         check_vma=False,
-    )(queue, starts, shared, own, limits)
-
-
-def _empty_queue(tiling: Tiling, starts: np.ndarray) -> Queue:
-    def blank(count: int) -> Outcome:
-        points = np.zeros((count, starts.shape[1]), starts.dtype)
-        done = np.full(count, Status.CONVERGED, np.int32)
-        return Outcome(points, np.zeros(count, starts.dtype), np.zeros_like(done), done)
-
-    points, floats, integers, done = blank(tiling.lanes)
-    lanes = Lane(points, points, points, floats, floats, floats, integers, integers, done)
-    return Queue(
-        lanes,
-        integers + tiling.capacity,
-        np.array(0, np.int32),
-        blank(tiling.capacity + 1),
-        np.array(0, np.int32),
-    )
+    )(table, shared, own, order, limits)
 
 
 def _placed(plan: Plan, shared: PyTree, replicated: Tree) -> tuple[PyTree, Tree]:
@@ -85,7 +68,8 @@ def _placed(plan: Plan, shared: PyTree, replicated: Tree) -> tuple[PyTree, Tree]
 
 def solve(
     plan: Plan,
-    starts: Start,
+    starts: Annotated[np.ndarray, "fits size"],
+    cutoffs: Annotated[np.ndarray, "fits"],
     shared: PyTree,
     owned: PyTree,
     source: np.ndarray,
@@ -99,30 +83,26 @@ def solve(
 
     `seconds_per_step` is a rough guess for one fit. It sets how often Ctrl-C is looked for.
     """
-    tiling, (tol, max_iter) = plan.tiling, stopping
-    ticks = int(np.clip(SECONDS_BETWEEN_CHECKS / (seconds_per_step * tiling.lanes), 1, 1e6))
+    tiling, blank = plan.tiling, plan.tiling.capacity
+    ticks = np.clip(SECONDS_BETWEEN_CHECKS // (seconds_per_step * tiling.lanes), 1, 1e6)
 
     def job(block: range) -> Outcome:
-        count = len(block)
-        points = take_block(starts, np.asarray(block), tiling.capacity)
-        own = take_own(owned, source, extras, block, tiling.capacity)
-        counts = np.array([count, max_iter, ticks], np.int32)
-        limits = Limits(counts[0], np.array(tol, starts.point.dtype), counts[1], counts[2])
-        data, (queue, points, own, limits) = _placed(
-            plan, shared, (_empty_queue(tiling, starts.point), points, own, limits)
-        )
-        while True:
-            queue = drain(plan, queue, points, data, own, limits, level=level)
-            if np.asarray(queue.cursor) == count and np.all(np.asarray(queue.lanes.status)):
-                return to_host(queue.filed, count)
+        table = begun(*pick((starts, cutoffs), slice(block.start, block.stop)), blank + 1)
+        running, own = np.arange(len(block)), take_own(owned, source, extras, block, blank)
+        limits = np.array([*stopping, ticks], starts.dtype)
+        data, (table, own, limits) = _placed(plan, shared, (table, own, limits))
+        while len(running):
             workers.stop_if_cancelled()
+            order = np.full(blank + 1, blank, np.int32)
+            order[: len(running)] = running
+            table = drain(plan, table, data, own, order, limits, level=level)[0]
+            running = np.flatnonzero(Figures(*np.asarray(table.figures)).status == Status.RUNNING)
+        return outcome_of(table, len(block))
 
     if plan.sharded is not None:
         # Every device of every process works on each fit, so they take the blocks in step.
         return concatenate(
-            workers.interruptibly(
-                lambda: workers.spread(job, split(len(starts.cutoff), tiling.capacity))
-            )
+            workers.interruptibly(lambda: workers.spread(job, split(len(starts), tiling.capacity)))
         )
-    blocks = split(len(starts.cutoff), min(tiling.capacity, 64 * tiling.lanes), tiling.lanes)
+    blocks = split(len(starts), min(tiling.capacity, 64 * tiling.lanes), tiling.lanes)
     return concatenate(workers.spread(job, blocks, lambda block: on_done(len(block))))

@@ -103,7 +103,7 @@ def choose_tiling(work: Workload, cpu_lanes: int = CPU_LANES, n_fits: int | None
     own_features = 0 if work.shares_features else work.features
     row_bytes = 8 * (work.scratch + own_features)
     whole_row_bytes = 8 * (work.scratch + work.features)
-    stored = 8 * (work.rows * work.owned + 2 * work.state)
+    stored = 8 * (work.rows * work.owned + 3 * work.state)
     lane_bytes = work.rows * row_bytes + 64 * work.state
     if device.platform == "cpu":
         fits_in_cache = work.rows * whole_row_bytes <= CPU_CACHE_BYTES

@@ -15,7 +15,7 @@ from .._core.seam.family import Family
 from .._core.step import Algorithm
 from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
-from .._engine.iteration import Rule, Start
+from .._engine.iteration import Rule
 from .._engine.lanes import Plan, Step, Stopping
 from .._engine.programs import Level, level_for
 from .._engine.solver import ROW_AXIS, solve
@@ -246,18 +246,18 @@ def run_fits(
     first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)
     plan, step = _plan(setup, pool, shared, first)
     packed = np.asarray(step.pack(first))
-    points = in_dtype(Start(packed, np.full(len(source), cutoffs)), options.dtype)
+    points = in_dtype((packed, np.full(len(source), cutoffs)), options.dtype)
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
     stopping = Stopping(tol, options.max_iter)
     lone = keys is None and not setup.searches and not jax.tree.leaves(owned)
     if pool.scattered or (lone and suits_all_cores(plan, len(source), seconds)):
         outcome = solve_on_all_cores(
-            plan, points, shared, pool.rows, stopping, advance, pool.scattered
+            plan, *points, shared, pool.rows, stopping, advance, pool.scattered
         )
     else:
         outcome = solve(
             plan,
-            points,
+            *points,
             shared,
             owned,
             source,
