@@ -37,12 +37,6 @@ def program_cache(tmp_path_factory):
     os.environ.pop("JAXMIX_NO_CACHE", None)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def release_programs():
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture
 def optimised(monkeypatch):
     """For a test that spends longer running its programs than compiling them."""

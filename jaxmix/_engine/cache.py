@@ -19,7 +19,6 @@ from itertools import takewhile
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
@@ -147,19 +146,11 @@ def entry_for(description: object, device: jax.Device) -> Path | None:
     return folder / f"jit_{hashlib.sha256(text.encode()).hexdigest()}"
 
 
-@cache
-def _start_lapack() -> None:
-    """JAX finds LAPACK's routines when it lowers a call, which a stored program skips."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
-
-
 def load_program(entry: Path, device: jax.Device) -> Compiled | None:
     with suppress(Exception):  # whatever is wrong with it, it is compiled afresh and replaced
         stored = entry.read_bytes()
         if hashlib.sha256(stored[DIGEST_BYTES:]).digest() != stored[:DIGEST_BYTES]:
             return None
-        if b"lapack_" in stored:
-            _start_lapack()
         with suppress(OSError):
             entry.touch()
         serialised, inputs, outputs = pickle.loads(stored[DIGEST_BYTES:])

@@ -86,13 +86,13 @@ def begun(points: np.ndarray, cutoffs: np.ndarray, count: int) -> Fits:
 def outcome_of(fits: Fits, count: int) -> Outcome:
     points, figures = (np.asarray(each)[:, :count] for each in fits)
     ended = Figures(*figures)
-    return Outcome(points[1], ended.objective, *np.int32([ended.ticks - 1, ended.status]))
+    n_iter, status = (each.astype(np.int32) for each in (ended.ticks - 1, ended.status))
+    return Outcome(points[1], ended.objective, n_iter, status)
 
 
 def _stacked(rows: Sequence[Array]) -> Array:
     """By selection, which vectorises and is one kernel, where a concatenation is neither."""
-    index = np.arange(len(rows), dtype=np.int32)
-    index = lax.broadcast_in_dim(index, (len(rows), *rows[0].shape), (0,))
+    index = lax.broadcasted_iota(np.int32, (len(rows), *rows[0].shape), 0)
     return lax.select_n(index, *(lax.broadcast(row, (len(rows),)) for row in rows))
 
 

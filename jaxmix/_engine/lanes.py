@@ -165,9 +165,9 @@ def run_lanes(
         # Without the barrier, the result is worked out again for each use.
         return tick(plan.rule, lanes, lax.optimization_barrier(result), limits)
 
-    (*_, size), dtype = table.points.shape, table.points.dtype
-    blank = np.array(Figures(tiling.capacity, 0, 0, 0, 0, 0, Status.CONVERGED), dtype)[:, None]
-    blanks = Fits(jnp.zeros((3, tiling.lanes, size), dtype), blank.repeat(tiling.lanes, 1))
+    figures = np.zeros((len(table.figures), tiling.lanes), table.figures.dtype)
+    Figures(*figures).place[:], Figures(*figures).status[:] = tiling.capacity, Status.CONVERGED
+    blanks = Fits(jnp.zeros_like(table.points[:, : tiling.lanes]), jnp.asarray(figures))
     queue = Queue(table, blanks, None, *np.zeros(2, np.int32))
     loop = _refilling_together if tiling.accelerator else _refilling_singly
     with sparing_launches(tiling.accelerator):

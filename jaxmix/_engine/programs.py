@@ -17,6 +17,7 @@ from jax.stages import Compiled, Wrapped
 
 from .._arrays import Tree
 from .._progress import waiting
+from .blas import start_lapack
 from .cache import entry_for, load_program, store_program
 from .devices import local_devices, worker
 from .tiling import MANY_ROWS
@@ -122,6 +123,7 @@ class Program(Generic[Tree]):
             slot = _slot(self, static, structure, cast(Hashable, shapes), chosen, device)
             with slot.lock:  # so that two threads do not both compile it
                 if slot.compiled is None:
+                    start_lapack()
                     entry = entry_for((self.function, static, structure, shapes, chosen), device)
                     slot.compiled = self._fetched(entry, device, chosen, arguments)
             if hasattr(worker, "only_compiles"):

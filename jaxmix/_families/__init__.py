@@ -11,7 +11,6 @@ from .._records.kinds import CUSTOM, KINDS, Kind
 from .._records.options import Options
 from .._records.sample import Layout
 from .._validation import one_of
-from .mixed import Mixed
 from .noise import Noisy
 from .normal.covariances.models import COVARIANCE_MODELS, covariance_code
 
@@ -94,6 +93,8 @@ def family_for(options: Options, layout: Layout) -> Family:
 
         family: Family = Regression.of_parts(layout, _parts(options, layout))
     elif layout.mixed:
+        from .mixed import Mixed
+
         family = Mixed.of_parts(layout, _parts(options, layout))
     else:
         family = _unmixed(options, layout)

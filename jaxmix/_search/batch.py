@@ -173,7 +173,7 @@ class Setup:
         )
 
     def tiling(self, pool: Pool, n_fits: int) -> Tiling:
-        lanes = 4 if self.searches > 1 else 1 if self.searches or self.slots else CPU_LANES
+        lanes = 8 if self.searches > 1 else 1 if self.searches or self.slots else CPU_LANES
         return choose_tiling(self.pool_workload(pool), lanes, n_fits)
 
     @property
