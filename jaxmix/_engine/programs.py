@@ -1,5 +1,6 @@
 """Compiled programs, and the scoped JAX settings that they run under."""
 
+import gc
 import os
 import secrets
 import threading
@@ -97,6 +98,18 @@ def _compiler_options(platform: str, level: Level | None) -> dict[str, object]:
     return options if level is None else options | {LEVEL_OPTION: int(level)}
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes so many objects that Python would stop to examine all those of the process."""
+    if collecting := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 class CompiledAhead(BaseException):
     """Ends a job of `workers.compile_ahead` once its program is ready."""
 
@@ -145,7 +158,9 @@ class Program(Generic[Tree]):
             suffix = f"_{secrets.token_hex(8)}" if clash else ""
             with waiting(COMPILING + ", once" * bool(entry)), jax.default_device(device):
                 jitted = _jitted(self, device.platform, level, suffix)
-                compiled = jitted.lower(*arguments).compile()
+                with _without_collections():
+                    lowered = jitted.lower(*arguments)
+                compiled = lowered.compile()
             if entry:
                 store_program(entry, compiled)
         return compiled
