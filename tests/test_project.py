@@ -46,6 +46,7 @@ def test_every_flag_is_documented():
     )
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -25,6 +25,8 @@ from .tiling import MANY_ROWS
 
 # Each takes some of the memory maps that a process may have.
 MOST_PROGRAMS_LOADED = 96
+LEVEL_OPTION = "xla_backend_optimization_level"
+PARTS_OPTION = "xla_cpu_parallel_codegen_split_count"
 # Options for our own programs only.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # a third faster, where the processor has such vectors
@@ -35,9 +37,8 @@ CPU_OPTIONS = {
     "xla_cpu_enable_fast_min_max": True,
     # Our workers already fill the cores. Hoisting from loops is slow, and gains nothing.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part costs time
+    PARTS_OPTION: 1,
 }
-LEVEL_OPTION = "xla_backend_optimization_level"
 COMPILING = "Compiling for data of this shape"
 
 
@@ -95,6 +96,8 @@ def _chosen_level(level: Level, platform: str) -> Level | None:
 
 def _compiler_options(platform: str, level: Level | None) -> dict[str, object]:
     options = _known_options() if platform == "cpu" else {}
+    if level and PARTS_OPTION in options:  # only optimising is slow enough to share between cores
+        options = options | {PARTS_OPTION: min(os.cpu_count() or 1, 32)}
     return options if level is None else options | {LEVEL_OPTION: int(level)}
 
 

@@ -138,7 +138,7 @@ def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> 
 def _setup_alone(problem: Problem, pool: Pool) -> Setup:
     setup, options = Setup(problem.options, problem.layout), problem.options
     runs = RUNS_A_SEARCH * options.effort if options.init == ADAPTIVE else n_starts(problem)
-    # A lone run has its whole tile to pay for, and without acceleration any run may be long.
+    # A lone run is taken to its end, and without acceleration any run may be long.
     step = max(runs, CPU_LANES) * setup.seconds_per_step(pool)
     brief = runs <= RUNS_A_SEARCH and step < BRIEF_STEP and options.accelerate
     return replace(setup, level=Level.BRIEF) if brief else setup
@@ -159,15 +159,18 @@ def search_problems(
     first, pools = problems[0], list(map(_searched_rows, problems))
     setup = setup or _setup_alone(first, pools[0])
     pool = pooled(problems, pools, setup) if stacked else pools[0]
-    if first.options.init == ADAPTIVE:
-        cheap = not stacked and setup.seconds_per_step(pool) < CHEAP_TO_PAD
-        slots = next((size for size in SLOTS if cheap and size >= first.options.n_components), None)
-        endings = search_pool(replace(setup, slots=slots), pool, advance, brief)
+    adaptive, own = first.options.init == ADAPTIVE, setup
+    cheap = not stacked and setup.seconds_per_step(pool) < CHEAP_TO_PAD
+    if cheap and (adaptive or setup.level == Level.BRIEF):
+        sizes = (size for size in SLOTS if size >= first.options.n_components)
+        own = replace(setup, slots=next(sizes, None))
+    if adaptive:
+        endings = search_pool(own, pool, advance, brief)
     else:
         found = (
-            search(setup, pool, n_starts(first), advance)
+            search(own, pool, n_starts(first), advance)
             if first.start is None
-            else search_from(setup, pool, _given_starts(setup, pool, problems), advance)
+            else search_from(own, pool, _given_starts(own, pool, problems), advance)
         )
         endings = [Ending(pick(found, i)) for i in range(len(problems))]
     if search_rows(first) == first.counted.n_rows:

@@ -40,6 +40,7 @@ def test_the_information_test_and_what_stands_in_for_intervals(jaxmix, hemophili
     assert page.index("<h2>95% intervals") < page.index("<h2>Standard") < page.index("matrix test")
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_main_job(jaxmix, hemophilia_csv):
     line = "fit hemophilia.csv -g 2 --truth group --bootstrap 1000"
     text = jaxmix(line)

@@ -151,7 +151,9 @@ def cellwise(density: Density, method: Method, *arrays: Tensor) -> tuple[Tensor,
     if xp is jnp:
         results = _over_cells(density, method, *flat)
     else:
-        size = MANY_CELLS if method in ("log_prob", "drawn", "curvatures") else FEW_CELLS
+        # Draws may cost far more than a call, and an imputation wants only a few.
+        many = method == "drawn" and len(flat[0]) > MANY_CELLS // 8
+        size = MANY_CELLS if many or method in ("log_prob", "curvatures") else FEW_CELLS
         firsts = range(0, len(flat[0]) or 1, size)
         blocks = ([np.resize(each[i : i + size], size) for each in flat] for i in firsts)
         parts = [jax.device_get(_compiled(density, method, *block)) for block in blocks]

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._arrays import concatenate, pick
-from ..._core.seam.interfaces import IDENTITY, LOGIT, RECIPROCAL
+from ..._core.seam.interfaces import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._display import Displayable, Section, with_error
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, InputError, warn
@@ -83,13 +83,14 @@ class Scale(NamedTuple):
 def _ends(
     level: float,
     widening: float,
+    moved: bool,
     estimate: np.ndarray,
     error: np.ndarray,
     refits: np.ndarray,
     refit_errors: np.ndarray,
     scale: Scale,
 ) -> np.ndarray:
-    """(2, ...), for one array of parameters."""
+    """(2, ...), for one array of parameters. `moved` says whether the search moved any refit."""
     gaps = scale.forward(refits) - scale.forward(estimate)
     t = gaps / (refit_errors * scale.slope(refits))
     # By the fit's own error. It stands in where a replicate has none, and it sets a least width,
@@ -100,9 +101,14 @@ def _ends(
     at_limit = (scale.kinds == RECIPROCAL) & (refits > NEARLY_MOST_DF)
     both = np.sort(np.abs([np.where(np.isfinite(t) & ~at_limit, t, plain), plain]), 1)
     rank = min(len(t), int(np.ceil(level * (len(t) + 1) - 1e-9)))
-    half = widening * both[:, rank - 1].max(0) * error * scale.slope(estimate)
-    free = (error > 0) & np.isfinite(half)
-    return np.where(free, [scale.moved(estimate, by) for by in (-half, half)], estimate)
+    studentised, least = both[:, rank - 1] * error * scale.slope(estimate)
+    # Refits with other clusters lie far to one side, where a symmetric interval does not reach.
+    lopsided = moved & np.isin(scale.kinds, (IDENTITY, LOG))
+    tail = max(0, int((1 - level) / 2 * (len(t) + 1) + 1e-9) - 1)
+    low, high = np.where(lopsided, np.sort(gaps, 0)[[tail, -1 - tail]], [-least, least])
+    steps = widening * np.fmin(low, -studentised), widening * np.fmax(high, studentised)
+    free = (error > 0) & np.isfinite(studentised + least)
+    return np.where(free, [scale.moved(estimate, by) for by in steps], estimate)
 
 
 class Intervals(Displayable, Interval[Params]):
@@ -221,15 +227,15 @@ def studentised(
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
     links = jax.tree.map(Scale, Mixture(np.array(LOGIT), family.units.links(estimate.components)))
     widening = design_quantile(training.problem.sample, level) / normal_quantile(level)
-    ends = jax.tree.map(
-        partial(_ends, level, widening), estimate, errors, refits, refit_errors, links
-    )
+    n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
+    ends_of = partial(_ends, level, widening, n_moved > 0)
+    ends = jax.tree.map(ends_of, estimate, errors, refits, refit_errors, links)
     ends = with_boundary_ends(training, errors, ends, level, effect)
     result = Intervals(*(family.to_params(pick(ends, end)) for end in (0, 1)))
     result._fit, result.level, result.kind, result.starts = fit, level, kind, starts
     result.n_replicates, result.n_failed = replicates, boot.n_failed
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
-    result.n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
+    result.n_moved = n_moved
     doubts = (
         _unsupported(fit, effect) if share < CLEAR_SHARE and rows / effect < PLENTY_OF_ROWS else ()
     )
@@ -254,7 +260,8 @@ def intervals(
     Each is the estimate plus or minus its Hessian error times the `level` quantile of |t| over
     the replicates, where each replicate's t uses its own Hessian, or the fit's if that gives a
     greater quantile. Proportions go by their logits and variances by their logs, so every end is
-    legal. A parameter on or near a boundary gets a likelihood interval instead.
+    legal. If replicates find other clusters, those of means and covariances hold the percentile
+    interval too. A parameter on or near a boundary gets a likelihood interval instead.
 
     Args:
         kind, starts: As for `bootstrap`. By default, if the fit came from a search and its clusters
