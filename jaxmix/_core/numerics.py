@@ -51,6 +51,11 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return namespace(left, right).matmul(left, right, **exactly)
 
 
+def apart(x: Array) -> Array:
+    """XLA would write x over an operand of the same shape, and an in-place loop is scalar."""
+    return x if written_out() else lax.optimization_barrier(x[None])[0]
+
+
 @jax.custom_jvp
 def log_of_normal(x: Array) -> Array:
     """log x for positive, normal x, within two ulps.
@@ -62,8 +67,7 @@ def log_of_normal(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    # XLA would write the result over z if their shapes matched, and an in-place loop is scalar.
-    z = lax.optimization_barrier(((mantissa - 1) / (mantissa + 1))[None])[0]
+    z = apart((mantissa - 1) / (mantissa + 1))
     series = reduce(lambda total, k: total * (z * z) + 2 / k, range(19, 0, -2), 2 / 21 + 0 * z)
     return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + z * series
 

@@ -16,6 +16,7 @@ from .._arrays import PyTree, Tensor, namespace
 from .._records.mixture import Data, Flag, Kernel, Mixture, Status
 from .numerics import (
     IMPOSSIBLE,
+    apart,
     argmax_over_components,
     draw_categories,
     indicators,
@@ -111,7 +112,7 @@ class Algorithm:
                 confined(joint, logs, chunk.labels, self.separate),
                 None if key is None else jax.random.fold_in(key, first),
             )
-            found = own, tau * chunk.weights, terms
+            found = own, apart(tau * chunk.weights), terms
             whole.extend([found] * (chunk is data))  # a later sum need not repeat it
             return found
 

@@ -28,7 +28,7 @@ from ..common import (
     warn_if_unidentified,
 )
 from .jackknife import Jackknife, failure_note
-from .replicates import Replicates, refit_resamples
+from .replicates import Replicates, are_spurious, refit_resamples
 from .resamples import kind_for
 
 if TYPE_CHECKING:
@@ -138,7 +138,10 @@ class Bootstrap(Displayable):
         self._refits = refits = pick(refits, refits.converged) if self.n_failed else refits
         self._estimate, self._shown = model_of(fit).mixture, model_of(fit).family.to_params
         self.n_relabelled = int(refits.relabelled.sum())
-        self.n_spurious = int(refits.spurious.sum())
+
+    @cached_property
+    def n_spurious(self) -> int:
+        return int(are_spurious(self._fit, self._refits).sum())
 
     @cached_property
     def replicates(self) -> Params:

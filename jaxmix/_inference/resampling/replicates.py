@@ -56,7 +56,8 @@ class Replicates(NamedTuple):
 
     mixture: Mixture  # in the user's units
     status: np.ndarray
-    spurious: np.ndarray
+    shares: Annotated[np.ndarray, "fits g"]  # see `Runs`
+    excess: Annotated[np.ndarray, "fits g"]
     relabelled: np.ndarray
     estimated: Annotated[np.ndarray, "fits g+1"]  # T_i, then T
     true: Annotated[np.ndarray, "fits g+1"]  # P_i, then P
@@ -72,6 +73,16 @@ class Replicates(NamedTuple):
     def failures(self) -> dict[str, int]:
         kinds, counts = np.unique(self.status[~self.converged], return_counts=True)
         return {Status(kind).label: int(n) for kind, n in zip(kinds, counts, strict=True)}
+
+
+def are_spurious(fit: Fit, refits: Replicates) -> np.ndarray:
+    """Each judged alone, as a maximum of a sample like the fit's."""
+    problem, each = training_of(fit).problem, np.arange(len(refits.status))
+    pool = Pool(Part(), Part(), np.array([problem.counted.total]), problem.needed_resolution)
+    # Runs of one height would be judged as one.
+    figures = refits.shares, 1.0 * each, 0 * each, refits.status, refits.excess
+    runs = Runs(problem.to_working(refits.mixture), *figures)
+    return spurious_runs(Setup(problem.options, problem.layout), pool, runs, 0 * each)
 
 
 def _tally(
@@ -121,8 +132,8 @@ def winners(setup: Setup, pool: Pool, starts: int) -> tuple[Runs, np.ndarray]:
 
 def _refit(
     setup: Setup, pool: Pool, from_fit: Mixture, starts: int | str, count: int
-) -> tuple[Runs, np.ndarray, np.ndarray]:
-    """The runs; which are spurious; and which moved, by a standard error of a proportion or so."""
+) -> tuple[Runs, np.ndarray]:
+    """The runs; and which moved, by a standard error of a proportion or so."""
     source, moved = np.arange(len(pool.totals)), np.zeros(len(pool.totals), bool)
     runs = converge(deterministic(setup), pool, from_fit, source, recheck=False)
     if starts != 1:
@@ -137,7 +148,7 @@ def _refit(
         shifts = np.abs(np.sort(runs.mixture.proportions) - np.sort(rivals.mixture.proportions))
         moved = wins & ~(shifts.max(1) < 0.5 / np.sqrt(pool.totals))
         runs = overwritten(runs, wins, pick(rivals, wins))
-    return runs, spurious_runs(setup, pool, runs, source), moved
+    return runs, moved
 
 
 def over_resamples(
@@ -208,7 +219,7 @@ def refit_resamples(
         if lone.any():  # a resample without an outlier gives its component a proportion of zero
             absent = lone & (tallied(from_fit).mass < 1e-6)
             from_fit = from_fit._replace(proportions=np.where(absent, 0, centre.proportions))
-        runs, spurious, moved = _refit(
+        runs, moved = _refit(
             setup, with_copies_merged(training, pool), from_fit, starts, len(indices) * among
         )
         mixture = overwritten(runs.mixture, ~runs.sound, centre)
@@ -221,7 +232,8 @@ def refit_resamples(
         return Replicates(
             training.problem.to_user(mixture),
             runs.status,
-            spurious,
+            runs.shares[matched],
+            runs.excess[matched],
             (order != np.arange(g)).any(1),
             ratios(tally.certainty[matched], tally.mass[matched]),
             ratios(correct, origin_counts),
