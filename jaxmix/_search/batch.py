@@ -32,6 +32,8 @@ from .mixture_step import Inputs, MixtureStep, Point
 FLOAT32_TOL = 1e-5
 # From this many problems, compiling the proposals and the evidence pays on a CPU too.
 MANY_PROBLEMS = 100
+# Where a step takes less than this many seconds, one program serves several numbers of components.
+CHEAP_TO_PAD, SLOTS = 2e-3, (3, 6, 10, 15, 20)
 
 
 class Pool(NamedTuple):
@@ -171,6 +173,11 @@ class Setup:
             + pool.rows * (g * (features + 10 * scratch) + 20 * (features > 0)) / 3e9
             + g * seconds
         )
+
+    def padded(self, pool: Pool) -> "Setup":
+        """For a few runs, which repay neither a program of their own nor more than one lane."""
+        cheap, g = self.seconds_per_step(pool) < CHEAP_TO_PAD, self.options.n_components
+        return replace(self, slots=next((size for size in SLOTS if cheap and size >= g), None))
 
     def tiling(self, pool: Pool, n_fits: int) -> Tiling:
         lanes = 8 if self.searches > 1 else 1 if self.searches or self.slots else CPU_LANES

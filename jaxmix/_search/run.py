@@ -24,8 +24,6 @@ from .maxima import Ending
 from .starts import WARD_ROWS, partition_starts
 
 SUBSAMPLE_ROWS, FAR_FROM_GROUP = 10_000, 30
-# Where a step takes less than this many seconds, one program serves several numbers of components.
-CHEAP_TO_PAD, SLOTS = 2e-3, (3, 6, 10, 15, 20)
 # A few runs, whose steps together take under so many seconds, do not repay a careful compilation.
 RUNS_A_SEARCH, BRIEF_STEP = 30, 1.5e-3
 
@@ -159,11 +157,8 @@ def search_problems(
     first, pools = problems[0], list(map(_searched_rows, problems))
     setup = setup or _setup_alone(first, pools[0])
     pool = pooled(problems, pools, setup) if stacked else pools[0]
-    adaptive, own = first.options.init == ADAPTIVE, setup
-    cheap = not stacked and setup.seconds_per_step(pool) < CHEAP_TO_PAD
-    if cheap and (adaptive or setup.level == Level.BRIEF):
-        sizes = (size for size in SLOTS if size >= first.options.n_components)
-        own = replace(setup, slots=next(sizes, None))
+    adaptive = first.options.init == ADAPTIVE
+    own = setup.padded(pool) if not stacked and (adaptive or setup.level == Level.BRIEF) else setup
     if adaptive:
         endings = search_pool(own, pool, advance, brief)
     else:

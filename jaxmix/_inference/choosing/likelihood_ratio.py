@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..._arrays import concatenate, pick
 from ..._display import Displayable, Section, data_frame
 from ..._engine.distributed.processes import agree, together
+from ..._engine.programs import Level
 from ..._errors import FitError, InputError, warn
 from ..._fitting.pipeline import fit_problem, posed
 from ..._input.arrays import TableLike
@@ -150,6 +151,7 @@ def compare_sizes(
         return np.maximum(2 * pool.totals * gains, floor), ~np.isnan(gains)
 
     source = resampler(null, setups[1], "parametric", options.seed, rounded=tied)
+    source = replace(source, level=Level.BRIEF)  # drawing costs little beside two searches
     observed = max(2 * (alternative.objective - null.objective), floor)
     statistics, usable, last = np.zeros(0), np.zeros(0, bool), list[int]()
     while len(usable) < replicates and not last:

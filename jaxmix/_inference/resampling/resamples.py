@@ -144,6 +144,7 @@ class Resampler:
     total: float
     tiling: Tiling
     resolution: Resolution | None
+    level: Level = Level.FULL
 
     def draw(self, indices: np.ndarray) -> tuple[Pool, Array | None]:
         """At most a block of resamples, and the origins of their rows."""
@@ -156,7 +157,7 @@ class Resampler:
             self.source,
             block,
             len(indices),
-            level=Level.FULL,
+            level=self.level,
         )
         return Pool(self.shared, owned, np.full(len(indices), self.total), self.resolution), origins
 
