@@ -123,23 +123,39 @@ def log_factorial(x: Tensor) -> Tensor:
     return (x + 0.5) * log_of_normal(z) - z + rest
 
 
+def _greatest(values: Array) -> Array:
+    """Over the components. On a CPU, XLA's own reduction of many takes longer than their exp."""
+    if len(values) <= MOST_SLICES:
+        return reduce(jnp.maximum, list(values))
+    if written_out():
+        return values.max(0)
+
+    def including(i: Array, top: Array) -> Array:
+        some = lax.dynamic_slice_in_dim(values, i * MOST_SLICES, MOST_SLICES)  # the last overlaps
+        return apart(jnp.maximum(top, _greatest(some)))
+
+    return lax.fori_loop(0, -(-len(values) // MOST_SLICES), including, values[0])
+
+
 def softmax_over_components(log_joint: Tensor) -> tuple[Tensor, Tensor]:
     """Posteriors (g, n) and log totals (n,)."""
-    xp = namespace(log_joint)
-    sliced = len(log_joint) <= MOST_SLICES and xp is jnp
-    top = reduce(xp.maximum, list(log_joint)) if sliced else log_joint.max(0)
-    top = jax.tree.map(lax.stop_gradient, top) if xp is jnp else top
+    xp, g = namespace(log_joint), len(log_joint)
+    top = log_joint.max(0) if xp is np else _greatest(lax.stop_gradient(jnp.asarray(log_joint)))
     scaled = xp.exp(log_joint - top)
-    total = reduce(xp.add, list(scaled)) if sliced else scaled.sum(0)
-    return scaled * (1 / total), top + (log_of_normal if xp is jnp else xp.log)(total)
+    if xp is jnp and g <= MOST_SLICES:
+        total = reduce(xp.add, list(scaled))
+    else:
+        ones = xp.ones((1, g), scaled.dtype)
+        total = scaled.sum(0) if xp is np or written_out() else matmul(ones, scaled)[0]
+    return scaled * (1 / total), top + log_of(total)
 
 
 def argmax_over_components(log_joint: Array) -> tuple[Array, Array]:
     """Indicators (g, n) of the largest entry, the lowest index on a tie, and that entry (n,)."""
     if len(log_joint) > MOST_SLICES:
-        g, top = len(log_joint), log_joint.max(0)
+        g, top = len(log_joint), _greatest(log_joint)
         places = jnp.arange(g, dtype=log_joint.dtype)[:, None]
-        return indicators(jnp.where(log_joint == top, places, g).min(0), g, top.dtype), top
+        return indicators(-_greatest(-jnp.where(log_joint == top, places, g)), g, top.dtype), top
     top, winner = log_joint[0], jnp.zeros(log_joint.shape[1:], log_joint.dtype)
     for i in range(1, len(log_joint)):
         winner = jnp.where(log_joint[i] > top, i, winner)
