@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, Tree, pick
 from .._records.mixture import Data, Kernel
-from .numerics import einsum, matmul
+from .numerics import apart, einsum, matmul
 
 Span = tuple[Array, Array]  # the first chunk to read, and the one after the last
 
@@ -21,9 +21,12 @@ class Features(NamedTuple, Generic[Tensor]):
     by_row: Annotated[Tensor, "n k"] | None = None  # a product that must transpose is slower
 
     def sums(self: "Features", tau: Annotated[Array, "g n"]) -> Annotated[Array, "g k"]:
-        if self.by_row is None:
+        if self.by_row is not None:
+            return matmul(tau, jnp.asarray(self.by_row))
+        if len(tau) >= len(self.by_column):
             return einsum("gn,kn->gk", tau, self.by_column)
-        return matmul(tau, jnp.asarray(self.by_row))
+        # A product transposes its second factor, so that should be the smaller.
+        return apart(matmul(jnp.asarray(self.by_column), tau.T)).T
 
 
 def merged(first: Tree, second: Tree) -> Tree:

@@ -6,11 +6,12 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 import jaxmix as jm
 from jaxmix import core
 from jaxmix._core.linalg import eigh, inverse_and_log_det
-from jaxmix._core.numerics import log_of_normal
+from jaxmix._core.numerics import argmax_over_components, log_of_normal, softmax_over_components
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -168,3 +169,19 @@ def test_decompositions_and_their_derivatives_under_vmap(x64, p):
     )
     for actual, expected in zip(ours, plain, strict=True):
         assert_allclose(actual, expected, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("g", [10, 11, 43])
+def test_posteriors_of_many_components_are_scipys_wherever_the_greatest_lies(g):
+    joint = np.random.default_rng(g).normal(size=(g, g + 1)) + 900 * np.eye(g, g + 1)
+    joint[[3, -1], -1] = 7
+
+    @jax.jit
+    def everything(joint):
+        slopes = jax.grad(lambda at: softmax_over_components(at)[1].sum())(joint)
+        return softmax_over_components(joint), slopes, argmax_over_components(joint)[0]
+
+    (posterior, totals), slopes, winners = everything(joint)
+    assert_allclose([posterior, slopes], [special.softmax(joint, 0)] * 2, atol=1e-14)
+    assert_allclose(totals, special.logsumexp(joint, 0), rtol=1e-14)
+    assert_array_equal(winners, np.eye(g)[joint.argmax(0)].T)

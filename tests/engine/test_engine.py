@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmix as jm
-from jaxmix._engine import all_cores, programs, tiling, workers
+from jaxmix._engine import all_cores, programs, solver, tiling, workers
 from jaxmix._families.normal import fused
 from jaxmix._families.normal.family import Normal
 from jaxmix._families.normal.maximisation import Regularisers
@@ -164,6 +164,16 @@ def test_the_gpu_tile_policy_gives_the_same_answers(hemophilia, hemophilia_fit, 
     assert_allclose(jm.bootstrap(hemophilia_fit, 300).replicates.means, expected, atol=1e-5)
     with pytest.raises(jm.InputError, match="device memory"):
         jm.fit(np.broadcast_to(1.0, (10**7, 8)), 2)
+
+
+@pytest.mark.parametrize("device", [("cpu", 0), ("gpu", 256 << 20)], ids=["cpu", "gpu"])
+def test_fits_that_wait_in_the_table_between_calls_end_as_the_others_do(
+    device, hemophilia_fit, monkeypatch
+):
+    monkeypatch.setattr(tiling, "current_device", lambda: tiling.Device(*device))
+    expected = jm.bootstrap(hemophilia_fit, 40).replicates.means
+    monkeypatch.setattr(solver, "SECONDS_BETWEEN_CHECKS", 0)
+    assert_array_equal(jm.bootstrap(hemophilia_fit, 40).replicates.means, expected)
 
 
 def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, calls, monkeypatch):

@@ -142,6 +142,26 @@ def test_replicates_search_only_where_the_clusters_overlap(hemophilia, hemophili
         assert (clear.starts, clear.n_moved, clear.supported) == (1, 0, True)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_where_the_search_moves_replicates_the_intervals_reach_them(seed, hemophilia):
+    fit = jm.fit(hemophilia.data, 2)
+    found = jm.intervals(fit, 0.9, 39, seed=seed)
+    refits = jm.bootstrap(fit, 39, seed=seed, starts="search").replicates
+    assert found.n_moved > 0 == found.n_failed
+    for field in (1, 2):
+        low, high = np.sort(refits[field], 0)[[1, -2]]
+        slack = np.array([low - found.low[field], found.high[field] - high]) / (high - low)
+        assert abs(slack.min()) < 1e-9, "they hold the percentile interval, and some end is its own"
+
+
+def test_spurious_replicates_are_those_whose_own_fits_are_flagged(hemophilia, hemophilia_fit):
+    fit, data = hemophilia_fit, hemophilia.data
+    pool = resampler(fit, setup_near(training_of(fit)), "parametric", 0).draw(np.arange(300))[0]
+    samples = np.asarray(pool.owned.values)[:300, :, :75].mT * data.std(0) + data.mean(0)
+    flagged = [own.maxima[0].spurious for own in jm.fit_many(samples, 2, init=fit.params)]
+    assert jm.bootstrap(fit, 300).n_spurious == sum(flagged) > 3
+
+
 def test_clusters_that_are_not_there_cannot_support_intervals():
     fit = jm.fit(np.random.default_rng(0).normal(size=(75, 2)), 2)
     with pytest.warns(jm.FitWarning, match="cannot support these intervals: BIC prefers 1 comp"):
