@@ -136,7 +136,7 @@ def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> 
 def _setup_alone(problem: Problem, pool: Pool) -> Setup:
     setup, options = Setup(problem.options, problem.layout), problem.options
     runs = RUNS_A_SEARCH * options.effort if options.init == ADAPTIVE else n_starts(problem)
-    # A lone run is taken to its end, and without acceleration any run may be long.
+    # A few runs have their whole tile to pay for, and without acceleration any may be long.
     step = max(runs, CPU_LANES) * setup.seconds_per_step(pool)
     brief = runs <= RUNS_A_SEARCH and step < BRIEF_STEP and options.accelerate
     return replace(setup, level=Level.BRIEF) if brief else setup
@@ -158,7 +158,8 @@ def search_problems(
     setup = setup or _setup_alone(first, pools[0])
     pool = pooled(problems, pools, setup) if stacked else pools[0]
     adaptive = first.options.init == ADAPTIVE
-    own = setup.padded(pool) if not stacked and (adaptive or setup.level == Level.BRIEF) else setup
+    lone = first.start is not None and setup.level == Level.BRIEF
+    own = setup.padded(pool) if (adaptive or lone) and not stacked else setup
     if adaptive:
         endings = search_pool(own, pool, advance, brief)
     else:

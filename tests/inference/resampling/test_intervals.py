@@ -159,7 +159,8 @@ def test_spurious_replicates_are_those_whose_own_fits_are_flagged(hemophilia, he
     pool = resampler(fit, setup_near(training_of(fit)), "parametric", 0).draw(np.arange(300))[0]
     samples = np.asarray(pool.owned.values)[:300, :, :75].mT * data.std(0) + data.mean(0)
     flagged = [own.maxima[0].spurious for own in jm.fit_many(samples, 2, init=fit.params)]
-    assert jm.bootstrap(fit, 300).n_spurious == sum(flagged) > 3
+    boot = jm.bootstrap(fit, 300)  # a collapse fails there, and is flagged in a fit of its own
+    assert boot.n_spurious + boot.n_failed == sum(flagged) and boot.n_spurious > 1
 
 
 def test_clusters_that_are_not_there_cannot_support_intervals():
