@@ -42,13 +42,11 @@ if TYPE_CHECKING:
 # Keeps an end finite, and legal after rounding, however wild the quantile.
 WIDEST_LOG = 30.0
 # Clusters are clear if each proportion has this share of the information that known labels would
-# give, or if each cluster has so many effective rows for a parameter. Both were chosen on simulated
-# designs, as the least at which the search moved no more than 3% of the replicates.
-CLEAR_SHARE, CLEAR_ROWS = 0.85, 5
-# Even then, the rest do not search unless it moves one of the first so many.
+# give, or if each cluster has so many effective rows for a parameter that no fit with fewer
+# components could come near. Both were chosen on simulated designs.
+CLEAR_SHARE, CLEAR_ROWS = 0.85, 20
+# Even if they are not, the rest do not search unless it moves one of the first so many.
 PILOT = 50
-# With so many such rows, no fit with fewer components could come near.
-PLENTY_OF_ROWS = 20
 
 
 class Scale(NamedTuple):
@@ -166,7 +164,7 @@ def _unsupported(fit: Fit, design_effect: float) -> tuple[str, ...]:
     replicates. Such samples show it only by how little they gain over one component fewer.
     """
     problem, fewer = training_of(fit).problem, fit.n_components - 1
-    if problem.options.init == GIVEN or fewer < max(len(fit.classes), 1):
+    if fewer < max(len(fit.classes), 1):
         return ()
     try:
         other = fit_problem(
@@ -236,9 +234,7 @@ def studentised(
     result.n_replicates, result.n_failed = replicates, boot.n_failed
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
     result.n_moved = n_moved
-    doubts = (
-        _unsupported(fit, effect) if share < CLEAR_SHARE and rows / effect < PLENTY_OF_ROWS else ()
-    )
+    doubts = _unsupported(fit, effect) if unclear else ()
     result.warnings = (*doubts, *_cautions(boot, result.n_indefinite, level))
     result.supported = not doubts
     return result, boot
