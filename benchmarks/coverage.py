@@ -1,6 +1,6 @@
 """How often `jm.intervals` covers after the default search, and how often the test of g rejects.
 
-No population here played a part in choosing when replicates search, or the boundary's intervals.
+The rules of `jm.intervals`, and their constants, were chosen on other populations than these.
 """
 
 import numpy as np
