@@ -7,7 +7,7 @@ the workers. With 50 columns that doubles the time of a step.
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
@@ -22,25 +22,28 @@ _lock, _limits, _holders = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def _routines_alone() -> Iterator[None]:
-    """Lend JAX two of SciPy's modules. Their package takes as long to import as a fit to run."""
+    """Lend JAX two of SciPy's modules. Their package would take longer to import than a small fit."""
     import scipy
 
     folder = [str(Path(scipy.__path__[0], "linalg"))]
-    with ExitStack() as lent:
-        for name in () if "scipy.linalg" in sys.modules else ("cython_blas", "cython_lapack"):
-            with suppress(ImportError):  # JAX then imports them in the usual way
-                spec = PathFinder.find_spec(f"scipy.linalg.{name}", folder)
-                if spec and spec.loader:
-                    sys.modules[spec.name] = module = module_from_spec(spec)
-                    lent.callback(_forget, spec.name)
-                    spec.loader.exec_module(module)
+    names = [f"scipy.linalg.cython_{library}" for library in ("blas", "lapack")]
+
+    def forget() -> None:
+        """So that the package, when it is imported, binds their names as usual."""
+        for name in names if "scipy.linalg" not in sys.modules else ():
+            sys.modules.pop(name, None)
+
+    try:
+        for name in names if "scipy.linalg" not in sys.modules else ():
+            if (spec := PathFinder.find_spec(name, folder)) and spec.loader:
+                sys.modules[name] = module_from_spec(spec)
+                spec.loader.exec_module(sys.modules[name])
+    except ImportError:  # JAX then imports them in the usual way
+        forget()
+    try:
         yield
-
-
-def _forget(name: str) -> None:
-    """So that the package, when it is imported, binds the module's name as usual."""
-    if "scipy.linalg" not in sys.modules:
-        del sys.modules[name]
+    finally:
+        forget()
 
 
 @cache
