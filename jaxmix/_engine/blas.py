@@ -22,7 +22,7 @@ _lock, _limits, _holders = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def _routines_alone() -> Iterator[None]:
-    """Lend JAX two of SciPy's modules. Their package would take longer to import than a small fit."""
+    """Lend JAX two of SciPy's modules. Importing their package takes longer than a small fit."""
     import scipy
 
     folder = [str(Path(scipy.__path__[0], "linalg"))]
