@@ -37,6 +37,8 @@ CPU_OPTIONS = {
     "xla_cpu_enable_fast_min_max": True,
     # Our workers already fill the cores. Hoisting from loops is slow, and gains nothing.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+    # Reusing memory puts the kernels in one order, where XLA's threads would take our cores.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     PARTS_OPTION: 1,
 }
 COMPILING = "Compiling for data of this shape"
