@@ -7,19 +7,19 @@ import numpy as np
 
 import jaxmix as jm
 from jaxmix._search.adaptive import entries, rounds
-from jaxmix._search.proposals import crossing, groups, initial, moves, points, proposer
+from jaxmix._search.proposals import groups, initial, moves, points, proposer
 
 from .harness import Row, timed
 from .search_data import SMALL
 from .search_quality import evidence_of
 
 
-def _without(function, style):
+def _without(move):
     """Plain halving takes the move's place, or for halving, cutting afresh does."""
-    other = moves.AFRESH if (function, style) == (moves.moved, moves.HALVES) else moves.HALVES
+    other = proposer.RECUT if move == proposer.HALVE else proposer.HALVE
 
     def changed(plan):
-        return [(moves.moved, other, 0.0) if m[:2] == (function, style) else m for m in plan]
+        return [other if each[:2] == move[:2] else each for each in plan]
 
     plans = ("PLAIN_PLAN", "NARROW_PLAN", "WIDE_PLAN")
     return [(proposer, name, changed(getattr(proposer, name))) for name in plans]
@@ -27,10 +27,10 @@ def _without(function, style):
 
 CHANGES = {
     "nothing": [],
-    "halving": _without(moves.moved, moves.HALVES),
-    "picking out a core": _without(moves.moved, moves.CORE),
-    "cutting afresh": _without(moves.moved, moves.AFRESH),
-    "crossing": _without(crossing.crossed, 0),
+    "halving": _without(proposer.HALVE),
+    "picking out a core": _without(proposer.PICK_CORE),
+    "cutting afresh": _without(proposer.RECUT),
+    "crossing": _without(proposer.CROSS),
     "annealing": [(proposer, "WIDE", np.inf), (proposer, "LEAST_ANNEALED", np.inf)],
     "chance in the ranking of moves": [(moves, "MOST_JITTER", 0), (moves, "LEAST_JITTER", 0)],
     "the cost of small groups": [(groups, "SIZE_COST", 0)],

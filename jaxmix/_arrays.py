@@ -20,7 +20,10 @@ CHUNK_CELLS = 1 << 17
 
 def namespace(*arrays: object) -> ModuleType:
     """NumPy for host arrays, so that one formula serves compiled code and the host."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # which is slow
+            return jnp
+    return np
 
 
 def repeated(times: int, body: Callable[[int, Tree], Tree], state: Tree) -> Tree:

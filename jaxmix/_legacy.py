@@ -80,9 +80,8 @@ def _converted(old: SimpleNamespace) -> object:
     problem.scaling = Scaling(training.scaling.centre, training.scaling.scale)
     ends, *flags = training.found.parts
     params, shares, objective, n_iter, status, *rest = ends.parts
-    excess = rest[0] if rest and rest[0] is not None else 0 * shares
     mixture: Mixture = problem.family.from_moments(Moments(*params))
-    found = Search(Runs(mixture, shares, objective, n_iter, status, excess), *flags)
+    found = Search(Runs.of(mixture, shares, objective, n_iter, status, *rest[:1]), *flags)
     ending = Ending(found, training.n_set_aside, getattr(training, "settled", True))
     # The run that the fit came from has its means, in some order.
     means = problem.to_user(mixture).means.reshape(len(status), -1)

@@ -1,6 +1,7 @@
 """Inverses and decompositions of stacks of symmetric matrices."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, namespace
-from .matrices import as_diagonal, diagonal_of, identity_like, is_diagonal, relative_to, symmetrised
+from .matrices import as_diagonal, diagonal_of, identity_like, is_diagonal, symmetrised
 from .numerics import matmul, written_out
 
 # Measured crossover: above this size one LAPACK call a matrix beats the elementwise sweep.
@@ -84,16 +85,21 @@ def _whitener_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pai
     return (whitener, log_det), (-matmul(lower, whitener), diagonal_of(relative).sum(-1))
 
 
+def _whitener_on_host(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By forward substitution in the whole stack. NumPy's own inverse ignores the triangle."""
+    root = np.linalg.cholesky(matrices)
+    pivots = diagonal_of(root)
+    whitener, slopes = as_diagonal(1 / pivots), root / -pivots[..., None]
+    for j in range(1, matrices.shape[-1]):
+        np.matmul(slopes[..., j : j + 1, :j], whitener[..., :j, :j], whitener[..., j : j + 1, :j])
+    return whitener, 2 * np.log(pivots).sum(-1)
+
+
 def whitener_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of the Cholesky root. NumPy raises LinAlgError where JAX gives NaN."""
     if is_diagonal(matrices):
         return matrices**-0.5, namespace(matrices).log(matrices).sum((-2, -1))
-    if not isinstance(matrices, np.ndarray):
-        return _whitener(matrices)
-    variances = diagonal_of(matrices)  # scaling first keeps tiny and huge variances apart
-    root = np.linalg.cholesky(relative_to(matrices, variances))
-    log_det = (np.log(variances) + 2 * np.log(diagonal_of(root))).sum(-1)
-    return np.linalg.inv(root) / np.sqrt(variances)[..., None, :], log_det
+    return _whitener_on_host(matrices) if isinstance(matrices, np.ndarray) else _whitener(matrices)
 
 
 def _inverse_by_sweeping(matrices: Array) -> Pair:
@@ -149,19 +155,25 @@ def inverse_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """In JAX, the log determinant is finite only if the matrix is positive definite."""
     if is_diagonal(matrices):
         return 1 / matrices, namespace(matrices).log(matrices).sum((-2, -1))
-    if isinstance(matrices, np.ndarray):
-        return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
-    return _inverse(matrices)
+    if not isinstance(matrices, np.ndarray):
+        return _inverse(matrices)
+    if matrices.shape[-1] > LARGEST_SWEPT:
+        with suppress(np.linalg.LinAlgError):
+            whitener, log_det = _whitener_on_host(matrices)
+            return whitener.mT.copy() @ whitener, log_det
+    return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
 
 
 def log_dets(matrices: Tensor) -> Tensor:
     if is_diagonal(matrices):
         return namespace(matrices).log(matrices).sum((-2, -1))
     # A group that spans two very distant clusters is singular to rounding.
-    matrices = matrices * (1 + 1e-13 * identity_like(matrices))
-    if isinstance(matrices, np.ndarray):
-        return np.linalg.slogdet(matrices)[1]
-    return inverse_and_log_det(matrices)[1]
+    matrices = matrices * (1 + 1e-13 * np.eye(matrices.shape[-1], dtype=matrices.dtype))
+    if not isinstance(matrices, np.ndarray):
+        return inverse_and_log_det(matrices)[1]
+    with suppress(np.linalg.LinAlgError):
+        return 2 * np.log(diagonal_of(np.linalg.cholesky(matrices))).sum(-1)
+    return np.linalg.slogdet(matrices)[1]
 
 
 def positive_definite(matrices: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ def diagonal_of(matrices: Tensor) -> Tensor:
     if is_diagonal(matrices):
         return matrices[..., 0]
     if isinstance(matrices, np.ndarray):
-        return np.diagonal(matrices, 0, -2, -1)
+        return matrices.diagonal(0, -2, -1)
     if written_out(matrices.shape[-1]):
         return matrices.reshape(*matrices.shape[:-2], -1)[..., :: matrices.shape[-1] + 1]
     return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)

@@ -18,7 +18,7 @@ from .tiling import Tiling, Workload, choose_tiling
 # NumPy takes as many entries at a time as need about this many floats.
 HOST_FLOATS = 1 << 21
 # With fewer, it spends its time in Python, and a second thread would only wait for the lock.
-SHARED_FLOATS = 1 << 17
+SHARED_FLOATS = 1 << 19
 # glibc gives freed memory back to the system until it has once freed a larger block. Faulting it
 # in again for each temporary array would take up to a third of NumPy's time.
 np.empty(HOST_FLOATS)

@@ -12,7 +12,7 @@ from .._records.options import Options
 from .._records.sample import Layout
 from .._validation import one_of
 from .noise import Noisy
-from .normal.covariances.models import COVARIANCE_MODELS, covariance_code
+from .normal.covariances.models import COVARIANCE_MODELS, JUDGED_AS, covariance_code
 
 
 def kind_of(family: object) -> Kind:
@@ -65,6 +65,11 @@ def code_for(kind: Kind, covariance: object) -> str:
 def is_unit_free(code: str) -> bool:
     """Whether rescaling one column leaves the model as it was."""
     return code not in COVARIANCE_MODELS or COVARIANCE_MODELS[code].unit_free
+
+
+def judged_as(code: str) -> str:
+    """The freest model whose maxima are judged as this one's are."""
+    return JUDGED_AS.get(code, code)
 
 
 def _unmixed(options: Options, layout: Layout) -> Family:

@@ -58,7 +58,8 @@ def _about_rivals(training: Training) -> Iterator[str]:
     maximum, listed_maxima, starts, _ = training.findings
     if not training.options.ranked or maximum.spurious or starts.total - starts.set_aside == 1:
         return
-    maxima = listed_maxima()
+    if len(maxima := listed_maxima()) == 1:
+        return
     sample, g = training.problem.measures.sample, training.options.n_origins
     some = np.s_[:: -(-len(sample) // MOST_ROWS)]
     values, weights = sample.values[some], sample.row_weights[some]

@@ -14,8 +14,8 @@ from .adaptive.further import search_further
 from .adaptive.search import search_pool
 from .batch import Pool, Runs, Setup
 from .converge import converge, extended
-from .fixed_starts import Search, deterministic
-from .judging import flagged, spurious_runs
+from .fixed_starts import deterministic
+from .judging import Search, judged, spurious_runs
 from .maxima import Ending, maxima_in
 
 MOST_FINALISTS, MOST_HEATS, LAP_STEPS = 3, 5, 10
@@ -74,8 +74,8 @@ def on_all_rows(setup: Setup, pool: Pool, ending: Ending, weight: float) -> Endi
         if (staying & final.sound & ~spurious_runs(setup, pool, final, 0 * heat)).any():
             break
     found = pick(found, kept)
-    spurious, doubted = flagged(setup, pool, found.runs, np.zeros(kept.sum(), int))
-    found = found._replace(spurious=spurious, doubted=doubted)
+    source = np.zeros(kept.sum(), int)
+    found = judged(setup, pool, found.runs, source)._replace(redraws=found.redraws)
     return ending._replace(found=found, set_aside=ending.set_aside + int((~kept).sum()))
 
 

@@ -33,7 +33,7 @@ FLOAT32_TOL = 1e-5
 # From this many problems, compiling the proposals and the evidence pays on a CPU too.
 MANY_PROBLEMS = 100
 # Where a step takes less than this many seconds, one program serves several numbers of components.
-CHEAP_TO_PAD, SLOTS = 2e-3, (3, 6, 10, 15, 20)
+CHEAP_TO_PAD, SLOTS = 3e-4, (3, 6, 10, 15, 20)
 
 
 class Pool(NamedTuple):
@@ -54,6 +54,12 @@ class Pool(NamedTuple):
         sample = sample or problem.counted
         data, totals = Part(*problem.data(sample)), np.array([sample.total])
         return cls(data, Part(), totals, problem.needed_resolution, sample.shard is not None)
+
+    @classmethod
+    def for_judging(cls, problem: Problem, count: int = 1) -> "Pool":
+        """So many data sets like the problem's, without their rows."""
+        totals = np.full(count, problem.counted.total)
+        return cls(Part(), Part(), totals, problem.resolution)
 
     @classmethod
     def joined(cls, pools: Sequence["Pool"]) -> "Pool":
@@ -100,6 +106,20 @@ class Runs(NamedTuple):
     n_iter: Annotated[np.ndarray, "fits"]
     status: Annotated[np.ndarray, "fits"]
     excess: Annotated[np.ndarray, "fits g"]  # see `Update.excess`
+    discount: Annotated[np.ndarray, "fits"]  # from the objective to the evidence; NaN until weighed
+
+    @classmethod
+    def of(
+        cls,
+        mixture: Mixture,
+        shares: np.ndarray,
+        objective: np.ndarray,
+        n_iter: np.ndarray,
+        status: np.ndarray,
+        excess: np.ndarray | None = None,
+    ) -> "Runs":
+        excess, unknown = 0 * shares if excess is None else excess, np.full(status.shape, np.nan)
+        return cls(mixture, shares, objective.astype(float), n_iter, status, excess, unknown)
 
     @property
     def sound(self) -> np.ndarray:
@@ -275,7 +295,4 @@ def run_fits(
             level_for(pool.rows, setup.level),
         )
     mixture, shares, excess = step.unpack(outcome.points.astype(float))
-    excess = 0 * shares if excess is None else excess
-    return Runs(
-        mixture, shares, outcome.objective.astype(float), *outcome[2:], excess
-    ).of_components(real)
+    return Runs.of(mixture, shares, *outcome[1:], excess).of_components(real)

@@ -57,7 +57,7 @@ def _needs_centring(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) ->
     if runs.sound.any():
         doubtful[runs.sound] = setup.family.degeneracy.imprecise(pick(runs.mixture, runs.sound))
     if doubtful.any() and not setup.bounded:
-        doubtful[doubtful] = ~spurious_runs(setup, pool, pick(runs, doubtful), source[doubtful])
+        doubtful &= ~spurious_runs(setup, pool, runs, source, doubtful)
     collapsed = runs.status == Status.COLLAPSED
     if setup.options.floored:  # raw moments may resolve all that lies above the floor
         least, means = pool.resolution_of(source).floor.min(1), runs.mixture.means
@@ -111,8 +111,7 @@ def _needs_floor(
     needed[fallen] = rows[np.arange(len(rows)), thinnest] >= 3 * (setup.layout.p + 1)
     if insist:  # a start that fell at its first step does not show which component did
         needed &= beneath | (runs.n_iter > 1)
-    if beneath.any():
-        needed[beneath] |= ~spurious_runs(setup, pool, pick(runs, beneath), source[beneath])
+    needed |= beneath & ~spurious_runs(setup, pool, runs, source, beneath)
     if insist:
         share = np.bincount(source, fallen)[source] / np.bincount(source)[source]
         needed |= fallen & (share >= MANY_FALLEN)

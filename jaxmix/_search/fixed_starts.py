@@ -1,6 +1,6 @@
 """Search many starts on each of a pool of data sets, as one batch."""
 
-from typing import Annotated, NamedTuple
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from .._progress import Advance, no_progress
 from .._records.mixture import Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
 from .converge import converge, converge_together, under_floor
-from .judging import evidence_of, on_floor, passed_over, spurious_runs
+from .judging import Search, evidence_of, judged, on_floor, spurious_runs, weighed
 from .starts import (
     KMEANS,
     NARROW_ROWS,
@@ -34,33 +34,6 @@ SCHEDULES = {
 SHORT_CANDIDATES, SHORT_STEPS = 4, 10
 SEM_STEPS, SEM_STREAM = 200, 1
 MOST_REDRAWS = 100
-
-
-class Search(NamedTuple):
-    """Every start's end. Leaves begin with axes (data sets, starts)."""
-
-    runs: Runs
-    spurious: Annotated[np.ndarray, "sets starts"]
-    redraws: Annotated[np.ndarray, "sets starts"]
-    doubted: Annotated[np.ndarray, "sets starts"] | None = None  # see `flagged`, if it was asked
-
-    @property
-    def best(self) -> np.ndarray:
-        """The start that won on each data set, or -1 if none is sound and not spurious."""
-        usable = self.runs.sound & ~self.spurious
-        score = np.where(usable, self.runs.objective, -np.inf)
-        # A converged start is preferred to one that merely ties with it.
-        score = score - 1e-9 * (self.runs.status != Status.CONVERGED)
-        return np.where(usable.any(-1), score.argmax(-1), -1)
-
-    @property
-    def height(self) -> float:
-        """The objective of one data set's winner, or -inf."""
-        return float(np.r_[self.runs.objective, -np.inf][self.best])
-
-    def of(self, starts: np.ndarray, components: np.ndarray) -> "Search":
-        some = pick(self, starts)
-        return some._replace(runs=some.runs.of_components(components))
 
 
 def grouped(tree: Tree, groups: int) -> Tree:
@@ -112,23 +85,23 @@ def deterministic(setup: Setup) -> Setup:
 def _finished(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, redraws: np.ndarray
 ) -> Search:
-    count, spurious = len(pool.totals), spurious_runs(setup, pool, runs, source)
-    if setup.options.ranked and len(source) > count:
-        evidence = evidence_of(setup, pool, runs, source)
-        if setup.options.floored and not setup.bounded:
-            # A degenerate fit beneath the floor is listed as it is, but must not win so.
-            beneath = on_floor(setup, pool, runs, source, beneath=True)
-            cutoff = np.where(beneath, -np.inf, evidence).reshape(count, -1).max(1)
-            if (rivals := beneath & (evidence >= cutoff[source])).any():
-                runs = under_floor(deterministic(setup), pool, runs, source, rivals)
-                spurious = spurious_runs(setup, pool, runs, source)
-                evidence = evidence_of(setup, pool, runs, source)
-        # Runs that were all cut short are no maxima. Of those, the highest is the likeliest to win.
-        cut_short = np.bincount(source, runs.status == Status.CONVERGED)[source] == 0
-        cut_short &= np.bincount(source, runs.sound & ~spurious)[source] > 0
-        ranked = passed_over(setup, runs, source, evidence, spurious)
-        spurious = np.where(cut_short, spurious, ranked)
-    return grouped(Search(runs, spurious, redraws), count)
+    count = len(pool.totals)
+    if not (setup.options.ranked and len(source) > count):
+        return grouped(Search(runs, spurious_runs(setup, pool, runs, source), redraws), count)
+    runs = weighed(setup, pool, runs, source)
+    if setup.options.floored and not setup.bounded:
+        # A degenerate fit beneath the floor is listed as it is, but must not win so.
+        evidence = evidence_of(pool, runs, source)
+        beneath = on_floor(setup, pool, runs, source, beneath=True)
+        cutoff = np.where(beneath, -np.inf, evidence).reshape(count, -1).max(1)
+        if (rivals := beneath & (evidence >= cutoff[source])).any():
+            runs = under_floor(deterministic(setup), pool, runs, source, rivals)
+    runs, spurious, _, flags = judged(setup, pool, runs, source)
+    doubted = cast(np.ndarray, flags)
+    # Runs that were all cut short are no maxima. Of those, the highest is the likeliest to win.
+    cut_short = np.bincount(source, runs.status == Status.CONVERGED)[source] == 0
+    cut_short &= np.bincount(source, runs.sound & ~doubted)[source] > 0
+    return grouped(Search(runs, np.where(cut_short, doubted, spurious), redraws, doubted), count)
 
 
 def search_from(

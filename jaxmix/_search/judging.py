@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,42 @@ from .._core.matrices import diagonal_of
 from .._core.seam.degeneracy import Candidates, Degeneracy
 from .._core.seam.family import Family
 from .._engine.blocks import map_arrays
+from .._families import judged_as
 from .._records.maxima import NEAR_TIE
 from .._records.mixture import Flag, Mixture, Status
 from .batch import Pool, Runs, Setup
 
-SAME_EVIDENCE, FEWEST_ROWS = 0.02, 1e-3
+# In log-likelihood: runs that were stopped roughly, and lie within this, may be at one maximum.
+SAME_HEIGHT = 0.02
+FEWEST_ROWS = 1e-3
+
+
+class Search(NamedTuple):
+    """Every start's end. Leaves begin with the axis of starts, or with (data sets, starts)."""
+
+    runs: Runs
+    spurious: Annotated[np.ndarray, "sets starts"]
+    redraws: Annotated[np.ndarray, "sets starts"]
+    # Whether each is in doubt for itself, whatever the others are; None if that was not asked.
+    doubted: Annotated[np.ndarray, "sets starts"] | None = None
+
+    @property
+    def best(self) -> np.ndarray:
+        """The start that won on each data set, or -1 if none is sound and not spurious."""
+        usable = self.runs.sound & ~self.spurious
+        score = np.where(usable, self.runs.objective, -np.inf)
+        # A converged start is preferred to one that merely ties with it.
+        score = score - 1e-9 * (self.runs.status != Status.CONVERGED)
+        return np.where(usable.any(-1), score.argmax(-1), -1)
+
+    @property
+    def height(self) -> float:
+        """The objective of one data set's winner, or -inf."""
+        return float(np.r_[self.runs.objective, -np.inf][self.best])
+
+    def of(self, starts: np.ndarray, components: np.ndarray) -> "Search":
+        some = pick(self, starts)
+        return some._replace(runs=some.runs.of_components(components))
 
 
 def height_slack(tol: float) -> float:
@@ -34,64 +66,92 @@ def candidates(pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray) ->
     return Candidates(runs.mixture, rows, runs.excess, pool.resolution_of(source))
 
 
-def _judged(
+def _verdicts(
     judge: Callable[[Degeneracy, Candidates], np.ndarray],
     setup: Setup,
     pool: Pool,
     runs: Runs,
     source: np.ndarray,
+    which: np.ndarray | bool = True,
+    known: np.ndarray | float = np.nan,
+    rough: bool = False,
 ) -> np.ndarray:
-    """Zero for a failed run. Most end at one of a few maxima, each of which is judged once."""
-    sound, verdicts = np.flatnonzero(runs.sound), np.zeros(len(source))
-    keys = source[sound] + 1j * runs.objective[sound].round(7)
+    """Of the sound runs among `which`. Most share a few maxima, each of which is judged once.
+
+    The others keep the verdict that is `known`, and a maximum that has one is not judged again.
+    """
+    asked, verdicts = np.flatnonzero(runs.sound & which), np.full(len(source), known)
+    totals = effective_totals(pool, source[asked])
+    heights = runs.objective[asked] * (totals / SAME_HEIGHT if rough else 1e7)
+    sizes = np.sqrt(abs(runs.shares[asked]) * totals[:, None]).sum(1) / 0.05
+    keys = source[asked] + 1j * (heights.round() + np.pi * sizes.round())
     _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
-    first = sound[first]
-    codes = np.array(pool.codes or [setup.options.covariance] * len(pool.totals))[source[first]]
-    for code in dict.fromkeys(codes.tolist()):
-        own, degeneracy = first[codes == code], setup.changed(covariance=code).family.degeneracy
-        verdicts[own] = judge(degeneracy, candidates(pool, runs, source, own))
-    verdicts[sound] = verdicts[first][copies]
+    new = asked[first][np.isnan(verdicts[asked[first]])]
+    models = np.array([*map(judged_as, pool.codes)])[source[new]] if pool.codes else 0 * new
+    for model in set(models.tolist()):
+        own, mine = setup.changed(covariance=model) if model else setup, new[models == model]
+        verdicts[mine] = judge(own.family.degeneracy, candidates(pool, runs, source, mine))
+    verdicts[asked] = verdicts[asked[first]][copies]
     return verdicts
 
 
 def on_floor(
-    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, beneath: bool = False
+    setup: Setup,
+    pool: Pool,
+    runs: Runs,
+    source: np.ndarray,
+    which: np.ndarray | bool = True,
+    beneath: bool = False,
 ) -> np.ndarray:
-    return _judged(lambda own, fits: own.near_floor(fits, beneath), setup, pool, runs, source) > 0
+    given = setup, pool, runs, source, which
+    return _verdicts(lambda own, fits: own.near_floor(fits, beneath), *given) > 0
+
+
+def degenerate(
+    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray | bool = True
+) -> np.ndarray:
+    """This judges a maximum alone, where there may be no other to rank it against."""
+    return _verdicts(lambda own, fits: own.degenerate(fits), setup, pool, runs, source, which) > 0
 
 
 def _discount(degeneracy: Degeneracy, raw: Flag, _: None, fits: Candidates) -> np.ndarray:
     return degeneracy.discount(fits, raw)
 
 
-def evidence_of(
-    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, *, raw: bool = False
-) -> np.ndarray:
-    """Each run's evidence, in working units; -inf where it failed.
-
-    `raw` says that the runs come straight from the bounded two-product kernel.
-    """
+def weighed(
+    setup: Setup,
+    pool: Pool,
+    runs: Runs,
+    source: np.ndarray,
+    which: np.ndarray | bool = True,
+    rough: bool = False,
+) -> Runs:
+    """With the discounts of some runs. `rough` ones come straight from a race."""
 
     def discounts(degeneracy: Degeneracy, fits: Candidates) -> np.ndarray:
         floats, places = 16 * setup.width * setup.family.cost.stored, np.arange(len(fits.rows))
-        given = _discount, degeneracy, np.array(raw), None, places, fits
+        given = _discount, degeneracy, np.array(rough and not setup.careful), None, places, fits
         return map_arrays(*given, floats, setup.on_device and not pool.codes)
 
+    known = 0.0 if setup.layout.discrete else runs.discount
+    discount = _verdicts(discounts, setup, pool, runs, source, which, known, rough)
+    return runs._replace(discount=discount)
+
+
+def evidence_of(pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
+    """In working units; -inf for a run that failed, or has not been weighed."""
     heights = np.where(runs.sound, runs.objective * effective_totals(pool, source), -np.inf)
-    return heights - (not setup.layout.discrete and _judged(discounts, setup, pool, runs, source))
+    return np.fmax(heights - runs.discount, -np.inf)
 
 
-def degenerate(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
-    """This judges a maximum alone, where there may be no other to rank it against."""
-    return _judged(lambda own, fits: own.degenerate(fits), setup, pool, runs, source) > 0
-
-
-def spurious_runs(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
+def spurious_runs(
+    setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray | bool = True
+) -> np.ndarray:
     """By the caller's rule, if there is one."""
     rule = setup.options.spurious
     if isinstance(rule, str):
-        return degenerate(setup, pool, runs, source)
-    flags, sound = np.zeros(len(source), bool), runs.sound
+        return degenerate(setup, pool, runs, source, which)
+    flags, sound = np.zeros(len(source), bool), runs.sound & which
     if rule is not None and sound.any():
         counts = runs.shares[sound] * pool.totals[source[sound], None]
         flags[sound] = setup.family.degeneracy.vetoed(pick(runs.mixture, sound), counts, rule)
@@ -120,21 +180,21 @@ def passed_over(
     chosen = best_by(np.where(tied, heights, -np.inf))[source]
     gaps = heights - heights[chosen]
     alike = np.abs(gaps) <= height_slack(setup.options.tol)
-    alike &= evidence >= evidence[chosen] - SAME_EVIDENCE
+    alike &= evidence >= evidence[chosen] - SAME_HEIGHT
     return runs.sound & ~alike & (doubted | (gaps > 0))
 
 
-def flagged(
+def judged(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, evidence: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The runs that are passed over, and those in doubt for themselves. None at -inf is judged."""
-    judged = np.ones(len(source), bool) if evidence is None else evidence > -np.inf
-    doubted = np.zeros(len(source), bool)
-    doubted[judged] = spurious_runs(setup, pool, pick(runs, judged), source[judged])
+) -> Search:
+    """With flags on those that are passed over. None whose given `evidence` is -inf is judged."""
+    doubted = spurious_runs(setup, pool, runs, source, evidence is None or evidence > -np.inf)
     if not setup.options.ranked:
-        return doubted, doubted
-    evidence = evidence_of(setup, pool, runs, source) if evidence is None else evidence
-    return passed_over(setup, runs, source, evidence, doubted), doubted
+        return Search(runs, doubted, 0 * source, doubted)
+    if evidence is None:
+        runs = weighed(setup, pool, runs, source)
+        evidence = evidence_of(pool, runs, source)
+    return Search(runs, passed_over(setup, runs, source, evidence, doubted), 0 * source, doubted)
 
 
 def maxima_of(

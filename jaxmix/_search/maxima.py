@@ -10,11 +10,10 @@ from .._engine import workers
 from .._errors import FitError
 from .._input.problem import Problem
 from .._records.maxima import Findings, Maximum, Starts
-from .._records.mixture import Mixture, Part, Status
+from .._records.mixture import Mixture, Status
 from .._records.options import ADAPTIVE, GIVEN
-from .batch import Pool, Runs, Setup
-from .fixed_starts import Search
-from .judging import degenerate, evidence_of, height_slack, maxima_of
+from .batch import Pool, Setup
+from .judging import Search, degenerate, evidence_of, height_slack, maxima_of, weighed
 
 
 def maxima_in(setup: Setup, found: Search) -> np.ndarray:
@@ -40,15 +39,14 @@ class Catalogue:
         self.problem, self.ending, self.found = problem, ending, ending.found
         self.setup = Setup(problem.options, problem.layout)
 
-    def _for_judging(self, runs: Runs) -> tuple[Setup, Pool, Runs, np.ndarray]:
-        pool = Pool(Part(), Part(), np.array([self.problem.counted.total]), self.problem.resolution)
-        return self.setup, pool, runs, np.zeros(len(runs.status), int)
-
     @cached_property
     def _evidences(self) -> np.ndarray:
-        problem, unit = self.problem, self.problem.resolution.unit
-        # One process of a cluster may ask alone, so the others can take no part.
-        evidence = workers.interruptibly(lambda: evidence_of(*self._for_judging(self.found.runs)))
+        problem, unit, runs = self.problem, self.problem.resolution.unit, self.found.runs
+        pool, source = Pool.for_judging(problem), np.zeros(len(runs.status), int)
+        if np.isnan(runs.discount[runs.sound]).any():
+            # One process of a cluster may ask alone, so the others can take no part.
+            runs = workers.interruptibly(partial(weighed, self.setup, pool, runs, source))
+        evidence = evidence_of(pool, runs, source)
         return problem.user_objective(evidence * unit / problem.counted.total) / unit
 
     def _evidence(self, start: int) -> float:
@@ -60,7 +58,8 @@ class Catalogue:
             return bool(self.found.spurious[start])
         if self.found.doubted is not None:
             return bool(self.found.doubted[start])
-        return bool(degenerate(*self._for_judging(pick(self.found.runs, [start])))[0])
+        pool, run = Pool.for_judging(self.problem), pick(self.found.runs, [start])
+        return bool(degenerate(self.setup, pool, run, np.zeros(1, int))[0])
 
     def _ordered(self, mixture: Mixture) -> Mixture:
         """Sort by the means, first column first, all components that nothing else has placed."""

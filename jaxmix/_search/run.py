@@ -19,7 +19,8 @@ from .adaptive.rounds import USUAL_STARTS
 from .adaptive.search import search_pool
 from .all_rows import on_all_rows, rescued
 from .batch import Pool, Runs, Setup
-from .fixed_starts import Search, search, search_from
+from .fixed_starts import search, search_from
+from .judging import Search
 from .maxima import Ending
 from .starts import WARD_ROWS, partition_starts
 
@@ -107,8 +108,8 @@ def unmoved(problem: Problem) -> Ending:
     start, counted = cast(Mixture, problem.start), problem.counted
     joints = log_joints(problem.family, problem.to_user(start), counted.values)
     objective = problem.working_objective(log_totals(joints, len(counted)) @ counted.row_weights)
-    figures = map(np.array, (objective, 0, Status.ITERATION_LIMIT, 0 * start.proportions))
-    run = Runs(start, start.proportions, *figures)
+    figures = map(np.array, (objective, 0, Status.ITERATION_LIMIT))
+    run = Runs.of(start, start.proportions, *figures)
     return Ending(stack([Search(run, np.array(False), np.array(0))]))
 
 

@@ -22,6 +22,7 @@ from jaxmix._search import run
 from jaxmix._search.adaptive import entries, rounds
 from jaxmix._search.batch import Pool, Setup
 from jaxmix._search.proposals import annealing, crossing, groups
+from jaxmix._search.proposals.moves import Allocation, Origin
 from jaxmix._search.proposals.points import points_of
 from jaxmix._search.proposals.proposer import Proposer
 
@@ -79,8 +80,9 @@ def test_moves_alone_mend_a_start_with_many_faults():
         leader = pick(runs.mixture, [np.where(runs.sound, runs.objective, -np.inf).argmax()])
         params = problem.family.to_params(problem.to_user(pick(leader, 0)))
         errors.append(jm.apparent_error(oracle.posterior(params, X).argmax(1), classes))
-        nearby = proposer.near(source[:1], leader, leader, 4 * turn + np.arange(4)[None], turn)
-        starts = concatenate([leader, proposer.starts(nearby, pick(leader, nearby.source))])
+        numbers = 4 * turn + np.arange(4)
+        nearby = proposer.near(0 * numbers, np.zeros((4, 2), int), numbers, numbers)
+        starts = concatenate([leader, proposer.starts(nearby, leader)])
     assert errors[0] > 0.1 and errors[-1] < 0.01
 
 
@@ -93,8 +95,8 @@ def test_crossing_two_faulty_partitions_gives_the_true_one(g):
         np.where(classes == k + 1, k, np.where((classes == k + 2) & half, k + 1, classes))[None]
         for k in (0, 3)
     )
-    ticket = groups.Spec(np.array([g]), *[None] * 4)
-    given = proposer.shape, proposer.table, proposer.points, (own, other, ticket)
+    origin = Origin(groups.Spec(np.array([g]), *[None] * 4), Allocation(own, None), other)
+    given = proposer.shape, proposer.table, proposer.points, origin
     assert jm.apparent_error(crossing.crossed(*given).labels[0], classes) == 0
 
 

@@ -29,7 +29,7 @@ from ..._search.adaptive.search import search_pool
 from ..._search.batch import Pool, Runs, Setup
 from ..._search.converge import converge
 from ..._search.fixed_starts import SCHEDULES, deterministic, search
-from ..._search.judging import flagged, spurious_runs
+from ..._search.judging import judged, spurious_runs
 from ..allocation.rates import ratios
 from ..common import agree_on, setup_near
 from .resamples import Resampler, resampler, with_copies_merged
@@ -78,11 +78,12 @@ class Replicates(NamedTuple):
 def are_spurious(fit: Fit, refits: Replicates) -> np.ndarray:
     """Each judged alone, as a maximum of a sample like the fit's."""
     problem, each = training_of(fit).problem, np.arange(len(refits.status))
-    pool = Pool(Part(), Part(), np.array([problem.counted.total]), problem.needed_resolution)
-    # Runs of one height would be judged as one.
-    figures = refits.shares, 1.0 * each, 0 * each, refits.status, refits.excess
-    runs = Runs(problem.to_working(refits.mixture), *figures)
-    return spurious_runs(Setup(problem.options, problem.layout), pool, runs, 0 * each)
+    figures = refits.shares, 0 * each, 0 * each, refits.status, refits.excess
+    runs, pool = (
+        Runs.of(problem.to_working(refits.mixture), *figures),
+        Pool.for_judging(problem, len(each)),
+    )
+    return spurious_runs(Setup(problem.options, problem.layout), pool, runs, each)
 
 
 def _tally(
@@ -140,7 +141,7 @@ def _refit(
         others = 0 if isinstance(starts, str) else starts - 1
         rivals, usable = winners(searching(setup, starts, count), pool, others)
         both = concatenate([runs, rivals]), np.r_[source, source]
-        own, theirs = flagged(setup, pool, *both)[0].reshape(2, -1)
+        own, theirs = judged(setup, pool, *both).spurious.reshape(2, -1)
         # A rival that only ties would relabel the replicate for nothing.
         higher = rivals.objective > runs.objective + np.maximum(1e-7, 1e-2 / pool.totals)
         wins = usable & ~theirs & (higher | own | ~runs.sound)

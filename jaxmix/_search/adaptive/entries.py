@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import pick
+from ..._arrays import concatenate, pick
 from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Runs, Setup, run_fits
 from ..converge import extended
-from ..judging import degenerate, effective_totals, evidence_of, first_best, spurious_runs
+from ..judging import degenerate, effective_totals, evidence_of, first_best, spurious_runs, weighed
 
 # In log-likelihood: how far behind a run may fall, and how near two ends must be to agree.
 MARGIN, AGREEMENT = 8.0, 0.5
@@ -60,9 +60,7 @@ def are_collapsing(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> 
     rows = np.where(runs.mixture.proportions > 0, runs.shares, np.inf).min(1)
     doomed = rows * effective_totals(pool, source) <= setup.layout.p * (not setup.family.diagonal)
     doomed &= runs.status == Status.ITERATION_LIMIT
-    if doomed.any():
-        doomed[doomed] = degenerate(setup, pool, pick(runs, doomed), source[doomed])
-    return doomed
+    return degenerate(setup, pool, runs, source, doomed) if doomed.any() else doomed
 
 
 def _lap(
@@ -93,11 +91,13 @@ def race(
     return runs
 
 
-def scores_of(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, raw: bool) -> np.ndarray:
-    scores = evidence_of(setup, pool, runs, source, raw=raw and not setup.careful)
-    return (
-        scores if setup.options.ranked else scores - VETO * spurious_runs(setup, pool, runs, source)
-    )
+def scored(setup: Setup, pool: Pool, entries: Entries, rough: bool) -> Entries:
+    """With a score in place of each NaN."""
+    (runs, source, _, score), wanted = entries, np.isnan(entries.score)
+    runs = weighed(setup, pool, runs, source, wanted | ~np.isnan(runs.discount), rough)
+    vetoed = not setup.options.ranked and spurious_runs(setup, pool, runs, source, wanted)
+    score = np.where(wanted, evidence_of(pool, runs, source) - VETO * vetoed, score)
+    return entries._replace(runs=runs, score=score)
 
 
 def entered(
@@ -107,14 +107,14 @@ def entered(
     source: np.ndarray,
     lineage: np.ndarray,
     cutoffs: np.ndarray,
+    *earlier: Entries,
 ) -> Entries:
     """Only runs that reached their cutoffs are scored; collapsing ones, as a last resort."""
-    scores = np.full(len(source), -np.inf)
     high = runs.sound & (runs.objective * effective_totals(pool, source) >= cutoffs)
     others = high & ~are_collapsing(setup, pool, runs, source)
     high = others | (high & (cutoffs == -np.inf) & (np.bincount(source, others)[source] == 0))
-    scores[high] = scores_of(setup, pool, pick(runs, high), source[high], raw=True)
-    return Entries(runs, source, lineage, scores)
+    new = Entries(runs, source, lineage, np.where(high, np.nan, -np.inf))
+    return scored(setup, pool, concatenate([*earlier, new]), rough=True)
 
 
 def are_tied(runs: Runs) -> np.ndarray:

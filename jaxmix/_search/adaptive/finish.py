@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from ..._arrays import overwritten, pick
+from ..._arrays import pick
 from ..._records.mixture import Status
 from ..batch import Pool, Setup
 from ..converge import converge, extended
-from ..judging import degenerate, effective_totals, maxima_of, on_floor
-from .entries import GOOD_FITS, Entries, racing_steps, scores_of
+from ..judging import SAME_HEIGHT, degenerate, effective_totals, maxima_of, on_floor
+from .entries import GOOD_FITS, Entries, racing_steps, scored
 
-# Runs whose log-likelihoods lie within this may be at one maximum.
-SAME_HEIGHT = 0.02
 # How many maxima are finished: where a step is cheap, where it is costly, and of the highest.
 MOST_CHEAP, MOST_COSTLY, MOST_ABOVE, CHEAP = 12, 3, 2, 20_000
 
@@ -29,13 +27,13 @@ def polished(setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brie
     most = np.where(brief, 1, np.where(cheap, MOST_CHEAP, MOST_COSTLY))
     slack = SAME_HEIGHT / effective_totals(pool, source)
     leaders = maxima_of(setup.family, runs, source, score > -np.inf, slack)
-    maxima = np.unique(leaders[score > -np.inf])
+    leading = (leaders == np.arange(len(source))) & (score > -np.inf)
     # Without the floor, a degenerate fit on it would have collapsed; and that is how it is counted.
-    fallen = maxima[score[maxima] < entries.tops(count)[source[maxima]] - SAME_HEIGHT]
-    for judge in (on_floor, degenerate):
-        fallen = fallen[judge(setup, pool, pick(runs, fallen), source[fallen])]
-    runs = runs._replace(status=np.where(np.isin(leaders, fallen), Status.COLLAPSED, runs.status))
-    maxima = maxima[runs.sound[maxima]]
+    fallen = leading & (score < entries.tops(count)[source] - SAME_HEIGHT)
+    fallen = degenerate(setup, pool, runs, source, on_floor(setup, pool, runs, source, fallen))
+    status = np.where(fallen[leaders], Status.COLLAPSED, runs.status)
+    runs = runs._replace(status=status, discount=np.full(len(source), np.nan))
+    maxima = np.flatnonzero(leading & ~fallen)
     own = source[maxima]
     wanted = _places(score[maxima], own) < most[own]
     wanted &= cheap[own] | (score[maxima] > entries.tops(count)[own] - GOOD_FITS)
@@ -44,7 +42,9 @@ def polished(setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brie
     if len(maxima) and (left := setup.options.max_iter - racing_steps(setup)):
         exact = setup.changed(dtype="float64", max_iter=left)
         runs = extended(runs, maxima, converge(exact, pool, pick(runs.mixture, maxima), own))
-    scores = overwritten(np.full(len(source), -np.inf), maxima[runs.sound[maxima]], np.zeros(1))
-    rivals = maxima[np.bincount(own)[own] > 1]  # a lone maximum needs no weighing
-    scores[rivals] = scores_of(setup, pool, pick(runs, rivals), source[rivals], raw=False)
+    scores = np.full(len(source), -np.inf)
+    # A lone maximum needs no weighing.
+    scores[maxima] = np.where(np.bincount(own)[own] > 1, np.nan, 0)
+    unweighed = Entries(runs, source, lineage, np.where(runs.sound, scores, -np.inf))
+    runs, _, _, scores = scored(setup, pool, unweighed, rough=False)
     return Entries(pick(runs, leaders), source, lineage, scores[leaders])

@@ -9,8 +9,7 @@ from ..._arrays import concatenate, overwritten, pick
 from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Setup, with_masked_components
 from ..converge import converge
-from ..fixed_starts import Search
-from ..judging import degenerate, effective_totals, evidence_of, flagged, on_floor
+from ..judging import degenerate, effective_totals, evidence_of, judged, on_floor, weighed
 from ..maxima import Ending
 from .entries import MARGIN, VETO
 
@@ -40,11 +39,8 @@ def search_further(
     # On the floor, some models' M-steps slip from a fit that they contain.
     goals = np.broadcast_to(goals, len(each))
     slipped = (np.bincount(source) == 1)[source] & (new.objective < goals[source])
-    if (
-        setup.options.plain_normal
-        and not setup.layout.regressors
-        and (slipped := slipped & on_floor(setup, pool, new, source)).any()
-    ):
+    if setup.options.plain_normal and not setup.layout.regressors:
+        slipped = on_floor(setup, pool, new, source, slipped)
         unmoved = new._replace(mixture=padded, objective=goals[source])
         new = overwritten(new, slipped, pick(unmoved, slipped))
     kept = (new.status != Status.ITERATION_LIMIT) | (new.objective >= cutoffs[source])
@@ -53,12 +49,12 @@ def search_further(
     old = [one.runs.masked(real) for one, real in zip(found, reals, strict=True)]
     runs = concatenate([*old, pick(new, kept)])
     source = np.r_[each.repeat([len(one.status) for one in old]), source[kept]]
-    evidence, targets = evidence_of(setup, pool, runs, source), (goals - REACHED / totals)[source]
+    runs = weighed(setup, pool, runs, source)
+    evidence, targets = evidence_of(pool, runs, source), (goals - REACHED / totals)[source]
     high = runs.sound & (runs.objective >= targets) & np.isfinite(targets)
-    high[high] = ~degenerate(setup, pool, pick(runs, high), source[high])
+    high &= ~degenerate(setup, pool, runs, source, high)
     evidence -= VETO * (~high & (np.bincount(source, high)[source] > 0))
-    spurious, doubted = flagged(setup, pool, runs, source, evidence)
-    ended = Search(runs, spurious, 0 * source, doubted)
+    ended = judged(setup, pool, runs, source, evidence)
     return [
         ending._replace(
             found=ended.of(source == i, reals[i]), set_aside=ending.set_aside + int(aside[i])

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ..._arrays import concatenate, pick
+from ..._arrays import overwritten, pick
 from ..._progress import Advance
 from ..._records.mixture import Status
 from ..converge import extended
@@ -29,7 +29,7 @@ from .entries import (
 )
 
 # At an effort of 1. The rounds and their width each grow as its root.
-INITIAL_STARTS, ROUNDS, LINEAGES, MOVES, FRESH = 6, 10, 2, 4, 2
+INITIAL_STARTS, ROUNDS, LINEAGES, MOVES = 6, 10, 2, 4
 # A search ends when its rounds without a gain, and the lineages that agree on its best, come to
 # so many. A best that has no near rival counts as reached by a few more.
 PATIENCE, UNCONTESTED = 6, 3
@@ -98,27 +98,24 @@ def _round(
     proposer: Proposer,
     entries: Entries,
     active: np.ndarray,
-    fresh: np.ndarray,
+    founded: int,
     parents: np.ndarray,
     turn: int,
 ) -> Entries:
-    """The `fresh` lineages, and moves from each of the `parents`."""
+    """The entries, with a fresh lineage and some moves for each of the `parents`."""
     setup, pool, width = proposer.setup, proposer.pool, parents.shape[1]
-    source, lineage = np.flatnonzero(active).repeat(len(fresh)), np.tile(fresh, active.sum())
-    parts = [(proposer.fresh(source, lineage, anneals=True), lineage, parents[source, -1])]
-    source, rank = np.nonzero(active[:, None] & (parents >= 0))
-    if len(source):
-        numbers = MOVES * (turn * width + rank[:, None]) + np.arange(MOVES)
-        fits = pick(entries.runs.mixture, parents[source, rank])
-        mates = pick(entries.runs.mixture, _mates(entries, parents, turn)[source, rank])
-        moves = proposer.near(source, fits, mates, numbers, turn)
-        rivals = parents[source, rank].repeat(MOVES)
-        parts.append((moves, entries.lineage[rivals], rivals))
-    proposals, lineage, rivals = concatenate(parts)
-    starts = proposer.starts(proposals, pick(entries.runs.mixture, rivals))
-    source, cutoffs = proposals.source, cutoffs_from(pool, entries, rivals)
+    possible = (parents >= 0)[..., None] | (np.arange(1 + MOVES) == MOVES)
+    source, rank, place = np.nonzero(active[:, None, None] & possible)
+    pairs = np.stack([parents, _mates(entries, parents, turn)], 2)[source, rank]
+    fresh, numbers = place == MOVES, MOVES * (turn * width + rank) + place
+    lineage = np.where(fresh, founded + rank, entries.lineage[pairs[:, 0]])
+    # The turn shifts the plan, or each rank of lineage would always get the same moves.
+    moves = proposer.near(source, pairs, numbers, numbers + turn * MOVES)
+    proposals = overwritten(moves, fresh, pick(proposer.fresh(source, lineage, True), fresh))
+    cutoffs = cutoffs_from(pool, entries, np.where(fresh, parents[source, -1], pairs[:, 0]))
+    starts = proposer.starts(proposals, entries.runs.mixture)
     runs = race(setup, pool, starts, source, racing_steps(setup), cutoffs)
-    return entered(setup, pool, runs, source, lineage, cutoffs)
+    return entered(setup, pool, runs, source, lineage, cutoffs, entries)
 
 
 def _slight_gains(proposer: Proposer) -> np.ndarray:
@@ -134,9 +131,7 @@ def _slight_gains(proposer: Proposer) -> np.ndarray:
 def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Entries:
     """Search some of the pool's problems, each until its rounds stop gaining."""
     setup, count, root = proposer.setup, len(proposer.sizes), proposer.setup.options.effort**0.5
-    width, fresh, founded = (
-        max(2, round(usual * root)) for usual in (LINEAGES, FRESH, INITIAL_STARTS)
-    )
+    width, founded = (max(2, round(usual * root)) for usual in (LINEAGES, INITIAL_STARTS))
     if setup.on_device and proposer.shape.slots + setup.options.noisy > 1:
         proposer.compile_moves()
     entries = initial_runs(proposer, which, founded, width)
@@ -147,13 +142,11 @@ def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Entries:
     for turn in range(round(ROUNDS * root)):
         if not active.any():
             break
-        before, lineages = entries.tops(count), founded + turn * fresh + np.arange(fresh)
-        parents = _parents(entries, tries, count, width)
-        new = _round(proposer, entries, active, lineages, parents, turn)
+        before, parents = entries.tops(count), _parents(entries, tries, count, width)
+        entries = _round(proposer, entries, active, founded + turn * width, parents, turn)
+        advance(added := len(entries.source) - len(tries))
         tries[parents[parents >= 0]] += 1
-        tries = np.r_[tries, 0 * new.source]
-        entries = concatenate([entries, new])
-        advance(len(new.source))
+        tries = np.r_[tries, np.zeros(added, int)]
         idle = np.where(entries.tops(count) > before + slight, 0, idle + active)
         support = entries.agreeing(count)
         support += (support > 1) * np.where(entries.contested(count, reach), 0, UNCONTESTED)

@@ -7,8 +7,7 @@ import numpy as np
 from ..._engine.blas import single_threaded_blas
 from ..._progress import Advance, no_progress
 from ..batch import Pool, Setup
-from ..fixed_starts import Search
-from ..judging import flagged
+from ..judging import judged
 from ..maxima import Ending
 from ..proposals.points import points_of
 from ..proposals.proposer import Proposer
@@ -29,8 +28,7 @@ def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: boo
     )
     agreeing = entries.agreeing(len(sizes))
     runs, source, lineage, scores = polished(setup, pool, entries, sizes, brief)
-    spurious, doubted = flagged(setup, pool, runs, source, scores)
-    found = Search(runs, spurious, 0 * source, doubted)
+    found = judged(setup, pool, runs, source, scores)
     listed = (scores > -np.inf) | ~runs.sound
     for i in which:
         mine, founded = source == i, int(lineage[source == i].max() + 1)

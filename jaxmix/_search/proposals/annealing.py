@@ -38,7 +38,7 @@ MOST_PRODUCTS = 1 << 23
 def distances_to(
     values: Annotated[Tensor, "sets width n"], diagonal: bool
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """The points' squared distances, (candidates, g, n), as a function of means and precisions."""
+    """One plus the points' squared distances, (candidates, g, n), given means and precisions."""
     xp, (_, p, n) = namespace(values), values.shape
     rows, columns = (np.arange(p),) * 2 if diagonal else np.triu_indices(p)
     held: bool = diagonal or len(rows) * n <= MOST_PRODUCTS
@@ -46,15 +46,12 @@ def distances_to(
         [values**2] if diagonal else [values[:, [j]] * values[:, j:] for j in range(p * held)]
     )
     features = xp.concatenate([values, xp.ones_like(values[:, :1]), *products], 1)
+    places, copies = rows if diagonal else rows * p + columns, 2.0 - (rows == columns)
 
     def distances(means: Tensor, precisions: Tensor) -> Tensor:
-        pulls = (precisions * means[..., None] if diagonal else precisions @ means[..., None])[
-            ..., 0
-        ]
-        entries: Tensor = precisions[..., rows, columns * (not diagonal)] * np.where(
-            rows == columns, 1, 2
-        )
-        terms = [-2 * pulls, (pulls * means).sum(2, keepdims=True), *[entries] * held]
+        pulls = precisions[..., 0] * means if diagonal else (precisions @ means[..., None])[..., 0]
+        entries: Tensor = precisions.reshape(*means.shape[:2], -1).take(places, 2) * copies
+        terms = [-2 * pulls, 1 + (pulls * means).sum(2, keepdims=True), *[entries] * held]
         squares = product(xp.concatenate(terms, 2), features)
         return (
             squares if held else squares + ((precisions @ values[:, None]) * values[:, None]).sum(2)
@@ -79,46 +76,62 @@ def worths(
     p, peaks = groups.means.shape[-1], xp.log(groups.sizes + 1e-100) - log_dets / 2
     # Over the size with the row. In NumPy, each pass over these costs as much as their product.
     gains = distances(groups.means, precisions / (sizes + 1)[..., None, None])
-    own = partition.own(xp.stack([sizes, peaks, xp.log1p(-1 / sizes)], 2))
-    size, peak, shrinking = own[:, 0], own[:, 1], own[:, 2]
-    square = xp.take_along_axis(gains, partition.labels[:, None], 1)[:, 0] * (size + 1) / (size - 1)
+    own, n = xp.maximum(partition.labels, 0) + partition.count * partition.each, gains.shape[2]
+    size, peak, shrinking = (each.take(own) for each in (sizes, peaks, xp.log1p(-1 / sizes)))
+    square = (gains.take(own * n + np.arange(n)) - 1) * (size + 1) / (size - 1)
     if is_diagonal(spreads):
         staying, slopes = peak - square * size / 2, -sizes / 2
+        peaks -= slopes
     else:
         staying = peak + (size - 1) / 2 * (xp.log(xp.maximum(1 - square, 1e-3)) - p * shrinking)
-        gains, slopes = xp.log(abs(gains + 1)), -(sizes + 1) / 2
+        gains, slopes = xp.log(abs(gains)), -(sizes + 1) / 2
         peaks -= slopes * p * xp.log1p(1 / sizes)
     gains *= slopes[..., None]
     gains += peaks[..., None]
     return xp.where(partition.belongs, staying[:, None], gains)
 
 
+def groups_of(points: Points, diagonal: bool) -> Callable[[Partition], Groups]:
+    """From raw moments, which take one pass over the rows."""
+    xp, values, weights = namespace(points.values), near_values(points), points.weights[:, None]
+    columns = xp.concatenate([xp.ones_like(weights), values, *[values**2] * diagonal], 1)
+    columns, p = columns * (weights if diagonal else xp.sqrt(weights)), values.shape[1]
+    columns = columns.mT.copy().mT  # NumPy gathers whole rows quickest
+
+    def groups(partition: Partition) -> Groups:
+        raw = partition.sums(columns) if diagonal else partition.scatter(columns, False)
+        sums = raw if diagonal else raw[..., 0]
+        sizes, means = sums[..., 0], sums[..., 1 : 1 + p] / (sums[..., :1] + 1e-100)
+        scatter = raw[..., 1 + p :, None] if diagonal else raw[..., 1:, 1:]
+        scatter = scatter - outer(sums[..., 1 : 1 + p], means, diagonal)
+        # Raw moments lose digits, and must still be positive definite.
+        least = sizes[..., None] * (1e-12 * means**2 + points.floor[:, None])
+        return Groups(sizes, means, scatter + as_diagonal(least, scatter))
+
+    return groups
+
+
 def annealed(shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Spec]) -> Draft:
-    xp, values, (labels, spec) = namespace(table), near_values(points), given
-    distances, weights = distances_to(values, shape.diagonal), points.weights
-    weighted, rooted = values * weights[:, None], values * xp.sqrt(weights)[:, None]
-    sweeps = min(MOST_SWEEPS, 3 * values.shape[1] // 2)
-    most = 4 * shape.borrowing(values.shape[1]) * spec.draws[:, 1:] ** 2
+    xp, (labels, spec), (_, width, n) = namespace(table), given, points.values.shape
+    distances, weights = distances_to(near_values(points), shape.diagonal), points.weights
+    grouped, sweeps = groups_of(points, shape.diagonal), min(MOST_SWEEPS, 3 * width // 2)
+    most = 4 * shape.borrowing(width) * spec.draws[:, 1:] ** 2
     idle = xp.where(np.arange(shape.slots) < spec.g[:, None], 0, -np.inf)[..., None]
+    # Each sweep passes the draws on to other rows.
+    chances = gumbels(table[:1], spec, 3, n)[:, 0]
+    noise = spec.heat[:, None, None] * gumbels(table[1:], spec, 3, n) + idle
 
     def sweep(turn: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         (labels, fluid), cooling = state, xp.maximum(1 - turn / (COOLING_SHARE * sweeps), 0)
         partition, borrowed = Partition(obeying(points, labels), shape.slots), 0.01 + most * cooling
-        sizes = partition.sums(weights[:, None])[..., 0]
-        means = partition.sums(weighted) / (sizes[..., None] + 1e-100)
-        explained = sizes[..., None, None] * outer(means, means, shape.diagonal)
-        scatter = partition.scatter(rooted, shape.diagonal) - explained
-        # Raw moments lose digits, and must still be positive definite.
-        least = sizes[..., None] * (1e-12 * means**2 + points.floor[:, None])
-        groups = Groups(sizes, means, scatter + as_diagonal(least, scatter))
+        groups = grouped(partition)
         spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)
-        gains = worths(distances, partition, groups, spreads, xp.maximum(sizes + borrowed, 1.5))
-        noise = gumbels(table, spec, turn + 3, values.shape[2])
+        sizes = xp.maximum(groups.sizes + borrowed, 1.5)
+        gains = worths(distances, partition, groups, spreads, sizes)
+        gains += (cooling + 1e-6) * xp.roll(noise, turn, 2)
         # Rows that move together can undo each other's gain, so the last sweeps take only some.
-        still = (labels < 0) | ~fluid[:, None] | ((cooling == 0) & (noise[:, 0] > 0.7))
-        gains += (spec.heat[:, None, None] * cooling + 1e-6) * noise[:, 1:]
-        gains += idle
-        after = xp.where(still, labels, gains.argmax(1))
+        resting = (cooling == 0) & (xp.roll(chances, turn, 1) > 0.7)
+        after = xp.where((labels < 0) | ~fluid[:, None] | resting, labels, gains.argmax(1))
         return after, ((after != labels) * weights).sum(1) > FROZEN_SHARE * weights.sum(1)
 
     start = labels, spec.g > 0

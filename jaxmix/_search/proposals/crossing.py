@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._arrays import Tensor, namespace, repeated_while
 from ..._core.linalg import inverse_and_log_det
-from .groups import Draft, Groups, Partition, Shape, Spec, near_values, pooled_spread, united
-from .moves import at, cheapest_partners, merged_into, standing_mergers
+from .groups import Draft, Groups, Partition, Shape, near_values, pooled_spread, united
+from .moves import Origin, at, cheapest_partners, merged_into, standing_mergers
 from .points import Points
 
 # There are at most so many pieces for each cluster, and a turn merges this share of the excess.
@@ -30,10 +30,8 @@ def _pieces(
     return xp.where(own < 0, -1, pieces), [cells // slots, cells % slots]
 
 
-def crossed(
-    shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Tensor, Spec]
-) -> Draft:
-    xp, (own, other, spec) = namespace(table), given
+def crossed(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft:
+    xp, (spec, (own, _), other) = namespace(table), given
     pieces, origins = _pieces(own, other, points.weights, shape.slots, spec.g)
     every = np.arange(origins[0].shape[1])
     groups = Partition(pieces, len(every)).groups(

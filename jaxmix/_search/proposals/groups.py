@@ -144,14 +144,14 @@ class Partition(Generic[Tensor]):
             return self.sums(values**2)[..., None]
         if self.xp is not np or values[0].size < MANY_CELLS:
             return (self.members[:, :, None] * values[:, None]) @ values[:, None].mT
-        sums = []
+        sums, by_row = [], np.ascontiguousarray(values.mT)
         for i, labels in enumerate(
             np.asarray(self.labels, np.int16 if self.count < 2**15 else int)
         ):
             order = labels.argsort(stable=True)
-            rows = np.take(values[i % len(values)], order, 1)
+            rows = by_row[i % len(values)].take(order, 0)
             edges = labels[order].searchsorted(np.arange(self.count + 1))
-            sums.append([rows[:, a:b] @ rows[:, a:b].T for a, b in pairwise(edges.tolist())])
+            sums.append([rows[a:b].T.dot(rows[a:b]) for a, b in pairwise(edges.tolist())])
         return self.xp.asarray(sums)
 
     def groups(self, values: Tensor, weights: Tensor, diagonal: bool) -> Groups:
@@ -184,7 +184,8 @@ def steadied(groups: Groups, pooled: Tensor, borrowed: Tensor | float) -> Tensor
 def losses(groups: Groups, pooled: Tensor) -> Annotated[Tensor, "candidates g"]:
     """Each group's part of the classification log-likelihood, negated and up to a constant."""
     xp, sizes = namespace(pooled), groups.sizes
-    volumes = log_dets(steadied(groups, pooled, STEADYING_ROWS)) - log_dets(pooled)
+    volumes = log_dets(groups.scatter + STEADYING_ROWS * pooled) - log_dets(pooled)
+    volumes -= pooled.shape[-2] * xp.log(sizes + STEADYING_ROWS)
     costs = SIZE_COST * xp.log1p(SMALL / (sizes + 1)) * (sizes > 0)
     return (sizes + STEADYING_ROWS) * volumes / 2 - sizes * xp.log(sizes + 1e-100) + costs
 

@@ -19,7 +19,11 @@ def _seeded(
     values: Tensor, weights: Tensor, known: Tensor | None, draws: Tensor, g: Tensor, greedy: Tensor
 ) -> Tensor:
     """Each row's nearest seed. A seed is the best of a few rows, drawn by squared distance."""
-    xp, norms = namespace(values), (values**2).sum(1)[:, None]
+    xp, norms = namespace(values), (values**2).sum(1, keepdims=True)
+    # With these, the squared distances are one product.
+    rows = xp.concatenate([values, norms, xp.ones_like(norms)], 1)
+    seeds = xp.concatenate([-2 * values, xp.ones_like(norms), norms], 1).mT
+    each = np.arange(len(values))
 
     def add_seed(i: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         gaps, labels = state
@@ -28,12 +32,11 @@ def _seeded(
             own = weights * (known == i)
             chances = xp.where(own.any(1, keepdims=True), own, chances)
         cumulative = xp.cumsum(chances, 1)[:, None]
-        tried = (cumulative < draws[:, i, :, None] * cumulative[..., -1:]).sum(2)[:, None]
-        seeds = xp.take_along_axis(values, tried, 2).mT
-        squares = (seeds**2).sum(2, keepdims=True) - 2 * seeds @ values + norms
-        left = (xp.minimum(squares, gaps[:, None]) @ weights[..., None])[..., 0]
+        tried = (cumulative >= draws[:, i, :, None] * cumulative[..., -1:]).argmax(2)
+        squares = xp.minimum(seeds[each[:, None], tried] @ rows, gaps[:, None])
+        left = (squares @ weights[..., None])[..., 0]
         best = (left * (1 + 1e-9 * np.arange(TRIALS)) * ((i > 0) & greedy)[:, None]).argmin(1)
-        squares = xp.maximum(xp.take_along_axis(squares, best[:, None, None], 1)[:, 0], 0)
+        squares = xp.maximum(squares[each, best], 0)
         nearer = (squares < gaps * (1 - 1e-9) - 1e-9) & (i < g[:, None])
         return xp.where(nearer, squares, gaps), xp.where(nearer, i, labels)
 

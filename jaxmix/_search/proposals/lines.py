@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Tensor, namespace, repeated
 from ..._core.linalg import inverse_and_log_det
 from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, obeying
-from .moves import Allocation
+from .moves import Origin
 from .points import Points
 
 TRIALS, LLOYD_STEPS, CONCENTRATIONS = 6, 3, 2
@@ -76,9 +76,9 @@ def initial_lines(shape: Shape, table: Tensor, points: Points, spec: Spec) -> Dr
     return Draft.whole(shape, labels, 0.05)
 
 
-def relined(shape: Shape, table: Tensor, points: Points, given: tuple[Allocation, Spec]) -> Draft:
+def relined(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft:
     """Dissolve one cluster, and give it the rows nearest to the best of a few new lines."""
-    (labels, _), spec = given
+    spec, (labels, _), _ = given
     xp, every, weights = (
         namespace(table),
         np.arange(shape.slots),

@@ -6,7 +6,7 @@ from typing import Annotated, Generic, NamedTuple
 import jax
 import numpy as np
 
-from ..._arrays import Tensor, Tree, namespace, pick, repeated
+from ..._arrays import Tensor, Tree, namespace, pick, repeated, stack
 from ..._core.linalg import inverse_and_log_det
 from ..._core.posteriors import log_joints
 from ..._core.seam.family import Family
@@ -45,6 +45,14 @@ class Allocation(NamedTuple, Generic[Tensor]):
     overlap: Annotated[Tensor, "fits g g"]  # the entropy of the rows that two components share
 
 
+class Origin(NamedTuple, Generic[Tensor]):
+    """What a move sets out from."""
+
+    spec: Spec
+    parent: Allocation
+    mate: Annotated[Tensor, "candidates n"]  # the labels of a second fit
+
+
 class Mergers(NamedTuple, Generic[Tensor]):
     """Each group's, with its partner."""
 
@@ -55,31 +63,37 @@ class Mergers(NamedTuple, Generic[Tensor]):
     order: Annotated[Tensor, "candidates g"]  # from 0 for the cheapest that stands
 
 
+def _allocation(joint: Tensor, weights: Tensor, noisy: bool) -> Allocation:
+    xp = namespace(joint)
+    joint = xp.roll(joint, 1, 0) if noisy else joint
+    # Two posteriors a and b have an entropy within a tenth of 2 (ab)^(3/4).
+    roots = xp.exp(xp.maximum(joint - joint.max(0), -100) / 4)
+    powers = roots * roots * roots
+    powers *= (powers * roots).sum(0) ** -0.75 * xp.sqrt(2 * weights)
+    return Allocation(joint.argmax(0) - noisy, powers @ powers.T)
+
+
 def allocated(static: tuple[Family, bool], _: None, data: Data, fits: Mixture) -> Allocation:
     family, noisy = static
 
-    def compiled_joint(own: Data, fit: Mixture) -> jax.Array:
-        joint = log_prob(family, fit, own.values)
-        return confined(joint, fit.proportions, own.labels, separate=False)
+    def compiled(own: Data, fit: Mixture) -> Allocation:
+        joint = confined(log_prob(family, fit, own.values), fit.proportions, own.labels, False)
+        return _allocation(joint, own.weights, noisy)
 
-    def host_joint(i: int) -> np.ndarray:
+    def on_host(i: int) -> Allocation:
         own = pick(data, min(i, len(data.values) - 1))
-        chunks = log_joints(family, pick(fits, i), own.values.T, labels=own.labels)
-        return np.concatenate([joint for _, joint in chunks], 1)
+        joints = log_joints(family, pick(fits, i), own.values.T, labels=own.labels)
+        parts = [_allocation(joint, own.weights[rows], noisy) for rows, joint in joints]
+        return Allocation(np.hstack([part[0] for part in parts]), sum(part[1] for part in parts))
 
-    xp, each = namespace(fits.proportions), range(len(fits.proportions))
-    joint = np.stack([*map(host_joint, each)]) if xp is np else jax.vmap(compiled_joint)(data, fits)
-    joint = xp.roll(joint, int(noisy), 1)
-    # Two posteriors a and b have an entropy within a tenth of 2 (ab)^(3/4).
-    roots = xp.exp(xp.maximum(joint - joint.max(1, keepdims=True), -100) / 4)
-    powers = roots * roots * roots
-    powers *= (powers * roots).sum(1, keepdims=True) ** -0.75
-    return Allocation(joint.argmax(1) - noisy, 2 * (powers * data.weights[:, None]) @ powers.mT)
+    if namespace(fits.proportions) is np:
+        return stack([on_host(i) for i in range(len(fits.proportions))])
+    return jax.vmap(compiled)(data, fits)
 
 
-def at(tree: Tree, places: Annotated[Tensor, "candidates k"]) -> Tree:
+def at(tree: Tree, places: Annotated[Tensor, "... candidates k"]) -> Tree:
     """Each candidate's own entries along the second axis."""
-    return pick(tree, (np.arange(len(places))[:, None], places))
+    return pick(tree, (np.arange(places.shape[-2])[:, None], places))
 
 
 def _ranks(keys: Annotated[Tensor, "candidates g"]) -> Tensor:
@@ -103,17 +117,11 @@ def cheapest_partners(
     )
     barred = xp.where(alive[:, None] & ~np.eye(alive.shape[1], dtype=bool), 0, np.inf)
     nearness = 2 * inner - xp.diagonal(inner, 0, 1, 2)[:, None]
-    options = [(barred - affinity).argmin(2) for affinity in (nearness, *affinities)]
-    costs = xp.stack(
-        [
-            losses(united(groups, at(groups, other)), pooled)
-            - own
-            - at(own, other)
-            + OVERLAP_LOSS * xp.take_along_axis(overlap, other[..., None], 2)[..., 0]
-            for other in options
-        ]
-    )
-    return xp.take_along_axis(xp.stack(options), costs.argmin(0)[None], 0)[0], costs.min(0)
+    options = xp.stack([(barred - affinity).argmin(2) for affinity in (nearness, *affinities)])
+    each, every = np.ogrid[: len(own), : own.shape[1]]
+    costs = losses(united(groups, at(groups, options)), pooled) - own - at(own, options)
+    costs += OVERLAP_LOSS * overlap[each, every, options]
+    return options[costs.argmin(0), each, every], costs.min(0)
 
 
 def _cut(
@@ -166,14 +174,16 @@ def merged_into(mergers: Mergers, chosen: Tensor) -> Annotated[Tensor, "candidat
 def _gains(first: Groups, second: Groups, pooled: Tensor, halved: Tensor) -> Tensor:
     """What parting each group would add to the log-likelihood."""
     xp, whole = namespace(pooled), united(first, second)
-    gains = losses(whole, pooled) - losses(first, pooled) - losses(second, pooled)
-    gains += 4 * HALVING_LOSS * first.sizes * second.sizes / (whole.sizes + 1e-100) * halved
-    return xp.where((first.sizes > 0) & (second.sizes > 0), gains, -np.inf)
+    together, *apart = losses(
+        Groups(*map(xp.stack, zip(whole, first, second, strict=True))), pooled
+    )
+    bonus = 4 * HALVING_LOSS * first.sizes * second.sizes / (whole.sizes + 1e-100) * halved
+    return xp.where((first.sizes > 0) & (second.sizes > 0), together - sum(apart) + bonus, -np.inf)
 
 
-def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Allocation, Spec]) -> Draft:
+def moved(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft:
     """Pair the cheapest mergers with the best cuts. Any noise is group 0 here."""
-    (labels, overlap), spec = given
+    spec, (labels, overlap), _ = given
     xp, values, count = namespace(table), near_values(points), shape.slots + shape.noisy
     every, labels, style = np.arange(count), labels + shape.noisy, spec.style[:, None]
     alive, afresh = every < spec.g[:, None] + shape.noisy, style == AFRESH
@@ -213,5 +223,5 @@ def moved(shape: Shape, table: Tensor, points: Points, given: tuple[Allocation, 
     return Draft(after, borrowed, touched[:, shape.noisy :])
 
 
-def unmoved(shape: Shape, _: Tensor, __: Points, given: tuple[Allocation, Spec]) -> Draft:
-    return Draft.whole(shape, given[0].labels, 0.0)
+def unmoved(shape: Shape, _: Tensor, __: Points, given: Origin) -> Draft:
+    return Draft.whole(shape, given.parent.labels, 0.0)

@@ -14,10 +14,10 @@ from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
 from .annealing import annealed
 from .crossing import crossed
-from .groups import Draft, Shape, Spec, moments_of
+from .groups import Shape, Spec, moments_of
 from .initial import initial_partitions
 from .lines import TRIALS, initial_lines, relined
-from .moves import AFRESH, CORE, FEW_CLUSTERS, HALVES, Allocation, allocated, moved, unmoved
+from .moves import AFRESH, CORE, FEW_CLUSTERS, HALVES, Allocation, Origin, allocated, moved, unmoved
 from .points import Points
 
 STREAM, TABLE_LENGTH = 3, 2039
@@ -27,10 +27,13 @@ MANY_ALLOCATED = 64
 LEAST_ANNEALED, WIDE = 4, 8
 # Annealing begins at a temperature between 1 and one of these.
 MILD, HOT = 1.0, 4.5
-# The moves that a search takes in turn: a function, its style, and the heat of what follows.
-HALVE, PICK_CORE, RECUT = ((moved, style, 0.0) for style in (HALVES, CORE, AFRESH))
-HOT_HALVE, HOT_RECUT = ((moved, style, HOT) for style in (HALVES, AFRESH))
-SHAKE, CROSS, RELINE = (unmoved, 0, HOT), (crossed, 0, MILD), (relined, 0, 0.0)
+# What makes a candidate's partition: from the rows alone, or from a fit.
+MAKERS = initial_partitions, initial_lines, moved, unmoved, crossed, relined
+CLUSTERED, LINED, MOVED, UNMOVED, CROSSED, RELINED = range(len(MAKERS))
+# The moves that a search takes in turn: a maker, its style, and the heat of what follows.
+HALVE, PICK_CORE, RECUT = ((MOVED, style, 0.0) for style in (HALVES, CORE, AFRESH))
+HOT_HALVE, HOT_RECUT = ((MOVED, style, HOT) for style in (HALVES, AFRESH))
+SHAKE, CROSS, RELINE = (UNMOVED, 0, HOT), (CROSSED, 0, MILD), (RELINED, 0, 0.0)
 PLAIN_PLAN = [HALVE, HALVE, PICK_CORE, RECUT]
 NARROW_PLAN = [HALVE, SHAKE, HALVE, HOT_RECUT, HALVE, PICK_CORE, HOT_HALVE, SHAKE]
 WIDE_PLAN = [HALVE, SHAKE, CROSS, HOT_RECUT, CROSS, SHAKE, HOT_HALVE, SHAKE]
@@ -38,9 +41,14 @@ LINES_PLAN = [RELINE, HALVE, RELINE, RECUT, RELINE, HALVE, RELINE, RELINE]
 
 
 class Proposals(NamedTuple):
+    """Starts that are yet to be made."""
+
     source: np.ndarray
-    specs: Spec
-    drafts: Draft
+    maker: np.ndarray
+    spec: Spec
+    parents: Annotated[
+        np.ndarray, "candidates 2"
+    ]  # a fit and its mate, which a fresh start ignores
 
 
 class Proposer:
@@ -77,68 +85,55 @@ class Proposer:
         """Theirs is the longest compilation, so it begins while the first starts are run."""
         one, count = np.zeros(1, int), self.shape.slots + self.shape.noisy
         labels = np.zeros((1, self.points.values.shape[2]), int)
-        given = Allocation(labels, np.zeros((1, count, count))), self._specs(one, one, one, 0.0)
-        workers.compile_ahead(partial(self._mapped, moved, one, given))
+        parent = Allocation(labels, np.zeros((1, count, count)))
+        origin = Origin(self._specs(one, one, one, 0.0), parent, labels)
+        workers.compile_ahead(partial(self._mapped, moved, one, origin))
 
     def fresh(self, source: np.ndarray, lineages: np.ndarray, anneals: bool) -> Proposals:
         specs = self._specs(source, 2 * lineages, lineages, HOT * anneals * self.anneals)
-        drafts = self._mapped(initial_partitions, source, specs)
-        if self.shape.predictors and (lined := lineages % 3 > 0).any():
-            drafts = overwritten(
-                drafts, lined, self._mapped(initial_lines, source[lined], pick(specs, lined))
-            )
-        return Proposals(source, specs, drafts)
+        makers = np.where((lineages % 3 > 0) & bool(self.shape.predictors), LINED, CLUSTERED)
+        return Proposals(source, makers, specs, np.zeros((len(source), 2), int))
 
     def near(
-        self,
-        source: np.ndarray,
-        fits: Mixture,
-        mates: Mixture,
-        numbers: Annotated[np.ndarray, "fits moves"],
-        turn: int,
+        self, source: np.ndarray, parents: np.ndarray, numbers: np.ndarray, turns: np.ndarray
     ) -> Proposals:
-        """Some moves from each fit."""
+        """Each takes the move that has its turn in the plan."""
+        makers, styles, heats = np.array(self.plan)[turns % len(self.plan)].T
+        specs = self._specs(source, 2 * numbers + 1, styles.astype(int), heats)
+        parents = np.where((makers == CROSSED)[:, None], parents, parents[:, :1])
+        return Proposals(source, makers.astype(int), specs, parents)
+
+    def _origins(self, moves: Proposals, fits: Mixture) -> Origin:
         data, setup = self.pool.stacked._replace(weights=self.points.weights), self.setup
         static = setup.family.variant(careful=setup.careful, shared=True), self.shape.noisy
         compiled = setup.on_device or (setup.searches > 1 and len(self.sizes) >= MANY_ALLOCATED)
-        allocate = partial(
-            map_arrays, allocated, static, None, data, floats=self.floats, compiled=compiled
-        )
-        allocations = allocate(source, fits)
-        moves, numbers = numbers.shape[1], numbers.ravel()
-        parents = np.arange(len(source)).repeat(moves)
-        # The turn shifts the plan, or each rank of lineage would always get the same moves.
-        kinds, parts, places = (numbers + turn * moves) % len(self.plan), [], []
-        functions, styles, heats = (
-            np.array(field)[kinds] for field in zip(*self.plan, strict=True)
-        )
-        specs = self._specs(source[parents], 2 * numbers + 1, styles, heats)
-        for function in dict.fromkeys(functions):
-            places.append(np.flatnonzero(functions == function))
-            own = parents[places[-1]]
-            given: tuple = (pick(allocations, own),)
-            if function is crossed:
-                others = allocate(source[own], pick(mates, own))
-                given = allocations.labels[own], others.labels
-            parts.append(self._mapped(function, source[own], (*given, pick(specs, places[-1]))))
-        drafts = pick(concatenate(parts), np.concatenate(places).argsort())
-        return Proposals(source[parents], specs, drafts)
+        used, first, places = np.unique(moves.parents.ravel(), True, True)
+        given = data, moves.source[first // 2], pick(fits, used)
+        found = map_arrays(allocated, static, None, *given, self.floats, compiled)
+        return Origin(moves.spec, pick(found, places[::2]), found.labels[places[1::2]])
 
-    def starts(self, proposals: Proposals, parents: Mixture | None = None) -> Mixture:
+    def starts(self, proposals: Proposals, fits: Mixture | None = None) -> Mixture:
         """The components that a move did not touch stay as they were in its parent."""
-        (source, specs, drafts), family = proposals, self.setup.family
+        (source, makers, specs, parents), family, parts = proposals, self.setup.family, []
+        if fits is not None and (moving := makers >= MOVED).any():
+            origins = self._origins(pick(proposals, moving), fits)
+        for maker in np.unique(makers):
+            own = makers == maker
+            given = pick(origins, own[moving]) if maker >= MOVED else pick(specs, own)
+            parts.append(self._mapped(MAKERS[maker], source[own], given))
+        drafts = pick(concatenate(parts), makers.argsort(stable=True).argsort())
         if (hot := specs.heat > 0).any():
-            given = pick((drafts.labels, specs), hot)
-            drafts = overwritten(drafts, hot, self._mapped(annealed, source[hot], given))
+            cooled = self._mapped(annealed, source[hot], pick((drafts.labels, specs), hot))
+            drafts = overwritten(drafts, hot, cooled)
         shares, means, spreads = self._mapped(moments_of, source, (drafts, specs.g))
         if family.layout.e > 1:
             spreads = spreads.reshape(*shares.shape, family.layout.e, -1, 1).mean(2)
         shares = shares if self.shape.noisy else shares / shares.sum(1, keepdims=True)
         starts = family.from_moments(Moments(shares, means, spreads))
-        if parents is None:
+        if fits is None:
             return starts
-        touched = np.pad(drafts.touched, ((0, 0), (0, int(self.shape.noisy))), constant_values=True)
+        touched = np.hstack([drafts.touched, np.ones((len(source), int(self.shape.noisy)), bool)])
         shares, components = jax.tree.map(
-            lambda new, old: np.where(touched.T, new.T, old.T).T, starts, parents
+            lambda new, old: np.where(touched.T, new.T, old[parents[:, 0]].T).T, starts, fits
         )
         return Mixture(shares / shares.sum(1, keepdims=True), components)

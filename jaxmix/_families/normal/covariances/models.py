@@ -152,7 +152,8 @@ COVARIANCE_MODELS = {
     )
 }
 ALIASES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII", "E": "EII", "V": "VII"}
-
+# The evidence looks at what a component has of its own, and these have the same.
+JUDGED_AS = {"EVI": "VVI", "EVE": "VVE", "EEV": "VVV", "VEV": "VVV", "EVV": "VVV"}
 
 # The models that can share a program, since they hold their covariances in one form.
 SIBLINGS = {

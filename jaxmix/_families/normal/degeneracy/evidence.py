@@ -82,7 +82,7 @@ def _widened(fitted: Fitted, blocks: Tensor, capped: Tensor) -> tuple[Tensor, Te
     return relative_to(axes @ widened @ axes.mT, 1 / floors), cells / 2 * change
 
 
-def _credited(fitted: Fitted) -> tuple[Tensor, Tensor]:
+def credited(fitted: Fitted) -> tuple[Tensor, Tensor]:
     """The covariances that the recording can vouch for, and the log-likelihood lost by using them.
 
     A normal density above 1 / step gives a row more than all the probability there is. A pile of
@@ -164,26 +164,17 @@ def _surprise(blocks: Tensor, n: Tensor, freedom: Tensor, active: Tensor) -> Ten
     return repeated(TYPICAL_ROUNDS + 1, estimate, (whitener, n, n))[2]
 
 
-class Discount(NamedTuple, Generic[Tensor]):
-    credited: Annotated[Tensor, "fits g blocks m m"]
-    ties: Annotated[Tensor, "fits g"]  # for densities that the recording cannot show
-    looseness: Annotated[Tensor, "fits g"]  # for shapes and sizes
+def looseness(fitted: Fitted, covariances: Tensor, model: CovarianceModel) -> Tensor:
+    """Each component's discount for its size, and for the shape that it is `credited` with.
 
-    @property
-    def total(self) -> Tensor:
-        return (self.ties + self.looseness).sum(1)
-
-
-def discount(fitted: Fitted, model: CovarianceModel) -> Discount:
-    """With one covariance for all, the likelihood is bounded and only ties are discounted."""
+    With one covariance for all, the likelihood is bounded and there is none.
+    """
     xp, active = namespace(fitted.rows), fitted.active
-    covariances, ties = _credited(fitted)
-    if model.common or ties.shape[1] == 1:
-        return Discount(covariances, ties, 0 * ties)
+    if model.common or active.shape[1] == 1:
+        return 0 * fitted.rows
     blocks, values = _free_blocks(covariances, fitted.rows * active, model)
     n = values * xp.maximum(fitted.cells, 1)
     surprise = _surprise(blocks, n, values * fitted.freedom, active)
     surprise /= 1 + (n / ENOUGH_ROWS / (blocks.shape[-1] + 1)) ** 2
-    looseness = SHAPE_WEIGHT * surprise + SIZE_WEIGHT * xp.log1p(ENOUGH_ROWS / fitted.rows)
-    several = active & (active.sum(1, keepdims=True) > 1)
-    return Discount(covariances, ties, xp.where(several, looseness, 0))
+    costs = SHAPE_WEIGHT * surprise + SIZE_WEIGHT * xp.log1p(ENOUGH_ROWS / fitted.rows)
+    return xp.where(active & (active.sum(1, keepdims=True) > 1), costs, 0)

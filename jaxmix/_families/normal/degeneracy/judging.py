@@ -18,7 +18,7 @@ from ..covariances.models import CovarianceModel
 from ..density import Normals
 from ..maximisation import Regularisers
 from .bounds import TOUCHING, below, floor_bounds, floors_of
-from .evidence import Discount, Fitted, discount
+from .evidence import Fitted, credited, looseness
 from .unseen import unseen_bounds
 from .veto import flag_spurious
 
@@ -38,11 +38,15 @@ def _small_and_thin(covariances: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def _supports(
-    model: CovarianceModel, own: np.ndarray, means: np.ndarray, fitted: Fitted, cost: Discount
+    model: CovarianceModel,
+    own: np.ndarray,
+    means: np.ndarray,
+    fitted: Fitted,
+    covariances: np.ndarray,
 ) -> np.ndarray:
-    """What one component of each fit earns by standing apart from the one that it is most like."""
-    (count, g, blocks, m), p = cost.credited.shape[:4], fitted.steps.shape[1]
-    rows, cells, covariances = fitted.rows, fitted.cells, cost.credited
+    """What one component of each fit earns by standing apart from its likest, less BIC's charge."""
+    (count, g, blocks, m), p = covariances.shape[:4], fitted.steps.shape[1]
+    rows, cells = fitted.rows, fitted.cells
     i, each = (np.arange(count)[:, None], own[:, None]), (..., None, None, None)
     share = rows[i] / (rows[i] + rows)
     gaps = (means - means[i]).reshape(count, g, -1, blocks, m).swapaxes(2, 3)
@@ -52,7 +56,7 @@ def _supports(
     gains = (cells[i] * (together - apart[i]) + cells * (together - apart)) / 2
     gains += rows[i] * np.log(share) + rows * np.log1p(-share)
     parameters = np.minimum(means.shape[2] + model.count(1, p), cells[i] * p) + 1
-    charges = cost.looseness[i] + parameters / 2 * np.log(np.maximum(rows.sum(1), np.e))[:, None]
+    charges = parameters / 2 * np.log(np.maximum(rows.sum(1), np.e))[:, None]
     others = fitted.active & (np.arange(g) != own[:, None])
     return np.where(others, gains - charges, np.inf).min(1)
 
@@ -84,7 +88,9 @@ class NormalDegeneracy(Degeneracy):
         return Fitted(covariances, *sizes, floors, fits.excess, *recording)
 
     def discount(self, fits: Candidates, raw: Flag) -> np.ndarray:
-        return discount(self._fitted(fits, raw), self.model).total
+        fitted = self._fitted(fits, raw)
+        covariances, ties = credited(fitted)
+        return (ties + looseness(fitted, covariances, self.model)).sum(1)
 
     def degenerate(self, fits: Candidates) -> np.ndarray:
         flags = np.zeros(len(fits.rows), bool)
@@ -96,13 +102,21 @@ class NormalDegeneracy(Degeneracy):
             proportions > 0
         )
         doubted = np.flatnonzero(suspects.any(1))
-        if len(doubted):
-            fitted = self._fitted(pick(fits, doubted))
-            records = means[doubted], fitted, discount(fitted, self.model)
-            fit, own = np.nonzero(suspects[doubted])
-            for some in row_chunks(len(fit), covariances[0].size):
-                supports = _supports(self.model, own[some], *pick(records, fit[some]))
-                flags[doubted[fit[some][supports < 0]]] = True
+        if not len(doubted):
+            return flags
+        fitted, supports = self._fitted(pick(fits, doubted)), np.where(suspects, 0, np.inf)[doubted]
+        records, (fit, own) = (
+            (means[doubted], fitted, credited(fitted)[0]),
+            np.nonzero(supports == 0),
+        )
+        for some in row_chunks(len(fit), covariances[0].size):
+            supports[fit[some], own[some]] = _supports(
+                self.model, own[some], *pick(records, fit[some])
+            )
+        # The costly discount can only lower what a thin component earns.
+        if (earning := (supports >= 0).all(1)).any():
+            supports[earning] -= looseness(*pick(records[1:], earning), self.model)
+        flags[doubted] = (supports < 0).any(1)
         return flags
 
     def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
