@@ -144,9 +144,10 @@ def softmax_over_components(log_joint: Tensor) -> tuple[Tensor, Tensor]:
     scaled = xp.exp(log_joint - top)
     if xp is jnp and g <= MOST_SLICES:
         total = reduce(xp.add, list(scaled))
+    elif xp is np or written_out():
+        total = scaled.sum(0)
     else:
-        ones = xp.ones((1, g), scaled.dtype)
-        total = scaled.sum(0) if xp is np or written_out() else matmul(ones, scaled)[0]
+        total = matmul(xp.ones((1, g), scaled.dtype), scaled)[0]
     return scaled * (1 / total), top + log_of(total)
 
 

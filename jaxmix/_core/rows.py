@@ -1,7 +1,7 @@
 """Sums over rows, a chunk at a time, so that working memory does not grow with n."""
 
 from collections.abc import Callable
-from typing import Annotated, Generic, NamedTuple
+from typing import Annotated, Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,12 @@ from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, Tree, pick
 from .._records.mixture import Data, Kernel
-from .numerics import apart, einsum, matmul
+from .numerics import apart, einsum, matmul, written_out
 
 Span = tuple[Array, Array]  # the first chunk to read, and the one after the last
+# Beyond these, a sum written out is no longer vectorised, or is no quicker than a product.
+FEW_FEATURES, FEWER_FEATURES, FEW_ROWS, FEW_COMPONENTS = 16, 6, 512, 10
+VECTOR, MOST_TERMS = 16, 10  # rows are padded to a multiple of the first
 
 
 class Features(NamedTuple, Generic[Tensor]):
@@ -20,6 +23,16 @@ class Features(NamedTuple, Generic[Tensor]):
     by_column: Annotated[Tensor, "k n"]
     by_row: Annotated[Tensor, "n k"] | None = None  # a product that must transpose is slower
 
+    def kept(self: "Features", own: bool) -> "Features":
+        """As they are best held for many steps: by one fit alone, or by a whole tile."""
+        k, n = self.by_column.shape
+        if own and k <= FEW_FEATURES and n <= FEW_ROWS and not written_out():
+            return _FewFeatures(self.by_column)
+        return Features(self.by_column, self.by_column.T)
+
+    def times(self: "Features", coefficients: Annotated[Tensor, "g k"]) -> Tensor:
+        return matmul(coefficients, self.by_column)
+
     def sums(self: "Features", tau: Annotated[Array, "g n"]) -> Annotated[Array, "g k"]:
         if self.by_row is not None:
             return matmul(tau, jnp.asarray(self.by_row))
@@ -27,6 +40,30 @@ class Features(NamedTuple, Generic[Tensor]):
             return einsum("gn,kn->gk", tau, self.by_column)
         # A product transposes its second factor, so that should be the smaller.
         return apart(matmul(jnp.asarray(self.by_column), tau.T)).T
+
+
+class _FewFeatures(Features):
+    """A product for each lane of a tile would cost more to begin than to do."""
+
+    def times(self, coefficients: Tensor) -> Tensor:
+        if len(self.by_column) > FEWER_FEATURES:
+            return super().times(coefficients)
+        terms = apart(jnp.asarray(coefficients))[..., None] * self.by_column
+        return cast(Tensor, apart(terms.sum(1)))
+
+    def sums(self, tau: Array) -> Array:
+        if len(tau) > FEW_COMPONENTS:
+            return super().sums(tau)
+
+        def folded(terms: Array) -> Array:
+            """With the rows cut into a few runs, whose sum is vectorised along them."""
+            runs = max(c for c in range(1, MOST_TERMS + 1) if terms.shape[-1] % (c * VECTOR) == 0)
+            return terms.reshape(*terms.shape[:-1], runs, -1)
+
+        sums = (folded(tau)[:, None] * folded(self.by_column)).sum(2)
+        if sums.shape[2] == VECTOR:  # a longer sum is slower than a product
+            return apart(sums).sum(2)
+        return matmul(sums, jnp.ones(sums.shape[2], sums.dtype))
 
 
 def merged(first: Tree, second: Tree) -> Tree:

@@ -18,8 +18,8 @@ from .._records.mixture import Status
 from . import workers
 from .devices import cores, local_devices
 from .distributed.processes import from_everyone, from_the_first
-from .iteration import Fits, Outcome, begun, outcome_of, tick
-from .lanes import Plan, Stopping
+from .iteration import Limits, Outcome, States, begun, outcome_of, tick
+from .lanes import Plan
 from .programs import level_for, numerical_scope, program
 from .tiling import current_device
 
@@ -33,10 +33,12 @@ def _read(plan: Plan, point: Array, shared: PyTree, span: tuple[Array, Array]) -
 
 
 @program(n_static=1)
-def _conclude(plan: Plan, fit: Fits, shared: PyTree, parts: list[PyTree], limits: Array) -> Fits:
+def _conclude(
+    plan: Plan, fit: States, shared: PyTree, parts: list[PyTree], limits: Array
+) -> States:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
     result = plan.step.conclude(fit.points[0, 0], shared, stacked)
-    return tick(plan.rule, fit, pick(result, None), limits)
+    return tick(plan.rule, fit, *pick((result, plan.step.counted(result[0])), None), limits)
 
 
 def cpus_alone() -> bool:
@@ -56,7 +58,7 @@ def solve_on_all_cores(
     cutoffs: np.ndarray,
     shared: PyTree,
     rows: int,
-    stopping: Stopping,
+    stopping: tuple[float, int],
     on_done: Callable[[int], object],
     scattered: bool = False,
 ) -> Outcome:
@@ -64,12 +66,12 @@ def solve_on_all_cores(
     chunks = rows // (plan.tiling.chunk or rows)
     width = workers.width() if not scattered else cores() if cpus_alone() else 1
     spans = list(pairwise(np.linspace(0, chunks, min(width, chunks) + 1).astype(np.int32)))
-    limits = np.array([*stopping, 1], starts.dtype)
+    limits = np.array(Limits(*stopping, 1), starts.dtype)
     device, level = local_devices()[0], level_for(rows)
     with numerical_scope(), jax.default_device(device):
         shared = jax.device_put(shared, may_alias=True)
 
-    def advanced(fit: Fits) -> Fits:
+    def advanced(fit: States) -> States:
         def read(span: tuple[np.int32, np.int32]) -> PyTree:
             with jax.default_device(device):
                 return jax.device_get(_read(plan, fit.points[0, 0], shared, span, level=level))

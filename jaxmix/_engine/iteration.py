@@ -51,7 +51,7 @@ class Figures(NamedTuple, Generic[Tensor]):
     status: Tensor
 
 
-class Fits(NamedTuple, Generic[Tensor]):
+class States(NamedTuple, Generic[Tensor]):
     """The states of some fits. They are two arrays, since each one more costs several kernels."""
 
     # The next to evaluate, the last accepted, and the plain step from that one.
@@ -63,6 +63,14 @@ class Fits(NamedTuple, Generic[Tensor]):
         return Figures(*self.figures)
 
 
+class Limits(NamedTuple):
+    """A program takes them as one array."""
+
+    tol: Array | float
+    max_iter: Array | int  # steps of a fit
+    ticks: Array | int  # of a call
+
+
 class Outcome(NamedTuple):
     points: Annotated[np.ndarray, "fits size"]
     objective: Annotated[np.ndarray, "fits"]
@@ -70,9 +78,9 @@ class Outcome(NamedTuple):
     status: Annotated[np.ndarray, "fits"]
 
 
-def begun(points: np.ndarray, cutoffs: np.ndarray, count: int) -> Fits:
+def begun(points: np.ndarray, cutoffs: np.ndarray, count: int) -> States:
     """At the given starts. Any further fits, up to `count`, are blank and have ended."""
-    fits = Fits(
+    fits = States(
         np.zeros((3, count, points.shape[1]), points.dtype),
         np.zeros((len(Figures._fields), count), points.dtype),
     )
@@ -83,7 +91,7 @@ def begun(points: np.ndarray, cutoffs: np.ndarray, count: int) -> Fits:
     return fits
 
 
-def outcome_of(fits: Fits, count: int) -> Outcome:
+def outcome_of(fits: States, count: int) -> Outcome:
     points, figures = (np.asarray(each)[:, :count] for each in fits)
     ended = Figures(*figures)
     n_iter, status = (each.astype(np.int32) for each in (ended.ticks - 1, ended.status))
@@ -96,20 +104,22 @@ def _stacked(rows: Sequence[Array]) -> Array:
     return lax.select_n(index, *(lax.broadcast(row, (len(rows),)) for row in rows))
 
 
-def _squares(*vectors: Array) -> list[Array]:
+def _squares(counted: Array, *vectors: Array) -> list[Array]:
     """Their squared lengths, in one kernel."""
     zeros = (np.zeros((), vectors[0].dtype),) * len(vectors)
-    squares = tuple(vector * vector for vector in vectors)
+    squares = tuple(lax.select(counted, each * each, jnp.zeros_like(each)) for each in vectors)
     return lax.reduce(squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
 
 
 @partial(jax.jit, static_argnums=0)
-def tick(rule: Rule, fits: Fits, result: tuple[Array, Array, Array], limits: Array) -> Fits:
+def tick(
+    rule: Rule, fits: States, result: tuple[Array, Array, Array], counted: Array, limits: Array
+) -> States:
     """Advance the fits, given the step's (next point, objective, status) at their first points.
 
-    `limits` are the tolerance, the most steps of a fit, and the most ticks of a call.
+    A leap is measured by the `counted` entries alone, so that padding does not change the path.
     """
-    (following, objective, trouble), (tol, max_iter, _) = result, limits
+    (following, objective, trouble), (tol, max_iter, _) = result, Limits(*limits)
     (point, kept, fallback), (place, cutoff, best, reach, phase, ticks, status) = fits
     running, sound = status == Status.RUNNING, trouble == Status.RUNNING
     gain, plain = objective - best, (phase == FIRST) | (phase == SECOND)
@@ -138,7 +148,7 @@ def tick(rule: Rule, fits: Fits, result: tuple[Array, Array, Array], limits: Arr
         accepted = accepted | landed
         first = point - kept
         bend = following - point - first
-        pace, curve, size = _squares(first, bend, following)
+        pace, curve, size = _squares(counted, first, bend, following)
         ratio, trusted = jnp.sqrt(pace / curve), TRUSTED_MOVE * jnp.sqrt(size / pace)
         length = jnp.minimum(jnp.minimum(ratio, trusted), reach)
         length = jnp.where(length > 1, length, 1)[:, None]
@@ -156,7 +166,7 @@ def tick(rule: Rule, fits: Fits, result: tuple[Array, Array, Array], limits: Arr
     # A finished fit keeps ticking with its neighbours; only what it reports is frozen.
     accepted, status = accepted & running, jnp.where(running, ending.astype(status.dtype), status)
     best = jnp.where(accepted, objective, best)
-    return Fits(
+    return States(
         _stacked([onward, chosen(accepted, point, kept), fallback]),
         _stacked(Figures(place, cutoff, best, reach, next_phase, ticks + running, status)),
     )

@@ -17,17 +17,20 @@ from jax import Array, lax
 from .._arrays import PyTree, Tree
 from .._core.numerics import sparing_launches
 from .._records.mixture import Status
-from .iteration import Figures, Fits, Rule, tick
+from .iteration import Figures, Limits, Rule, States, tick
 from .tiling import Tiling
 
-Advancing = Callable[[Fits, PyTree], Fits]
+Advancing = Callable[[States, PyTree], States]
 
 
 class Step(Protocol):
     """A hashable map whose fixed points are wanted. Points are flat vectors."""
 
-    def load(self, inputs: PyTree) -> PyTree:
+    def load(self, inputs: PyTree, own: bool) -> PyTree:
         """Add to what is shared, or to a fit's own, whatever is worth keeping for many steps."""
+
+    def counted(self, point: Array) -> Array:
+        """Which of its entries are no padding."""
 
     def __call__(
         self, point: Array, shared: PyTree, own: PyTree, iteration: Array
@@ -52,25 +55,20 @@ class Plan:
     sharded: PyTree = None
 
 
-class Stopping(NamedTuple):
-    tol: float
-    max_iter: int
-
-
 class Queue(NamedTuple):
-    table: Fits
-    lanes: Fits
+    table: States
+    lanes: States
     mine: PyTree  # what the fits in the lanes have of their own
     cursor: Annotated[Array, ""]  # in the order of the waiting fits
     ticks: Annotated[Array, ""]  # that the tile has taken
 
 
-def _busy(lanes: Fits) -> Array:
+def _busy(lanes: States) -> Array:
     return lanes.named.status == Status.RUNNING
 
 
 def _refilling_together(
-    plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array, advance: Advancing
+    plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array | int, advance: Advancing
 ) -> Queue:
     """For a GPU, where a launch costs the same for one lane as for all."""
     width, burst, blank = plan.tiling.lanes, plan.tiling.burst, plan.tiling.capacity
@@ -83,12 +81,12 @@ def _refilling_together(
         rank = jnp.cumsum(idle) if width > 64 else (np.tri(width, dtype=bool) & idle).sum(1)
         places = queue.lanes.named.place.astype(np.int32)
         places = jnp.where(idle, entries(order, queue.cursor + rank - 1), places)
-        mine = jax.vmap(plan.step.load, axis_size=width)(entries(own, places))
+        mine = jax.vmap(partial(plan.step.load, own=True), axis_size=width)(entries(own, places))
         cursor = queue.cursor + idle.sum(dtype=np.int32)
         # A refill costs about as much as a step, so wait until a quarter of the lanes are idle.
         enough = jnp.where(entries(order, cursor) < blank, width - max(1, width // 4), 0)
 
-        def run(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
+        def run(carry: tuple[States, Array]) -> tuple[States, Array]:
             # Two steps in a row write to each other's buffers, where one would need copies.
             lanes = lax.fori_loop(0, burst, lambda _, now: advance(now, mine), carry[0], unroll=2)
             return lanes, carry[1] + burst
@@ -109,10 +107,11 @@ def _refilling_together(
 
 
 def _refilling_singly(
-    plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array, advance: Advancing
+    plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array | int, advance: Advancing
 ) -> Queue:
     """For a CPU, where a lane costs only its own arithmetic, and so need never wait."""
-    width, blank, loaded = plan.tiling.lanes, plan.tiling.capacity, jax.jit(plan.step.load)
+    width, blank = plan.tiling.lanes, plan.tiling.capacity
+    loaded = jax.jit(partial(plan.step.load, own=True))
     read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     write = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
@@ -154,22 +153,21 @@ def _refilling_singly(
 
 
 def run_lanes(
-    plan: Plan, table: Fits, shared: PyTree, own: PyTree, order: Array, limits: Array
-) -> tuple[Fits, Array]:
+    plan: Plan, table: States, shared: PyTree, own: PyTree, order: Array, limits: Array
+) -> tuple[States, Array]:
     """The table after some ticks, and their number. `order` lists the running fits, then blanks."""
-    shared, tiling = plan.step.load(shared), plan.tiling
+    shared, tiling = plan.step.load(shared, own=False), plan.tiling
 
-    def advance(lanes: Fits, mine: PyTree) -> Fits:
+    def advance(lanes: States, mine: PyTree) -> States:
         step = jax.vmap(plan.step, (0, None, 0, 0))
         result = step(lanes.points[0], shared, mine, lanes.named.ticks.astype(np.int32))
         # Without the barrier, the result is worked out again for each use.
-        return tick(plan.rule, lanes, lax.optimization_barrier(result), limits)
+        result = lax.optimization_barrier(result)
+        return tick(plan.rule, lanes, result, jax.vmap(plan.step.counted)(result[0]), limits)
 
-    figures = np.zeros((len(table.figures), tiling.lanes), table.figures.dtype)
-    Figures(*figures).place[:], Figures(*figures).status[:] = tiling.capacity, Status.CONVERGED
-    blanks = Fits(jnp.zeros_like(table.points[:, : tiling.lanes]), jnp.asarray(figures))
+    blanks = jax.tree.map(lambda whole: whole[:, -1:].repeat(tiling.lanes, 1), table)
     queue = Queue(table, blanks, None, *np.zeros(2, np.int32))
     loop = _refilling_together if tiling.accelerator else _refilling_singly
     with sparing_launches(tiling.accelerator):
-        queue = loop(plan, queue, own, order, limits[2], advance)
+        queue = loop(plan, queue, own, order, Limits(*limits).ticks, advance)
     return queue.table, queue.ticks

@@ -12,8 +12,8 @@ from .._arrays import PyTree, Tree, concatenate, pick
 from .._records.mixture import Status
 from . import workers
 from .blocks import split, take_own
-from .iteration import Figures, Fits, Outcome, begun, outcome_of
-from .lanes import Plan, Stopping, run_lanes
+from .iteration import Figures, Limits, Outcome, States, begun, outcome_of
+from .lanes import Plan, run_lanes
 from .programs import Level, program
 
 ROW_AXIS = "rows"
@@ -34,8 +34,8 @@ def _row_specs(plan: Plan, shared: PyTree) -> PyTree:
 
 @program(n_static=1, donated=(1,))
 def drain(
-    plan: Plan, table: Fits, shared: PyTree, own: PyTree, order: Array, limits: Array
-) -> tuple[Fits, Array]:
+    plan: Plan, table: States, shared: PyTree, own: PyTree, order: Array, limits: Array
+) -> tuple[States, Array]:
     """Run a block's fits until all have ended or the ticks are spent."""
     if plan.sharded is None:
         return run_lanes(plan, table, shared, own, order, limits)
@@ -74,14 +74,15 @@ def solve(
     owned: PyTree,
     source: np.ndarray,
     extras: PyTree,
-    stopping: Stopping,
+    stopping: tuple[float, int],
     seconds_per_step: float,
     on_done: Callable[[int], object] = lambda _: None,
     level: Level = Level.USUAL,
 ) -> Outcome:
     """Run fit i from `starts[i]` on the shared data and `(owned[source[i]], extras[i])`.
 
-    `seconds_per_step` is a rough guess for one fit. It sets how often Ctrl-C is looked for.
+    `stopping` is the tolerance and the most steps. `seconds_per_step` is a rough guess for one fit,
+    which sets how often Ctrl-C is looked for.
     """
     tiling, blank = plan.tiling, plan.tiling.capacity
     ticks = np.clip(SECONDS_BETWEEN_CHECKS // (seconds_per_step * tiling.lanes), 1, 1e6)
@@ -89,7 +90,7 @@ def solve(
     def job(block: range) -> Outcome:
         table = begun(*pick((starts, cutoffs), slice(block.start, block.stop)), blank + 1)
         running, own = np.arange(len(block)), take_own(owned, source, extras, block, blank)
-        limits = np.array([*stopping, ticks], starts.dtype)
+        limits = np.array(Limits(*stopping, ticks), starts.dtype)
         data, (table, own, limits) = _placed(plan, shared, (table, own, limits))
         while len(running):
             workers.stop_if_cancelled()

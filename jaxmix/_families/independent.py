@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, namespace, row_chunks
-from .._core.numerics import matmul
 from .._core.rows import Features
 from .._core.seam.bounds import Bounds
 from .._core.seam.degeneracy import Degeneracy, Solution
@@ -190,7 +189,7 @@ class Independent(
         self, factors: Array, log_proportions: Tensor, features: Features
     ) -> tuple[Tensor, Features]:
         first = log_proportions[:, None] * (np.arange(factors.shape[1]) == 0)
-        return matmul(factors + first, features.by_column), features
+        return features.times(factors + first), features
 
     def sufficient_statistics(self, features: Features, responsibilities: Array) -> Array:
         return features.sums(responsibilities)

@@ -16,7 +16,7 @@ from .._core.step import Algorithm
 from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, sharing_count
 from .._engine.iteration import Rule
-from .._engine.lanes import Plan, Step, Stopping
+from .._engine.lanes import Plan, Step
 from .._engine.programs import Level, level_for
 from .._engine.solver import ROW_AXIS, solve
 from .._engine.tiling import CPU_LANES, MANY_ROWS, Tiling, Workload, choose_tiling, current_device
@@ -275,7 +275,7 @@ def run_fits(
     packed = np.asarray(step.pack(first))
     points = in_dtype((packed, np.full(len(source), cutoffs)), options.dtype)
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
-    stopping = Stopping(tol, options.max_iter)
+    stopping = tol, options.max_iter
     lone = keys is None and not setup.searches and not jax.tree.leaves(owned)
     if pool.scattered or (lone and suits_all_cores(plan, len(source), seconds)):
         outcome = solve_on_all_cores(

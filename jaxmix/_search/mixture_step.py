@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Generic, NamedTuple, cast
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor, namespace
@@ -54,25 +55,22 @@ class MixtureStep:
         (shares, components), *rest = jax.tree.unflatten(self.structure, leaves)
         return Point(Mixture(shares, self.algorithm.family.shortcuts.unpacked(components)), *rest)
 
-    def load(self, inputs: PyTree) -> Inputs:
-        loaded = Inputs(*cast(Inputs, inputs))
-        family = self.algorithm.family
-        if (
-            loaded.part.values is None
-            or self.algorithm.kernel.chunk is not None
-            or not family.cost.features
-        ):
+    def counted(self, point: Array) -> Array:
+        """Every leaf begins with the axis of components, of which the masked do not count."""
+        (g,) = self.shapes[0]
+        owners = np.concatenate([np.arange(g).repeat(math.prod(own[1:])) for own in self.shapes])
+        return point[:g][owners] != 0
+
+    def load(self, inputs: PyTree, own: bool) -> Inputs:
+        loaded, family = Inputs(*cast(Inputs, inputs)), self.algorithm.family
+        if loaded.part.values is None or self.algorithm.kernel.chunk or not family.cost.features:
             return loaded
-
-        def both_ways(part: PyTree) -> PyTree:
-            return part._replace(by_row=part.by_column.T) if isinstance(part, Features) else part
-
-        features = family.features(loaded.part.values)
-        return loaded._replace(
-            features=jax.tree.map(
-                both_ways, features, is_leaf=lambda part: isinstance(part, Features)
-            )
+        features = jax.tree.map(
+            lambda part: part.kept(own) if isinstance(part, Features) else part,
+            family.features(loaded.part.values),
+            is_leaf=lambda part: isinstance(part, Features),
         )
+        return loaded._replace(features=features)
 
     def __call__(
         self, point: Array, shared: Inputs, own: Inputs, iteration: Array

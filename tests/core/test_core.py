@@ -12,6 +12,7 @@ import jaxmix as jm
 from jaxmix import core
 from jaxmix._core.linalg import eigh, inverse_and_log_det
 from jaxmix._core.numerics import argmax_over_components, log_of_normal, softmax_over_components
+from jaxmix._core.rows import Features
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -124,6 +125,25 @@ def test_inverses_on_both_sides_of_the_crossover(p):
     assert_allclose(inverse[:4], np.linalg.inv(matrices), rtol=1e-9, atol=1e-12)
     assert_allclose(log_det[:4], np.linalg.slogdet(matrices)[1], atol=1e-12)
     assert not np.isfinite(log_det[4])
+
+
+@pytest.mark.parametrize("p", [2, 9, 30])
+def test_inverses_on_the_host_are_numpys_in_any_units(p):
+    matrices, units = oracle.random_problem(p, p=p, g=4)[0][2], np.logspace(-40, 40, p)
+    inverse, log_det = inverse_and_log_det(matrices * np.outer(units, units))
+    assert_allclose(inverse * np.outer(units, units), np.linalg.inv(matrices), 1e-8, 1e-10)
+    assert_allclose(log_det, np.linalg.slogdet(matrices)[1], atol=1e-9)
+
+
+@pytest.mark.parametrize(("k", "n"), [(3, 32), (6, 160), (15, 224), (10, 512)])
+def test_few_features_give_the_plain_products(k, n):
+    rng = np.random.default_rng(n)
+    table, coefficients, tau = (rng.normal(size=shape) for shape in ((k, n), (3, k), (3, n)))
+    features = Features(jnp.asarray(table)).kept(own=True)
+    assert type(features) is not Features
+    joints, sums = jax.jit(lambda own: (own.times(coefficients), own.sums(tau)))(features)
+    assert_allclose(joints, coefficients @ table, atol=1e-12)
+    assert_allclose(sums, tau @ table.T, atol=1e-12)
 
 
 def test_information_under_vmap_matches_the_fits():

@@ -8,7 +8,12 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, multigammaln
 
 import jaxmix as jm
+from jaxmix._arrays import stack
+from jaxmix._families.normal.covariances.models import JUDGED_AS
 from jaxmix._families.normal.degeneracy import evidence
+from jaxmix._result.estimate import training_of
+from jaxmix._search.batch import Pool, Runs, Setup
+from jaxmix._search.judging import candidates
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
@@ -174,3 +179,20 @@ def test_one_maximum_has_one_evidence_however_it_was_reached(covariance):
         turned = jm.fit(X[::-1, ::-1], 3, covariance=covariance, init=2 - classes[::-1])
         for other in (again, turned):
             assert chosen(other).evidence == pytest.approx(chosen(fit).evidence, abs=0.01)
+
+
+@pytest.mark.parametrize(("code", "freer"), JUDGED_AS.items())
+def test_models_that_are_judged_together_have_one_discount(iris_fit, code, freer):
+    problem = training_of(iris_fit).problem
+    mixture, setup = (
+        problem.to_working(training_of(iris_fit).mixture),
+        Setup(problem.options, problem.layout),
+    )
+    figures = np.zeros((3, 1))
+    runs = Runs.of(stack([mixture]), mixture.proportions[None], *figures)
+    fits = candidates(Pool.for_judging(problem), runs, np.zeros(1, int), np.ones(1, bool))
+    own, other = (
+        setup.changed(covariance=each).family.degeneracy.discount(fits, np.array(False))
+        for each in (code, freer)
+    )
+    assert own > 0 and own == pytest.approx(other)

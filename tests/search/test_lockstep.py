@@ -36,6 +36,14 @@ def test_an_answer_does_not_depend_on_the_rest_of_the_batch(datasets):
         assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(fit.params, X))
 
 
+def test_masked_components_do_not_change_the_path(datasets, monkeypatch):
+    starts = [np.arange(len(X)) % 2 for X in datasets]
+    padded = [jm.fit(X, 2, init=start).n_iter for X, start in zip(datasets, starts, strict=True)]
+    monkeypatch.setattr(batch, "SLOTS", ())
+    plain = [jm.fit(X, 2, init=start).n_iter for X, start in zip(datasets, starts, strict=True)]
+    assert np.equal(padded, plain).mean() > 0.8  # rounding may part a long path
+
+
 def test_more_data_sets_take_no_more_calls_to_the_engine(datasets, monkeypatch):
     calls, solve = [], batch.solve
     monkeypatch.setenv("JAXMIX_THREADS", "1")

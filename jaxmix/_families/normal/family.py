@@ -211,7 +211,7 @@ class Normal(
         if isinstance(features, WideRows):
             return logs[:, None] + wide_log_density(factors, features)
         coefficients = natural_parameters(factors, logs, self.design is not None)
-        return cast(Tensor, matmul(coefficients, cast(Features, features).by_column))
+        return cast(Features, features).times(coefficients)
 
     def distances(
         self, tabled: Tabled, features: NormalFeatures
