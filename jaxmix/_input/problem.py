@@ -5,7 +5,6 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
-import jax
 import numpy as np
 
 from .._arrays import PyTree, row_chunks
@@ -180,13 +179,15 @@ class Problem:
 
 
 def share_units(problems: Collection[Problem]) -> None:
-    """Give every process the first's working units, so that all show one result to the last bit."""
+    """Measure the working units here, since workers would only fight over the interpreter's lock.
+
+    Every process takes the first's, so that all show one result to the last bit.
+    """
 
     def measured(problem: Problem) -> dict[str, object]:
-        resolution = {"resolution": problem.resolution} if problem.needed_resolution else {}
-        return {"scaling": problem.scaling, "_log_scales": problem._log_scales, **resolution}
+        names = "scaling", "_log_scales", *["resolution"] * bool(problem.needed_resolution)
+        return {name: getattr(problem, name) for name in names}
 
-    if jax.process_count() > 1:
-        shared = from_the_first(lambda: list(map(measured, problems)))
-        for problem, units in zip(problems, shared, strict=True):
-            vars(problem).update(units)
+    shared = from_the_first(lambda: list(map(measured, problems)))
+    for problem, units in zip(problems, shared, strict=True):
+        vars(problem).update(units)

@@ -33,13 +33,13 @@ def _step(column: np.ndarray, rounding: float) -> float:
     """The spacing of the distinct values where they lie closest, or zero if there is only one."""
     values = np.sort(column[~np.isnan(column)])
     # 0.1 + 0.2 and 0.3 are one value.
-    noise = min(4 * rounding, 1e-7) * np.abs(values[1:])
-    values = values[np.r_[True, np.diff(values) > noise]]
+    apart = values[1:] - values[:-1] > min(4 * rounding, 1e-7) * abs(values[1:])
+    values = np.concatenate([values[:1], values[1:][apart]])
     if len(values) < 2:
         return 0.0
     # Among very many values, some lie closer by chance than arithmetic can resolve.
     values = values[:: -(-len(values) // MOST_VALUES)]
-    gaps, run = np.sort(np.diff(values)), GAPS_IN_A_RUN
+    gaps, run = np.sort(values[1:] - values[:-1]), GAPS_IN_A_RUN
     return float(
         min(gaps[(len(gaps) - 1) // 2], (values[run:] - values[:-run]).min(initial=np.inf) / run)
     )

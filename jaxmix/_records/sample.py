@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -236,6 +236,11 @@ class SurveyUnits(NamedTuple):
 NO_CONTAINER = Container()
 
 
+@lru_cache(8)
+def _odd_numbers(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(1 << 63, size=count, dtype="u8") | 1
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     values: Annotated[np.ndarray, "n d"]  # NaN where a cell is missing or absent
@@ -334,7 +339,7 @@ class Sample:
 
     def hashes(self) -> np.ndarray:
         """A number for each row, which its copies share. It sorts far quicker than a wide row."""
-        odd = np.random.default_rng(0).integers(1 << 63, size=self.values.shape[1], dtype="u8") | 1
+        odd = _odd_numbers(self.values.shape[1])
 
         def hashed(values: np.ndarray) -> np.ndarray:
             bits = (values + 0.0).view("u8")

@@ -204,13 +204,15 @@ def maxima_of(
 
     Symmetric data have distinct maxima of one height, so the means must agree too.
     """
-    leaders, slack = np.arange(len(groups)), np.broadcast_to(slack, len(groups))
+    leaders, slack = np.arange(len(groups)), np.full(len(groups), slack)
     heights = runs.objective - 1e-9 * (runs.status != Status.CONVERGED)
     waiting = np.flatnonzero(which)
     waiting = waiting[np.lexsort((-heights[waiting], groups[waiting]))]
     while len(waiting) > 1:
-        apart = (np.diff(groups[waiting]) != 0) | (-np.diff(heights[waiting]) > slack[waiting[1:]])
-        tops = waiting[np.maximum.accumulate(np.arange(len(waiting)) * np.r_[True, apart])]
+        above, below, heads = waiting[:-1], waiting[1:], np.arange(len(waiting))
+        apart = (groups[above] != groups[below]) | (heights[above] - heights[below] > slack[below])
+        heads[1:] *= apart
+        tops = waiting[np.maximum.accumulate(heads)]
         means = runs.mixture.means
         alike = (heights[tops] == heights[waiting]) & (means[tops] == means[waiting]).all((1, 2))
         alike |= tops == waiting

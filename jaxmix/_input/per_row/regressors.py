@@ -50,12 +50,14 @@ def names_in(given: object) -> list[str]:
 
 def columns_among(given: object) -> list[str]:
     """The names of regressors, even in a table of their own. No column so named is clustered."""
-    own = by_name(cast(TableLike, given)) if is_given(given) and not names_in(given) else None
+    if not is_given(given) or names_in(given):
+        return names_in(given)
+    own = by_name(cast(TableLike, given))
     if isinstance(own, Frame | Mapping):
         keys = own.columns if isinstance(own, Frame) else own
         return [key for key in keys if isinstance(key, str)]
     name = getattr(own, "name", None)
-    return [name] if isinstance(name, str) else names_in(given)
+    return [name] if isinstance(name, str) else []
 
 
 def own_columns(
