@@ -158,12 +158,18 @@ def load_program(entry: Path, device: jax.Device) -> Compiled | None:
     return None
 
 
+@cache
+def _are_one_release(modules: frozenset[str]) -> bool:
+    """They are imported as they are needed, so after an upgrade a program may mix releases."""
+    return _source.source_digest() == _source.AT_IMPORT
+
+
 def store_program(entry: Path, compiled: Compiled) -> None:
     with suppress(Exception):  # a full disk, or a back end that cannot serialise
-        # Modules are imported as they are needed, so after an upgrade the program may mix releases.
-        if _source.source_digest() == _source.AT_IMPORT:
+        if _are_one_release(frozenset(name for name in list(sys.modules) if "jaxmix" in name)):
             _write(entry, pickle.dumps(serialize(compiled)))
-    _trim(entry.parent, LARGEST_CACHE)
+    if entry.name.endswith("0"):  # one time in 16, since it looks at every entry
+        _trim(entry.parent, LARGEST_CACHE)
 
 
 def _write(entry: Path, stored: bytes) -> None:

@@ -42,12 +42,13 @@ CPU_OPTIONS = {
     PARTS_OPTION: 1,
 }
 COMPILING = "Compiling for data of this shape"
+_tracing_lock = threading.RLock()
 
 
 class Level(IntEnum):
     """How hard a CPU's compiler works. It follows the work that is foreseen, never the clock."""
 
-    BRIEF = 0  # half the wait, for code that is three times as slow
+    BRIEF = 0  # half the wait, for code that is about ten times as slow
     USUAL = 1
     FULL = 3  # up to half as long again; random draws and passes over many rows gain a third
 
@@ -104,15 +105,19 @@ def _compiler_options(platform: str, level: Level | None) -> dict[str, object]:
 
 
 @contextmanager
-def _without_collections() -> Iterator[None]:
-    """Tracing makes so many objects that Python would stop to examine all those of the process."""
-    if collecting := gc.isenabled():
-        gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+def _tracing() -> Iterator[None]:
+    """One thread traces at a time, so that its program compiles while the next is traced.
+
+    Tracing makes so many objects that Python would stop to examine all those of the process.
+    """
+    with _tracing_lock:
+        if collecting := gc.isenabled():
+            gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 class CompiledAhead(BaseException):
@@ -163,7 +168,7 @@ class Program(Generic[Tree]):
             suffix = f"_{secrets.token_hex(8)}" if clash else ""
             with waiting(COMPILING + ", once" * bool(entry)), jax.default_device(device):
                 jitted = _jitted(self, device.platform, level, suffix)
-                with _without_collections():
+                with _tracing():
                     lowered = jitted.lower(*arguments)
                 compiled = lowered.compile()
             if entry:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated
 
 import jax.numpy as jnp
@@ -30,15 +31,15 @@ class Shares(Independent):
     def width(self) -> int:
         return sum(self.blocks)
 
-    @property
+    @cached_property
     def owners(self) -> Annotated[np.ndarray, "width"]:
         return np.repeat(np.arange(len(self.blocks)), self.blocks)
 
-    @property
+    @cached_property
     def lasts(self) -> np.ndarray:
         return np.cumsum(self.blocks) - 1
 
-    @property
+    @cached_property
     def others(self) -> np.ndarray:
         return np.delete(np.arange(self.width), self.lasts)
 

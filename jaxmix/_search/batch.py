@@ -197,7 +197,8 @@ class Setup:
     def padded(self, pool: Pool) -> "Setup":
         """For a few runs, which repay neither a program of their own nor more than one lane."""
         cheap, g = self.seconds_per_step(pool) < CHEAP_TO_PAD, self.options.n_components
-        return replace(self, slots=next((size for size in SLOTS if cheap and size >= g), None))
+        slots = next((size for size in SLOTS if cheap and size >= g), None)
+        return replace(self, slots=self.slots or slots)
 
     def tiling(self, pool: Pool, n_fits: int) -> Tiling:
         lanes = 8 if self.searches > 1 else 1 if self.searches or self.slots else CPU_LANES

@@ -128,8 +128,7 @@ def under_floor(
 ) -> Runs:
     """The runs, with those marked taken on from where they ended by the bounded step."""
     lifted = setup.family.degeneracy.lifted(candidates(pool, runs, source, which), setup.careful)
-    setup = replace(setup, bounded=True).changed(dtype="float64")
-    setup = setup if setup.slots else setup.padded(pool)
+    setup = replace(setup, bounded=True).changed(dtype="float64").padded(pool)
     more = converge(setup, pool, lifted, source[which], recheck=recheck)
     return extended(runs, which, more)
 

@@ -33,7 +33,7 @@ from ..information.boundary import with_boundary_ends
 from ..information.estimates import DEFAULT_DRAWS, Estimator
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
 from .replicates import Replicates, refit_resamples
-from .resamples import kind_for
+from .resamples import compile_draws, kind_for
 from .studentising import hessian_errors
 
 if TYPE_CHECKING:
@@ -209,6 +209,7 @@ def studentised(
     """
     training, kind = training_of(fit), kind_for(fit, kind)
     estimator = Estimator(fit, DEFAULT_DRAWS, 0)
+    compile_draws(fit, kind)
     try:
         errors, effect = estimator.estimate("hessian")._errors, 1.0
     except FitError as error:

@@ -114,7 +114,7 @@ class Partition(Generic[Tensor]):
         self, columns: Annotated[Tensor, "candidates k n"]
     ) -> Annotated[Tensor, "candidates g k"]:
         if not self.counting:
-            return self.xp.matmul(self.members, columns.mT)
+            return product(self.members, columns.mT)
         spread = np.broadcast_to(columns.swapaxes(0, 1), (columns.shape[1], *self.labels.shape))
         size = len(self.each) * (self.count + 1)
         counts = [np.bincount(self._places, column.ravel(), size) for column in spread]
