@@ -25,6 +25,7 @@ os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
 # The workers already fill the cores, and a library's idle threads would spin against them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering would walk pytest's deep stack
 gc.set_threshold(50_000)  # tracing makes many short-lived objects
 
 

@@ -42,6 +42,7 @@ CPU_OPTIONS = {
     PARTS_OPTION: 1,
 }
 COMPILING = "Compiling for data of this shape"
+LONGEST_TURN = 3.0  # in seconds
 _tracing_lock = threading.RLock()
 
 
@@ -110,14 +111,17 @@ def _tracing() -> Iterator[None]:
 
     Tracing makes so many objects that Python would stop to examine all those of the process.
     """
-    with _tracing_lock:
-        if collecting := gc.isenabled():
-            gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
+    # The one whose turn it is may need this very program, so the wait has an end.
+    turn = _tracing_lock.acquire(timeout=LONGEST_TURN)
+    if collecting := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+        if turn:
+            _tracing_lock.release()
 
 
 class CompiledAhead(BaseException):

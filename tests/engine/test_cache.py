@@ -112,6 +112,30 @@ def test_a_failed_write_leaves_nothing(tmp_path):
     assert cache.load_program(tmp_path / "jit_other", jax.devices()[0])
 
 
+def test_the_oldest_programs_make_room(tmp_path, monkeypatch):
+    compiled = jax.jit(lambda x: x).lower(1.0).compile()
+    names = [f"jit_{i:x}" for i in range(1, 17)]
+    for age, name in enumerate(names):
+        cache.store_program(tmp_path / name, compiled)
+        os.utime(tmp_path / name, (age, age))
+        monkeypatch.setattr(cache, "LARGEST_CACHE", 3.5 * (tmp_path / name).stat().st_size)
+    assert {entry.name for entry in tmp_path.iterdir()} == set(names[-3:])
+
+
+def test_tracing_may_need_a_program_that_is_waiting_for_its_turn(monkeypatch):
+    monkeypatch.setattr(programs, "LONGEST_TURN", 0.2)
+    inner = programs.Program(lambda x: x + 1, 0)
+    other = threading.Thread(target=inner, args=(np.ones(2),))
+
+    def outer(x):
+        other.start()
+        other.join(60)
+        with jax.ensure_compile_time_eval():
+            return x * inner(np.ones(2)) * (not other.is_alive())
+
+    assert programs.Program(outer, 0)(np.arange(2.0)).tolist() == [0, 2]
+
+
 def test_a_program_compiled_ahead_is_traced_once_and_not_run():
     traces, results = [], []
     double = programs.Program(lambda x: traces.append(1) or 2 * x, 0)
