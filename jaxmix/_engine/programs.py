@@ -145,7 +145,7 @@ class Program(Generic[Tree]):
         chosen = _chosen_level(level, device.platform)
         with numerical_scope():
             if any(isinstance(a, jax.Array) and a.sharding.num_devices > 1 for a in leaves):
-                return _jitted(self, device.platform, chosen)(*arguments)
+                return _jitted_and_kept(self, device.platform, chosen)(*arguments)
             shapes = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
             slot = _slot(self, static, structure, cast(Hashable, shapes), chosen, device)
             with slot.lock:  # so that two threads do not both compile it
@@ -191,8 +191,9 @@ def _slot(*_: Hashable) -> _Slot:
     return _Slot(threading.Lock())
 
 
-@cache
 def _jitted(source: Program, platform: str, level: Level | None, suffix: str = "") -> Wrapped:
+    """JAX keeps all that it compiles for a function while that lives, so each is a new one."""
+
     def function(*arguments: object) -> object:
         return source.function(*arguments)
 
@@ -203,6 +204,9 @@ def _jitted(source: Program, platform: str, level: Level | None, suffix: str = "
         donate_argnums=source.donated,
         compiler_options=_compiler_options(platform, level),
     )
+
+
+_jitted_and_kept = cache(_jitted)
 
 
 def program(

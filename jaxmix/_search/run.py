@@ -159,7 +159,8 @@ def search_problems(
     setup = setup or _setup_alone(first, pools[0])
     pool = pooled(problems, pools, setup) if stacked else pools[0]
     adaptive = first.options.init == ADAPTIVE
-    own = setup.padded(pool) if (adaptive or setup.level == Level.BRIEF) and not stacked else setup
+    lone = first.start is not None and setup.level == Level.BRIEF
+    own = setup.padded(pool) if (adaptive or lone) and not stacked else setup
     if adaptive:
         endings = search_pool(own, pool, advance, brief)
     else:

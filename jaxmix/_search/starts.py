@@ -178,7 +178,7 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, specs: Spec) -> Mi
     )
     gaps = layout.structured or bool(layout.gaps or layout.denominators)
     static = (
-        (setup.shared and setup.slots) or -(-g // SLOTS_APART) * SLOTS_APART,
+        setup.slots or -(-g // SLOTS_APART) * SLOTS_APART,
         family.width // layout.e,
         family.diagonal,
         layout.structured,

@@ -1,10 +1,12 @@
 """Compiled programs are kept between runs."""
 
+import gc
 import json
 import os
 import shutil
 import sys
 import threading
+from functools import lru_cache
 from unittest import mock
 
 import jax
@@ -120,6 +122,18 @@ def test_the_oldest_programs_make_room(tmp_path, monkeypatch):
         os.utime(tmp_path / name, (age, age))
         monkeypatch.setattr(cache, "LARGEST_CACHE", 3.5 * (tmp_path / name).stat().st_size)
     assert {entry.name for entry in tmp_path.iterdir()} == set(names[-3:])
+
+
+def test_a_program_that_is_no_longer_kept_frees_its_code(monkeypatch):
+    """Or a long session would use up the memory maps that a process may have."""
+    monkeypatch.setattr(programs, "_slot", lru_cache(2)(programs._slot.__wrapped__))
+    double, live = programs.Program(lambda x: 2 * x, 0), jax.devices()[0].client.live_executables
+    counts = []
+    for length in range(1, 7):
+        assert double(np.ones(length)).tolist() == [2] * length
+        gc.collect()
+        counts.append(len(live()))
+    assert counts[-1] <= counts[1]
 
 
 def test_tracing_may_need_a_program_that_is_waiting_for_its_turn(monkeypatch):
