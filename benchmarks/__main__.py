@@ -64,6 +64,7 @@ CASES = {
     "search-quality": (search_quality.quality,),
     "search-seeds": (search_quality.seeds,),
     "search-ablation": (ablation.losses, range(200, 208)),
+    "search-close-calls": (ablation.losses, range(300, 340), ablation.CLOSE),
     "lockstep-fit-many": (lockstep.cores, "fit_many"),
     "lockstep-select": (lockstep.cores, "select"),
     "misses-tuning": (search_quality.misses, "TUNING"),

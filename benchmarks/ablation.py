@@ -40,6 +40,8 @@ CHANGES = {
     "an early stop without rivals": [(rounds, "UNCONTESTED", 0)],
     "stopping hopeless runs": [(entries, "MARGIN", 1e9), (rounds, "MARGIN", 1e9)],
 }
+# Eight samples of each design leave these in doubt.
+CLOSE = "nothing", "the scale for clumped columns", "the second lineage"
 
 
 def _trials(changes, samples):
@@ -50,15 +52,15 @@ def _trials(changes, samples):
     return np.transpose(runs)
 
 
-def losses(seeds):
+def losses(seeds, names=tuple(CHANGES)):
     """The loss is the mean of log(1 + gap), where the gap is to the best evidence of any trial."""
     drawn = [make(seed) for make in SMALL.values() for seed in seeds]
     samples = [(X, classes.max() + 1) for X, classes in drawn]
     _trials([], samples[:: len(seeds)])
-    times, evidence = np.stack([_trials(changes, samples) for changes in CHANGES.values()], 1)
-    by_design = np.log1p(evidence.max(0) - evidence).reshape(len(CHANGES), len(SMALL), -1).mean(2)
+    times, evidence = np.stack([_trials(CHANGES[name], samples) for name in names], 1)
+    by_design = np.log1p(evidence.max(0) - evidence).reshape(len(names), len(SMALL), -1).mean(2)
     rows = []
-    for name, own, elapsed in zip(CHANGES, by_design, times.sum(1), strict=True):
+    for name, own, elapsed in zip(names, by_design, times.sum(1), strict=True):
         worst = (own - by_design[0]).argmax()
         most = f"; most on {list(SMALL)[worst]}, {by_design[0, worst]:.2f} to {own[worst]:.2f}"
         most *= bool(own[worst] > by_design[0, worst] + 0.01)
