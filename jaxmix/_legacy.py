@@ -48,7 +48,7 @@ def _converted(old: SimpleNamespace) -> object:
     from ._result.record import FACTS, MAXIMUM_FIELDS, restored_options
     from ._result.storage import from_record
     from ._search.batch import Runs
-    from ._search.fixed_starts import Search
+    from ._search.judging import Search
     from ._search.maxima import Catalogue, Ending
 
     def fields(record: _Record) -> Content:

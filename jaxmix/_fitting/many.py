@@ -18,7 +18,7 @@ from .._input.options import FitOptions, Start, checked_options
 from .._input.per_row.denominators import ROLES
 from .._input.per_row.labels import Labels
 from .._input.per_row.regressors import REGRESSOR_OPTIONS
-from .._input.problem import Problem, share_units
+from .._input.problem import Problem, measure_units
 from .._input.samples import read_with_options
 from .._input.tables import resolved
 from .._progress import Progress, tracking
@@ -215,7 +215,7 @@ def fit_problems(pose: Callable[[int], Problem], count: int, progress: Progress)
         return search_problems([problems[i] for i in batch], stacked=True, setup=setup)
 
     agree("fit_many", [(i, problem.identity) for i, problem in problems.items()])
-    share_units(problems.values())
+    measure_units(problems.values())
     with tracking(progress, count, "data sets") as advance:
         endings = in_batches(alike.values(), job, advance)
     for i, ending in endings.items():

@@ -10,7 +10,7 @@ from .._engine.distributed.processes import agree
 from .._engine.tiling import padded_rows
 from .._errors import FitError
 from .._input.posing import pose
-from .._input.problem import Problem, share_units
+from .._input.problem import Problem, measure_units
 from .._progress import Advance, Progress, tracking
 from .._records.measures import Measures
 from .._records.options import ADAPTIVE, Options
@@ -72,7 +72,7 @@ def in_batches(
 
 def fit_problem(problem: Problem, progress: Progress) -> Fit:
     agree("fit", problem.identity)
-    share_units([problem])
+    measure_units([problem])
     with tracking(progress, round(n_starts(problem) * problem.options.effort), "starts") as advance:
         result = concluded(problem, *search_problems([problem], advance))
     if isinstance(result, FitError):

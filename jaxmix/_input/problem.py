@@ -178,7 +178,7 @@ class Problem:
         return self.count_sizes(likeliest(self.joints(mixture), len(self.sample)))
 
 
-def share_units(problems: Collection[Problem]) -> None:
+def measure_units(problems: Collection[Problem]) -> None:
     """Measure the working units here, since workers would only fight over the interpreter's lock.
 
     Every process takes the first's, so that all show one result to the last bit.

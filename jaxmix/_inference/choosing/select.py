@@ -15,7 +15,7 @@ from ..._input.arrays import TableLike
 from ..._input.options import FitOptions, checked_options
 from ..._input.per_row.labels import Labels
 from ..._input.posing import pose
-from ..._input.problem import Problem, counted_rows, share_units
+from ..._input.problem import Problem, counted_rows, measure_units
 from ..._input.samples import read_with_options
 from ..._progress import Advance, Progress, tracking
 from ..._records.measures import Measures
@@ -163,7 +163,7 @@ def select(
     cells: dict[Cell, Problem | Fit | FitError | str]
     cells = {(code, g): pose_cell((code, g)) for code in codes for g in sizes}
     problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
-    share_units(problems.values())
+    measure_units(problems.values())
     # A larger mixture contains a smaller only if it may leave a component empty at no cost.
     across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
     adaptive, brief = base.init == ADAPTIVE and not sample.all_classified, set[Cell]()

@@ -11,6 +11,7 @@ import numpy as np
 from ..._arrays import concatenate, pick
 from ..._core.seam.interfaces import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._display import Displayable, Section, with_error
+from ..._engine import workers
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, InputError, warn
 from ..._fitting.pipeline import fit_problem, posed
@@ -27,13 +28,14 @@ from ..common import (
     information_in_clusters,
     normal_quantile,
     parameter_frame,
+    setup_near,
     shown_parameters,
 )
 from ..information.boundary import with_boundary_ends
 from ..information.estimates import DEFAULT_DRAWS, Estimator
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
 from .replicates import Replicates, refit_resamples
-from .resamples import compile_draws, kind_for
+from .resamples import kind_for, resampler
 from .studentising import hessian_errors
 
 if TYPE_CHECKING:
@@ -209,7 +211,8 @@ def studentised(
     """
     training, kind = training_of(fit), kind_for(fit, kind)
     estimator = Estimator(fit, DEFAULT_DRAWS, 0)
-    compile_draws(fit, kind)
+    source = resampler(fit, setup_near(training), kind, seed)
+    workers.compile_ahead(partial(source.draw, np.arange(1)))
     try:
         errors, effect = estimator.estimate("hessian")._errors, 1.0
     except FitError as error:
@@ -219,7 +222,9 @@ def studentised(
         effect = float(np.median(ratios) ** 2) if len(ratios) else 1.0
     share, rows = information_in_clusters(fit, errors)
     measure = hessian_errors(training)
-    refit = partial(refit_resamples, fit, kind, seed=seed, progress=progress, measure=measure)
+    refit = partial(
+        refit_resamples, fit, kind, seed=seed, progress=progress, measure=measure, source=source
+    )
     unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS and training.options.init != GIVEN
     found, starts = _refits(refit, replicates, starts or (None if unclear else 1), among)
     boot, estimate, family = Bootstrap(fit, kind, found), training.mixture, training.family

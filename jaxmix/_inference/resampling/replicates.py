@@ -183,15 +183,19 @@ def refit_resamples(
     measure: Measure[PyTree] | None = None,
     rounded: bool = False,
     among: int = 1,
+    source: Resampler | None = None,
     **changed_options: object,
 ) -> Replicates:
-    """`among` says how many jobs of this shape are foreseen, which share their programs."""
+    """`among` says how many jobs of this shape are foreseen, which share their programs.
+
+    `source` is the resampler of this kind and seed, if the caller has made it.
+    """
     training, g = training_of(fit), model_of(fit).options.n_origins
     agree_on(fit, "resample", kind, indices, seed, starts, measure is None, changed_options)
     needed = 8.0 * len(indices) * 4 * (g * (training.family.cost.stored + 4))
     require_memory(needed, f"{len(indices):,} replicates", "Use fewer.")
     setup = setup_near(training).changed(seed=seed, **changed_options)
-    source, centre = resampler(fit, setup, kind, seed, rounded), training.centre
+    source, centre = source or resampler(fit, setup, kind, seed, rounded), training.centre
     if starts == "search":
         source = replace(source, resolution=training.problem.resolution)
     # Classified rows pin their components, and the noise is no cluster. The others can switch.

@@ -17,7 +17,6 @@ from ..._core.numerics import draw_categories, indicators
 from ..._core.posteriors import log_joints, posteriors
 from ..._core.sampling import draw_rows
 from ..._core.seam.family import Family
-from ..._engine import workers
 from ..._engine.blocks import map_block
 from ..._engine.devices import cores
 from ..._engine.programs import Level, seed_key
@@ -31,7 +30,7 @@ from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool, Setup
-from ..common import require_independent_rows, setup_near, warn_if_fractional
+from ..common import require_independent_rows, warn_if_fractional
 
 RESAMPLE_STREAM, SURVEY = 2, "survey"
 FEWEST_IN_A_PILE = 3
@@ -259,12 +258,6 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
         source = Clustered(units, data.weights)
         return Resampler(_rescaled_units, kind, source, shared, sample.total, tiling, resolution)
     return Resampler(_reweighted, kind, units, shared, sample.total, tiling, resolution)
-
-
-def compile_draws(fit: Fit, kind: str) -> None:
-    """Begin now, beside whatever must be compiled before the resamples are wanted."""
-    source = resampler(fit, setup_near(training_of(fit)), kind, 0)
-    workers.compile_ahead(lambda: source.draw(np.arange(1)))
 
 
 def with_copies_merged(training: Training, pool: Pool) -> Pool:

@@ -46,9 +46,7 @@ class Proposals(NamedTuple):
     source: np.ndarray
     maker: np.ndarray
     spec: Spec
-    parents: Annotated[
-        np.ndarray, "candidates 2"
-    ]  # a fit and its mate, which a fresh start ignores
+    parents: Annotated[np.ndarray, "candidates 2"]  # a fit and its mate; fresh starts have none
 
 
 class Proposer:
