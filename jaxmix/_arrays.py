@@ -4,7 +4,7 @@ Shapes are named with g components, p attributes, e environments (1 for ordinary
 d = e * p values in a row, n rows, k features and q free parameters.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -24,38 +24,6 @@ def namespace(*arrays: object) -> ModuleType:
         if type(array) is not np.ndarray and isinstance(array, jax.Array):  # which is slow
             return jnp
     return np
-
-
-def repeated(times: int, body: Callable[[int, Tree], Tree], state: Tree) -> Tree:
-    """`state = body(i, state)` for each i: in Python for NumPy's arrays, and else compiled once."""
-    if namespace(*jax.tree.leaves(state)) is jnp:
-        return jax.lax.fori_loop(0, times, body, state)
-    for i in range(times):
-        state = body(i, state)
-    return state
-
-
-def repeated_while(
-    wanted: Callable[[int, Tree], object], body: Callable[[int, Tree], Tree], state: Tree
-) -> Tree:
-    """`state = body(i, state)` for i = 0, 1, ..., for as long as `wanted(i, state)`."""
-    if namespace(*jax.tree.leaves(state), wanted(0, state)) is jnp:
-        return jax.lax.while_loop(
-            lambda now: wanted(*now), lambda now: (now[0] + 1, body(*now)), (0, state)
-        )[1]
-    turn = 0
-    while wanted(turn, state):
-        turn, state = turn + 1, body(turn, state)
-    return state
-
-
-def applied_if(wanted: object, change: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`change(state)` if it is wanted. Unlike a branch under vmap, it is skipped if no lane is."""
-    if namespace(wanted) is np:
-        return change(state) if wanted else state
-    return jax.lax.while_loop(
-        lambda carry: carry[1], lambda carry: (change(carry[0]), jnp.bool_(False)), (state, wanted)
-    )[0]
 
 
 def row_chunks(n: int, width: int) -> Iterator[slice]:

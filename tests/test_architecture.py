@@ -26,7 +26,7 @@ ROOMS = [
     ("_engine",),
     ("_core",),
     ("_records",),
-    ("_arrays", "_display", "_errors", "_files", "_progress", "_source", "_validation"),
+    ("_arrays", "_display", "_errors", "_files", "_loops", "_progress", "_source", "_validation"),
 ]
 DEPTH = {name: depth for depth, names in enumerate(ROOMS) for name in names}
 SOURCES = {
@@ -92,6 +92,11 @@ def test_a_family_is_one_file_that_only_the_registry_loads(name):
 def test_nothing_outside_the_result_reaches_into_a_fit():
     for module, text in SOURCES.items():
         assert module.startswith("_result") or not re.search(r"\bfit\._[a-z]", text), module
+
+
+def test_no_loop_is_left_for_jax_to_unroll():
+    looping = {m for m, text in SOURCES.items() if re.search(r"lax\.(\w+_loop|scan|map)\(", text)}
+    assert looping == {"_loops"}
 
 
 def test_a_folder_can_be_taken_in_at_a_glance():

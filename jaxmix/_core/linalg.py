@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, namespace
+from .._loops import fori_loop, map_loop
 from .matrices import as_diagonal, diagonal_of, identity_like, is_diagonal, symmetrised
 from .numerics import matmul, written_out
 
@@ -33,7 +34,7 @@ def _in_small_calls(decompose: Callable[[Array], Pair]) -> Callable[[Array], Pai
         size = max(1, MOST_WORK_A_CALL // p**3)
         if np.prod(batch) <= size:
             return decompose(matrices)
-        parts = lax.map(decompose, matrices.reshape(-1, p, p), batch_size=size)
+        parts = map_loop(decompose, matrices.reshape(-1, p, p), batch_size=size)
         return jax.tree.map(lambda part: part.reshape(*batch, *part.shape[1:]), parts)
 
     @jax.custom_batching.custom_vmap
@@ -66,7 +67,7 @@ def _whitener_by_elimination(matrices: Array) -> Pair:
         return both - jnp.where(below, multiples, 0) * lax.dynamic_index_in_dim(both, k, -2)
 
     identity = jnp.broadcast_to(identity_like(matrices), matrices.shape)
-    both = lax.fori_loop(0, p - 1, eliminate, jnp.concatenate([matrices, identity], -1))
+    both = fori_loop(0, p - 1, eliminate, jnp.concatenate([matrices, identity], -1))
     pivots = diagonal_of(both[..., :p])
     return both[..., p:] * lax.rsqrt(pivots)[..., None], jnp.log(pivots).sum(-1)
 
@@ -116,7 +117,7 @@ def _inverse_by_sweeping(matrices: Array) -> Pair:
         return kept - update, jnp.where(index == k, pivot, pivots)
 
     start = matrices, jnp.ones_like(matrices[..., 0])
-    swept, pivots = lax.fori_loop(0, p, sweep, start, unroll=p <= 2)
+    swept, pivots = fori_loop(0, p, sweep, start, unroll=p <= 2)
     return -swept, jnp.log(pivots).sum(-1)
 
 

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import Annotated
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._loops import while_loop
 from .linalg import inverse_and_log_det
 from .matrices import identity_like
 
@@ -28,7 +29,7 @@ def step_lengths(gain: Callable[[Array], Array], slope: Array, pending: Array) -
         return jnp.where(pending, length / 4, length), pending, tries + 1
 
     first = jnp.ones_like(slope), pending, jnp.zeros((), int)
-    length, pending, _ = lax.while_loop(lambda s: s[1].any() & (s[2] < MOST_TRIES), attempt, first)
+    length, pending, _ = while_loop(lambda s: s[1].any() & (s[2] < MOST_TRIES), attempt, first)
     return jnp.where(pending, 0, length)
 
 

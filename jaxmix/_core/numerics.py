@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import Tensor, namespace
+from .._loops import fori_loop
 
 # Stands for log 0. It is finite, so that a zero weight or feature times it is zero, not NaN.
 IMPOSSIBLE = -1e30
@@ -134,7 +135,7 @@ def _greatest(values: Array) -> Array:
         some = lax.dynamic_slice_in_dim(values, i * MOST_SLICES, MOST_SLICES)  # the last overlaps
         return apart(jnp.maximum(top, _greatest(some)))
 
-    return lax.fori_loop(0, -(-len(values) // MOST_SLICES), including, values[0])
+    return fori_loop(0, -(-len(values) // MOST_SLICES), including, values[0])
 
 
 def softmax_over_components(log_joint: Tensor) -> tuple[Tensor, Tensor]:

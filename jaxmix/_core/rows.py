@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, Tree, pick
+from .._loops import fori_loop, traced_once
 from .._records.mixture import Data, Kernel
 from .numerics import apart, einsum, matmul, written_out
 
 Span = tuple[Array, Array]  # the first chunk to read, and the one after the last
 # Beyond these, a sum written out is no longer vectorised, or is no quicker than a product.
 FEW_FEATURES, FEWER_FEATURES, FEW_ROWS, FEW_COMPONENTS = 16, 6, 512, 10
-VECTOR, MOST_TERMS = 16, 10  # rows are padded to a multiple of the first
+VECTOR, MOST_TERMS = 16, 10
 
 
 class Features(NamedTuple, Generic[Tensor]):
@@ -26,7 +27,7 @@ class Features(NamedTuple, Generic[Tensor]):
     def kept(self: "Features", own: bool) -> "Features":
         """As they are best held for many steps: by one fit alone, or by a whole tile."""
         k, n = self.by_column.shape
-        if own and k <= FEW_FEATURES and n <= FEW_ROWS and not written_out():
+        if own and k <= FEW_FEATURES and n <= FEW_ROWS and n % VECTOR == 0 and not written_out():
             return _FewFeatures(self.by_column)
         return Features(self.by_column, self.by_column.T)
 
@@ -79,7 +80,7 @@ def merged(first: Tree, second: Tree) -> Tree:
 
 def merged_stack(parts: Tree) -> Tree:
     count = len(jax.tree.leaves(parts)[0])
-    return lax.fori_loop(1, count, lambda i, total: merged(total, pick(parts, i)), pick(parts, 0))
+    return fori_loop(1, count, lambda i, total: merged(total, pick(parts, i)), pick(parts, 0))
 
 
 def sum_over_rows(
@@ -95,12 +96,12 @@ def sum_over_rows(
         total = summarise(data, offset)
     else:
 
-        @jax.jit  # so that the shape query and the loop share one trace
+        @traced_once  # so that the shape query and the loop share one trace
         def one(data: Data, i: Array) -> Tree:
             chunk = data.map_rows(lambda field: lax.dynamic_slice_in_dim(field, i * size, size, -1))
             return summarise(chunk, offset + i * size)
 
         first, last = span or (0, n // size)
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, data, first))
-        total = lax.fori_loop(first, last, lambda i, sums: merged(sums, one(data, i)), zero)
+        total = fori_loop(first, last, lambda i, sums: merged(sums, one(data, i)), zero)
     return total if kernel.axis is None else merged_stack(lax.all_gather(total, kernel.axis))

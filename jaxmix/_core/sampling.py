@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._loops import fori_loop
 from .._records.mixture import Mixture
 from .membership import row_proportions
 from .numerics import draw_categories, written_out
@@ -53,7 +54,7 @@ def draw_rows(
         write = partial(lax.dynamic_update_slice_in_dim, start_index=i * CHUNK, axis=-1)
         return jax.tree.map(write, drawn, chunk(i))
 
-    return lax.fori_loop(0, n // CHUNK, fill, (jnp.zeros((d, n)), jnp.zeros(n, jnp.int32)))
+    return fori_loop(0, n // CHUNK, fill, (jnp.zeros((d, n)), jnp.zeros(n, jnp.int32)))
 
 
 def draw_sample(

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._arrays import PyTree, Tree, concatenate, pick
 from .._core.numerics import sparing_launches
+from .._loops import fori_loop, traced_once
 from . import workers
 from .programs import Level, program
 from .tiling import Tiling, Workload, choose_tiling
@@ -68,7 +69,7 @@ def map_block(
     count: Array,
 ) -> Tree:
     """`function(static, shared, own[i])` for the first `count` entries; the rest are zero."""
-    mapped = jax.jit(jax.vmap(lambda shared, mine: function(static, shared, mine), (None, 0)))
+    mapped = traced_once(jax.vmap(lambda shared, mine: function(static, shared, mine), (None, 0)))
     lanes, capacity = tiling.lanes, len(jax.tree.leaves(own)[0])
 
     def tile(index: Array | int) -> Tree:
@@ -85,7 +86,7 @@ def map_block(
 
     shapes = jax.eval_shape(tile, 0)
     empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), shapes)
-    return lax.fori_loop(0, (count + lanes - 1) // lanes, write, empty)
+    return fori_loop(0, (count + lanes - 1) // lanes, write, empty)
 
 
 def map_batch(

@@ -11,12 +11,12 @@ from enum import Enum
 from functools import partial
 from typing import Annotated, Generic, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._arrays import Tensor
+from .._loops import traced_once
 from .._records.mixture import Status
 
 # A start may lie outside the model, so its objective is compared with nothing.
@@ -111,7 +111,7 @@ def _squares(counted: Array, *vectors: Array) -> list[Array]:
     return lax.reduce(squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(traced_once, n_static=1)
 def tick(
     rule: Rule, fits: States, result: tuple[Array, Array, Array], counted: Array, limits: Array
 ) -> States:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._arrays import PyTree, Tree
 from .._core.numerics import sparing_launches
+from .._loops import fori_loop, traced_once, while_loop
 from .._records.mixture import Status
 from .iteration import Figures, Limits, Rule, States, tick
 from .tiling import Tiling
@@ -88,10 +89,10 @@ def _refilling_together(
 
         def run(carry: tuple[States, Array]) -> tuple[States, Array]:
             # Two steps in a row write to each other's buffers, where one would need copies.
-            lanes = lax.fori_loop(0, burst, lambda _, now: advance(now, mine), carry[0], unroll=2)
+            lanes = fori_loop(0, burst, lambda _, now: advance(now, mine), carry[0], unroll=2)
             return lanes, carry[1] + burst
 
-        lanes, ticks = lax.while_loop(
+        lanes, ticks = while_loop(
             lambda carry: (_busy(carry[0]).sum() > enough) & (carry[1] < last),
             run,
             (entries(queue.table, places, 1), queue.ticks),
@@ -103,7 +104,7 @@ def _refilling_together(
         waiting = entries(order, queue.cursor) < blank
         return (_busy(queue.lanes).any() | waiting) & (queue.ticks < last)
 
-    return lax.while_loop(unfinished, refill_and_run, queue)
+    return while_loop(unfinished, refill_and_run, queue)
 
 
 def _refilling_singly(
@@ -111,7 +112,7 @@ def _refilling_singly(
 ) -> Queue:
     """For a CPU, where a lane costs only its own arithmetic, and so need never wait."""
     width, blank = plan.tiling.lanes, plan.tiling.capacity
-    loaded = jax.jit(partial(plan.step.load, own=True))
+    loaded = traced_once(partial(plan.step.load, own=True))
     read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     write = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
@@ -121,7 +122,7 @@ def _refilling_singly(
     def put(tree: Tree, i: Array, part: Tree, axis: int) -> Tree:
         return jax.tree.map(lambda whole, new: write(whole, new, i, axis), tree, part)
 
-    @jax.jit
+    @traced_once
     def turnover(figures: Array, cursor: Array, ticks: Array) -> tuple[Array, Array]:
         """The next fit; and the first lane due for it, or `width` to run on, or more to stop."""
         lanes, late = Figures(*figures), ticks >= last
@@ -136,7 +137,7 @@ def _refilling_singly(
         leaving = entry(lanes, i, 1)
         table = put(table, leaving.named.place.astype(np.int32), leaving, 1)
         mine = put(mine, i, loaded(entry(own, following, 0)), 0)
-        lanes, ticks = lax.while_loop(
+        lanes, ticks = while_loop(
             lambda now: turnover(now[0].figures, cursor, now[1])[1] == width,
             lambda now: (advance(now[0], mine), now[1] + 1),
             (put(lanes, i, entry(table, following, 1), 1), ticks),
@@ -144,8 +145,9 @@ def _refilling_singly(
         return Queue(table, lanes, mine, cursor, ticks)
 
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own)
-    empty = jax.tree.map(lambda a: jnp.zeros((width, *a.shape), a.dtype), loaded.eval_shape(one))
-    return lax.while_loop(
+    shapes = jax.eval_shape(loaded, one)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((width, *leaf.shape), leaf.dtype), shapes)
+    return while_loop(
         lambda now: turnover(now.lanes.figures, now.cursor, now.ticks)[1] < width,
         swap_and_run,
         queue._replace(mine=empty),

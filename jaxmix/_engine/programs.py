@@ -17,6 +17,7 @@ import numpy as np
 from jax.stages import Compiled, Wrapped
 
 from .._arrays import Tree
+from .._loops import inlined
 from .._progress import waiting
 from .blas import start_lapack
 from .cache import entry_for, load_program, store_program
@@ -195,7 +196,7 @@ def _jitted(source: Program, platform: str, level: Level | None, suffix: str = "
     """JAX keeps all that it compiles for a function while that lives, so each is a new one."""
 
     def function(*arguments: object) -> object:
-        return source.function(*arguments)
+        return inlined(source.function)(*arguments)
 
     function.__name__ = source.function.__name__ + suffix
     return jax.jit(

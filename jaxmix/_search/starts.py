@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._arrays import Tensor, namespace
 from .._core.matching import best_matching, cross_table
@@ -17,6 +17,7 @@ from .._core.step import Algorithm
 from .._engine.blocks import map_batch
 from .._engine.programs import seed_key
 from .._engine.tiling import Workload, choose_tiling
+from .._loops import fori_loop
 from .._records.mixture import Data, Flag, Kernel, Mixture, Moments, Part
 from .batch import Pool, Setup, in_dtype
 from .proposals.filling import from_neighbours
@@ -59,7 +60,7 @@ def _seed_rows(data: Data, uniforms: Array, spread_out: Array) -> Array:
         jnp.zeros((len(uniforms), len(data.values)), data.values.dtype),
         jnp.ones_like(data.weights),
     )
-    return lax.fori_loop(0, len(uniforms), add, start)[0]
+    return fori_loop(0, len(uniforms), add, start)[0]
 
 
 def _filled(cells: Array, weights: Array, structured: bool) -> tuple[Array, Array]:
@@ -112,7 +113,7 @@ def _draw_start(
         means = sums / jnp.where(counts > 0, counts, 1)
         return jnp.where((counts > 0) & ~from_rows, means, carry[0]), labels
 
-    means, labels = lax.fori_loop(0, LLOYD_STEPS, lloyd, (seeds, shuffled))
+    means, labels = fori_loop(0, LLOYD_STEPS, lloyd, (seeds, shuffled))
     # Working units are centred, so a zero mean gives the spread of the whole sample.
     fitted = jnp.where(from_rows & ~spread_out, 0, means[labels].T)
     residuals = (data.values - fitted).reshape(cells.shape) * present

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
+from jaxmix import _loops
 from jaxmix._engine import cache, programs, workers
 from jaxmix._input.options import checked_options
 from jaxmix._input.posing import pose
@@ -183,3 +184,19 @@ def test_the_level_of_compilation_follows_the_work_foreseen(iris):
     assert level(1) == level(1, starts=8) == programs.Level.BRIEF
     assert level(40) == level(1, starts=200) == level(1, effort=10) == programs.Level.USUAL
     assert programs.level_for(40_000) == programs.Level.FULL > programs.level_for(20_000)
+
+
+def test_a_program_keeps_its_loops_and_traces_a_repeated_part_once():
+    traces = []
+    halved = _loops.traced_once(lambda x: traces.append("part") or jax.numpy.where(x > 0, x / 2, x))
+
+    def body(_, x):
+        traces.append("body")
+        return halved(halved(x))
+
+    def whole(x):
+        x = _loops.fori_loop(0, 3, body, x)
+        return _loops.map_loop(lambda entry: traces.append("entry") or entry + 1, x)
+
+    assert programs.Program(whole, 0)(np.array([64.0, -1])).tolist() == [2, 0]
+    assert traces == ["body", "part", "entry"]

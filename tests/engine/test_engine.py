@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmix as jm
+from jaxmix import _loops
 from jaxmix._engine import all_cores, programs, solver, tiling, workers
 from jaxmix._families.normal import fused
 from jaxmix._families.normal.family import Normal
@@ -44,6 +45,7 @@ def lowered(calls, platform):
     for (program, static, *_), operands in calls.items():
         leaves, structure = jax.tree.flatten(operands)
 
+        @_loops.inlined
         def flat(*leaves, program=program, static=static, structure=structure):
             return jax.tree.leaves(
                 program.function(*static, *jax.tree.unflatten(structure, leaves))

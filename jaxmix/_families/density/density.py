@@ -82,7 +82,8 @@ class Density:
 
     @cached_property
     def _halves(self) -> tuple[ClosedJaxpr, ClosedJaxpr]:
-        with sparing_launches(False):
+        # The same halves, whichever program first asks for them.
+        with sparing_launches(False), jax.disable_jit(False):
             scalars = [SCALAR] * (1 + len(self.constraints))
             terms, rest = split_after_first(traced(self.log_prob, "log_prob", *scalars))
             return with_quick_log_gammas(terms) if self.domain.discrete else terms, rest

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Tensor, namespace
+from ..._loops import while_loop
 
 # The trapezoidal rule on these converges geometrically, and reaches out to 1,500 widths.
 STEPS = np.linspace(-8, 8, 257)
@@ -100,7 +101,7 @@ def _continuous_nodes(log_density: LogDensity, domain: Domain) -> tuple[Array, A
         return u[best], found, settled, count + 1
 
     first = jnp.zeros(()), jnp.ones(()), jnp.bool_(False), jnp.zeros((), int)
-    centre, width, *_ = lax.while_loop(lambda s: ~s[2] & (s[3] < MOST_ZOOMS), zoom, first)
+    centre, width, *_ = while_loop(lambda s: ~s[2] & (s[3] < MOST_ZOOMS), zoom, first)
     x, slope = domain.from_real(centre + width * np.sinh(STEPS))
     return x, slope * width * np.cosh(STEPS) * (STEPS[1] - STEPS[0])
 

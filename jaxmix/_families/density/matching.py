@@ -6,8 +6,9 @@ from itertools import islice, product
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..._loops import while_loop
 from .density import Density, Each
 from .domain import POSITIVE, REAL, Domain
 from .newton import newton_step, summed
@@ -54,7 +55,7 @@ def matched(density: Density, mean: Array, variance: Array, wanted: Array, *valu
         return after, objective(after) - sums.objective > LEAST_GAIN, count + 1
 
     first = values, wanted > 0, jnp.zeros((), int)
-    return lax.while_loop(lambda state: state[1] & (state[2] < MOST_STEPS), improve, first)[0]
+    return while_loop(lambda state: state[1] & (state[2] < MOST_STEPS), improve, first)[0]
 
 
 def starting_values(density: Density, mean: Array, variance: Array) -> Each:

@@ -7,7 +7,6 @@ place, and so does the unconstrained chart.
 
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from ..._core.information import summing_to_zero
 from ..._core.linalg import eigh, inverse_and_log_det
 from ..._core.matrices import as_diagonal, diagonal_of, identity_like
 from ..._core.numerics import matmul
+from ..._loops import map_loop
 from ..._records.sample import Layout
 from .covariances.models import CovarianceModel, common_axes
 from .density import Normals, entry_pairs
@@ -56,7 +56,7 @@ def _geometric_chart(model: CovarianceModel, centre: Array) -> Callable[[Array],
     g, p = centre.shape[:2]
     volumes, shapes, orientations = model.copies(g)
     if model.basis == "triangular":
-        basis, lengths = jax.lax.map(jnp.linalg.cholesky, centre), jnp.ones_like(centre[:, 0])
+        basis, lengths = map_loop(jnp.linalg.cholesky, centre), jnp.ones_like(centre[:, 0])
     elif model.basis == "eigen":
         basis = common_axes(centre) if orientations == 1 else eigh(centre)[1]
         lengths = (basis * matmul(centre, basis)).sum(1)

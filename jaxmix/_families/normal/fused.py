@@ -16,6 +16,7 @@ from jax import Array, Ref, lax
 
 from ..._arrays import Tree
 from ..._core.linalg import swept_entries
+from ..._loops import fori_loop
 from ..._records.mixture import Data, Status
 from .density import natural_entries
 
@@ -64,7 +65,7 @@ def _kernel(g: int, p: int, point: Ref, equal: Ref, values: Ref, weights: Ref, r
 
     zero = jnp.zeros((), point.dtype)
     start = zero, [[zero] * len(each) for each in coefficients]
-    objective, sums = lax.fori_loop(0, weights.shape[0] // size, read, start)
+    objective, sums = fori_loop(0, weights.shape[0] // size, read, start)
     counts, shares = [each[0] for each in sums], g * (1 + p + p * p)
     total = reduce(add, counts)
     empty = reduce(jnp.minimum, counts) <= eps**0.75 * total

@@ -15,6 +15,7 @@ from ..._arrays import Tensor, namespace
 from ..._core.matrices import as_diagonal, is_diagonal, outer, symmetrised
 from ..._core.numerics import einsum, log_of, matmul
 from ..._core.rows import Features
+from ..._loops import fori_loop
 from ..._records.gaps import distinct_patterns, pattern_codes
 from .density import Distances, Factors
 from .moments import Scatter
@@ -102,7 +103,7 @@ def _swept(blocks: Annotated[Array, "g m m patterns"]) -> tuple[Array, Array]:
         return kept - (row / pivot)[:, None] * row[:, :, None], carry[1] + log_of(pivot[:, 0])
 
     start = blocks, jnp.zeros_like(blocks[:, 0, 0])
-    swept, log_dets = lax.fori_loop(0, len(index), sweep, start, unroll=len(index) <= 2)
+    swept, log_dets = fori_loop(0, len(index), sweep, start, unroll=len(index) <= 2)
     return -swept, log_dets
 
 

@@ -5,9 +5,9 @@ from functools import partial
 from typing import Annotated, Generic, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._arrays import Tensor, applied_if
+from ..._arrays import Tensor
 from ..._core.linalg import Pair, inverse_and_log_det
 from ..._core.matrices import (
     as_diagonal,
@@ -18,6 +18,7 @@ from ..._core.matrices import (
     products,
 )
 from ..._core.numerics import einsum, matmul
+from ..._loops import applied_if, fori_loop
 from ..._records.mixture import Mixture
 from .covariances.floor import Traits, floored
 from .covariances.models import CovarianceModel
@@ -61,7 +62,7 @@ def _additive_means(moments: Scatter, previous: Normals, rounds: int) -> Array:
 
     start = previous.means.reshape(observed.shape)
     start = start.mean(1, keepdims=True) + start.mean(0) - start.mean((0, 1))
-    return lax.fori_loop(0, rounds, alternate, start)
+    return fori_loop(0, rounds, alternate, start)
 
 
 def _group_average(cells: Array, counts: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Annotated, Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._arrays import PyTree, Tensor
 from ..._core.information import Chart
@@ -16,6 +16,7 @@ from ..._core.step import Algorithm
 from ..._engine import workers
 from ..._engine.programs import program
 from ..._engine.tiling import dividing_chunk
+from ..._loops import while_loop
 from ..._records.mixture import Data, Kernel, Mixture
 from ..._result.model import Training
 from .fixed import free_directions
@@ -83,7 +84,7 @@ def _descend(
         value, slope = (optax.tree_utils.tree_get(state, name) for name in ("value", "grad"))
         return point + update, state, value, slope, count + 1
 
-    point, _, value, slope, _ = lax.while_loop(
+    point, _, value, slope, _ = while_loop(
         lambda carry: (jnp.abs(carry[3]).max() > GRADIENT_TOL) & (carry[4] < steps),
         iterate,
         (start, solver.init(start), *jax.value_and_grad(loss)(start), jnp.zeros((), int)),

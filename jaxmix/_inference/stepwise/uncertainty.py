@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._core.information import Chart, local_density
 from ..._core.membership import log_row_proportions
@@ -22,6 +22,7 @@ from ..._core.step import confined
 from ..._engine import workers
 from ..._engine.programs import Level, program
 from ..._errors import FitError
+from ..._loops import map_loop
 from ..._records.mixture import Data, Mixture
 from ..._result.model import Training
 from ..information.estimates import Spectrum
@@ -75,7 +76,7 @@ def _derivatives(
         # A naive analysis takes the assignments as known.
         return Derivatives(-curvature, inherited, direct + heights * (method.name != "naive"))
 
-    return lax.map(of_one_score, jnp.eye(len(gamma)))
+    return map_loop(of_one_score, jnp.eye(len(gamma)))
 
 
 def _root_of(deviations: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ from typing import Annotated
 
 import numpy as np
 
-from ..._arrays import Tensor, namespace, repeated_while
+from ..._arrays import Tensor, namespace
 from ..._core.linalg import inverse_and_log_det
 from ..._core.matrices import as_diagonal, is_diagonal, outer
+from ..._loops import repeated_while
 from .groups import (
     Draft,
     Groups,

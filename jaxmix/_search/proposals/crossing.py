@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..._arrays import Tensor, namespace, repeated_while
+from ..._arrays import Tensor, namespace
 from ..._core.linalg import inverse_and_log_det
+from ..._loops import repeated_while
 from .groups import Draft, Groups, Partition, Shape, near_values, pooled_spread, united
 from .moves import Origin, at, cheapest_partners, merged_into, standing_mergers
 from .points import Points

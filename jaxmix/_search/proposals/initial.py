@@ -5,7 +5,8 @@ No one scaling of the columns suits all data, so the starts take turns with seve
 
 import numpy as np
 
-from ..._arrays import Tensor, namespace, repeated
+from ..._arrays import Tensor, namespace
+from ..._loops import repeated
 from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, obeying
 from .points import Points
 

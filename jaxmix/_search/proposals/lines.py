@@ -7,8 +7,9 @@ from typing import Annotated
 
 import numpy as np
 
-from ..._arrays import Tensor, namespace, repeated
+from ..._arrays import Tensor, namespace
 from ..._core.linalg import inverse_and_log_det
+from ..._loops import repeated
 from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, obeying
 from .moves import Origin
 from .points import Points

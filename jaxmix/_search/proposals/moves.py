@@ -6,11 +6,12 @@ from typing import Annotated, Generic, NamedTuple
 import jax
 import numpy as np
 
-from ..._arrays import Tensor, Tree, namespace, pick, repeated, stack
+from ..._arrays import Tensor, Tree, namespace, pick, stack
 from ..._core.linalg import inverse_and_log_det
 from ..._core.posteriors import log_joints
 from ..._core.seam.family import Family
 from ..._core.step import confined, log_prob
+from ..._loops import repeated
 from ..._records.mixture import Data, Mixture
 from .groups import (
     Draft,

@@ -15,6 +15,7 @@ from jax import Array, lax
 from ...._core.linalg import Pair, inverse_and_log_det
 from ...._core.matrices import diagonal_of, identity_like
 from ...._core.numerics import matmul
+from ...._loops import fori_loop
 
 # For each round of descent: a turn for every so many columns, up to a limit.
 COLUMNS_A_TURN, MOST_TURNS = 8, 4
@@ -82,5 +83,5 @@ def turned_axes(
 
     turns = rounds * min(-(-len(axes) // COLUMNS_A_TURN), MOST_TURNS)
     still, one = jnp.zeros_like(axes), jnp.ones((), axes.dtype)
-    end = lax.fori_loop(0, turns, turn, Descent(frame_of(axes), still, still, one, one)).frame
+    end = fori_loop(0, turns, turn, Descent(frame_of(axes), still, still, one, one)).frame
     return end.axes, end.variances

@@ -9,12 +9,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...._arrays import Tensor, namespace
 from ...._core.linalg import eigh, inverse_and_log_det
 from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, symmetrised
 from ...._core.numerics import matmul
+from ...._loops import while_loop
 from ...._records.mixture import Flag
 from .models import CovarianceModel
 
@@ -77,7 +78,7 @@ def _raised(matrices: Array, floor: Array, which: Array) -> tuple[Array, Array]:
         return matrices, jnp.where(mine, values[0], least), waiting & ~mine
 
     start = matrices, jnp.full(len(which), jnp.inf, matrices.dtype), which
-    return lax.while_loop(lambda carry: carry[2].any(), raise_next, start)[:2]
+    return while_loop(lambda carry: carry[2].any(), raise_next, start)[:2]
 
 
 def _next_lift(last: Lifting, least: Array, slack: Array) -> Array:
@@ -123,7 +124,7 @@ def floored(
 
     zeros = jnp.zeros_like(counts)
     start = Lifting(scatter, zeros, zeros, zeros, jnp.int32(0), jnp.bool_(True))
-    end = lax.while_loop(lambda state: state.going, attempt, start)
+    end = while_loop(lambda state: state.going, attempt, start)
     # A larger volume makes up whatever is still lacking.
     factor = jnp.where(traits.closed, 1, jnp.maximum(1 / end.least, 1))
     return end.covariances * jnp.where(traits.equal_volumes, factor.max(), factor)[:, None, None]

@@ -11,12 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...._core.linalg import eigh, inverse_and_log_det
 from ...._core.matrices import diagonal_of, symmetrised
 from ...._core.numerics import matmul
 from ...._errors import InputError
+from ...._loops import fori_loop
 from .axes import turned_axes
 
 # (scatter, counts, previous covariances, rounds of descent). The rules that work along given axes
@@ -56,7 +57,7 @@ def _proportional(scatter: Array, counts: Array, previous: Array, rounds: int) -
         return traces / (scatter.shape[-1] * counts), common
 
     start = diagonal_of(previous).sum(1), scatter[0]
-    multiples, common = lax.fori_loop(0, rounds, alternate, start)
+    multiples, common = fori_loop(0, rounds, alternate, start)
     return multiples.reshape((-1,) + (1,) * common.ndim) * common
 
 

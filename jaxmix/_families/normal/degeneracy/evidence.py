@@ -8,9 +8,10 @@ from typing import Annotated, Generic, NamedTuple
 
 import numpy as np
 
-from ...._arrays import Tensor, applied_if, namespace, repeated
+from ...._arrays import Tensor, namespace
 from ...._core.linalg import eigh, inverse_and_log_det, log_dets, whitener_and_log_det
 from ...._core.matrices import diagonal_of, is_diagonal, relative_to
+from ...._loops import applied_if, repeated
 from ..covariances.models import CovarianceModel
 from .bounds import TOUCHING, below
 
