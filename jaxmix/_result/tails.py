@@ -4,6 +4,8 @@ A normal fit shows it in one of two ways: its clusters have too many far rows, o
 component on holding the tails of the others.
 """
 
+from math import lgamma
+
 import numpy as np
 
 from .._core.linalg import log_dets
@@ -12,8 +14,9 @@ from .imputation import marginal_moments
 from .model import Training
 
 MOST_CELLS, FEWEST_ROWS = 40_000, 30
-# Mardia's kurtosis over a normal's, which t components with 8 degrees of freedom exceed.
-HEAVY, PLAIN_SCORE = 1.25, 5
+# Tails are heavy if t components with so many degrees of freedom gain this log-likelihood.
+HEAVY_DF, PLAIN_GAIN = 4, 3
+SCALE_STEPS, STRAYS = 6, 2
 # A blanket has this many times the variance of two clusters under it, and fewer rows than they.
 WIDE = 4
 # Counts are overdispersed with this many times a Poisson's variance, by this many standard errors.
@@ -37,6 +40,26 @@ def _has_blanket(training: Training) -> bool:
     return bool(((under.sum(1) >= 2) & (2 * shares < under @ shares)).any())
 
 
+def _gain_from_t(squares: np.ndarray, masses: np.ndarray, p: int) -> float:
+    """Over normal components, given (g, n) squared distances and the rows' weights in each.
+
+    Each component is rescaled for either, since far rows widen it and so hide one another.
+    """
+
+    def scales(pulls: np.ndarray) -> np.ndarray:
+        return ((pulls * squares).sum(1) / (p * pulls.sum(1) + 1e-300) + 1e-12)[:, None]
+
+    own = scales(masses)
+    for _ in range(SCALE_STEPS):
+        own = scales(masses / (HEAVY_DF + squares / own))
+    # A stray or two have a warning of their own.
+    kept = (squares / own * (masses > 0)).max(0).argsort()[:-STRAYS]
+    squares, masses = squares[:, kept], masses[:, kept]
+    normal, power = scales(masses), (HEAVY_DF + p) / 2
+    peaks = lgamma(power) - lgamma(HEAVY_DF / 2) + p / 2 * np.log(2 * normal / (HEAVY_DF * own))
+    return float((masses * (peaks + p / 2 - power * np.log1p(squares / (HEAVY_DF * own)))).sum())
+
+
 def _has_far_rows(training: Training) -> bool:
     sample = training.problem.measures.sample
     shares = training.moments.proportions
@@ -47,12 +70,10 @@ def _has_far_rows(training: Training) -> bool:
         return False
     squares, densities = _squares(training, sample.values[rows])
     joint = densities + np.log(shares + 1e-300)[:, None]
-    posterior, weights = np.exp(joint - joint.max(0)), sample.row_weights[rows]
-    fourths = (posterior * squares**2).sum(0) / posterior.sum(0) / (p * (p + 2))
-    # One stray has a warning of its own.
-    excess = np.average(np.minimum(fourths, np.sort(fourths)[-3]), weights=weights) - 1
-    error = np.sqrt(8 / (p * (p + 2)) * (weights**2).sum()) / weights.sum()
-    return bool(excess > max(HEAVY - 1, PLAIN_SCORE * error))
+    weights = sample.row_weights[rows]
+    members = joint.argmax(0) == np.arange(len(shares))[:, None]
+    masses = members * weights * weights.sum() / (weights**2).sum()
+    return _gain_from_t(squares, masses, p) > PLAIN_GAIN
 
 
 def has_heavy_tails(training: Training) -> bool:
