@@ -217,7 +217,8 @@ def maxima(fit: Estimate) -> Section:
     facts += [f"{len(found) - len(shown):,} not shown"] * (len(found) > len(shown))
     if (starts.independent or 0) > 1:
         share = f"{starts.agreeing:,} of {starts.independent:,}"
-        facts.append(f"the best was found from {share} independent starts")
+        peers = ", or one as good," * ((starts.agreeing or 0) > model_of(fit).findings.chosen.hits)
+        facts.append(f"the best{peers} was found from {share} independent starts")
     facts += [f"{plural(count, 'start')} {what}" for what, count in counts.items() if count]
     headers = ["maximum", "objective", "evidence", "hits", "sizes", ""]
     notes = ["; ".join(facts) + "."]

@@ -227,6 +227,18 @@ def test_easy_data_draw_no_warning_and_a_doubtful_search_names_effort(iris, hemo
     assert any("independent starts" in w and "Raise effort: try 10" in w for w in formless.warnings)
 
 
+def test_agreement_is_with_the_winner_of_a_near_tie():
+    """In each, another maximum has the most evidence. Only one lineage found the first's."""
+    formless = np.random.default_rng(0).uniform(size=(60, 75, 2))
+    often, once = (jm.fit(formless[i], 3) for i in (14, 53))
+    for fit, hits in ((often, 18), (once, 1)):
+        chosen = next(each for each in fit.maxima if not each.spurious)
+        assert 0.5 < max(each.evidence for each in fit.maxima) - chosen.evidence < 1
+        assert chosen.hits == pytest.approx(hits, rel=0.3) and fit.starts.agreeing > 2
+    assert not any("effort" in warning for warning in often.warnings)
+    assert "the best was found" in str(often) and "the best, or one as good, was" in str(once)
+
+
 def test_a_cluster_too_rare_for_the_subsample_is_found(monkeypatch):
     monkeypatch.setattr(run, "SUBSAMPLE_ROWS", 160)
     for seed in range(3):

@@ -37,12 +37,11 @@ class Entries(NamedTuple):
     def tops(self, count: int) -> np.ndarray:
         return np.r_[self.score, -np.inf][self.best(count)]
 
-    def agreeing(self, count: int) -> np.ndarray:
-        """How many lineages of each problem have reached its best."""
-        near = self.score > self.tops(count)[self.source] - AGREEMENT
-        return np.bincount(
-            np.unique(self.lineage[near] * count + self.source[near]) % count, None, count
-        )
+    def agreeing(self, scores: np.ndarray) -> np.ndarray:
+        """How many lineages of each problem have done as well as its entry of `scores`."""
+        near, count = self.score > scores[self.source] - AGREEMENT, len(scores)
+        pairs = np.unique(self.lineage[near] * count + self.source[near])
+        return np.bincount(pairs % count, None, count)
 
     def contested(self, count: int, reach: float) -> np.ndarray:
         """Whether each problem has another maximum within reach of its best."""

@@ -11,7 +11,7 @@ from ..batch import Pool, Setup, with_masked_components
 from ..converge import converge
 from ..judging import degenerate, effective_totals, evidence_of, judged, on_floor, weighed
 from ..maxima import Ending
-from .entries import MARGIN, VETO
+from .entries import AGREEMENT, MARGIN, VETO
 
 # In log-likelihood: how far short of its goal a run may be.
 REACHED = 1e-4
@@ -27,7 +27,7 @@ def search_further(
     """With a stack of starts for each problem, and perhaps an objective as its goal.
 
     A run that reaches the goal and is not degenerate is preferred to any that falls short. A lone
-    start with a goal is the very fit that set it.
+    start with a goal is the very fit that set it. A new best has no earlier start agreeing on it.
     """
     setup = replace(setup, bounded=setup.options.floored).changed(dtype="float64")
     each, reals = np.arange(len(endings)), list(map(setup.real_slots, pool.sizes_in(setup)))
@@ -55,9 +55,12 @@ def search_further(
     high &= ~degenerate(setup, pool, runs, source, high)
     evidence -= VETO * (~high & (np.bincount(source, high)[source] > 0))
     ended = judged(setup, pool, runs, source, evidence)
-    return [
-        ending._replace(
-            found=ended.of(source == i, reals[i]), set_aside=ending.set_aside + int(aside[i])
-        )
-        for i, ending in enumerate(endings)
-    ]
+
+    def revised(i: int, ending: Ending) -> Ending:
+        mine, earlier = source == i, len(old[i].status)
+        if evidence[mine].max() > evidence[mine][:earlier].max(initial=-np.inf) + AGREEMENT:
+            ending = ending._replace(independent=(ending.independent or 0) + 1, agreeing=1)
+        found = ended.of(mine, reals[i])
+        return ending._replace(found=found, set_aside=ending.set_aside + int(aside[i]))
+
+    return list(map(revised, each, endings))

@@ -147,8 +147,8 @@ def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Entries:
         advance(added := len(entries.source) - len(tries))
         tries[parents[parents >= 0]] += 1
         tries = np.r_[tries, np.zeros(added, int)]
-        idle = np.where(entries.tops(count) > before + slight, 0, idle + active)
-        support = entries.agreeing(count)
+        tops = entries.tops(count)
+        idle, support = np.where(tops > before + slight, 0, idle + active), entries.agreeing(tops)
         support += (support > 1) * np.where(entries.contested(count, reach), 0, UNCONTESTED)
         active &= idle < root * np.clip(PATIENCE - support, 1, PATIENCE - 1)
     return entries

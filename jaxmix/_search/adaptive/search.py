@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._engine.blas import single_threaded_blas
 from ..._progress import Advance, no_progress
+from ..._records.maxima import NEAR_TIE
 from ..batch import Pool, Setup
-from ..judging import judged
+from ..judging import first_best, judged
 from ..maxima import Ending
 from ..proposals.points import points_of
 from ..proposals.proposer import Proposer
@@ -26,10 +27,13 @@ def _endings(proposer: Proposer, which: np.ndarray, advance: Advance, brief: boo
         if brief
         else explore(proposer, which, advance)
     )
-    agreeing = entries.agreeing(len(sizes))
     runs, source, lineage, scores = polished(setup, pool, entries, sizes, brief)
     found = judged(setup, pool, runs, source, scores)
-    listed = (scores > -np.inf) | ~runs.sound
+    listed, count = (scores > -np.inf) | ~runs.sound, len(sizes)
+    # The winner of a near tie has less than the most evidence, and it is the one that is reported.
+    heights = np.where((scores > -np.inf) & ~found.spurious, runs.objective, -np.inf)
+    chosen = entries.score[first_best(heights, source, count)]
+    agreeing = entries.agreeing(np.maximum(chosen, entries.tops(count) - NEAR_TIE))
     for i in which:
         mine, founded = source == i, int(lineage[source == i].max() + 1)
         settled = agreeing[i] >= max(
