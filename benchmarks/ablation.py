@@ -34,14 +34,15 @@ CHANGES = {
     "annealing": [(proposer, "WIDE", np.inf), (proposer, "LEAST_ANNEALED", np.inf)],
     "chance in the ranking of moves": [(moves, "MOST_JITTER", 0), (moves, "LEAST_JITTER", 0)],
     "the cost of small groups": [(groups, "SIZE_COST", 0)],
+    "the cost of overlap": [(moves, "OVERLAP_LOSS", 0)],
+    "the allowance for halving": [(moves, "HALVING_LOSS", 0)],
     "k-means after the seeds": [(initial, "LLOYD_STEPS", 0)],
+    "k-means after a cut": [(moves, "LLOYD_STEPS", 0)],
     "the scale for clumped columns": [(points, "CLUMP_WEIGHT", 0)],
     "the second lineage": [(rounds, "MOST_TRIES", 0)],
     "an early stop without rivals": [(rounds, "UNCONTESTED", 0)],
     "stopping hopeless runs": [(entries, "MARGIN", 1e9), (rounds, "MARGIN", 1e9)],
 }
-# Eight samples of each design leave these in doubt.
-CLOSE = "nothing", "the scale for clumped columns", "the second lineage"
 
 
 def _trials(changes, samples):
@@ -52,17 +53,19 @@ def _trials(changes, samples):
     return np.transpose(runs)
 
 
-def losses(seeds, names=tuple(CHANGES)):
+def losses(seeds):
     """The loss is the mean of log(1 + gap), where the gap is to the best evidence of any trial."""
     drawn = [make(seed) for make in SMALL.values() for seed in seeds]
     samples = [(X, classes.max() + 1) for X, classes in drawn]
     _trials([], samples[:: len(seeds)])
-    times, evidence = np.stack([_trials(CHANGES[name], samples) for name in names], 1)
-    by_design = np.log1p(evidence.max(0) - evidence).reshape(len(names), len(SMALL), -1).mean(2)
-    rows = []
-    for name, own, elapsed in zip(names, by_design, times.sum(1), strict=True):
+    times, evidence = np.stack([_trials(changes, samples) for changes in CHANGES.values()], 1)
+    each = np.log1p(evidence.max(0) - evidence)
+    by_design = each.reshape(len(CHANGES), len(SMALL), -1).mean(2)
+    errors, rows = (each - each[0]).std(1, ddof=1) / np.sqrt(len(samples)), []
+    for name, own, error, elapsed in zip(CHANGES, by_design, errors, times.sum(1), strict=True):
         worst = (own - by_design[0]).argmax()
         most = f"; most on {list(SMALL)[worst]}, {by_design[0, worst]:.2f} to {own[worst]:.2f}"
         most *= bool(own[worst] > by_design[0, worst] + 0.01)
-        rows.append(Row(f"without {name}", f"loss {own.mean():.2f} in {elapsed:.0f} s{most}"))
+        figures = f"loss {own.mean():.2f} (SE of the change {error:.2f}) in {elapsed:.0f} s{most}"
+        rows.append(Row(f"without {name}", figures))
     return rows

@@ -146,6 +146,7 @@ SMALL = {
     "tight within wide": lambda seed: draw(TUNING["tight within wide, p=4"], seed)[:2],
     "two tiny clusters": lambda seed: clusters([150, 100, 80, 3, 2], 3, 4, seed, shaped=True),
     "clumped": lambda seed: clumped(seed, 6, 8, 10),
+    "20 columns, spheres": lambda seed: clusters([100] * 5, 20, 0.9, seed),
     **{name: SIMULATED[name] for name in ("8 overlapping", "bent, 6 columns", "mistyped")},
 }
 # Real data with very many maxima.
