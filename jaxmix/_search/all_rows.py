@@ -108,11 +108,14 @@ def rescued(
         if before == -np.inf or not len(added := _overlooked(problem, leader, sampled)):
             break
         sampled = np.union1d(sampled, added)
-        found = search_pool(setup, Pool.of(problem, problem.take(sampled)))[0].found
-        if not len(maxima := _in_order(setup, found)[1]):
+        (again,) = search_pool(setup, Pool.of(problem, problem.take(sampled)))
+        if not len(maxima := _in_order(setup, again.found)[1]):
             break
-        starts = pick(found.runs.mixture, _finalists(found, maxima, len(sampled)))
-        (ending,) = search_further(replace(setup, searches=0), pool, [ending], [starts])
-        if (ending.found.height - before) * pool.rows < 1:
+        starts = pick(again.found.runs.mixture, _finalists(again.found, maxima, len(sampled)))
+        (both,) = search_further(replace(setup, searches=0), pool, [ending], [starts])
+        gained = (both.found.height - before) * pool.rows >= 1
+        # How often the best was found is a matter for the search that found it.
+        ending = (again if gained else ending)._replace(found=both.found, set_aside=both.set_aside)
+        if not gained:
             break
     return ending

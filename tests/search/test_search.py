@@ -244,7 +244,7 @@ def test_a_cluster_too_rare_for_the_subsample_is_found(monkeypatch):
     for seed in range(3):
         X, classes = blobs([15_000, 14_990, 10], 2, 20, seed + 1)
         fit = jm.fit(X, 3)
-        assert sorted(fit.sizes)[0] == 10
+        assert sorted(fit.sizes)[0] == 10 and fit.starts.agreeing > 1 and not fit.warnings
         assert fit.log_likelihood == pytest.approx(height_from(classes, X, 5), abs=0.01)
     # Now the subsample holds just one row of the rare cluster, and a component closes on it.
     sampled = np.random.default_rng(0).choice(len(X), 240, replace=False)

@@ -27,7 +27,7 @@ def search_further(
     """With a stack of starts for each problem, and perhaps an objective as its goal.
 
     A run that reaches the goal and is not degenerate is preferred to any that falls short. A lone
-    start with a goal is the very fit that set it. A new best has no earlier start agreeing on it.
+    start with a goal is the very fit that set it. A new best unsettles the search that missed it.
     """
     setup = replace(setup, bounded=setup.options.floored).changed(dtype="float64")
     each, reals = np.arange(len(endings)), list(map(setup.real_slots, pool.sizes_in(setup)))
@@ -59,8 +59,9 @@ def search_further(
     def revised(i: int, ending: Ending) -> Ending:
         mine, earlier = source == i, len(old[i].status)
         if evidence[mine].max() > evidence[mine][:earlier].max(initial=-np.inf) + AGREEMENT:
-            ending = ending._replace(independent=(ending.independent or 0) + 1, agreeing=1)
+            tried = (ending.independent or 0) + 1
+            ending = ending._replace(settled=False, independent=tried, agreeing=1)
         found = ended.of(mine, reals[i])
         return ending._replace(found=found, set_aside=ending.set_aside + int(aside[i]))
 
-    return list(map(revised, each, endings))
+    return [revised(i, ending) for i, ending in enumerate(endings)]

@@ -29,6 +29,9 @@ def test_the_whole_grid_on_iris(iris):
     assert "Best first: VEV with 2 (561.73)" in str(selection)
     brief = table[table.note.str.contains("brief search")]
     assert len(brief) > 50 and brief.bic.min() > best.bic + 10 and "~ marks" in str(selection)
+    # A start from a nested model is the fourth of these cells, and beat the other three.
+    lifted = [fit for fit in selection.fits.values() if fit.starts.independent == 4]
+    assert lifted and all("Only one of 4 independent" in " ".join(fit.warnings) for fit in lifted)
 
 
 def test_criteria_and_failed_cells():
