@@ -1,6 +1,7 @@
 """Sums over rows, a chunk at a time, so that working memory does not grow with n."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Annotated, Generic, NamedTuple, cast
 
 import jax
@@ -14,8 +15,8 @@ from .numerics import apart, einsum, matmul, written_out
 
 Span = tuple[Array, Array]  # the first chunk to read, and the one after the last
 # Beyond these, a sum written out is no longer vectorised, or is no quicker than a product.
-FEW_FEATURES, FEWER_FEATURES, FEW_ROWS, FEW_COMPONENTS = 16, 6, 512, 10
-VECTOR, MOST_TERMS = 16, 10
+FEW_FEATURES, FEW_ROWS, FEW_COMPONENTS = 16, 512, 10
+VECTOR, MOST_TERMS, FEATURES_A_SUM = 16, 10, 8
 
 
 class Features(NamedTuple, Generic[Tensor]):
@@ -47,10 +48,10 @@ class _FewFeatures(Features):
     """A product for each lane of a tile would cost more to begin than to do."""
 
     def times(self, coefficients: Tensor) -> Tensor:
-        if len(self.by_column) > FEWER_FEATURES:
-            return super().times(coefficients)
-        terms = apart(jnp.asarray(coefficients))[..., None] * self.by_column
-        return cast(Tensor, apart(terms.sum(1)))
+        held, k = apart(jnp.asarray(coefficients))[..., None], len(self.by_column)
+        runs = (slice(first, first + FEATURES_A_SUM) for first in range(0, k, FEATURES_A_SUM))
+        sums = ((held[:, run] * self.by_column[run]).sum(1) for run in runs)
+        return cast(Tensor, apart(reduce(jnp.add, sums)))
 
     def sums(self, tau: Array) -> Array:
         if len(tau) > FEW_COMPONENTS:
