@@ -3,20 +3,21 @@
 import argparse
 import os
 import sys
-from importlib.metadata import version
 
+import jax
 from tabulate import tabulate
+
+import jaxmix
 
 from . import (
     ablation,
     covariates,
     coverage,
     densities,
-    device,
     families,
     family_search,
     first_answers,
-    gpu_counts,
+    gpu,
     hosts,
     large_fits,
     lockstep,
@@ -101,35 +102,36 @@ CASES = {
     "memory-information": (large_fits.information_memory,),
     "memory-bootstrap": (large_fits.bootstrap_memory,),
     "interruption": (whole_jobs.interruption,),
-    "gpu": (device.gpu,),
-    "gpu-sequence": (gpu_counts.sequence,),
-    "gpu-counts": (gpu_counts.counts,),
 }
+
+
+def _run(name, rehearse):
+    """Print a case's results, and say whether its answers were right."""
+    if name == "gpu":
+        return gpu.prove(rehearse)
+    rows = in_fresh_process(*CASES[name])
+    print(tabulate(rows, Row._fields, "github", disable_numparse=True), flush=True)
+    return all(row.verdict != "ANSWERS DIFFER" for row in rows)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "cases", nargs="*", help=f"names or their beginnings, from: {', '.join(CASES)}"
-    )
-    wanted = tuple(parser.parse_args().cases) or ("",)
-    names = [name for name in CASES if name.startswith(wanted)]
+    known = [*CASES, "gpu"]
+    parser.add_argument("cases", nargs="*", help=f"names or their beginnings: {', '.join(known)}")
+    parser.add_argument("--rehearse", action="store_true", help="run gpu's cases small, on a CPU")
+    arguments = parser.parse_args()
+    names = [name for name in known if name.startswith(tuple(arguments.cases) or ("",))]
     if not names:
         parser.error("no case has such a name")
-    print(f"jaxmix {version('jaxmix')}, JAX {version('jax')}, {os.cpu_count()} cores")
-    differing = False
+    print(f"jaxmix {jaxmix.__version__}, JAX {jax.__version__}, {os.cpu_count()} cores")
+    passed = True
     for name in names:
+        print(f"\n### {name}\n", flush=True)
         try:
-            rows = in_fresh_process(*CASES[name])
+            passed &= _run(name, arguments.rehearse)
         except SkippedError as reason:
-            print(f"\n### {name}\n\nSkipped: {reason}.")
-            continue
-        print(
-            f"\n### {name}\n\n{tabulate(rows, Row._fields, 'github', disable_numparse=True)}",
-            flush=True,
-        )
-        differing |= any(row.verdict == "ANSWERS DIFFER" for row in rows)
-    sys.exit("Some answers differ from a peer's." if differing else 0)
+            print(f"Skipped: {reason}.")
+    sys.exit(0 if passed else "Some cases failed, or their answers differ from a peer's.")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import jaxmix as jm
@@ -29,8 +30,12 @@ class Row(NamedTuple):
     verdict: str = ""
 
 
+def duration(value):
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
 def seconds(measure, value):
-    return Row(measure, f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s")
+    return Row(measure, duration(value))
 
 
 def at_least(measure, value, target, unit="x"):
@@ -81,6 +86,8 @@ def peak_gigabytes():
 def _prepare(one_core, environment):
     warnings.simplefilter("ignore")
     os.environ.update({"JAXMIX_NO_CACHE": "1"} | environment)  # so that a first call compiles
+    if "JAX_PLATFORMS" in environment:  # JAX read the variable when it was imported
+        jax.config.update("jax_platforms", environment["JAX_PLATFORMS"])
     if one_core:
         os.environ["JAXMIX_THREADS"] = "1"
         if hasattr(os, "sched_setaffinity"):
@@ -94,9 +101,9 @@ def in_fresh_process(function, *arguments, one_core=False, **environment):
         return pool.submit(function, *arguments).result()
 
 
-def within(limit, function, *arguments):
-    """For a peer that can deadlock, as gmmx does in JAX's batched LAPACK on wide data."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+def within(limit, function, *arguments, **environment):
+    """In a fresh process that is stopped after `limit` seconds, for work that might never end."""
+    with multiprocessing.get_context("spawn").Pool(1, _prepare, (False, environment)) as pool:
         try:
             return pool.apply_async(function, arguments).get(limit)
         except multiprocessing.TimeoutError:
@@ -139,3 +146,10 @@ def blobs(n, p, g, spread):
         rows = X[first : first + (1 << 16)]
         rows += means[rng.integers(g, size=len(rows))]
     return X, means
+
+
+def plain_clusters(n, p, g, spread=0.6, seed=0):
+    """Rows from g equal unit spheres, whose centres have that SD in each column; and classes."""
+    rng = np.random.default_rng(seed)
+    centres, classes = spread * rng.normal(size=(g, p)), rng.integers(g, size=n)
+    return centres[classes] + rng.standard_normal((n, p)), classes

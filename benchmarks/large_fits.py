@@ -36,7 +36,7 @@ def step_problem(n, p, g):
     return X, jm.Params(np.full(g, 1 / g), 0.7 * means, np.tile(np.eye(p), (g, 1, 1)))
 
 
-def seconds_a_step(fit, dtype="float64"):
+def seconds_a_step(fit, dtype="float64", many=MANY_STEPS):
     """From the fit's own start: a long run less a short one, so that set-up is left out."""
     problem = training_of(fit).problem
     pool, starts = batch.Pool.of(problem), stack([problem.start])
@@ -46,16 +46,17 @@ def seconds_a_step(fit, dtype="float64"):
         with mock.patch.object(batch, "FLOAT32_TOL", -1.0):  # it would stop early
             return batch.run_fits(setup.changed(max_iter=steps), pool, starts, np.zeros(1, int))
 
-    assert run(MANY_STEPS).n_iter[0] == MANY_STEPS
-    long, short = (warm(partial(run, steps), 3) for steps in (MANY_STEPS, 1))
-    return (long - short) / (MANY_STEPS - 1)
+    assert run(many).n_iter[0] == many
+    long, short = (warm(partial(run, steps), 3) for steps in (many, 1))
+    return (long - short) / (many - 1)
 
 
-def time_step(n, p, g, covariance):
+def time_step(n, p, g, covariance, many=MANY_STEPS):
     X, start = step_problem(n, p, g)
     settings = {"covariance": covariance, "init": start, "tol": 0, "accelerate": False}
     first, fit = timed(lambda: jm.fit(X, g, max_iter=peers.STEPS, **settings))
-    return first, seconds_a_step(fit), seconds_a_step(fit, "float32"), fit.log_likelihood
+    double, single = (seconds_a_step(fit, dtype, many) for dtype in ("float64", "float32"))
+    return first, double, single, fit.log_likelihood
 
 
 def _stepped(run, rounds, X, start, covariance):

@@ -52,7 +52,7 @@ def replicate_samples(fit, count):
     """The very samples that jm.bootstrap draws, so that the peers can fit them too."""
     training = training_of(fit)
     source = resampler(fit, setup_near(training), "parametric", 0)
-    blocks = np.array_split(np.arange(count), -(-count // source.tiling.capacity))
+    blocks = np.array_split(np.arange(count), -(-count // source.tiling(count).capacity))
     drawn = [np.asarray(source.draw(block)[0].owned.values)[: len(block)] for block in blocks]
     working = np.concatenate(drawn)[..., : int(fit.n_rows)].transpose(0, 2, 1)
     return working * training.problem.scaling.scale + training.problem.scaling.centre

@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pytest
 
 import jaxmix as jm
 from jaxmix._app.main import main
-from jaxmix._engine import programs
+from jaxmix._engine import devices, programs
 
 ROOT = Path(__file__).parent.parent
 # The tests spend their time compiling, and these take a third less. The benchmarks, and CI's trial
@@ -42,6 +43,22 @@ def program_cache(tmp_path_factory):
 def optimised(monkeypatch):
     """For a test that spends longer running its programs than compiling them."""
     monkeypatch.setattr(programs, "_chosen_level", lambda *_: programs.Level.USUAL)
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A context in which the CPU stands in for a GPU, which is named unless told otherwise."""
+
+    @contextmanager
+    def standing_in(memory=1 << 30, named=True):
+        with (
+            monkeypatch.context() as patch,
+            jax.default_device(jax.devices()[0] if named else None),
+        ):
+            patch.setattr(devices, "describe", lambda _: devices.Device("gpu", memory))
+            yield
+
+    return standing_in
 
 
 @pytest.fixture

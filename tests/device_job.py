@@ -10,7 +10,7 @@ import numpy as np
 import oracle
 
 import jaxmix as jm
-from jaxmix._engine import tiling, workers
+from jaxmix._engine import devices, workers
 from jaxmix._engine.distributed import processes
 
 
@@ -76,7 +76,7 @@ def disagreements(rank):
 
 def on_unequal_cards(rank):
     X, truth, *_ = jm.datasets.hemophilia()
-    tiling.current_device = lambda: tiling.Device("gpu", (4 << 20, 64 << 20)[rank])
+    devices.describe = lambda _: devices.Device("gpu", (4 << 20, 64 << 20)[rank])
     return jm.bootstrap(jm.fit(X, 2, init=truth), 300).replicates.means[:, 0, 0].tolist()
 
 

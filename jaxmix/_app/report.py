@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 
 from .. import __version__, plots
 from .._display import Section
-from .._engine.tiling import current_device
 from .._inference.allocation.rates import allocation_rates
 from .._result import describe
 from .._result.estimate import model_of
@@ -83,10 +82,7 @@ def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
     else:
         options["spurious"] = "allowed" if rule is None else "by evidence"
     listed = "; ".join(f"{name} {value}" for name, value in options.items() if value is not None)
-    versions = (
-        f"jaxmix {__version__}, JAX {jax.__version__}, NumPy {np.__version__}, on "
-        f"{current_device().platform}."
-    )
+    versions = f"jaxmix {__version__}, JAX {jax.__version__}, NumPy {np.__version__}."
     command = f"<pre>{escape(shlex.join(['jaxmix', *argv]))}</pre>"
     return [command, Section("", notes=[f"{listed}.", versions])]
 

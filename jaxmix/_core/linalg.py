@@ -19,7 +19,6 @@ LARGEST_SWEPT = 8
 # The most work, in matrices times p^3, for one call of LAPACK.
 MOST_WORK_A_CALL = 10_000
 Pair = tuple[Array, Array]
-Entries = dict[tuple[int, int], Array]
 
 
 def _in_small_calls(decompose: Callable[[Array], Pair]) -> Callable[[Array], Pair]:
@@ -121,9 +120,10 @@ def _inverse_by_sweeping(matrices: Array) -> Pair:
     return -swept, jnp.log(pivots).sum(-1)
 
 
-def swept_entries(entries: Entries, p: int) -> tuple[Entries, Array]:
-    """The same sweep, entry by entry (row <= column): the inverse, and the log determinant."""
-    pivots = []
+def _inverse_by_entries(matrices: Array) -> Pair:
+    """The same sweep, written out for each entry of the upper triangle, so that a GPU fuses it."""
+    p, pivots = matrices.shape[-1], []
+    entries = {(r, s): matrices[..., r, s] for r in range(p) for s in range(r, p)}
     for k in range(p):
         pivots.append(entries[k, k])
         row, scale = [entries[min(j, k), max(j, k)] for j in range(p)], 1 / entries[k, k]
@@ -132,15 +132,8 @@ def swept_entries(entries: Entries, p: int) -> tuple[Entries, Array]:
             (r, s): scaled[r + s - k] if k in (r, s) else entry - row[r] * scaled[s]
             for (r, s), entry in entries.items()
         }
-    return {at: -entry for at, entry in entries.items()}, reduce(jnp.add, map(jnp.log, pivots))
-
-
-def _inverse_by_entries(matrices: Array) -> Pair:
-    p = matrices.shape[-1]
-    upper = {(r, s): matrices[..., r, s] for r in range(p) for s in range(r, p)}
-    inverse, log_det = swept_entries(upper, p)
-    flat = jnp.stack([inverse[min(at), max(at)] for at in np.ndindex(p, p)], -1)
-    return flat.reshape(matrices.shape), log_det
+    flat = jnp.stack([-entries[min(at), max(at)] for at in np.ndindex(p, p)], -1)
+    return flat.reshape(matrices.shape), reduce(jnp.add, map(jnp.log, pivots))
 
 
 @jax.custom_jvp
@@ -201,7 +194,10 @@ def _inverse_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair
 @jax.custom_jvp
 @_in_small_calls
 def _eigh(matrices: Array) -> Pair:
-    return jnp.linalg.eigh(matrices)[:]
+    """A failed fit or an idle lane holds NaN, on which a GPU's library may raise or never end."""
+    finite = jnp.isfinite(matrices).all((-2, -1), keepdims=True)
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrices, identity_like(matrices)))
+    return jnp.where(finite[..., 0], values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,12 +16,12 @@ from jax import Array
 from .._arrays import PyTree, concatenate, pick
 from .._records.mixture import Status
 from . import workers
-from .devices import cores, local_devices
+from .devices import cores, local_devices, on_gpu
 from .distributed.processes import from_everyone, from_the_first
 from .iteration import Limits, Outcome, States, begun, outcome_of, tick
 from .lanes import Plan
 from .programs import level_for, numerical_scope, program
-from .tiling import current_device
+from .transfers import placed
 
 LEAST_SECONDS = 0.005
 
@@ -43,7 +43,7 @@ def _conclude(
 
 def cpus_alone() -> bool:
     """Whether each process has one device, a CPU, of which XLA's sharding would use one core."""
-    return current_device().platform == "cpu" and len(local_devices()) == 1
+    return not on_gpu() and len(local_devices()) == 1
 
 
 def suits_all_cores(plan: Plan, n_fits: int, seconds_per_step: float) -> bool:
@@ -69,7 +69,7 @@ def solve_on_all_cores(
     limits = np.array(Limits(*stopping, 1), starts.dtype)
     device, level = local_devices()[0], level_for(rows)
     with numerical_scope(), jax.default_device(device):
-        shared = jax.device_put(shared, may_alias=True)
+        shared = placed(shared, starts.dtype)
 
     def advanced(fit: States) -> States:
         def read(span: tuple[np.int32, np.int32]) -> PyTree:

@@ -14,7 +14,8 @@ from .._core.numerics import sparing_launches
 from .._loops import fori_loop, traced_once
 from . import workers
 from .programs import Level, program
-from .tiling import Tiling, Workload, choose_tiling
+from .tiling import FEW_LANES, Tiling, Workload, choose_tiling
+from .transfers import placed
 
 # NumPy takes as many entries at a time as need about this many floats.
 HOST_FLOATS = 1 << 21
@@ -25,9 +26,9 @@ SHARED_FLOATS = 1 << 19
 np.empty(HOST_FLOATS)
 
 
-def split(count: int, capacity: int, least: int = 1) -> list[range]:
+def split(count: int, capacity: int, least: int = 1, width: int | None = None) -> list[range]:
     """Even blocks of at most `capacity`, enough to busy every worker with `least` items."""
-    needed, width = -(-count // capacity), workers.width()
+    needed, width = -(-count // capacity), width or workers.width()
     blocks = max(needed, min(-(-needed // width) * width, count // least))
     edges = [count * i // blocks for i in range(blocks + 1)]
     return [range(low, high) for low, high in pairwise(edges)]
@@ -103,16 +104,18 @@ def map_batch(
 
     def job(block: range) -> Tree:
         own = take_own(owned, source, extras, block, tiling.capacity)
-        results = map_block(function, static, tiling, shared, own, len(block), level=level)
+        results = map_block(function, static, tiling, placed(shared), own, len(block), level=level)
         return to_host(results, len(block))
 
     # Short blocks, because nothing can interrupt one.
     size = min(tiling.capacity, 64 * tiling.lanes)
-    return concatenate(workers.spread(job, split(len(source), size, 8 * tiling.lanes)))
+    least = max(8 * tiling.lanes, tiling.least_block)
+    return concatenate(workers.spread(job, split(len(source), size, least)))
 
 
-def _one_entry(static: tuple[Callable[..., Tree], Hashable], shared: PyTree, own: tuple) -> Tree:
-    return pick(static[0](static[1], shared, *pick(own, None)), 0)
+def _one_entry(static: tuple[Callable[..., Tree], Hashable], shared: tuple, own: tuple) -> Tree:
+    (function, settings), (common, only_set), (own_set, extras) = static, shared, pick(own, None)
+    return pick(function(settings, common, own_set if only_set is None else only_set, extras), 0)
 
 
 def map_arrays(
@@ -131,17 +134,21 @@ def map_arrays(
     `floats` is the working memory of one entry.
     """
     if compiled:
+        # A lone data set is shared by the entries, and so is not copied for each.
+        lone = all(len(leaf) == 1 for leaf in jax.tree.leaves(owned))
+        common, owned = ((shared, owned), None) if lone else ((shared, None), owned)
         stored = sum(leaf[0].size for leaf in jax.tree.leaves((owned, extras)))
-        tiling = choose_tiling(Workload(1, 0, True, floats, stored, 0), 8, len(source))
-        tiling = replace(tiling, chunk=None)
-        return map_batch(_one_entry, (function, static), tiling, shared, owned, source, extras)
+        work = Workload(1, 0, True, floats, stored, 0)
+        tiling = replace(choose_tiling(work, max(len(source), FEW_LANES), FEW_LANES), chunk=None)
+        return map_batch(_one_entry, (function, static), tiling, common, owned, source, extras)
 
     def job(block: slice) -> Tree:
         own = source[block]
         sets = slice(own[0], own[0] + 1) if (own == own[0]).all() else own
         return function(static, shared, pick(owned, sets), pick(extras, block))
 
-    sized = split(len(source), max(1, HOST_FLOATS // floats), -(-SHARED_FLOATS // floats))
+    most, least = max(1, HOST_FLOATS // floats), -(-SHARED_FLOATS // floats)
+    sized = split(len(source), most, least, workers.host_width())
     blocks = [np.s_[block.start : block.stop] for block in sized]
     alone = len(blocks) == 1 == jax.process_count()
-    return job(blocks[0]) if alone else concatenate(workers.spread(job, blocks))
+    return job(blocks[0]) if alone else concatenate(workers.on_host(job, blocks))

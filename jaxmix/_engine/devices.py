@@ -1,16 +1,34 @@
-"""Which devices this process, and this thread, may work on."""
+"""Which devices this process, and this thread, work on. Nothing else decides that."""
 
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._errors import InputError, warn
 
+# A job goes to a GPU if one slow core is foreseen to need more than this many seconds for it.
+WORTH_A_GPU = 60.0
+# While one thread's program runs on a GPU, the others prepare their inputs and read their results.
+THREADS_A_GPU = 4
+# What to plan for on a device that does not report its memory.
+UNKNOWN_MEMORY = 4 << 30
+
 worker = threading.local()  # has `cancelled` on our own worker threads
+# Whether the current job stays on the CPU. It is unset outside any job.
+_on_cpu: ContextVar[bool] = ContextVar("on_cpu")
+
+
+class Device(NamedTuple):
+    platform: str
+    memory: int  # in bytes, or zero if it is unknown
 
 
 @dataclass
@@ -18,7 +36,7 @@ class Cluster:
     """What the processes of a `jax.distributed` job last agreed on."""
 
     memory: int = 0  # of the smallest card
-    seats: int = 2  # the fewest workers that any of them has
+    width: int = 2  # the fewest jobs that it takes to keep one of them busy
 
 
 @dataclass
@@ -69,13 +87,56 @@ def _has_float64(device: jax.Device) -> bool:
     return works
 
 
-def local_devices() -> list[jax.Device]:
-    """The caller's `jax.default_device`, or else all; but the CPU if they lack float64."""
+def _stays_on_cpu() -> bool:
+    """Work is taken to be small until it says otherwise. A device that the caller has named is
+    always used, and so are those of a cluster, whose processes must all choose alike.
+    """
     require_own_threads()
+    unnamed = jax.config.jax_default_device is None  # type: ignore[attr-defined]
+    return _on_cpu.get(unnamed and jax.process_count() == 1)
+
+
+@contextmanager
+def placed_by_work(seconds: float) -> Iterator[None]:
+    """Run a job on the GPU if the work foreseen for a slow core repays compiling for one."""
+    token = _on_cpu.set(_stays_on_cpu() and (seconds < WORTH_A_GPU or inside_job()))
+    try:
+        yield
+    finally:
+        _on_cpu.reset(token)
+
+
+def local_devices() -> list[jax.Device]:
+    """The caller's `jax.default_device`, or else all that suit the job; but the CPU if they lack
+    float64.
+    """
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = "cpu" if _stays_on_cpu() and chosen is None else chosen
     named = chosen is None or isinstance(chosen, str)
     devices = jax.local_devices(backend=chosen) if named else [chosen]
     return devices if _has_float64(devices[0]) else jax.local_devices(backend="cpu")
+
+
+@cache
+def describe(device: jax.Device) -> Device:
+    """Replacing this function makes a CPU take every path that a GPU would."""
+    try:
+        stats = device.memory_stats() or {}
+    except (AttributeError, RuntimeError):  # some back ends do not say
+        stats = {}
+    return Device(device.platform, stats.get("bytes_limit", 0))
+
+
+def current_device() -> Device:
+    """The one that work goes to; of several, the smallest."""
+    if _stays_on_cpu():
+        return Device("cpu", 0)
+    return min(map(describe, local_devices()), key=lambda device: device.memory or UNKNOWN_MEMORY)
+
+
+def on_gpu() -> bool:
+    """Any device but a CPU counts as a GPU."""
+    return current_device().platform != "cpu"
 
 
 def sharing_count() -> int:
@@ -95,8 +156,12 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def local_width() -> int:
+    """How many jobs it takes to keep this process's devices busy."""
+    return len(local_devices()) if on_gpu() else max(cores(), len(local_devices()))
+
+
 def local_seats() -> list[jax.Device]:
-    """The device of each worker thread: one thread a core on the CPU, one a device elsewhere."""
-    devices = local_devices()
-    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    """The device of each worker thread."""
+    devices, count = local_devices(), local_width() * (THREADS_A_GPU if on_gpu() else 1)
     return [devices[i % len(devices)] for i in range(count)]

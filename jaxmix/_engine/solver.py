@@ -15,10 +15,12 @@ from .blocks import split, take_own
 from .iteration import Figures, Limits, Outcome, States, begun, outcome_of
 from .lanes import Plan, run_lanes
 from .programs import Level, program
+from .transfers import placed, resident
 
 ROW_AXIS = "rows"
 SECONDS_BETWEEN_CHECKS = 0.25
-SMALL_BYTES = 1 << 20
+# Even a modest GPU does the work of this many slow cores.
+GPU_CORES = 50
 
 
 def _row_mesh() -> Mesh:
@@ -49,20 +51,15 @@ def drain(
     )(table, shared, own, order, limits)
 
 
-def _placed(plan: Plan, shared: PyTree, replicated: Tree) -> tuple[PyTree, Tree]:
+def _placed(plan: Plan, shared: PyTree, own: Tree, dtype: np.dtype) -> tuple[PyTree, Tree]:
     """The operands on their devices, once for all the calls that a block takes."""
     if plan.sharded is None:
-        # A call takes a small array faster than device_put does, and one call is usually enough.
-        return jax.tree.map(
-            lambda leaf: jax.device_put(leaf) if leaf.nbytes > SMALL_BYTES else leaf,
-            (shared, replicated),
-        )
+        return placed(shared, dtype), placed(own, dtype)
 
     def place(leaf: np.ndarray, spec: PartitionSpec) -> Array:
-        leaf, sharding = np.asarray(leaf), NamedSharding(_row_mesh(), spec)
-        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+        return resident(np.asarray(leaf), dtype, NamedSharding(_row_mesh(), spec))
 
-    copies = jax.tree.map(lambda leaf: place(leaf, PartitionSpec()), replicated)
+    copies = jax.tree.map(lambda leaf: place(leaf, PartitionSpec()), own)
     return jax.tree.map(place, shared, _row_specs(plan, shared)), copies
 
 
@@ -81,17 +78,18 @@ def solve(
 ) -> Outcome:
     """Run fit i from `starts[i]` on the shared data and `(owned[source[i]], extras[i])`.
 
-    `stopping` is the tolerance and the most steps. `seconds_per_step` is a rough guess for one fit,
-    which sets how often Ctrl-C is looked for.
+    The precision is that of the starts. `stopping` is the tolerance and the most steps.
+    `seconds_per_step` is a slow core's time for one fit, which sets how often Ctrl-C is looked for.
     """
     tiling, blank = plan.tiling, plan.tiling.capacity
-    ticks = np.clip(SECONDS_BETWEEN_CHECKS // (seconds_per_step * tiling.lanes), 1, 1e6)
+    seconds = seconds_per_step * tiling.lanes / (GPU_CORES if tiling.accelerator else 1)
+    ticks = np.clip(SECONDS_BETWEEN_CHECKS // seconds, 1, 1e6)
 
     def job(block: range) -> Outcome:
         table = begun(*pick((starts, cutoffs), slice(block.start, block.stop)), blank + 1)
         running, own = np.arange(len(block)), take_own(owned, source, extras, block, blank)
         limits = np.array(Limits(*stopping, ticks), starts.dtype)
-        data, (table, own, limits) = _placed(plan, shared, (table, own, limits))
+        data, (table, own, limits) = _placed(plan, shared, (table, own, limits), starts.dtype)
         while len(running):
             workers.stop_if_cancelled()
             order = np.full(blank + 1, blank, np.int32)
@@ -105,5 +103,5 @@ def solve(
         return concatenate(
             workers.interruptibly(lambda: workers.spread(job, split(len(starts), tiling.capacity)))
         )
-    blocks = split(len(starts), min(tiling.capacity, 64 * tiling.lanes), tiling.lanes)
+    blocks = split(len(starts), min(tiling.capacity, 64 * tiling.lanes), tiling.least_block)
     return concatenate(workers.spread(job, blocks, lambda block: on_done(len(block))))

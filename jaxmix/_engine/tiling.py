@@ -5,29 +5,31 @@ never depend on the number of fits, and a GPU's only coarsely.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._errors import InputError
-from .devices import cluster, local_devices, require_own_threads, sharing_count
+from .devices import (
+    UNKNOWN_MEMORY,
+    cluster,
+    current_device,
+    on_gpu,
+    placed_by_work,
+    require_own_threads,
+    sharing_count,
+)
 
 CPU_CACHE_BYTES = 1 << 20
 CPU_BLOCK_BYTES = 32 << 20
 CPU_LANES, CPU_FITS_A_LANE = 16, 32
+# A round of a search has about this many starts. On a GPU, fewer share the program for this many.
+FEW_LANES = 8
 # Rows beyond which one fit is worth splitting between cores and devices.
 MANY_ROWS = 1 << 15
 # Each is another program to compile, so there are few.
-GPU_LANES = (1, 2, 8, 32, 128, 512, 2048, 4096)
-# What to plan for on a device that does not report its memory.
-UNKNOWN_MEMORY = 4 << 30
-
-
-class Device(NamedTuple):
-    platform: str
-    memory: int
+GPU_LANES = (1, 2, 8, 32, 128, 512, 2048)
+GPU_FITS_A_LANE, LEAST_GPU_CAPACITY = 4, 16
 
 
 @dataclass(frozen=True)
@@ -50,19 +52,10 @@ class Tiling:
     burst: int  # steps between looks for finished fits
     accelerator: bool = False
 
-
-@cache
-def _described(device: jax.Device) -> Device:
-    try:
-        stats = device.memory_stats() or {}
-    except (AttributeError, RuntimeError):  # some back ends do not say
-        stats = {}
-    return Device(device.platform, stats.get("bytes_limit", 0))
-
-
-def current_device() -> Device:
-    """The one that work goes to; of several, the smallest. A memory of zero is unknown."""
-    return min(map(_described, local_devices()), key=lambda device: device.memory or UNKNOWN_MEMORY)
+    @property
+    def least_block(self) -> int:
+        """The fewest fits that are worth a worker. A GPU does best with them all in one block."""
+        return self.capacity if self.accelerator else self.lanes
 
 
 def planned_memory() -> int:
@@ -97,15 +90,14 @@ def dividing_chunk(rows: int, wanted: float) -> int | None:
     return None if rows <= wanted else min(rows & -rows, _power_of_two_within(wanted, 16, 1 << 30))
 
 
-def choose_tiling(work: Workload, cpu_lanes: int = CPU_LANES, n_fits: int | None = None) -> Tiling:
+def choose_tiling(work: Workload, n_fits: int, cpu_lanes: int = CPU_LANES) -> Tiling:
     """With nothing to refill them, lanes idle behind the slowest; so few fits want few lanes."""
-    device = current_device()
     own_features = 0 if work.shares_features else work.features
     row_bytes = 8 * (work.scratch + own_features)
     whole_row_bytes = 8 * (work.scratch + work.features)
     stored = 8 * (work.rows * work.owned + 3 * work.state)
     lane_bytes = work.rows * row_bytes + 64 * work.state
-    if device.platform == "cpu":
+    if not on_gpu():
         fits_in_cache = work.rows * whole_row_bytes <= CPU_CACHE_BYTES
         wanted = min(512, max(128, CPU_CACHE_BYTES / whole_row_bytes))
         chunk = None if fits_in_cache else dividing_chunk(work.rows, wanted)
@@ -114,11 +106,11 @@ def choose_tiling(work: Workload, cpu_lanes: int = CPU_LANES, n_fits: int | None
         return Tiling(lanes, queued, chunk, 1)
     budget = _card_budget()
     chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
-    lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, 4096)
-    if n_fits is not None:
-        # Fewer lanes would be busier, but would take more steps in sequence.
-        lanes = min(lanes, max(size for size in GPU_LANES if size <= n_fits))
-    capacity = _power_of_two_within(planned_memory() / 16 / stored, lanes, 16 * lanes)
+    # Fewer lanes would be busier, but would take more steps in sequence.
+    most = max(size for size in GPU_LANES if size <= n_fits)
+    lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, most)
+    queued = max(LEAST_GPU_CAPACITY, GPU_FITS_A_LANE * lanes)
+    capacity = _power_of_two_within(planned_memory() / 64 / stored, lanes, queued)
     # A GPU reads a loop's condition back to the host, so look less often.
     return Tiling(lanes, capacity, chunk, 1 if chunk else 6, accelerator=True)
 
@@ -146,8 +138,9 @@ def require_memory(needed: float, what: str, cure: str, on_device: float = 0) ->
     if needed < 64 << 20:
         return
     limits = [(needed, available_memory(), "memory")]
-    if on_device and current_device().platform != "cpu" and current_device().memory:
-        limits.append((on_device / sharing_count(), current_device().memory, "device memory"))
+    with placed_by_work(np.inf):  # data that could fill a GPU are worth one
+        if on_device and on_gpu() and current_device().memory:
+            limits.append((on_device / sharing_count(), current_device().memory, "device memory"))
     for wanted, free, where in limits:
         if wanted > free:
             raise InputError(

@@ -9,6 +9,8 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -20,6 +22,9 @@ from .devices import (
     inside_job,
     local_devices,
     local_seats,
+    local_width,
+    on_gpu,
+    placed_by_work,
     require_own_threads,
     worker,
 )
@@ -36,16 +41,25 @@ def stop_if_cancelled() -> None:
 
 
 def width() -> int:
-    """How many jobs can run at once. Every process of a cluster gets the same answer."""
+    """How many jobs it takes to keep the devices busy. The processes of a cluster agree."""
     if inside_job():
         return 1
     require_own_threads()
-    return jax.process_count() * cluster.seats if jax.process_count() > 1 else len(local_seats())
+    return jax.process_count() * cluster.width if jax.process_count() > 1 else local_width()
+
+
+def _start(name: str, work: Callable[[], None]) -> None:
+    """The new thread works where this one does."""
+    with placed_by_work(0):
+        threading.Thread(target=copy_context().run, args=(work,), name=name).start()
 
 
 @single_threaded_blas()
 def _run_on_threads(
-    job: Callable[[Item], Result], items: Sequence[Item], on_done: Callable[[Item], object]
+    job: Callable[[Item], Result],
+    items: Sequence[Item],
+    on_done: Callable[[Item], object] = lambda _: None,
+    seats: Sequence[jax.Device] = (),
 ) -> list[Result]:
     waiting = iter(enumerate(items))
     lock, cancelled = threading.Lock(), threading.Event()
@@ -66,9 +80,10 @@ def _run_on_threads(
 
     results: dict[int, Result] = {}
     try:
-        for device in local_seats()[: len(items)]:
-            threading.Thread(target=work, args=(device,), name="jaxmix-worker").start()
+        for device in (seats or local_seats())[: len(items)]:
+            _start("jaxmix-worker", partial(work, device))
         while len(results) < len(items):
+            stop_if_cancelled()
             stop_if_another_failed()
             try:
                 # A signal may land on another thread; waking now and then lets Python handle it.
@@ -108,7 +123,19 @@ def spread(
 
 def locally(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """As `spread`, but within this process, whatever the others are doing."""
-    return spread(job, items) if inside_job() else _run_on_threads(job, items, lambda _: None)
+    return spread(job, items) if inside_job() else _run_on_threads(job, items)
+
+
+def host_width() -> int:
+    """How many cores are free for NumPy. A worker on a CPU has only its own."""
+    return cores() if on_gpu() else width()
+
+
+def on_host(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """As `spread`, for NumPy's work. That has all the cores even where a GPU does the rest."""
+    if not on_gpu() or (jax.process_count() > 1 and not inside_job()):
+        return spread(job, items)
+    return _run_on_threads(job, items, seats=local_devices()[:1] * cores())
 
 
 def interruptibly(job: Callable[[], Result]) -> Result:
@@ -129,6 +156,4 @@ def compile_ahead(*jobs: Callable[[], object]) -> None:
             job()
 
     for job in jobs if cores() > 1 else ():
-        threading.Thread(
-            target=work, args=(job, local_devices()[0]), name="jaxmix-compiler"
-        ).start()
+        _start("jaxmix-compiler", partial(work, job, local_devices()[0]))

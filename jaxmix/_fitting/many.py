@@ -28,7 +28,7 @@ from .._result.fit import Fit
 from .._search.batch import Setup
 from .._search.maxima import Ending
 from .._search.run import n_starts, search_problems
-from .pipeline import batch_key, concluded, in_batches, posed
+from .pipeline import batch_key, concluded, in_batches, placed_for, posed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -216,7 +216,7 @@ def fit_problems(pose: Callable[[int], Problem], count: int, progress: Progress)
 
     agree("fit_many", [(i, problem.identity) for i, problem in problems.items()])
     measure_units(problems.values())
-    with tracking(progress, count, "data sets") as advance:
+    with placed_for(problems.values()), tracking(progress, count, "data sets") as advance:
         endings = in_batches(alike.values(), job, advance)
     for i, ending in endings.items():
         fit = concluded(problems[i], ending)

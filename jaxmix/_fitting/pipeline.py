@@ -1,11 +1,13 @@
 """The path that every public fitting function takes: input, then search, then result."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from itertools import chain, zip_longest
 from typing import TypeVar
 
 from .._engine import workers
 from .._engine.blocks import split
+from .._engine.devices import placed_by_work
 from .._engine.distributed.processes import agree
 from .._engine.tiling import padded_rows
 from .._errors import FitError
@@ -18,7 +20,13 @@ from .._records.sample import Sample
 from .._result.fit import Fit
 from .._result.model import Training
 from .._search.maxima import Catalogue, Ending
-from .._search.run import n_starts, require_room_to_search, search_problems, search_rows
+from .._search.run import (
+    foreseen_seconds,
+    n_starts,
+    require_room_to_search,
+    search_problems,
+    search_rows,
+)
 
 Key = TypeVar("Key")
 FITS_AT_A_TIME, FITS_IN_A_ROUND, VALUES_AT_A_TIME = 4096, 10, 1 << 22
@@ -37,6 +45,11 @@ def concluded(problem: Problem, ending: Ending) -> Fit | FitError:
     if isinstance(findings, FitError):
         return findings
     return Fit(Training(problem.options, problem.layout, findings, problem))
+
+
+def placed_for(problems: Iterable[Problem]) -> AbstractContextManager[None]:
+    """The searches of these problems go to a GPU if together they repay it."""
+    return placed_by_work(sum(map(foreseen_seconds, problems)))
 
 
 def batch_key(problem: Problem) -> Hashable:
@@ -73,7 +86,8 @@ def in_batches(
 def fit_problem(problem: Problem, progress: Progress) -> Fit:
     agree("fit", problem.identity)
     measure_units([problem])
-    with tracking(progress, round(n_starts(problem) * problem.options.effort), "starts") as advance:
+    starts = round(n_starts(problem) * problem.options.effort)
+    with placed_for([problem]), tracking(progress, starts, "starts") as advance:
         result = concluded(problem, *search_problems([problem], advance))
     if isinstance(result, FitError):
         raise result

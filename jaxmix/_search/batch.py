@@ -1,7 +1,6 @@
 """Put mixture fits in the form that the engine takes, and run them."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,12 +13,12 @@ from .._arrays import Tree, pick, stack
 from .._core.seam.family import Family
 from .._core.step import Algorithm
 from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
-from .._engine.devices import inside_job, sharing_count
+from .._engine.devices import inside_job, on_gpu, sharing_count
 from .._engine.iteration import Rule
 from .._engine.lanes import Plan, Step
 from .._engine.programs import Level, level_for
 from .._engine.solver import ROW_AXIS, solve
-from .._engine.tiling import CPU_LANES, MANY_ROWS, Tiling, Workload, choose_tiling, current_device
+from .._engine.tiling import CPU_LANES, FEW_LANES, MANY_ROWS, Tiling, Workload, choose_tiling
 from .._families import family_for
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
@@ -30,8 +29,10 @@ from .._records.sample import Layout, Sample
 from .mixture_step import Inputs, MixtureStep, Point
 
 FLOAT32_TOL = 1e-5
-# From this many problems, compiling the proposals and the evidence pays on a CPU too.
+# From this many problems, compiling the evidence pays, and so does compiling a CPU's proposals.
 MANY_PROBLEMS = 100
+# A run of EM is foreseen to take this many steps.
+STEPS_A_RUN = 40
 # Where a step takes less than this many seconds, one program serves several numbers of components.
 CHEAP_TO_PAD, SLOTS = 3e-4, (3, 6, 10, 15, 20)
 
@@ -185,29 +186,28 @@ class Setup:
         owned = sum(math.prod(field.shape[1:-1]) for field in jax.tree.leaves(pool.owned[:3]))
         return self.workload(pool.rows, owned, pool.owned.values is not None)
 
-    def seconds_per_step(self, pool: Pool) -> float:
+    def seconds_per_step(self, rows: int) -> float:
         """A slow core's time for the two products, and for the inverses and decompositions."""
         g, (features, scratch, _, seconds) = self.options.n_components, self.compiled.cost
         return (
-            1e-6
-            + pool.rows * (g * (features + 10 * scratch) + 20 * (features > 0)) / 3e9
-            + g * seconds
+            1e-6 + rows * (g * (features + 10 * scratch) + 20 * (features > 0)) / 3e9 + g * seconds
         )
 
     def padded(self, pool: Pool) -> "Setup":
         """For a few runs, which repay neither a program of their own nor more than one lane."""
-        cheap, g = self.seconds_per_step(pool) < CHEAP_TO_PAD, self.options.n_components
+        cheap, g = self.seconds_per_step(pool.rows) < CHEAP_TO_PAD, self.options.n_components
         slots = next((size for size in SLOTS if cheap and size >= g), None)
         return replace(self, slots=self.slots or slots)
 
     def tiling(self, pool: Pool, n_fits: int) -> Tiling:
-        lanes = 8 if self.searches > 1 else 1 if self.searches or self.slots else CPU_LANES
-        return choose_tiling(self.pool_workload(pool), lanes, n_fits)
+        lanes = FEW_LANES if self.searches > 1 else 1 if self.searches or self.slots else CPU_LANES
+        n_fits = max(n_fits, FEW_LANES) if self.searches else n_fits
+        return choose_tiling(self.pool_workload(pool), n_fits, lanes)
 
     @property
     def on_device(self) -> bool:
-        """Whether proposals and the evidence are compiled, rather than left to NumPy."""
-        return self.searches >= (MANY_PROBLEMS if current_device().platform == "cpu" else 1)
+        """Whether proposals are compiled, rather than left to NumPy."""
+        return self.searches >= (1 if on_gpu() else MANY_PROBLEMS)
 
 
 def _rule(options: Options, monotone: bool) -> Rule:
@@ -238,11 +238,7 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
     separate = options.sampling == "separate" and pool.fields.labels is not None
     leaves, structure = jax.tree.flatten(points)
     algorithm = Algorithm(setup.compiled, options.method, separate, kernel, options.noisy)
-    plain = options.method == "em" and pool.fields.labels is None and kernel == Kernel()
-    wanted = tiling.accelerator and os.environ.get("JAXMIX_FUSED") == "1" and not setup.slots
-    step = MixtureStep(
-        algorithm, structure, tuple(leaf.shape[1:] for leaf in leaves), plain and wanted
-    )
+    step = MixtureStep(algorithm, structure, tuple(leaf.shape[1:] for leaf in leaves))
     rule = _rule(options, setup.family.shortcuts.monotone)
     return Plan(cast(Step, step), rule, tiling, sharded), step
 
@@ -267,8 +263,8 @@ def run_fits(
 
     A fit is cut short once it has no hope of its cutoff, an objective for each unit of weight.
     """
-    options, seconds = setup.options, setup.seconds_per_step(pool)
-    shared, owned = in_dtype((Inputs(pool.shared, setup.equal), pool.owned), options.dtype)
+    options, seconds = setup.options, setup.seconds_per_step(pool.rows)
+    shared, owned = Inputs(pool.shared, setup.equal), pool.owned
     real = setup.real_slots(options.n_components, padded=True)
     starts = with_masked_components(starts, real)
     first = Point(starts, starts.proportions, 0 * starts.proportions if setup.bounded else None)

@@ -14,7 +14,7 @@ from .._engine.blocks import map_arrays
 from .._families import judged_as
 from .._records.maxima import NEAR_TIE
 from .._records.mixture import Flag, Mixture, Status
-from .batch import Pool, Runs, Setup
+from .batch import MANY_PROBLEMS, Pool, Runs, Setup
 
 # In log-likelihood: runs that were stopped roughly, and lie within this, may be at one maximum.
 SAME_HEIGHT = 0.02
@@ -131,7 +131,7 @@ def weighed(
     def discounts(degeneracy: Degeneracy, fits: Candidates) -> np.ndarray:
         floats, places = 16 * setup.width * setup.family.cost.stored, np.arange(len(fits.rows))
         given = _discount, degeneracy, np.array(rough and not setup.careful), None, places, fits
-        return map_arrays(*given, floats, setup.on_device and not pool.codes)
+        return map_arrays(*given, floats, setup.searches >= MANY_PROBLEMS and not pool.codes)
 
     known = 0.0 if setup.layout.discrete else runs.discount
     discount = _verdicts(discounts, setup, pool, runs, source, which, known, rough)

@@ -38,7 +38,6 @@ class MixtureStep:
     algorithm: Algorithm
     structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
-    fuse: bool = False  # whether to use the family's fused kernel, where it has one
 
     def pack(self, point: Point) -> Annotated[Array, "... size"]:
         (shares, components), shortcuts = point.mixture, self.algorithm.family.shortcuts
@@ -76,9 +75,6 @@ class MixtureStep:
         self, point: Array, shared: Inputs, own: Inputs, iteration: Array
     ) -> tuple[Array, Array, Array]:
         mixture, data = self.unpack(point).mixture, own.part.joined(shared.part)
-        fused = self.fuse and self.algorithm.family.shortcuts.fused(len(mixture.proportions), data)
-        if fused:
-            return fused(point, data, cast(Array, shared.extra))
         key = None if own.extra is None else jax.random.fold_in(cast(Array, own.extra), iteration)
         features = shared.features if own.features is None else own.features
         return self._stepped(*self.algorithm.e_step(mixture, data, features, key), data, shared)

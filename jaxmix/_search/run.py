@@ -18,7 +18,7 @@ from .._records.options import ADAPTIVE
 from .adaptive.rounds import USUAL_STARTS
 from .adaptive.search import search_pool
 from .all_rows import on_all_rows, rescued
-from .batch import Pool, Runs, Setup
+from .batch import STEPS_A_RUN, Pool, Runs, Setup
 from .fixed_starts import search, search_from
 from .judging import Search
 from .maxima import Ending
@@ -49,6 +49,13 @@ def n_starts(problem: Problem) -> int:
     return options.starts or int(
         np.clip(1e8 // cost, 12, USUAL_STARTS if options.init == ADAPTIVE else 200)
     )
+
+
+def foreseen_seconds(problem: Problem) -> float:
+    """A slow core's time for the search, and for one more run on all the rows."""
+    setup, runs = Setup(problem.options, problem.layout), n_starts(problem) * problem.options.effort
+    searched, finished = map(setup.seconds_per_step, (search_rows(problem), problem.counted.n_rows))
+    return STEPS_A_RUN * (runs * searched + finished)
 
 
 def require_room_to_search(problem: Problem) -> None:
@@ -138,7 +145,7 @@ def _setup_alone(problem: Problem, pool: Pool) -> Setup:
     setup, options = Setup(problem.options, problem.layout), problem.options
     runs = RUNS_A_SEARCH * options.effort if options.init == ADAPTIVE else n_starts(problem)
     # A few runs have their whole tile to pay for, and without acceleration any may be long.
-    step = max(runs, CPU_LANES) * setup.seconds_per_step(pool)
+    step = max(runs, CPU_LANES) * setup.seconds_per_step(pool.rows)
     brief = runs <= RUNS_A_SEARCH and step < BRIEF_STEP and options.accelerate
     return replace(setup, level=Level.BRIEF) if brief else setup
 

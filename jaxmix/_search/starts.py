@@ -186,7 +186,7 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, specs: Spec) -> Mi
         gaps,
         family.variant(shared=True) if reshapes else None,
     )
-    tiling = choose_tiling(work, n_fits=len(source))
+    tiling = choose_tiling(work, len(source))
     moments = map_batch(_draw_start, static, tiling, shared, own, source, specs, setup.level)
     return family.from_moments(Moments(*(np.asarray(field[:, :g], float) for field in moments)))
 
@@ -206,7 +206,7 @@ def partition_starts(
     """The M-step of each padded partition."""
     setup = replace(setup, careful=True, slots=None, shared=False)
     work, shared = setup.pool_workload(pool), (pool.shared, setup.equal)
-    tiling = choose_tiling(replace(work, owned=work.owned + 1))
+    tiling = choose_tiling(replace(work, owned=work.owned + 1), len(source))
     for bounded in (False, True):  # some models divide by a flat group's volume
         family = replace(setup, bounded=bounded).compiled
         algorithm = Algorithm(family, kernel=Kernel(tiling.chunk), noise=setup.options.noisy)

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmix as jm
-from jaxmix._engine import tiling
+from jaxmix._engine import devices, tiling
 from jaxmix._engine.distributed import messages
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
@@ -184,8 +184,9 @@ class OddDevice:
 
 
 def test_a_device_that_reports_no_memory_is_not_taken_to_have_none(monkeypatch):
-    monkeypatch.setattr(tiling, "local_devices", lambda: [OddDevice()])
-    assert tiling.choose_tiling(tiling.Workload(80, 6, False, 6, 2, 16)).lanes > 100
+    monkeypatch.setattr(devices, "local_devices", lambda: [OddDevice()])
+    with devices.placed_by_work(np.inf):
+        assert tiling.choose_tiling(tiling.Workload(80, 6, False, 6, 2, 16), 1000).lanes > 100
     tiling.require_memory(1e8, "This", "", on_device=1e8)
 
 
@@ -194,5 +195,6 @@ def test_a_back_end_without_float64_gives_way_to_the_cpu(monkeypatch, hemophilia
     monkeypatch.setattr(
         jax, "local_devices", lambda backend=None: real(backend=backend) if backend else odd
     )
+    monkeypatch.setattr(devices, "WORTH_A_GPU", 0)
     with pytest.warns(jm.FitWarning, match="METAL back end has no float64"):
         assert jm.fit(hemophilia.data, 2).log_likelihood == pytest.approx(77.03046, abs=1e-5)

@@ -16,11 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxmix as jm
 from jaxmix import _loops
 from jaxmix._engine import all_cores, programs, solver, tiling, workers
-from jaxmix._families.normal import fused
-from jaxmix._families.normal.family import Normal
-from jaxmix._families.normal.maximisation import Regularisers
 from jaxmix._inference.resampling import resamples
-from jaxmix._records.mixture import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
@@ -76,32 +72,18 @@ def test_a_loop_over_g_shares_programs(iris, calls):
 
 
 @pytest.mark.parametrize("proportions", ["free", "equal"])
-def test_the_fused_kernel_takes_the_textbook_steps(proportions, monkeypatch, calls):
+def test_a_gpus_arithmetic_takes_the_textbook_steps(proportions, gpu):
     params, X, _ = oracle.random_problem(3, 150, 3, 2)
-    monkeypatch.setenv("JAXMIX_FUSED", "1")
-    monkeypatch.setattr(tiling, "current_device", lambda: tiling.Device("gpu", 1 << 30))
     settings = {"proportions": proportions, "max_iter": 3, "accelerate": False, "spurious": None}
     start = (np.full(2, 0.5), *params[1:])
-    fit = jm.fit(X, 2, init=jm.Params(*start), **settings)
+    with gpu():
+        fit = jm.fit(X, 2, init=jm.Params(*start), **settings)
+        with pytest.raises(jm.FitError, match="emptied"):
+            jm.fit(X, 2, init=jm.Params(start[0], start[1] + [[0], [1e3]], start[2]), **settings)
     expected = oracle.em(start, X, 3, equal=proportions == "equal")
     for actual, wanted in zip(fit.params, expected, strict=True):
         assert_allclose(actual, wanted, rtol=1e-10)
     assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(expected, X), rel=1e-12)
-    fusing = jax.__version_info__ < fused.FIRST_JAX_WITHOUT
-    assert all(("triton" in text) == fusing for text in lowered(calls, "cuda"))
-    with pytest.raises(jm.FitError, match="emptied"):
-        jm.fit(X, 2, init=jm.Params(start[0], start[1] + [[0], [1e3]], start[2]), **settings)
-
-
-def test_without_the_fused_kernel_its_switch_gives_way_with_a_note(monkeypatch, caplog):
-    monkeypatch.setattr(fused, "FIRST_JAX_WITHOUT", (0, 0))
-    fused.can_fuse.cache_clear()
-    steps = [
-        Normal(3).fused(2, Data(None, None, None, Regularisers(np.zeros(3)))) for _ in range(2)
-    ]
-    fused.can_fuse.cache_clear()
-    assert steps == [None, None]
-    assert ["The ordinary step is used" in note for note in caplog.messages] == [True]
 
 
 def test_the_masses_of_a_weighted_resample_add_up_alike_in_any_order(x64):
@@ -112,12 +94,12 @@ def test_the_masses_of_a_weighted_resample_add_up_alike_in_any_order(x64):
     assert {rng.permutation(masses).cumsum()[-1] for _ in range(9)} == {math.fsum(masses)}
 
 
-def test_a_gpus_draws_are_the_cpus(monkeypatch):
+def test_a_gpus_draws_are_the_cpus(gpu):
     params, X, _ = oracle.random_problem(0, 5000)
     fit = jm.fit(X, 2, init=jm.Params(*params))
     expected = jm.bootstrap(fit, 3).replicates.means
-    monkeypatch.setattr(tiling, "current_device", lambda: tiling.Device("gpu", 64 << 20))
-    assert_allclose(jm.bootstrap(fit, 3).replicates.means, expected, atol=1e-7)
+    with gpu(64 << 20):
+        assert_allclose(jm.bootstrap(fit, 3).replicates.means, expected, atol=1e-7)
 
 
 def test_float32_starts_that_meet_are_finished_once(hemophilia):
@@ -152,30 +134,29 @@ def test_a_float32_search_is_finished_in_float64(iris, iris_fit):
     assert np.median(np.abs(single - double)) < 1e-5
 
 
-def test_the_gpu_tile_policy_gives_the_same_answers(hemophilia, hemophilia_fit, monkeypatch):
+def test_the_gpu_tile_policy_gives_the_same_answers(hemophilia, hemophilia_fit, gpu):
     expected = jm.bootstrap(hemophilia_fit, 300).replicates.means
     work = tiling.Workload(80, 6, False, 6, 2, 16)
     lanes = []
-    for memory in (64 << 20, 16 << 30, 256 << 20):
-        monkeypatch.setattr(
-            tiling, "current_device", lambda memory=memory: tiling.Device("gpu", memory)
-        )
-        lanes.append(tiling.choose_tiling(work).lanes)
-    assert 16 < lanes[0] < lanes[2] < lanes[1]
-    assert jm.fit(hemophilia.data, 2).log_likelihood == pytest.approx(77.03046, abs=1e-5)
-    assert_allclose(jm.bootstrap(hemophilia_fit, 300).replicates.means, expected, atol=1e-5)
-    with pytest.raises(jm.InputError, match="device memory"):
+    for memory in (64 << 20, 256 << 20, 16 << 30):
+        with gpu(memory):
+            lanes.append(tiling.choose_tiling(work, 100_000).lanes)
+    assert 16 < lanes[0] < lanes[1] < lanes[2]
+    with gpu(256 << 20):
+        assert jm.fit(hemophilia.data, 2).log_likelihood == pytest.approx(77.03046, abs=1e-5)
+        assert_allclose(jm.bootstrap(hemophilia_fit, 300).replicates.means, expected, atol=1e-5)
+    with gpu(256 << 20, named=False), pytest.raises(jm.InputError, match="device memory"):
         jm.fit(np.broadcast_to(1.0, (10**7, 8)), 2)
 
 
-@pytest.mark.parametrize("device", [("cpu", 0), ("gpu", 256 << 20)], ids=["cpu", "gpu"])
+@pytest.mark.parametrize("on_gpu", [False, True], ids=["cpu", "gpu"])
 def test_fits_that_wait_in_the_table_between_calls_end_as_the_others_do(
-    device, hemophilia_fit, monkeypatch
+    on_gpu, hemophilia_fit, monkeypatch, gpu
 ):
-    monkeypatch.setattr(tiling, "current_device", lambda: tiling.Device(*device))
-    expected = jm.bootstrap(hemophilia_fit, 40).replicates.means
-    monkeypatch.setattr(solver, "SECONDS_BETWEEN_CHECKS", 0)
-    assert_array_equal(jm.bootstrap(hemophilia_fit, 40).replicates.means, expected)
+    with gpu(256 << 20, named=on_gpu):
+        expected = jm.bootstrap(hemophilia_fit, 40).replicates.means
+        monkeypatch.setattr(solver, "SECONDS_BETWEEN_CHECKS", 0)
+        assert_array_equal(jm.bootstrap(hemophilia_fit, 40).replicates.means, expected)
 
 
 def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, calls, monkeypatch):

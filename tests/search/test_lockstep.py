@@ -7,7 +7,7 @@ from family_cases import case
 from numpy.testing import assert_allclose
 
 import jaxmix as jm
-from jaxmix._search import batch
+from jaxmix._search import batch, judging
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
@@ -60,7 +60,8 @@ def test_compiled_proposals_and_evidence_are_numpys(name, monkeypatch):
     if name != "noise":
         X, options = oracle.random_problem(0, 75, 8 if name == "crossed" else 4, 2, gap=1)[1], {}
     on_the_host = jm.fit_many([X, X[::-1]], 2, **options)
-    monkeypatch.setattr(batch, "MANY_PROBLEMS", 2)
+    for module in (batch, judging):
+        monkeypatch.setattr(module, "MANY_PROBLEMS", 2)
     assert_alike(jm.fit_many([X, X[::-1]], 2, **options), on_the_host)
 
 

@@ -11,15 +11,13 @@ from jax import Array
 
 from ..._arrays import PyTree, Tensor
 from ..._records.measures import Measures, Scaling
-from ..._records.mixture import Components, Data
+from ..._records.mixture import Components
 from ..._records.options import Options
 from ..._records.resolution import Resolution
 from ..._records.sample import Layout, Sample
 from .randomness import Rng
 
 MeansAndVariances = tuple[np.ndarray, np.ndarray]
-# (flat point, data, whether proportions are equal) -> (next point, objective, status)
-FusedStep = Callable[[Array, Data, Array], tuple[Array, Array, Array]]
 # Link functions: the scales on which a parameter's interval may be symmetric.
 IDENTITY, LOG, LOGIT, RECIPROCAL = range(4)
 
@@ -162,10 +160,6 @@ class Shortcuts(Generic[Components]):
 
     def expansion(self, centre: Components, values: Array) -> Expansion | None:
         """Derivatives are far cheaper through one. Its first feature is 1."""
-        return None
-
-    def fused(self, g: int, data: Data) -> FusedStep | None:
-        """A whole step of plain EM as one GPU kernel."""
         return None
 
     def packed(self, components: Components) -> Components:

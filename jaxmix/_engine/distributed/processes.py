@@ -16,8 +16,15 @@ import jax
 
 from ..._arrays import Tree
 from ..._errors import FitError, InputError
-from .. import tiling
-from ..devices import cluster, inside_job, local_seats, require_own_threads, sharing_count
+from ..devices import (
+    UNKNOWN_MEMORY,
+    cluster,
+    current_device,
+    inside_job,
+    local_width,
+    require_own_threads,
+    sharing_count,
+)
 from .messages import decoded, digest, encoded
 
 if TYPE_CHECKING:
@@ -170,14 +177,9 @@ def agree(what: str, *problem: object) -> None:
     require_own_threads()
     if not _has_company():
         return
-    device = tiling.current_device()
-    mine = (
-        device.platform,
-        sharing_count(),
-        device.memory or tiling.UNKNOWN_MEMORY,
-        len(local_seats()),
-    )
-    platforms, counts, memories, seats = zip(
+    device = current_device()
+    mine = device.platform, sharing_count(), device.memory or UNKNOWN_MEMORY, local_width()
+    platforms, counts, memories, widths = zip(
         *_exchanged(f"{what} {digest(problem)[:16]}", mine), strict=True
     )
     if len(set(platforms)) > 1 or len(set(counts)) > 1:
@@ -185,7 +187,7 @@ def agree(what: str, *problem: object) -> None:
             f"The processes work on different kinds or sets of devices ({', '.join(platforms)}). "
             "Give them all the same JAX_PLATFORMS, and set jax.default_device in all or none."
         )
-    cluster.memory, cluster.seats = min(memories), min(seats)
+    cluster.memory, cluster.width = min(memories), min(widths)
 
 
 def from_everyone(work: Callable[[], Result], subject: str = "a result") -> list[Result]:

@@ -5,7 +5,6 @@ log densities are (natural parameters) F. It loses about (distance from the orig
 The centred route subtracts each mean first, and is accurate at any distance.
 """
 
-from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
 from typing import Annotated, Generic, NamedTuple
@@ -15,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Tensor, namespace
-from ..._core.linalg import Entries
 from ..._core.matrices import is_diagonal
 from ..._core.numerics import matmul, short_sum, written_out
 from ..._core.seam.degeneracy import TOLERATED_LOSS
@@ -81,19 +79,16 @@ def normal_features(cells: Cells, diagonal: bool) -> Annotated[Array, "k n"]:
     return augmented[left] * augmented[right]
 
 
-def natural_entries(means: Sequence[Array], precisions: Entries, offset: Array) -> list[Array]:
-    """Each coefficient apart, which a GPU works out in one kernel. `offset` joins the first."""
-    p = len(means)
+def _natural_by_entries(means: Array, precisions: Array, offsets: Array) -> Annotated[Array, "g k"]:
+    """Each coefficient is written out, so that a GPU works them all out in one kernel."""
+    columns, p = jnp.unstack(means, axis=1), means.shape[1]
+    upper = {(r, s): precisions[:, r, s] for r in range(p) for s in range(r, p)}
     linear = [
-        reduce(add, (precisions[min(r, s), max(r, s)] * means[s] for s in range(p)))
-        for r in range(p)
+        reduce(add, (upper[min(r, s), max(r, s)] * columns[s] for s in range(p))) for r in range(p)
     ]
-    constant = offset - 0.5 * (reduce(add, map(mul, linear, means)) + p * LOG_TWO_PI)
-    return [
-        constant,
-        *linear,
-        *(entry * (-0.5 if r == s else -1.0) for (r, s), entry in precisions.items()),
-    ]
+    constant = offsets - 0.5 * (reduce(add, map(mul, linear, columns)) + p * LOG_TWO_PI)
+    quadratic = [entry * (-0.5 if r == s else -1.0) for (r, s), entry in upper.items()]
+    return jnp.stack([constant, *linear, *quadratic], 1)
 
 
 def natural_parameters(
@@ -103,10 +98,7 @@ def natural_parameters(
     means, precisions, log_dets = factors
     g, _, p = means.shape
     if written_out(p) and not (structured or is_diagonal(precisions)):
-        upper = {(r, s): precisions[:, r, s] for r in range(p) for s in range(r, p)}
-        return jnp.stack(
-            natural_entries(jnp.unstack(means[:, 0], axis=1), upper, logs - log_dets / 2), 1
-        )
+        return _natural_by_entries(means[:, 0], precisions, logs - log_dets / 2)
     if is_diagonal(precisions):
         linear, quadratic = precisions[:, None, :, 0] * means, -0.5 * precisions[..., 0]
     else:

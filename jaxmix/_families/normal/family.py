@@ -22,7 +22,6 @@ from ..._core.seam.interfaces import (
     LOG,
     Cost,
     Expansion,
-    FusedStep,
     Imputer,
     MeansAndVariances,
     Shortcuts,
@@ -31,7 +30,7 @@ from ..._core.seam.interfaces import (
 )
 from ..._core.seam.randomness import Rng
 from ..._records.measures import Measures, Scaling
-from ..._records.mixture import Data, Mixture, Moments, Params
+from ..._records.mixture import Mixture, Moments, Params
 from ..._records.options import Options
 from ..._records.resolution import Resolution
 from ..._records.sample import COMPLETE, INCOMPLETE, Layout
@@ -52,7 +51,6 @@ from .density import (
     natural_parameters,
     normal_features,
 )
-from .fused import MOST_FUSED_COLUMNS, MOST_FUSED_COMPONENTS, can_fuse, fused_step
 from .gaps import Filled, Gapped, OffsetSums, Patterns, Tabled
 from .maximisation import Prior, Regularisers, maximise_normals
 from .moments import Scatter, centred_moments, moments_from_sums
@@ -362,12 +360,6 @@ class Normal(
     def _excess(self, factors: Factors, moments: Scatter) -> Array:
         cells, shown = moments.cell_counts.sum(1), self._precisions(factors) * moments.scatter
         return jnp.clip(self.p - shown.sum((1, 2)) / jnp.where(cells > 0, cells, 1), 0, self.p)
-
-    def fused(self, g: int, data: Data) -> FusedStep | None:
-        constants = cast(Regularisers, data.constants)
-        plain = self == Normal(self.p) and constants.prior is constants.ridge is None
-        small = self.p <= MOST_FUSED_COLUMNS and g <= MOST_FUSED_COMPONENTS
-        return partial(fused_step, g, self.p) if plain and small and can_fuse() else None
 
     def n_parameters(self, g: int) -> int:
         return n_means(g, self.e, self.design or "free") * self.p + self.model.count(g, self.p)

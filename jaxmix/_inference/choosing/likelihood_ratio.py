@@ -156,7 +156,7 @@ def compare_sizes(
     statistics, usable, last = np.zeros(0), np.zeros(0, bool), list[int]()
     while len(usable) < replicates and not last:
         wave = min(max(FIRST_WAVE, 3 * len(usable)), replicates) if sequential else replicates
-        more = over_resamples(source, range(len(usable), wave), starts, job, progress)
+        more = over_resamples(setups[1], source, range(len(usable), wave), starts, job, progress)
         statistics, usable = concatenate([(statistics, usable), more])
         last = np.flatnonzero(usable & (statistics >= observed) & sequential)[
             ENOUGH_ABOVE - 1 :

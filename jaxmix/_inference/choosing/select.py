@@ -10,7 +10,7 @@ from ..._engine import workers
 from ..._engine.distributed.processes import agree, together
 from ..._errors import FitError, InputError, warn
 from ..._families import code_for, covariance_codes, kinds_in
-from ..._fitting.pipeline import concluded, posed
+from ..._fitting.pipeline import concluded, placed_for, posed
 from ..._input.arrays import TableLike
 from ..._input.options import FitOptions, checked_options
 from ..._input.per_row.labels import Labels
@@ -167,7 +167,7 @@ def select(
     # A larger mixture contains a smaller only if it may leave a component empty at no cost.
     across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
     adaptive, brief = base.init == ADAPTIVE and not sample.all_classified, set[Cell]()
-    with tracking(progress, len(problems), "searches") as advance:
+    with placed_for(problems.values()), tracking(progress, len(problems), "searches") as advance:
         if adaptive:
             grid = Grid(problems, setup_for, criterion, across_sizes)
             cells |= grid.solve(advance)

@@ -217,7 +217,7 @@ def information_test(
         measure=measure,
         rounded=training.bounds is not None,
     )
-    tiling = choose_tiling(setup_near(training).pool_workload(pool), cpu_lanes=1, n_fits=1)
+    tiling = choose_tiling(setup_near(training).pool_workload(pool), n_fits=1, cpu_lanes=1)
     result = InformationTest(fit, measure(pool, stack([training.centre]), tiling), refits)
     for message in result.warnings:
         warn(message)

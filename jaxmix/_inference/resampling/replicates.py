@@ -19,6 +19,7 @@ from ..._core.seam.family import Family
 from ..._core.step import log_prob
 from ..._engine import workers
 from ..._engine.blocks import map_batch, split
+from ..._engine.devices import placed_by_work
 from ..._engine.tiling import Tiling, require_memory
 from ..._progress import Progress, tracking
 from ..._records.mixture import Data, Kernel, Mixture, Part, Status
@@ -26,7 +27,7 @@ from ..._records.options import ADAPTIVE
 from ..._result.estimate import model_of, training_of
 from ..._result.fit import Fit
 from ..._search.adaptive.search import search_pool
-from ..._search.batch import Pool, Runs, Setup
+from ..._search.batch import STEPS_A_RUN, Pool, Runs, Setup
 from ..._search.converge import converge
 from ..._search.fixed_starts import SCHEDULES, deterministic, search
 from ..._search.judging import judged, spurious_runs
@@ -153,6 +154,7 @@ def _refit(
 
 
 def over_resamples(
+    setup: Setup,
     source: Resampler,
     indices: np.ndarray | range,
     starts: int | str,
@@ -160,10 +162,12 @@ def over_resamples(
     progress: Progress,
 ) -> Result:
     """Draw the resamples a block at a time, and concatenate what `job` makes of each block."""
-    tiling, starts = source.tiling, FITS_IN_A_SEARCH if isinstance(starts, str) else starts
-    size = max(1, min(tiling.capacity, 64 * tiling.lanes, FITS_AT_A_TIME // starts))
-    blocks = split(len(indices), size, max(1, tiling.lanes // starts))
-    with tracking(progress, len(indices), "replicates") as advance:
+    starts = FITS_IN_A_SEARCH if isinstance(starts, str) else starts
+    seconds = len(indices) * starts * STEPS_A_RUN * setup.seconds_per_step(source.workload.rows)
+    with placed_by_work(seconds), tracking(progress, len(indices), "replicates") as advance:
+        tiling = source.tiling(len(indices))
+        size = max(1, min(tiling.capacity, 64 * tiling.lanes, FITS_AT_A_TIME // starts))
+        blocks = split(len(indices), size, max(1, tiling.least_block // starts))
         results = workers.spread(
             lambda block: job(*source.draw(np.asarray(indices[block.start : block.stop]))),
             blocks,
@@ -212,14 +216,15 @@ def refit_resamples(
     first_block = threading.Lock()
 
     def job(pool: Pool, origins: Array | None) -> Replicates:
-        static = family, Kernel(source.tiling.chunk), training.problem.sample.all_classified
         each, own = np.arange(len(pool.totals)), (pool.owned, origins)
-        tallied = partial(map_batch, _tally, static, source.tiling, pool.shared, own, each)
+        tiling = source.tiling(len(each))
+        static = family, Kernel(tiling.chunk), training.problem.sample.all_classified
+        tallied = partial(map_batch, _tally, static, tiling, pool.shared, own, each)
         from_fit = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, (len(each), *leaf.shape)), centre
         )
         if first_block.acquire(blocking=False):
-            later = [partial(measure, pool, from_fit, source.tiling)] if measure else []
+            later = [partial(measure, pool, from_fit, tiling)] if measure else []
             workers.compile_ahead(*later, partial(tallied, from_fit))
         if lone.any():  # a resample without an outlier gives its component a proportion of zero
             absent = lone & (tallied(from_fit).mass < 1e-6)
@@ -243,8 +248,8 @@ def refit_resamples(
             ratios(tally.certainty[matched], tally.mass[matched]),
             ratios(correct, origin_counts),
             ratios(origin_counts, origin_counts) > 0,
-            measure(pool, mixture, source.tiling) if measure else None,
+            measure(pool, mixture, tiling) if measure else None,
             moved,
         )
 
-    return over_resamples(source, indices, starts, job, progress)
+    return over_resamples(setup, source, indices, starts, job, progress)

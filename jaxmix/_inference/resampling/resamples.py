@@ -20,7 +20,8 @@ from ..._core.seam.family import Family
 from ..._engine.blocks import map_block
 from ..._engine.devices import cores
 from ..._engine.programs import Level, seed_key
-from ..._engine.tiling import Tiling, choose_tiling, padded, require_memory
+from ..._engine.tiling import Tiling, Workload, choose_tiling, padded, require_memory
+from ..._engine.transfers import placed
 from ..._errors import InputError
 from ..._records.measures import first_observed
 from ..._records.mixture import Data, Mixture, Part
@@ -142,23 +143,20 @@ class Resampler:
     source: PyTree
     shared: Part
     total: float
-    tiling: Tiling
+    workload: Workload
     resolution: Resolution | None
     level: Level = Level.FULL
 
+    def tiling(self, count: int) -> Tiling:
+        return choose_tiling(self.workload, count)
+
     def draw(self, indices: np.ndarray) -> tuple[Pool, Array | None]:
         """At most a block of resamples, and the origins of their rows."""
-        block = np.zeros(self.tiling.capacity, np.int32)
+        tiling = self.tiling(len(indices))
+        block = np.zeros(tiling.capacity, np.int32)
         block[: len(indices)] = indices
-        owned, origins = map_block(
-            self.function,
-            self.static,
-            self.tiling,
-            self.source,
-            block,
-            len(indices),
-            level=self.level,
-        )
+        given = self.function, self.static, tiling, placed(self.source), block, len(indices)
+        owned, origins = map_block(*given, level=self.level)
         return Pool(self.shared, owned, np.full(len(indices), self.total), self.resolution), origins
 
 
@@ -240,24 +238,22 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
         population = _population(fit, key, data, rounded)
         design, separate = population.design, training.problem.separate
         owned = d + (design.labels is not None and not separate)
-        tiling = choose_tiling(setup.workload(len(design.weights), owned, owns_values=True))
+        work = setup.workload(len(design.weights), owned, owns_values=True)
         shared = Part(None, design.weights, design.labels if separate else None, data.constants)
         static, total = (training.family.variant(shared=True), separate), design.weights.sum()
-        return Resampler(_parametric, static, population, shared, total, tiling, resolution)
+        return Resampler(_parametric, static, population, shared, total, work, resolution)
     shared = Part(*data)._replace(weights=None)
     if kind == "jackknife":
         whole_frequencies(training.problem.sample, "The jackknife")
-        tiling = choose_tiling(setup.workload(len(data.weights), 1, owns_values=False))
-        return Resampler(
-            _less_one, kind, data.weights, shared, sample.total - 1, tiling, resolution
-        )
+        work = setup.workload(len(data.weights), 1, owns_values=False)
+        return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, work, resolution)
     units = _units(fit, key, kind)
     stored = 1 + training.options.n_origins + len(units.row) // len(data.weights)
-    tiling = choose_tiling(setup.workload(len(data.weights), stored, owns_values=False))
+    work = setup.workload(len(data.weights), stored, owns_values=False)
     if kind == SURVEY:
         source = Clustered(units, data.weights)
-        return Resampler(_rescaled_units, kind, source, shared, sample.total, tiling, resolution)
-    return Resampler(_reweighted, kind, units, shared, sample.total, tiling, resolution)
+        return Resampler(_rescaled_units, kind, source, shared, sample.total, work, resolution)
+    return Resampler(_reweighted, kind, units, shared, sample.total, work, resolution)
 
 
 def with_copies_merged(training: Training, pool: Pool) -> Pool:

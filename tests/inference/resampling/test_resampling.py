@@ -114,7 +114,7 @@ def test_draws_do_not_depend_on_tiles_threads_or_count(hemophilia_fit, monkeypat
         monkeypatch.setattr(
             module,
             "choose_tiling",
-            lambda work, *_, **__: replace(tiling.choose_tiling(work), lanes=4, capacity=32),
+            lambda *given: replace(tiling.choose_tiling(*given), lanes=4, capacity=32),
         )
     assert_allclose(
         jm.bootstrap(hemophilia_fit, 100, seed=1).replicates.means[:95], expected[:95], atol=1e-6
