@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 import jaxmix as jm
-from jaxmix._search.adaptive import entries, rounds
+from jaxmix._search.adaptive import course, entries, opening, rounds
 from jaxmix._search.proposals import groups, initial, moves, points, proposer
 
 from .harness import Row, timed
@@ -41,7 +41,8 @@ CHANGES = {
     "the scale for clumped columns": [(points, "CLUMP_WEIGHT", 0)],
     "the second lineage": [(rounds, "MOST_TRIES", 0)],
     "an early stop without rivals": [(rounds, "UNCONTESTED", 0)],
-    "stopping hopeless runs": [(entries, "MARGIN", 1e9), (rounds, "MARGIN", 1e9)],
+    "stopping hopeless runs": [(entries, "MARGIN", 1e9), (opening, "MARGIN", 1e9)],
+    "going on where unsure": [(course, "MORE_ROUNDS", 0)],
 }
 
 

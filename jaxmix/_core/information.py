@@ -18,11 +18,7 @@ from .membership import log_row_proportions, logit_information
 from .numerics import einsum, matmul, softmax_over_components
 from .rows import sum_over_rows
 from .seam.family import Family
-from .seam.interfaces import Expansion
 from .step import confined, log_proportions
-
-# Beyond this, as when many components share a covariance, the features' variance is too large.
-MOST_FEATURES_A_PARAMETER = 5
 
 
 def summing_to_zero(free: Array, axis: int) -> Array:
@@ -125,9 +121,6 @@ def likelihood_information(
     Hessian of the complete data, as if the responsibilities were known memberships.
     """
     zero = chart.origin(centre)
-    trial = chart.family.shortcuts.expansion(centre.components, data.values[:, :1])
-    if trial and trial.curvature and method != "outer_product":
-        return _summed_first(chart, kernel, trial, centre, data, complete=method == "separated")
 
     def summarise(chunk: Data, _: object) -> Array:
         terms = _row_terms(centre, chunk, chart, complete=method == "separated")
@@ -143,77 +136,6 @@ def row_scores(chart: Chart, centre: Mixture, data: Data) -> Annotated[Array, "n
     """w_j l_j', for each row."""
     scores = jax.jacfwd(_row_terms(centre, data, chart, complete=False))(chart.origin(centre))
     return scores * data.weights[:, None]
-
-
-def observed_information(
-    chart: Chart, kernel: Kernel, centre: Mixture, data: Data
-) -> Annotated[Array, "q q"]:
-    """The "hessian" information, with the rows summed before anything is differentiated.
-
-    In the natural parameters, the log-likelihood's slope is the expected sum of the features, and
-    its curvature is their variance over the unknown memberships (Louis 1982). A quadratic with
-    those two has the same Hessian in any coordinates.
-    """
-    trial = chart.family.shortcuts.expansion(centre.components, data.values[:, :1])
-    if trial is None or trial.features.size > MOST_FEATURES_A_PARAMETER * chart.size:
-        return likelihood_information(chart, kernel, "hessian", centre, data)
-    return _summed_first(chart, kernel, trial, centre, data, complete=False)
-
-
-def _summed_first(
-    chart: Chart, kernel: Kernel, trial: Expansion, centre: Mixture, data: Data, complete: bool
-) -> Annotated[Array, "q q"]:
-    """Under covariates, the log odds join the natural parameters, and their terms the features.
-
-    The log of the odds' total is the same for every component, and adds only its own curvature.
-    """
-    mixture_at, zero, (g, own, _) = chart.around(centre), chart.origin(centre), trial.features.shape
-    membership = chart.family.membership
-
-    def natural_at(coordinates: Array) -> tuple[Array, Array]:
-        proportions, components = mixture_at(coordinates)
-        logs = log_proportions(proportions)
-        logs = jnp.where(proportions == 0, logs, 0) if membership else logs
-        natural = trial.natural(components) + logs[:, None] * (np.arange(own) == 0)
-        odds = [membership.coefficients(components)] if membership else []
-        return jnp.concatenate([natural, *odds], 1), logs
-
-    natural, logs = natural_at(zero)
-
-    def summarise(chunk: Data, _: object) -> tuple[Array, Array, Array, Array | None, Array | None]:
-        expansion = chart.family.shortcuts.expansion(centre.components, chunk.values) or trial
-        features, logit = expansion.features, None
-        if membership:
-            design, logit = (
-                membership.design(chunk.values),
-                logit_information(chart.family, centre, chunk),
-            )
-            features = jnp.concatenate([features, jnp.broadcast_to(design, (g, *design.shape))], 1)
-        joint = (natural[..., None] * features).sum(1)
-        posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
-        shared = posterior[:, None] * features
-        within = einsum("gkn,gln->gkl", shared * chunk.weights, features)
-        across = shared.reshape(natural.size, -1) * jnp.sqrt(chunk.weights)
-        classified = 0 if chunk.labels is None or not chart.separate else chunk.labels >= 0
-        hessians = expansion.curvature(posterior * chunk.weights) if expansion.curvature else None
-        uncounted = matmul(posterior, chunk.weights * classified)
-        return within, matmul(across, across.T), uncounted, hessians, logit
-
-    within, across, uncounted, hessians, logit = sum_over_rows(summarise, data, kernel)
-
-    def quadratic(coordinates: Array) -> Array:
-        moved, logs = natural_at(coordinates)
-        step = moved - natural
-        variance = einsum("gk,gkl,gl->", step, within, step)
-        variance -= matmul(step.ravel(), matmul(across, step.ravel()))
-        second = 0 if complete else variance
-        if hessians is not None:
-            second += einsum("gk,gkl,gl->", step[:, :own], hessians, step[:, :own])
-        if logit is not None:
-            second -= matmul(step[:, own:].ravel(), matmul(logit, step[:, own:].ravel()))
-        return (step * within[:, 0]).sum() + second / 2 - (uncounted * logs).sum()
-
-    return symmetrised(-jax.hessian(quadratic)(zero))
 
 
 def prior_information(chart: Chart, centre: Mixture, constants: PyTree) -> Annotated[Array, "q q"]:

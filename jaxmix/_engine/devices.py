@@ -16,6 +16,8 @@ from .._errors import InputError, warn
 
 # A job goes to a GPU if one slow core is foreseen to need more than this many seconds for it.
 WORTH_A_GPU = 60.0
+# Even a modest GPU does the work of this many slow cores.
+GPU_CORES = 50
 # While one thread's program runs on a GPU, the others prepare their inputs and read their results.
 THREADS_A_GPU = 4
 # What to plan for on a device that does not report its memory.

@@ -12,6 +12,7 @@ from .._arrays import PyTree, Tree, concatenate, pick
 from .._records.mixture import Status
 from . import workers
 from .blocks import split, take_own
+from .devices import GPU_CORES
 from .iteration import Figures, Limits, Outcome, States, begun, outcome_of
 from .lanes import Plan, run_lanes
 from .programs import Level, program
@@ -19,8 +20,6 @@ from .transfers import placed, resident
 
 ROW_AXIS = "rows"
 SECONDS_BETWEEN_CHECKS = 0.25
-# Even a modest GPU does the work of this many slow cores.
-GPU_CORES = 50
 
 
 def _row_mesh() -> Mesh:

@@ -212,7 +212,9 @@ def fit_problems(pose: Callable[[int], Problem], count: int, progress: Progress)
         setup = Setup(
             first.options, first.layout, searches=count * (first.options.init == ADAPTIVE)
         )
-        return search_problems([problems[i] for i in batch], stacked=True, setup=setup)
+        return search_problems(
+            [problems[i] for i in batch], stacked=True, setup=setup, persists=True
+        )
 
     agree("fit_many", [(i, problem.identity) for i, problem in problems.items()])
     measure_units(problems.values())

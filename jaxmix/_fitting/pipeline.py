@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager
 from itertools import chain, zip_longest
 from typing import TypeVar
 
+import jax
+
 from .._engine import workers
 from .._engine.blocks import split
 from .._engine.devices import placed_by_work
@@ -79,16 +81,21 @@ def in_batches(
         by_group.append([keys[block.start : block.stop] for block in blocks])
     # The groups take turns, or every worker would wait for the first group's program.
     batches = [batch for turn in zip_longest(*by_group) for batch in turn if batch]
-    solved = workers.spread(job, batches, lambda batch: advance(len(batch)))
+    if len(batches) == 1 == jax.process_count():  # so that it can share out its own work
+        solved = [job(batches[0])]
+        advance(len(batches[0]))
+    else:
+        solved = workers.spread(job, batches, lambda batch: advance(len(batch)))
     return dict(zip(chain(*batches), chain(*solved), strict=True))
 
 
-def fit_problem(problem: Problem, progress: Progress) -> Fit:
+def fit_problem(problem: Problem, progress: Progress, persists: bool = True) -> Fit:
+    """A fit that is to be compared with replicates must not search harder than they do."""
     agree("fit", problem.identity)
     measure_units([problem])
     starts = round(n_starts(problem) * problem.options.effort)
     with placed_for([problem]), tracking(progress, starts, "starts") as advance:
-        result = concluded(problem, *search_problems([problem], advance))
+        result = concluded(problem, *search_problems([problem], advance, persists=persists))
     if isinstance(result, FitError):
         raise result
     return result

@@ -1,17 +1,12 @@
 """From a search on a subsample to a fit of all the rows, rare clusters included."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._arrays import overwritten, pick
-from .._core.posteriors import log_joints
-from .._engine.distributed.processes import from_everyone
-from .._input.problem import Problem
 from .._records.mixture import Mixture, Status
-from .adaptive.entries import MARGIN
-from .adaptive.further import search_further
-from .adaptive.search import search_pool
+from .adaptive.entries import GOOD_FITS, MARGIN, Entries, for_racing, racing_steps, scored
+from .adaptive.finish import polished
+from .adaptive.repair import repaired
 from .batch import Pool, Runs, Setup
 from .converge import converge, extended
 from .fixed_starts import deterministic
@@ -19,11 +14,6 @@ from .judging import Search, judged, spurious_runs
 from .maxima import Ending, maxima_in
 
 MOST_FINALISTS, MOST_HEATS, LAP_STEPS = 3, 5, 10
-MOST_RESCUES, MOST_ADDED = 4, 1000
-# A row is a stray if the tail of the others' log-densities leads one to expect so few as low.
-EXPECTED_STRAYS = 0.05
-# A component is rare if the subsample holds fewer than this many of its rows for each column.
-RARE_ROWS = 10
 
 
 def _race(setup: Setup, pool: Pool, starts: Mixture) -> tuple[Runs, np.ndarray]:
@@ -57,6 +47,12 @@ def _in_order(setup: Setup, found: Search) -> tuple[np.ndarray, np.ndarray]:
     return leaders, maxima[np.lexsort((-found.runs.objective[maxima], found.spurious[maxima]))]
 
 
+def _off_the_boundary(setup: Setup, fits: Mixture) -> Mixture:
+    """A rare answer may be absent from a subsample, and EM never leaves a probability of zero."""
+    family = setup.family
+    return fits if setup.layout.continuous.all() else family.from_moments(family.moments(fits))
+
+
 def on_all_rows(setup: Setup, pool: Pool, ending: Ending, weight: float) -> Ending:
     """The ending of a subsample of that weight, taken to the pool's one data set."""
     found, (leaders, waiting) = ending.found, _in_order(setup, ending.found)
@@ -67,7 +63,8 @@ def on_all_rows(setup: Setup, pool: Pool, ending: Ending, weight: float) -> Endi
             break
         heat = _finalists(found, waiting, weight)
         waiting = waiting[~np.isin(waiting, heat)]
-        final, staying = _race(deterministic(setup), pool, pick(found.runs.mixture, heat))
+        finalists = _off_the_boundary(setup, pick(found.runs.mixture, heat))
+        final, staying = _race(deterministic(setup), pool, finalists)
         starts, places = np.nonzero((leaders[:, None] == heat) & staying)
         found = found._replace(runs=overwritten(found.runs, starts, pick(final, places)))
         kept[starts] = True
@@ -79,43 +76,26 @@ def on_all_rows(setup: Setup, pool: Pool, ending: Ending, weight: float) -> Endi
     return ending._replace(found=found, set_aside=ending.set_aside + int((~kept).sum()))
 
 
-def _overlooked(problem: Problem, fit: Mixture, sampled: np.ndarray) -> np.ndarray:
-    """Rows that the fit makes improbable, and those of its rare components or of scant noise."""
-    counted, mixture, n = problem.counted, problem.to_user(fit), problem.counted.n_rows
-    rare = fit.proportions * len(sampled) < RARE_ROWS * (problem.layout.p + 1)
-    rare[-1] |= problem.options.noisy and fit.proportions[-1] * n < 2 * MOST_ADDED
-
-    def fits_of(values: np.ndarray) -> np.ndarray:
-        joints = (joint for _, joint in log_joints(problem.family, mixture, values))
-        return np.hstack([(joint.max(0), joint[rare].max(0, initial=-np.inf)) for joint in joints])
-
-    low, lower = np.quantile(fits_of(problem.take(sampled).values)[0], [0.1, 0.01])
-    limit = lower - (low - lower) * np.log10(0.01 * n / EXPECTED_STRAYS)
-    best, best_of_rare = fits_of(counted.values)
-    rows = np.flatnonzero((best < limit) | (best == best_of_rare))
-    if shard := counted.shard:
-        rows = np.sort(np.concatenate(from_everyone(lambda: shard.places(rows))))
-    return np.random.default_rng(0).permutation(np.setdiff1d(rows, sampled))[:MOST_ADDED]
-
-
-def rescued(
-    setup: Setup, problem: Problem, pool: Pool, ending: Ending, sampled: np.ndarray
-) -> Ending:
-    """Search the subsample again with the rows that it overlooked, for as long as that gains."""
-    for _ in range(MOST_RESCUES if problem.options.n_components > 1 else 0):
-        before = ending.found.height
-        leader = pick(ending.found.runs.mixture, ending.found.best)
-        if before == -np.inf or not len(added := _overlooked(problem, leader, sampled)):
-            break
-        sampled = np.union1d(sampled, added)
-        (again,) = search_pool(setup, Pool.of(problem, problem.take(sampled)))
-        if not len(maxima := _in_order(setup, again.found)[1]):
-            break
-        starts = pick(again.found.runs.mixture, _finalists(again.found, maxima, len(sampled)))
-        (both,) = search_further(replace(setup, searches=0), pool, [ending], [starts])
-        gained = (both.found.height - before) * pool.rows >= 1
-        # How often the best was found is a matter for the search that found it.
-        ending = (again if gained else ending)._replace(found=both.found, set_aside=both.set_aside)
-        if not gained:
-            break
-    return ending
+def mended_on_all_rows(setup: Setup, pool: Pool, ending: Ending, weight: float) -> Ending:
+    """The same for the default search, which then looks for what the subsample was too small to
+    show: a rare cluster within another's component, and a component that is not needed.
+    """
+    rough = for_racing(setup, pool).changed(max_iter=racing_steps(setup))
+    ending = on_all_rows(rough, pool, ending, weight)
+    runs, source = ending.found.runs, np.zeros(len(ending.found.spurious), int)
+    unscored = Entries(runs, source, source, np.where(runs.sound, np.nan, -np.inf))
+    several = np.array([setup.options.n_origins > 1])
+    entries, unsure = repaired(
+        setup, pool, scored(setup, pool, unscored, rough=False), several, True
+    )
+    # The maxima that a repair has left far behind are not worth finishing.
+    score = np.where(entries.score > entries.tops(1) - GOOD_FITS, entries.score, -np.inf)
+    runs, source, _, score = polished(
+        setup, pool, entries._replace(score=score), pool.sizes_in(setup), False
+    )
+    listed = (score > -np.inf) | ~runs.sound
+    return ending._replace(
+        found=pick(judged(setup, pool, runs, source, score), listed),
+        set_aside=ending.set_aside + int((~listed).sum()),
+        settled=ending.settled or not unsure[0],
+    )

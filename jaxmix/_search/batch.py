@@ -25,12 +25,14 @@ from .._progress import Advance, no_progress
 from .._records.mixture import Data, Flag, Kernel, Mixture, Part, Status
 from .._records.options import Options
 from .._records.resolution import Resolution
-from .._records.sample import Layout, Sample
+from .._records.sample import Layout, Sample, Shard
 from .mixture_step import Inputs, MixtureStep, Point
 
 FLOAT32_TOL = 1e-5
 # From this many problems, compiling the evidence pays, and so does compiling a CPU's proposals.
 MANY_PROBLEMS = 100
+# A problem is large with so many rows, or if a slow core takes so many seconds to read them.
+LARGE_ROWS, LARGE_STEP = 10_000, 0.01
 # A run of EM is foreseen to take this many steps.
 STEPS_A_RUN = 40
 # Where a step takes less than this many seconds, one program serves several numbers of components.
@@ -44,7 +46,7 @@ class Pool(NamedTuple):
     owned: Part
     totals: Annotated[np.ndarray, "sets"]  # each data set's weight
     resolution: Resolution | None = None  # stacked, or one for them all
-    scattered: bool = False  # whether each process holds only its own part of the rows
+    shard: Shard | None = None  # which rows this process holds, if it has only some
     # The data sets of a default search may differ in these, which the options otherwise give.
     sizes: Annotated[np.ndarray, "sets"] | None = None  # the numbers of clusters
     codes: tuple[str, ...] = ()  # the covariance models
@@ -54,7 +56,7 @@ class Pool(NamedTuple):
         """The counted rows of one problem, or some of them."""
         sample = sample or problem.counted
         data, totals = Part(*problem.data(sample)), np.array([sample.total])
-        return cls(data, Part(), totals, problem.needed_resolution, sample.shard is not None)
+        return cls(data, Part(), totals, problem.needed_resolution, sample.shard)
 
     @classmethod
     def for_judging(cls, problem: Problem, count: int = 1) -> "Pool":
@@ -78,6 +80,10 @@ class Pool(NamedTuple):
         if self.resolution.unit.ndim:
             return Resolution(*(field[source] for field in self.resolution))
         return Resolution(*(field[None].repeat(len(source), 0) for field in self.resolution))
+
+    @property
+    def scattered(self) -> bool:
+        return self.shard is not None
 
     @property
     def fields(self) -> Data:
@@ -151,6 +157,8 @@ class Setup:
     shared: bool = False
     bounded: bool = False  # whether the M-step respects the floor, which costs a little
     searches: int = 0  # how many default searches the whole job has, if this is one
+    subsampled: bool = False  # whether its fits are only starts for those of all the rows
+    persists: bool = False  # whether a default search that is unsure goes on
     level: Level = Level.USUAL
 
     def changed(self, **options: object) -> "Setup":
@@ -186,12 +194,18 @@ class Setup:
         owned = sum(math.prod(field.shape[1:-1]) for field in jax.tree.leaves(pool.owned[:3]))
         return self.workload(pool.rows, owned, pool.owned.values is not None)
 
+    def _seconds_a_row(self) -> float:
+        g, (features, scratch, *_) = self.options.n_components, self.compiled.cost
+        return (g * (features + 10 * scratch) + 20 * (features > 0)) / 3e9
+
     def seconds_per_step(self, rows: int) -> float:
         """A slow core's time for the two products, and for the inverses and decompositions."""
-        g, (features, scratch, _, seconds) = self.options.n_components, self.compiled.cost
-        return (
-            1e-6 + rows * (g * (features + 10 * scratch) + 20 * (features > 0)) / 3e9 + g * seconds
-        )
+        decompositions = self.options.n_components * self.compiled.cost.seconds
+        return 1e-6 + rows * self._seconds_a_row() + decompositions
+
+    def is_large(self, pool: Pool) -> bool:
+        """Whether reviewing a fit costs little beside the runs that it may save."""
+        return pool.rows >= LARGE_ROWS or pool.rows * self._seconds_a_row() > LARGE_STEP
 
     def padded(self, pool: Pool) -> "Setup":
         """For a few runs, which repay neither a program of their own nor more than one lane."""

@@ -6,25 +6,31 @@ from typing import cast
 
 import numpy as np
 
-from .._arrays import pick, stack
+from .._arrays import concatenate, pick, stack
 from .._core.posteriors import log_joints, log_totals
 from .._engine.programs import Level
 from .._engine.tiling import CPU_LANES, padded, require_memory
 from .._families.noise import with_noise_share
-from .._input.problem import Problem
+from .._input.problem import Problem, measure_units
 from .._progress import Advance, no_progress
 from .._records.mixture import Mixture, Status
-from .._records.options import ADAPTIVE
-from .adaptive.rounds import USUAL_STARTS
+from .._records.options import ADAPTIVE, EVIDENCE
+from .adaptive.course import USUAL_STARTS
 from .adaptive.search import search_pool
-from .all_rows import on_all_rows, rescued
-from .batch import STEPS_A_RUN, Pool, Runs, Setup
+from .all_rows import mended_on_all_rows, on_all_rows
+from .batch import STEPS_A_RUN, Pool, Runs, Setup, with_masked_components
 from .fixed_starts import search, search_from
 from .judging import Search
 from .maxima import Ending
+from .proposals.proposer import WIDE
+from .proposals.review import ROWS_AN_AXIS
 from .starts import WARD_ROWS, partition_starts
 
 SUBSAMPLE_ROWS, FAR_FROM_GROUP = 10_000, 30
+# A subsample has rows enough for each component's mean, and for each axis of a whole covariance.
+# In a few columns, so many for each column are enough.
+ROWS_A_MEAN, ROWS_A_COLUMN = 100, 40
+ROWS_A_PARAMETER = 2
 # A few runs, whose steps together take under so many seconds, do not repay a careful compilation.
 RUNS_A_SEARCH, BRIEF_STEP = 30, 1.5e-3
 
@@ -32,7 +38,9 @@ RUNS_A_SEARCH, BRIEF_STEP = 30, 1.5e-3
 def search_rows(problem: Problem) -> int:
     """How many rows the search sees: all, unless a subsample would save half the work."""
     n, p = problem.counted.n_rows, problem.layout.p
-    needed = 40 * (min(p, 10) if problem.family.diagonal else p)  # by each component
+    needed = min(
+        ROWS_A_COLUMN * p, ROWS_A_MEAN + (0 if problem.family.diagonal else ROWS_AN_AXIS * p)
+    )
     wanted = max(SUBSAMPLE_ROWS, needed * problem.options.n_components)
     return wanted if problem.start is None and n > 2 * wanted else n
 
@@ -65,8 +73,8 @@ def require_room_to_search(problem: Problem) -> None:
     require_memory(needed, what, "Use fewer starts, components or columns.")
 
 
-def _subsample(problem: Problem) -> np.ndarray:
-    counted, size = problem.counted, search_rows(problem)
+def _subsample(problem: Problem, size: int) -> np.ndarray:
+    counted = problem.counted
     rows = np.random.default_rng(problem.options.seed).choice(counted.n_rows, size, replace=False)
     if counted.labels is not None:  # a rare class must not be lost
         for label in range(len(counted.classes)):
@@ -74,13 +82,11 @@ def _subsample(problem: Problem) -> np.ndarray:
     return np.sort(rows)
 
 
-def _searched_rows(problem: Problem) -> Pool:
+def _searched_rows(problem: Problem, size: int) -> Pool:
     counted = problem.counted
-    if search_rows(problem) == counted.n_rows and (
-        counted.shard is None or problem.start is not None
-    ):
+    if size == counted.n_rows and (counted.shard is None or problem.start is not None):
         return Pool.of(problem)
-    return Pool.of(problem, problem.take(_subsample(problem)))
+    return Pool.of(problem, problem.take(_subsample(problem, size)))
 
 
 def _partition(problem: Problem) -> np.ndarray:
@@ -137,8 +143,33 @@ def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> 
         runs.sound.any() and setup.family.degeneracy.imprecise(pick(runs.mixture, runs.sound)).any()
     )
     setup = replace(setup, bounded=problem.options.floored, careful=bool(careful), searches=0)
-    ending = on_all_rows(setup, pool, ending, weight)
-    return rescued(setup, problem, pool, ending, _subsample(problem))
+    return mended_on_all_rows(setup, pool, ending, weight)
+
+
+def _wants_diagonal_start(setup: Setup, pool: Pool) -> bool:
+    """With few rows for each parameter, whole covariances bend to whichever rows they begin with,
+    and EM goes no further. Diagonal ones do not, and cost far less.
+    """
+    family, layout = setup.family, setup.layout
+    rich = len(layout.correlated) >= WIDE and not (family.diagonal or layout.predictors)
+    g = setup.options.n_components
+    return (
+        rich
+        and g > 1
+        and setup.is_large(pool)
+        and pool.rows < ROWS_A_PARAMETER * g * family.cost.stored
+    )
+
+
+def _diagonal_start(problem: Problem) -> Mixture:
+    """From a brief search with diagonal covariances, on the rows that the problem's search sees."""
+    options = replace(problem.options, covariance="VVI", spurious=EVIDENCE)
+    simple = Problem(problem.sample, options, problem.measures)
+    measure_units([simple])
+    pool = _searched_rows(simple, search_rows(problem))
+    (ending,) = search_pool(Setup(options, problem.layout, subsampled=True), pool, brief=True)
+    best = simple.to_user(pick(ending.found.runs.mixture, ending.found.best))
+    return problem.to_working(problem.family.from_moments(simple.family.moments(best)))
 
 
 def _setup_alone(problem: Problem, pool: Pool) -> Setup:
@@ -157,19 +188,27 @@ def search_problems(
     stacked: bool = False,
     setup: Setup | None = None,
     brief: bool = False,
+    persists: bool = False,
 ) -> list[Ending]:
-    """Search problems of one shape as one batch. Only the default search can be `brief`.
+    """Search problems of one shape as one batch. Only the default search can be `brief`, or go
+    on where it is unsure, if it `persists`.
 
     Unless `stacked`, there is one problem, and its starts share its rows.
     """
-    first, pools = problems[0], list(map(_searched_rows, problems))
+    first, pools = problems[0], [_searched_rows(each, search_rows(each)) for each in problems]
     setup = setup or _setup_alone(first, pools[0])
     pool = pooled(problems, pools, setup) if stacked else pools[0]
-    adaptive = first.options.init == ADAPTIVE
+    adaptive, whole = first.options.init == ADAPTIVE, search_rows(first) == first.counted.n_rows
     lone = first.start is not None and setup.level == Level.BRIEF
     own = setup.padded(pool) if (adaptive or lone) and not stacked else setup
     if adaptive:
-        endings = search_pool(own, pool, advance, brief)
+        own = replace(own, subsampled=not whole, persists=persists)
+        leads = None
+        if _wants_diagonal_start(own, pool):
+            starts = (stack([_diagonal_start(problem)]) for problem in problems)
+            reals = map(own.real_slots, pool.sizes_in(own))
+            leads = concatenate(list(map(with_masked_components, starts, reals)))
+        endings = search_pool(own, pool, advance, brief, leads)
     else:
         found = (
             search(own, pool, n_starts(first), advance)
@@ -177,6 +216,6 @@ def search_problems(
             else search_from(own, pool, _given_starts(own, pool, problems), advance)
         )
         endings = [Ending(pick(found, i)) for i in range(len(problems))]
-    if search_rows(first) == first.counted.n_rows:
+    if whole:
         return endings
     return [_finished(setup, *each) for each in zip(problems, endings, pool.totals, strict=True)]

@@ -19,7 +19,7 @@ from jaxmix._input.posing import pose
 from jaxmix._input.samples import read_sample
 from jaxmix._records.mixture import Moments
 from jaxmix._search import run
-from jaxmix._search.adaptive import entries, rounds
+from jaxmix._search.adaptive import entries, opening
 from jaxmix._search.batch import Pool, Setup
 from jaxmix._search.proposals import annealing, crossing, groups
 from jaxmix._search.proposals.moves import Allocation, Origin
@@ -118,7 +118,7 @@ def test_shared_axes_do_not_creep_into_the_plane_of_a_few_rows():
 
 def test_hopeless_starts_get_few_steps_and_easy_data_few_starts():
     X, _ = blobs([400] * 4 + [25] * 36, 3, 25)
-    runs, _, _, score = rounds.initial_runs(proposer_on(X, 40)[1], np.zeros(1, int), 16, 2)
+    runs, _, _, score = opening.initial_runs(proposer_on(X, 40)[1], np.zeros(1, int), 16, 2)
     dropped = runs.sound & ~np.isfinite(score)
     assert dropped.sum() >= 4 and np.median(runs.n_iter[dropped]) <= 16
     easy, hard = (jm.fit(blobs([25] * 3, 2, spread, 1)[0], 3) for spread in (20, 0))

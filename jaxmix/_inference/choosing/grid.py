@@ -88,10 +88,18 @@ class Grid:
         for cell, ending in in_batches(order, batch_job, advance).items():
             self.endings[cell], self.fits[cell] = ending, concluded(self.problems[cell], ending)
 
-    def _search(self, cells: Iterable[Cell], brief: bool, advance: Advance = no_progress) -> None:
+    def _search(
+        self,
+        cells: Iterable[Cell],
+        advance: Advance = no_progress,
+        brief: bool = False,
+        persists: bool = False,
+    ) -> None:
         def job(batch: list[Cell], setup: Setup, stacked: bool) -> list[Ending]:
             problems = [self.problems[cell] for cell in batch]
-            return search_problems(problems, stacked=stacked, setup=setup, brief=brief)
+            return search_problems(
+                problems, stacked=stacked, setup=setup, brief=brief, persists=persists
+            )
 
         self._run(cells, job, advance)
 
@@ -151,40 +159,48 @@ class Grid:
                 return
             self._offer(starts, self._pursued)
 
+    def _ranking(self) -> list[Cell]:
+        sound = self._sound()
+        return sorted(
+            self.fits,
+            key=lambda cell: rank(sound[cell], self.criterion) if cell in sound else (np.inf,),
+        )
+
+    def _search_again(self, cells: set[Cell], persists: bool) -> float:
+        """Give the cells the whole search, and return the most that any gains in the criterion."""
+        before, sound = self._criteria(), self._sound()
+        self._search(cells, persists=persists)
+        self.brief -= cells
+        after = self._criteria()
+        gains = {cell: before[cell] - after.get(cell, np.inf) for cell in cells & set(before)}
+        lost = [cell for cell, gain in gains.items() if gain < -BELOW]
+        self._offer({cell: [self._borrowed(cell, sound[cell])] for cell in lost}, {})
+        for cell in cells:
+            self._pursued.pop(cell, None)
+        self._lift()
+        return max(gains.values(), default=0)
+
     def _contest(self) -> None:
-        """A brief search may have fallen short by as much as any has been seen to."""
+        """Search the cells that could win, and go on with the winner for as long as it is unsure.
+
+        A brief search may have fallen short by as much as any has been seen to.
+        """
         effort, margin = next(iter(self.problems.values())).options.effort, CONTENDING
+        persisted = set[Cell]()
         for wave in count():
-            before, sound = self._criteria(), self._sound()
-            ranking = sorted(
-                self.fits,
-                key=lambda cell: rank(sound[cell], self.criterion) if cell in sound else (np.inf,),
-            )
-            bar = min(before.values(), default=np.inf) + margin
+            criteria, ranking = self._criteria(), self._ranking()
+            bar = min(criteria.values(), default=np.inf) + margin
             near = [
-                cell for cell in ranking if cell in self.brief and before.get(cell, np.inf) <= bar
+                cell for cell in ranking if cell in self.brief and criteria.get(cell, np.inf) <= bar
             ]
-            cells = {
-                *near[: round(CONTENDERS * effort**0.5) * (wave < MOST_WAVES)],
-                ranking[0],
-            } & self.brief
-            if not cells:
+            winner, most = ranking[0], round(CONTENDERS * effort**0.5) * (wave < MOST_WAVES)
+            if cells := {*near[:most], winner} & self.brief:
+                margin = max(margin, self._search_again(cells, persists=False))
+            elif winner in persisted or self.endings[winner].settled:
                 return
-            self._search(cells, brief=False)
-            self.brief -= cells
-            after = self._criteria()
-            lost = [
-                cell
-                for cell in cells & set(before)
-                if after.get(cell, np.inf) > before[cell] + BELOW
-            ]
-            self._offer({cell: [self._borrowed(cell, sound[cell])] for cell in lost}, {})
-            margin = max(
-                [margin, *(before[cell] - after[cell] for cell in cells & set(before) & set(after))]
-            )
-            for cell in cells:
-                self._pursued.pop(cell, None)
-            self._lift()
+            else:
+                persisted.add(winner)
+                self._search_again({winner}, persists=True)
 
     @single_threaded_blas()
     def solve(self, advance: Advance) -> dict[Cell, Fit | FitError]:
@@ -192,11 +208,12 @@ class Grid:
             len(each.counted) * each.layout.p**2 <= CHEAP for each in self.problems.values()
         )
         small = len(self.problems) <= (FEW_CHEAP_CELLS if cheap else FEW_CELLS)
-        self._search(self.problems, not small, advance)
+        self._search(self.problems, advance, brief=not small)
         self._lift()
         if not small:
             self.brief = {
                 cell for cell, each in self.problems.items() if each.options.n_origins > 1
             }
+        if self.problems:
             self._contest()
         return self.fits

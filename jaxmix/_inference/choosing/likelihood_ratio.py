@@ -125,7 +125,7 @@ def compare_sizes(
     problems = [posed(sample, replace(options, n_components=g)) for g in sizes]
     starts: int | str = "search" if options.init == ADAPTIVE else options.starts or 1
     agree("likelihood_ratio_test", replicates, sequential)
-    null, alternative = fits = [fit_problem(problem, False) for problem in problems]
+    null, alternative = fits = [fit_problem(problem, False, persists=False) for problem in problems]
     # If ties shape either fit, the replicates must have ties too.
     tied = any(setup_near(training_of(fit)).bounded for fit in fits)
     near = replace(setup_near(training_of(null)), bounded=tied)

@@ -181,7 +181,9 @@ class Information(Displayable):
         return jacobian(self._training.problem, self._training.centre)
 
     def _errors_from(self, root: np.ndarray) -> Mixture:
-        errors = jax.tree.map(lambda slopes: np.linalg.norm(slopes @ root, axis=-1), self._slopes)
+        errors = jax.tree.map(
+            lambda slopes: np.linalg.norm(np.tensordot(slopes, root, 1), axis=-1), self._slopes
+        )
         return self._training.problem.to_user(errors, differences=True)
 
     @cached_property

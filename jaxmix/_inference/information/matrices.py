@@ -1,23 +1,27 @@
 """Compute information matrices in working units, a slab of rows at a time."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Annotated, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..._core.information import (
     Chart,
     as_reported,
     chart_jacobian,
-    likelihood_information,
     prior_information,
     row_scores,
 )
+from ..._core.louis import Sums, information_from, louis_information, row_sums
 from ..._core.membership import row_proportions
+from ..._core.rows import merged
 from ..._core.sampling import draw_sample
 from ..._engine import workers
-from ..._engine.distributed.processes import from_everyone
+from ..._engine.devices import GPU_CORES, on_gpu, placed_by_work
+from ..._engine.distributed.processes import from_everyone, from_the_first
 from ..._engine.programs import Level, Program
 from ..._engine.tiling import dividing_chunk, padded, require_memory
 from ..._input.problem import Problem
@@ -26,12 +30,16 @@ from ..._records.sample import SurveyUnits
 from ..._result.model import Training
 
 MONTE_CARLO_BATCHES, SCORED_ROWS = 20, 512
-SLAB_FLOPS = 2e9
+# The rows that a CPU multiplies at a time, and how many times as many a GPU takes.
+CHUNK_ROWS, GPU_CHUNKS = 1024, 8
+SLAB_FLOPS, SLOW_CORE_FLOPS = 2e10, 6e9
 # Up to so much arithmetic is done sooner than it could be compiled carefully.
-BRIEF_FLOPS = 2e9
+BRIEF_FLOPS = 1e9
 
 
-_slab_information = Program(likelihood_information, n_static=3)
+_whole_information = Program(louis_information, n_static=3)
+_row_sums = Program(row_sums, n_static=3)
+_information_from = Program(information_from, n_static=2)
 _row_scores = Program(row_scores, n_static=1)
 _prior_information = Program(prior_information, n_static=1)
 _jacobian = Program(chart_jacobian, n_static=2)
@@ -50,39 +58,53 @@ def jacobian(problem: Problem, centre: Mixture, unconstrained: bool = False) -> 
     return as_reported(problem.family, centre, slopes, origin, origin and problem.data())
 
 
-def summed_information(
-    chart: Chart, centre: Mixture, data: Data, method: str, scattered: bool = False
-) -> np.ndarray:
-    """Slabs share the cores, and each is short enough for Ctrl-C to be felt.
-
-    If `scattered`, the data are this process's part of the rows.
-    """
-    data = data._replace(constants=None)
-    n, q = len(data.weights), chart.size
-    row_flops = 8 * q * chart.g * (chart.family.cost.stored + chart.family.cost.scratch + 8)
-    slab = min(n, 1 << max(8, int(SLAB_FLOPS / row_flops).bit_length() - 1))
-    kernel = Kernel(chunk=dividing_chunk(slab, min(512, max(64, (1 << 17) / (q * chart.g)))))
-
-    level = Level.BRIEF if n * row_flops < BRIEF_FLOPS else Level.USUAL
+def _summed_in_slabs(
+    chart: Chart, centre: Mixture, data: Data, method: str, scattered: bool, row_flops: float
+) -> Sums:
+    """Slabs share the cores, and each is short enough for Ctrl-C to be felt."""
+    n, chunk = len(data.weights), CHUNK_ROWS * (GPU_CHUNKS if on_gpu() else 1)
+    chunk = min(chunk, 1 << (n - 1).bit_length())
+    most = SLAB_FLOPS * (GPU_CORES if on_gpu() else 1) / row_flops
+    slab = chunk * int(np.clip(most // chunk, 1, -(-n // (chunk * workers.width()))))
 
     def rows_from(first: int, field: np.ndarray) -> np.ndarray:
         rows = field[..., first : first + slab]
         return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, slab - rows.shape[-1])])
 
-    def job(firsts: range) -> np.ndarray:
-        total = np.zeros((q, q))
-        for first in firsts:
-            workers.stop_if_cancelled()
-            rows = data.map_rows(partial(rows_from, first))
-            total += np.asarray(_slab_information(chart, kernel, method, centre, rows, level=level))
-        return total
+    def sums_from(first: int) -> Sums:
+        workers.stop_if_cancelled()
+        rows = data.map_rows(partial(rows_from, first))
+        return jax.device_get(_row_sums(chart, Kernel(chunk), method, centre, rows))
+
+    def job(firsts: range) -> Sums:
+        return reduce(merged, map(sums_from, firsts))
 
     # Each job keeps one running sum, so memory does not grow with the number of slabs.
     jobs = min(workers.width(), -(-n // slab))
     shares = [range(k * slab, n, jobs * slab) for k in range(jobs)]
     if scattered:
-        return np.sum(from_everyone(lambda: np.sum(workers.locally(job, shares), 0)), 0)
-    return np.sum(workers.spread(job, shares), 0)
+        return reduce(merged, from_everyone(lambda: reduce(merged, workers.locally(job, shares))))
+    return reduce(merged, workers.spread(job, shares))
+
+
+def _once(job: Callable[[], Array]) -> np.ndarray:
+    """One process of a cluster runs it for all, so that they agree to the last bit."""
+    return from_the_first(lambda: workers.interruptibly(lambda: np.array(job())))
+
+
+def summed_information(
+    chart: Chart, centre: Mixture, data: Data, method: str, scattered: bool = False
+) -> np.ndarray:
+    """If `scattered`, the data are this process's part of the rows."""
+    data, n, q = data._replace(constants=None), len(data.weights), chart.size
+    row_flops = 2 * q * max(q, chart.g * (chart.family.cost.stored + chart.family.cost.scratch))
+    if n * row_flops < BRIEF_FLOPS and not scattered:  # one program compiles sooner than two
+        given = chart, Kernel(dividing_chunk(n, CHUNK_ROWS)), method, centre, data
+        return _once(partial(_whole_information, *given, level=Level.BRIEF))
+    with placed_by_work(n * row_flops / SLOW_CORE_FLOPS):
+        sums = _summed_in_slabs(chart, centre, data, method, scattered, row_flops)
+        job = partial(_information_from, chart, method, centre, data.values[:, :1], sums)
+        return _once(job)
 
 
 def design_deviations(training: Training, data: Data) -> Annotated[np.ndarray, "units q"]:

@@ -170,7 +170,9 @@ def _unsupported(fit: Fit, design_effect: float) -> tuple[str, ...]:
         return ()
     try:
         other = fit_problem(
-            posed(problem.sample, replace(problem.options, n_components=fewer)), False
+            posed(problem.sample, replace(problem.options, n_components=fewer)),
+            False,
+            persists=False,
         )
     except (FitError, InputError):
         return ()

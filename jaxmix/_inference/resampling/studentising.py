@@ -11,10 +11,10 @@ from ..._core.information import (
     Chart,
     as_reported,
     chart_jacobian,
-    observed_information,
     prior_information,
 )
 from ..._core.linalg import whitener_and_log_det
+from ..._core.louis import louis_information
 from ..._core.numerics import matmul
 from ..._core.seam.interfaces import LOGIT
 from ..._engine.blocks import map_batch
@@ -41,7 +41,7 @@ def _errors(
     """NaN throughout if the information is not positive definite."""
     (chart, kernel, prior), (common, free, edges, origin), (mine, centre) = static, shared, own
     data = mine.joined(common)
-    matrix = observed_information(chart, kernel, centre, data)
+    matrix = louis_information(chart, kernel, "hessian", centre, data)
     if prior:
         matrix += prior_information(chart, centre, data.constants)
     jacobian = as_reported(chart.family, centre, chart_jacobian(chart, False, centre), origin, data)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import concatenate, pick
+from ..._records.maxima import NEAR_TIE
 from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Runs, Setup, run_fits
 from ..converge import extended
@@ -37,11 +38,20 @@ class Entries(NamedTuple):
     def tops(self, count: int) -> np.ndarray:
         return np.r_[self.score, -np.inf][self.best(count)]
 
+    def founded(self, count: int, among: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """How many lineages each problem has."""
+        pairs = np.unique(self.lineage[among] * count + self.source[among])
+        return np.bincount(pairs % count, None, count)
+
     def agreeing(self, scores: np.ndarray) -> np.ndarray:
         """How many lineages of each problem have done as well as its entry of `scores`."""
-        near, count = self.score > scores[self.source] - AGREEMENT, len(scores)
-        pairs = np.unique(self.lineage[near] * count + self.source[near])
-        return np.bincount(pairs % count, None, count)
+        return self.founded(len(scores), self.score > scores[self.source] - AGREEMENT)
+
+    def reaching_chosen(self, count: int) -> np.ndarray:
+        """How many lineages agree with the run that would be chosen, which may win a near tie."""
+        tied = self.score >= self.tops(count)[self.source] - NEAR_TIE
+        heights = np.where(tied & (self.score > -np.inf), self.runs.objective, -np.inf)
+        return self.agreeing(self.score[first_best(heights, self.source, count)])
 
     def contested(self, count: int, reach: float) -> np.ndarray:
         """Whether each problem has another maximum within reach of its best."""
@@ -52,6 +62,12 @@ class Entries(NamedTuple):
 def racing_steps(setup: Setup) -> int:
     """The steps that a run may take in a round. It has the rest of `max_iter` to finish in."""
     return min(MOST_STEPS, -(-setup.options.max_iter // 2))
+
+
+def for_racing(setup: Setup, pool: Pool) -> Setup:
+    """With a tolerance that gives heights well enough to rank them."""
+    tol = LOOSEST_TOL if setup.is_large(pool) else min(LOOSEST_TOL, SETTLED_GAIN / pool.rows)
+    return setup.changed(tol=max(setup.options.tol, tol))
 
 
 def are_collapsing(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
@@ -65,9 +81,8 @@ def are_collapsing(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> 
 def _lap(
     setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, steps: int, cutoffs: np.ndarray
 ) -> Runs:
-    tol = max(setup.options.tol, min(LOOSEST_TOL, SETTLED_GAIN / pool.rows))
-    cutoffs = cutoffs / effective_totals(pool, source)
-    return run_fits(setup.changed(max_iter=steps, tol=tol), pool, starts, source, cutoffs=cutoffs)
+    rough = for_racing(setup, pool).changed(max_iter=steps)
+    return run_fits(rough, pool, starts, source, cutoffs=cutoffs / effective_totals(pool, source))
 
 
 def race(

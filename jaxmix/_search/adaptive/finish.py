@@ -20,7 +20,9 @@ def _places(values: np.ndarray, source: np.ndarray) -> np.ndarray:
     return places
 
 
-def polished(setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brief: bool) -> Entries:
+def polished(
+    setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brief: np.ndarray | bool
+) -> Entries:
     """Finish each problem's best maxima, and the highest above them; set the rest aside."""
     (runs, source, lineage, score), count = entries, len(pool.totals)
     cheap = pool.rows * sizes * setup.family.cost.stored <= CHEAP

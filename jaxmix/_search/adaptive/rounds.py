@@ -4,65 +4,44 @@ Each fresh start founds a lineage, to which the moves from its fits belong. Line
 except in crossing, which borrows only from lower runs, so none can simply copy the best.
 """
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from ..._arrays import overwritten, pick
 from ..._progress import Advance
-from ..._records.mixture import Status
-from ..converge import extended
-from ..judging import effective_totals, first_best
+from ..judging import first_best
 from ..proposals.proposer import Proposer
 from .entries import (
     AGREEMENT,
     GOOD_FITS,
-    MARGIN,
     VETO,
     Entries,
-    are_collapsing,
-    are_tied,
     cutoffs_from,
     entered,
     race,
     racing_steps,
 )
 
-# At an effort of 1. The rounds and their width each grow as its root.
-INITIAL_STARTS, ROUNDS, LINEAGES, MOVES = 6, 10, 2, 4
+# A round has a fresh start and this many moves for each of the lineages that it pursues.
+MOVES = 4
 # A search ends when its rounds without a gain, and the lineages that agree on its best, come to
 # so many. A best that has no near rival counts as reached by a few more.
 PATIENCE, UNCONTESTED = 6, 3
-FIRST_STEPS, USUAL_STARTS = 6, 100
+# A best that fewer of the lineages reach is hard to find, and so would a better one be.
+SETTLING_SHARE = 1 / 8
 # A lineage that is not the best is spent after so many rounds that gain less than this.
 MOST_TRIES, LEAST_GAIN = 2, 0.1
 
 
-def initial_runs(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Entries:
-    """Fresh starts. A few steps show which `keep` lead, and the others must keep up with those."""
-    setup, pool, most = proposer.setup, proposer.pool, racing_steps(proposer.setup)
-    source, lineage = np.repeat(which, count), np.tile(np.arange(count), len(which))
-    wanted = (lineage == 0) | (proposer.sizes[source] + setup.options.noisy > 1)
-    source, lineage = source[wanted], lineage[wanted]
-    starts = proposer.starts(proposer.fresh(source, lineage, anneals=False))
-    runs = race(setup, pool, starts, source, min(FIRST_STEPS, most), -np.inf)
-    heights = np.full((len(pool.totals), count), -np.inf)
-    usable = runs.sound & ~are_tied(runs) & ~are_collapsing(setup, pool, runs, source)
-    heights[source, lineage] = np.where(
-        usable, runs.objective * effective_totals(pool, source), -np.inf
-    )
-    cutoffs = np.sort(heights)[source, -min(keep, count)] - MARGIN
-    if most > FIRST_STEPS and (going := runs.status == Status.ITERATION_LIMIT).any():
-        more = race(
-            setup,
-            pool,
-            pick(runs.mixture, going),
-            source[going],
-            most - FIRST_STEPS,
-            cutoffs[going],
-        )
-        runs = extended(runs, going, more)
-    return entered(setup, pool, runs, source, lineage, cutoffs)
+class Stage(NamedTuple):
+    """A series of rounds."""
+
+    turns: range
+    width: int  # the lineages that each round pursues, and the fresh ones that it founds
+    first_lineage: int  # the number of the first that it founds
+    effort: float
+    insists: bool = False  # whether it goes on, with or without gains, until it is sure
 
 
 def _parents(
@@ -128,27 +107,34 @@ def _slight_gains(proposer: Proposer) -> np.ndarray:
     return LEAST_GAIN + 2e-3 * np.maximum(parameters - sizes * proposer.points.values.shape[1], 0)
 
 
-def explore(proposer: Proposer, which: np.ndarray, advance: Advance) -> Entries:
-    """Search some of the pool's problems, each until its rounds stop gaining."""
-    setup, count, root = proposer.setup, len(proposer.sizes), proposer.setup.options.effort**0.5
-    width, founded = (max(2, round(usual * root)) for usual in (LINEAGES, INITIAL_STARTS))
-    if setup.on_device and proposer.shape.slots + setup.options.noisy > 1:
-        proposer.compile_moves()
-    entries = initial_runs(proposer, which, founded, width)
-    idle, tries, slight = np.zeros(count), 0 * entries.source, _slight_gains(proposer)
+def needed_agreement(entries: Entries, count: int, effort: float) -> np.ndarray:
+    """How many lineages must reach each problem's best before the search is sure of it."""
+    founded = entries.founded(count)
+    return np.maximum(np.minimum(2, founded), SETTLING_SHARE * founded / effort**0.5)
+
+
+def take_rounds(
+    proposer: Proposer, entries: Entries, active: np.ndarray, stage: Stage, advance: Advance
+) -> Entries:
+    """Search each of the active problems until its rounds stop gaining."""
+    count, slight, root = len(active), _slight_gains(proposer), proposer.setup.options.effort**0.5
+    idle, tries = np.zeros(count), 0 * entries.source
     # Maxima lie farther apart as a component has more to fit.
-    reach = GOOD_FITS + setup.family.cost.stored / 2
-    active = np.isin(np.arange(count), which) & (proposer.sizes + setup.options.noisy > 1)
-    for turn in range(round(ROUNDS * root)):
+    reach = GOOD_FITS + proposer.setup.family.cost.stored / 2
+    for taken, turn in enumerate(stage.turns):
         if not active.any():
             break
-        before, parents = entries.tops(count), _parents(entries, tries, count, width)
-        entries = _round(proposer, entries, active, founded + turn * width, parents, turn)
+        before, parents = entries.tops(count), _parents(entries, tries, count, stage.width)
+        founded = stage.first_lineage + taken * stage.width
+        entries = _round(proposer, entries, active, founded, parents, turn)
         advance(added := len(entries.source) - len(tries))
         tries[parents[parents >= 0]] += 1
         tries = np.r_[tries, np.zeros(added, int)]
         tops = entries.tops(count)
-        idle, support = np.where(tops > before + slight, 0, idle + active), entries.agreeing(tops)
-        support += (support > 1) * np.where(entries.contested(count, reach), 0, UNCONTESTED)
-        active &= idle < root * np.clip(PATIENCE - support, 1, PATIENCE - 1)
+        idle, agreeing = np.where(tops > before + slight, 0, idle + active), entries.agreeing(tops)
+        bonus = np.where((agreeing > 1) & ~entries.contested(count, reach), UNCONTESTED, 0)
+        going = idle < root * np.clip(PATIENCE - agreeing - bonus, 1, PATIENCE - 1)
+        if stage.insists:
+            going |= entries.reaching_chosen(count) < needed_agreement(entries, count, stage.effort)
+        active = active & going
     return entries

@@ -19,6 +19,7 @@ from .groups import (
     Partition,
     Shape,
     Spec,
+    by_group,
     gumbels,
     near_values,
     obeying,
@@ -49,14 +50,15 @@ def distances_to(
     features = xp.concatenate([values, xp.ones_like(values[:, :1]), *products], 1)
     places, copies = rows if diagonal else rows * p + columns, 2.0 - (rows == columns)
 
+    def quadratic(precisions: Tensor) -> Tensor:
+        return xp.einsum("cgpn,cpn->cgn", precisions @ values[:, None], values)
+
     def distances(means: Tensor, precisions: Tensor) -> Tensor:
         pulls = precisions[..., 0] * means if diagonal else (precisions @ means[..., None])[..., 0]
         entries: Tensor = precisions.reshape(*means.shape[:2], -1).take(places, 2) * copies
         terms = [-2 * pulls, 1 + (pulls * means).sum(2, keepdims=True), *[entries] * held]
         squares = product(xp.concatenate(terms, 2), features)
-        return (
-            squares if held else squares + ((precisions @ values[:, None]) * values[:, None]).sum(2)
-        )
+        return squares if held else squares + by_group(quadratic, precisions, values)
 
     return distances
 
@@ -97,7 +99,8 @@ def groups_of(points: Points, diagonal: bool) -> Callable[[Partition], Groups]:
     xp, values, weights = namespace(points.values), near_values(points), points.weights[:, None]
     columns = xp.concatenate([xp.ones_like(weights), values, *[values**2] * diagonal], 1)
     columns, p = columns * (weights if diagonal else xp.sqrt(weights)), values.shape[1]
-    columns = columns.mT.copy().mT  # NumPy gathers whole rows quickest
+    if not diagonal:  # NumPy gathers whole rows quickest
+        columns = columns.mT.copy().mT
 
     def groups(partition: Partition) -> Groups:
         raw = partition.sums(columns) if diagonal else partition.scatter(columns, False)

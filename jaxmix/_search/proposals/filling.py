@@ -11,7 +11,7 @@ MOST_DONORS = 400
 
 def from_columns(points: Annotated[np.ndarray, "n d"]) -> np.ndarray:
     """Each gap takes some value of its own column, whose spread then stays as it was."""
-    if not np.isnan(points.min()):
+    if not np.isnan(points.min(initial=0)):
         return points
     missing, filled, generator = np.isnan(points), points.copy(), np.random.default_rng(0)
     for j in np.flatnonzero(missing.any(0)):

@@ -1,20 +1,24 @@
 """The moments of groups of points, and the starts that they give."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Generic, NamedTuple
 
+import jax
 import numpy as np
 
 from ..._arrays import Tensor, namespace
 from ..._core.linalg import log_dets
 from ..._core.matrices import as_diagonal, diagonal_of, outer
-from ..._records.mixture import Moments
+from ..._core.seam.family import Family
+from ..._loops import map_loop
+from ..._records.mixture import Mixture, Moments
 from .points import FARTHEST, Points
 
 # Small groups fit well by chance: they borrow so many rows, and pay for their size.
 STEADYING_ROWS, SIZE_COST, SMALL = 2.0, 4.0, 30
-MANY_GROUPS, MANY_CELLS = 12, 2000
+MANY_GROUPS, MANY_CELLS, MOST_COPIED = 12, 2000, 1 << 20
 
 
 class Shape(NamedTuple):
@@ -65,6 +69,18 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     if len(right) > 1:
         return left @ right
     return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:-1], -1)
+
+
+def by_group(function: Callable[[Tensor], Tensor], entries: Tensor, values: Tensor) -> Tensor:
+    """Apply a function of (candidates, g, ...) entries that copies the values for each group.
+
+    If those copies would be large, it is given one group at a time.
+    """
+    if entries.shape[1] * values[0].size <= MOST_COPIED:
+        return function(entries)
+    if isinstance(entries, np.ndarray):
+        return np.hstack([function(entries[:, [k]]) for k in range(entries.shape[1])])
+    return map_loop(function, entries.swapaxes(0, 1)[:, :, None])[:, :, 0].swapaxes(0, 1)
 
 
 def gumbels(table: Tensor, spec: Spec[Tensor], use: int, count: int) -> Tensor:
@@ -143,7 +159,11 @@ class Partition(Generic[Tensor]):
         if diagonal:
             return self.sums(values**2)[..., None]
         if self.xp is not np or values[0].size < MANY_CELLS:
-            return (self.members[:, :, None] * values[:, None]) @ values[:, None].mT
+            return by_group(
+                lambda own: (own[:, :, None] * values[:, None]) @ values[:, None].mT,
+                self.members,
+                values,
+            )
         sums, by_row = [], np.ascontiguousarray(values.mT)
         for i, labels in enumerate(
             np.asarray(self.labels, np.int16 if self.count < 2**15 else int)
@@ -199,3 +219,19 @@ def moments_of(shape: Shape, _: Tensor, points: Points, given: tuple[Draft, Tens
     shares = (groups.sizes + 1e-3) / points.weights.sum(1, keepdims=True)
     shares *= np.arange(shape.slots) < g[:, None]
     return Moments._make((shares, groups.means + points.medians[:, None], spreads))
+
+
+def start_from(family: Family, moments: Moments) -> Mixture:
+    """For one fit or a stack. The cells of structured data share the mean of their spreads."""
+    shares, means, spreads = moments
+    if family.layout.e > 1:
+        spreads = spreads.reshape(*shares.shape, family.layout.e, -1, 1).mean(-3)
+    return family.from_moments(Moments(shares, means, spreads))
+
+
+def with_touched(old: Mixture, new: Mixture, touched: Annotated[np.ndarray, "... g"]) -> Mixture:
+    """The old fit, with the new one's noise and those of its clusters that a move touched."""
+    noise = np.ones((*touched.shape[:-1], new.proportions.shape[-1] - touched.shape[-1]), bool)
+    taken = np.concatenate([touched, noise], -1).T
+    shares, components = jax.tree.map(lambda a, b: np.where(taken, a.T, b.T).T, new, old)
+    return Mixture(shares / shares.sum(-1, keepdims=True), components)

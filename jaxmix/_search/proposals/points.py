@@ -41,7 +41,7 @@ def _spread(values: np.ndarray, weights: np.ndarray, ends: np.ndarray) -> np.nda
     return np.sqrt(np.where(variances > 0, variances, 1))
 
 
-def _neighbourhoods(values: np.ndarray, counted: np.ndarray, compared: int) -> np.ndarray:
+def neighbourhoods(values: np.ndarray, counted: np.ndarray, compared: int) -> np.ndarray:
     """Each row's squared distance to its eighth neighbour among some rows (Byers, Raftery 1998)."""
     some = np.random.default_rng(0).permutation(values.shape[2])[:compared]
     norms = np.where(counted, (values**2).sum(1), np.inf)
@@ -89,7 +89,7 @@ def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     scales = np.stack([spread, np.where(trusted, spread.max(1)[:, None], clumped), local], 1)
     scaled = np.clip(values / spread[..., None], -FARTHEST, FARTHEST)
     compared = COMPARED_AMID_STRAYS if setup.options.expects_outliers else COMPARED_ROWS
-    radii = _neighbourhoods(scaled, counted, compared)
+    radii = neighbourhoods(scaled, counted, compared)
     crowding = radii.argsort(1, stable=True).argsort(1) / counts[:, None]
     far = (np.abs(marks[..., 3:]) > 1e4 * local[..., None]).any((1, 2))
     far &= bool(setup.layout.correlated)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Annotated, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._arrays import PyTree, Tree, concatenate, overwritten, pick
@@ -14,7 +13,7 @@ from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
 from .annealing import annealed
 from .crossing import crossed
-from .groups import Shape, Spec, moments_of
+from .groups import Shape, Spec, moments_of, start_from, with_touched
 from .initial import initial_partitions
 from .lines import TRIALS, initial_lines, relined
 from .moves import AFRESH, CORE, FEW_CLUSTERS, HALVES, Allocation, Origin, allocated, moved, unmoved
@@ -124,14 +123,8 @@ class Proposer:
             cooled = self._mapped(annealed, source[hot], pick((drafts.labels, specs), hot))
             drafts = overwritten(drafts, hot, cooled)
         shares, means, spreads = self._mapped(moments_of, source, (drafts, specs.g))
-        if family.layout.e > 1:
-            spreads = spreads.reshape(*shares.shape, family.layout.e, -1, 1).mean(2)
         shares = shares if self.shape.noisy else shares / shares.sum(1, keepdims=True)
-        starts = family.from_moments(Moments(shares, means, spreads))
+        starts = start_from(family, Moments(shares, means, spreads))
         if fits is None:
             return starts
-        touched = np.hstack([drafts.touched, np.ones((len(source), int(self.shape.noisy)), bool)])
-        shares, components = jax.tree.map(
-            lambda new, old: np.where(touched.T, new.T, old[parents[:, 0]].T).T, starts, fits
-        )
-        return Mixture(shares / shares.sum(1, keepdims=True), components)
+        return with_touched(pick(fits, parents[:, 0]), starts, drafts.touched)

@@ -14,7 +14,7 @@ from jax import Array
 from ...._arrays import Tensor, namespace
 from ...._core.linalg import eigh, inverse_and_log_det
 from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, symmetrised
-from ...._core.numerics import matmul
+from ...._core.numerics import matmul, written_out
 from ...._loops import while_loop
 from ...._records.mixture import Flag
 from .models import CovarianceModel
@@ -66,16 +66,23 @@ def _raised(matrices: Array, floor: Array, which: Array) -> tuple[Array, Array]:
         raised = jnp.where(which[:, None], jnp.maximum(entries, floor), entries)[..., None]
         return raised, jnp.where(which, (entries / floor).min(1), jnp.inf)
 
+    def shortfall(matrices: Array, floor: Array) -> tuple[Array, Array]:
+        unit = jnp.sqrt(floor)[..., None]
+        values, vectors = eigh(matrices / unit / unit.mT)
+        axes, lacking = vectors * unit, jnp.maximum(1 - values, 0)[..., None, :]
+        return symmetrised(matmul(axes * lacking, axes.mT)), values[..., 0]
+
     # Unlike a branch, a loop is skipped under vmap when no lane needs it.
     def raise_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         matrices, least, waiting = carry
-        index = waiting.argmax()
-        mine, unit = jnp.arange(len(waiting)) == index, jnp.sqrt(floor[index])
-        values, vectors = eigh(matrices[index] / unit / unit[:, None])
-        axes = vectors * unit[:, None]
-        shortfall = symmetrised(matmul(axes * jnp.maximum(1 - values, 0), axes.T))
-        matrices = jnp.where(mine[:, None, None], matrices + shortfall, matrices)
-        return matrices, jnp.where(mine, values[0], least), waiting & ~mine
+        if written_out(floor.shape[1]):  # a GPU decomposes many small matrices as quickly as one
+            mine, (added, lowest) = waiting, shortfall(matrices, floor)
+        else:
+            index = waiting.argmax()
+            mine = jnp.arange(len(waiting)) == index
+            added, lowest = shortfall(matrices[index], floor[index])
+        matrices = jnp.where(mine[:, None, None], matrices + added, matrices)
+        return matrices, jnp.where(mine, lowest, least), waiting & ~mine
 
     start = matrices, jnp.full(len(which), jnp.inf, matrices.dtype), which
     return while_loop(lambda carry: carry[2].any(), raise_next, start)[:2]

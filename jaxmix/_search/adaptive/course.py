@@ -1,0 +1,90 @@
+"""The course of the default search: how it opens, how long it goes on, and when it is sure."""
+
+import numpy as np
+
+from ..._arrays import concatenate
+from ..._progress import Advance
+from ..._records.mixture import Mixture
+from ..batch import STEPS_A_RUN, Pool, Setup
+from ..proposals.proposer import Proposer
+from .entries import Entries
+from .opening import given_runs, initial_runs
+from .repair import repaired
+from .rounds import MOVES, Stage, needed_agreement, take_rounds
+
+# At an effort of 1. The rounds and their width each grow as its root.
+INITIAL_STARTS, ROUNDS, LINEAGES, USUAL_STARTS = 6, 10, 2, 100
+# A brief search opens with fewer starts, and so does a large one, whose best is then repaired.
+FEW_STARTS = 3
+# An unsure search goes on for up to this many rounds, each as wide as at this multiple of effort.
+MORE_ROUNDS, MORE_EFFORT = 40, 4
+# All the rounds are held to this many seconds of a slow core, as foreseen from the shapes alone.
+BUDGET = 200.0
+
+
+def _scaled(usual: int, effort: float) -> int:
+    return max(2, round(usual * effort**0.5))
+
+
+def _stages(setup: Setup, pool: Pool) -> list[Stage]:
+    """The usual rounds, of which there is at least one, and any that follow where it is unsure."""
+    effort, root = setup.options.effort, setup.options.effort**0.5
+    narrow, wide = _scaled(LINEAGES, effort), _scaled(LINEAGES, effort * MORE_EFFORT)
+    # What the budget allows, counted in lineages that are pursued for one round.
+    allowed = BUDGET * effort / ((1 + MOVES) * STEPS_A_RUN * setup.seconds_per_step(pool.rows))
+    usual, founded = (
+        min(round(ROUNDS * root), max(1, int(allowed / narrow))),
+        _scaled(INITIAL_STARTS, effort),
+    )
+    stages = [Stage(range(usual), narrow, founded, effort)]
+    more = min(round(MORE_ROUNDS * root), int((allowed - usual * narrow) / wide))
+    if setup.persists and more > 0:
+        turns, founded = range(usual, usual + more), founded + usual * narrow
+        stages.append(Stage(turns, wide, founded, effort * MORE_EFFORT, insists=True))
+    return stages
+
+
+def _opened(
+    proposer: Proposer, which: np.ndarray, brief: bool, leads: Mixture | None
+) -> tuple[Entries, np.ndarray]:
+    """The first runs, and which problems they leave in doubt."""
+    setup, pool, effort = proposer.setup, proposer.pool, proposer.setup.options.effort
+    unsure = np.isin(np.arange(len(pool.totals)), which) & (
+        proposer.sizes + setup.options.noisy > 1
+    )
+    if not setup.is_large(pool):
+        if brief:
+            return initial_runs(proposer, which, FEW_STARTS, 1), unsure
+        if setup.on_device and unsure.any():
+            proposer.compile_moves()
+        counts = _scaled(INITIAL_STARTS, effort), _scaled(LINEAGES, effort)
+        return initial_runs(proposer, which, *counts), unsure
+    count, earlier = FEW_STARTS if brief else _scaled(FEW_STARTS, effort), []
+    if leads is not None:
+        entries = given_runs(proposer, which, leads, lineage=count)
+        entries, unsure = repaired(setup, pool, entries, unsure, setup.subsampled)
+        if not unsure.any():
+            return entries, unsure
+        earlier, which = [entries], np.flatnonzero(unsure)
+    entries = concatenate([*earlier, initial_runs(proposer, which, count, 1)])
+    return repaired(setup, pool, entries, unsure, setup.subsampled)
+
+
+def explore(
+    proposer: Proposer, which: np.ndarray, advance: Advance, brief: bool, leads: Mixture | None
+) -> tuple[Entries, np.ndarray]:
+    """Search some of the pool's problems, as `search_pool` describes.
+
+    With the entries comes how many lineages must agree on each one's best: none if it is plain.
+    """
+    setup, pool, count = proposer.setup, proposer.pool, len(proposer.sizes)
+    entries, unsure = _opened(proposer, which, brief, leads)
+    needed = unsure * needed_agreement(entries, count, setup.options.effort)
+    for stage in [] if brief else _stages(setup, pool):
+        entries = take_rounds(proposer, entries, unsure, stage, advance)
+        needed[unsure] = needed_agreement(entries, count, stage.effort)[unsure]
+        unsure = doubted = unsure & (entries.reaching_chosen(count) < needed)
+        if setup.persists or setup.is_large(pool):
+            entries, unsure = repaired(setup, pool, entries, doubted, setup.is_large(pool))
+            needed[doubted & ~unsure] = 0
+    return entries, needed
