@@ -23,7 +23,7 @@ from .fixed_starts import search, search_from
 from .judging import Search
 from .maxima import Ending
 from .proposals.proposer import WIDE
-from .proposals.review import ROWS_AN_AXIS
+from .review.exchanges import ROWS_AN_AXIS
 from .starts import WARD_ROWS, partition_starts
 
 SUBSAMPLE_ROWS, FAR_FROM_GROUP = 10_000, 30

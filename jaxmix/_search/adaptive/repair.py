@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import concatenate, pick, stack
 from ..._records.mixture import Mixture
 from ..batch import Pool, Setup, with_masked_components
-from ..proposals.review import Review, reviewed
+from ..review.exchanges import Review, reviewed
 from .entries import AGREEMENT, Entries, cutoffs_from, entered, race, racing_steps
 
 # A repair ends when it stops gaining, or after so many passes and one more for each component.

@@ -17,7 +17,7 @@ from ..._engine.blocks import split
 from ..._engine.distributed.processes import from_everyone
 from ..._records.mixture import Data, Mixture
 from ..batch import Pool, Setup
-from .filling import from_columns
+from ..proposals.filling import from_columns
 
 ROWS_A_JOB = 1 << 12
 # A large group is thinned to this many rows, besides those that its component fits worst.

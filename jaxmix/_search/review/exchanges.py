@@ -13,8 +13,8 @@ from ..._arrays import concatenate, overwritten, pick, stack
 from ..._engine import workers
 from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
+from ..proposals.groups import pooled_spread, start_from, united, with_touched
 from .allocation import allocated_groups
-from .groups import pooled_spread, start_from, united, with_touched
 from .splitting import Split, Splitter, chance_gain, moments_in
 
 # A fit is plain if no split would pay this share of the cost of the cheapest merger.

@@ -15,9 +15,9 @@ from ..._core.matrices import as_diagonal, diagonal_of, is_diagonal, outer, prod
 from ..._core.posteriors import log_densities
 from ..._records.mixture import Mixture, Moments
 from ..batch import Setup
+from ..proposals.groups import Groups, start_from
+from ..proposals.points import neighbourhoods
 from .allocation import Group
-from .groups import Groups, start_from
-from .points import neighbourhoods
 
 POWER_STEPS, EM_STEPS = 4, 6
 # One trial begins with this share of the rows: the farthest from the mean.
