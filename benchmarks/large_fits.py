@@ -3,6 +3,8 @@
 from functools import partial
 from unittest import mock
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxmix as jm
@@ -18,8 +20,10 @@ from .harness import (
     at_least,
     at_most,
     blobs,
+    duration,
     in_fresh_process,
     peak_gigabytes,
+    plain_clusters,
     seconds,
     small_problem,
     timed,
@@ -86,6 +90,24 @@ def em_step(n, p, g, covariance, target):
     return rows
 
 
+def step_share(n=1_000_000, p=32, g=32, side=3000):
+    """A diagonal step is two products of the rows' 2p features with the g components."""
+    step, square = time_step(n, p, g, "diag")[1], np.random.default_rng(0).normal(size=(side, side))
+    with jax.enable_x64(True):
+        held, multiply = jax.device_put(square), jax.jit(jnp.matmul)
+        products = {
+            "NumPy": warm(lambda: square @ square, 5),
+            "XLA": warm(lambda: multiply(held, held).block_until_ready(), 5),
+        }
+    rate, fastest = 8 * n * p * g / step / 1e9, min(products, key=products.get)
+    best = 2 * side**3 / products[fastest] / 1e9
+    return [
+        Row("a step", f"{duration(step)}, or {rate:.0f} GFLOP/s"),
+        Row(f"a large product in {fastest}, which is the faster", f"{best:.0f} GFLOP/s"),
+        at_least("the step's share of that rate", 100 * rate / best, 45, "%"),
+    ]
+
+
 def _wide_fit(p):
     X = blobs(5000, p, 10, spread=12)[0]
     jm.fit(X, 10, covariance="diag")
@@ -127,6 +149,20 @@ def growth():
             "time for ten times the rows, from a million", times[10**7] / times[10**6], 10, "x"
         ),
         at_most("peak memory over the data's size, data included", peak / 0.64, 4, "x"),
+    ]
+
+
+def wide_information(n, p, g):
+    """Beside the least that it could take: the product of n x q scores, and one decomposition."""
+    X, classes = plain_clusters(n, p, g, spread=1)
+    fit = jm.fit(X, g, init=classes)
+    first, again = (timed(lambda: jm.standard_errors(fit))[0] for _ in range(2))
+    scores = np.random.default_rng(0).normal(size=(n, fit.n_parameters))
+    least = warm(lambda: np.linalg.eigh(scores.T @ scores), 3)
+    return [
+        Row(f"{fit.n_parameters:,} parameters: first call, warm", f"{first:.1f} s, {again:.1f} s"),
+        seconds("NumPy's product and eigh", least),
+        at_most("first call", first, round(3 + 3 * least, 1), " s"),
     ]
 
 

@@ -33,6 +33,8 @@ FLOAT32_TOL = 1e-5
 MANY_PROBLEMS = 100
 # A problem is large with so many rows, or if a slow core takes so many seconds to read them.
 LARGE_ROWS, LARGE_STEP = 10_000, 0.01
+# From so many seconds a step, even a search repays the programs that split one run between cores.
+COSTLY_STEP = 0.3
 # A run of EM is foreseen to take this many steps.
 STEPS_A_RUN = 40
 # Where a step takes less than this many seconds, one program serves several numbers of components.
@@ -287,7 +289,8 @@ def run_fits(
     points = in_dtype((packed, np.full(len(source), cutoffs)), options.dtype)
     tol = max(options.tol, FLOAT32_TOL) if options.dtype == "float32" else options.tol
     stopping = tol, options.max_iter
-    lone = keys is None and not setup.searches and not jax.tree.leaves(owned)
+    may_split = not setup.searches or seconds > COSTLY_STEP
+    lone = keys is None and may_split and not jax.tree.leaves(owned)
     if pool.scattered or (lone and suits_all_cores(plan, len(source), seconds)):
         outcome = solve_on_all_cores(
             plan, *points, shared, pool.rows, stopping, advance, pool.scattered

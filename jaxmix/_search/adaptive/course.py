@@ -18,7 +18,7 @@ INITIAL_STARTS, ROUNDS, LINEAGES, USUAL_STARTS = 6, 10, 2, 100
 FEW_STARTS = 3
 # An unsure search goes on for up to this many rounds, each as wide as at this multiple of effort.
 MORE_ROUNDS, MORE_EFFORT = 40, 4
-# All the rounds are held to this many seconds of a slow core, as foreseen from the shapes alone.
+# The opening, and then all the rounds, are held to this many foreseen seconds of a slow core.
 BUDGET = 200.0
 
 
@@ -26,16 +26,18 @@ def _scaled(usual: int, effort: float) -> int:
     return max(2, round(usual * effort**0.5))
 
 
+def _affordable_runs(setup: Setup, pool: Pool) -> float:
+    return BUDGET * setup.options.effort / (STEPS_A_RUN * setup.seconds_per_step(pool.rows))
+
+
 def _stages(setup: Setup, pool: Pool) -> list[Stage]:
     """The usual rounds, of which there is at least one, and any that follow where it is unsure."""
     effort, root = setup.options.effort, setup.options.effort**0.5
     narrow, wide = _scaled(LINEAGES, effort), _scaled(LINEAGES, effort * MORE_EFFORT)
     # What the budget allows, counted in lineages that are pursued for one round.
-    allowed = BUDGET * effort / ((1 + MOVES) * STEPS_A_RUN * setup.seconds_per_step(pool.rows))
-    usual, founded = (
-        min(round(ROUNDS * root), max(1, int(allowed / narrow))),
-        _scaled(INITIAL_STARTS, effort),
-    )
+    allowed = _affordable_runs(setup, pool) / (1 + MOVES)
+    usual = min(round(ROUNDS * root), max(1, int(allowed / narrow)))
+    founded = _scaled(INITIAL_STARTS, effort)
     stages = [Stage(range(usual), narrow, founded, effort)]
     more = min(round(MORE_ROUNDS * root), int((allowed - usual * narrow) / wide))
     if setup.persists and more > 0:
@@ -59,7 +61,8 @@ def _opened(
             proposer.compile_moves()
         counts = _scaled(INITIAL_STARTS, effort), _scaled(LINEAGES, effort)
         return initial_runs(proposer, which, *counts), unsure
-    count, earlier = FEW_STARTS if brief else _scaled(FEW_STARTS, effort), []
+    wanted, earlier = FEW_STARTS if brief else _scaled(FEW_STARTS, effort), []
+    count = int(np.clip(_affordable_runs(setup, pool), 1, wanted))
     if leads is not None:
         entries = given_runs(proposer, which, leads, lineage=count)
         entries, unsure = repaired(setup, pool, entries, unsure, setup.subsampled)

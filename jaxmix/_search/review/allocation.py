@@ -102,7 +102,8 @@ def allocated_groups(
         worst = _least(found[k].heights, WORST_ROWS)
         others = _least(found[k].uniforms, MOST_ROWS) & ~worst
         thinning = np.where(worst, 1, (table[k].sum() - worst.sum()) / max(1, others.sum()))
-        values, weights, thinning = pick((*found[k][:2], thinning), worst | others)
+        kept = np.s_[:] if (worst | others).all() else worst | others  # a slice makes no copy
+        values, weights, thinning = pick((*found[k][:2], thinning), kept)
         points = from_columns(setup.family.support.points(values.T).T)
         return Group(values, points, weights * thinning / unit, thinning)
 
