@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxmix as jm
 from jaxmix import _loops
 from jaxmix._engine import all_cores, programs, solver, tiling, workers
+from jaxmix._inference.information import matrices
 from jaxmix._inference.resampling import resamples
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
@@ -175,6 +176,8 @@ def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, 
     jm.bootstrap(jm.fit(np.exp(X), 2, family="lognormal", init=labels), 2)
     lines = jm.fit(X[:, 0], 2, predictors=X[:, 1], covariates=np.arange(75) % 3, init=labels)
     jm.relate(lines, outcomes=X[:, 1], method="bch")
+    monkeypatch.setattr(matrices, "BRIEF_FLOPS", 0)
+    jm.standard_errors(fit)
     monkeypatch.setenv("JAXMIX_THREADS", "3")
     monkeypatch.setattr(all_cores, "LEAST_SECONDS", 0)
     params, large, _ = oracle.random_problem(0, 40_000, 6, 3)
