@@ -75,9 +75,12 @@ class Chart:
         return jnp.zeros(self.size, centre.proportions.dtype)
 
 
-def local_density(family: Family, centre: Mixture, values: Array) -> Callable[[PyTree], Array]:
+def local_density(
+    family: Family, centre: Mixture, values: Array, order: int = 1
+) -> Callable[[PyTree], Array]:
+    """The log densities near the centre, with derivatives that are exact up to that order."""
     expansion = family.shortcuts.expansion(centre.components, values)
-    if expansion is not None:
+    if expansion is not None and (order == 1 or not expansion.curvature):
         return lambda near: einsum("gk,gkn->gn", expansion.natural(near), expansion.features)
     family = family.variant(careful=True)
     features, shares = family.features(values), centre.proportions
@@ -85,11 +88,11 @@ def local_density(family: Family, centre: Mixture, values: Array) -> Callable[[P
 
 
 def _row_terms(
-    centre: Mixture, chunk: Data, chart: Chart, complete: bool
+    centre: Mixture, chunk: Data, chart: Chart, complete: bool, order: int = 1
 ) -> Callable[[Array], Array]:
     """Each row's log-likelihood. With `complete`, memberships are frozen at the posteriors."""
     mixture_at = chart.around(centre)
-    density = local_density(chart.family, centre, chunk.values)
+    density = local_density(chart.family, centre, chunk.values, order)
 
     def terms(coordinates: Array) -> Array:
         family, mixture = chart.family, mixture_at(coordinates)
@@ -120,10 +123,10 @@ def likelihood_information(
     "hessian" is -sum_j w_j l_j'', and "outer_product" is sum_j w_j l_j' l_j'^T. "separated" is the
     Hessian of the complete data, as if the responsibilities were known memberships.
     """
-    zero = chart.origin(centre)
+    zero, order = chart.origin(centre), 1 if method == "outer_product" else 2
 
     def summarise(chunk: Data, _: object) -> Array:
-        terms = _row_terms(centre, chunk, chart, complete=method == "separated")
+        terms = _row_terms(centre, chunk, chart, method == "separated", order)
         if method == "outer_product":
             scores = jax.jacfwd(terms)(zero)
             return einsum("nq,nr->qr", scores * chunk.weights[:, None], scores)

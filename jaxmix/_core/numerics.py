@@ -67,7 +67,8 @@ def log_of_normal(x: Array) -> Array:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # A product can be differentiated, as it must be: in a loop, `jax.hessian` loses the rule below.
+    mantissa = x * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     z = apart((mantissa - 1) / (mantissa + 1))
     series = reduce(lambda total, k: total * (z * z) + 2 / k, range(19, 0, -2), 2 / 21 + 0 * z)
     return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + z * series

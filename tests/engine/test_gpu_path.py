@@ -2,6 +2,7 @@
 
 import gc
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxmix as jm
 from jaxmix._core import linalg
-from jaxmix._engine import devices, programs, transfers, workers
+from jaxmix._engine import devices, programs, tiling, transfers, workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
@@ -57,7 +58,7 @@ def test_a_few_replicates_get_few_places(hemophilia_fit, gpu, calls):
     assert sum(size for _, size in calls) < 3e6
 
 
-def test_the_rows_are_sent_once_and_freed_with_the_hosts(gpu, monkeypatch):
+def test_the_rows_are_sent_once(gpu, monkeypatch):
     sent, send = [], transfers._sent
     monkeypatch.setattr(transfers, "_sent", lambda *given: sent.append(given[0]) or send(*given))
     X = oracle.random_problem(0, 6000, 2, 2, gap=4)[1]
@@ -65,9 +66,17 @@ def test_the_rows_are_sent_once_and_freed_with_the_hosts(gpu, monkeypatch):
     sent.clear()
     with gpu():
         assert jm.fit(X, 2).log_likelihood == pytest.approx(expected, abs=1e-6)
-    assert sum(array.shape[-1] >= len(X) and array.size >= X.size for array in sent) == 1
-    sent.clear(), gc.collect()
-    assert not transfers._copies
+    assert [array.shape for array in sent].count((2, tiling.padded_rows(len(X)))) == 1
+
+
+def test_a_gpus_copy_lasts_as_long_as_the_hosts(gpu):
+    rows = np.ones((4, 5000))
+    with gpu():
+        copy = weakref.ref(transfers.resident(rows, np.dtype("f4")))
+        assert transfers.resident(rows[:], np.dtype("f4")) is copy()
+    del rows
+    gc.collect()
+    assert copy() is None
 
 
 def test_the_hosts_work_has_all_its_cores(gpu, monkeypatch):

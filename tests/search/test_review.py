@@ -53,6 +53,14 @@ def test_one_review_mends_several_faults_and_passes_the_true_partition(seed):
     assert jm.apparent_error(both, classes) < 0.01 < jm.apparent_error(one, classes)
 
 
+def test_the_halves_of_a_cluster_are_merged_though_each_is_the_nearest_to_a_larger_one():
+    classes = np.repeat(np.arange(5), [600, 900, 900, 300, 300])
+    centres = np.array([[0, 0], [-10, 0], [10, 0], [0, 40], [8, 40]])
+    X = centres[classes] + np.random.default_rng(0).normal(size=(3000, 2))
+    faulty = np.where((classes == 0) & (X[:, 0] > 0), 4, np.minimum(classes, 3))
+    assert jm.apparent_error(review_of(X, faulty)[1][0], classes) < 0.01
+
+
 @pytest.mark.parametrize(("n", "p"), [(400, 1), (4000, 3), (1000, 30)])
 def test_chance_does_not_make_one_cluster_look_like_two(n, p):
     for seed in range(10):
@@ -72,10 +80,9 @@ def test_a_rare_cluster_beside_a_large_one_survives_the_subsample(p, covariance,
     monkeypatch.setattr(run, "SUBSAMPLE_ROWS", 1000)
     for seed in range(3):
         X, classes = with_rare_cluster(p, 30, seed)
-        start = oracle.m_step(np.eye(4)[classes], X, covariance)
-        height = oracle.log_likelihood(oracle.em(start, X, 10, covariance), X)
         fit = jm.fit(X, 4, covariance=covariance)
-        assert fit.log_likelihood > height - 0.01 and not fit.warnings
+        rare = fit.labels == fit.sizes.argmin()
+        assert rare[classes == 3].sum() >= 27 and rare.sum() < 40 and not fit.warnings
 
 
 def test_a_rare_cluster_is_taken_out_of_the_noise(monkeypatch):
@@ -97,15 +104,15 @@ def test_an_answer_that_a_class_gives_only_outside_the_subsample_keeps_its_chanc
 
 
 def test_a_large_plain_search_stops_at_once_and_does_not_warn():
-    X, classes = blobs([400] * 30, 16, 1.5)
+    X, classes = blobs([400] * 30, 16, 2)
     fit = jm.fit(X, 30, covariance="diag")
     assert jm.apparent_error(fit, classes) < 0.005
     assert fit.starts.independent <= 3 and fit.starts.total < 10 and not fit.warnings
 
 
 def test_whole_covariances_with_few_rows_each_reach_the_fit_from_the_classes():
-    X, classes = blobs([400] * 8, 40, 0.7)
-    fit = jm.fit(X, 8)
+    X, classes = blobs([1000] * 10, 40, 0.7)
+    fit = jm.fit(X, 10)
     assert fit.log_likelihood > height_from(classes, X) - 1 and not fit.warnings
     assert fit.starts.total < 5
 

@@ -24,6 +24,8 @@ ROWS_A_JOB = 1 << 12
 MOST_ROWS, WORST_ROWS = 18_000, 2000
 # The multiples of these irrational numbers have evenly spread, unrelated fractional parts.
 FOR_DRAWING, FOR_THINNING = 5**0.5 / 2, 2**0.5
+# Where no components overlap, this makes the most frequent rival the closest.
+LEAST_CLAIM = 1e-6
 
 
 class Group(NamedTuple):
@@ -38,6 +40,7 @@ class Group(NamedTuple):
 class Allocated(NamedTuple):
     label: Annotated[np.ndarray, "n"]
     rival: Annotated[np.ndarray, "n"]  # the likeliest other component
+    claim: Annotated[np.ndarray, "n"]  # the rival's posterior
     height: Annotated[np.ndarray, "n"]  # the log density
 
 
@@ -60,8 +63,10 @@ def _allocated(setup: Setup, pool: Pool, data: Data, fit: Mixture, rows: range) 
     for chunk, joint in log_joints(setup.family, fit, values.T, labels=labels):
         posterior, heights = softmax_over_components(joint)
         drawn = (posterior[:-1].cumsum(0) < uniforms[chunk]).sum(0)
-        joint[drawn, np.arange(len(drawn))] = -np.inf
-        parts.append(Allocated(drawn.astype("i4"), joint.argmax(0).astype("i4"), heights))
+        places = np.arange(len(drawn))
+        joint[drawn, places] = -np.inf
+        rivals = joint.argmax(0).astype("i4")
+        parts.append(Allocated(drawn.astype("i4"), rivals, posterior[rivals, places], heights))
     return concatenate(parts)
 
 
@@ -74,14 +79,16 @@ def _least(values: np.ndarray, count: int) -> np.ndarray:
 def allocated_groups(
     setup: Setup, pool: Pool, index: int, fit: Mixture
 ) -> tuple[list[Group], Annotated[np.ndarray, "g g"]]:
-    """Each component's group, and how many of its rows have each other component as their rival."""
+    """Each component's group, and each other component's claim on the group's rows."""
     data, g = pool.member(index), len(fit.proportions)
     # The rows of a sharded sample are allocated where they are, and only thinned groups travel.
     share = workers.locally if pool.scattered else workers.on_host
     spans = split(pool.rows, ROWS_A_JOB, width=1)
-    labels, rivals, heights = concatenate(share(partial(_allocated, setup, pool, data, fit), spans))
+    allocated = share(partial(_allocated, setup, pool, data, fit), spans)
+    labels, rivals, claims, heights = concatenate(allocated)
     labels[data.weights == 0] = g
-    table = np.bincount(labels * g + rivals, minlength=g * (g + 1))[: g * g].reshape(g, g)
+    counts = np.bincount(labels, minlength=g)[:g]
+    table = np.bincount(labels * g + rivals, claims + LEAST_CLAIM, g * g)[: g * g].reshape(g, g)
 
     def members(rows: np.ndarray) -> Members:
         uniforms = _uniforms(pool, rows, FOR_THINNING)
@@ -91,17 +98,17 @@ def allocated_groups(
             data.values.take(rows, 1).T, data.weights[rows], heights[rows], uniforms[kept]
         )
 
-    by_label = np.split(labels.argsort(stable=True), table.sum(1).cumsum())[:g]
+    by_label = np.split(labels.argsort(stable=True), counts.cumsum())[:g]
     found = workers.locally(members, by_label)
     if pool.scattered:
-        each, tables = zip(*from_everyone(lambda: (found, table)), strict=True)
-        found, table = concatenate(each), np.sum(tables, 0)
+        each, *sums = zip(*from_everyone(lambda: (found, counts, table)), strict=True)
+        found, (counts, table) = concatenate(each), (np.sum(part, 0) for part in sums)
     unit = pool.resolution_of(np.array([index])).unit[0]
 
     def group(k: int) -> Group:
         worst = _least(found[k].heights, WORST_ROWS)
         others = _least(found[k].uniforms, MOST_ROWS) & ~worst
-        thinning = np.where(worst, 1, (table[k].sum() - worst.sum()) / max(1, others.sum()))
+        thinning = np.where(worst, 1, (counts[k] - worst.sum()) / max(1, others.sum()))
         kept = np.s_[:] if (worst | others).all() else worst | others  # a slice makes no copy
         values, weights, thinning = pick((*found[k][:2], thinning), kept)
         points = from_columns(setup.family.support.points(values.T).T)

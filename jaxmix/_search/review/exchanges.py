@@ -36,7 +36,7 @@ class Review(NamedTuple):
 
 def _partners(table: np.ndarray, sizes: np.ndarray, clusters: int, pinned: int) -> list[Pair]:
     """Each component with its closest rival, as (kept, freed). Noise and classes are kept."""
-    affinity = (table + table.T + sizes / sizes.sum()) * (1 - np.eye(len(table)))
+    affinity = np.where(table.any(1, keepdims=True), table, sizes + 1) * (1 - np.eye(len(table)))
     pairs = {(min(pair), max(pair)) for pair in enumerate(affinity.argmax(1).tolist())}
     ordered = sorted(pair[::-1] if pair[1] == clusters else pair for pair in pairs)
     return [(kept, freed) for kept, freed in ordered if freed >= pinned]
