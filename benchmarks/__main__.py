@@ -102,6 +102,8 @@ CASES = {
     "large-full": (large_searches.against_one_start, 50_000, 64, 20, "full"),
     "large-patches": (large_searches.patches, 50_000, 8, 20, "full"),
     "large-rare": (large_searches.rare_clusters,),
+    "large-families": (large_searches.families,),
+    "large-select": (large_searches.selection,),
     "large-growth": (large_searches.growth,),
     "information-20": (large_fits.wide_information, 10_000, 20, 4),
     "information-40": (large_fits.wide_information, 10_000, 40, 3),

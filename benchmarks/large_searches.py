@@ -39,6 +39,10 @@ def _peer(X, g, covariance):
     return timed(lambda: GaussianMixture(g, covariance_type=covariance, random_state=0).fit(X))
 
 
+def _verdict(right):
+    return "" if right else "ANSWERS DIFFER"
+
+
 def against_one_start(n, p, g, covariance):
     from sklearn.metrics import adjusted_rand_score
 
@@ -56,7 +60,7 @@ def against_one_start(n, p, g, covariance):
         Row(
             "Rand index: default, from the classes, scikit-learn",
             ", ".join(f"{index:.4f}" for index in indices),
-            verdict="" if right else "ANSWERS DIFFER",
+            verdict=_verdict(right),
         ),
     ]
 
@@ -96,6 +100,14 @@ def growth(p=32):
     return rows
 
 
+def _gap(fit, classes):
+    return fit(init=classes).log_likelihood - fit().log_likelihood
+
+
+def _reached(gaps):
+    return f"{(np.array(gaps) < LEVEL).sum()} of {len(gaps)}; worst gap {max(gaps):z.1f}"
+
+
 def rare_cluster(n, p, g, size, distance, seed):
     """The last cluster has `size` rows, and lies `distance` SDs from the first."""
     X, classes = search_data.clusters([n // g] * g, p, 12 / np.sqrt(p), seed)
@@ -105,7 +117,7 @@ def rare_cluster(n, p, g, size, distance, seed):
     return np.r_[X, centre + rng.normal(size=(size, p))], np.r_[classes, np.full(size, g)]
 
 
-def rare_clusters(seeds=range(100, 105)):
+def rare_clusters(seeds=range(200, 210)):
     rows = []
     for n, p, g, size, covariance in (
         (200_000, 3, 6, 100, "full"),
@@ -117,7 +129,50 @@ def rare_clusters(seeds=range(100, 105)):
         for seed in seeds:
             X, classes = rare_cluster(n, p, g, size, 6, seed)
             fit = partial(jm.fit, X, g + 1, covariance=covariance)
-            gaps.append(fit(init=classes).log_likelihood - fit().log_likelihood)
-        found = f"{(np.array(gaps) < LEVEL).sum()} of {len(gaps)}; worst gap {max(gaps):z.1f}"
-        rows.append(Row(f"{size} rows among {n:,} x {p}, g={g + 1}, {covariance}", found))
+            gaps.append(_gap(fit, classes))
+        rows.append(Row(f"{size} rows among {n:,} x {p}, g={g + 1}, {covariance}", _reached(gaps)))
     return rows
+
+
+def _family_designs(n, seed, g=7, p=6):
+    """The classes, whose shares run from 40% to 1.5%, and a table and options for each design."""
+    rng, shares = np.random.default_rng(seed), np.array([8, 5, 3, 2, 1, 1, 0.3])
+    z, errors = rng.choice(g, n, p=shares / shares.sum()), rng.normal(size=(n, p))
+    centres, sizes = 2.5 * rng.normal(size=(g, p))[z], np.exp(0.4 * rng.normal(size=(g, 1)))[z]
+    shapes, rates = np.eye(p) + 0.4 * rng.normal(size=(g, p, p)), np.exp(centres / 3 + 1.5)
+    plain, answers = centres + errors, rng.random((n, 24)) < rng.beta(0.7, 0.7, (g, 24))[z]
+    inputs, mixed = errors[:, 1:4], ["normal"] * 3 + ["poisson"] * 3
+    line = centres[:, 0] + (centres[:, 1:4] * inputs).sum(1) + 0.4 * errors[:, 0]
+    return z, {
+        "shaped": (centres + np.einsum("npq,nq->np", shapes[z], errors), {}),
+        "tied": (centres + errors @ shapes[0], {"covariance": "tied"}),
+        "spheres": (centres + sizes * errors, {"covariance": "spherical"}),
+        "gaps": (np.where(rng.random((n, p)) < 0.15, np.nan, plain), {}),
+        "t": (centres + errors / np.sqrt(rng.chisquare(4, (n, 1)) / 4), {"family": "t"}),
+        "gamma": (rng.gamma(rates), {"family": "gamma"}),
+        "Poisson": (rng.poisson(rates), {"family": "poisson"}),
+        "latent classes": (1 * answers, {"family": "categorical"}),
+        "mixed": (np.c_[plain[:, :3], rng.poisson(rates[:, 3:])], {"family": mixed}),
+        "regressions": (line, {"predictors": inputs}),
+    }
+
+
+def families(seeds=range(100, 106)):
+    """Half of the samples are searched on all their rows, and half on a subsample."""
+    gaps = {}
+    for seed in seeds:
+        classes, designs = _family_designs((12_000, 45_000)[seed % 2], seed)
+        for name, (X, options) in designs.items():
+            fit = partial(jm.fit, X, classes.max() + 1, **options)
+            gaps.setdefault(name, []).append(_gap(fit, classes))
+    return [Row(name, _reached(own)) for name, own in gaps.items()]
+
+
+def selection(n=50_000, p=32, g=8):
+    X, models = plain_clusters(n, p, g, spread=1)[0], ("EII", "VVI", "EEE", "VVV")
+    first, chosen = timed(lambda: jm.select(X, range(g - 3, g + 4), covariance=models).best)
+    right = (chosen.n_components, chosen.covariance) == (g, "EII")
+    return [
+        seconds(f"{n:,} x {p}, 4 models by 7 sizes, first call", first),
+        Row("chosen", f"{chosen.covariance}, g={chosen.n_components}", verdict=_verdict(right)),
+    ]

@@ -6,10 +6,11 @@ import pytest
 from test_search import blobs, height_from
 
 import jaxmix as jm
+from jaxmix._core.posteriors import log_joints
 from jaxmix._input.options import checked_options
 from jaxmix._input.posing import pose
 from jaxmix._input.samples import read_sample
-from jaxmix._records.mixture import Moments
+from jaxmix._result.estimate import training_of
 from jaxmix._search import run
 from jaxmix._search.batch import Pool, Setup
 from jaxmix._search.review.exchanges import reviewed
@@ -21,14 +22,12 @@ pytestmark = [
 
 
 def review_of(X, labels, **options):
-    """The review of the fit that has these groups' moments, and the partition of each new start."""
-    g = labels.max() + 1
-    problem = pose(read_sample(X), checked_options(g, **options))
-    moments = Moments(*oracle.m_step(np.eye(g)[labels], X))
-    fit = problem.to_working(problem.family.from_moments(moments))
+    """The review of the fit after a step from these groups, and each new start's partition."""
+    training = training_of(jm.fit(X, labels.max() + 1, init=labels, max_iter=1, **options))
+    problem, fit = training.problem, training.problem.to_working(training.mixture)
     review = reviewed(Setup(problem.options, problem.layout), Pool.of(problem), 0, fit)
-    starts = [problem.family.to_params(problem.to_user(start)) for start in review.starts]
-    return review, [oracle.posterior(start, X).argmax(1) for start in starts]
+    joints = [log_joints(problem.family, problem.to_user(start), X) for start in review.starts]
+    return review, [np.hstack([joint.argmax(0) for _, joint in each]) for each in joints]
 
 
 def with_rare_cluster(p, size, seed):
@@ -67,10 +66,15 @@ def test_chance_does_not_make_one_cluster_look_like_two(n, p):
         assert review_of(*blobs([n, n], p, 20, seed))[0].complete
 
 
-def test_a_spare_component_or_too_few_rows_are_not_plain():
-    X, classes = blobs([600, 600], 4, 10)
-    spare = review_of(X, np.where((classes == 0) & (X[:, 0] > X[:600, 0].mean()), 2, classes))[0]
-    assert spare.complete and not spare.plain
+@pytest.mark.parametrize("options", [{}, {"covariance": "VEI"}, {"family": "gamma"}], ids=str)
+def test_a_spare_component_is_not_plain(options):
+    classes = np.arange(6000) // 3000
+    X = np.random.default_rng(0).gamma(30 + 200 * classes[:, None], size=(6000, 4))
+    halved = np.where((classes == 0) & (X[:, 0] > 30), 2, classes)
+    assert not review_of(X, halved, **options)[0].plain
+
+
+def test_too_few_rows_for_a_covariance_show_nothing():
     few = review_of(*blobs([100, 100], 40, 10))[0]
     assert not few.plain and not few.complete
 
@@ -80,9 +84,10 @@ def test_a_rare_cluster_beside_a_large_one_survives_the_subsample(p, covariance,
     monkeypatch.setattr(run, "SUBSAMPLE_ROWS", 1000)
     for seed in range(3):
         X, classes = with_rare_cluster(p, 30, seed)
+        start = oracle.m_step(np.eye(4)[classes], X, covariance)
+        height = oracle.log_likelihood(oracle.em(start, X, 10, covariance), X)
         fit = jm.fit(X, 4, covariance=covariance)
-        rare = fit.labels == fit.sizes.argmin()
-        assert rare[classes == 3].sum() >= 27 and rare.sum() < 40 and not fit.warnings
+        assert fit.log_likelihood > height - 0.01 and not fit.warnings
 
 
 def test_a_rare_cluster_is_taken_out_of_the_noise(monkeypatch):

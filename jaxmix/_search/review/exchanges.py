@@ -1,7 +1,8 @@
 """Review a fit on its rows, for a component that hides two clusters and one that is not needed.
 
 Splitting a component has a gain, and merging two has a cost, which is what they gain by being
-apart. An exchange of one merger for one split keeps the number of components.
+apart. An exchange of one merger for one split keeps the number of components. The split may be of
+the merged pair itself, where the line between the two is in the wrong place.
 """
 
 from functools import partial, reduce
@@ -24,6 +25,8 @@ PLAIN_SHARE = 0.5
 ROWS_AN_AXIS, FEWEST_AXES = 8, 4
 # The covariance models in which each component is free of the others.
 FREE_MODELS = ("VVV", "VVI")
+# Two components overlap if they dispute this share of the smaller one's rows.
+OVERLAP = 0.05
 Pair = tuple[int, int]
 
 
@@ -42,7 +45,9 @@ def _partners(table: np.ndarray, sizes: np.ndarray, clusters: int, pinned: int) 
     return [(kept, freed) for kept, freed in ordered if freed >= pinned]
 
 
-def _exchanges(splits: list[Split], mergers: dict[Pair, Split]) -> list[dict[int, Moments]]:
+def _exchanges(
+    splits: list[Split], mergers: dict[Pair, Split], recuts: dict[Pair, Split]
+) -> list[dict[int, Moments]]:
     """The new moments of the components in each exchange that pays, the best exchange first.
 
     The best splits are paired with the cheapest mergers, and no component is in two exchanges.
@@ -58,6 +63,10 @@ def _exchanges(splits: list[Split], mergers: dict[Pair, Split]) -> list[dict[int
             larger, smaller = (pick(splits[parent].moments, part) for part in (1, 2))
             found.append({kept: pick(mergers[pair].moments, 0), parent: larger, freed: smaller})
             used |= found[-1].keys()
+    for pair, recut in recuts.items():
+        if used.isdisjoint(pair):
+            found.append({k: pick(recut.moments, part) for part, k in enumerate(pair, 1)})
+            used |= set(pair)
     return found
 
 
@@ -74,23 +83,26 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
     known = pool.member(index).labels
     pairs = _partners(table, wholes.sizes, clusters, 0 if known is None else known.max() + 1)
 
-    def best_split(members: tuple[int, ...]) -> Split:
-        """Of one component; or of two that are taken together, the split that they have now."""
+    def split(members: tuple[int, ...], as_now: bool = False) -> Split:
+        """Of one component, or of two together: the best, or else the one that they have now."""
         first, group = members[0], concatenate([groups[k] for k in members])
         if len(group.weights) < 2:
             return Split(-np.inf, Moments(np.zeros(3), *np.zeros((2, 3))))
-        return splitter.best(
-            group,
-            reduce(united, (pick(wholes, k) for k in members)),
-            side=np.arange(len(group.weights)) >= len(groups[first].weights)
-            if members[1:]
-            else None,
-            fitted=fitted[first] if constrained and first < clusters else None,
-            noise=first == clusters,
-        )
+        side = np.arange(len(group.weights)) >= len(groups[first].weights) if as_now else None
+        # A part's own spread would be too narrow for a pair, and make their merger look costly.
+        own = fitted[first] if constrained and members == (first,) and first < clusters else None
+        whole = reduce(united, (pick(wholes, k) for k in members))
+        return splitter.best(group, whole, side=side, fitted=own, noise=first == clusters)
 
-    results = workers.on_host(best_split, [(k,) for k in range(len(groups))] + pairs)
-    splits, mergers = results[: len(groups)], dict(zip(pairs, results[len(groups) :], strict=True))
+    rows, chance = np.array([group.thinning.sum() for group in groups]), chance_gain(len(pooled))
+    close = [(i, j) for i, j in pairs if i < clusters and table[i, j] > OVERLAP * min(rows[[i, j]])]
+    splits = workers.on_host(split, [(k,) for k in range(len(groups))])
+    mergers = dict(zip(pairs, workers.on_host(partial(split, as_now=True), pairs), strict=True))
+    recuts = {
+        pair: recut
+        for pair, recut in zip(close, workers.on_host(split, close), strict=True)
+        if recut.gain > max(mergers[pair].gain, 0) + chance
+    }
 
     def start(exchanges: list[dict[int, Moments]]) -> Mixture:
         parts = {k: part for each in exchanges for k, part in each.items() if k < clusters}
@@ -100,11 +112,11 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
         new = start_from(family, pick(Moments(shares, *rest), np.s_[:clusters]))
         return with_touched(fit, new, np.isin(np.arange(clusters), [*parts]))
 
-    exchanges = _exchanges(splits, mergers)
+    exchanges = _exchanges(splits, mergers, recuts)
     gain = max(each.gain for each in splits)
     cost = min((each.gain for each in mergers.values()), default=np.inf)
-    rows, axes = wholes.sizes.mean(), max(pooled.shape[1], FEWEST_AXES)
-    plain = rows >= ROWS_AN_AXIS * axes and cost > 0 and gain < PLAIN_SHARE * cost
-    complete = rows >= axes * max(ROWS_AN_AXIS, axes / 2) and gain < chance_gain(len(pooled))
+    size, axes = wholes.sizes.mean(), max(pooled.shape[1], FEWEST_AXES)
+    plain = size >= ROWS_AN_AXIS * axes and cost > 0 and gain < PLAIN_SHARE * cost and not recuts
+    complete = size >= axes * max(ROWS_AN_AXIS, axes / 2) and gain < chance
     counts = sorted({len(exchanges), 1}, reverse=True) if exchanges else []
     return Review(plain, complete, [start(exchanges[:count]) for count in counts])
