@@ -116,7 +116,8 @@ def fit(
         init: A strategy for 200 starts, or fewer for large problems: "mixed", "kmeans++",
             "random", "partition", "short", "ward" or "hybrid". Or one start: a partition of the
             rows, or a `Params`.
-        effort: How hard the default search tries: 10 is about ten times as hard.
+        effort: How hard the default search tries: 10 is about ten times as hard. At any effort it
+            goes on by itself, within a budget, while it is unsure of its best maximum.
         known_labels: A label for each row; -1 or None marks an unclassified row. Or the name
             of a column of X.
         sampling: "separate" if the classified rows say nothing about the proportions.
