@@ -38,11 +38,11 @@ def _stages(setup: Setup, pool: Pool) -> list[Stage]:
     allowed = _affordable_runs(setup, pool) / (1 + MOVES)
     usual = min(round(ROUNDS * root), max(1, int(allowed / narrow)))
     founded = _scaled(INITIAL_STARTS, effort)
-    stages = [Stage(range(usual), narrow, founded, effort)]
+    stages = [Stage(range(usual), narrow, founded)]
     more = min(round(MORE_ROUNDS * root), int((allowed - usual * narrow) / wide))
     if setup.persists and more > 0:
         turns, founded = range(usual, usual + more), founded + usual * narrow
-        stages.append(Stage(turns, wide, founded, effort * MORE_EFFORT, insists=True))
+        stages.append(Stage(turns, wide, founded, insists=True))
     return stages
 
 
@@ -81,11 +81,13 @@ def explore(
     With the entries comes how many lineages must agree on each one's best: none if it is plain.
     """
     setup, pool, count = proposer.setup, proposer.pool, len(proposer.sizes)
+    effort = setup.options.effort
     entries, unsure = _opened(proposer, which, brief, leads)
-    needed = unsure * needed_agreement(entries, count, setup.options.effort)
+    needed = unsure * needed_agreement(entries, count, effort)
     for stage in [] if brief else _stages(setup, pool):
         entries = take_rounds(proposer, entries, unsure, stage, advance)
-        needed[unsure] = needed_agreement(entries, count, stage.effort)[unsure]
+        spent = effort * MORE_EFFORT if stage.insists else effort
+        needed[unsure] = needed_agreement(entries, count, spent)[unsure]
         unsure = doubted = unsure & (entries.reaching_chosen(count) < needed)
         if setup.persists or setup.is_large(pool):
             entries, unsure = repaired(setup, pool, entries, doubted, setup.is_large(pool))

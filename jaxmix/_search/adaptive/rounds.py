@@ -30,6 +30,8 @@ MOVES = 4
 PATIENCE, UNCONTESTED = 6, 3
 # A best that fewer of the lineages reach is hard to find, and so would a better one be.
 SETTLING_SHARE = 1 / 8
+# A search that has been unsure stops early only if this share of its lineages come to agree.
+CONVINCING_SHARE = 1 / 4
 # A lineage that is not the best is spent after so many rounds that gain less than this.
 MOST_TRIES, LEAST_GAIN = 2, 0.1
 
@@ -40,7 +42,6 @@ class Stage(NamedTuple):
     turns: range
     width: int  # the lineages that each round pursues, and the fresh ones that it founds
     first_lineage: int  # the number of the first that it founds
-    effort: float
     insists: bool = False  # whether it goes on, with or without gains, until it is sure
 
 
@@ -135,6 +136,6 @@ def take_rounds(
         bonus = np.where((agreeing > 1) & ~entries.contested(count, reach), UNCONTESTED, 0)
         going = idle < root * np.clip(PATIENCE - agreeing - bonus, 1, PATIENCE - 1)
         if stage.insists:
-            going |= entries.reaching_chosen(count) < needed_agreement(entries, count, stage.effort)
+            going |= entries.reaching_chosen(count) < CONVINCING_SHARE * entries.founded(count)
         active = active & going
     return entries
