@@ -10,14 +10,14 @@ from ..proposals.proposer import Proposer
 from .entries import Entries
 from .opening import given_runs, initial_runs
 from .repair import repaired
-from .rounds import MOVES, Stage, needed_agreement, take_rounds
+from .rounds import ENOUGH, MOVES, Stage, needed_agreement, take_rounds
 
 # At an effort of 1. The rounds and their width each grow as its root.
 INITIAL_STARTS, ROUNDS, LINEAGES, USUAL_STARTS = 6, 10, 2, 100
 # A brief search opens with fewer starts, and so does a large one, whose best is then repaired.
 FEW_STARTS = 3
-# An unsure search goes on for up to this many rounds, each as wide as at this multiple of effort.
-MORE_ROUNDS, MORE_EFFORT = 40, 4
+# An unsure search goes on for up to this many rounds, each of which pursues this many lineages.
+MORE_ROUNDS, MORE_LINEAGES = 40, 4
 # The opening, and then all the rounds, are held to this many foreseen seconds of a slow core.
 BUDGET = 200.0
 
@@ -33,7 +33,7 @@ def _affordable_runs(setup: Setup, pool: Pool) -> float:
 def _stages(setup: Setup, pool: Pool) -> list[Stage]:
     """The usual rounds, of which there is at least one, and any that follow where it is unsure."""
     effort, root = setup.options.effort, setup.options.effort**0.5
-    narrow, wide = _scaled(LINEAGES, effort), _scaled(LINEAGES, effort * MORE_EFFORT)
+    narrow, wide = _scaled(LINEAGES, effort), _scaled(MORE_LINEAGES, effort)
     # What the budget allows, counted in lineages that are pursued for one round.
     allowed = _affordable_runs(setup, pool) / (1 + MOVES)
     usual = min(round(ROUNDS * root), max(1, int(allowed / narrow)))
@@ -86,8 +86,8 @@ def explore(
     needed = unsure * needed_agreement(entries, count, effort)
     for stage in [] if brief else _stages(setup, pool):
         entries = take_rounds(proposer, entries, unsure, stage, advance)
-        spent = effort * MORE_EFFORT if stage.insists else effort
-        needed[unsure] = needed_agreement(entries, count, spent)[unsure]
+        most = ENOUGH if stage.insists else np.inf
+        needed[unsure] = np.minimum(needed_agreement(entries, count, effort), most)[unsure]
         unsure = doubted = unsure & (entries.reaching_chosen(count) < needed)
         if setup.persists or setup.is_large(pool):
             entries, unsure = repaired(setup, pool, entries, doubted, setup.is_large(pool))

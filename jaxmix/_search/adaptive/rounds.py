@@ -30,8 +30,9 @@ MOVES = 4
 PATIENCE, UNCONTESTED = 6, 3
 # A best that fewer of the lineages reach is hard to find, and so would a better one be.
 SETTLING_SHARE = 1 / 8
-# A search that has been unsure stops early only if this share of its lineages come to agree.
-CONVINCING_SHARE = 1 / 4
+# A search that goes on, being unsure, stops early if so many lineages come to agree. At its end,
+# fewer are enough: a better maximum that was as easy to reach would hardly have been missed.
+CONVINCING, ENOUGH = 8, 4
 # A lineage that is not the best is spent after so many rounds that gain less than this.
 MOST_TRIES, LEAST_GAIN = 2, 0.1
 
@@ -136,6 +137,6 @@ def take_rounds(
         bonus = np.where((agreeing > 1) & ~entries.contested(count, reach), UNCONTESTED, 0)
         going = idle < root * np.clip(PATIENCE - agreeing - bonus, 1, PATIENCE - 1)
         if stage.insists:
-            going |= entries.reaching_chosen(count) < CONVINCING_SHARE * entries.founded(count)
+            going |= entries.reaching_chosen(count) < CONVINCING
         active = active & going
     return entries
