@@ -70,7 +70,7 @@ class Measured(NamedTuple):
 def _watch(rehearse):
     """Returns two lists that grow: of compilations, and of whether each call went to the GPU."""
     if rehearse:
-        devices.describe, devices.WORTH_A_GPU = lambda _: STAND_IN, 2.0
+        devices.describe, devices.WORTH_A_GPU = lambda _: STAND_IN, 0.6  # iris stays below
     compiled, calls, call = [], [], programs.Program.__call__
 
     def note(event, *_, **__):
