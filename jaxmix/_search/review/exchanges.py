@@ -98,10 +98,12 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
     close = [(i, j) for i, j in pairs if i < clusters and table[i, j] > OVERLAP * min(rows[[i, j]])]
     splits = workers.on_host(split, [(k,) for k in range(len(groups))])
     mergers = dict(zip(pairs, workers.on_host(partial(split, as_now=True), pairs), strict=True))
+    # What chance gains on a thinned group is multiplied along with its rows.
+    thinning = rows / np.maximum([len(group.weights) for group in groups], 1)
     recuts = {
         pair: recut
         for pair, recut in zip(close, workers.on_host(split, close), strict=True)
-        if recut.gain > max(mergers[pair].gain, 0) + chance
+        if recut.gain > max(mergers[pair].gain, 0) + chance * thinning[[*pair]].max()
     }
 
     def start(exchanges: list[dict[int, Moments]]) -> Mixture:
