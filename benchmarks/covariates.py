@@ -8,7 +8,7 @@ import pandas as pd
 import jaxmix as jm
 from jaxmix._core.matching import best_matching, cross_table
 from jaxmix._engine import workers
-from jaxmix._result.fit import reordered
+from jaxmix._fitting.fitted import reordered
 
 from .family_peers import imported, in_r
 from .harness import Row, at_least, seconds, shared_file, timed, warm

@@ -93,7 +93,7 @@ def main():
     show("Table 3. Who is in each class: odds ratios against class 0", odds, related.tests)
 
     # BCH assumes nothing about the outcome's distribution.
-    related = jm.relate(fit, outcomes=survey[[arguments.outcome]], method="bch")
+    related = jm.relate(fit, outcomes=survey[[arguments.outcome]])
     means = related.to_frame().set_index(["term", "cluster"]).drop(columns="variable")
     pairs = related.differences.set_index(["term", "cluster", "against"]).drop(columns="variable")
     show(f"Table 4. What follows: {arguments.outcome} in each class", means, pairs, related.tests)

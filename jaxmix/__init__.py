@@ -39,8 +39,8 @@ _NAMES_BY_MODULE = {
     "_input.per_row.survey": "Survey",
     "_records.mixture": "Params",
     "_records.options": "SpuriousRule",
-    "_result.fit": "Fit",
-    "_result.storage": "load save",
+    "_fitting.fitted": "Fit",
+    "_fitting.storage": "load save",
     "studies._checkpoint": "Checkpoint",
 }
 _HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}

@@ -2,7 +2,9 @@
 
 from ._families.density.distribution import Distribution
 from ._fitting.fit import fit, fit_three_way, fit_treatments
+from ._fitting.fitted import Fit
 from ._fitting.many import fit_many
+from ._fitting.storage import load, save
 from ._inference.allocation.discriminant import discriminant, ideal_error, linear_rule_error
 from ._inference.allocation.error_rates import error_rates
 from ._inference.allocation.rates import (
@@ -27,8 +29,6 @@ from ._inference.stepwise.relate import relate
 from ._input.per_row.survey import Survey
 from ._records.mixture import Params
 from ._records.options import SpuriousRule
-from ._result.fit import Fit
-from ._result.storage import load, save
 from .studies._checkpoint import Checkpoint
 
 __all__ = [

@@ -28,7 +28,7 @@ class _Record(SimpleNamespace):
 class _Fit:
     def __setstate__(self, state: dict[str, _Record]) -> None:
         """Become today's Fit."""
-        from ._result.fit import Fit
+        from ._fitting.fitted import Fit
 
         attributes = vars(_converted(SimpleNamespace(**state)))
         self.__class__ = Fit  # type: ignore[assignment]
@@ -39,14 +39,14 @@ def _converted(old: SimpleNamespace) -> object:
     import numpy as np
 
     from ._files import Content
+    from ._fitting.fitted import Fit
+    from ._fitting.storage import from_record
     from ._input.problem import Problem
     from ._records.measures import Scaling
     from ._records.mixture import Mixture, Moments
     from ._records.sample import Layout, Sample
-    from ._result.fit import Fit
     from ._result.model import Training
     from ._result.record import FACTS, MAXIMUM_FIELDS, restored_options
-    from ._result.storage import from_record
     from ._search.batch import Runs
     from ._search.judging import Search
     from ._search.maxima import Catalogue, Ending

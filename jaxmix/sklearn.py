@@ -20,19 +20,20 @@ from ._errors import FitError, InputError, warn
 from ._families.normal.covariances.models import covariance_code
 from ._families.normal.density import Normals
 from ._families.normal.family import Normal
+from ._fitting.fitted import Fit
 from ._fitting.pipeline import concluded, fit_problem, posed
-from ._input.arrays import TableLike
+from ._fitting.storage import from_record
+from ._input.arrays import TableLike, row_names_of
 from ._input.options import checked_options
+from ._input.per_row.matching import matched
 from ._input.problem import Problem
 from ._input.samples import annotated, read_sample
 from ._records.mixture import Mixture, Params
 from ._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, STRATEGIES
-from ._records.sample import Sample
+from ._records.sample import Container, Sample
 from ._result.cautions import NOT_CONVERGED
 from ._result.estimate import model_of
-from ._result.fit import Fit
 from ._result.record import to_record
-from ._result.storage import from_record
 from ._search.run import unmoved
 from ._validation import non_negative, one_of, whole
 
@@ -78,13 +79,14 @@ class GaussianMixture(_mixture.GaussianMixture):
     unless the data allow no fit without one; then a millionth of each variance, with a warning).
     `random_state=None` means seed 0.
 
-    `fit_` holds a copy of the training rows, and so does a pickle of the estimator.
-    `keep_rows=False` leaves them out; `fit_` is then like a model loaded from a file.
+    `fit_` holds a copy of the training rows, for standard errors and the bootstrap. A pickle or a
+    deep copy leaves them out unless `keep_rows=True`; with False, so does `fit_` itself. A fit
+    without its rows is like a model loaded from a file.
     """
 
     _parameter_constraints: ClassVar[dict[str, object]] = {}
     lower_bound_: float
-    keep_rows = True  # for estimators pickled before there was a choice
+    keep_rows: bool | None = True  # for estimators pickled before there was a choice
 
     def __init__(
         self,
@@ -103,7 +105,7 @@ class GaussianMixture(_mixture.GaussianMixture):
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
-        keep_rows: bool = True,
+        keep_rows: bool | None = None,
     ) -> None:
         super().__init__(
             n_components,
@@ -208,7 +210,7 @@ class GaussianMixture(_mixture.GaussianMixture):
         weights, means, covariances = (np.array(field, float) for field in model_of(result).moments)
         root = whitener_and_log_det(covariances)[0]
         root = root if is_diagonal(root) else np.triu(root.mT)
-        self.fit_ = result if self.keep_rows else from_record(to_record(result))
+        self.fit_ = from_record(to_record(result)) if self.keep_rows is False else result
         self.weights_, self.means_ = weights, means
         self.covariances_ = _compact(covariances, kind)
         self.precisions_cholesky_ = _compact(root, kind)
@@ -222,7 +224,9 @@ class GaussianMixture(_mixture.GaussianMixture):
     def _sample(self, X: TableLike, sample_weight: ArrayLike | None) -> Sample:
         rows = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
         self._check_given_start(rows)
-        sample = annotated(read_sample(rows), self.n_components, None, sample_weight)
+        sample = replace(read_sample(rows), container=Container(row_names=row_names_of(X)))
+        weights = matched(sample_weight, sample.row_names, "sample_weight")
+        sample = annotated(sample, self.n_components, None, weights)
         if not hasattr(self, "feature_names_in_"):
             return sample
         layout = replace(sample.layout, columns=tuple(self.feature_names_in_), named=True)
@@ -290,6 +294,12 @@ class GaussianMixture(_mixture.GaussianMixture):
     def score_samples(self, X: TableLike) -> np.ndarray:
         """The log of the mixture density at each row."""
         return log_totals(*self._joints(X))
+
+    def __getstate__(self) -> dict[str, object]:
+        state = dict(super().__getstate__())
+        if "fit_" in state and not self.keep_rows:
+            state["fit_"] = from_record(to_record(self.fit_))
+        return state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -18,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 NEW_DEFAULTS = {("jaxmix.fit", "spurious"), ("jaxmix.select", "starts")}
 # None now chooses for itself, and gives the old value wherever that was right.
 NEW_DEFAULTS |= {("jaxmix.intervals", "starts"), ("jaxmix.information", "method")}
-NEW_DEFAULTS |= {("jaxmix.standard_errors", "method")}
+NEW_DEFAULTS |= {("jaxmix.standard_errors", "method"), ("jaxmix.fit", "prior")}
+NEW_DEFAULTS |= {("jaxmix.sklearn.GaussianMixture", "keep_rows")}
 NEW_DEFAULTS |= {
     (f"jaxmix.studies.{name}", "covariance") for name in ("allocation", "standard_errors")
 }
@@ -59,7 +60,7 @@ def test_every_released_json_key_is_kept(released):
     assert sorted(released["json"].keys() - set(current_keys())) == []
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "format_2", "format_3", "format_4"])
+@pytest.mark.parametrize("release", ["0.1.0", "format_2", "format_3", "format_4", "format_6"])
 def test_old_pickles_open_whole_and_can_be_pickled_again(release):
     """Beside each model, the file holds what the release that made it answered."""
     for case in joblib.load(FIXTURES / f"joblib_{release}.pkl").values():

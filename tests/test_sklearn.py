@@ -155,3 +155,14 @@ def test_prediction_makes_no_copy_of_the_rows(hemophilia):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < labels.nbytes + X.size * 4
+
+
+@pytest.mark.parametrize("keep_rows", [None, True, False])
+def test_a_pickle_holds_the_rows_only_on_request(hemophilia, keep_rows):
+    X = np.ascontiguousarray(hemophilia.data)
+    model = GaussianMixture(2, keep_rows=keep_rows).fit(X)
+    stored = pickle.dumps(model)
+    assert (X[17:20].tobytes() in stored) == bool(keep_rows)
+    assert_allclose(pickle.loads(stored).predict_proba(X), model.predict_proba(X))
+    if keep_rows is not False:
+        assert jm.bootstrap(model.fit_, 20).n_replicates == 20

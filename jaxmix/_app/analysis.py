@@ -6,18 +6,19 @@ import numpy as np
 
 from .._display import Section
 from .._files import Content
+from .._fitting.fitted import Fit
 from .._inference.allocation.rates import Agreement, allocation_rates, figures_of, mean_posteriors
 from .._inference.choosing.goodness import GOODNESS_TITLE, GoodnessOfFit
 from .._inference.choosing.hawkins import HawkinsTest
 from .._inference.choosing.selection import Selection
-from .._inference.common import Interval, errors_section, normal_interval
+from .._inference.common import Interval, errors_section
+from .._inference.information.boundary import normal_interval
 from .._inference.information.white import TEST_TITLE, InformationTest
 from .._inference.resampling.bootstrap import Bootstrap
 from .._inference.resampling.intervals import Intervals
 from .._inference.stepwise.related import Related
 from .._records.mixture import Params
 from .._result import describe
-from .._result.fit import Fit
 from .reading.columns import Measurements
 
 
@@ -61,7 +62,7 @@ class Analysis:
             None, (self.recommended or self.boot, self.test, self.goodness, *self.related.values())
         )
         resampling = [message for result in results for message in result.warnings]
-        return [*self.data.warnings, *of_the_fit, *resampling, *self.failures]
+        return [*of_the_fit, *resampling, *self.failures]
 
     @property
     def all_errors(self) -> dict[str, Params | None]:

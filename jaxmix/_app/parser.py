@@ -77,7 +77,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
     for flag, meaning in (
         ("--na-values", "more codes for a missing cell, such as 999,-99,*"),
-        ("--keep-values", "marks to read as answers and not as missing, such as N/A"),
+        ("--keep-values", "marks or codes to take as real values, such as N/A or 999"),
     ):
         add(
             flag,
@@ -219,11 +219,12 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         "stepwise analysis, which leaves the clusters as fitted"
     ).add_argument
     add("--outcomes", metavar="A,B", help="columns to compare between the clusters")
+    add("--adjust", metavar="A,B", help="covariates to adjust the outcomes for")
     add(
         "--stepwise",
-        choices=["two_step", "bch", "ml", "naive"],
+        choices=["auto", "two_step", "bch", "ml", "naive"],
         metavar="METHOD",
-        help="two_step (default), bch, ml or naive; with this, --covariates stay out of the fit",
+        help="auto (default), two_step, bch, ml or naive; it keeps --covariates out of the fit",
     )
     add("--assignment", choices=["modal", "proportional"], help="for bch, ml and naive (modal)")
     add = _add_output(parser)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from importlib import import_module
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from .._core.seam.family import Family
 from .._errors import InputError
@@ -13,6 +13,9 @@ from .._records.sample import Layout
 from .._validation import one_of
 from .noise import Noisy
 from .normal.covariances.models import COVARIANCE_MODELS, JUDGED_AS, covariance_code
+
+if TYPE_CHECKING:
+    from .density.density import Density
 
 
 def kind_of(family: object) -> Kind:
@@ -72,16 +75,22 @@ def judged_as(code: str) -> str:
     return JUDGED_AS.get(code, code)
 
 
+def density_of(kind: Kind) -> "Density":
+    """Of a kind that has `parameters`."""
+    if kind.density:
+        return cast("Density", kind.density)
+    from .density.standard import DENSITIES
+
+    return DENSITIES[kind.name]
+
+
 def _unmixed(options: Options, layout: Layout) -> Family:
     kind = layout.kinds[0]
     if not kind.parameters:
         return import_module(f".{kind.name}", __name__).FAMILY.of(options, layout)
-    from .density.density import Density
     from .density.family import FromDensity
-    from .density.standard import DENSITIES
 
-    density = cast(Density, kind.density) or DENSITIES[kind.name]
-    return FromDensity(layout.p, layout.any_gaps, layout, density=density)
+    return FromDensity(layout.p, layout.any_gaps, layout, density=density_of(kind))
 
 
 def _parts(options: Options, layout: Layout) -> list[Family]:

@@ -11,6 +11,8 @@ from .._records.measures import Measures
 from .normal.density import Normals
 
 MOST_ROTATED = 1000
+# A column's extreme is left out of the box if it lies this many times the others' range from them.
+STRETCHED = 5
 
 
 def log_sides_of(covariance: Tensor) -> Annotated[Tensor, "p"]:
@@ -19,8 +21,22 @@ def log_sides_of(covariance: Tensor) -> Annotated[Tensor, "p"]:
     return (logs + (whitener_and_log_det(12 * covariance)[1] - logs.sum()) / len(logs)) / 2
 
 
+def _without_far_rows(measures: Measures) -> Measures:
+    """One mistyped value would thin the noise so much that a cluster took its place."""
+    values = measures.sample.values
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    inner = np.where((values > low) & (values < high), values, np.nan)
+    low, high = np.fmin.reduce(inner), np.fmax.reduce(inner)
+    reach = np.where(high > low, STRETCHED * (high - low), np.inf)
+    far = ((values < low - reach) | (values > high + reach)).any(1)
+    return (
+        Measures(measures.sample.take(np.flatnonzero(~far))) if 0 < far.mean() < 0.1 else measures
+    )
+
+
 def box_around(measures: Measures, volume: bool | float, diagonal: bool) -> Normals:
     """The bounding box, or if it is smaller, that along the principal components."""
+    measures = _without_far_rows(measures)
     sample, centre = measures.sample, measures.centre
     low, high = np.fmin.reduce(sample.values), np.fmax.reduce(sample.values)
     middle, sides, (n, p) = (low + high) / 2, high - low, sample.values.shape

@@ -1,16 +1,18 @@
 """The public functions that fit one data set."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Unpack, cast
 
 from numpy.typing import ArrayLike
 
 from .._engine.distributed.processes import together
 from .._errors import InputError, warn
+from .._files import Content
 from .._input.arrays import TableLike
 from .._input.options import AllOptions, Start, checked_options
 from .._input.per_row.denominators import Sizes
 from .._input.per_row.labels import Labels
+from .._input.per_row.matching import matched
 from .._input.per_row.regressors import REGRESSOR_OPTIONS, References, Regressors
 from .._input.per_row.survey import Survey
 from .._input.samples import annotated, read_with_options
@@ -19,9 +21,10 @@ from .._input.tables import FamilyChoice
 from .._progress import Progress
 from .._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, EVIDENCE, Choice
 from .._records.sample import Sample
-from .._result.fit import Fit
 from .._validation import one_of, whole
+from .fitted import Fit
 from .pipeline import fit_problem, posed
+from .sparse import needs_prior, with_prior
 
 
 def _fit_sample(
@@ -29,6 +32,8 @@ def _fit_sample(
 ) -> Fit:
     options = checked_options(n_components, **keywords)
     result = fit_problem(posed(sample, options, keywords.get("init")), progress)
+    if keywords.get("prior") is None and needs_prior(result):
+        result = fit_problem(posed(sample, with_prior(options)), progress)
     for message in result.warnings:
         warn(message)
     return result
@@ -50,7 +55,8 @@ def _fit_structured(
             "Structured data cannot have covariates or predictors. Fit without them, and then use "
             "jm.relate(fit, covariates=...)."
         )
-    sample = annotated(sample, g, known_labels, sample_weight, survey)
+    given = {"known_labels": known_labels, "sample_weight": sample_weight, "survey": survey}
+    sample = annotated(sample, g, **cast(Content, matched(given, sample.row_names)))
     return _fit_sample(sample, g, progress=progress, **keywords)
 
 
@@ -78,7 +84,7 @@ def fit(
     sampling: str = "mixture",
     sample_weight: ArrayLike | None = None,
     survey: Survey | None = None,
-    prior: bool | float = False,
+    prior: bool | float | None = None,
     spurious: Choice = EVIDENCE,
     seed: int = 0,
     tol: float = DEFAULT_TOL,
@@ -125,7 +131,8 @@ def fit(
             column of X.
         survey: Sampling weights, primary units and strata. The fit is then by pseudo-maximum
             likelihood, and its errors and intervals follow the design.
-        prior: The strength, in rows, of a prior on each covariance. True means 1.
+        prior: The strength, in rows, of a prior on each covariance. True means 1. By default
+            there is none, unless gaps leave the default search a covariance that is ill determined.
         spurious: How to choose among maxima. "evidence" ranks them; a `SpuriousRule` takes the
             highest that it does not flag; None takes the highest.
         seed: The same seed gives the same starts.

@@ -1,9 +1,10 @@
 """Fit many data sets as one batch."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn, Unpack, overload
+from typing import TYPE_CHECKING, NoReturn, Unpack, cast, overload
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from .._display import Displayable, Section, data_frame
 from .._engine.distributed.processes import agree, together
 from .._errors import FitError, InputError
 from .._input.arrays import Frame, TableLike
+from .._input.named import by_name
 from .._input.options import FitOptions, Start, checked_options
 from .._input.per_row.denominators import ROLES
 from .._input.per_row.labels import Labels
@@ -24,11 +26,13 @@ from .._input.tables import resolved
 from .._progress import Progress, tracking
 from .._records.mixture import Params
 from .._records.options import ADAPTIVE
-from .._result.fit import Fit
+from .._result.estimate import model_of, training_of
 from .._search.batch import Setup
 from .._search.maxima import Ending
 from .._search.run import n_starts, search_problems
+from .fitted import Fit
 from .pipeline import batch_key, concluded, in_batches, placed_for, posed
+from .sparse import needs_prior, with_prior
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -80,7 +84,10 @@ class Fits(Displayable, Sequence[Fit | FailedFit]):
             raise FitError(f"Every data set failed. The first: {self.reasons[0]}")
         if values[0].dtype == object:  # the family has no such parameter
             return None
-        if len({value.shape for value in values}) > 1:
+        layouts = {model_of(fit).layout for fit in self if isinstance(fit, Fit)}
+        places = {place for each in layouts if each.named for place in enumerate(each.columns)}
+        moved = values[0].ndim > 1 and len(places) > len({column for _, column in places})
+        if moved or len({value.shape for value in values}) > 1:
             raise InputError(f"The data sets differ in their columns, so {name} cannot be stacked.")
         if not self.n_failed:
             return np.stack(values)
@@ -132,6 +139,24 @@ def _one_each(value: object, count: int, name: str) -> Sequence[object]:
     return list(value)
 
 
+def _with_columns_alike(tables: Sequence[TableLike]) -> list[TableLike]:
+    """Tables that have the same names for their columns take the order of the first of them."""
+    orders: dict[frozenset[Hashable], list[Hashable]] = {}
+
+    def reordered(table: TableLike) -> TableLike:
+        with suppress(InputError):  # which is that data set's failure, when it comes to be read
+            table = by_name(table)
+        if not isinstance(table, Frame | Mapping):
+            return table
+        keys = list(table.columns if isinstance(table, Frame) else table)
+        if (order := orders.setdefault(frozenset(keys), keys)) == keys:
+            return table
+        columns = {key: table[cast(str, key)] for key in order}
+        return cast(TableLike, table[cast(str, order)] if isinstance(table, Frame) else columns)
+
+    return list(map(reordered, tables))
+
+
 @together()
 def fit_many(
     datasets: Iterable[TableLike],
@@ -163,7 +188,7 @@ def fit_many(
         or not hasattr(datasets, "__iter__")
     ):
         raise InputError("datasets must be a sequence of data sets. For one data set, use jm.fit.")
-    tables = list(datasets)
+    tables = _with_columns_alike(list(datasets))
     if not tables:
         raise InputError("datasets is empty. Give at least one data set.")
     family, kinds = resolved(options.get("family", "normal"))
@@ -190,7 +215,20 @@ def fit_many(
         usual = set(sample.layout.families) == {checked.family}
         return posed(sample, checked if usual else checked_options(n_components, **own), start)
 
-    return fit_problems(pose, len(tables), progress)
+    fits = list(fit_problems(pose, len(tables), progress))
+    chosen = options.get("prior") is None
+    sparse = [
+        i for i, fit in enumerate(fits) if chosen and isinstance(fit, Fit) and needs_prior(fit)
+    ]
+
+    def pose_again(k: int) -> Problem:
+        problem = training_of(fits[sparse[k]]).problem
+        return posed(problem.sample, with_prior(problem.options))
+
+    again = fit_problems(pose_again, len(sparse), progress) if sparse else ()
+    for i, fit in zip(sparse, again, strict=True):
+        fits[i] = fit
+    return Fits(fits)
 
 
 def fit_problems(pose: Callable[[int], Problem], count: int, progress: Progress) -> Fits:

@@ -19,7 +19,6 @@ from .._progress import Advance, Progress, tracking
 from .._records.measures import Measures
 from .._records.options import ADAPTIVE, Options
 from .._records.sample import Sample
-from .._result.fit import Fit
 from .._result.model import Training
 from .._search.maxima import Catalogue, Ending
 from .._search.run import (
@@ -29,6 +28,7 @@ from .._search.run import (
     search_problems,
     search_rows,
 )
+from .fitted import Fit
 
 Key = TypeVar("Key")
 FITS_AT_A_TIME, FITS_IN_A_ROUND, VALUES_AT_A_TIME = 4096, 10, 1 << 22

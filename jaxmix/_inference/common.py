@@ -15,15 +15,14 @@ from .._core.matrices import diagonal_of, in_form
 from .._display import Section, data_frame, with_error
 from .._engine.distributed.processes import agree, from_the_first
 from .._errors import InputError, warn
+from .._fitting.fitted import Fit
 from .._records.mixture import Mixture, Params
 from .._records.options import Options
 from .._records.resolution import are_whole
 from .._records.sample import Layout, Sample, terms_of
 from .._result.estimate import model_of, training_of
-from .._result.fit import Fit
 from .._result.identification import has_singular_information
 from .._result.model import Training
-from .._search.batch import Setup
 from .._validation import fraction
 
 if TYPE_CHECKING:
@@ -62,15 +61,9 @@ def require_independent_rows(sample: Sample, what: str) -> None:
     if sample.survey:
         raise InputError(
             f"{what} assumes independent rows, and these are a survey's. Use jm.standard_errors, "
-            "jm.intervals or jm.bootstrap, which follow the design, and compare models by BIC."
+            "jm.intervals, jm.bootstrap or jm.goodness_of_fit, and compare models by BIC. Those "
+            "all follow the design."
         )
-
-
-def setup_near(training: Training) -> Setup:
-    """How to refit near the fit."""
-    careful = bool(training.family.degeneracy.imprecise(training.centre))
-    bounded = training.options.floored and bool(training.bounds and training.bounds.floored)
-    return Setup(training.options, training.layout, careful, bounded=bounded)
 
 
 def information_in_clusters(fit: Fit, errors: Mixture) -> tuple[float, float]:
@@ -114,22 +107,13 @@ def student_quantile(df: int | None, level: float) -> float:
 
 def design_quantile(sample: Sample, level: float) -> float:
     """Student's, on a survey's degrees of freedom; and otherwise the normal one."""
-    return student_quantile(sample.survey.df if sample.survey else None, level)
+    return student_quantile(sample.design_df, level)
 
 
 def normal_cdf(z: np.ndarray) -> np.ndarray:
     from scipy.special import ndtr
 
     return ndtr(z)
-
-
-def normal_interval(fit: Fit, errors: Params, level: float) -> Interval:
-    """Equation 17 of Basford et al. (1997)."""
-    estimate, z = fit.params, design_quantile(training_of(fit, sharded=True).problem.sample, level)
-    return Interval(
-        jax.tree.map(lambda value, error: value - z * error, estimate, errors),
-        jax.tree.map(lambda value, error: value + z * error, estimate, errors),
-    )
 
 
 def simulated_p_value(observed: np.ndarray | float, replicates: np.ndarray) -> np.ndarray:

@@ -75,8 +75,12 @@ def is_missing(value: object) -> bool:
 
 
 def declared_order(raw: object) -> list[Hashable]:
-    """The categories of a pandas categorical or a polars enum. Other columns declare none."""
+    """The categories of a pandas categorical, a polars enum or an Arrow dictionary."""
     dtype = getattr(raw, "dtype", None)
+    if hasattr(getattr(dtype, "pyarrow_dtype", getattr(raw, "type", None)), "index_type"):
+        import pyarrow
+
+        return list(pyarrow.array(raw).to_pandas().cat.categories)
     declares = type(dtype).__name__ in ("CategoricalDtype", "Enum")
     return list(getattr(dtype, "categories", ())) if declares else []
 
@@ -199,12 +203,18 @@ def library_of(X: object) -> str | None:
     return next((home for home in homes if home in ("pandas", "polars")), None)
 
 
+def row_names_of(X: object) -> Sequence[Hashable] | None:
+    """The pandas index of a table. In a dict of columns, `by_name` has checked that all agree."""
+    parts = X.values() if isinstance(X, Mapping) else [X]
+    return getattr(next((each for each in parts if library_of(each) == "pandas"), 0), "index", None)
+
+
 def container_of(X: object) -> Container:
     library = library_of(X)
     if library == "pandas":
-        return Container("pandas" if isinstance(X, Frame) else "series", getattr(X, "index", None))
+        return Container("pandas" if isinstance(X, Frame) else "series", row_names_of(X))
     if isinstance(X, Frame | Mapping):
-        return Container("polars" if library == "polars" else "dict")
+        return Container("polars" if library == "polars" else "dict", row_names_of(X))
     shape = np.shape(cast(ArrayLike, X[:1] if isinstance(X, list) else X))
     return Container("array" if shape[1:] else "vector")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .arrays import Frame, TableLike, library_of
+from .per_row.matching import matched
 
 if TYPE_CHECKING:
     import pandas
@@ -53,7 +54,7 @@ def by_name(X: TableLike) -> TableLike:
         return cast(TableLike, _from_arrow(X))
     rows = X if isinstance(X, list) and X else [X]
     if (first := _fields(rows[0])) is None:
-        return X
+        return matched(X, None, "the column ") if isinstance(X, Mapping) else X
     fields = [_fields(row) or {} for row in rows]
     for i in (i for i, row in enumerate(fields) if row.keys() != first.keys()):
         raise InputError(f"Row {i} has other fields than row 0. Give each the same columns.")

@@ -1,6 +1,7 @@
 """Check what is handed to an existing model: rows, priors and parameters."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,12 +20,25 @@ from .arrays import (
     frame_numbers,
     read_numbers,
     require_finite,
+    row_names_of,
 )
 from .named import by_name, new_rows_by_name
 from .per_row.denominators import ROLES, Sizes, sized_rows, with_denominators
+from .per_row.matching import Given, matched
 from .per_row.regressors import SIDES, new_terms
 from .structured import structured_rows
 from .tables import with_known_levels
+
+
+def _for_these_rows(given: Mapping[str, Given], layout: Layout, Y: object) -> dict[str, Given]:
+    """Sizes and regressors, in the order of Y's rows. One that has a single row serves them all."""
+    named = dict(given)
+    for what in given.keys() & SIDES:
+        names = [each.name for each in getattr(layout, what)]
+        named[what] = cast(Given, new_rows_by_name(cast(TableLike, given[what]), names))
+    indexes = {what: row_names_of(each) for what, each in named.items()}
+    several = [what for what, index in indexes.items() if index is not None and len(index) > 1]
+    return named | matched({what: named[what] for what in several}, row_names_of(Y))
 
 
 def matching_rows(
@@ -38,6 +52,7 @@ def matching_rows(
     Y = new_rows_by_name(Y, layout.columns) if layout.named else by_name(Y)
     if layout.structured:
         return structured_rows(Y, layout).values
+    sizes = _for_these_rows(sizes or {}, layout, Y)
     if layout.levels:
         values = with_known_levels(Y, layout)
     elif isinstance(Y, Frame | Mapping) and layout.named:
@@ -53,10 +68,9 @@ def matching_rows(
             f"{', '.join(layout.columns)}."
         )
     require_finite(values, layout.titles, "Y", cure)
-    values = with_denominators(Y, values, layout, sizes or {}, fitted=True)[0]
+    values = with_denominators(Y, values, layout, sizes, fitted=True)[0]
     terms = [
-        new_terms(getattr(layout, what), what, (sizes or {}).get(what), Y, len(values))
-        for what in SIDES
+        new_terms(getattr(layout, what), what, sizes.get(what), Y, len(values)) for what in SIDES
     ]
     values = np.hstack([values, *terms]) if layout.regressors else values
     family.support.check_values(values, layout, "Y")
@@ -67,6 +81,7 @@ def blank_rows(n: int, layout: Layout, given: Mapping[str, Sizes]) -> np.ndarray
     """The design of n rows that are to be drawn, unless the typical one will do."""
     if all(spec is None for spec in given.values()):
         return None
+    given = _for_these_rows(given, layout, None)
     rows, sizes = layout.typical_rows(n).copy(), {role: given.get(role) for role in ROLES}
     if any(spec is not None for spec in sizes.values()):
         rows[:, : layout.p + len(layout.denominators)] = sized_rows(n, layout, sizes)
@@ -80,6 +95,7 @@ def regressor_rows(layout: Layout, Y: TableLike | None, given: Mapping[str, obje
     Y = None if Y is None else by_name(Y)
     if Y is not None and not isinstance(Y, Frame | Mapping) and given["predictors"] is None:
         given = {**given, "predictors": Y}
+    given = _for_these_rows(given, layout, Y)
     wanted = (what for what, own in given.items() if getattr(layout, what) or own is not None)
     terms = {what: new_terms(getattr(layout, what), what, given[what], Y, None) for what in wanted}
     return _with_terms(layout.typical_rows(max(map(len, terms.values()))), layout, terms)
@@ -95,7 +111,9 @@ def _with_terms(rows: np.ndarray, layout: Layout, terms: Mapping[str, np.ndarray
     return rows
 
 
-def checked_priors(priors: ArrayLike, n: int, g: int) -> np.ndarray:
+def checked_priors(priors: ArrayLike, Y: TableLike, n: int, g: int) -> np.ndarray:
+    if np.shape(priors)[:1] != (g,) or np.ndim(priors) > 1:  # or else they are the components'
+        priors = matched(priors, row_names_of(Y), "priors")
     shares = np.asarray(as_floats(priors, "priors")[0], float)
     for_components = shares.shape == (g,) and (n != 2 or np.isclose(shares.sum(), 1))
     if g == 2 and shares.shape in ((n,), ()) and not for_components:

@@ -50,7 +50,7 @@ class FitOptions(TypedDict, total=False):
     method: str
     sampling: str
     effort: float
-    prior: bool | float
+    prior: bool | float | None
     spurious: Choice
     seed: int
     tol: float
@@ -128,7 +128,7 @@ def checked_options(n_components: object, **given: object) -> Options:
     defaults = {
         f.name: f.default
         for f in fields(Options)
-        if f.name not in ("n_components", "ridge", "floored")
+        if f.name not in ("n_components", "ridge", "floored", "prior_for_gaps")
     }
     for name in given:
         one_of("option", name, defaults)

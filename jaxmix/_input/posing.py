@@ -16,12 +16,14 @@ from .._records.options import GIVEN, Options
 from .._records.sample import Sample
 from .new_rows import checked_mixture
 from .per_row.labels import encode_labels
+from .per_row.matching import matched
 from .per_row.regressors import require_design
 from .problem import Problem
 
 
 def _checked_partition(init: object, sample: Sample, options: Options) -> np.ndarray:
     g = options.n_components
+    init = matched(init, sample.row_names, "init")
     partition = encode_labels(init, len(sample), "init", g, sample.classes)[0]
     if sample.labels is not None:
         partition = np.where(sample.labels >= 0, sample.labels, partition)

@@ -20,10 +20,12 @@ from .arrays import (
     container_of,
     is_sharded,
     require_finite,
+    row_names_of,
 )
 from .named import by_name
 from .per_row.denominators import ROLES, Sizes, columns_named, with_denominators
 from .per_row.labels import Labels, encode_labels
+from .per_row.matching import matched
 from .per_row.regressors import (
     REGRESSOR_OPTIONS,
     SIDES,
@@ -106,13 +108,16 @@ def read_with_options(
     The labels and the weights may each name a column, which is then not clustered.
     """
     X, keywords = by_name(X), dict(given)
-    sizes = {role: cast(Sizes, keywords.pop(role, None)) for role in ROLES}
-    survey = cast(Survey | None, keywords.pop("survey", None))
-    regressors = {what: keywords.pop(what, None) for what in REGRESSOR_OPTIONS}
+    per_row = {what: keywords.pop(what, None) for what in (*ROLES, *REGRESSOR_OPTIONS, "survey")}
+    per_row |= {"known_labels": known_labels, "sample_weight": sample_weight}
+    per_row = matched(per_row, row_names_of(X))
+    sizes = {role: cast(Sizes, per_row[role]) for role in ROLES}
+    survey = cast(Survey | None, per_row["survey"])
+    regressors = {what: per_row[what] for what in REGRESSOR_OPTIONS}
     family = cast(FamilyChoice, keywords.get("family", "normal"))
     cure = REFUSED if keywords.get("missing") == "refuse" else None
-    labels = cast(Labels, column_or_entries(X, known_labels, "known_labels"))
-    weights = cast(ArrayLike, column_or_entries(X, sample_weight, "sample_weight"))
+    labels = cast(Labels, column_or_entries(X, per_row["known_labels"], "known_labels"))
+    weights = cast(ArrayLike, column_or_entries(X, per_row["sample_weight"], "sample_weight"))
     if sharded and is_sharded(X):
         if any(map(is_given, regressors.values())):
             raise InputError(

@@ -7,8 +7,17 @@ import numpy as np
 
 from .._engine.tiling import require_memory
 from .._errors import InputError
-from .._records.sample import Layout, Sample
-from .arrays import Columns, Frame, TableLike, frame_column, frame_numbers, is_missing, read_numbers
+from .._records.sample import Container, Layout, Sample
+from .arrays import (
+    Columns,
+    Frame,
+    TableLike,
+    frame_column,
+    frame_numbers,
+    is_missing,
+    read_numbers,
+    row_names_of,
+)
 from .named import by_name
 
 
@@ -118,7 +127,9 @@ def from_array(X: TableLike, means: str, columns: Sequence[str] | None = None) -
     names = None if columns is None else tuple(map(str, columns))
     places = places or tuple(map(str, range(e)))
     layout = replace(Layout.of(names, p), environments=places, means=means)
-    return _checked_cells(Sample(values.reshape(n, e * p), layout, rounding=rounding))
+    container = Container(row_names=row_names_of(X))
+    cells = values.reshape(n, e * p)
+    return _checked_cells(Sample(cells, layout, rounding=rounding, container=container))
 
 
 def structured_rows(Y: TableLike, layout: Layout) -> Sample:
@@ -131,6 +142,8 @@ def structured_rows(Y: TableLike, layout: Layout) -> Sample:
         if unknown and layout.means != "constant":
             raise InputError(f"The model has no environment {unknown[0]!r}. Leave those rows out.")
     else:
+        if isinstance(Y, Frame) and set(layout.environments) <= set(map(str, Y.columns)):
+            Y = frame_numbers(Y, layout.environments).values
         sample = from_array(Y, layout.means)
     # Replicates are exchangeable, so any number of them will do.
     wanted = (sample.layout.e if layout.means == "constant" else layout.e, layout.p)

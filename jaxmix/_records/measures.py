@@ -8,11 +8,13 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from .._arrays import namespace, row_chunks
+from .design_effect import mean_design_effect
 from .resolution import Resolution, column_steps, row_unit, variance_floor
 from .sample import Layout, Sample
 
 # Up to this many columns, their correlations cost next to nothing.
 FEW_COLUMNS = 64
+MOST_ANSWERS = 11  # on a rating scale, which may run from 0 to 10
 
 
 def first_observed(values: Annotated[np.ndarray, "n d"]) -> Annotated[np.ndarray, "d"]:
@@ -93,6 +95,22 @@ class Measures:
         seen = np.sqrt(self.sample.observed / self.sample.n_cells)
         chunks = self.deviations(np.where(self.sd > 0, self.sd * seen, 1))
         return reduce(np.add, (cells.T @ cells for cells in chunks)) / self.sample.n_cells
+
+    @cached_property
+    def rating_scales(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each column with only a few different values, those values and their weights."""
+        sample, found = self.sample, {}
+        head = np.sort(sample.values[:200, : sample.layout.p], 0)
+        for j in np.flatnonzero((np.diff(head, axis=0) > 0).sum(0) < MOST_ANSWERS).tolist():
+            seen = ~np.isnan(sample.values[:, j])
+            answers, places = np.unique(sample.values[seen, j], return_inverse=True)
+            if 3 <= len(answers) <= min(MOST_ANSWERS, len(places) / 5):
+                found[j] = answers, np.bincount(places, sample.row_weights[seen])
+        return found
+
+    @cached_property
+    def design_effect(self) -> float:
+        return mean_design_effect(self.sample)
 
     def resolution(self, diagonal: bool, joint: bool = True) -> Resolution:
         """In the user's units. A diagonal model of many columns takes them one at a time."""

@@ -59,6 +59,7 @@ class Options:
     # Added to each column's variance after every M-step. Only the scikit-learn adapter sets it.
     ridge: tuple[float, ...] | None = None
     floored: bool = False  # whether the variances have a floor
+    prior_for_gaps: bool = False  # whether the prior is our own choice, and not the caller's
     missing: str = "fit"
     df: float | str | None = None  # of t components: fixed, "each", or None for one in common
     noise: bool | float = False  # True, or the volume that the noise fills

@@ -227,10 +227,16 @@ class SurveyUnits(NamedTuple):
     def sizes(self) -> Annotated[np.ndarray, "strata"]:
         return np.bincount(self.strata)
 
-    @property
-    def df(self) -> int:
-        """The design's degrees of freedom."""
-        return len(self.strata) - len(self.sizes)
+    def totals(self, values: Annotated[np.ndarray, "n q"]) -> Annotated[np.ndarray, "units q"]:
+        sums = np.zeros((len(self.strata), values.shape[1]))
+        np.add.at(sums, self.of_row, values)
+        return sums
+
+    def deviations(self, totals: Annotated[np.ndarray, "units q"]) -> np.ndarray:
+        """A matrix C such that C'C is the design's covariance of the sum of these totals."""
+        sizes = self.sizes[:, None]
+        means = np.add.reduceat(totals, np.cumsum(sizes) - self.sizes) / sizes
+        return (totals - means[self.strata]) * np.sqrt(sizes / (sizes - 1))[self.strata]
 
 
 NO_CONTAINER = Container()
@@ -262,6 +268,11 @@ class Sample:
         return self.shard.n_rows if self.shard else len(self)
 
     @property
+    def row_names(self) -> Sequence[Hashable] | None:
+        """What an indexed input is matched to: a long table's elements, or a pandas index."""
+        return self.elements or self.container.row_names
+
+    @property
     def identity(self) -> tuple[object, ...]:
         """All that bears on the numbers of a fit."""
         layout = self.layout
@@ -273,6 +284,14 @@ class Sample:
     def total(self) -> float:
         total = float(self.n_rows if self.weights is None else self.weights.sum())
         return round(total, 6) if self.survey else total
+
+    @cached_property
+    def design_df(self) -> int | None:
+        """A survey's units less its strata. As in R, only those that have any weight count."""
+        if not self.survey:
+            return None
+        units = np.unique(self.survey.of_row[self.row_weights > 0])
+        return max(len(units) - len(np.unique(self.survey.strata[units])), 1)
 
     @cached_property
     def n_cells(self) -> float:

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.matching import best_matching, cross_table
-from .._core.matrices import diagonal_of
 from .._core.posteriors import likeliest, log_joints
 from .._display import briefly, listed
 from .._engine.distributed.processes import from_everyone
 from .._input.per_row.regressors import SIDES
+from .._records.codes import about_codes
 from .._records.marks import is_mark
 from .._records.maxima import NEAR_TIE, Maximum
 from .._records.options import ADAPTIVE, MOST_EFFORT
@@ -24,8 +24,8 @@ from .tails import dispersions, has_heavy_tails
 MOST_RIVALS, MOST_ROWS = 3, 10_000
 NOT_CONVERGED = "The fit did not converge"
 STRAY_FAMILIES = ("normal", "poisson")
-# Of the range without its ends: a box this many times as long, and a cluster this share as wide.
-STRETCHED, FILLING = 10, 0.7
+# Counts of rows are seldom so large, and a national survey's weights usually are.
+LARGE_WEIGHT = 500
 
 
 def _about_the_search(training: Training) -> Iterator[str]:
@@ -47,7 +47,19 @@ def _about_the_search(training: Training) -> Iterator[str]:
             "This maximum was reached by only one start, so a higher one may have been missed. "
             "Raise starts."
         )
-    if training.doubtful:
+    if options.prior_for_gaps:
+        yield (
+            "Too few rows are complete to determine every covariance, so the fit was made with "
+            "prior=True, which is worth one row. For the plain likelihood, give prior=False."
+        )
+    if training.one_answer:
+        component, column = training.one_answer
+        yield (
+            f"Component {component} is no cluster: it gathers the rows that gave one answer in "
+            f"column {training.layout.titles[column]}. Try fewer components, or "
+            "family='categorical'."
+        )
+    elif training.doubtful:
         yield (
             "This maximum may be spurious: it rests on a component that the rows do not pin down. "
             "Try other starts, fewer components, a simpler covariance model, or a prior."
@@ -139,33 +151,21 @@ def _about_tails(training: Training) -> Iterator[str]:
         )
 
 
-def _about_the_box(training: Training) -> Iterator[str]:
-    """One far value thins the noise, and a cluster may then take its place."""
-    if training.options.noise is not True or training.options.n_components == 1:
-        return
-    values = training.problem.measures.sample.values[:, : training.layout.p]
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    inner = np.where((values > low) & (values < high), values, np.nan)
-    sides = np.fmax.reduce(inner) - np.fmin.reduce(inner)
-    filling = (12 * diagonal_of(training.moments.spreads) > (FILLING * sides) ** 2).all(1)
-    stretched = np.flatnonzero(high - low > STRETCHED * sides)
-    if len(stretched) and filling.any():
-        yield (
-            f"One far value in column {training.layout.titles[stretched[0]]} stretches the box of "
-            f"the noise, and component {filling.argmax()} is spread like noise. Correct that "
-            f"value, or give the volume without it: noise={np.prod(sides):.3g}."
-        )
-
-
 def _about_weights(training: Training) -> Iterator[str]:
     sample = training.problem.sample.counted
-    if sample.weights is None or are_whole(sample.weights):
+    if sample.weights is None or sample.survey:
         return
-    if not 0.5 <= sample.total / len(sample) <= 2:
+    sums = f"The weights sum to {sample.total:,.7g} over {len(sample):,} rows"
+    if not are_whole(sample.weights) and not 0.5 <= sample.total / len(sample) <= 2:
         yield (
-            f"The weights sum to {sample.total:.6g} over {len(sample):,} rows, and are not whole "
-            "numbers. BIC, AIC, ICL and standard errors take that sum as the sample size, so they "
-            "mean nothing here. Give sampling weights to jm.Survey instead."
+            f"{sums}, and are not whole numbers. BIC, AIC, ICL and standard errors take that sum "
+            "as the sample size, so they mean nothing here. Give sampling weights to jm.Survey "
+            "instead."
+        )
+    elif np.median(sample.weights) >= LARGE_WEIGHT:
+        yield (
+            f"{sums}. They were taken as counts of rows, and that sum as the sample size. If they "
+            "are sampling weights, the criteria and errors are wrong: give them to jm.Survey."
         )
 
 
@@ -237,6 +237,7 @@ def _about_the_model(training: Training) -> Iterator[str]:
 
 def cautions(training: Training) -> tuple[str, ...]:
     rows = [*_about_empty_rows(training), *_about_left_out_rows(training), *_about_strays(training)]
+    rows += about_codes(training.problem.sample)
     if training.problem.sample.shard:
         rows = [caution for each in from_everyone(rows.copy) for caution in each]
     found = [*_about_the_search(training), *_about_rivals(training), *rows]
@@ -245,6 +246,5 @@ def cautions(training: Training) -> tuple[str, ...]:
         *_about_levels(training),
         *_about_the_model(training),
         *_about_tails(training),
-        *_about_the_box(training),
         *_about_weights(training),
     )

@@ -87,7 +87,8 @@ def overview(fit: Estimate) -> Section:
     if fit._survey:
         units, strata = fit._survey
         design = f"{units:,} primary units in {strata:,} {'stratum' if strata == 1 else 'strata'}"
-        notes.insert(1, f"a survey of {design}; the criteria are of its pseudo-likelihood")
+        effect = f"the criteria allow for a design effect of {fit.design_effect:.2f}"
+        notes.insert(1, f"a survey of {design}; {effect}")
     kind = "Mixture" if layout.mixed else f"{layout.kinds[0].title} mixture"
     count = plural(fit.n_components, "regression" if layout.predictors else "component")
     title = f"{kind} of {count}{' and noise' * options.noisy}"

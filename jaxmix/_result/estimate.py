@@ -164,18 +164,29 @@ class Estimate:
             else self.objective
         )
 
+    @cached_property
+    def design_effect(self) -> float:
+        """How many of a survey's rows are worth one independent row; 1 without a survey.
+
+        The criteria divide the log-likelihood and the number of rows by it.
+        """
+        return self._problem.measures.design_effect
+
+    def _criterion(self, cost: float) -> float:
+        return -2 * self.log_likelihood / self.design_effect + self.n_parameters * float(cost)
+
     @property
     def aic(self) -> float:
-        return -2 * self.log_likelihood + 2 * self.n_parameters
+        return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        return -2 * self.log_likelihood + self.n_parameters * float(np.log(self.n_rows))
+        return self._criterion(np.log(self.n_rows / self.design_effect))
 
     @property
     def sabic(self) -> float:
         """Sclove's (1987) BIC, adjusted for the sample's size."""
-        return -2 * self.log_likelihood + self.n_parameters * float(np.log((self.n_rows + 2) / 24))
+        return self._criterion(np.log((self.n_rows / self.design_effect + 2) / 24))
 
     @property
     def caic(self) -> float:
@@ -194,7 +205,7 @@ class Estimate:
     @cached_property
     def icl(self) -> float:
         """BIC less twice the sum of the logs of each row's largest posterior."""
-        return self.bic + 2 * (self._likelihoods[0] - self._likelihoods[1])
+        return self.bic + 2 * (self._likelihoods[0] - self._likelihoods[1]) / self.design_effect
 
     @cached_property
     def posterior(self) -> np.ndarray:

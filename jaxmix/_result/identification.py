@@ -1,25 +1,42 @@
-"""Whether a fit of discrete rows has a singular information matrix, without compiling for it.
+"""Whether a fit has a singular information matrix, without compiling for it.
 
-It has if the scores are linearly dependent as functions of the row. Those of a component span its
-posterior times 1 and the row's residuals, so the question is whether the components' spans overlap.
+It has if the scores are linearly dependent as functions of the row. Those of a component are its
+posterior times the scores of its own density, so the question is whether the components' spans
+overlap. That needs discrete rows: mixtures of the usual continuous densities are identified. But
+a caller's density may also have a parameter too many of its own.
 """
 
+from collections.abc import Iterator
 from functools import partial
+from typing import Annotated
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
+from .._core.membership import row_proportions
 from .._core.posteriors import log_joints, posteriors
 from .._core.sampling import draw_sample
+from .._families import density_of
+from .._families.density.density import Density, cellwise
+from .._families.density.domain import REAL
 from .._records.mixture import Moments
-from .imputation import marginal_moments
+from .._records.sample import terms_of
+from .imputation import marginal_moments, owned_by_columns
 from .model import Training
 
 MOST_SCORES, ROWS_A_SCORE, LEAST_ROWS = 400, 5, 600
 # Rounding leaves the first of a redundant level's score, and convergence the second of an overlap.
 REDUNDANT, OVERLAPPING = 1e-10, 1e-8
+# The score of a log or a logit vanishes as its parameter nears a boundary.
+ON_BOUNDARY = 1e-4
 _verdicts: WeakKeyDictionary[Training, bool] = WeakKeyDictionary()
+
+
+def _densities(training: Training) -> Iterator[tuple[int, Density]]:
+    """Each column that has a family made from a density, with that."""
+    kinds = enumerate(training.layout.kinds)
+    return ((j, density_of(kind)) for j, kind in kinds if kind.parameters)
 
 
 def _telling_rows(training: Training, count: int) -> np.ndarray:
@@ -27,8 +44,14 @@ def _telling_rows(training: Training, count: int) -> np.ndarray:
     family, sample = training.family, training.problem.measures.sample
     generator = np.random.default_rng(0)
     design = sample.values[generator.integers(len(sample), size=count)]
+    if training.layout.parameters:  # which may have no way to draw, so the cells are shuffled
+        for j, density in _densities(training):
+            column = generator.permutation(design[:, j])
+            moved = column + generator.poisson(0.5, count) * density.domain.discrete
+            design[:, j] = np.where(density.domain.holds(moved), moved, column)
+        return design
     mixtures = [training.mixture]
-    if np.isfinite(family.support.n_outcomes(sample)):
+    if not training.layout.regressors and np.isfinite(family.support.n_outcomes(sample)):
         even = np.full((1, family.width), 0.5)
         mixtures.append(family.from_moments(Moments(np.ones(1), even, even[..., None])))
     return np.concatenate(
@@ -38,39 +61,75 @@ def _telling_rows(training: Training, count: int) -> np.ndarray:
 
 def has_singular_information(training: Training) -> bool:
     if training not in _verdicts:
-        _verdicts[training] = _spans_overlap(training)
+        _verdicts[training] = _has_idle_parameter(training) or _spans_overlap(training)
     return _verdicts[training]
 
 
+def _basis(functions: Annotated[np.ndarray, "k n"]) -> np.ndarray:
+    functions = functions / (np.linalg.norm(functions, axis=1, keepdims=True) + 1e-300)
+    values, vectors = np.linalg.eigh(functions @ functions.T)
+    kept = values > REDUNDANT
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ functions
+
+
+def _density_scores(
+    training: Training, j: int, density: Density, rows: np.ndarray
+) -> Annotated[np.ndarray, "g k n"]:
+    """Of column j. A parameter on its boundary in every component is fixed, and has none."""
+    layout, fitted = training.layout, training.findings.chosen.params._asdict()["parameters"]
+    names = layout.kinds[j].parameters
+    values = [fitted[name][:, layout.parameters[name].index(j), None] for name in names]
+    found = cellwise(density, "curvatures", rows[:, j], *values)[: len(names)]
+    scores = np.nan_to_num(np.stack(found, 1), posinf=0, neginf=0)
+    limited = np.array([own != REAL for own in density.constraints])
+    return scores[:, ~limited | (np.median(abs(scores), 2).max(0) > ON_BOUNDARY)]
+
+
+def _has_idle_parameter(training: Training) -> bool:
+    """Whether some parameter of a caller's density does nothing that the others could not."""
+    if not any(kind.density for kind in training.layout.kinds):
+        return False
+    rows = _telling_rows(training, LEAST_ROWS)
+    return any(
+        all(len(_basis(own)) < len(own) for own in _density_scores(training, j, density, rows))
+        for j, density in _densities(training)
+        if training.layout.kinds[j].density
+    )
+
+
 def _spans_overlap(training: Training) -> bool:
-    family, sample = training.family, training.problem.counted
+    family, sample, layout = training.family, training.problem.counted, training.layout
     shares, components = training.mixture
-    g, scores = len(shares), len(shares) * (family.width + 1)
-    if g == 1 or not family.layout.discrete or sample.labels is not None or scores > MOST_SCORES:
+    g, k = len(shares), len(terms_of(layout.predictors))
+    scores = g * (k * family.width + len(terms_of(layout.covariates)))
+    if g == 1 or not layout.discrete or sample.labels is not None or scores > MOST_SCORES:
         return False
-    # Their scores are not the residuals; the Hessian will tell.
-    if training.layout.parameters or training.layout.regressors:
-        return False
-    if not training.problem.chart.free_proportions or training.options.method == "cem":
+    if training.options.method == "cem":
         return False
     rows = _telling_rows(training, max(LEAST_ROWS, ROWS_A_SCORE * scores))
-    posterior = posteriors(log_joints(family, training.mixture, rows), len(rows), g)
-    means, variances = marginal_moments(family, components, rows.T)
-    residuals, spans = np.nan_to_num(family.support.points(rows.T) - means), []
-    held = (
-        training.bounds.marks(jax.tree.map(partial(np.zeros_like, dtype=bool), components)).means
-        if training.bounds
-        else np.zeros((g, family.width), bool)
+    posterior = posteriors(log_joints(family, training.mixture, rows), len(rows), g).T
+    terms = np.split(rows.T[rows.shape[1] - layout.n_terms :], [k - 1])
+    predictors, covariates = (
+        np.vstack([np.ones(len(rows)), each - each.mean(1)[:, None]]) for each in terms
     )
-    held |= np.isclose(components.means, 1, rtol=0, atol=1e-6) & (variances.max(2) < 1e-6)
+    means, variances = marginal_moments(family, components, rows.T)
+    width = owned_by_columns(family).any(1).sum()
+    residuals = np.nan_to_num(family.support.points(rows.T)[:width] - means[:, :width])
+    held = np.zeros((g, width), bool)
+    if (
+        training.bounds and not layout.predictors
+    ):  # a mean on the boundary is fixed, and has no score
+        blank = jax.tree.map(partial(np.zeros_like, dtype=bool), components)
+        held |= training.bounds.marks(blank).means
+    held |= variances[:, :width].max(2) < 1e-6 * np.isclose(components.means[:, :width], 1, 0, 1e-6)
+    held |= owned_by_columns(family)[:width] @ [bool(kind.parameters) for kind in layout.kinds]
+    others = [_density_scores(training, *own, rows) for own in _densities(training)]
+    spans = []
     for i in range(g):
-        # A mean on the boundary is fixed, and has no score.
-        standard = residuals[i] / np.sqrt(variances[i] + 1e-300)
-        own = np.vstack([np.ones(len(rows)), standard[~held[i]]])
-        own = own * posterior[:, i]
-        own /= np.linalg.norm(own, axis=1, keepdims=True) + 1e-300
-        values, vectors = np.linalg.eigh(own @ own.T)
-        kept = values > REDUNDANT
-        spans.append((vectors[:, kept] / np.sqrt(values[kept])).T @ own)
+        own = (residuals[i, ~held[i], None] * predictors).reshape(-1, len(rows))
+        spans.append(_basis(np.vstack([own, *(each[i] for each in others)]) * posterior[i]))
+    if training.options.proportions == "free":
+        surprises = (posterior - row_proportions(family, training.mixture, rows.T))[1:]
+        spans.append(_basis((surprises[:, None] * covariates).reshape(-1, len(rows))))
     together = np.vstack(spans)
     return bool(np.linalg.eigvalsh(together @ together.T)[0] < OVERLAPPING)

@@ -9,6 +9,7 @@ from .._core.posteriors import log_joints, posteriors
 from .._core.seam.family import Family
 from .._core.seam.interfaces import MeansAndVariances
 from .._core.seam.randomness import host_rng
+from .._records.mixture import Mixture
 from .model import Model
 
 # A component this unlikely adds nothing, even if its variance is infinite.
@@ -28,9 +29,13 @@ def owned_by_columns(family: Family) -> Annotated[np.ndarray, "width p"]:
 
 class Imputation:
     def __init__(
-        self, model: Model, values: Annotated[np.ndarray, "n d"], labels: np.ndarray | None
+        self,
+        model: Model,
+        values: Annotated[np.ndarray, "n d"],
+        labels: np.ndarray | None,
+        mixture: Mixture,
     ) -> None:
-        self.family, self.mixture, self.values = model.family, model.mixture, values
+        self.family, self.mixture, self.values = model.family, mixture, values
         self.wanting = np.flatnonzero(np.isnan(values[:, : self.family.p]).any(1))
         g, rows = model.options.n_origins, values[self.wanting]
         joints = log_joints(self.family, self.mixture, rows, labels=pick(labels, self.wanting))

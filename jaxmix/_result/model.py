@@ -1,7 +1,7 @@
 """What a Fit holds. This is all of it that the rest of the package may use."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated
 
@@ -21,6 +21,7 @@ from .._records.maxima import Findings
 from .._records.mixture import Mixture, Moments
 from .._records.options import Options
 from .._records.sample import Layout
+from .ratings import one_answer_component
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class Model:
     options: Options
     layout: Layout
     findings: Findings
+    # By column, any unit that the command found typed in the cells of a file.
+    units: Mapping[str, str] = field(default_factory=dict, kw_only=True)
 
     @cached_property
     def family(self) -> Family:
@@ -79,13 +82,16 @@ class Training(Model):
         """In working units."""
         sample, scaling = self.problem.measures.sample, self.problem.scaling
         weights = (
-            self._posterior[:, i] * sample.row_weights * self.problem.counted.total / sample.total
+            self.counted_posterior[:, i]
+            * sample.row_weights
+            * self.problem.counted.total
+            / sample.total
         )
-        rows = np.flatnonzero(self._posterior[:, i] > 1e-12)
+        rows = np.flatnonzero(self.counted_posterior[:, i] > 1e-12)
         return (sample.values[rows] - scaling.centre) / scaling.cell_scale, weights[rows]
 
     @cached_property
-    def _posterior(self) -> np.ndarray:
+    def counted_posterior(self) -> np.ndarray:
         sample = self.problem.measures.sample
         joints = log_joints(self.family, self.mixture, sample.values, labels=sample.labels)
         return posteriors(joints, len(sample), self.options.n_origins)
@@ -95,3 +101,14 @@ class Training(Model):
         """The parameters that rest on a bound, if any do."""
         solution = Solution(self.centre, self.problem.constants, self.layout, self._members)
         return self.family.degeneracy.bounds(solution)
+
+    @cached_property
+    def one_answer(self) -> tuple[int, int] | None:
+        """A component that only gathers the rows with one answer to an item, and that column."""
+        if self.problem.sample.labels is not None:
+            return None
+        return one_answer_component(self.problem.measures, self.family, self.mixture)
+
+    @cached_property
+    def doubtful(self) -> bool:
+        return self.findings.chosen._doubt() or self.one_answer is not None

@@ -24,7 +24,7 @@ from .._records.sample import Container, Denominator, Layout, Regressor, Sample,
 from .estimate import Estimate, model_of
 from .model import Model, Training
 
-MODEL_VERSION = 6
+MODEL_VERSION = 7
 # What a fit works out from its rows, and so must be told when it has none.
 FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified", "classes", "warnings")
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
@@ -79,6 +79,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
         "starts": asdict(fit.starts),
         "settled": model.findings.settled,
         "maxima": [entry(maximum) for maximum in fit.maxima],
+        "units": dict(model.units),
     }
     if any(kind.density for kind in model.layout.kinds):
         own = {kind.name: kind for kind in model.layout.kinds if kind.density}
@@ -88,14 +89,14 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
         names = (each.name for each in fields(sample) if each.name not in ("layout", "shard"))
         kind, index = sample.container
         counting = (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
-        container = kind, None if index is None or counting else list(index)
+        container = kind, range(len(sample)) if counting else index if index is None else [*index]
         return content | {
             "rows": {name: getattr(sample, name) for name in names}
             | {"container": container, "survey": sample.survey and tuple(sample.survey)}
         }
     facts = {
         name: getattr(fit, name)
-        for name in (*FACTS, "entropy", "n_missing", "n_incomplete", "n_left_out")
+        for name in (*FACTS, "entropy", "n_missing", "n_incomplete", "n_left_out", "design_effect")
     }
     return content | {"facts": facts | ({"survey": fit._survey} if fit._survey else {})}
 
@@ -109,10 +110,11 @@ def restored_options(record: Content, custom: Mapping[str, Kind] | None = None) 
     settings["family"] = [own.get(name, name) for name in record.get("family", "normal").split("+")]
     init, ridge, rule = (settings.pop(name) for name in ("init", "ridge", "spurious"))
     floored = bool(settings.pop("floored", False))  # format 1 had no floor
+    chosen = bool(settings.pop("prior_for_gaps", False))  # absent before format 7
     spurious = SpuriousRule(**rule) if isinstance(rule, dict) else rule
     strategy = None if init in (GIVEN, ADAPTIVE) else init
     options = checked_options(**settings, spurious=spurious, init=strategy)
-    return replace(options, init=init, ridge=ridge, floored=floored)
+    return replace(options, init=init, ridge=ridge, floored=floored, prior_for_gaps=chosen)
 
 
 def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kind]) -> Layout:
@@ -131,7 +133,10 @@ def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kin
 
 def _restored_sample(layout: Layout, rows: Content) -> Sample:
     given = dict(rows)
-    given["container"] = Container(*rows.get("container", ()))
+    container = Container(*rows.get("container", ()))
+    if container.kind in ("pandas", "series") and container.row_names is None:
+        container = container._replace(row_names=range(len(rows["values"])))  # before format 7
+    given["container"] = container
     given["survey"] = rows.get("survey") and SurveyUnits(*rows["survey"])
     sample = Sample(layout=layout, **given)
     incomplete = not layout.structured and np.isnan(sample.values[:, : layout.p].min())
@@ -167,12 +172,15 @@ def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | Non
         layout,
         Findings(chosen, maxima, Starts(**content["starts"]), content.get("settled", True)),
     )
-    Estimate.__init__(fit, Training(*parts, problem) if problem else Model(*parts))
+    units = dict(content.get("units", {}))  # absent before format 7
+    model = Training(*parts, problem, units=units) if problem else Model(*parts, units=units)
+    Estimate.__init__(fit, model)
     if not problem:
         facts = content["facts"]
         vars(fit).update(_tuples({name: facts[name] for name in FACTS}), sizes=chosen.sizes)
         vars(fit)["_gaps"] = facts.get("n_missing", 0), facts.get("n_incomplete", 0)
         vars(fit)["n_left_out"] = facts.get("n_left_out", 0)
+        vars(fit)["design_effect"] = facts.get("design_effect", 1.0)
         vars(fit)["_survey"] = tuple(map(int, facts.get("survey", ())))
         if options.n_origins > 1:
             vars(fit)["entropy"] = facts.get("entropy")  # absent before format 3

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from .._core.matrices import in_form
 from .._errors import InputError
+from .._fitting.fitted import Fit
 from .._result.estimate import training_of
-from .._result.fit import Fit
 from .._result.imputation import Imputation
 from .._validation import one_of
 from ._profiles import profiles, separating_columns
@@ -43,7 +43,8 @@ class Picture:
         )
         shown = self.sample.take(self.rows)
         self.missing, values = np.isnan(shown.values[:, : family.p]), shown.values.copy()
-        values[:, : family.p] = Imputation(self.model, shown.values, shown.labels).expected()[0]
+        gaps = Imputation(self.model, shown.values, shown.labels, self.model.mixture)
+        values[:, : family.p] = gaps.expected()[0]
         self.points = np.nan_to_num(family.support.by_column(family.support.points(values.T).T))
         places = family.support.by_column(np.arange(family.width))
         self.spreads = in_form(self.model.moments.spreads, diagonal=False)[

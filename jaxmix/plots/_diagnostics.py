@@ -8,11 +8,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._errors import InputError
+from .._fitting.fitted import Fit
 from .._inference.choosing.criteria import title
 from .._inference.choosing.selection import Selection
 from .._records.mixture import Params
 from .._result.estimate import model_of
-from .._result.fit import Fit
 from ._profiles import separating_columns
 from ._style import MARKERS, PALETTE, colours, legend_above, literal, panels, wrapped_panels
 

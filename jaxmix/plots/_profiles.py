@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._core.matrices import diagonal_of
+from .._fitting.fitted import Fit
 from .._inference.choosing.goodness import fitted_counts
 from .._records.mixture import Params
 from .._result.describe import STRUCTURE_WORDS
 from .._result.estimate import model_of
-from .._result.fit import Fit
 from ._style import (
     MARKERS,
     PALETTE,

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from .._core.membership import row_proportions
 from .._errors import InputError
+from .._fitting.fitted import Fit
 from .._records.sample import Regressor, Sample
 from .._result.estimate import training_of
-from .._result.fit import Fit
 from .._result.imputation import marginal_moments
 from ._style import cluster_legend, literal, origin_colours, wrapped_panels
 

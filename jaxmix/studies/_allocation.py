@@ -10,11 +10,11 @@ from .._engine import workers
 from .._engine.distributed.processes import together
 from .._errors import FitError
 from .._families.normal.covariances.models import covariance_code
+from .._fitting.fitted import Fit
 from .._inference.allocation.rates import figures_of, ratios
 from .._inference.resampling.bootstrap import KINDS, quiet_bootstrap
 from .._progress import Progress
 from .._result.estimate import model_of
-from .._result.fit import Fit
 from .._validation import one_of, whole
 from ._approaches import matched_order
 from ._designs import Design, Simulated

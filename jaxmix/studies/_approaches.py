@@ -10,11 +10,11 @@ from .._core.matching import best_matching, cross_table
 from .._core.posteriors import likeliest, log_joints
 from .._engine.distributed.processes import together
 from .._families.normal.covariances.models import covariance_code
+from .._fitting.fitted import Fit
 from .._inference.allocation.discriminant import coefficients, has_linear_rule, rule_errors
 from .._input.new_rows import normal_population
 from .._progress import Progress
 from .._result.estimate import model_of
-from .._result.fit import Fit
 from .._validation import one_of, whole
 from ._designs import Design, Simulated, simulate
 from ._runner import Row, Store, fit_as_the_papers_do, mean_and_error, run_study

@@ -13,12 +13,12 @@ from .._core.seam.family import Family
 from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._families import family_for
+from .._fitting.fitted import Fit
 from .._input.new_rows import normal_population
 from .._records.mixture import Mixture, Params
 from .._records.options import Options
 from .._records.sample import Layout, Sample
 from .._result.estimate import model_of, training_of
-from .._result.fit import Fit
 from .._result.model import Training
 from .._result.tables import as_array
 from .._validation import fraction, non_negative, one_of, seed_value, whole

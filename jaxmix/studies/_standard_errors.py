@@ -12,14 +12,15 @@ from .._engine import workers
 from .._engine.distributed.processes import together
 from .._errors import FitError, InputError
 from .._families.normal.covariances.models import covariance_code
-from .._inference.common import Parameter, normal_interval, normal_quantile, parameters_of
+from .._fitting.fitted import Fit, reordered
+from .._inference.common import Parameter, normal_quantile, parameters_of
+from .._inference.information.boundary import normal_interval
 from .._inference.information.comparison import compare_information
 from .._inference.information.estimates import METHODS
 from .._inference.resampling.bootstrap import quiet_bootstrap
 from .._inference.resampling.intervals import studentised
 from .._progress import Progress
 from .._records.mixture import Params
-from .._result.fit import Fit, reordered
 from .._validation import fraction, one_of, whole
 from ._approaches import matched_order
 from ._designs import Design, Simulated

@@ -136,7 +136,7 @@ def test_results_travel_as_arrays_and_name_no_foreign_type(hemophilia_fit):
     params, rest, number = messages.decoded(messages.encoded(value))
     assert type(params) is jm.Params and repr(rest) == repr(value[1]) and number == 1.5
     assert_allclose(params.covariances, hemophilia_fit.covariances, rtol=0)
-    for kind in (["collections", "OrderedDict"], ["jaxmix._result.storage", "load"]):
+    for kind in (["collections", "OrderedDict"], ["jaxmix._fitting.storage", "load"]):
         with pytest.raises(jm.InputError, match="Another process sent"):
             messages.decoded(json.dumps({"tuple": [], "kind": kind}).encode() + b"\n")
     with pytest.raises(TypeError):

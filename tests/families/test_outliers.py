@@ -100,10 +100,12 @@ def test_the_box_is_the_smaller_of_two():
         assert fit.n_parameters == fitted("noise").n_parameters + 1
 
 
-def test_a_stretched_box_and_an_empty_one_are_reported():
+def test_a_far_value_leaves_the_box_alone_and_an_empty_box_is_reported():
     rng = np.random.default_rng(0)
     X = np.r_[rng.normal(size=(35, 2)), rng.uniform(-15, 15, (39, 2)), [[1e6, 0]]]
-    assert any("stretches the box" in note for note in jm.fit(X, 2, noise=True).warnings)
+    clean, spoilt = (jm.fit(rows, 1, noise=True) for rows in (X[:-1], X))
+    assert_array_equal(spoilt.labels, [*clean.labels, -1])
+    assert_allclose(spoilt.means, clean.means, atol=0.02)
     fit = jm.fit(oracle.random_problem(0, gap=5)[1], 2, noise=1e9)
     assert fit.noise_proportion < 1e-6 and "noise proportion is zero" in fit.warnings[-1]
     assert np.isfinite(jm.standard_errors(fit).means).all()

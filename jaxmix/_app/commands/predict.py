@@ -9,11 +9,11 @@ import numpy as np
 from ..._display import Section, Summary
 from ..._errors import InputError
 from ..._files import check_destinations
+from ..._fitting.fitted import Fit
+from ..._fitting.storage import load
 from ..._input.per_row.labels import Labels
 from ..._result.describe import component_names, plural
 from ..._result.estimate import model_of
-from ..._result.fit import Fit
-from ..._result.storage import load
 from ..output import write_allocation, write_imputed
 from ..reading.categories import TICKS, gaps_in
 from ..reading.columns import Families, Measurements, measurements
@@ -29,7 +29,7 @@ from .shared import (
     print_json,
     treatment_of_gaps,
 )
-from .variables import column_names, read_variable
+from .variables import column_names
 
 MOST_ROWS_SHOWN = 50
 
@@ -41,7 +41,7 @@ def _model_columns(
     wanted, layout = column_names(arguments, "columns", table), model_of(fit).layout
     if layout.predictors and not (wanted or any(map(table.matches, fit.columns))):
         note = "The file has no responses, so each row has only its expected ones."
-        return Measurements(table, {}, ~table.blank_rows, {}, [*table.notes, note], {}, [])
+        return Measurements(table, {}, ~table.blank_rows, {}, [*table.notes, note])
     numbered = all(name.removeprefix("column").isdigit() for name in fit.columns)
     if not wanted and layout.named and table.has_header and not numbered:
         wanted = [table.name(name, "The model") for name in fit.columns]
@@ -70,6 +70,30 @@ def _model_columns(
     return data
 
 
+def _add_variables(
+    rows: dict[str, Labels], data: Measurements, fit: Fit, sized: dict[str, str]
+) -> None:
+    """Add the model's regressors and sizes to the rows, and check every column's unit."""
+    model, table = model_of(fit), data.table
+    if not all(each.named for each in model.layout.regressors):
+        raise InputError("The model's regressors have no names. Predict with it from Python.")
+    levels = {each.name: each.levels for each in model.layout.regressors}
+    if data.values:
+        levels |= dict.fromkeys(sized, ())
+    else:  # sizes mean nothing without their counts
+        rows |= dict.fromkeys(sized, rows[fit.columns[0]])
+    in_file = {name: table.name(name, "The model") for name in levels}
+    ticks = [in_file[name] for name, own in levels.items() if set(own) == set(TICKS)]
+    data.read_variables({in_file[name]: bool(own) for name, own in levels.items()}, ticks)
+    rows |= {name: data.variables[own] for name, own in in_file.items()}
+    for name, own in (*in_file.items(), *zip(fit.columns, data.values, strict=False)):
+        if (unit := model.units.get(name)) and data.units.get(own, unit) != unit:
+            raise InputError(
+                f"Column {own!r} is in {data.units[own]!r}, and the model was fitted to "
+                f"{unit!r}. Convert it to that unit."
+            )
+
+
 def run(arguments: Namespace) -> None:
     check_destinations([arguments.output, arguments.impute], [arguments.file, arguments.model])
     fit, table = load(arguments.model), open_table(arguments)
@@ -92,16 +116,7 @@ def run(arguments: Namespace) -> None:
     rows: dict[str, Labels] = long_table(data, keys) if keys else {}
     cells = data.values.values() or np.full((len(fit.columns), data.kept.sum()), np.nan)
     rows = {key: rows[key] for key in keys} | dict(zip(fit.columns, cells, strict=True))
-    for name, flag in sized.items():
-        rows[name] = (
-            numeric_column(table, name, flag)[data.kept] if data.values else rows[fit.columns[0]]
-        )
-    for each in model.layout.regressors:
-        rows[each.name] = read_variable(
-            table, table.name(each.name, "The model"), data.kept, bool(each.levels)
-        )
-    if not all(each.named for each in model.layout.regressors):
-        raise InputError("The model's regressors have no names. Predict with it from Python.")
+    _add_variables(rows, data, fit, sized)
     columns = [numeric_column(table, name, "--priors")[data.kept] for name in prior_names]
     priors, noise = np.stack(columns, 1) if columns else None, model.options.noisy
     if priors is not None and priors.shape[1] == 1 and model.options.n_origins == 2:

@@ -5,7 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import cast
 
 import numpy as np
@@ -13,6 +13,8 @@ import numpy as np
 from ..._display import Summary
 from ..._errors import FitError, FitWarning, InputError, warn
 from ..._files import Content, check_destinations, plain, write_text
+from ..._fitting.fitted import Fit
+from ..._fitting.storage import save
 from ..._inference.allocation.rates import fit_agreement
 from ..._inference.choosing.selection import Selection
 from ..._inference.information.estimates import DESIGN, METHODS
@@ -20,8 +22,6 @@ from ..._input.per_row.labels import Labels
 from ..._input.per_row.survey import Survey
 from ..._records.options import SpuriousRule
 from ..._result.estimate import model_of
-from ..._result.fit import Fit
-from ..._result.storage import save
 from ..._validation import fraction, one_of, starts_or_search, whole
 from ..analysis import Analysis
 from ..output import check_table_path, write_allocation, write_imputed
@@ -111,13 +111,15 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
             "Use jm.relate, from Python."
         )
     families = variables.clustered(families_of(arguments, table))
-    return measurements(table, wanted, variables.roles | roles | sized, missing, needed, families)
+    data = measurements(table, wanted, variables.roles | roles | sized, missing, needed, families)
+    data.read_variables(variables.categorical | dict.fromkeys(sized, False))
+    return data
 
 
 def table_to_fit(arguments: Namespace, data: Measurements) -> dict[str, Labels]:
     """The columns to cluster, and beside them those of exposures and trials."""
     names = size_roles(sizes_of(arguments, data.table))
-    sizes = {name: numeric_column(data.table, name, "")[data.kept] for name in names}
+    sizes = {name: data.variables[name] for name in names}
     return {name: data.in_order(name) for name in data.values} | sizes
 
 
@@ -185,7 +187,7 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     return (
         options
         | sizes_of(arguments, data.table)
-        | Variables.of(arguments, data.table).of_the_fit(data.kept)
+        | Variables.of(arguments, data.table).of_the_fit(data)
         | {
             "accelerate": not arguments.no_accelerate,
             "known_labels": per_element(arguments, data, "known_labels"),
@@ -223,12 +225,14 @@ def deliver(
         analysis.truth = fit_agreement(fit, truth)
     add_inference(analysis, arguments, progress_of(arguments))
     variables = Variables.of(arguments, data.table)
-    analysis.related, failures = variables.related(
-        fit, data.kept, arguments, progress_of(arguments)
-    )
+    analysis.related, failures = variables.related(fit, data, arguments, progress_of(arguments))
     analysis.failures += failures
     if arguments.save:
-        save(fit, arguments.save)
+        layout = model_of(fit).layout
+        used = {*fit.columns, *(each.name for each in layout.regressors)}
+        used |= {each.name for each in layout.denominators}
+        units = {name: unit for name, unit in data.units.items() if name in used}
+        save(Fit(replace(model_of(fit), units=units)), arguments.save)
     if arguments.output:
         posterior = fit.posterior[element_rows(data, _element_key(arguments))]
         write_allocation(

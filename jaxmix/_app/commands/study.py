@@ -9,9 +9,9 @@ from typing import cast
 from ... import studies
 from ..._errors import InputError
 from ..._files import check_destinations
+from ..._fitting.storage import load
 from ..._records.mixture import Params
 from ..._result.estimate import model_of
-from ..._result.storage import load
 from ...studies._checkpoint import Checkpoint
 from ..output import check_table_path, write_delimited, write_table
 from .shared import print_json, progress_of

@@ -4,22 +4,18 @@ from argparse import Namespace
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from ..._errors import FitError, InputError
 from ..._files import Content
+from ..._fitting.fitted import Fit
 from ..._inference.stepwise.relate import relate
 from ..._inference.stepwise.related import Related
 from ..._input.per_row.labels import Labels
 from ..._progress import Progress
-from ..._result.fit import Fit
-from ..reading.categories import read_categories
-from ..reading.columns import Families, in_declared_order
-from ..reading.measured import numeric_column, parsed
-from ..reading.table import Labelled, Table
+from ..reading.columns import Families, Measurements
+from ..reading.table import Table
 from .families import families_of
 
-LISTS = ("predictors", "covariates", "outcomes")
+LISTS = ("predictors", "covariates", "outcomes", "adjust")
 
 
 def flag(name: str) -> str:
@@ -37,20 +33,8 @@ def column_names(arguments: Namespace, role: str, table: Table) -> list[str]:
     return names
 
 
-def read_variable(table: Table, name: str, kept: np.ndarray, categorical: bool | None) -> Labels:
-    """As numbers or as categories. With None, by which most of its cells are."""
-    if categorical is None:
-        reading = parsed(table, name)
-        text = reading.bad.sum() > np.isfinite(reading.values).sum() and not reading.mixture
-        categorical = bool(text) or isinstance(table.column(name), Labelled)
-    if not categorical:
-        return numeric_column(table, name, "")[kept]
-    values = in_declared_order(table.column(name), read_categories(table, name)[kept])
-    if not isinstance(values, np.ndarray) or values.dtype == object:
-        return values
-    from pandas import Categorical
-
-    return Categorical(values)
+def _method(arguments: Namespace) -> str | None:
+    return None if arguments.stepwise == "auto" else arguments.stepwise
 
 
 @dataclass
@@ -78,8 +62,11 @@ class Variables:
             raise InputError(
                 "--stepwise needs --covariates or --outcomes, to relate the clusters to."
             )
-        if arguments.assignment and arguments.stepwise in (None, "two_step"):
+        assigns = arguments.stepwise in ("bch", "ml", "naive")
+        if arguments.assignment and not (assigns or (names["outcomes"] and not _method(arguments))):
             raise InputError("--assignment is for --stepwise bch, ml or naive. Leave it out.")
+        if names["adjust"] and (not names["outcomes"] or _method(arguments) in ("two_step", "ml")):
+            raise InputError("--adjust needs --outcomes, and any --stepwise must be bch or naive.")
         own = {name for each in names.values() for name in each}
         families = {k: v for k, v in families_of(arguments, table).named.items() if k in own}
         for name, family in families.items():
@@ -99,36 +86,35 @@ class Variables:
         named = {k: v for k, v in families.named.items() if k not in self.families}
         return Families(families.default, named)
 
-    def _read(self, role: str, kept: np.ndarray) -> dict[str, Labels]:
+    @property
+    def categorical(self) -> dict[str, bool | None]:
+        """For each column, whether the flags make it a category. None leaves that to its cells."""
         known = {name: family == "categorical" for name, family in self.families.items()}
-        known |= dict.fromkeys(self.references, True)
-        return {
-            name: read_variable(self.table, name, kept, known.get(name))
-            for name in self.names[role]
-        }
+        return dict.fromkeys(self.roles) | known | dict.fromkeys(self.references, True)
+
+    def _read(self, role: str, data: Measurements) -> dict[str, Labels]:
+        return {name: data.variables[name] for name in self.names[role]}
 
     def _references(self, roles: Collection[str]) -> dict[str, str] | None:
         wanted = {name for role in roles for name in self.names[role]}
         return {k: v for k, v in self.references.items() if k in wanted} or None
 
-    def of_the_fit(self, kept: np.ndarray) -> Content:
+    def of_the_fit(self, data: Measurements) -> Content:
         """As `jm.fit` takes them."""
         roles = [role for role in LISTS[: 2 - self.stepwise] if self.names[role]]
-        return {role: self._read(role, kept) for role in roles} | (
+        return {role: self._read(role, data) for role in roles} | (
             {"reference": self._references(roles)} if roles else {}
         )
 
     def related(
-        self, fit: Fit, kept: np.ndarray, arguments: Namespace, progress: Progress
+        self, fit: Fit, data: Measurements, arguments: Namespace, progress: Progress
     ) -> tuple[dict[str, Related], list[str]]:
         """The stepwise analyses by role, and what kept any from being made."""
         found, failures = {}, []
-        for role in (role for role in LISTS[2 - self.stepwise :] if self.names[role]):
-            given: Content = {
-                role: self._read(role, kept),
-                "method": arguments.stepwise or "two_step",
-            }
+        for role in (role for role in LISTS[2 - self.stepwise : 3] if self.names[role]):
+            given: Content = {role: self._read(role, data), "method": _method(arguments)}
             if role == "outcomes":
+                given["adjust"] = self._read("adjust", data) or None
                 given["family"] = {k: v for k, v in self.families.items() if k in self.names[role]}
             else:
                 given["reference"] = self._references([role])

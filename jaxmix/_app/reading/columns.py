@@ -4,41 +4,24 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
+from typing import cast
 
 import numpy as np
 
 from ..._display import Section
-from ..._errors import InputError, warn
+from ..._errors import InputError
 from ..._families import kind_of
 from ..._input.per_row.labels import Labels
-from .categories import (
-    TICKS,
-    as_ticks,
-    gaps_in,
-    is_tick_box,
-    label_texts,
-    notes_on_marks,
-    read_categories,
-    why_no_category,
-)
-from .cells.codes import suspected_codes
-from .measured import has_uncalculated, numeric_column, parsed, why_not_measured, without_slips
-from .table import UNCALCULATED, Cells, Labelled, Table, listed
+from .categories import gaps_in, label_texts
+from .measured import has_uncalculated, numeric_column
+from .table import UNCALCULATED, Table, listed
+from .values import Column, checked_values, holds_categories, in_declared_order, read_column
 
-FEW_VALUES, MOST_INSPECTED = 5, 1 << 20
+FEW_VALUES = 5
 ROWS_BY_NUMBER = re.compile(r"\b([Rr])ow(s?) (\d+(?:, \d+)*)(.*?) \(counting from 0\)")
 TEXT_HINT = (
     "To cluster on text too, give --family COLUMN=categorical, or --family categorical for all."
 )
-
-
-def in_declared_order(cells: Cells, values: np.ndarray) -> Labels:
-    """A column's values, with the order of its levels if the file declares one."""
-    if not isinstance(cells, Labelled) or values.dtype != object:
-        return values
-    from pandas import Categorical
-
-    return Categorical(values, list(dict.fromkeys([*cells.order, *TICKS])))
 
 
 @dataclass
@@ -50,9 +33,25 @@ class Measurements:
     kept: np.ndarray  # which of the table's rows
     left_out: dict[str, str]
     notes: list[str]
-    units: dict[str, str]  # those typed in the cells
-    warnings: list[str]
+    units: dict[str, str] = field(default_factory=dict)  # those typed in the cells
     categories: Collection[str] = ()  # the columns that were read as such
+    variables: dict[str, Labels] = field(default_factory=dict)  # the columns with other roles
+
+    def read_variables(
+        self, categorical: Mapping[str, bool | None], ticks: Collection[str] | None = None
+    ) -> None:
+        """Add columns that are not clustered. With None, the cells say if one is a category."""
+        table, columns = self.table, dict[str, Column]()
+        for name, known in categorical.items():
+            known = holds_categories(table, name) if known is None else known
+            columns[name] = cast(Column, read_column(table, name, known, ticks))
+        self.units |= {name: each.unit for name, each in columns.items() if each.unit}
+        for name, values in checked_values(table, columns, self.notes)[0].items():
+            self.variables[name] = in_declared_order(table.column(name), values[self.kept])
+            if columns[name].categorical and values.dtype != object:
+                from pandas import Categorical
+
+                self.variables[name] = Categorical(values[self.kept])
 
     @property
     def dropped_lines(self) -> list[int]:
@@ -90,21 +89,8 @@ class Measurements:
             "n_dropped": len(dropped),
             "dropped_lines": dropped,
             "notes": self.notes,
-            "warnings": self.warnings,
+            "warnings": [],  # whatever is in doubt about a file stops the command
         }
-
-
-def _code_warnings(values: Mapping[str, np.ndarray]) -> list[str]:
-    messages = []
-    for name, column in values.items():
-        if found := suspected_codes(column[:: -(-len(column) // MOST_INSPECTED)]):
-            counts = listed([f"{code} in {(column == code).sum():,} rows" for code in found])
-            messages.append(
-                f"Column {name!r} has {counts}, far from its other values. If that marks a missing "
-                f"cell, give --na-values {','.join(map(str, found))}. For this column alone, put "
-                f"{name}= before it."
-            )
-    return messages
 
 
 def _complete_rows(
@@ -158,41 +144,30 @@ def measurements(
     """
     families = families or Families()
     left_out = {name: f"it was named by {flag}" for name, flag in roles.items()}
-    notes, values, units, ticks = list(table.notes), {}, {}, []
+    notes, columns = list(table.notes), dict[str, Column]()
 
     def read(name: str, asked_for: bool, tallied: bool = False) -> str | None:
         """Take the column, or say why not."""
-        family = kind_of(families.of(name))
-        if family.categorical:
-            column, unit = read_categories(table, name), None
-            ticked = (
-                is_tick_box(table, name, column)
-                if families.ticks is None
-                else name in families.ticks
-            )
-            ticks.extend([name] * ticked)
-            reason = None if asked_for or ticked else why_no_category(table, name, column, tallied)
-        else:
-            reading, tallied = parsed(table, name), tallied and family.discrete
-            reason = None if asked_for else why_not_measured(table, name, reading, tallied)
-            column = reading.values if reason else without_slips(table, name, reading)
-            unit = reading.unit
-        if not reason:
-            values[name], units[name] = column, unit
-        return reason
+        kind = kind_of(families.of(name))
+        tallied = tallied and kind.discrete
+        found = read_column(table, name, kind.categorical, families.ticks, asked_for, tallied)
+        if isinstance(found, str):
+            return found
+        columns[name] = found
+        return None
 
     for name in families.named:
         if name in roles or (wanted and name not in wanted):
             why = f"{roles[name]} names it too" if name in roles else "--columns leaves it out"
             raise InputError(f"--family names {name!r}, but {why}. Change one of them.")
     for name in wanted or ():
-        if name in roles or name in values:
+        if name in roles or name in columns:
             raise InputError(
                 f"{name!r} is named twice, by --columns and by {roles.get(name, '--columns')}."
             )
         read(name, True)
     for name in table.names:
-        if name in left_out or name in values:
+        if name in left_out or name in columns:
             continue
         if wanted or (name in table.indexes and name not in families.named):
             left_out[name] = "it was not asked for" if wanted else table.indexes[name]
@@ -201,34 +176,27 @@ def measurements(
             left_out[name] = reason
         if reason or families.of(name) not in ("normal", "t"):
             continue
-        head = values[name][:5000][~np.isnan(values[name][:5000])]
+        head = columns[name].values[:5000]
+        head = head[~np.isnan(head)]
         if len(head) >= 20 and len(np.unique(head)) <= FEW_VALUES and (head == head.round()).all():
             notes.append(
                 f"{name} has very few values. If it is a class or a code, give "
                 f"--exclude or --truth; if it is a category, --family {name}=categorical."
             )
-    if not values and "--weights" in roles.values():  # a table of frequencies, of one column
+    if not columns and "--weights" in roles.values():  # a table of frequencies, of one column
         for name in [name for name in left_out if name not in {*roles, *table.indexes}]:
-            if not values and not read(name, False, tallied=True):
+            if not columns and not read(name, False, tallied=True):
                 del left_out[name]
     hint = [TEXT_HINT] * any(reason.startswith("it is text") for reason in left_out.values())
-    if not values:
+    if not columns:
         why = listed([f"{name} ({reason})" for name, reason in left_out.items()])
         raise InputError(
             f"No column holds measurements: {why}. Name them with --columns, or check --delimiter."
             + "".join(f" {line}" for line in hint)
         )
     needed = {name: numeric_column(table, name, roles[name]) for name in also_needed}
-    categories = [name for name in values if kind_of(families.of(name)).categorical]
-    notes += notes_on_marks(table, {name: values[name] for name in categories if name not in ticks})
-    # If the file holds nothing but tick boxes, a blank row ticked none.
-    blank = table.blank_rows & (len(ticks) < len(table.names))
-    values |= {name: as_ticks(values[name], blank) for name in ticks}
-    if ticks:
-        notes.append(
-            f"Read as yes or no, since each holds one answer or nothing: {listed(ticks)}. "
-            f"The levels are {TICKS[1]!r} and {TICKS[0]!r}."
-        )
+    categories = [name for name, each in columns.items() if each.categorical]
+    values, blank = checked_values(table, columns, notes, missing == "fit")
     kept = _complete_rows(
         table, needed if missing == "fit" else values | needed, missing == "drop", notes
     )
@@ -241,17 +209,6 @@ def measurements(
         )
         kept &= ~blank
     notes += hint
-    for name, column in values.items():
-        if missing == "fit" and gaps_in(column).any() and has_uncalculated(table.column(name)):
-            raise InputError(f"Column {name!r} holds some {UNCALCULATED}.")
     complete = values if kept.all() else {name: column[kept] for name, column in values.items()}
-    typed = {name: unit for name, unit in units.items() if unit}
-    notes += [
-        f"{name} was read without the unit in its cells, {unit!r}." for name, unit in typed.items()
-    ]
-    cautions = _code_warnings(
-        {name: column for name, column in complete.items() if column.dtype != object}
-    )
-    for message in cautions:
-        warn(message)
-    return Measurements(table, complete, kept, left_out, notes, typed, cautions, categories)
+    units = {name: each.unit for name, each in columns.items() if each.unit}
+    return Measurements(table, complete, kept, left_out, notes, units, categories)

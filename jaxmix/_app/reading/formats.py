@@ -71,6 +71,14 @@ def _bounded(stream: BufferedIOBase | BinaryIO) -> bytes:
     return bytes(raw)
 
 
+def _require_narrow_text(text: str, delimiter: str | None) -> None:
+    """From the first lines alone, before any cell is parsed. Quoted text holds no delimiter."""
+    lines = sorted(text[: 1 << 22].splitlines()[:60], key=len) or [""]
+    line = re.sub('"[^"]*"', "x", lines[len(lines) // 2])
+    mark = delimiter or next((mark for mark in "\t;|," if mark in line), WHITESPACE)
+    require_few_columns(len(line.split() if mark == WHITESPACE else line.rstrip(mark).split(mark)))
+
+
 def _text(raw: bytes, dialect: Dialect) -> Table:
     notes: list[str] = []
     text = decode(raw, dialect.encoding, notes)
@@ -80,6 +88,7 @@ def _text(raw: bytes, dialect: Dialect) -> Table:
     delimiter = DELIMITER_NAMES.get(dialect.delimiter or "", dialect.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
+    _require_narrow_text(text, delimiter)
     delimiter = delimiter or detect_delimiter(text, dialect.decimal)
     return build_table(
         list(split_rows(text, delimiter)),

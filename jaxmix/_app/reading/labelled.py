@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 ValueLabels = Mapping[float | str, str]
 SizeCheck = Callable[[int, int], None]
+# pandas reads old Stata files as Latin-1, which has control codes where Windows has punctuation.
+WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") for code in range(0x80, 0xA0)}
 
 
 def _cells(column: "pandas.Series", labels: ValueLabels) -> Cells:
@@ -25,13 +27,16 @@ def _cells(column: "pandas.Series", labels: ValueLabels) -> Cells:
     uses = Counter(map(str.strip, labels.values()))
 
     def text(code: float | str) -> str:
-        spelt, label = f"{code:.15g}" if numeric else str(code), labels.get(code, "").strip()
-        return spelt if not label else label if uses[label] == 1 else f"{label} ({spelt})"
+        spelt = f"{code:.15g}" if numeric else str(code).removesuffix(" 00:00:00")
+        label = labels.get(code, "").strip()
+        shown = spelt if not label else label if uses[label] == 1 else f"{label} ({spelt})"
+        return shown.translate(WINDOWS_1252)
 
     texts = {code: text(code) for code in sorted(column.dropna().unique())}
     cells = column.map(texts).astype(object).fillna("").tolist()
     numbers = column.to_numpy(float) if numeric else None
-    return Labelled(cells, list(texts.values()), numbers) if labels else cells
+    codes = [code for code in labels if not isinstance(code, str)]
+    return Labelled(cells, list(texts.values()), numbers, codes) if labels else cells
 
 
 def _table(frame: "pandas.DataFrame", labels: Mapping[str, ValueLabels], kind: str) -> Table:
@@ -44,7 +49,7 @@ def read_stata(stream: BinaryIO, check_size: SizeCheck) -> Table:
     from pandas.io.stata import StataReader
 
     # pandas keeps no public record of which set of labels a column uses.
-    with StataReader(stream, convert_categoricals=False, convert_dates=False) as reader:
+    with StataReader(stream, convert_categoricals=False) as reader:
         reader.variable_labels()  # reads the header
         check_size(reader._nobs, reader._nvar)
         frame, sets = reader.read(), reader.value_labels()

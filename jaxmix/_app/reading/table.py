@@ -23,10 +23,15 @@ class Labelled(list[str]):
     """A column's labels, with their declared order and any numbers that they stand for."""
 
     def __init__(
-        self, labels: Iterable[str], order: Sequence[str], numbers: np.ndarray | None = None
+        self,
+        labels: Iterable[str],
+        order: Sequence[str],
+        numbers: np.ndarray | None = None,
+        codes: Sequence[float] = (),
     ) -> None:
+        """`codes` are those of the numbers that have labels. The others stand for themselves."""
         super().__init__(labels)
-        self.order, self.numbers = order, numbers
+        self.order, self.numbers, self.codes = order, numbers, codes
 
 
 Cells = Sequence[str] | np.ndarray

@@ -41,6 +41,7 @@ def _filled_rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[int, tuple[object
         filled = end = len(values) - values.count(None)
         while end - values[:end].count(None) < filled:
             end *= 2
+        require_few_columns(filled)
         if filled:
             yield line, values[:end]
 

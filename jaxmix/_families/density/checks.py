@@ -16,7 +16,10 @@ from .matching import starting_values
 
 # Ordinary values for each kind of parameter. Some lie on either side of 1, where shapes change.
 PROBES = {REAL: (0.3, -0.7, 1.1), POSITIVE: (2.1, 0.7, 1.3), UNIT: (0.4, 0.7, 0.25)}
-MOST_ROWS = 500
+MOST_ROWS, GRID_POINTS = 500, 2048
+# How far a parameter is moved, in its log or logit; and how near its peak a sharp edge is, in logs.
+NUDGE, SHARP_EDGE = 0.3, 4.0
+LARGEST_TOTAL = 1e6
 
 
 def probed(density: Density, x: np.ndarray) -> np.ndarray:
@@ -28,6 +31,38 @@ def probed(density: Density, x: np.ndarray) -> np.ndarray:
 def _pooled(density: Density, x: np.ndarray) -> tuple[np.ndarray, ...]:
     """Parameters that suit a whole column."""
     return cellwise(density, starting_values, np.nanmean(x)[None], np.nanvar(x)[None])
+
+
+def _require_regular(density: Density, x: np.ndarray, title: str) -> None:
+    """Refuse a density whose likelihood has no smooth maximum near parameters that suit x.
+
+    Each parameter is moved a little each way. Neither the total nor a sharp edge may move with it.
+    """
+    free = np.array(density.unconstrained(_pooled(density, x)))
+    real = np.array([[own == REAL] for own in density.constraints])
+    moves = NUDGE * np.diag(np.where(real, np.minimum(x.std(), 1 + abs(free)), 1)[:, 0])
+    settings = density.constrained(free + np.c_[0 * free, moves, -moves])
+    grid = np.linspace(x.min() - np.ptp(x), x.max() + np.ptp(x), GRID_POINTS)
+    if not density.domain.discrete:
+        grid = grid[density.domain.holds(grid)]
+        (logs,) = cellwise(density, "log_prob", grid, *(each[:, None] for each in settings))
+        finite = np.isfinite(logs)
+        high = finite[0] & (logs[0] > logs[0].max(initial=-np.inf, where=finite[0]) - SHARP_EDGE)
+        sharp = (high[1:] & ~finite[0, :-1]) | (high[:-1] & ~finite[0, 1:])
+        if sharp.any() and (finite != finite[0]).any():
+            raise InputError(
+                f"The support of {title} moves with a parameter, so the maximum lies on its edge, "
+                "where Newton's steps and standard errors both fail. Fix that end, and give it to "
+                "jm.Distribution as support=(low, high)."
+            )
+    totals = cellwise(density, "integrals", *settings)[2]
+    if not totals.max() < min(1.02 * totals.min(), LARGEST_TOTAL):
+        raise InputError(
+            f"The total of {title} over {density.domain.words} is infinite, or changes with the "
+            "parameters, so a fit would mean nothing. Give jm.Distribution every term of the log "
+            "density, and its support=, such as (-pi, pi) for an angle. The support must not move "
+            "with a parameter."
+        )
 
 
 @dataclass(frozen=True)
@@ -80,9 +115,10 @@ class DensitySupport(Support):
                     f"{layout.kinds[0].parameters[j]!r} is NaN or always zero. Use every "
                     "parameter, and keep both branches of any jnp.where finite."
                 )
+            _require_regular(density, x, layout.kinds[0].title)
 
     def n_outcomes(self, sample: Sample) -> float:
-        low, high, discrete, _ = self.density.domain
+        low, high, discrete, *_ = self.density.domain
         return (
             float(np.exp(min(sample.layout.p * np.log(high - low + 1), 40)).round())
             if discrete and high < np.inf

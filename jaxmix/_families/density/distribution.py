@@ -133,12 +133,19 @@ class Distribution:
 
 
 def _with_domain(density: Density, domain: Domain | None) -> Density:
-    """An end is allowed if the density is finite there, whatever the parameters."""
+    """An end is allowed if the density is finite there, whatever the parameters.
+
+    A density that repeats itself beyond its ends is that of an angle.
+    """
     domain = domain or inferred_domain(partial(probed, density))
     closed = np.isfinite(probed(density, np.array(domain[:2]))).all(0) & np.isfinite(domain[:2])
+    if domain.discrete:
+        return replace(density, domain=domain)
+    x, length = domain.from_real(np.linspace(-2, 2, 9))[0], domain.high - domain.low
+    circular = bool(closed.all()) and np.allclose(probed(density, x), probed(density, x + length))
+    circular = circular and bool(np.ptp(probed(density, x), axis=1).any())
     return replace(
-        density,
-        domain=domain if domain.discrete else domain._replace(closed=tuple(closed.tolist())),
+        density, domain=domain._replace(closed=tuple(closed.tolist()), circular=circular)
     )
 
 

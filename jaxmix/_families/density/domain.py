@@ -25,6 +25,7 @@ class Domain(NamedTuple):
     high: float = np.inf
     discrete: bool = False
     closed: tuple[bool, bool] = (False, False)  # whether each end is itself allowed
+    circular: bool = False  # whether the ends meet, so that a value is an angle
 
     def holds(self, x: Tensor) -> Tensor:
         above = x >= self.low if self.closed[0] else x > self.low
@@ -125,13 +126,24 @@ def integrals(log_density: Callable[..., Array], domain: Domain, *parameters: Ar
         return jax.vmap(lambda x: log_density(x, *values))
 
     still = at(lax.stop_gradient(parameters))
-    x, weights = (_discrete_nodes if domain.discrete else _continuous_nodes)(still, domain)
-    logs = _finite(jnp.where(domain.holds(x), still(x) + jnp.log(weights), jnp.nan))
+    turn, nodes = jnp.zeros(()), _discrete_nodes if domain.discrete else _continuous_nodes
+    if domain.circular:  # the circle is cut opposite the mode
+        around = np.linspace(domain.low, domain.high, len(STEPS))
+        turn = jnp.asarray(around)[_finite(still(jnp.asarray(around))).argmax()] - domain.typical
+    x, weights = nodes(lambda x: still(x + turn), domain)
+    logs = _finite(jnp.where(domain.holds(x), still(x + turn) + jnp.log(weights), jnp.nan))
+    x += turn
     used = (logs > logs.max() - 700) & (abs(x) < 1e150)
     x, weights = jnp.where(used, x, x[logs.argmax()]), jnp.where(used, weights, 1)
     masses = used * jnp.exp(at(parameters)(x) + jnp.log(weights) - logs.max())
     mean = masses @ x / masses.sum()
+    if domain.circular:
+        radians = 2 * np.pi / (domain.high - domain.low)
+        angles = (x - mean) * radians
+        mean += jnp.arctan2(masses @ jnp.sin(angles), masses @ jnp.cos(angles)) / radians
     squares = masses * (x - mean) ** 2
+    if domain.circular:
+        mean = domain.low + (mean - domain.low) % (domain.high - domain.low)
     outer = squares[-8:].sum() + (0 if domain.discrete else squares[:8].sum())
     total = masses.sum()
     return Integrals(

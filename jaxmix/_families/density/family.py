@@ -40,7 +40,7 @@ from .density import Density, Each, cellwise, derivatives, finite_or_zero
 from .domain import POSITIVE, UNIT, Domain
 from .judging import DensityDegeneracy, Recording, least_variances
 from .matching import matched, starting_values
-from .newton import Sums, newton_step, summed
+from .newton import Sums, half_turned, newton_step, off_saddles, summed
 
 # Sums (g, p, n) terms over the rows, weighted by (g, n) responsibilities.
 _weighted = partial(einsum, "gn,gpn->gp")
@@ -73,7 +73,8 @@ class Statistics(NamedTuple):
 
 
 def _link(domain: Domain) -> int:
-    return {POSITIVE[:2]: LOG, UNIT[:2]: LOGIT}.get(domain[:2], IDENTITY)
+    links = {} if domain.circular else {POSITIVE[:2]: LOG, UNIT[:2]: LOGIT}
+    return links.get(domain[:2], IDENTITY)
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,10 @@ class FromDensity(
             values = self._above_floor(objective, before, sums, constants, *moments)
         else:
             values = newton_step(self.density, objective, before, sums)
+        if not self.density.closed_moments:  # our own families have no saddles
+            values = off_saddles(self.density, objective, before, values, sums)
+        if self.density.domain.circular:
+            values = half_turned(self.density, objective, values)
         return Update(previous.components._replace(values=values), counts)
 
     def _above_floor(

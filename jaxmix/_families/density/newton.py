@@ -7,9 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..._core.linalg import eigh
+from ..._core.matrices import diagonal_of
 from ..._core.newton import step_lengths
+from ..._loops import repeated_while
 from .density import Density, Derivatives, Each, derivatives, finite_or_zero
 from .domain import REAL
 
@@ -17,6 +21,10 @@ LONGEST_STEP = 2.0
 # A parameter stops on its way to a boundary when a row has this little information about its log
 # or logit. Any farther, and a formula of log-gammas would return rounding error.
 LEAST_INFORMATION = 1e-7
+# In units of each parameter's own information in a row: a slope that is as good as none, a
+# curvature that is as good as flat, and the distances that are then tried.
+LEVEL_SLOPE, FLAT = 1e-4, 0.01
+PROBED_LENGTHS = (0.6, -0.6, 0.15, -0.15, 0.03, -0.03)
 
 
 class Sums(NamedTuple):
@@ -107,3 +115,53 @@ def newton_step(
 
     length = step_lengths(lambda by: objective(moved(by)) - sums.objective + unseen, slope, wanted)
     return jax.tree.map(partial(jnp.where, wanted & (length > 0)), moved(length), values)
+
+
+def off_saddles(
+    density: Density, objective: Callable[[Each], Array], before: Each, after: Each, sums: Sums
+) -> Each:
+    """`after`; or where Newton's step from `before` found no slope, any better point nearby.
+
+    The skew normal's likelihood, for one, is level at a slant of zero, where it has no maximum.
+    Such a point shows as a direction with little or no curvature, so both ways along it are tried.
+    """
+    (scores, seconds), k = sums.derivatives, len(before)
+    places = np.zeros((k, k), int)
+    places[np.triu_indices(k)] = places.T[np.triu_indices(k)] = np.arange(len(seconds))
+    weight = jnp.maximum(sums.weight, 1e-30)
+    information = -jnp.stack(seconds, -1)[..., places] / weight[..., None, None]
+    units = abs(diagonal_of(information)) ** 0.5
+    units = jnp.where(units > 0, units, 1)
+    curvatures, axes = eigh(finite_or_zero(information / units[..., None] / units[..., None, :]))
+    level = abs(jnp.stack(scores, -1) / units).max(-1) < LEVEL_SLOPE * weight
+    wanted, free = level & (curvatures[..., 0] < FLAT), density.unconstrained(before)
+    # A parameter on its way to a boundary has no curvature either, and must be left to stop there.
+    limited = np.array([own != REAL for own in density.constraints])
+    steps = axes[..., 0] / units
+    steps /= jnp.maximum(abs(steps * limited).max(-1, keepdims=True), 1)
+    wanted &= ((units**2 > 1e4 * LEAST_INFORMATION) | ~limited).all(-1)
+
+    def try_next(i: int, state: tuple[Each, Array]) -> tuple[Each, Array]:
+        by = jnp.asarray(PROBED_LENGTHS, steps.dtype)[i] * steps
+        moved = density.constrained([u + by[..., j] for j, u in enumerate(free)])
+        better = wanted & ((height := objective(moved)) > state[1])
+        return jax.tree.map(partial(jnp.where, better), (moved, height), state)
+
+    least = sums.objective + LEVEL_SLOPE**2 * weight * 1e-2
+    return repeated_while(
+        lambda i, _: wanted.any() & (i < len(PROBED_LENGTHS)), try_next, (after, least)
+    )[0]
+
+
+def half_turned(density: Density, objective: Callable[[Each], Array], values: Each) -> Each:
+    """For an angle: each real parameter is moved by half a turn, where that is better.
+
+    Rows on both sides of the circle's cut have a mean, and so a start, that faces away from them.
+    Newton's steps would flatten such a component rather than turn it.
+    """
+    half = (density.domain.high - density.domain.low) / 2
+    for j in (j for j, own in enumerate(density.constraints) if own == REAL):
+        turned = (*values[:j], values[j] - jnp.copysign(half, values[j]), *values[j + 1 :])
+        better = objective(turned) > objective(values)
+        values = jax.tree.map(partial(jnp.where, better), turned, values)
+    return values

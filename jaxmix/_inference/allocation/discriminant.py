@@ -10,12 +10,12 @@ from ..._core.numerics import softmax_over_components
 from ..._core.seam.family import Family
 from ..._display import Displayable, Section, data_frame
 from ..._errors import InputError
+from ..._fitting.fitted import Fit
 from ..._input.arrays import TableLike, as_floats
 from ..._input.new_rows import checked_priors, matching_rows, normal_population
 from ..._records.mixture import Params
 from ..._records.sample import Layout
 from ..._result.estimate import model_of
-from ..._result.fit import Fit
 from ..common import normal_cdf
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class Discriminant(Displayable):
         if priors is not None:
             joint[1] += self.b0 - self.b
             with np.errstate(divide="ignore"):
-                joint += np.log(checked_priors(priors, len(scores), 2)).T
+                joint += np.log(checked_priors(priors, Y, len(scores), 2)).T
         return softmax_over_components(joint)[0].T
 
     def _rows(self) -> list[tuple[str, float]]:

@@ -11,11 +11,11 @@ from ..._core.sampling import draw_sample
 from ..._display import Displayable, Section, data_frame
 from ..._engine.distributed.processes import together
 from ..._errors import warn
+from ..._fitting.fitted import Fit
 from ..._input.arrays import TableLike
 from ..._progress import Progress
 from ..._records.mixture import Mixture
 from ..._result.estimate import model_of, training_of
-from ..._result.fit import Fit
 from ..._validation import seed_value, whole
 from ..common import normal_cdf
 from ..resampling.bootstrap import bootstrap

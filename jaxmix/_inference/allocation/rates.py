@@ -9,9 +9,11 @@ from ..._core.matching import best_matching, cross_table
 from ..._core.numerics import softmax_over_components
 from ..._display import data_frame
 from ..._errors import InputError
+from ..._fitting.fitted import Fit
+from ..._input.arrays import row_names_of
 from ..._input.per_row.labels import Labels, encode_labels
+from ..._input.per_row.matching import matched
 from ..._result.estimate import model_of, training_of
-from ..._result.fit import Fit
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -110,9 +112,9 @@ def agreement(
     size = max(g, len(classes))
     weights = None if weights is None else np.ascontiguousarray(weights[known])
     table = cross_table(labels[known], codes[known], (size, size), weights)
-    matched = best_matching(table)
-    figures = ratios(table[np.arange(size), matched], table.sum(0)[matched])
-    names = tuple(classes[k] if k < len(classes) else None for k in matched[:g])
+    partners = best_matching(table)
+    figures = ratios(table[np.arange(size), partners], table.sum(0)[partners])
+    names = tuple(classes[k] if k < len(classes) else None for k in partners[:g])
     return Agreement(Rates(figures[:g], float(figures[-1])), names)
 
 
@@ -122,6 +124,7 @@ def fit_agreement(fit: Fit, truth: Labels) -> Agreement:
     if sample.all_classified:
         labels = np.concatenate([j.argmax(0) for _, j in model_of(fit).joints(sample.values)])
     g = model_of(fit).options.n_origins  # noise is matched to a class like any other component
+    truth = matched(truth, sample.row_names, "truth")
     return agreement(labels % g, truth, g, allocated_weights(fit))
 
 
@@ -137,6 +140,7 @@ def apparent_error(labels: Fit | Labels, truth: Labels) -> float:
     """The fraction of rows misallocated by a fit or a labelling, after the best matching."""
     if isinstance(labels, Fit):
         return 1 - true_allocation_rates(labels, truth).overall
+    truth = matched(truth, row_names_of(labels), "truth")
     codes, classes = encode_labels(labels, np.asarray(labels, object).size, "labels")
     if (codes < 0).any() or not codes.size:
         raise InputError("labels must allocate every row. Leave out the rows that it does not.")

@@ -2,8 +2,8 @@
 
 import math
 
+from ..._fitting.fitted import Fit
 from ..._result.estimate import model_of
-from ..._result.fit import Fit
 
 CRITERIA = ("bic", "icl", "aic", "sabic", "caic", "entropy")
 

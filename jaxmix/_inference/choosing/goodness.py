@@ -1,5 +1,6 @@
-"""How well a mixture fits a table of counts or categories, judged by the parametric bootstrap."""
+"""How well a mixture fits a table of counts or categories, judged by the bootstrap."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -10,17 +11,17 @@ from ..._display import Displayable, Section, data_frame
 from ..._engine.distributed.processes import together
 from ..._engine.tiling import Tiling
 from ..._errors import InputError, warn
+from ..._fitting.fitted import Fit
 from ..._progress import Progress
 from ..._records.mixture import Mixture
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
-from ..common import p_value_error, p_value_text, require_independent_rows, simulated_p_value
+from ..common import p_value_error, p_value_text, simulated_p_value
 from ..resampling.bootstrap import failure_warnings
 from ..resampling.replicates import Replicates, refit_resamples
-from ..resampling.resamples import with_copies_merged
+from ..resampling.resamples import kind_for, with_copies_merged
 from .tables import Counts, Pairs, pattern_counts
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 GOODNESS_TITLE = "Goodness of fit"
 MOST_PATTERNS_SHOWN, MOST_PAIRS_SHOWN, MOST_COLUMNS_SHOWN = 12, 8, 12
 SIGNIFICANT = 0.05
+Refit = tuple[Mixture, np.ndarray, np.ndarray]  # with its rows and their weights
 
 
 def require_discrete_columns(fit: Fit) -> Training:
@@ -55,7 +57,10 @@ def fitted_counts(fit: Fit) -> Counts:
 
 
 class GoodnessOfFit(Displayable):
-    """`statistic` is G-squared, and `replicates` holds its values under the fit."""
+    """`statistic` is G-squared, and `replicates` holds its values under the fit.
+
+    A survey has p-values only for its `pairs`. Those of the whole table are then None.
+    """
 
     def __init__(self, fit: Fit, pairs: Pairs, observed: np.ndarray, refits: Replicates) -> None:
         self._training, self._counts, self._pairs = training_of(fit), fitted_counts(fit), pairs
@@ -66,8 +71,14 @@ class GoodnessOfFit(Displayable):
         # In a saturated model, every figure is zero but for rounding.
         areas = simulated_p_value(observed - 1e-6, simulated)
         (self.statistic, self.pearson), self.replicates = observed[:2].tolist(), simulated[:, 0]
-        self.p_value, self.pearson_p_value = areas[:2].tolist()
-        self.p_value_se = p_value_error(self.p_value, len(simulated))
+        self.p_value: float | None = None
+        self.pearson_p_value: float | None = None
+        self.p_value_se: float | None = None
+        if self._training.problem.sample.survey:
+            self.replicates = np.empty(0)
+        else:
+            self.p_value, self.pearson_p_value = areas[:2].tolist()
+            self.p_value_se = p_value_error(areas[0], len(simulated))
         self._residuals, self._areas = observed[2:], areas[2:]
         # Among many pairs, some are large by chance: each is held against the replicates' largest.
         worst = simulated[:, 2:].max(1, keepdims=True, initial=0)
@@ -136,9 +147,8 @@ class GoodnessOfFit(Displayable):
     @property
     def reading(self) -> tuple[str, ...]:
         """What the figures show, in plain words."""
-        lines = ["The model does not fit the table: try another component."] * (
-            self.p_value <= SIGNIFICANT
-        )
+        misfit = self.p_value is not None and self.p_value <= SIGNIFICANT
+        lines = ["The model does not fit the table: try another component."] * misfit
         linked = [f"{row[0]} and {row[1]}" for row in self._pair_rows() if row[5] <= SIGNIFICANT]
         if linked:
             lines.append(
@@ -146,18 +156,25 @@ class GoodnessOfFit(Displayable):
                 f"{'; '.join(linked[:MOST_PAIRS_SHOWN])}. Join such a pair into one column, leave "
                 "one out, or add a component."
             )
-        if self._training.layout.gaps and self.p_value <= SIGNIFICANT:
+        if self._training.layout.gaps and misfit:
             lines.append("G-squared also grows if the rows with gaps differ from the others.")
         return tuple(lines) or ("There is no sign that the model does not fit.",)
 
-    def _sections(self) -> list[Section]:
+    def _verdict(self) -> str:
         df = "" if self.df is None else f" on {self.df:,} degrees of freedom"
+        if self.p_value is None or self.pearson_p_value is None:
+            return (
+                f"G-squared {self.statistic:.2f}{df}, which has no p-value in a survey. The pairs "
+                f"are judged by {self.n_replicates:,} resamples of the survey's units."
+            )
         count = len(self.replicates)
-        result = (
+        return (
             f"G-squared {self.statistic:.2f}{df}: p is {p_value_text(self.p_value, count)}, from "
             f"{count:,} parametric replicates. Pearson's chi-squared "
             f"{self.pearson:.5g}: p is {p_value_text(self.pearson_p_value, count)}."
         )
+
+    def _sections(self) -> list[Section]:
         headers, rows = self._pattern_rows(MOST_PATTERNS_SHOWN)
         shown = [
             [*row[:-3][:MOST_COLUMNS_SHOWN], row[-3], f"{row[-2]:.2f}", f"{row[-1]:z.3g}"]
@@ -170,7 +187,7 @@ class GoodnessOfFit(Displayable):
             else "."
         )
         sections = [
-            Section(GOODNESS_TITLE, notes=[result, *self.reading, *self.warnings]),
+            Section(GOODNESS_TITLE, notes=[self._verdict(), *self.reading, *self.warnings]),
             Section(
                 "Observed and fitted counts",
                 [*headers[:-3][:MOST_COLUMNS_SHOWN], *headers[-3:]],
@@ -196,30 +213,38 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Hold the counts of a fit's discrete patterns, and its pairs of columns, against the model.
 
-    Sparse tables leave G-squared far from chi-squared, so every p-value is simulated.
+    Sparse tables leave G-squared far from chi-squared, so every p-value is simulated. A survey's
+    units are resampled instead, and each pair's table is measured from the one that was observed.
     """
     training, replicates = require_discrete_columns(fit), whole("replicates", replicates)
-    require_independent_rows(training.problem.sample, "The test of goodness of fit")
-    pairs = Pairs(training)
+    pairs, design_df, seed = Pairs(training), training.problem.sample.design_df, seed_value(seed)
 
-    def measure(pool: Pool, refits: Mixture, _: Tiling | None = None) -> np.ndarray:
-        pool, figures = with_copies_merged(training, pool), []
+    def fits_in(pool: Pool, refits: Mixture) -> Iterator[Refit]:
         for k in range(len(pool.totals)):
             values, weights = map(np.asarray, pool.member(k)[:2])
-            given = pick(refits, k), values.T[weights > 0], weights[weights > 0]
-            counts = pattern_counts(training, *given)
-            figures.append([counts.deviance, counts.pearson, *pairs.residuals(*given)])
-        return np.array(figures)
+            yield pick(refits, k), values.T[weights > 0], weights[weights > 0]
 
+    def figures(given: Refit) -> list[float]:
+        counts = pattern_counts(training, *given)
+        return [counts.deviance, counts.pearson, *pairs.residuals(*pairs.cells(*given))]
+
+    (own,) = fits_in(Pool.of(training.problem), stack([training.centre]))
+    observed, (excess, expected) = np.array(figures(own)), pairs.cells(*own)
+
+    def of_survey(given: Refit) -> list[float]:
+        return [0, 0, *pairs.residuals(pairs.cells(*given).excess - excess, expected)]
+
+    def measure(pool: Pool, refits: Mixture, _: Tiling) -> np.ndarray:
+        each = fits_in(with_copies_merged(training, pool), refits)
+        return np.array(list(map(of_survey if design_df else figures, each)))
+
+    kind = kind_for(fit, "parametric")
     refits = refit_resamples(
-        fit,
-        "parametric",
-        range(replicates),
-        seed=seed_value(seed),
-        progress=progress,
-        measure=measure,
+        fit, kind, range(replicates), seed=seed, progress=progress, measure=measure
     )
-    observed = measure(Pool.of(training.problem), stack([training.centre]))[0]
+    if design_df:  # the resamples' spread is itself an estimate, as in Student's t
+        scales = np.random.default_rng(seed).chisquare(design_df, (replicates, 1)) / design_df
+        refits = refits._replace(measured=cast(np.ndarray, refits.measured) / scales)
     result = GoodnessOfFit(fit, pairs, observed, refits)
     for message in result.warnings:
         warn(message)

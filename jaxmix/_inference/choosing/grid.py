@@ -10,12 +10,12 @@ import numpy as np
 from ..._arrays import stack
 from ..._engine.blas import single_threaded_blas
 from ..._errors import FitError
+from ..._fitting.fitted import Fit
 from ..._fitting.pipeline import batch_key, concluded, in_batches
 from ..._input.problem import Problem
 from ..._progress import Advance, no_progress
 from ..._records.mixture import Moments
 from ..._result.estimate import model_of
-from ..._result.fit import Fit
 from ..._search.adaptive.further import search_further
 from ..._search.batch import Pool, Setup
 from ..._search.maxima import Ending
@@ -131,9 +131,8 @@ class Grid:
 
     def _criteria(self) -> dict[Cell, float]:
         return {
-            cell: parameter_cost(self.criterion, self.problems[cell].counted.total)
-            * fit.n_parameters
-            - 2 * fit.objective
+            cell: parameter_cost(self.criterion, fit.n_rows / fit.design_effect) * fit.n_parameters
+            - 2 * fit.objective / fit.design_effect
             for cell, fit in self._sound().items()
         }
 

@@ -9,13 +9,14 @@ import numpy as np
 from ..._display import Displayable, Section, data_frame
 from ..._engine.tiling import require_memory
 from ..._errors import InputError
+from ..._fitting.fitted import Fit
 from ..._input.arrays import TableLike
 from ..._input.named import by_name
 from ..._input.per_row.labels import Labels, encode_labels
+from ..._input.per_row.matching import matched
 from ..._input.samples import read_sample
 from ..._result.describe import component_names
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._validation import seed_value, whole
 from ..common import require_independent_rows, simulated_p_value, unlike_plain_normal
 from ..resampling.resamples import whole_frequencies
@@ -111,8 +112,9 @@ def _grouped_rows(
     if not isinstance(X, Fit):
         if groups is None:
             raise InputError("Give the group of each row, or a Fit whose clusters are the groups.")
-        values = read_sample(by_name(X), cure="test the complete rows").values
-        return values, *encode_labels(groups, len(values), "groups")
+        sample = read_sample(by_name(X), cure="test the complete rows")
+        groups = matched(groups, sample.row_names, "groups")
+        return sample.values, *encode_labels(groups, len(sample), "groups")
     sample = training_of(X).problem.sample
     require_independent_rows(sample, "Hawkins's test")
     if other := unlike_plain_normal(X):
@@ -124,6 +126,7 @@ def _grouped_rows(
         raise InputError("Hawkins's test is for ordinary rows. Test one environment at a time.")
     codes, names = X.labels, tuple[Hashable, ...](component_names(X))
     if groups is not None:
+        groups = matched(groups, sample.row_names, "groups")
         codes, names = encode_labels(groups, len(sample), "groups")
     if sample.weights is None:
         return sample.values, codes, names

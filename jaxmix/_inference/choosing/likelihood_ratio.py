@@ -12,7 +12,9 @@ from ..._display import Displayable, Section, data_frame
 from ..._engine.distributed.processes import agree, together
 from ..._engine.programs import Level
 from ..._errors import FitError, InputError, warn
+from ..._fitting.fitted import Fit
 from ..._fitting.pipeline import fit_problem, posed
+from ..._fitting.refits import setup_near
 from ..._input.arrays import TableLike
 from ..._input.options import FitOptions, checked_options
 from ..._input.per_row.labels import Labels
@@ -21,7 +23,6 @@ from ..._progress import Progress
 from ..._records.options import ADAPTIVE, Options
 from ..._records.sample import Sample
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._search.batch import Pool
 from ..._search.run import n_starts
 from ..._validation import starts_or_search, whole
@@ -29,7 +30,6 @@ from ..common import (
     p_value_error,
     p_value_text,
     require_independent_rows,
-    setup_near,
     simulated_p_value,
 )
 from ..resampling.bootstrap import NOTABLE_FAILURES

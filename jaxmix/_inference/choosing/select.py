@@ -10,7 +10,9 @@ from ..._engine import workers
 from ..._engine.distributed.processes import agree, together
 from ..._errors import FitError, InputError, warn
 from ..._families import code_for, covariance_codes, kinds_in
+from ..._fitting.fitted import Fit
 from ..._fitting.pipeline import concluded, placed_for, posed
+from ..._fitting.sparse import needs_prior, with_prior
 from ..._input.arrays import TableLike
 from ..._input.options import FitOptions, checked_options
 from ..._input.per_row.labels import Labels
@@ -21,7 +23,6 @@ from ..._progress import Advance, Progress, tracking
 from ..._records.measures import Measures
 from ..._records.options import ADAPTIVE, Options, SpuriousRule
 from ..._records.sample import Sample
-from ..._result.fit import Fit
 from ..._search.batch import Setup
 from ..._search.maxima import Ending
 from ..._search.run import SUBSAMPLE_ROWS, search_problems
@@ -55,6 +56,67 @@ def _fit_apart(
     order = sorted(problems, key=lambda cell: (cell[0][::-1], cell[1] % 3))
     endings = zip(order, workers.spread(search_cell, order, lambda _: advance(1)), strict=True)
     return {cell: concluded(problems[cell], ending) for cell, ending in endings}
+
+
+def _search_grid(
+    sample: Sample,
+    base: Options,
+    codes: Sequence[str],
+    sizes: Sequence[int],
+    criterion: str,
+    progress: Progress,
+) -> Selection:
+    simplest_model = covariance_codes(kinds_in(sample.layout.kinds)[0], 1)[0]
+    measures = Measures(counted_rows(sample, base)[0])
+    # What the simplest model refuses, they all would.
+    pose(
+        replace(sample, labels=None),
+        replace(base, n_components=1, covariance=simplest_model),
+        None,
+        measures,
+    )
+    products = len(measures.sample) * sample.layout.p**2
+    pad, widths = products <= PADDED_TABLE, SHARED_SIZES[products <= TINY_TABLE :]
+    if base.init == ADAPTIVE:  # a batch has no subsamples, and a veto would count masked components
+        pad &= len(measures.sample) <= 2 * SUBSAMPLE_ROWS and not isinstance(
+            base.spurious, SpuriousRule
+        )
+
+    def pose_cell(cell: Cell) -> Problem | str:
+        if cell[1] < len(sample.classes):
+            return f"known_labels has {len(sample.classes)} classes."
+        settings = replace(base, n_components=cell[1], covariance=cell[0])
+        try:
+            return posed(sample, settings, measures=measures)
+        except InputError as error:
+            return str(error)
+
+    def setup_for(problem: Problem) -> Setup:
+        g = problem.options.n_components
+        slots = min(next((size for size in widths if size >= g), g), sizes[-1]) if pad else None
+        return Setup(
+            problem.options, sample.layout, slots=slots, shared=len(codes) >= MODELS_WORTH_SHARING
+        )
+
+    cells: dict[Cell, Problem | Fit | FitError | str]
+    cells = {(code, g): pose_cell((code, g)) for code in codes for g in sizes}
+    problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
+    measure_units(problems.values())
+    # A larger mixture contains a smaller only if it may leave a component empty at no cost.
+    across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
+    adaptive, brief = base.init == ADAPTIVE and not sample.all_classified, set[Cell]()
+    with placed_for(problems.values()), tracking(progress, len(problems), "searches") as advance:
+        if adaptive:
+            grid = Grid(problems, setup_for, criterion, across_sizes)
+            cells |= grid.solve(advance)
+            brief = grid.brief
+        else:
+            cells |= _fit_apart(problems, setup_for, advance)
+    results = {cell: fit if isinstance(fit, Fit) else str(fit) for cell, fit in cells.items()}
+    if not any(isinstance(result, Fit) for result in results.values()):
+        simplest = next(iter(results.values()))
+        raise FitError(f"No model could be fitted. The simplest failed thus: {simplest}")
+    return Selection(results, criterion, across_sizes, brief)
 
 
 def _add_tests(
@@ -129,56 +191,10 @@ def select(
         starts = DEFAULT_STARTS
     base = checked_options(sizes[-1], starts=starts, init=init, **keywords)
     agree("select", sample.identity, base, sizes, codes, criterion)
-    measures = Measures(counted_rows(sample, base)[0])
-    # What the simplest model refuses, they all would.
-    pose(
-        replace(sample, labels=None),
-        replace(base, n_components=1, covariance=covariance_codes(kind, 1)[0]),
-        None,
-        measures,
-    )
-    products = len(measures.sample) * sample.layout.p**2
-    pad, widths = products <= PADDED_TABLE, SHARED_SIZES[products <= TINY_TABLE :]
-    if base.init == ADAPTIVE:  # a batch has no subsamples, and a veto would count masked components
-        pad &= len(measures.sample) <= 2 * SUBSAMPLE_ROWS and not isinstance(
-            base.spurious, SpuriousRule
-        )
-
-    def pose_cell(cell: Cell) -> Problem | str:
-        if cell[1] < len(sample.classes):
-            return f"known_labels has {len(sample.classes)} classes."
-        settings = replace(base, n_components=cell[1], covariance=cell[0])
-        try:
-            return posed(sample, settings, measures=measures)
-        except InputError as error:
-            return str(error)
-
-    def setup_for(problem: Problem) -> Setup:
-        g = problem.options.n_components
-        slots = min(next((size for size in widths if size >= g), g), sizes[-1]) if pad else None
-        return Setup(
-            problem.options, sample.layout, slots=slots, shared=len(codes) >= MODELS_WORTH_SHARING
-        )
-
-    cells: dict[Cell, Problem | Fit | FitError | str]
-    cells = {(code, g): pose_cell((code, g)) for code in codes for g in sizes}
-    problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
-    measure_units(problems.values())
-    # A larger mixture contains a smaller only if it may leave a component empty at no cost.
-    across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
-    adaptive, brief = base.init == ADAPTIVE and not sample.all_classified, set[Cell]()
-    with placed_for(problems.values()), tracking(progress, len(problems), "searches") as advance:
-        if adaptive:
-            grid = Grid(problems, setup_for, criterion, across_sizes)
-            cells |= grid.solve(advance)
-            brief = grid.brief
-        else:
-            cells |= _fit_apart(problems, setup_for, advance)
-    results = {cell: fit if isinstance(fit, Fit) else str(fit) for cell, fit in cells.items()}
-    if not any(isinstance(result, Fit) for result in results.values()):
-        simplest = next(iter(results.values()))
-        raise FitError(f"No model could be fitted. The simplest failed thus: {simplest}")
-    selection = Selection(results, criterion, across_sizes, brief)
+    selection = _search_grid(sample, base, codes, sizes, criterion, progress)
+    if options.get("prior") is None and needs_prior(selection.best):
+        base = with_prior(base)  # for every cell, so that they can be compared
+        selection = _search_grid(sample, base, codes, sizes, criterion, progress)
     if replicates:
         models = [selection.best.covariance] if single else codes
         _add_tests(selection, sample, base, models, replicates, progress)

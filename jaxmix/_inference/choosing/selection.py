@@ -6,8 +6,8 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING
 
 from ..._display import Displayable, Section, data_frame
+from ..._fitting.fitted import Fit
 from ..._result.estimate import model_of
-from ..._result.fit import Fit
 from ..common import p_value_text
 from .criteria import CRITERIA, rank, title
 from .grid import BELOW, Cell, nesting
@@ -89,7 +89,9 @@ class Selection(Displayable):
 
     def _note(self, cell: Cell) -> str:
         fit, notes = self.fits[cell], []
-        if model_of(fit).doubtful:
+        if getattr(model_of(fit), "one_answer", None):
+            notes.append("A component only gathers one answer to an item, so this is ranked last.")
+        elif model_of(fit).doubtful:
             notes.append("Every maximum found looks spurious, so this cell is ranked last.")
         if cell in self._below:
             code, g = self._below[cell]

@@ -49,6 +49,13 @@ def pattern_counts(model: Model, mixture: Mixture, rows: np.ndarray, weights: np
     return Counts(patterns, observed, heights + np.log(np.bincount(strata, observed))[strata])
 
 
+class Cells(NamedTuple):
+    """The two-way tables of every pair of columns, side by side."""
+
+    excess: Annotated[np.ndarray, "width width"]  # of the observed over the fitted
+    expected: Annotated[np.ndarray, "width width"]  # the variance of that, for independent rows
+
+
 class Pairs:
     """The pairs of columns that a model holds to be independent within its components."""
 
@@ -66,8 +73,7 @@ class Pairs:
         self.columns = [(j, k) for j, k in self.columns if free[j] * free[k]]
         self.df = np.array([free[j] * free[k] for j, k in self.columns], int)
 
-    def residuals(self, mixture: Mixture, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Chi-squared over its degrees of freedom. For two categories it is Pearson's."""
+    def cells(self, mixture: Mixture, rows: np.ndarray, weights: np.ndarray) -> Cells:
         family, g, width = self.family, len(mixture.proportions), self.family.width
         shares = posteriors(log_joints(family, mixture, rows), len(rows), g).T * weights
         excess, expected = np.zeros((2, width, width))
@@ -78,6 +84,10 @@ class Pairs:
             for total, terms in ((excess, points - means), (expected, scales)):
                 terms = np.where(np.isnan(points), 0, terms) * np.sqrt(shares[:, None, some])
                 total += (terms @ terms.mT).sum(0)
+        return Cells(excess, expected)
+
+    def residuals(self, excess: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Chi-squared over its degrees of freedom. For two categories it is Pearson's."""
         cells = excess**2 / np.where(expected > LEAST_EXPECTED * self.levels, expected, np.inf)
         by_column = self.owned.T @ cells @ self.owned
         return np.array([by_column[pair] for pair in self.columns]) / self.df

@@ -11,14 +11,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..._arrays import pick, stack
 from ..._core.posteriors import log_joints, log_totals
 from ..._core.seam.interfaces import IDENTITY, LOG, LOGIT, RECIPROCAL
+from ..._fitting.fitted import Fit
 from ..._input.problem import Problem
-from ..._records.mixture import Mixture
+from ..._records.mixture import Mixture, Params
 from ..._records.options import LEAST_DF, MOST_DF
+from ..._result.estimate import training_of
 from ..._result.imputation import owned_by_columns
 from ..._result.model import Training
-from ..common import design_quantile
+from ..common import Interval, design_quantile
 
 # A parameter is near its boundary within so many standard errors: about nine counts.
 NEAR = 3
@@ -160,3 +163,35 @@ def with_boundary_ends(
         found = [likelihood.end(side, fall * inflation * design_effect) for side in (-1, 1)]
         leaves[entry.leaf][(slice(None), *entry.place)] = found
     return jax.tree.unflatten(structure, leaves)
+
+
+def with_unbounded_ends(ends: Interval[Params]) -> Interval[Params]:
+    """A coefficient that was held fixed is one that the rows do not bound, as under separation."""
+    low, high = ends
+    for name in {"coefficients", "slopes"} & low._asdict().keys():
+        held = getattr(low, name) == getattr(high, name)
+        held[0] &= name == "slopes"  # the first component is the reference of the log odds
+        low = low._replace(**{name: np.where(held, -np.inf, getattr(low, name))})
+        high = high._replace(**{name: np.where(held, np.inf, getattr(high, name))})
+    return Interval(low, high)
+
+
+def normal_interval(fit: Fit, errors: Params, level: float) -> Interval:
+    """Equation 17 of Basford et al. (1997); but a likelihood interval on a boundary."""
+    training = training_of(fit, sharded=True)
+    z, about = design_quantile(training.problem.sample, level), [fit.params] * 2
+    if training.bounds and not training.problem.sample.shard:
+        zeros = jax.tree.map(np.zeros_like, training.mixture)
+        held = stack([training.mixture] * 2)
+        held = with_boundary_ends(training, zeros, held, level, fit.design_effect)
+        about = [training.family.to_params(pick(held, side)) for side in (0, 1)]
+
+    def ends(by: float, held: Params) -> Params:
+        return jax.tree.map(
+            lambda value, error, end: np.where(error > 0, value + by * error, end)[()],
+            fit.params,
+            errors,
+            held,
+        )
+
+    return with_unbounded_ends(Interval(ends(-z, about[0]), ends(z, about[1])))

@@ -9,8 +9,8 @@ import numpy as np
 from ..._display import Displayable, Section
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, InputError
+from ..._fitting.fitted import Fit
 from ..._records.mixture import Params
-from ..._result.fit import Fit
 from ..._validation import one_of
 from ..common import errors_section, parameter_frame
 from .estimates import DEFAULT_DRAWS, DESIGN, METHODS, Estimator, Information

@@ -9,19 +9,19 @@ import numpy as np
 from ..._display import Displayable, Section
 from ..._engine.distributed.processes import agree, together
 from ..._errors import FitError, InputError, warn
+from ..._fitting.fitted import Fit
 from ..._records.mixture import Mixture, Params
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._result.identification import has_singular_information
 from ..._validation import one_of, seed_value, whole
 from ..common import (
     Interval,
     agree_on,
     errors_section,
-    normal_interval,
     parameter_frame,
     warn_if_fractional,
 )
+from .boundary import normal_interval
 from .fixed import free_directions
 from .matrices import (
     MONTE_CARLO_BATCHES,

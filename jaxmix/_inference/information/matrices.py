@@ -127,13 +127,7 @@ def design_deviations(training: Training, data: Data) -> Annotated[np.ndarray, "
             np.add.at(totals, survey.of_row[first : first + size], scores[: n - first])
 
     workers.interruptibly(job)
-    return unit_deviations(totals, survey)
-
-
-def unit_deviations(totals: Annotated[np.ndarray, "units q"], survey: SurveyUnits) -> np.ndarray:
-    sizes = survey.sizes[:, None]
-    means = np.add.reduceat(totals, np.cumsum(sizes) - survey.sizes) / sizes
-    return (totals - means[survey.strata]) * np.sqrt(sizes / (sizes - 1))[survey.strata]
+    return survey.deviations(totals)
 
 
 def proportion_deviations(training: Training) -> Annotated[np.ndarray, "units g"]:
@@ -144,10 +138,7 @@ def proportion_deviations(training: Training) -> Annotated[np.ndarray, "units g"
         row_proportions(training.family, mixture, sample.values.T),
     )
     terms = (shares - mixture.proportions[:, None]) * (sample.row_weights / sample.total)
-    return unit_deviations(
-        np.stack([np.bincount(survey.of_row, each, len(survey.strata)) for each in terms], 1),
-        survey,
-    )
+    return survey.deviations(survey.totals(terms.T))
 
 
 def prior_curvature(training: Training) -> np.ndarray | float:

@@ -7,8 +7,8 @@ import numpy as np
 from ..._core.matrices import diagonal_of
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, InputError, warn
+from ..._fitting.fitted import Fit
 from ..._result.estimate import model_of, training_of
-from ..._result.fit import Fit
 from ..._validation import one_of, whole
 from ..common import Interval, normal_quantile, require_independent_rows
 from .estimates import require_root

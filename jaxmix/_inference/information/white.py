@@ -13,11 +13,12 @@ from ..._engine.distributed.processes import together
 from ..._engine.tiling import Tiling, choose_tiling, dividing_chunk, narrowed
 from ..._errors import InputError, warn
 from ..._families import family_for
+from ..._fitting.fitted import Fit
+from ..._fitting.refits import setup_near
 from ..._progress import Progress
 from ..._records.mixture import Kernel, Mixture
 from ..._result.describe import component_names
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._validation import seed_value, whole
@@ -25,7 +26,6 @@ from ..common import (
     p_value_error,
     p_value_text,
     require_independent_rows,
-    setup_near,
     simulated_p_value,
     unlike_plain_normal,
 )

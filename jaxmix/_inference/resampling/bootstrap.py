@@ -11,22 +11,22 @@ from ..._arrays import pick
 from ..._display import Displayable, Section, data_frame
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, warn
+from ..._fitting.fitted import Fit
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
 from ..._result.describe import component_names
 from ..._result.estimate import model_of
-from ..._result.fit import Fit
 from ..._validation import one_of, seed_value, starts_or_search, whole
 from ..allocation.rates import Rates, allocation_rates, figures_of
 from ..common import (
     Interval,
     errors_section,
     normal_cdf,
-    normal_interval,
     normal_quantile,
     parameter_frame,
     warn_if_unidentified,
 )
+from ..information.boundary import normal_interval
 from .jackknife import Jackknife, failure_note
 from .replicates import Replicates, are_spurious, refit_resamples
 from .resamples import kind_for

@@ -14,13 +14,14 @@ from ..._display import Displayable, Section, with_error
 from ..._engine import workers
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, InputError, warn
+from ..._fitting.fitted import Fit
 from ..._fitting.pipeline import fit_problem, posed
+from ..._fitting.refits import setup_near
 from ..._progress import Progress
 from ..._records.mixture import Mixture, Params
-from ..._records.options import GIVEN, LEAST_DF, MOST_DF, NEARLY_MOST_DF
+from ..._records.options import ADAPTIVE, GIVEN, LEAST_DF, MOST_DF, NEARLY_MOST_DF
 from ..._result.describe import plural
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._validation import fraction, one_of, seed_value, starts_or_search, whole
 from ..common import (
     Interval,
@@ -28,10 +29,9 @@ from ..common import (
     information_in_clusters,
     normal_quantile,
     parameter_frame,
-    setup_near,
     shown_parameters,
 )
-from ..information.boundary import with_boundary_ends
+from ..information.boundary import with_boundary_ends, with_unbounded_ends
 from ..information.estimates import DEFAULT_DRAWS, Estimator
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
 from .replicates import Replicates, refit_resamples
@@ -131,7 +131,7 @@ class Intervals(Displayable, Interval[Params]):
     def _sections(self) -> list[Section]:
         rows = []
         for name, value, low, high in shown_parameters(self._fit, self, variances=True):
-            half = (high - low) / 2 or abs(value)
+            half = (high - low) / 2 if 0 < high - low < np.inf else abs(value)
             rows.append([*name, *(with_error(each, half) for each in (value, low, high))])
         note = (
             f"By the studentised bootstrap: {self.n_replicates:,} {self.kind} replicates, of "
@@ -161,28 +161,26 @@ def _cautions(boot: Bootstrap, n_indefinite: int, level: float) -> tuple[str, ..
     return tuple(cautions)
 
 
-def _unsupported(fit: Fit, design_effect: float) -> tuple[str, ...]:
+def _unsupported(fit: Fit) -> tuple[str, ...]:
     """Where intervals fail, a sample's clusters look clearer than they are, and so do those of its
     replicates. Such samples show it only by how little they gain over one component fewer.
     """
     problem, fewer = training_of(fit).problem, fit.n_components - 1
     if fewer < max(len(fit.classes), 1):
         return ()
+    options = replace(problem.options, n_components=fewer)
+    if options.init == GIVEN:  # that start has a component too many
+        options = replace(options, init=ADAPTIVE, starts=None)
     try:
-        other = fit_problem(
-            posed(problem.sample, replace(problem.options, n_components=fewer)),
-            False,
-            persists=False,
-        )
+        other = fit_problem(posed(problem.sample, options), False, persists=False)
     except (FitError, InputError):
         return ()
-    gain = 2 * (fit.log_likelihood - other.log_likelihood) / design_effect
     message = (
         f"The data cannot support these intervals: BIC prefers {plural(fewer, 'component')}, so "
         "the clusters may look clearer than they are, and the intervals be too narrow. Use more "
         "rows, fewer components or a simpler model."
     )
-    return (message,) * bool(gain < (fit.n_parameters - other.n_parameters) * np.log(fit.n_rows))
+    return (message,) if other.bic < fit.bic else ()
 
 
 def _refits(
@@ -227,7 +225,7 @@ def studentised(
     refit = partial(
         refit_resamples, fit, kind, seed=seed, progress=progress, measure=measure, source=source
     )
-    unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS and training.options.init != GIVEN
+    unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS
     found, starts = _refits(refit, replicates, starts or (None if unclear else 1), among)
     boot, estimate, family = Bootstrap(fit, kind, found), training.mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
@@ -237,12 +235,14 @@ def studentised(
     ends_of = partial(_ends, level, widening, n_moved > 0)
     ends = jax.tree.map(ends_of, estimate, errors, refits, refit_errors, links)
     ends = with_boundary_ends(training, errors, ends, level, effect)
-    result = Intervals(*(family.to_params(pick(ends, end)) for end in (0, 1)))
+    result = Intervals(
+        *with_unbounded_ends(Interval(*(family.to_params(pick(ends, k)) for k in (0, 1))))
+    )
     result._fit, result.level, result.kind, result.starts = fit, level, kind, starts
     result.n_replicates, result.n_failed = replicates, boot.n_failed
     result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
     result.n_moved = n_moved
-    doubts = _unsupported(fit, effect) if unclear else ()
+    doubts = _unsupported(fit) if unclear else ()
     result.warnings = (*doubts, *_cautions(boot, result.n_indefinite, level))
     result.supported = not doubts
     return result, boot
@@ -268,8 +268,8 @@ def intervals(
     interval too. A parameter on or near a boundary gets a likelihood interval instead.
 
     Args:
-        kind, starts: As for `bootstrap`. By default, if the fit came from a search and its clusters
-            are not clear, replicates get the default search, unless it moves none of the first 50.
+        kind, starts: As for `bootstrap`. By default, if the fit's clusters are not clear,
+            replicates get the default search, unless it moves none of the first 50.
     """
     level, replicates = fraction("level", level), whole("replicates", replicates, 2)
     kind, starts = (

@@ -10,11 +10,12 @@ from ..._arrays import pick
 from ..._display import Displayable, Section
 from ..._engine.distributed.processes import together
 from ..._errors import FitError, warn
+from ..._fitting.fitted import Fit
+from ..._fitting.refits import setup_near
 from ..._input.problem import counted_rows
 from ..._progress import Progress
 from ..._records.mixture import Params
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..._search.converge import converge
@@ -22,11 +23,10 @@ from ..._search.judging import height_slack
 from ..common import (
     Interval,
     errors_section,
-    normal_interval,
     parameter_frame,
-    setup_near,
     warn_if_unidentified,
 )
+from ..information.boundary import normal_interval
 from .replicates import Replicates, refit_resamples
 from .resamples import strata_of
 

@@ -21,18 +21,22 @@ from ..._engine import workers
 from ..._engine.blocks import map_batch, split
 from ..._engine.devices import placed_by_work
 from ..._engine.tiling import Tiling, require_memory
+from ..._families import density_of
+from ..._fitting.fitted import Fit
+from ..._fitting.refits import setup_near
 from ..._progress import Progress, tracking
 from ..._records.mixture import Data, Kernel, Mixture, Part, Status
 from ..._records.options import ADAPTIVE
 from ..._result.estimate import model_of, training_of
-from ..._result.fit import Fit
+from ..._result.imputation import owned_by_columns
+from ..._result.model import Training
 from ..._search.adaptive.search import search_pool
 from ..._search.batch import STEPS_A_RUN, Pool, Runs, Setup
 from ..._search.converge import converge
 from ..._search.fixed_starts import SCHEDULES, deterministic, search
 from ..._search.judging import judged, spurious_runs
 from ..allocation.rates import ratios
-from ..common import agree_on, setup_near
+from ..common import agree_on
 from .resamples import Resampler, resampler, with_copies_merged
 
 Result = TypeVar("Result")
@@ -153,6 +157,19 @@ def _refit(
     return runs, moved
 
 
+def _unwrapped(training: Training, refits: Mixture) -> Mixture:
+    """The mean of an angle is taken within half a turn of the fit's own."""
+    periods = np.zeros(training.layout.p)
+    for j, kind in enumerate(training.layout.kinds):
+        if kind.density and (domain := density_of(kind).domain).circular:
+            periods[j] = domain.high - domain.low
+    if not periods.any():
+        return refits
+    turn = owned_by_columns(training.family) @ periods
+    turns = np.round((refits.means - training.centre.means) / np.where(turn > 0, turn, np.inf))
+    return refits._replace(components=refits.components._replace(means=refits.means - turns * turn))
+
+
 def over_resamples(
     setup: Setup,
     source: Resampler,
@@ -238,7 +255,7 @@ def refit_resamples(
         matched = each[:, None], order
         origin_counts = tally.allocated.sum(2)
         correct = np.take_along_axis(tally.allocated, order[..., None], 2)[..., 0]
-        mixture = pick(mixture, matched)
+        mixture = _unwrapped(training, pick(mixture, matched))
         return Replicates(
             training.problem.to_user(mixture),
             runs.status,

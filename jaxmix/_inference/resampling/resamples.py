@@ -23,12 +23,12 @@ from ..._engine.programs import Level, seed_key
 from ..._engine.tiling import Tiling, Workload, choose_tiling, padded, require_memory
 from ..._engine.transfers import placed
 from ..._errors import InputError
+from ..._fitting.fitted import Fit
 from ..._records.measures import first_observed
 from ..._records.mixture import Data, Mixture, Part
 from ..._records.resolution import Resolution, column_steps
 from ..._records.sample import Sample
 from ..._result.estimate import model_of, training_of
-from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._search.batch import Pool, Setup
 from ..common import require_independent_rows, warn_if_fractional

@@ -2,43 +2,42 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from ..._arrays import pick
 from ..._display import briefly
 from ..._engine.distributed.processes import together
 from ..._engine.tiling import padded
-from ..._errors import FitError, InputError, warn
+from ..._errors import InputError, warn
+from ..._fitting.fitted import Fit
 from ..._input.arrays import TableLike
 from ..._input.per_row.regressors import References, is_given
 from ..._input.problem import Problem
 from ..._input.tables import FamilyChoice
 from ..._progress import Progress
+from ..._records.codes import about_codes
 from ..._records.measures import Measures
-from ..._records.mixture import Mixture, Status
+from ..._records.sample import Sample
 from ..._result.describe import component_names, plural, references
 from ..._result.estimate import training_of
-from ..._result.fit import Fit
 from ..._result.model import Training
 from ..._validation import one_of, seed_value, whole
 from ..common import agree_on, information_in_clusters
 from ..information.estimates import DEFAULT_DRAWS, Estimator, Information
 from ..resampling.bootstrap import NOTABLE_FAILURES
-from .evidence import ASSIGNMENTS, METHODS, Method
-from .last_step import FirstStep, LastStep, covariates_step, outcome_steps
+from .evidence import ASSIGNMENTS, METHODS, FirstStep, Method
 from .related import Related, Variable
 from .resampled import bootstrap_roots
-from .uncertainty import covariance_root
+from .solving import Solved, solve
+from .summaries import has_moved_clusters, summarised
+from .uncertainty import Uncertainty
+from .variables import read_covariates, read_outcomes
 
 # Between the entropies of Bakk and Kuha's (2018) design at which these methods fail and work.
 LEAST_ENTROPY = 0.55
 # A small sample overstates its entropy. On other simulated designs, intervals covered about 80%
 # below this many effective rows for each parameter, and over 92% above it.
 FEWEST_ROWS = 2.0
-# Beyond this, a chance is no rounding error.
-NEGLIGIBLE = 1e-12
 
 
 def _with_rows_apart(training: Training) -> Training:
@@ -49,7 +48,7 @@ def _with_rows_apart(training: Training) -> Training:
     return replace(training, problem=Problem(sample, training.options, Measures(sample.counted)))
 
 
-def _require_clusters(training: Training, method: Method, first: FirstStep) -> None:
+def _require_clusters(training: Training, outcomes: bool) -> None:
     if training.options.n_origins == 1:
         raise InputError("One cluster relates to nothing. Fit two or more.")
     if training.problem.separate:
@@ -57,32 +56,21 @@ def _require_clusters(training: Training, method: Method, first: FirstStep) -> N
             "Under separate sampling, the classified rows do not show how common each cluster is. "
             "Fit with sampling='mixture', or to the unclassified rows."
         )
-    if training.layout.covariates and not method.outcome:
+    if training.layout.covariates and not outcomes:
         raise InputError(
             "This fit has covariates already. Add the new ones to jm.fit, or relate them all to "
             "a fit that has none."
         )
-    if not first.serves(method):
-        raise FitError(
-            "The assignments do not tell the clusters apart: one has no rows, or two are alike. "
-            "Use method='two_step' or assignment='proportional', or fewer components."
-        )
 
 
-def _solved(step: LastStep, first: FirstStep) -> tuple[Mixture, list[str]]:
-    run = pick(step.fitted(step.start(), [first]), 0)
-    of = f" for {step.variable.columns[0]!r}" if step.variable else ""
-    if step.method.name == "bch" and run.status != Status.CONVERGED:
-        raise FitError(
-            f"BCH has no finite estimate{of} here: some of its weights are negative, and outweigh "
-            "the rest. Use method='two_step'."
-        )
-    if not run.sound:
-        raise FitError(
-            f"The last step{of} failed: no row of some cluster has a value. Leave it out."
-        )
-    slow = f"The last step{of} did not converge, so its estimates are barely determined."
-    return run.mixture, [slow] * bool(run.status != Status.CONVERGED)
+def _method_for(sample: Sample, named: str | None, modal: bool, adjusted: bool) -> Method:
+    """A category's levels have free chances, so the two-step method assumes nothing of them."""
+    outcome = not sample.layout.covariates
+    name = named or ("two_step" if sample.layout.levels and not adjusted else "bch")
+    method = Method(name, modal or name == "two_step", outcome)
+    if adjusted and method.by_likelihood:
+        raise InputError(f"adjust needs BCH's weights, and not method={name!r}. Leave method out.")
+    return method
 
 
 def _first_information(training: Training) -> Information:
@@ -94,36 +82,13 @@ def _first_information(training: Training) -> Information:
     return Estimator(Fit(training), DEFAULT_DRAWS, 0).estimate("hessian")
 
 
-def _notes(step: LastStep, count: int, n_failed: int) -> Iterator[str]:
+def _notes(method: Method, count: int, n_failed: int) -> Iterator[str]:
     if count:
         yield f"Standard errors are from {count:,} resamples of every step; {n_failed:,} failed."
-    if step.method.name == "naive":
+    if method.name == "naive":
         yield "It takes the assignments as known, which hides differences."
     elif not count:
         yield "Standard errors include the uncertainty of the clusters."
-    yield from references(step.problem.layout.covariates)
-
-
-def _variables(step: LastStep, estimates: np.ndarray, root: np.ndarray) -> Iterator[Variable]:
-    rows = step.problem.counted.total
-    if step.variable:
-        name, levels = step.variable.columns[0], step.variable.categorical.get(0, ())
-        terms = [f"{name} = {level}" for level in levels] or [name]
-        if levels:
-            estimates, root = (
-                np.where(abs(each) < NEGLIGIBLE, 0, each) for each in (estimates, root)
-            )
-        yield Variable(name, terms, estimates, root, rows, bool(levels))
-        return
-    named = [
-        ("intercept", ["intercept"]),
-        *((own.name, own.terms) for own in step.problem.layout.covariates),
-    ]
-    cuts = np.cumsum([len(terms) for _, terms in named])[:-1]
-    for own, *figures in zip(
-        named, *(np.split(each, cuts, 1) for each in (estimates, root)), strict=True
-    ):
-        yield Variable(own[0], own[1], figures[0], figures[1], rows)
 
 
 def _about_overlap(fit: Fit, information: Information | None) -> Iterator[str]:
@@ -139,21 +104,39 @@ def _about_overlap(fit: Fit, information: Information | None) -> Iterator[str]:
         )
 
 
-def _cautions(steps: Sequence[LastStep], variables: Sequence[Variable]) -> Iterator[str]:
-    lacking = [(step.variable, int((step.problem.sample.row_weights == 0).sum())) for step in steps]
-    places = [
-        f"{plural(count, 'row')} without {repr(own.columns[0]) if own else 'a covariate'}"
-        for own, count in lacking
-        if count
-    ]
-    if places:
-        yield f"Left out of the last step: {briefly(places, separator='; ')}."
+def _about_steps(solved: Sequence[Solved], first: FirstStep) -> Iterator[str]:
+    lacking = []
+    for each in solved:
+        sample, method = each.step.sample, each.step.method
+        name = repr(sample.layout.columns[0]) if method.outcome else "a covariate"
+        if count := int((sample.row_weights == 0).sum()):
+            lacking.append(f"{plural(count, 'row')} without {name}")
+        yield from about_codes(sample)
+        if not each.converged:
+            yield f"The last step for {name} did not converge, so its estimates are ill determined."
+        if each.separated:
+            yield (
+                "The covariates separate the clusters, or nearly, so some log odds have no finite "
+                "estimate. Each cluster was given half a row at each level, which keeps them "
+                "finite: read the largest as bounds. Or merge the rare levels."
+            )
+        if has_moved_clusters(each, first):
+            yield (
+                f"Outcome {name} has moved the clusters: its means are far from those that assume "
+                f"no distribution, so it is not {sample.layout.families[0]} within them. Leave "
+                "the method out."
+            )
+    if lacking:
+        yield f"Left out of the last step: {briefly(lacking, separator='; ')}."
+
+
+def _about_chances(variables: Sequence[Variable]) -> Iterator[str]:
     if names := [
         repr(each.name) for each in variables if each.chances and (each.estimates < 0).any()
     ]:
         yield (
             f"BCH gives {briefly(names)} a negative probability, as it may for a rare level. Use "
-            "method='two_step', which cannot."
+            "method='two_step', which cannot, without adjust."
         )
 
 
@@ -163,7 +146,8 @@ def relate(
     *,
     covariates: TableLike | None = None,
     outcomes: TableLike | None = None,
-    method: str = "two_step",
+    adjust: TableLike | None = None,
+    method: str | None = None,
     assignment: str = "modal",
     family: "FamilyChoice | None" = None,
     reference: References = None,
@@ -177,8 +161,12 @@ def relate(
         covariates: What predicts the clusters, by one multinomial logit: a frame or an array with
             a row for each row of the fit. Text becomes indicators.
         outcomes: Given likewise, in place of covariates. Each is analysed by itself.
+        adjust: Covariates to adjust the outcomes for, by a linear regression. The estimates are
+            then the clusters' means at the mean of these.
         method: "two_step" holds the clusters' own parameters fixed. "bch" and "ml" assign the rows,
             and correct for the errors of that. "naive" does not, and is biased towards no effect.
+            By default, an outcome that is a number or is adjusted gets "bch", which assumes no
+            distribution for it, and everything else gets "two_step".
         assignment: For those last three, "modal" or "proportional".
         family: Of the outcomes: "normal", "poisson" or "categorical", or a dict by name. By
             default, text and columns of two values are categorical, and the rest normal.
@@ -190,46 +178,51 @@ def relate(
     """
     if is_given(covariates) == is_given(outcomes):
         raise InputError("Give either covariates or outcomes. For both, call jm.relate twice.")
-    modal = one_of("assignment", assignment, ASSIGNMENTS) == "modal"
-    chosen = Method(
-        one_of("method", method, METHODS), modal or method == "two_step", is_given(outcomes)
-    )
-    if (reference if chosen.outcome else family) is not None:
+    modal, adjusted = one_of("assignment", assignment, ASSIGNMENTS) == "modal", is_given(adjust)
+    method = None if method is None else one_of("method", method, METHODS)
+    if (reference if is_given(outcomes) else family) is not None:
         raise InputError("family is for outcomes, and reference for covariates. Leave it out.")
+    if adjusted and is_given(covariates):
+        raise InputError("adjust is for outcomes. Covariates adjust each other: give them all.")
     count, seed = replicates is not None and whole("replicates", replicates, 2), seed_value(seed)
     training = _with_rows_apart(training_of(fit))
+    _require_clusters(training, is_given(outcomes))
+    rows = training.problem.sample
+    adjusters = read_covariates(rows, adjust, None, "adjust") if adjusted else None
+    if is_given(outcomes):
+        samples = list(read_outcomes(rows, outcomes, family, adjusters))
+    else:
+        samples = [read_covariates(rows, covariates, reference, "covariates")]
+    methods = [_method_for(sample, method, modal, adjusted) for sample in samples]
+    read = [each.identity for each in (*samples, adjusters) if each]
+    agree_on(fit, "relate", methods, count, seed, read)
+
     first = FirstStep.of(training, training.mixture, padded(training.problem.counted.row_weights))
-    _require_clusters(training, chosen, first)
-    if chosen.outcome:
-        steps = list(outcome_steps(chosen, training, outcomes, family))
-    else:
-        steps = [covariates_step(chosen, training, covariates, reference)]
-    agree_on(fit, "relate", chosen, count, seed, [step.problem.identity for step in steps])
-    centres, slow = zip(*(_solved(step, first) for step in steps), strict=True)
-    bounds = [step.bounds(centre, first) for step, centre in zip(steps, centres, strict=True)]
-    n_failed, information = 0, None
+    solved = [solve(*own, adjusters, first) for own in zip(methods, samples, strict=True)]
+    information = None if count or method == "naive" else _first_information(training)
+    root = information._root if information else np.zeros((training.problem.chart.size, 1))
     if count:
-        roots, n_failed = bootstrap_roots(training, first, steps, centres, count, seed, progress)
+        roots, n_failed = bootstrap_roots(training, first, solved, count, seed, progress)
+        if solved[0].separated:  # every resample is too, so their spread understates the doubt
+            roots = [np.dstack([*roots, Uncertainty(solved[0], training, root).of_added_rows()])]
     else:
-        information = None if method == "naive" else _first_information(training)
-        root = information._root if information else np.zeros((training.problem.chart.size, 1))
-        roots = [
-            covariance_root(*own, training, root)
-            for own in zip(steps, centres, bounds, strict=True)
-        ]
-    each = zip(steps, centres, roots, strict=True)
+        roots = [Uncertainty(each, training, root).covariance_root() for each in solved]
+        n_failed = 0
     variables = [
-        own for step, at, root in each for own in _variables(step, step.reported(at), root)
+        variable
+        for own in zip(solved, roots, strict=True)
+        for variable in summarised(*own, adjusters, first)
     ]
 
-    cautions = [*_about_overlap(fit, information), *_cautions(steps, variables), *chain(*slow)]
-    if not (chosen.outcome and method in ("bch", "naive")):  # plain means have no bounds
-        cautions += [note for own in bounds if own for note in own.notes]
+    cautions = [*_about_overlap(fit, information), *_about_steps(solved, first)]
+    cautions += [*_about_chances(variables), *(about_codes(adjusters) if adjusters else ())]
     if n_failed > NOTABLE_FAILURES * count:
         cautions.append(f"{n_failed:,} of {count:,} replicates failed, so errors may be too small.")
     for message in cautions:
         warn(message)
-    survey, notes = training.problem.sample.survey, list(_notes(steps[0], count, n_failed))
-    notes += ["Errors and tests follow the survey's design."] * bool(survey)
-    design_df = survey.df if survey else None
-    return Related(chosen, variables, component_names(fit), design_df, notes, cautions, n_failed)
+    notes = [*_notes(methods[0], count, n_failed), *references(samples[0].layout.covariates)]
+    if adjusters:
+        names = briefly([each.name for each in adjusters.layout.covariates])
+        notes.append(f"The outcomes are adjusted for {names}, and shown at their means.")
+    notes += ["Errors and tests follow the survey's design."] * bool(rows.survey)
+    return Related(methods, variables, component_names(fit), notes, cautions, n_failed)

@@ -1,4 +1,4 @@
-"""The result of a stepwise analysis: estimates, Wald tests, and differences between clusters."""
+"""The result of a stepwise analysis: estimates, tests, and differences between clusters."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,6 +11,7 @@ from ..._display import Displayable, Section, data_frame, with_error
 from ..._records.mixture import ByColumn
 from ..common import Interval, student_quantile
 from .evidence import METHODS, Method
+from .significance import Test, wald_test
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 # Keeps an odds ratio finite where its estimate is not.
 LARGEST_LOG = 700.0
 MOST_DIFFERENCES_SHOWN = 30
-TEST_FIELDS = ("variable", "n_rows", "statistic", "df", "p_value")
+TEST_FIELDS = ("variable", "n_rows", "statistic", "df", "p_value", "test")
 TITLES = {"standard_error": "SE", "p_value": "p", "adjusted_p_value": "adjusted p"}
 TITLES |= {"odds_ratio": "odds ratio", "odds_low": "95% low", "odds_high": "95% high"}
 TITLES |= {"low": "95% low", "high": "95% high"}
@@ -32,35 +33,13 @@ class Variable(NamedTuple):
     estimates: Annotated[np.ndarray, "g terms"]
     root: Annotated[np.ndarray, "g terms k"]  # of their covariance
     n_rows: float
+    design_df: int | None  # of a survey's units that have the variable
+    test: Test | None = None  # that it is alike in all the clusters; None for the intercept
     chances: bool = False  # whether the estimates are those of an outcome's levels
 
-
-class Wald(NamedTuple):
-    statistic: float
-    df: int
-    p_value: float
-
-    @classmethod
-    def of(cls, values: np.ndarray, root: np.ndarray, design_df: int | None) -> "Wald":
-        """That the values are all zero. Any that is fixed, or follows from others, is left out.
-
-        A survey's statistic is referred to F, as in Korn and Graubard (1990).
-        """
-        from scipy.special import chdtrc, fdtrc
-
-        sds = np.linalg.norm(root, axis=1)
-        axes, lengths, _ = np.linalg.svd(root[sds > 0] / sds[sds > 0, None], full_matrices=False)
-        kept = lengths > 1e-6
-        statistic, df = (
-            float((((values[sds > 0] / sds[sds > 0]) @ axes[:, kept] / lengths[kept]) ** 2).sum()),
-            int(kept.sum()),
-        )
-        if not df:
-            return cls(0.0, 0, 1.0)
-        if design_df is None:
-            return cls(statistic, df, float(chdtrc(df, statistic)))
-        rest = max(design_df - df + 1, 1)
-        return cls(statistic, df, float(fdtrc(df, rest, statistic * rest / (design_df * df))))
+    def p_value(self, value: np.ndarray, root: np.ndarray) -> float:
+        """That one estimate, or one difference, is zero."""
+        return wald_test(value[None], root[None], self.design_df).p_value
 
 
 def _holm(p_values: Sequence[float]) -> np.ndarray:
@@ -78,29 +57,30 @@ class Related(Displayable):
 
     For covariates, `estimates` is (g, 1 + k): log odds against component 0, the intercept first.
     For outcomes it is (g, m): means, or for a category the chance of its last level. `terms` names
-    those columns, and `p_values` has a Wald test for each of the `variables`.
+    those columns, and `p_values` has a test for each of the `variables`.
     """
 
     def __init__(
         self,
-        method: Method,
+        methods: Sequence[Method],
         variables: Sequence[Variable],
         clusters: Sequence[str],
-        design_df: int | None,
         notes: Sequence[str],
         warnings: Sequence[str],
         n_failed: int,
     ) -> None:
-        self._method, self._variables, self._clusters = method, variables, clusters
-        self._design_df, self._notes, self.warnings = design_df, notes, tuple(warnings)
-        self.method, self._tested = method.name, variables if method.outcome else variables[1:]
+        self._methods, self._outcome = sorted(set(methods)), methods[0].outcome
+        self._variables, self._clusters = variables, clusters
+        self._notes, self.warnings = notes, tuple(warnings)
+        self.method = " and ".join(each.name for each in self._methods)
+        self._tested = [each for each in variables if each.test]
         self.variables = tuple(each.name for each in self._tested)
         self.terms = tuple(term for each in variables for term in each.terms[self._shown(each)])
         self.estimates = self._joined([each.estimates for each in variables])
         self.standard_errors = self._joined(
             [np.linalg.norm(each.root, axis=2) for each in variables]
         )
-        self.p_values = np.array([self._wald(each).p_value for each in self._tested])
+        self.p_values = np.array([each.test.p_value for each in variables if each.test])
         places = [j for j, each in enumerate(variables) if each.chances]
         self.probabilities = ByColumn(
             ((variables[j].name, variables[j].estimates) for j in places), places
@@ -114,18 +94,13 @@ class Related(Displayable):
         pairs = zip(figures, self._variables, strict=True)
         return np.concatenate([own[..., self._shown(each)] for own, each in pairs], -1)
 
-    def _wald(self, variable: Variable) -> Wald:
-        """That the variable is alike in all the clusters."""
-        values, root = (each[1:] - each[:1] for each in (variable.estimates, variable.root))
-        return Wald.of(values.ravel(), root.reshape(values.size, -1), self._design_df)
-
     @property
     def odds_ratios(self) -> np.ndarray | None:
         """Against component 0, for one more unit of each covariate. None for outcomes."""
-        return None if self._method.outcome else np.exp(np.minimum(self.estimates, LARGEST_LOG))
+        return None if self._outcome else np.exp(np.minimum(self.estimates, LARGEST_LOG))
 
     def _ends(self, variable: Variable, level: float) -> np.ndarray:
-        half = student_quantile(self._design_df, level) * np.linalg.norm(variable.root, axis=2)
+        half = student_quantile(variable.design_df, level) * np.linalg.norm(variable.root, axis=2)
         ends = np.array([variable.estimates - half, variable.estimates + half])
         legal = np.minimum(variable.estimates, 0), np.maximum(variable.estimates, 1)
         return ends.clip(*legal) if variable.chances else ends
@@ -140,32 +115,29 @@ class Related(Displayable):
             np.exp(np.minimum(logs, LARGEST_LOG)),
             strict=True,
         )
-        return record if self._method.outcome else record | dict(odds)
+        return record if self._outcome else record | dict(odds)
 
     def _estimates(self) -> list[dict[str, object]]:
-        records, clusters = [], range(not self._method.outcome, len(self._clusters))
+        records, clusters = [], range(not self._outcome, len(self._clusters))
         for each in self._variables:
             ends = self._ends(each, 0.95)
             for (j, term), i in product(enumerate(each.terms), clusters):
                 value, root, (low, high) = each.estimates[i, j], each.root[i, j], ends[:, i, j]
                 record = {"variable": each.name, "term": term, "cluster": i, "estimate": value}
                 record |= {"standard_error": np.linalg.norm(root), "low": low, "high": high}
-                if not self._method.outcome:
-                    record["p_value"] = Wald.of(value[None], root[None], self._design_df).p_value
+                if not self._outcome:
+                    record["p_value"] = each.p_value(value, root)
                 records.append(self._with_odds(record, [value, low, high]))
         return records
 
     def _differences(self) -> list[dict[str, object]]:
         records, pairs = [], list(combinations(range(len(self._clusters)), 2))
-        z = student_quantile(self._design_df, 0.95)
         for each in self._tested:
+            z = student_quantile(each.design_df, 0.95)
             # Of an outcome's two levels, the first would only mirror the second.
             for j, term in list(enumerate(each.terms))[each.chances and len(each.terms) == 2 :]:
                 values, roots = ([own[b, j] - own[a, j] for a, b in pairs] for own in each[2:4])
-                tests = [
-                    Wald.of(value[None], root[None], self._design_df).p_value
-                    for value, root in zip(values, roots, strict=True)
-                ]
+                tests = list(map(each.p_value, values, roots))
                 for (a, b), value, root, p, adjusted in zip(
                     pairs, values, roots, tests, _holm(tests), strict=True
                 ):
@@ -178,8 +150,8 @@ class Related(Displayable):
                     )
         return records
 
-    def _tests(self) -> list[tuple[str, float, float, int, float]]:
-        return [(each.name, each.n_rows, *self._wald(each)) for each in self._tested]
+    def _tests(self) -> list[tuple[str, float, float, int, float, str]]:
+        return [(each.name, each.n_rows, *each.test) for each in self._variables if each.test]
 
     def to_frame(self) -> "DataFrame":
         """Each estimate with its error and 95% interval; and for covariates, its odds ratio."""
@@ -187,7 +159,7 @@ class Related(Displayable):
 
     @cached_property
     def tests(self) -> "DataFrame":
-        """The Wald test of each variable, and the number of rows that had it."""
+        """The test of each variable, and the number of rows that had it."""
         return data_frame(self._tests(), TEST_FIELDS)
 
     @cached_property
@@ -225,17 +197,18 @@ class Related(Displayable):
         return [[record["term"], *(cell(record, name) for name in figures)] for record in records]
 
     def _sections(self) -> list[Section]:
-        method, odds = self._method, ["odds_ratio"] * (not self._method.outcome)
-        how = METHODS[method.name]
-        how += f", with {'modal' if method.modal else 'proportional'} assignment" * (
-            method.name != "two_step"
-        )
+        odds = ["odds_ratio"] * (not self._outcome)
+        how = METHODS[self._methods[0].name]
+        if self._methods[0].name != "two_step":
+            how += f", with {'modal' if self._methods[0].modal else 'proportional'} assignment"
+        if len(self._methods) > 1:
+            how += f"; and for categories, {METHODS['two_step']}"
         what = (
             "Outcomes in each cluster"
-            if method.outcome
+            if self._outcome
             else "Log odds of each cluster against cluster 0"
         )
-        rest = ["low", "high"] if method.outcome else ["p_value", *odds, "odds_low", "odds_high"]
+        rest = ["low", "high"] if self._outcome else ["p_value", *odds, "odds_low", "odds_high"]
         first = ["cluster", "estimate", "standard_error", *rest]
         second = [
             "cluster",
@@ -250,8 +223,8 @@ class Related(Displayable):
             ["term", *(TITLES.get(name, name) for name in names)] for names in (first, second)
         ]
         tests = [
-            [name, f"{n:,.10g}", f"{statistic:.2f}", df, _p_text(p)]
-            for name, n, statistic, df, p in self._tests()
+            [name, f"{n:,.10g}", f"{statistic:.2f}", df, _p_text(p), kind]
+            for name, n, statistic, df, p, kind in self._tests()
         ]
         pairs = self._table(self._differences(), second)
         more = [f"The first {MOST_DIFFERENCES_SHOWN} of {len(pairs):,}."] * (
@@ -265,8 +238,8 @@ class Related(Displayable):
                 [*self._notes, *self.warnings],
             ),
             Section(
-                "Wald tests that the clusters are alike",
-                ["variable", "rows", "statistic", "df", "p"],
+                "Tests that the clusters are alike",
+                ["variable", "rows", "statistic", "df", "p", "test"],
                 tests,
             ),
             *[
@@ -277,5 +250,5 @@ class Related(Displayable):
                     more,
                 )
             ]
-            * (len(self._clusters) > 2 or method.outcome),
+            * (len(self._clusters) > 2 or self._outcome),
         ]

@@ -8,21 +8,21 @@ import numpy as np
 from ..._arrays import pick
 from ..._engine.tiling import Tiling
 from ..._errors import FitError
+from ..._fitting.fitted import Fit
 from ..._progress import Progress
-from ..._records.mixture import Mixture, Status
-from ..._result.fit import Fit
+from ..._records.mixture import Mixture
 from ..._result.model import Training
 from ..._search.batch import Pool
 from ..resampling.replicates import refit_resamples
 from ..resampling.resamples import kind_for
-from .last_step import FirstStep, LastStep
+from .evidence import FirstStep
+from .solving import Solved
 
 
 def bootstrap_roots(
     training: Training,
     whole: FirstStep,
-    steps: Sequence[LastStep],
-    centres: Sequence[Mixture],
+    solved: Sequence[Solved],
     count: int,
     seed: int,
     progress: Progress,
@@ -34,11 +34,10 @@ def bootstrap_roots(
         firsts = [
             FirstStep.of(training, pick(mixtures, k), weights[k]) for k in range(len(pool.totals))
         ]
-        sound = np.array([own.serves(steps[0].method) for own in firsts])
+        sound = np.array([all(own.serves(each.step.method) for each in solved) for own in firsts])
         firsts = [own if usable else whole for own, usable in zip(firsts, sound, strict=True)]
-        runs = [step.fitted(centre, firsts) for step, centre in zip(steps, centres, strict=True)]
-        sound &= np.all([own.status == Status.CONVERGED for own in runs], 0)
-        return [step.reported(own.mixture) for step, own in zip(steps, runs, strict=True)], sound
+        estimates, usable = zip(*(each.refitted(firsts) for each in solved), strict=True)
+        return list(estimates), sound & np.all(usable, 0)
 
     fit = Fit(training)
     kind = kind_for(fit, "nonparametric")

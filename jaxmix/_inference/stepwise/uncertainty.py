@@ -7,7 +7,7 @@ two-step fit to independent rows, that covariance has the expectation A + A J S 
 instead (Bakk and Kuha 2018).
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jax import Array
 from ..._core.information import Chart, local_density
 from ..._core.membership import log_row_proportions
 from ..._core.numerics import matmul, softmax_over_components
-from ..._core.seam.bounds import Bounds
 from ..._core.step import confined
 from ..._engine import workers
 from ..._engine.programs import Level, program
@@ -27,9 +26,11 @@ from ..._records.mixture import Data, Mixture
 from ..._result.model import Training
 from ..information.estimates import Spectrum
 from ..information.fixed import directions_within
-from ..information.matrices import jacobian, unit_deviations
+from ..information.matrices import jacobian
+from .class_means import MeansStep, Regression, residuals
 from .evidence import Method, labelled_rows
 from .last_step import LastStep
+from .solving import Solved
 
 BRIEF_CELLS = 1e7
 
@@ -38,17 +39,19 @@ class Derivatives(NamedTuple):
     information: Annotated[Array, "r r"]
     inherited: Annotated[Array, "r q"]  # J times a root of S
     influences: Annotated[Array, "r n"]  # before they are multiplied by A
+    of_added: Annotated[Array, "r g n"] | None  # the same, for any rows that were made up
 
 
 @program(n_static=3)
 def _derivatives(
     method: Method,
     chart: Chart,
-    last_chart: Chart,
+    last_chart: Chart | None,
     first: tuple[Mixture, Data, Array],
-    last: tuple[Mixture, Data],
+    last: tuple[Mixture, Data, Array | None] | tuple[Array, Regression, None],
 ) -> Derivatives:
-    (centre, data, root), (last_centre, last_data) = first, last
+    """Without a chart, the last step is one of least squares."""
+    (centre, data, root), (last_centre, last_data, added) = first, last
 
     def logs_near(own: Chart, about: Mixture, values: Array, at: Array) -> tuple[Array, Array]:
         mixture = own.around(about)(at)
@@ -59,22 +62,34 @@ def _derivatives(
         densities, logs = logs_near(chart, centre, data.values, matmul(root, theta))
         return confined(densities, logs, data.labels, separate=False), logs
 
-    def objective(gamma: Array, theta: Array, weights: Array) -> Array:
-        masses, offsets = labelled_rows(method, *first_step(theta), weights, last_data.weights)
-        own = jnp.add(*logs_near(last_chart, last_centre, last_data.values, gamma))
-        joint = jnp.tile(own, method.copies(chart.g)) + offsets
+    def last_step(gamma: Array) -> Array:
+        if isinstance(last_data, Regression):
+            return -(residuals(last_data, gamma.reshape(-1, len(last_data.points))) ** 2).sum(1) / 2
+        assert last_chart and isinstance(last_centre, Mixture)
+        return jnp.add(*logs_near(last_chart, last_centre, last_data.values, gamma))
+
+    def objective(gamma: Array, theta: Array, weights: Array, added: Array | None) -> Array:
+        masses, offsets = labelled_rows(
+            method, *first_step(theta), weights, last_data.weights, added
+        )
+        joint = jnp.tile(last_step(gamma), len(masses) // len(weights)) + offsets
         return (softmax_over_components(joint)[1] * masses).sum()
 
-    gamma, theta = last_chart.origin(last_centre), jnp.zeros(root.shape[1])
-    pull = jax.vjp(jax.grad(objective), gamma, theta, data.weights)[1]
+    theta = jnp.zeros(root.shape[1])
+    if isinstance(last_centre, Mixture):
+        gamma = cast(Chart, last_chart).origin(last_centre)
+    else:
+        gamma = jnp.ravel(last_centre)
+    pull = jax.vjp(jax.grad(objective), gamma, theta, data.weights, added)[1]
 
     def of_one_score(direction: Array) -> Derivatives:
-        curvature, inherited, direct = pull(direction)
+        curvature, inherited, direct, of_added = pull(direction)
         heights = jax.jvp(
             lambda at: softmax_over_components(jnp.add(*first_step(at)))[1], [theta], [inherited]
         )[1]
         # A naive analysis takes the assignments as known.
-        return Derivatives(-curvature, inherited, direct + heights * (method.name != "naive"))
+        influences = direct + heights * (method.name != "naive")
+        return Derivatives(-curvature, inherited, influences, of_added)
 
     return map_loop(of_one_score, jnp.eye(len(gamma)))
 
@@ -84,49 +99,63 @@ def _root_of(deviations: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(deviations, mode="r")).T
 
 
-def covariance_root(
-    step: LastStep, centre: Mixture, bounds: Bounds | None, training: Training, root: np.ndarray
-) -> Annotated[np.ndarray, "g terms k"]:
-    """Of what the step reports. `root` is that of the first step's inverse information."""
-    method, problem, sample, data = (
-        step.method,
-        step.problem,
-        training.problem.counted,
-        training.problem.data(),
-    )
-    cells = data.values.size * problem.chart.size * problem.chart.g
-    given = (
-        method,
-        training.problem.chart,
-        problem.chart,
-        (training.centre, data, root),
-        (centre, step.data),
-    )
-    level = Level.BRIEF if cells < BRIEF_CELLS else Level.USUAL
-    found = workers.interruptibly(lambda: _derivatives(*given, level=level))
-    information, inherited, influences = map(np.asarray, found)
-    slopes = jacobian(problem, centre)
-    spectrum = Spectrum.of(
-        (information + information.T) / 2, directions_within(bounds, slopes) if bounds else None
-    )
-    if spectrum.status != "ok":
-        raise FitError(
-            f"The last step's information is {spectrum.status}, so its estimates are not "
-            "determined. Use fewer covariates or levels, or clusters that overlap less."
+class Uncertainty:
+    """Of what a last step reports. `root` is that of the first step's inverse information."""
+
+    def __init__(self, solved: Solved, training: Training, root: np.ndarray) -> None:
+        self.solved, self.training, self.root = solved, training, root
+        step, centre, bounds, _ = solved
+        self.added = None if isinstance(step, MeansStep) else step.added
+        information, self.inherited, self.influences, self.of_added = self._derivatives()
+        free = None
+        if isinstance(step, LastStep):
+            self.slopes = jacobian(step.problem, cast(Mixture, centre))
+            free = directions_within(bounds, self.slopes) if bounds else None
+        spectrum = Spectrum.of((information + information.T) / 2, free)
+        if spectrum.status != "ok":
+            raise FitError(
+                f"The last step's information is {spectrum.status}, so its estimates are not "
+                "determined. Use fewer covariates or levels, or clusters that overlap less."
+            )
+        self.half = spectrum.inverse_root
+
+    def _derivatives(self) -> list[np.ndarray]:
+        (step, centre, *_), problem = self.solved, self.training.problem
+        chart = step.problem.chart if isinstance(step, LastStep) else None
+        first = self.training.centre, problem.data(), self.root
+        last = centre, step.data, self.added
+        cells = first[1].values.size * (chart.size if chart else np.size(centre)) * problem.chart.g
+        level = Level.BRIEF if cells < BRIEF_CELLS else Level.USUAL
+        found = workers.interruptibly(
+            lambda: _derivatives(step.method, problem.chart, chart, first, last, level=level)
         )
-    half = spectrum.inverse_root
-    influences = influences.T[: len(sample)] @ half @ half.T
-    if sample.survey:
-        totals = np.zeros((len(sample.survey.strata), len(half)))
-        np.add.at(totals, sample.survey.of_row, influences * sample.row_weights[:, None])
-        own = _root_of(unit_deviations(totals, sample.survey))
-    elif method.name == "two_step":
-        own = np.hstack([half, half @ half.T @ inherited])
-    elif method == Method(
-        "naive", modal=True, outcome=False
-    ):  # an ordinary regression on the labels
-        own = half
-    else:
-        own = _root_of(influences * np.sqrt(sample.row_weights)[:, None])
-    moves = jax.tree.map(lambda leaf: np.moveaxis(leaf @ own, -1, 0), slopes)
-    return np.moveaxis(step.reported(moves, differences=True), 0, -1)
+        return list(jax.device_get(found))
+
+    def _reported(self, root: np.ndarray) -> Annotated[np.ndarray, "g terms k"]:
+        step, centre, *_ = self.solved
+        if isinstance(step, MeansStep):
+            return np.moveaxis(step.reported(root.T.reshape(-1, *np.shape(centre)), True), 0, -1)
+        moves = jax.tree.map(lambda leaf: np.moveaxis(leaf @ root, -1, 0), self.slopes)
+        return np.moveaxis(step.reported(moves, differences=True), 0, -1)
+
+    def of_added_rows(self) -> Annotated[np.ndarray, "g terms k"]:
+        """What the rows that were made up would add to the covariance, were they a sample."""
+        assert self.added is not None
+        scores = (self.of_added * np.sqrt(self.added)).reshape(len(self.half), -1)
+        return self._reported(_root_of(scores.T @ self.half @ self.half.T))
+
+    def covariance_root(self) -> Annotated[np.ndarray, "g terms k"]:
+        method, sample, half = self.solved.step.method, self.training.problem.counted, self.half
+        # That expectation needs the last step's likelihood to be the first's, with more in it.
+        if method.name == "two_step" and not (sample.survey or sample.layout.covariates):
+            return self._reported(np.hstack([half, half @ half.T @ self.inherited]))
+        if method == Method("naive", modal=True, outcome=False) and not sample.survey:
+            return self._reported(half)  # an ordinary regression on the labels
+        influences = self.influences.T[: len(sample)] @ half @ half.T
+        weights = sample.row_weights[:, None]
+        if sample.survey:
+            deviations = sample.survey.deviations(sample.survey.totals(influences * weights))
+        else:
+            deviations = influences * np.sqrt(weights)
+        root = self._reported(_root_of(deviations))
+        return root if self.added is None else np.dstack([root, self.of_added_rows()])

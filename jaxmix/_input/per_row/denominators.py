@@ -40,6 +40,9 @@ def _by_column(spec: Sizes, role: str, columns: list[int], layout: Layout) -> di
         return dict(given)
     if isinstance(spec, str | None) or np.ndim(spec) < 2:
         return dict.fromkeys(columns, spec) if spec is not None else {}
+    names = [layout.columns[j] for j in columns]
+    if isinstance(spec, Frame) and set(names) & set(map(str, spec.columns)):
+        return {j: frame_column(spec, layout.columns[j]) for j in columns}
     table = as_floats(spec, role)[0]
     if table.shape[1:] != (len(columns),):
         raise InputError(f"{role} has shape {table.shape}, for {len(columns)} columns of counts.")

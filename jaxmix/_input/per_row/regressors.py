@@ -14,7 +14,6 @@ from ..arrays import (
     Frame,
     TableLike,
     as_floats,
-    container_of,
     declared_order,
     frame_column,
     is_missing,
@@ -61,9 +60,9 @@ def columns_among(given: object) -> list[str]:
 
 
 def own_columns(
-    given: object, X: TableLike | None, what: str, n: int, index: Sequence[Hashable] | None
+    given: object, X: TableLike | None, what: str, n: int
 ) -> tuple[list[object], Sequence[str] | None]:
-    """The columns as they came, and any names. They must match n rows that have this index."""
+    """The columns as they came, and any names. Each must have n entries."""
     if names := names_in(given):
         if not isinstance(X, Frame | Mapping):
             raise InputError(
@@ -71,18 +70,11 @@ def own_columns(
                 "themselves, as a frame or an array with a row for each row."
             )
         return [frame_column(X, name) for name in names], names
-    own = by_name(cast(TableLike, given))
-    (columns, titles), theirs = raw_columns(own, what), container_of(own).row_names
+    columns, titles = raw_columns(by_name(cast(TableLike, given)), what)
     for shape in {plain_array(column, what).shape for column in columns} - {(n,)}:
         raise InputError(
             f"{what} must have an entry for each of {n} rows, not shape {shape}. To name columns, "
             "give their names as text."
-        )
-    mine, theirs = ([] if each is None else list(each) for each in (index, theirs))
-    if mine != theirs and set(mine) == set(theirs):
-        raise InputError(
-            f"{what} has the same index as the rows, in another order. Rows are matched by "
-            "position, so put them in one order first, with .loc[X.index]."
         )
     return columns, titles
 
@@ -160,7 +152,7 @@ def with_regressors(
         raise InputError("reference must be a dict, such as {'region': 'north'}.")
     references = dict(reference or {})
     for what in (what for what in SIDES if is_given(given.get(what))):
-        columns, names = own_columns(given[what], X, what, n, sample.container.row_names)
+        columns, names = own_columns(given[what], X, what, n)
         for j, column in enumerate(columns):
             name = names[j] if names else f"{UNNAMED[what]}{j}"
             if (what, name) in read:

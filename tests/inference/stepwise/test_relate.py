@@ -118,7 +118,8 @@ def test_the_influence_of_each_row_is_that_of_changing_its_weight():
 def test_with_known_classes_outcomes_are_plain_means_and_a_test_of_them(survey):
     items, others, classes = survey
     fit = jm.fit(items, 3, family="categorical", known_labels=classes)
-    related = jm.relate(fit, outcomes=others[["y", "count", "region"]], family={"count": "poisson"})
+    outcomes = others[["y", "count", "region"]]
+    related = jm.relate(fit, outcomes=outcomes, family={"count": "poisson"}, method="two_step")
     groups, sizes = others.groupby(classes), np.bincount(classes)
     shares = pd.crosstab(classes, others.region, normalize="index")
     assert related.terms == ("y", "count", "region = west") and related.odds_ratios is None

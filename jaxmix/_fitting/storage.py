@@ -10,9 +10,9 @@ from .._families import kinds_of
 from .._files import Content, PathLike, read_document, write_document
 from .._input.tables import FamilyChoice, families_by_column, resolved
 from .._records.sample import Layout
-from .estimate import model_of
-from .fit import Fit
-from .record import MODEL_VERSION, ChangedDensity, restore, to_record
+from .._result.estimate import model_of
+from .._result.record import MODEL_VERSION, ChangedDensity, restore, to_record
+from .fitted import Fit
 
 FORMAT = "jaxmix model"
 
@@ -73,6 +73,8 @@ def _require_possible(fit: Fit) -> None:
         "sizes": all(len(own) == g and _in_range(0, np.inf, *own) for own in sizes),
         "likelihoods": _in_range(-np.inf, np.inf, *heights),
         "entropies": fit.entropy is None or _in_range(0, 1 + 1e-9, fit.entropy),
+        "design effects": _in_range(1, np.inf, fit.design_effect),
+        "units": _are(str, *model.units.values()),
         "maxima": len(fit.maxima) > 0,
         "classes": _are(tuple, fit.classes) and len(fit.classes) <= g,
     }

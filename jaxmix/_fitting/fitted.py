@@ -20,13 +20,16 @@ from .._input.new_rows import blank_rows, checked_priors, regressor_rows
 from .._input.per_row.denominators import ROLES, Sizes
 from .._input.per_row.regressors import SIDES, Regressors
 from .._input.shards import like_rows, read_shard
+from .._records.mixture import Mixture
 from .._records.sample import Shard
+from .._result import describe
+from .._result.estimate import Estimate, training_of
+from .._result.imputation import Imputation
+from .._result.model import Model, Training
+from .._result.record import MODEL_VERSION, restore, to_record
+from .._result.tables import Tables, as_array
 from .._validation import seed_value, whole
-from . import describe
-from .estimate import Estimate, training_of
-from .imputation import Imputation
-from .record import MODEL_VERSION, restore, to_record
-from .tables import Tables, as_array
+from .refits import drawn_parameters
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -37,6 +40,20 @@ Imputed = TableLike | list[TableLike]
 
 def _given(*each: object) -> dict[str, Sizes]:
     return cast(dict[str, Sizes], dict(zip((*ROLES, *SIDES[::-1]), each, strict=True)))
+
+
+def _plausible_mixtures(
+    model: Model, count: int, generator: np.random.Generator, needed: bool
+) -> list[Mixture]:
+    """One for each imputation."""
+    if needed and isinstance(model, Training) and not model.problem.sample.shard:
+        return drawn_parameters(model, count, generator)
+    if needed:
+        warn(
+            "This fit does not hold all its rows, so the imputations take its parameters as "
+            "known, and vary too little for Rubin's rules. Impute from the original fit."
+        )
+    return [model.mixture] * count
 
 
 class Fit(Estimate, Displayable):
@@ -89,7 +106,7 @@ class Fit(Estimate, Displayable):
         """
         values, shard = self._own_rows(Y, exposure, trials, covariates, predictors)
         g = self._model.options.n_origins
-        shares = None if priors is None else checked_priors(priors, len(values), g)
+        shares = None if priors is None else checked_priors(priors, Y, len(values), g)
         return like_rows(self._posteriors(self._model.joints(values, shares), len(values)), shard)
 
     def score_samples(
@@ -122,8 +139,9 @@ class Fit(Estimate, Displayable):
         Args:
             Y: By default, the training rows.
             draws: None fills each cell with its mean given the rest of the row, or a category with
-                its likeliest level. A number gives that many tables, each drawn from the fitted
-                conditional distribution: an array (draws, n, p), or a list of frames.
+                its likeliest level. A number gives that many tables, each drawn under parameters
+                of its own: an array (draws, n, p), or a list of frames. They carry the fit's
+                uncertainty, so Rubin's rules apply, if the fit has its rows.
             return_sd: Also return each cell's conditional SD, which is zero where it was observed.
                 For a category, it is the chance that the likeliest level is wrong.
         """
@@ -142,7 +160,10 @@ class Fit(Estimate, Displayable):
                 Y, _given(exposure, trials, covariates, predictors), imputing=True
             )
             labels, container = None, container_of(Y)
-        gaps, tables = Imputation(model, values, labels), Tables(model.layout, container, values, Y)
+        gaps, tables = (
+            Imputation(model, values, labels, model.mixture),
+            Tables(model.layout, container, values, Y),
+        )
         if draws is None:
             filled, sd = gaps.expected()
             result: Imputed = tables.filled(filled)
@@ -150,7 +171,9 @@ class Fit(Estimate, Displayable):
             require_memory(
                 16 * whole("draws", draws) * values.size, f"{draws:,} imputations", "Use fewer."
             )
-            each = [tables.filled(gaps.drawn(generator)) for _ in range(draws)]
+            mixtures = _plausible_mixtures(model, draws, generator, bool(len(gaps.wanting)))
+            drawn = (Imputation(model, values, labels, own).drawn(generator) for own in mixtures)
+            each = list(map(tables.filled, drawn))
             result = np.array(each) if isinstance(each[0], np.ndarray) else each
         if not return_sd:
             return result

@@ -1,0 +1,48 @@
+"""When gaps leave a covariance ill determined, the default fit takes a prior.
+
+A few rows that have all of some columns always lie near a plane. A component can flatten itself
+against that plane, and gain likelihood that new rows do not bear out.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._records.options import ADAPTIVE, Options
+from .._records.resolution import row_unit
+from .._result.estimate import model_of
+from .._result.model import Training
+from .fitted import Fit
+
+# For each column: the complete rows that determine a covariance; or else, the rows that must have
+# each pair of columns. Both were chosen on simulated designs.
+COMPLETE_ROWS, PAIRED_ROWS = 4, 8
+# Where this share of a component's rows is complete, the gaps are not what it lacks.
+MOSTLY_COMPLETE = 0.6
+
+
+def needs_prior(fit: Fit) -> bool:
+    """Whether this is a default fit, with a component whose rows have too many gaps."""
+    training = model_of(fit)
+    options, columns = training.options, training.layout.correlated
+    default = options.init == ADAPTIVE and options.ranked and options.floored
+    if not (default and training.layout.gaps and isinstance(training, Training)):
+        return False
+    if len(columns) < 2 or options.covariance[2] == "I" or training.problem.sample.shard:
+        return False
+    sample = training.problem.counted
+    seen, weights = ~np.isnan(sample.values[:, columns]), sample.row_weights / row_unit(sample)
+    masses = training.counted_posterior.T[: options.n_components] * weights
+    masses = masses.sum(0, keepdims=True) if options.covariance == "EEE" else masses
+    floored = training.bounds.floored if training.bounds else []
+    for i, own in enumerate(masses):
+        complete, paired = own @ seen.all(1), ((seen.T * own) @ seen).mean()
+        few = complete < min(COMPLETE_ROWS * len(columns), MOSTLY_COMPLETE * own.sum())
+        if few and (i in floored or paired < PAIRED_ROWS * len(columns)):
+            return True
+    return False
+
+
+def with_prior(options: Options) -> Options:
+    """As `prior=True` would have made them, but marked so that the fit can say so."""
+    return replace(options, prior=1.0, floored=False, prior_for_gaps=True)
