@@ -13,6 +13,7 @@ from . import (
     ablation,
     covariates,
     coverage,
+    defaults,
     densities,
     families,
     family_search,
@@ -64,6 +65,10 @@ CASES = {
         for s in (0.7, 0.8, 0.9)
         for n in (500, 2000)
     },
+    **{f"outcomes-{match}": (defaults.outcomes, match) for match in (0.79, 0.87, 0.95)},
+    "survey-weighted": (defaults.surveys, False),
+    "survey-clustered": (defaults.surveys, True),
+    "sparse-gaps": (defaults.gaps,),
     "search-quality": (search_quality.quality,),
     "search-seeds": (search_quality.seeds,),
     "search-ablation": (ablation.losses, range(200, 240)),
@@ -112,6 +117,7 @@ CASES = {
     "hosts": (hosts.two_processes,),
     "memory-information": (large_fits.information_memory,),
     "memory-bootstrap": (large_fits.bootstrap_memory,),
+    "memory-shapes": (defaults.many_shapes,),
     "interruption": (whole_jobs.interruption,),
 }
 

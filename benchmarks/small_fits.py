@@ -5,7 +5,7 @@ import numpy as np
 import jaxmix as jm
 from jaxmix._arrays import pick
 from jaxmix._core.posteriors import log_joints, log_totals
-from jaxmix._inference.common import setup_near
+from jaxmix._fitting.refits import setup_near
 from jaxmix._inference.resampling.replicates import refit_resamples
 from jaxmix._inference.resampling.resamples import resampler
 from jaxmix._result.estimate import training_of

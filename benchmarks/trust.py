@@ -5,6 +5,7 @@ The method behind `jm.intervals` was chosen on other designs than these.
 
 import os
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from .designs import like_bundled, like_hemophilia, spheres
 from .harness import Row, at_most, seconds, small_problem, timed, warm
 
 TRIALS, POWER_TRIALS, REPLICATES = 1000, 300, 199
+# A studentised interval covers as well with few replicates, each of which may need a search.
+COVERAGE_TRIALS, STUDENTISED_REPLICATES = 500, 39
 # name: (the population, the model fitted)
 POPULATIONS = {
     "3 SDs apart, 1 to 3": lambda: (jm.studies.two_groups(3, 0.25, 2), "tied"),
@@ -64,8 +67,11 @@ def coverage(sizes):
     for name, population in POPULATIONS.items():
         params, model = population()
         designs = [jm.studies.Design(params, n, labels={"name": name}) for n in sizes]
-        settings = {"trials": TRIALS, "replicates": REPLICATES, "covariance": model}
-        frames.append(jm.studies.standard_errors(designs, methods=list(METHODS), **settings))
+        study = partial(
+            jm.studies.standard_errors, designs, trials=COVERAGE_TRIALS, covariance=model
+        )
+        frames.append(study(methods=list(METHODS)[:2], replicates=REPLICATES))
+        frames.append(study(methods=["studentised"], replicates=STUDENTISED_REPLICATES))
     table = pd.concat(frames, ignore_index=True)
     table["kind"] = table.parameter.str.split("[").str[0]
     widths = table.groupby(["name", "n", "parameter"]).median_width

@@ -47,7 +47,7 @@ def _plausible_mixtures(
 ) -> list[Mixture]:
     """One for each imputation."""
     if needed and isinstance(model, Training) and not model.problem.sample.shard:
-        return drawn_parameters(model, count, generator)
+        return drawn_parameters(model, count, *generator.spawn(1))
     if needed:
         warn(
             "This fit does not hold all its rows, so the imputations take its parameters as "

@@ -50,7 +50,7 @@ def test_a_stepwise_analysis_leaves_the_fit_alone(jaxmix, table):
         related = jm.relate(fit, method="ml", **given)
         for name in ("estimates", "standard_errors", "p_values"):
             assert_allclose(record["related"][role][name], getattr(related, name), rtol=1e-6)
-    assert "Wald tests" in jaxmix(f"fit rows.csv -g 2 {flags}")
+    assert "Tests that the clusters are alike" in jaxmix(f"fit rows.csv -g 2 {flags}")
 
 
 def test_a_regression_predicts_rows_that_have_no_response(jaxmix, table, tmp_path):
@@ -74,7 +74,8 @@ def test_a_regression_predicts_rows_that_have_no_response(jaxmix, table, tmp_pat
         ("--covariates age --reference sex=m", "'sex' is none"),
         ("--covariates age --columns y,age", "named twice"),
         ("--covariates age --family age=gamma", "only make it normal or categorical"),
-        ("--outcomes visits --assignment modal", "is for --stepwise"),
+        ("--outcomes visits --stepwise two_step --assignment modal", "is for --stepwise"),
+        ("--adjust age", "needs --outcomes"),
     ],
 )
 def test_bad_flags_are_refused(jaxmix, table, flags, message):

@@ -182,15 +182,16 @@ def test_declared_codes_are_missing_cells_in_every_format(read):
         (np.r_[ROWS[:73, 0], 32767, 32767], "32767"),
     ],
 )
-def test_a_value_that_repeats_far_out_is_warned_of(read, column, codes):
-    with pytest.warns(jm.FitWarning, match=f"Column 'length' has .*--na-values {codes}\\."):
+def test_a_value_that_repeats_far_out_is_refused(read, column, codes):
+    with pytest.raises(jm.InputError, match=f"Column 'length' has .*--na-values length={codes}\\."):
         read(FRAME.assign(length=column).to_csv(index=False))
 
 
 def test_ordinary_ties_are_not_taken_for_codes(read):
     columns = {"age": np.r_[27:100, 99, 99], "zeros": np.r_[np.zeros(30), ROWS[30:, 0]]}
     columns |= {"score": np.arange(75) ** 2 % 10, "yes": np.arange(75) % 7 // 6}
-    assert read(FRAME.assign(**columns).to_csv(index=False)).warnings == []
+    columns |= {"scale": np.arange(75) ** 2 // 3 % 7 - 3}
+    assert columns.keys() <= read(FRAME.assign(**columns).to_csv(index=False)).values.keys()
 
 
 def with_results(content, result):
@@ -223,11 +224,7 @@ def test_the_command_takes_codes_and_names_an_outlier_by_its_line(tmp_path, caps
     rows.iloc[[2, 3], 0], rows.iloc[20, 1] = -99, 7000
     rows.assign(length=rows.length.map("{} mm".format)).to_csv(tmp_path / "a.csv", index=False)
     line = ["fit", str(tmp_path / "a.csv"), "-g", "2", "--json", "--errors", "none"]
-    assert main(line) == 0
-    printed = capsys.readouterr()
-    assert (
-        "-99 in 2 rows" in printed.err and "--na-values" in json.loads(printed.out)["warnings"][0]
-    )
+    assert main(line) == 2 and "-99 in 2 rows" in capsys.readouterr().err
     output = tmp_path / "out.xlsx"
     assert main([*line, "--na-values", "-99,999", "--drop-missing", "--output", str(output)]) == 0
     printed = capsys.readouterr()

@@ -212,7 +212,10 @@ def test_a_column_that_pandas_numbered_is_not_clustered_as_well(frame, fit):
 
 
 def test_covariates_of_their_own_must_match_the_rows(frame):
-    for given, message in ((frame[NAMES][::-1], "another order"), (frame.age[1:], "each of 150")):
+    for given, message in (
+        (frame[NAMES][::-1], "not that of the rows"),
+        (frame.age.to_numpy()[1:], "each of 150"),
+    ):
         with pytest.raises(jm.InputError, match=message):
             jm.fit(frame[["y"]], 2, covariates=given)
 

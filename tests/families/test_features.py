@@ -12,6 +12,8 @@ from scipy.special import softmax
 
 import jaxmix as jm
 from jaxmix._app.main import main
+from jaxmix._fitting.storage import from_record
+from jaxmix._result.record import to_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 PAGE = (Path(__file__).parents[2] / "docs" / "families.md").read_text()
@@ -154,7 +156,11 @@ def prediction(name):
     assert_array_equal(fit.predict(X, **sizes), fit.labels)
     holed = np.where(np.arange(X.size).reshape(X.shape) % 7 == 0, np.nan, X)
     (filled, sd), seen = fit.impute(holed, return_sd=True, **sizes), ~np.isnan(holed)
-    draws = fit.impute(holed, draws=400, **sizes)
+    proper = fit.impute(holed, draws=8, **sizes)
+    assert np.isfinite(proper).all() and (proper[:, seen] == X[seen]).all()
+    # Without its rows a fit holds its parameters still, so the draws have these very moments.
+    with pytest.warns(jm.FitWarning, match="parameters as known"):
+        draws = from_record(to_record(fit)).impute(holed, draws=400, **sizes)
     assert (filled[seen] == X[seen]).all() and (draws[:, seen] == X[seen]).all()
     numeric = ~seen & (sd > 0) & ~np.isin(np.arange(X.shape[1]), fit.levels.places)
     assert (np.abs(draws.mean(0) - filled)[numeric] < 4.5 * sd[numeric] / 20).all()

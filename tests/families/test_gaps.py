@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import jaxmix as jm
-from jaxmix._inference.common import setup_near
+from jaxmix._fitting.refits import setup_near
+from jaxmix._fitting.storage import from_record
 from jaxmix._inference.resampling.resamples import resampler
 from jaxmix._records.gaps import gaps_of
 from jaxmix._result.estimate import training_of
+from jaxmix._result.record import to_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 AIR = jm.datasets.airquality()
@@ -166,7 +168,9 @@ def test_replicates_keep_the_gaps():
 def test_imputation_is_regression_through_the_mixture(iris, iris_fit):
     X = oracle.with_holes(iris.data[::5], 0.4)
     filled, sd = iris_fit.impute(X, return_sd=True)
-    draws = iris_fit.impute(X, draws=3000)
+    fixed = from_record(to_record(iris_fit))  # without its rows, so its parameters are held still
+    with pytest.warns(jm.FitWarning, match="parameters as known"):
+        draws = fixed.impute(X, draws=3000)
     for row, (x, shares) in enumerate(zip(X, iris_fit.predict_proba(X), strict=True)):
         each = (oracle.conditional(m, S, x) for m, S in zip(*iris_fit.params[1:], strict=True))
         means, doubts = map(np.array, zip(*each, strict=True))
@@ -175,7 +179,7 @@ def test_imputation_is_regression_through_the_mixture(iris, iris_fit):
         assert_allclose(filled[row], shares @ means, atol=1e-10)
         assert_allclose(sd[row] ** 2, np.diag(spread), atol=1e-10)
         assert_allclose(np.cov(draws[:, row].T), spread, atol=0.12 * spread.max() + 1e-12)
-    assert_array_equal(draws[:2], iris_fit.impute(X, draws=2))
+    assert_allclose(iris_fit.impute(X, draws=5)[:2], iris_fit.impute(X, draws=2))
 
 
 def test_a_frame_comes_back_as_a_frame():

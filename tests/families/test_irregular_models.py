@@ -104,15 +104,13 @@ def test_a_model_that_is_not_identified_says_so():
         assert says(fit, "not identified") == flagged
     twice = jm.Distribution(lambda x, a, b: norm.logpdf(x, a + b), {"a": "real", "b": "real"})
     assert says(jm.fit(rng.normal(size=100), 1, family=twice), "not identified")
-    dose, z = rng.integers(2, size=900), rng.integers(3, size=(900, 1))
-    chances = 1 / (1 + np.exp(2 - 2 * z - dose[:, None] / 2))
-    for trials, flagged in ((4, True), (12, False)):  # three binomials need five trials
-        hits = rng.binomial(trials, chances)
-        try:
-            said = jm.fit(hits, 3, family="binomial", trials=trials, predictors=dose).warnings
-        except jm.InputError as error:
-            said = [str(error)]
-        assert any("not identified" in text for text in said) == flagged
+    region = rng.integers(4, size=(600, 1))
+    z = rng.random((600, 1)) < 0.2 + 0.2 * region
+    answers = rng.binomial(4, 0.25 + 0.5 * z, (600, 3))
+    for columns, flagged in ((1, True), (3, False)):  # one item cannot tell classes from regions
+        given = {"covariates": region.astype(str), "starts": 4}
+        fit = jm.fit(answers[:, :columns], 2, family="categorical", **given)
+        assert says(fit, "not identified") == flagged
 
 
 def test_a_probability_of_zero_has_a_wald_interval_of_some_width():

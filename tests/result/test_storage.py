@@ -72,6 +72,14 @@ def test_the_version_6_model_opens():
     assert fit.expected_response(row).item() == pytest.approx(expected)
 
 
+def test_the_version_7_model_opens(iris, jaxmix, tmp_path):
+    fit = jm.load(FIXTURES / "model_v7.json")
+    assert fit.score_samples(iris.data[:, 2:]).sum() == pytest.approx(fit.log_likelihood)
+    (tmp_path / "m.json").write_bytes((FIXTURES / "model_v7.json").read_bytes())
+    (tmp_path / "new.csv").write_text("length,width\n14 mm,2 mm\n47 mm,14 mm\n50 mm,15 mm\n")
+    assert "fitted to 'cm'" in jaxmix("predict m.json new.csv", expect=2)
+
+
 def test_the_version_1_checkpoint_opens(tmp_path):
     copy = tmp_path / "cells.json"
     copy.write_bytes((FIXTURES / "checkpoint_v1.json").read_bytes())

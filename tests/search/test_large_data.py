@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxmix as jm
 from jaxmix._engine import all_cores
-from jaxmix._inference.common import setup_near
+from jaxmix._fitting.refits import setup_near
 from jaxmix._records.mixture import Moments
 from jaxmix._result.estimate import training_of
 from jaxmix._search import all_rows, batch

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import jaxmix as jm
-from jaxmix._inference.common import setup_near
+from jaxmix._fitting.refits import setup_near
 from jaxmix._inference.resampling.replicates import refit_resamples
 from jaxmix._inference.resampling.resamples import resampler
 from jaxmix._inference.resampling.studentising import hessian_errors
@@ -45,7 +45,7 @@ def test_the_ends_follow_from_separate_fits_of_each_resample(hemophilia, hemophi
     refits = [
         jm.fit(Y, 2, init=jm.Params(*start)) for Y, *start in zip(samples, *starts, strict=True)
     ]
-    found = jm.intervals(fit, 0.9, 39, seed=3)
+    found = jm.intervals(fit, 0.9, 39, seed=3, starts=1)
     assert found.n_failed == found.n_indefinite == 0
     for field, at, forward, back, slope in (
         (0, 0, logit, expit, lambda x: 1 / x / (1 - x)),
@@ -138,8 +138,9 @@ def test_replicates_search_only_where_the_clusters_overlap(hemophilia, hemophili
         found.low.means, jm.intervals(searched, replicates=39, starts="search").low.means
     )
     apart = jm.fit(hemophilia.data + hemophilia.target[:, None], 2)
-    for clear in (jm.intervals(each, replicates=39) for each in (apart, hemophilia_fit)):
-        assert (clear.starts, clear.n_moved, clear.supported) == (1, 0, True)
+    clear, given = (jm.intervals(each, replicates=39) for each in (apart, hemophilia_fit))
+    assert (clear.starts, clear.n_moved, clear.supported) == (1, 0, True)
+    assert (given.starts, given.supported) == ("search", False)
 
 
 @pytest.mark.parametrize("seed", range(3))

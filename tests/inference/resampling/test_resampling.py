@@ -11,7 +11,7 @@ import jaxmix as jm
 from jaxmix._arrays import pick
 from jaxmix._core.sampling import draw_rows
 from jaxmix._engine import tiling
-from jaxmix._inference.common import setup_near
+from jaxmix._fitting.refits import setup_near
 from jaxmix._inference.resampling import replicates, resamples
 from jaxmix._input.new_rows import normal_population
 from jaxmix._result.estimate import training_of

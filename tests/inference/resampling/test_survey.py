@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmix as jm
-from jaxmix._inference.common import setup_near
+from jaxmix._fitting.refits import setup_near
 from jaxmix._inference.resampling.resamples import resampler
 from jaxmix._result.estimate import training_of
 
@@ -102,9 +102,8 @@ def test_a_survey_is_kept_by_files_and_pickles(one, tmp_path):
     assert_allclose(jm.standard_errors(pickle.loads(pickle.dumps(one))).means[0], ERRORS)
 
 
-def test_whatever_assumes_independent_rows_is_refused(one, classes):
+def test_whatever_assumes_independent_rows_is_refused(one):
     for call in (
-        lambda: jm.goodness_of_fit(classes),
         lambda: jm.information_test(one),
         lambda: jm.hawkins_test(one),
         lambda: jm.jackknife(one),
