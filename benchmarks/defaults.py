@@ -92,13 +92,14 @@ def surveys(clustered, samples=48, trials=400):
 
 
 def gaps(samples=12):
-    """Log-likelihoods of new, complete rows. The rule's constants were chosen on other designs."""
+    """Log-likelihoods of new, complete rows. The last three designs had no part in the rule."""
     rows = []
     for n, p, shares, missing in (
-        (150, 5, [0.5, 0.5], 0.3),
-        (300, 8, [0.6, 0.25, 0.15], 0.2),
         (500, 8, [0.5, 0.5], 0.4),
         (2000, 8, [0.6, 0.4], 0.3),
+        (250, 7, [0.5, 0.3, 0.2], 0.25),
+        (700, 5, [0.7, 0.3], 0.5),
+        (900, 9, [0.5, 0.5], 0.35),
     ):
         heights, chosen = [], 0
         for seed in range(100, 100 + samples):

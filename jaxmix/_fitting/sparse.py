@@ -15,8 +15,8 @@ from .._result.model import Training
 from .fitted import Fit
 
 # For each column: the complete rows that determine a covariance; or else, the rows that must have
-# each pair of columns. Both were chosen on simulated designs.
-COMPLETE_ROWS, PAIRED_ROWS = 4, 8
+# a typical set of a few columns. These were chosen on simulated designs.
+COMPLETE_ROWS, PARTIAL_ROWS, FEW_COLUMNS = 4, 6, 4
 # Where this share of a component's rows is complete, the gaps are not what it lacks.
 MOSTLY_COMPLETE = 0.6
 
@@ -35,10 +35,13 @@ def needs_prior(fit: Fit) -> bool:
     masses = training.counted_posterior.T[: options.n_components] * weights
     masses = masses.sum(0, keepdims=True) if options.covariance == "EEE" else masses
     floored = training.bounds.floored if training.bounds else []
+    # The chance that a row has a few columns that are drawn at random.
+    drawn = np.arange(min(FEW_COLUMNS, len(columns)))[:, None]
+    chances = ((seen.sum(1) - drawn) / (len(columns) - drawn)).clip(0).prod(0)
     for i, own in enumerate(masses):
-        complete, paired = own @ seen.all(1), ((seen.T * own) @ seen).mean()
+        complete = own @ seen.all(1)
         few = complete < min(COMPLETE_ROWS * len(columns), MOSTLY_COMPLETE * own.sum())
-        if few and (i in floored or paired < PAIRED_ROWS * len(columns)):
+        if few and (i in floored or own @ chances < PARTIAL_ROWS * len(columns)):
             return True
     return False
 
