@@ -2,8 +2,8 @@
 
 It has if the scores are linearly dependent as functions of the row. Those of a component are its
 posterior times the scores of its own density, so the question is whether the components' spans
-overlap. That needs discrete rows: mixtures of the usual continuous densities are identified. But
-a caller's density may also have a parameter too many of its own.
+overlap. That needs discrete rows: mixtures of the usual continuous densities are identified, unless
+two components coincide. A caller's density may also have a parameter too many of its own.
 """
 
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
+from .._core.matrices import diagonal_of, relative_to
 from .._core.membership import row_proportions
 from .._core.posteriors import log_joints, posteriors
 from .._core.sampling import draw_sample
@@ -30,6 +31,8 @@ MOST_SCORES, ROWS_A_SCORE, LEAST_ROWS = 400, 5, 600
 REDUNDANT, OVERLAPPING = 1e-10, 1e-8
 # The score of a log or a logit vanishes as its parameter nears a boundary.
 ON_BOUNDARY = 1e-4
+# Components are twins if their means and their variances differ by less than this share.
+SAME = 0.005
 _verdicts: WeakKeyDictionary[Training, bool] = WeakKeyDictionary()
 
 
@@ -61,8 +64,25 @@ def _telling_rows(training: Training, count: int) -> np.ndarray:
 
 def has_singular_information(training: Training) -> bool:
     if training not in _verdicts:
-        _verdicts[training] = _has_idle_parameter(training) or _spans_overlap(training)
+        _verdicts[training] = any(
+            check(training) for check in (_has_twins, _has_idle_parameter, _spans_overlap)
+        )
     return _verdicts[training]
+
+
+def _has_twins(training: Training) -> bool:
+    """Whether two components are all but the same, so that only their total proportion counts."""
+    if training.layout.discrete or training.problem.sample.labels is not None:
+        return False
+    _, means, spreads = training.moments
+    means, variances = means.reshape(len(means), -1), diagonal_of(spreads)
+    sds = np.tile(np.sqrt(variances), means.shape[1] // variances.shape[1])
+    near = np.triu(abs(means[:, None, 0] - means[:, 0]) <= SAME * sds[:, 0], 1)
+    return any(
+        (abs(means[i] - means[j]) <= SAME * sds[i]).all()
+        and (abs(relative_to(spreads[i] - spreads[j], variances[i] + 1e-100)) <= SAME).all()
+        for i, j in np.argwhere(near)
+    )
 
 
 def _basis(functions: Annotated[np.ndarray, "k n"]) -> np.ndarray:
@@ -116,9 +136,8 @@ def _spans_overlap(training: Training) -> bool:
     width = owned_by_columns(family).any(1).sum()
     residuals = np.nan_to_num(family.support.points(rows.T)[:width] - means[:, :width])
     held = np.zeros((g, width), bool)
-    if (
-        training.bounds and not layout.predictors
-    ):  # a mean on the boundary is fixed, and has no score
+    # A mean on the boundary is fixed, and has no score.
+    if training.bounds and not layout.predictors:
         blank = jax.tree.map(partial(np.zeros_like, dtype=bool), components)
         held |= training.bounds.marks(blank).means
     held |= variances[:, :width].max(2) < 1e-6 * np.isclose(components.means[:, :width], 1, 0, 1e-6)

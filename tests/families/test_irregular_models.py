@@ -118,3 +118,8 @@ def test_a_probability_of_zero_has_a_wald_interval_of_some_width():
     items = np.random.default_rng(0).random((200, 2)) < np.array([[0, 0.5], [0.5, 0.5]])[z]
     fit = jm.fit(items, 2, family="categorical", known_labels=z)
     assert jm.information(fit).interval().high.means[0, 0] == pytest.approx(3 / 100, rel=0.05)
+
+
+def test_components_that_coincide_are_not_identified():
+    waits = np.random.default_rng(0).gamma(3, size=300)  # less spread than any mixture of these
+    assert says(jm.fit(waits, 2, family="exponential"), "not identified")

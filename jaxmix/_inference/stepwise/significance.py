@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ..._core.numerics import softmax_over_components
+from ..._errors import InputError
 from ..._records.sample import Sample
 from .variables import standardised
 
@@ -79,11 +80,13 @@ def ratio_test(
     others, tested = (standardised(each, weights)[0] for each in (others, tested))
     null = _orthonormal(np.vstack([np.ones(n), others]), weights, np.empty((0, n)))
     extra = _orthonormal(tested, weights, null)
+    if not len(extra):
+        raise InputError("An outcome follows from what it is adjusted for. Leave one of them out.")
     low, residuals = _best_logit(densities, null, weights)
     high = _best_logit(densities, np.vstack([null, extra]), weights)[0]
     statistic, df = max(2 * (high - low), 0), len(residuals) * len(extra)
-    if not sample.survey or not df:
-        return Test(statistic, df, float(chdtrc(max(df, 1), statistic)), "likelihood ratio")
+    if not sample.survey:
+        return Test(statistic, df, float(chdtrc(df, statistic)), "likelihood ratio")
     nuisance, scores = ((residuals[:, None] * each).reshape(-1, n) for each in (null, extra))
     scores = _orthonormal(scores, weights, _orthonormal(nuisance, weights, np.empty((0, n))))
     deviations = sample.survey.deviations(sample.survey.totals(scores.T * weights[:, None]))

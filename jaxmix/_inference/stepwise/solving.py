@@ -48,7 +48,8 @@ def solve(method: Method, sample: Sample, adjusters: Sample | None, first: First
     if method.outcome and not method.by_likelihood:
         means = MeansStep.of(method, sample, adjusters)
         if np.isnan(centre := means.solved(first)).any():
-            raise FitError(failure)
+            also = " Or what it is adjusted for gives the clusters away." if adjusters else ""
+            raise FitError(failure + also)
         return Solved(means, centre)
     step = LastStep(method, last_problem(sample, len(first.densities)))
     run = pick(step.fitted(step.start(), [first]), 0)

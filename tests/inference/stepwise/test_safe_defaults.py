@@ -73,6 +73,8 @@ def test_adjusting_removes_a_confounder_and_its_errors_are_those_of_resampling(p
     assert_allclose(formula.standard_errors, resampled.standard_errors, rtol=0.2)
     with pytest.raises(jm.InputError, match="adjust needs BCH"):
         jm.relate(fit, **given, method="ml")
+    with pytest.raises(jm.InputError, match="follows from what it is adjusted for"):
+        jm.relate(fit, outcomes=2 * people[1].age, adjust=people[1].age)
 
 
 def test_under_separation_known_classes_give_haldanes_odds_and_the_g_test(people, known):
