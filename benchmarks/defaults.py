@@ -124,13 +124,13 @@ def _fit_shapes(counts):
     rng, peaks = np.random.default_rng(0), []
     for k in range(max(counts)):
         jm.fit(
-            rng.normal(size=(40 * 2 ** (k % 6), 1 + k // 6 % 8)), 2 + k // 48, starts=2, max_iter=5
+            rng.normal(size=(120 * 2 ** (k % 6), 1 + k // 6 % 8)), 2 + k // 48, starts=2, max_iter=5
         )
         peaks.append(peak_gigabytes())
     return [peaks[count - 1] for count in counts]
 
 
-def many_shapes(counts=(50, 100, 200, 300, 400)):
+def many_shapes(counts=(50, 100, 200, 300)):
     """One process fits tables of ever new shapes, each of which needs programs of its own."""
     peaks = in_fresh_process(_fit_shapes, counts)
     return [

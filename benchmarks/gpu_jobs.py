@@ -52,7 +52,7 @@ def information(method, small):
 
 def intervals(small):
     fit = _iris_from_classes()
-    return lambda: jm.intervals(fit, replicates=30 if small else 10_000).high.means
+    return lambda: jm.intervals(fit, replicates=30 if small else 10_000, starts=1).high.means
 
 
 def _restarts(X, g, small, **options):

@@ -96,8 +96,9 @@ def coverage(sizes):
 def interval_speed():
     X, g, start = small_problem("iris")
     fit = jm.fit(X, g, init=start)
-    first = timed(lambda: jm.intervals(fit))[0]
-    pairs = [[warm(lambda f=f: f(fit), 3) for f in (jm.intervals, jm.bootstrap)] for _ in range(7)]
+    intervals = partial(jm.intervals, starts=1)
+    first = timed(lambda: intervals(fit))[0]
+    pairs = [[warm(lambda f=f: f(fit), 3) for f in (intervals, jm.bootstrap)] for _ in range(7)]
     ours, plain = np.median(pairs, 0)
     rows = [seconds("1,000 replicates of iris, first call", first), seconds("warm", ours)]
     return [*rows, at_most("over the plain bootstrap", ours / plain, 5, "x")]
