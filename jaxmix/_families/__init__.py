@@ -76,7 +76,7 @@ def judged_as(code: str) -> str:
 
 
 def density_of(kind: Kind) -> "Density":
-    """Of a kind that has `parameters`."""
+    """The density behind a family that is made from one, whether it is ours or the caller's."""
     if kind.density:
         return cast("Density", kind.density)
     from .density.standard import DENSITIES

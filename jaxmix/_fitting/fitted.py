@@ -45,7 +45,10 @@ def _given(*each: object) -> dict[str, Sizes]:
 def _plausible_mixtures(
     model: Model, count: int, generator: np.random.Generator, needed: bool
 ) -> list[Mixture]:
-    """One for each imputation."""
+    """The parameters for each of `count` imputations: refits, if the fit has its rows.
+
+    They are not `needed` if no cell is missing.
+    """
     if needed and isinstance(model, Training) and not model.problem.sample.shard:
         return drawn_parameters(model, count, *generator.spawn(1))
     if needed:

@@ -21,7 +21,7 @@ def setup_near(training: Training) -> Setup:
 
 
 def _random_weights(sample: Sample, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Those of Rubin's (1981) Bayesian bootstrap. The rows of a survey's unit share one draw."""
+    """Row weights for Rubin's (1981) Bayesian bootstrap. A survey's unit has a single draw."""
     if survey := sample.survey:
         draws = generator.exponential(size=(count, len(survey.strata)))
         weights = draws[:, survey.of_row] * sample.row_weights

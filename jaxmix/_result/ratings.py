@@ -23,7 +23,7 @@ APART = 2.0
 def one_answer_component(
     measures: Measures, family: Family, mixture: Mixture
 ) -> tuple[int, int] | None:
-    """The first such component, and the column in which it agrees."""
+    """The first component that only gathers one answer, and that item's column; or None."""
     layout, columns = measures.sample.layout, measures.sample.layout.correlated
     if len(mixture.proportions) == 1 or layout.structured or layout.predictors:
         return None

@@ -72,7 +72,7 @@ def _bounded(stream: BufferedIOBase | BinaryIO) -> bytes:
 
 
 def _require_narrow_text(text: str, delimiter: str | None) -> None:
-    """From the first lines alone, before any cell is parsed. Quoted text holds no delimiter."""
+    """Refuse too many columns by counting the delimiters of one early line, outside its quotes."""
     lines = sorted(text[: 1 << 22].splitlines()[:60], key=len) or [""]
     line = re.sub('"[^"]*"', "x", lines[len(lines) // 2])
     mark = delimiter or next((mark for mark in "\t;|," if mark in line), WHITESPACE)

@@ -129,6 +129,13 @@ def derivatives(function: Callable[..., Array], at: Sequence[Array]) -> Derivati
     )
 
 
+def triangle_places(k: int) -> Annotated[np.ndarray, "k k"]:
+    """Where each entry of a k by k Hessian lies in `Derivatives.seconds`."""
+    (rows, columns), places = np.triu_indices(k), np.zeros((k, k), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
+
+
 def finite_or_zero(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(abs(leaf) < jnp.inf, leaf, 0), tree)
 

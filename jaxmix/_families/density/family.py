@@ -36,7 +36,7 @@ from ..._records.resolution import Resolution
 from ..._records.sample import Layout
 from ..independent import resolution_of_points
 from .checks import DensitySupport
-from .density import Density, Each, cellwise, derivatives, finite_or_zero
+from .density import Density, Each, cellwise, derivatives, finite_or_zero, triangle_places
 from .domain import POSITIVE, UNIT, Domain
 from .judging import DensityDegeneracy, Recording, least_variances
 from .matching import matched, starting_values
@@ -278,9 +278,7 @@ class FromDensity(
     def expansion(self, centre: Parameters, values: Array) -> Expansion:
         cells, free = self.features(values), self.density.unconstrained(centre.values)
         scores, seconds = finite_or_zero(derivatives(partial(self._free_logs, cells), free))
-        k, (rows, columns) = len(free), np.triu_indices(len(free))
-        places = np.zeros((k, k), int)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        k, places = len(free), triangle_places(len(free))
 
         def change(near: Parameters) -> Array:
             return jnp.hstack([*map(jnp.subtract, self.density.unconstrained(near.values), free)])

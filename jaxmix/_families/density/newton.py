@@ -14,7 +14,7 @@ from ..._core.linalg import eigh
 from ..._core.matrices import diagonal_of
 from ..._core.newton import step_lengths
 from ..._loops import repeated_while
-from .density import Density, Derivatives, Each, derivatives, finite_or_zero
+from .density import Density, Derivatives, Each, derivatives, finite_or_zero, triangle_places
 from .domain import REAL
 
 LONGEST_STEP = 2.0
@@ -120,14 +120,14 @@ def newton_step(
 def off_saddles(
     density: Density, objective: Callable[[Each], Array], before: Each, after: Each, sums: Sums
 ) -> Each:
-    """`after`; or where Newton's step from `before` found no slope, any better point nearby.
+    """Move the parameters off a stationary point that is no maximum.
+
+    Newton's step went from `before` to `after`, which is kept unless a better point is found.
 
     The skew normal's likelihood, for one, is level at a slant of zero, where it has no maximum.
     Such a point shows as a direction with little or no curvature, so both ways along it are tried.
     """
-    (scores, seconds), k = sums.derivatives, len(before)
-    places = np.zeros((k, k), int)
-    places[np.triu_indices(k)] = places.T[np.triu_indices(k)] = np.arange(len(seconds))
+    (scores, seconds), places = sums.derivatives, triangle_places(len(before))
     weight = jnp.maximum(sums.weight, 1e-30)
     information = -jnp.stack(seconds, -1)[..., places] / weight[..., None, None]
     units = abs(diagonal_of(information)) ** 0.5

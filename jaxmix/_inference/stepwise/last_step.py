@@ -23,7 +23,7 @@ from .evidence import FirstStep, Method, labelled_rows
 
 @dataclass(frozen=True, eq=False)
 class LastStep:
-    """Its problem has the first step's counted rows."""
+    """A small model that is fitted by EM to the first step's rows, given their clusters."""
 
     method: Method
     problem: Problem
@@ -71,7 +71,7 @@ class LastStep:
         return self.reported(runs.mixture), runs.status == Status.CONVERGED
 
     def bounds(self, centre: Mixture, first: FirstStep) -> Bounds | None:
-        """Those of an outcome's parameters. The added rows keep log odds off theirs."""
+        """The outcome's parameters that lie on a boundary. Log odds are always kept finite."""
         if not self.method.outcome:
             return None
         family, (_, weights, offsets, _) = self.problem.family, self._rows(first)

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import numpy as np
 
+from ..._core.membership import information_from_pairs, pair_weights, with_intercept
 from ..._core.numerics import softmax_over_components
 from ..._records.sample import Sample
 from .variables import standardised, terms_in
@@ -35,11 +36,9 @@ def is_separated(covariates: Sample, coefficients: Annotated[np.ndarray, "g 1+k"
     from scipy.linalg import eigh
 
     weights, terms = covariates.row_weights, np.nan_to_num(terms_in(covariates, len(covariates)))
-    shares = softmax_over_components(coefficients[:, :1] + coefficients[:, 1:] @ terms)[0]
-    design, g = np.vstack([np.ones(len(weights)), standardised(terms, weights)[0]]), len(shares)
-    blocks = [
-        [(design * weights * shares[a] * ((a == b) - shares[b])) @ design.T for b in range(1, g)]
-        for a in range(1, g)
-    ]
+    shares = softmax_over_components(coefficients @ with_intercept(terms))[0]
+    design, (g, k) = with_intercept(standardised(terms, weights)[0]), coefficients.shape
+    sums = [(design * pair * weights) @ design.T for pair in pair_weights(shares)]
+    information = information_from_pairs(np.reshape(sums, (-1, k, k)), g)[k:, k:]
     one_row = np.kron(np.eye(g - 1) - 1 / g, (design * 2 * added_rows(covariates)) @ design.T)
-    return bool(eigh(np.block(blocks), one_row, eigvals_only=True)[0] < FEWEST_ROWS)
+    return bool(eigh(information, one_row, eigvals_only=True)[0] < FEWEST_ROWS)
