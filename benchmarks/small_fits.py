@@ -116,7 +116,7 @@ def random_starts(fit):
     problem, index = training_of(fit).problem, np.arange(fit.starts.total)
     setup, tickets = Setup(problem.options, problem.layout), Spec(index, 0, RANDOM_ROWS)
     drawn = draw_starts(setup, Pool.of(problem), 0 * index, tickets)
-    starts = problem.family.to_params(problem.to_user(drawn))
+    starts = problem.family.table.to_params(problem.to_user(drawn))
     runs = search_problems([problem])[0].found.runs
     heights = problem.user_objective(runs.objective)
     return [pick(starts, i) for i in index], np.where(runs.sound, heights, np.nan)

@@ -15,6 +15,7 @@ import numpy as np
 Tensor = TypeVar("Tensor", np.ndarray, jax.Array)
 Tree = TypeVar("Tree")
 PyTree: TypeAlias = object  # nested tuples of arrays, which only `jax.tree` looks into
+Places: TypeAlias = range | tuple[int, ...]  # positions along one axis
 CHUNK_CELLS = 1 << 17
 
 
@@ -34,6 +35,27 @@ def row_chunks(n: int, width: int) -> Iterator[slice]:
 
 def pick(tree: Tree, index: object) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def at_places(array: Tensor, places: Places, axis: int = 0) -> Tensor:
+    """The entries at some places along an axis. A range is taken without a copy."""
+    index = slice(places.start, places.stop) if isinstance(places, range) else np.array(places)
+    return array[(slice(None),) * (axis % array.ndim) + (index,)]
+
+
+def in_order(parts: Sequence[Tensor], places: Sequence[Places], axis: int = 0) -> Tensor:
+    """Join arrays along an axis, in the order of their places. A shared place is taken once."""
+    if len(parts) == 1:
+        return parts[0]
+    xp, firsts = namespace(*parts), np.unique(np.concatenate(places), return_index=True)[1]
+    return xp.take(xp.concatenate(parts, axis), firsts, axis)
+
+
+def triangle_places(k: int) -> np.ndarray:
+    """Where each entry of a symmetric k by k matrix lies among those of its upper triangle."""
+    (rows, columns), places = np.triu_indices(k), np.zeros((k, k), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
 
 
 def overwritten(tree: Tree, index: np.ndarray, entries: Tree) -> Tree:

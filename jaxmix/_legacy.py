@@ -42,9 +42,10 @@ def _converted(old: SimpleNamespace) -> object:
     from ._fitting.fitted import Fit
     from ._fitting.storage import from_record
     from ._input.problem import Problem
+    from ._records.layout import Layout
     from ._records.measures import Scaling
     from ._records.mixture import Mixture, Moments
-    from ._records.sample import Layout, Sample
+    from ._records.sample import Sample
     from ._result.model import Training
     from ._result.record import FACTS, MAXIMUM_FIELDS, restored_options
     from ._search.batch import Runs

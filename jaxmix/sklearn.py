@@ -17,9 +17,7 @@ from ._core.linalg import whitener_and_log_det
 from ._core.matrices import in_form, is_diagonal
 from ._core.posteriors import Joints, likeliest, log_joints, log_totals, posteriors
 from ._errors import FitError, InputError, warn
-from ._families.normal.covariances.models import covariance_code
-from ._families.normal.density import Normals
-from ._families.normal.family import Normal
+from ._families import normal_family
 from ._fitting.fitted import Fit
 from ._fitting.pipeline import concluded, fit_problem, posed
 from ._fitting.storage import from_record
@@ -28,7 +26,7 @@ from ._input.options import checked_options
 from ._input.per_row.matching import matched
 from ._input.problem import Problem
 from ._input.samples import annotated, read_sample
-from ._records.mixture import Mixture, Params
+from ._records.mixture import Moments, Params
 from ._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, STRATEGIES
 from ._records.sample import Container, Sample
 from ._result.cautions import NOT_CONVERGED
@@ -277,11 +275,9 @@ class GaussianMixture(_mixture.GaussianMixture):
             covariances = _stacked(self.covariances_, kind, g, p)
         else:  # a model put together by hand needs only this in scikit-learn
             covariances = _inverse(_squared(_stacked(self.precisions_cholesky_, kind, g, p)))
-        family = Normal(p, code=covariance_code(kind))
-        components = Normals(np.asarray(self.means_, float), covariances)
-        return log_joints(family, Mixture(np.asarray(self.weights_, float), components), rows), len(
-            rows
-        )
+        family, given = normal_family(p, kind), (self.weights_, self.means_, covariances)
+        mixture = family.from_moments(Moments(*(np.asarray(each, float) for each in given)))
+        return log_joints(family, mixture, rows), len(rows)
 
     def predict(self, X: TableLike) -> np.ndarray:
         """The likeliest component of each row."""

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmix
 from jaxmix import _api
-from jaxmix._records.kinds import KINDS
+from jaxmix._families import KINDS
 
 PACKAGE = Path(__file__).parent.parent / "jaxmix"
 ROOMS = [
@@ -85,7 +85,7 @@ def test_only_what_is_normal_by_nature_knows_the_normal_family():
 
 @pytest.mark.parametrize("name", [name for name in list(KINDS)[1:] if not KINDS[name].parameters])
 def test_a_family_is_one_file_that_only_the_registry_loads(name):
-    assert re.search(r"^FAMILY = ", SOURCES[f"_families.{name}"], re.M)
+    assert re.search(r"^COMPONENT = ", SOURCES[f"_families.{name}"], re.M)
     assert not importers(f"_families.{name}")
 
 

@@ -145,7 +145,7 @@ class Analysis:
             self.data.section(),
             *(self.selection._sections() if self.selection else []),
             describe.overview(fit),
-            describe.clusters(fit),
+            describe.components(fit),
             *describe.membership(fit),
             *self.related_sections(),
             *self.interval_sections(),

@@ -98,7 +98,7 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
         pictures.append(_picture(plots.profiles(fit, best), "The profile of each cluster"))
         kind = f"{100 * analysis.level:.4g}% {method.replace('_', ' ')}"
         lead = f"The profiles' bars are {kind} intervals." if best and not fit.environments else ""
-    parts = [_part("Clusters", lead, *pictures, describe.clusters(fit), describe.overview(fit))]
+    parts = [_part("Clusters", lead, *pictures, describe.components(fit), describe.overview(fit))]
     for section in describe.membership(fit):
         parts.append(
             _part(

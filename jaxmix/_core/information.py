@@ -1,90 +1,33 @@
-"""A model's free parameters, and information matrices over them by automatic differentiation."""
+"""Information matrices over a model's free parameters, by automatic differentiation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, namespace
 from .._records.measures import Scaling
-from .._records.mixture import Data, Kernel, Mixture
-from .._records.sample import Layout
+from .._records.mixture import ByGroup, Data, Kernel, Mixture
 from .matrices import symmetrised
-from .membership import log_row_proportions, logit_information
+from .model.chart import Chart
+from .model.family import Family
+from .model.membership import confined, log_proportions
 from .numerics import einsum, matmul, softmax_over_components
 from .rows import sum_over_rows
-from .seam.family import Family
-from .step import confined, log_proportions
-
-
-def summing_to_zero(free: Array, axis: int) -> Array:
-    return jnp.concatenate([free, -free.sum(axis, keepdims=True)], axis)
-
-
-@dataclass(frozen=True)
-class Chart:
-    """The free parameters, as offsets from a point: g - 1 proportions, then the family's own."""
-
-    family: Family
-    g: int
-    free_proportions: bool
-    separate: bool = False
-    noise: bool = False
-
-    @property
-    def n_proportions(self) -> int:
-        """Among equal clusters, the noise still has a proportion of its own."""
-        return self.g - 1 if self.free_proportions else int(self.noise)
-
-    @property
-    def size(self) -> int:
-        return self.n_proportions + self.family.n_parameters(self.g)
-
-    def around(self, centre: Mixture, unconstrained: bool = False) -> Callable[[Array], Mixture]:
-        components_at = self.family.chart(centre.components, unconstrained)
-
-        def mixture_at(coordinates: Array) -> Mixture:
-            shares, rest = jnp.split(coordinates, [self.n_proportions])
-            proportions = centre.proportions
-            if self.free_proportions and unconstrained:
-                proportions = jax.nn.softmax(jnp.log(proportions) + jnp.pad(shares, (0, 1)))
-            elif self.free_proportions:
-                proportions = proportions + summing_to_zero(shares, 0)
-            elif self.noise and unconstrained:
-                proportions = jax.nn.softmax(
-                    jnp.log(proportions) + jnp.pad(shares, (self.g - 1, 0))
-                )
-            elif self.noise:
-                proportions = proportions + shares * np.r_[np.full(self.g - 1, 1 / (1 - self.g)), 1]
-            return Mixture(proportions, components_at(rest))
-
-        return mixture_at
-
-    def describe(self, layout: Layout, scale: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-        """The coordinates' names, and their units when column j has the unit scale[j]."""
-        name = "proportion[{}]" if self.free_proportions else "noise_proportion"
-        named = [(name.format(i), 1.0) for i in range(self.n_proportions)]
-        names, units = zip(*named, *self.family.coordinates(self.g, layout, scale), strict=True)
-        return names, np.array(units)
-
-    def origin(self, centre: Mixture) -> Array:
-        return jnp.zeros(self.size, centre.proportions.dtype)
 
 
 def local_density(
     family: Family, centre: Mixture, values: Array, order: int = 1
-) -> Callable[[PyTree], Array]:
+) -> Callable[[ByGroup], Array]:
     """The log densities near the centre, with derivatives that are exact up to that order."""
-    expansion = family.shortcuts.expansion(centre.components, values)
+    expansion = family.expansion(centre.components, values)
     if expansion is not None and (order == 1 or not expansion.curvature):
         return lambda near: einsum("gk,gkn->gn", expansion.natural(near), expansion.features)
-    family = family.variant(careful=True)
-    features, shares = family.features(values), centre.proportions
-    return lambda near: family.log_density(family.factorise(near), features, shares)
+    family = family.variant(centred=True)
+    features, zeros = family.features(values), jnp.zeros_like(centre.proportions)
+    return lambda near: family.log_prob(family.factorise(near), zeros, features)[0]
 
 
 def _row_terms(
@@ -95,20 +38,15 @@ def _row_terms(
     density = local_density(chart.family, centre, chunk.values, order)
 
     def terms(coordinates: Array) -> Array:
-        family, mixture = chart.family, mixture_at(coordinates)
+        membership, mixture = chart.family.membership, mixture_at(coordinates)
         logs = log_proportions(mixture.proportions)
-        own = (
-            log_row_proportions(family, mixture, chunk.values)
-            if family.membership
-            else logs[:, None]
-        )
-        joint = density(mixture.components) + own
+        joint = density(mixture.components) + membership.log_proportions(mixture, chunk.values)
         posterior, totals = softmax_over_components(
-            confined(joint, logs, chunk.labels, chart.separate)
+            confined(joint, logs, chunk.labels, membership.separate)
         )
         if not complete:
             return totals
-        if chart.separate and chunk.labels is not None:
+        if membership.separate and chunk.labels is not None:
             joint = joint - (chunk.labels >= 0) * logs[:, None]
         return (lax.stop_gradient(posterior) * joint).sum(0)
 
@@ -160,11 +98,11 @@ def as_reported(
     """
     if origin is None or data is None:
         return slopes
-    xp, (shares, components) = namespace(slopes.proportions), slopes
-    if family.membership:
-        odds = family.membership.coefficients(components)
-        change = logit_information(family, centre, data)[:: odds.shape[1]] / data.weights.sum()
-        shares = matmul(change, odds.reshape(-1, odds.shape[-1]))
-    stacked = jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), components)
-    stacked = family.units.rescaled(stacked, origin, back=True)
-    return Mixture(shares, jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), stacked))
+    if (odds := slopes.membership) is not None:
+        information = cast(Array, family.membership.information(centre, data))
+        change = information[:: odds.shape[1]] / data.weights.sum()
+        slopes = slopes._replace(proportions=matmul(change, odds.reshape(-1, odds.shape[-1])))
+    xp = namespace(slopes.proportions)
+    stacked = jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), slopes)
+    stacked = family.table.rescaled(stacked, origin, back=True)
+    return jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), stacked)

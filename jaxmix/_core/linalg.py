@@ -102,22 +102,29 @@ def whitener_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return _whitener_on_host(matrices) if isinstance(matrices, np.ndarray) else _whitener(matrices)
 
 
-def _inverse_by_sweeping(matrices: Array) -> Pair:
+def _inverse_by_sweeping(matrices: Array, positive: bool = False) -> Pair:
     p = matrices.shape[-1]
-    index = np.arange(p)
+    index, least = np.arange(p), 1e-13 * abs(diagonal_of(matrices)) + jnp.finfo(matrices.dtype).tiny
 
     def sweep(k: Array, carry: tuple[Array, Array]) -> Pair:
         swept, pivots = carry
         row = lax.dynamic_index_in_dim(swept, k, -2, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, k, -1)
+        if positive:
+            pivot = jnp.maximum(abs(pivot), lax.dynamic_index_in_dim(least, k, -1))
         row = jnp.where(index == k, -1, row)
         kept = jnp.where((index[:, None] != k) & (index != k), swept, 0)
         update = row[..., :, None] * row[..., None, :] * (1 / pivot)[..., None]
         return kept - update, jnp.where(index == k, pivot, pivots)
 
     start = matrices, jnp.ones_like(matrices[..., 0])
-    swept, pivots = fori_loop(0, p, sweep, start, unroll=p <= 2)
+    swept, pivots = fori_loop(0, p, sweep, start, unroll=p <= 2 or written_out(p))
     return -swept, jnp.log(pivots).sum(-1)
+
+
+def positive_inverse(matrices: Array) -> Array:
+    """The inverse of each matrix, after any pivot that is not positive has been made so."""
+    return _inverse_by_sweeping(matrices, positive=True)[0]
 
 
 def _inverse_by_entries(matrices: Array) -> Pair:

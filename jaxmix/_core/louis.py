@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import at_places
 from .._records.mixture import Data, Kernel, Mixture
-from .information import Chart, likelihood_information
-from .matrices import symmetrised
-from .membership import logit_information, row_proportions
+from .information import likelihood_information
+from .matrices import symmetrised, with_intercept
+from .model.chart import Chart
+from .model.component import Expansion
+from .model.membership import confined, log_proportions
 from .numerics import einsum, matmul, softmax_over_components
 from .rows import sum_over_rows
-from .seam.interfaces import Expansion
-from .step import confined, log_proportions
 
 # Beyond this many features for each free parameter, as when many components share a covariance,
 # each row's scores are taken to the free parameters before they are multiplied.
@@ -35,7 +36,7 @@ class Sums(NamedTuple):
     across: Annotated[Array, "gk gk, or q q"]
     within: Annotated[Array, "g k k"] | None = None  # tau_i F_i F_i', whose first row is the slope
     hessians: Annotated[Array, "g k k"] | None = None  # see `Expansion.curvature`
-    logit: Array | None = None  # see `logit_information`
+    logit: Array | None = None  # see `Membership.information`
 
 
 @dataclass(frozen=True)
@@ -56,26 +57,27 @@ class _Natural:
         return self.trial.features.size > MOST_FEATURES_A_PARAMETER * self.chart.size
 
     def parameters(self, coordinates: Array) -> Annotated[Array, "g k"]:
-        proportions, components = self.chart.around(self.centre)(coordinates)
+        proportions, components, odds = self.chart.around(self.centre)(coordinates)
         own, logs = self.trial.natural(components), log_proportions(proportions)[:, None]
         first = np.arange(own.shape[1]) == 0
-        if membership := self.chart.family.membership:
-            own += jnp.where(proportions[:, None] == 0, logs, 0) * first
-            return jnp.hstack([own, membership.coefficients(components)])
-        return jnp.hstack([own, logs]) if self.chart.separate else own + logs * first
+        if odds is not None:
+            return jnp.hstack([own + jnp.where(proportions[:, None] == 0, logs, 0) * first, odds])
+        separate = self.chart.family.membership.separate
+        return jnp.hstack([own, logs]) if separate else own + logs * first
 
     def features(self, own: Array, rows: Data) -> Annotated[Array, "g k n"]:
-        if membership := self.chart.family.membership:
-            more = membership.design(rows.values)
-        elif self.chart.separate:
-            more = (cast(Array, rows.labels) < 0).astype(own.dtype)[None]
+        membership = self.chart.family.membership
+        if membership.terms:
+            more = with_intercept(at_places(rows.values, membership.terms))
+        elif membership.separate:
+            more = jnp.ones_like(own[0, :1]) * (rows.labels is None or rows.labels < 0)
         else:
             return own
         return jnp.concatenate([own, jnp.broadcast_to(more, (len(own), *more.shape))], 1)
 
 
 def _natural(chart: Chart, centre: Mixture, values: Array) -> _Natural | None:
-    trial = chart.family.shortcuts.expansion(centre.components, values[:, :1])
+    trial = chart.family.expansion(centre.components, values[:, :1])
     return trial and _Natural(chart, centre, trial)
 
 
@@ -88,13 +90,13 @@ def row_sums(chart: Chart, kernel: Kernel, method: str, centre: Mixture, data: D
     slopes = jax.jacfwd(natural.parameters)(zero) if natural.projected else None
 
     def summarise(chunk: Data, _: object) -> Sums:
-        expansion = cast(Expansion, family.shortcuts.expansion(centre.components, chunk.values))
+        expansion = cast(Expansion, family.expansion(centre.components, chunk.values))
         features = natural.features(expansion.features, chunk)
         joint = (parameters[..., None] * features).sum(1)
         posterior = softmax_over_components(confined(joint, joint[:, 0], chunk.labels, False))[0]
         shared = scores = posterior[:, None] * features
-        if family.membership and method == "outer_product":
-            priors = row_proportions(family, centre, chunk.values)[:, None]
+        if family.membership.terms and method == "outer_product":
+            priors = family.membership.proportions(centre, chunk.values)[:, None]
             scores = scores.at[:, own:].add(-priors * features[:, own:])
         scores = scores.reshape(parameters.size, -1) * jnp.sqrt(chunk.weights)
         if slopes is not None:
@@ -106,7 +108,7 @@ def row_sums(chart: Chart, kernel: Kernel, method: str, centre: Mixture, data: D
             across,
             einsum("gkn,gln->gkl", shared * chunk.weights, features),
             expansion.curvature(posterior * chunk.weights) if expansion.curvature else None,
-            logit_information(family, centre, chunk) if family.membership else None,
+            family.membership.information(centre, chunk),
         )
 
     return sum_over_rows(summarise, data, kernel)

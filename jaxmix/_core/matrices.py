@@ -1,5 +1,7 @@
 """Stacks of symmetric matrices. A diagonal one is held as a column, (..., p, 1)."""
 
+from typing import Annotated
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -62,3 +64,7 @@ def relative_to(matrices: Tensor, variances: Tensor) -> Tensor:
     """In the units in which the (..., p) variances are 1."""
     unit = variances**0.5
     return matrices / outer(unit, unit, is_diagonal(matrices))
+
+
+def with_intercept(terms: Annotated[Tensor, "k n"]) -> Annotated[Tensor, "1+k n"]:
+    return namespace(terms).concatenate([namespace(terms).ones_like(terms[:1]), terms])

@@ -52,7 +52,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return namespace(left, right).matmul(left, right, **exactly)
 
 
-def apart(x: Array) -> Array:
+def optimization_barrier(x: Array) -> Array:
     """XLA would write x over an operand of the same shape, and an in-place loop is scalar."""
     return x if written_out() else lax.optimization_barrier(x[None])[0]
 
@@ -69,7 +69,7 @@ def log_of_normal(x: Array) -> Array:
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     # A product can be differentiated, as it must be: in a loop, `jax.hessian` loses the rule below.
     mantissa = x * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
-    z = apart((mantissa - 1) / (mantissa + 1))
+    z = optimization_barrier((mantissa - 1) / (mantissa + 1))
     series = reduce(lambda total, k: total * (z * z) + 2 / k, range(19, 0, -2), 2 / 21 + 0 * z)
     return exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + z * series
 
@@ -134,7 +134,7 @@ def _greatest(values: Array) -> Array:
 
     def including(i: Array, top: Array) -> Array:
         some = lax.dynamic_slice_in_dim(values, i * MOST_SLICES, MOST_SLICES)  # the last overlaps
-        return apart(jnp.maximum(top, _greatest(some)))
+        return optimization_barrier(jnp.maximum(top, _greatest(some)))
 
     return fori_loop(0, -(-len(values) // MOST_SLICES), including, values[0])
 

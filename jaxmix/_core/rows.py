@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._arrays import PyTree, Tensor, Tree, pick
 from .._loops import fori_loop, traced_once
 from .._records.mixture import Data, Kernel
-from .numerics import apart, einsum, matmul, written_out
+from .numerics import einsum, matmul, optimization_barrier, written_out
 
 Span = tuple[Array, Array]  # the first chunk to read, and the one after the last
 # Beyond these, a sum written out is no longer vectorised, or is no quicker than a product.
@@ -41,17 +41,17 @@ class Features(NamedTuple, Generic[Tensor]):
         if len(tau) >= len(self.by_column):
             return einsum("gn,kn->gk", tau, self.by_column)
         # A product transposes its second factor, so that should be the smaller.
-        return apart(matmul(jnp.asarray(self.by_column), tau.T)).T
+        return optimization_barrier(matmul(jnp.asarray(self.by_column), tau.T)).T
 
 
 class _FewFeatures(Features):
     """A product for each lane of a tile would cost more to begin than to do."""
 
     def times(self, coefficients: Tensor) -> Tensor:
-        held, k = apart(jnp.asarray(coefficients))[..., None], len(self.by_column)
+        held, k = optimization_barrier(jnp.asarray(coefficients))[..., None], len(self.by_column)
         runs = (slice(first, first + FEATURES_A_SUM) for first in range(0, k, FEATURES_A_SUM))
         sums = ((held[:, run] * self.by_column[run]).sum(1) for run in runs)
-        return cast(Tensor, apart(reduce(jnp.add, sums)))
+        return cast(Tensor, optimization_barrier(reduce(jnp.add, sums)))
 
     def sums(self, tau: Array) -> Array:
         if len(tau) > FEW_COMPONENTS:
@@ -64,7 +64,7 @@ class _FewFeatures(Features):
 
         sums = (folded(tau)[:, None] * folded(self.by_column)).sum(2)
         if sums.shape[2] == VECTOR:  # a longer sum is slower than a product
-            return apart(sums).sum(2)
+            return optimization_barrier(sums).sum(2)
         return matmul(sums, jnp.ones(sums.shape[2], sums.dtype))
 
 

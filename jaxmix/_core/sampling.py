@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from .._loops import fori_loop
 from .._records.mixture import Mixture
-from .membership import row_proportions
+from .model.family import Family
+from .model.randomness import DeviceRng, host_rng
 from .numerics import draw_categories, written_out
-from .seam.family import Family
-from .seam.randomness import DeviceRng, host_rng
 
 MOST_ROWS_AT_ONCE, CHUNK = 4096, 512
 MOST_DRAWN_AT_ONCE = 1 << 28  # floats, on a GPU
@@ -36,7 +35,7 @@ def draw_rows(
     d = family.d
     if n <= MOST_ROWS_AT_ONCE:
         rng = DeviceRng(key, d, n, jnp.zeros(0) if design is None else design)
-        origins = draw_categories(row_proportions(family, source, rng.design), rng.high[0])
+        origins = draw_categories(family.membership.proportions(source, rng.design), rng.high[0])
         origins = origins if fixed is None else jnp.where(fixed >= 0, fixed, origins)
         values = family.sample(rng, source.components, origins)
         return values if design is None else jnp.where(jnp.isnan(design), jnp.nan, values), origins
@@ -68,9 +67,9 @@ def draw_sample(
     """Values and their components, on the host: one data set is not worth compiling for."""
     rng = host_rng(generator, (family.layout.typical_rows(n) if design is None else design).T)
     uniforms, origins = generator.random(n), np.zeros(n, np.intp)
-    for cumulative in row_proportions(family, mixture, rng.design).cumsum(0)[:-1]:
+    for cumulative in family.membership.proportions(mixture, rng.design).cumsum(0)[:-1]:
         origins += uniforms >= cumulative
     origins = origins if fixed is None else np.where(fixed >= 0, fixed, origins)
-    components = family.shortcuts.for_sampling(mixture.components)
+    components = family.table.for_sampling(mixture).components
     values = np.ascontiguousarray(family.sample(rng, components, cast(Array, origins)).T)
     return values if design is None else np.where(np.isnan(design), np.nan, values), origins

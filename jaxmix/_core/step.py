@@ -9,26 +9,25 @@ from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._arrays import PyTree, Tensor, namespace
-from .._records.mixture import Data, Flag, Kernel, Mixture, Status
+from .._arrays import PyTree
+from .._records.mixture import ByGroup, Constants, Data, Flag, Kernel, Mixture, Status
+from .model.component import Iterate, Update
+from .model.family import Family
+from .model.membership import confined, log_proportions
 from .numerics import (
-    IMPOSSIBLE,
-    apart,
     argmax_over_components,
     draw_categories,
     indicators,
-    matmul,
+    optimization_barrier,
     short_sum,
     softmax_over_components,
 )
 from .rows import Span, sum_over_rows
-from .seam.family import Family, Iterate, Update
 
 # For a chunk of rows: their features, w_j tau_ij, and their log-likelihoods.
-Posterior = tuple[PyTree, Array, Array]
+Posterior = tuple["Rows", Array, Array]
 
 
 class StepInfo(NamedTuple):
@@ -43,34 +42,33 @@ class Expected(NamedTuple):
     """What the M-step needs from the rows."""
 
     objective: Annotated[Array, ""]
-    classified: Annotated[Array, "g"]  # the part of each count that says nothing of the proportions
-    statistics: PyTree  # the family's own
+    statistics: ByGroup
+    membership: PyTree  # the membership's own statistics
 
 
-def log_proportions(proportions: Array) -> Array:
-    masked = proportions == 0
-    return jnp.where(masked, IMPOSSIBLE, jnp.log(jnp.where(masked, 1, proportions)))
+class Rows(NamedTuple):
+    """The features of some rows, which do not depend on the parameters until an E-step is taken."""
+
+    groups: ByGroup
+    membership: PyTree
+
+    @classmethod
+    def of(cls, family: Family, values: Array) -> "Rows":
+        return cls(family.features(values), family.membership.features(values))
 
 
-def confined(joint: Tensor, logs: Tensor, labels: Tensor | None, separate: bool) -> Tensor:
-    """Keep classified rows to their component: Ganesalingam (1989), (2.1.1) and (2.1.2).
-
-    Uncertain labels are (g, n): the log-likelihood of each component, from other evidence.
-    """
-    if labels is None:
-        return joint
-    if labels.ndim == 2:
-        return joint + labels
-    xp = namespace(joint)
-    own = labels == xp.arange(len(joint), dtype=labels.dtype)[:, None]
-    kept = joint - logs[:, None] if separate else joint
-    return xp.where(labels < 0, joint, xp.where(own, kept, -np.inf if xp is np else IMPOSSIBLE))
+def _log_joint(
+    family: Family, mixture: Mixture, factors: ByGroup, rows: Rows
+) -> tuple[Array, Rows]:
+    offsets, by_row, priors = family.membership.log_priors(mixture, rows.membership)
+    joint, groups = family.log_prob(factors, offsets, rows.groups)
+    return joint if by_row is None else joint + by_row, Rows(groups, priors)
 
 
-def log_prob(family: Family, mixture: Mixture, values: Array) -> Annotated[Array, "g n"]:
+def log_joint(family: Family, mixture: Mixture, values: Array) -> Annotated[Array, "g n"]:
     """log pi_i + log f(x_j; theta_i), in compiled code."""
-    factors, logs = family.factorise(mixture.components), log_proportions(mixture.proportions)
-    return family.log_joint(factors, logs, family.features(values))[0]
+    factors = family.factorise(mixture.components)
+    return _log_joint(family, mixture, factors, Rows.of(family, values))[0]
 
 
 @dataclass(frozen=True)
@@ -79,9 +77,7 @@ class Algorithm:
 
     family: Family
     method: str = "em"
-    separate: bool = False  # classified rows say nothing about the proportions
     kernel: Kernel = field(default_factory=Kernel)
-    noise: bool = False  # whether the last component is noise
 
     def responsibilities(self, joint: Array, key: Array | None) -> tuple[Array, Array]:
         """tau_ij = pi_i f_i(x_j) / sum_h pi_h f_h(x_j), and the log of that denominator.
@@ -97,35 +93,43 @@ class Algorithm:
         return indicators(drawn, len(joint), joint.dtype), terms
 
     def iterate(
-        self, mixture: Mixture, data: Data, features: PyTree = None, key: Array | None = None
+        self, mixture: Mixture, data: Data, features: Rows | None = None, key: Array | None = None
     ) -> tuple[Iterate, Callable[[Data, Array | int], Posterior]]:
-        """With the posterior of any chunk. `features` are those of all the rows, if kept."""
+        """The current parameters, and a function that gives the posterior of a chunk of rows.
+
+        `features` are those of all the rows, if they were kept.
+        """
         family, logs = self.family, log_proportions(mixture.proportions)
         factors, whole = family.factorise(mixture.components, data.constants), list[Posterior]()
 
         def posterior(chunk: Data, first: Array | int) -> Posterior:
             if whole:
                 return whole[0]
-            own = family.features(chunk.values) if features is None else features
-            joint, own = family.log_joint(factors, logs, own)
+            rows = features or Rows.of(family, chunk.values)
+            joint, rows = _log_joint(family, mixture, factors, rows)
             tau, terms = self.responsibilities(
-                confined(joint, logs, chunk.labels, self.separate),
+                confined(joint, logs, chunk.labels, family.membership.separate),
                 None if key is None else jax.random.fold_in(key, first),
             )
-            found = own, apart(tau * chunk.weights), terms
-            whole.extend([found] * (chunk is data))  # a later sum need not repeat it
+            found = rows, optimization_barrier(tau * chunk.weights), terms
+            if chunk is data:  # a later sum over the rows need not repeat it
+                whole.append(found)
             return found
 
         def again(function: Callable[[PyTree, Array], Array]) -> Array:
             return sum_over_rows(lambda *rows: function(*posterior(*rows)[:2]), data, self.kernel)
 
-        return Iterate(*mixture, factors, again), posterior
+        return Iterate(mixture.proportions, mixture, factors, again), posterior
+
+    def _statistics(self, objective: Array, rows: Rows, tau: Array, chunk: Data) -> Expected:
+        membership = self.family.membership.statistics(rows.membership, tau, chunk)
+        return Expected(objective, self.family.statistics(rows.groups, tau), membership)
 
     def e_step(
         self,
         mixture: Mixture,
         data: Data,
-        features: PyTree = None,
+        features: Rows | None = None,
         key: Array | None = None,
         span: Span | None = None,
     ) -> tuple[Expected, Iterate]:
@@ -133,57 +137,44 @@ class Algorithm:
         current, posterior = self.iterate(mixture, data, features, key)
 
         def summarise(chunk: Data, first: Array | int) -> Expected:
-            (own, tau, terms), classified = posterior(chunk, first), jnp.zeros_like(mixture[0])
-            if self.separate and chunk.labels is not None:
-                classified = matmul(indicators(chunk.labels, len(tau), tau.dtype), chunk.weights)
-            statistics = self.family.sufficient_statistics(own, tau)
-            return Expected((terms * chunk.weights).sum(), classified, statistics)
+            rows, tau, terms = posterior(chunk, first)
+            return self._statistics((terms * chunk.weights).sum(), rows, tau, chunk)
 
         return sum_over_rows(summarise, data, self.kernel, span), current
 
     def m_step(
-        self, expected: Expected, previous: Iterate | None, constants: PyTree, equal: Flag
+        self, expected: Expected, previous: Iterate | None, constants: Constants, equal: Flag
     ) -> tuple[Mixture, Update]:
-        """pi_i = sum_j w_j tau_ij / sum_j w_j, and the family's own step for the components."""
-        update = self.family.m_step(expected.statistics, previous, constants)
-        counts = update.counts
-        if self.separate:
-            # Rounding must not leave a zero, which would mask the component.
-            # With every row classified, the least count gives each class its share of the rows.
-            least = jnp.finfo(counts.dtype).eps ** 0.75 * counts
-            counts = jnp.maximum(counts - expected.classified, least)
-        shares = jnp.where(equal, 1, counts)
-        shares = shares if previous is None else jnp.where(previous.proportions != 0, shares, 0)
-        if not self.noise:
-            return Mixture(shares / short_sum(shares), update.components), update
-        # The noise is free even among equal clusters, and may dwindle but is never masked.
-        least = jnp.finfo(counts.dtype).eps ** 0.625
-        noise = jnp.clip(counts[-1:] / short_sum(counts), least, 1 - least)
-        shares = shares[:-1] * ((1 - noise) / short_sum(shares[:-1]))
-        return Mixture(jnp.concatenate([shares, noise]), update.components), update
+        """The components take their own step, and then the membership takes its."""
+        groups = previous and previous.part(previous.components.components, previous.factors, 0)
+        update = self.family.m_step(expected.statistics, groups, constants)
+        before = previous and previous.part(previous.components.membership, None, 1)
+        proportions, odds = self.family.membership.m_step(
+            update.counts, expected.membership, before, constants.membership, equal
+        )
+        return Mixture(proportions, update.components, odds), update
 
     def from_responsibilities(
         self, tau: Callable[[Data], Array], data: Data, equal: Flag
     ) -> Mixture:
-        """The M-step with no previous parameters, from `tau(chunk)`, (g, rows)."""
+        """The M-step with no previous parameters, from the (g, rows) shares `tau(chunk)`."""
 
-        def summarise(chunk: Data, _: object) -> PyTree:
-            features = self.family.features(chunk.values)
-            return self.family.sufficient_statistics(features, tau(chunk) * chunk.weights)
+        def summarise(chunk: Data, _: object) -> Expected:
+            rows, shares = Rows.of(self.family, chunk.values), tau(chunk) * chunk.weights
+            return self._statistics(jnp.zeros(()), rows, shares, chunk._replace(labels=None))
 
-        nothing = jnp.zeros((), data.weights.dtype)
-        expected = Expected(nothing, nothing, sum_over_rows(summarise, data, self.kernel))
+        expected = sum_over_rows(summarise, data, self.kernel)
         return self.m_step(expected, None, data.constants, equal)[0]
 
     def conclude(
-        self, expected: Expected, current: Iterate, constants: PyTree, equal: Flag
+        self, expected: Expected, current: Iterate, constants: Constants, equal: Flag
     ) -> tuple[Mixture, StepInfo, Array | None]:
-        """The next parameters; and at the current ones, the figures and `Update.excess`."""
+        """The next parameters, and at the current ones the step's record and `Update.excess`."""
         following, (_, counts, collapsed, excess) = self.m_step(expected, current, constants, equal)
-        mixture, active = Mixture(*current[:2]), current.proportions != 0
+        mixture, active = current.components, current.proportions != 0
         objective = expected.objective + self.family.degeneracy.log_prior(mixture, constants)
         few = counts <= jnp.finfo(counts.dtype).eps ** 0.75 * short_sum(counts)
-        empty = (few & active)[: len(counts) - self.noise].any()
+        empty = self.family.membership.clusters(few & active).any()
         unsound = ~(current.proportions > 0) | collapsed
         failed = (unsound & active).any() | ~jnp.isfinite(objective)
         status = jnp.where(failed, Status.COLLAPSED, jnp.where(empty, Status.EMPTY, Status.RUNNING))

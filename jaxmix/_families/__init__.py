@@ -1,32 +1,54 @@
-"""All that depends on what a component is. A kind has a module with a `FAMILY`, or a density."""
+"""All that depends on what a component is.
+
+A family with a closed M-step is listed in `KINDS`, and has a module that ends with its `COMPONENT`.
+Any other is a `Density`, which is listed in `density/standard.py`.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, cast
 
-from .._core.seam.family import Family
+from .._core.model.component import Component
+from .._core.model.family import Family
+from .._core.model.membership import Membership
 from .._errors import InputError
-from .._records.kinds import CUSTOM, KINDS, Kind
-from .._records.options import Options
-from .._records.sample import Layout
+from .._records.kinds import CUSTOM, NORMAL, Kind
+from .._records.layout import Layout
+from .._records.options import DEFAULT_TOL, Options
 from .._validation import one_of
-from .noise import Noisy
+from .noise import NoisyFamily
 from .normal.covariances.models import COVARIANCE_MODELS, JUDGED_AS, covariance_code
 
 if TYPE_CHECKING:
     from .density.density import Density
 
 
+KINDS = {
+    kind.name: kind
+    for kind in (
+        NORMAL,
+        Kind("t", "t", correlated=True, tol=DEFAULT_TOL),
+        Kind("poisson", "Poisson", discrete=True, out_of="exposure"),
+        Kind("binomial", "Binomial", discrete=True, out_of="trials"),
+        Kind("exponential", "Exponential"),
+        Kind("multinomial", "Multinomial", discrete=True, out_of="total"),
+        Kind("categorical", "Categorical", discrete=True, categorical=True, tol=1e-12),
+    )
+}
+RESPONSES = ("normal", "poisson", "binomial")  # the families that may have predictors
+
+
 def kind_of(family: object) -> Kind:
     if isinstance(family, Kind):
         return family
-    if not isinstance(family, str):
-        from .density.distribution import custom_kind
+    if isinstance(family, str) and family in KINDS:
+        return KINDS[family]
+    from .density.distribution import custom_kind
+    from .density.standard import DENSITIES
 
-        if kind := custom_kind(family):
-            return kind
-    return KINDS[one_of("family", family, KINDS)]
+    return custom_kind(family) or DENSITIES[one_of("family", family, [*KINDS, *DENSITIES])].kind
 
 
 def kinds_of(families: Iterable[object]) -> tuple[Kind, ...]:
@@ -84,32 +106,61 @@ def density_of(kind: Kind) -> "Density":
     return DENSITIES[kind.name]
 
 
-def _unmixed(options: Options, layout: Layout) -> Family:
-    kind = layout.kinds[0]
-    if not kind.parameters:
-        return import_module(f".{kind.name}", __name__).FAMILY.of(options, layout)
-    from .density.family import FromDensity
+def _component(options: Options, layout: Layout) -> Component:
+    """The component for some columns of one family, with any predictors that they have."""
+    kind, plain = layout.kinds[0], layout.part(range(layout.p))
+    if layout.predictors and kind.name not in RESPONSES:
+        raise InputError(
+            f"{kind.title} columns cannot have predictors. Use 'normal', 'poisson' or "
+            "'binomial' responses; or to let them bear on membership, give them as covariates."
+        )
+    if kind.parameters:
+        from .density.family import FromDensity
 
-    return FromDensity(layout.p, layout.any_gaps, layout, density=density_of(kind))
+        return FromDensity(layout.p, layout.any_missing, layout, density=density_of(kind))
+    own = import_module(f".{kind.name}", __name__).COMPONENT.of(options, plain)
+    if not layout.predictors:
+        return own
+    from .regression.counts import CountRegression
+    from .regression.normal import NormalRegression
+
+    regression = NormalRegression if kind.correlated else CountRegression
+    return regression(layout.p, layout.any_missing, layout, plain=own, k=layout.n_terms).variant()
 
 
-def _parts(options: Options, layout: Layout) -> list[Family]:
-    return [_unmixed(options, layout.part(columns)) for columns in layout.groups]
+def _membership(options: Options, layout: Layout) -> Membership:
+    if not layout.covariates:
+        return Membership(options.noisy, options.sampling == "separate")
+    from .regression.logit import Logit
+
+    return Logit(options.noisy, terms=layout.term_places("covariates"))
+
+
+def _require_volume(layout: Layout) -> None:
+    if layout.predictors:
+        raise InputError(
+            "Noise fills a volume of rows, and a regression models only the responses. Leave "
+            "noise out, or add a component to take the odd rows."
+        )
+    if len(layout.correlated) < layout.p or layout.structured:
+        raise InputError(
+            "A noise component needs ordinary rows of normal or t columns, which have a "
+            "volume to fill. Leave noise out, or add a component to take the odd rows."
+        )
 
 
 def family_for(options: Options, layout: Layout) -> Family:
-    if layout.covariates:
-        from .regression.covariates import WithCovariates
+    columns = sorted(layout.groups, key=lambda own: not layout.kinds[own[0]].correlated)
+    groups = tuple(_component(options, layout.part(own, predictors=True)) for own in columns)
+    places = tuple(layout.places(own, predictors=True) for own in columns)
+    if options.noise:
+        _require_volume(layout)
+    return (NoisyFamily if options.noise else Family)(
+        groups, places, _membership(options, layout), layout
+    )
 
-        return WithCovariates.around(family_for(options, replace(layout, covariates=())), layout)
-    if layout.predictors:
-        from .regression.predictors import Regression
 
-        family: Family = Regression.of_parts(layout, _parts(options, layout))
-    elif layout.mixed:
-        from .mixed import Mixed
-
-        family = Mixed.of_parts(layout, _parts(options, layout))
-    else:
-        family = _unmixed(options, layout)
-    return Noisy.around(family) if options.noise else family
+@cache
+def normal_family(p: int, covariance: str = "full") -> Family:
+    """Plain normal components in p unnamed columns."""
+    return family_for(Options(1, covariance=covariance_code(covariance)), Layout.of(None, p))

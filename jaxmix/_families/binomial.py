@@ -2,33 +2,32 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor
+from .._core.model.randomness import Rng
 from .._core.numerics import log_factorial
-from .._core.seam.interfaces import LOGIT
-from .._core.seam.randomness import Rng
+from .._records.measures import Measures
 from .._records.mixture import Moments
-from .._records.sample import Sample
-from .independent import Independent, log_probability, overall
+from .independent import PROBABILITY, Independent, Means, log_probability, overall
 
 
 @dataclass(frozen=True)
 class Binomial(Independent):
-    boundary, link = "The probability is 0 or 1", LOGIT
+    boundary, domain, margin = "The probability is 0 or 1", PROBABILITY, 1e-6
     rule = "Successes are whole numbers from 0 to the number of trials, which is {size:.15g} there"
 
     def faults(self, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return super().faults(counts, sizes) | (counts > sizes)
 
-    def n_outcomes(self, sample: Sample) -> float:
-        return float(np.exp(np.log1p(self.sizes(sample.values.T).max(1)).sum().clip(0, 40)).round())
+    def n_outcomes(self, measures: Measures) -> float:
+        trials = self.sizes(measures.sample.values.T).max(1)
+        return float(np.exp(np.log1p(trials).sum().clip(0, 40)).round())
 
     def coefficients(self, means: Tensor) -> tuple[Tensor, Tensor]:
-        total = abs(means) + abs(1 - means)  # which is 1, but for a leap
+        total = abs(means) + abs(1 - means)  # which is 1, unless it was extrapolated
         success, failure = log_probability(means / total), log_probability((1 - means) / total)
         return success - failure, failure
 
@@ -44,21 +43,12 @@ class Binomial(Independent):
     def estimate(self, statistics: Array, constants: PyTree) -> Array:
         return jnp.minimum(super().estimate(statistics, constants), 1)
 
-    def room(self, means: np.ndarray) -> np.ndarray:
-        return np.minimum(means, 1 - means)
-
-    def moved(self, means: Array, by: Array) -> Array:
-        return jax.nn.sigmoid(self.coefficients(means)[0] + by)
-
-    def inside(self, means: np.ndarray) -> np.ndarray:
-        return means.clip(1e-6, 1 - 1e-6)
-
-    def starting_means(self, moments: Moments) -> np.ndarray:
+    def from_moments(self, moments: Moments) -> Means:
         trials = np.array([max(each.typical, 1) for each in self.layout.denominators] or 1)
         low, high = (
             np.clip(a, 0.05 / trials, 1 / trials) for a in (overall(moments), 1 - overall(moments))
         )
-        return np.clip(moments.means, 0.1 * low, 1 - 0.1 * high)
+        return Means(np.clip(moments.means, 0.1 * low, 1 - 0.1 * high))
 
 
-FAMILY = Binomial
+COMPONENT = Binomial

@@ -41,7 +41,7 @@ def box_around(measures: Measures, volume: bool | float, diagonal: bool) -> Norm
     low, high = np.fmin.reduce(sample.values), np.fmax.reduce(sample.values)
     middle, sides, (n, p) = (low + high) / 2, high - low, sample.values.shape
     log_volume = np.log(sides).sum() if volume is True else np.log(volume)
-    if volume is True and not sample.layout.gaps and 1 < p < min(n, MOST_ROTATED):
+    if volume is True and not sample.layout.missing and 1 < p < min(n, MOST_ROTATED):
         sd = measures.sd / measures.sd.max()
         axes = np.linalg.eigh(measures.correlation * np.outer(sd, sd))[1]
         turned = ((sample.values[rows] - centre) @ axes for rows in row_chunks(n, p))

@@ -1,6 +1,8 @@
 """Latent classes: within a component, each column takes its levels with chances of its own."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import jax.numpy as jnp
@@ -8,44 +10,75 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import PyTree, Tensor, namespace
-from .._core.seam.interfaces import MeansAndVariances
-from .._core.seam.randomness import Rng
+from .._core.model.blocks import Address, Parameter
+from .._core.model.component import MeansAndVariances
+from .._core.model.randomness import Rng
 from .._errors import InputError
+from .._records.layout import Layout, names_its_rows
 from .._records.measures import Measures
-from .._records.mixture import ByColumn, Mixture, Params, extended
+from .._records.mixture import ByColumn, Params
 from .._records.options import Options
-from .._records.sample import Layout, Sample, names_its_rows
 from .independent import Means, on_boundary
-from .shares import Shares
+from .shares import Probabilities, Shares
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Probabilities):
+    """Users see each column's probabilities, and as its mean the probability of its last level."""
+
+    @property
+    def labels(self) -> Sequence[str]:
+        pairs = zip(self.layout.columns, self.layout.levels, strict=True)
+        return [f"{column}={level}" for column, levels in pairs for level in levels]
+
+    def shown(self, values: Tensor, compact: bool) -> Mapping[Address, PyTree]:
+        each = namespace(values).split(values, self.sets.lasts[:-1] + 1, -1)
+        by_column = ByColumn(zip(self.layout.columns, each, strict=True), self.columns)
+        return {("means",): values[..., self.sets.lasts], (self.field,): by_column}
+
+    def entries(self, g: int, compact: bool) -> Iterator[Parameter]:
+        for i, (j, name) in product(range(g), enumerate(self.layout.columns)):
+            for k, level in enumerate(self.layout.levels[j]):
+                path = self.field, name, i, k
+                yield Parameter(self.word, i, f"{name} = {level}", path, self.columns[j])
+
+    def read(self, params: Params, what: str) -> np.ndarray:
+        given, lengths = getattr(params, self.field, None) or {}, self.sets.lengths
+        if not given and set(lengths) == {2}:
+            given = {j: np.c_[1 - params.means[:, j], params.means[:, j]] for j in self.columns}
+        names = self.layout.columns if set(self.layout.columns) == set(given) else given
+        parts = [np.array(given[name], float) for name in names]
+        if [part.shape for part in parts] != [(len(params.means), k) for k in lengths]:
+            raise InputError(
+                f"{what} lacks a probability for each level. Give the params of a fit to these "
+                "columns and levels, or a partition."
+            )
+        return self.checked(np.hstack(parts), (), what)
 
 
 @dataclass(frozen=True)
 class Categorical(Shares):
-    levels: tuple[int, ...] = ()  # how many each column has
+    """It has a set of probabilities for each column."""
 
     @classmethod
     def of(cls, options: Options, layout: Layout) -> Self:
-        return replace(super().of(options, layout), levels=tuple(map(len, layout.levels)))
+        return replace(super().of(options, layout), lengths=tuple(map(len, layout.levels)))
 
-    @property
-    def blocks(self) -> tuple[int, ...]:
-        return self.levels
+    def blocks(self) -> Means:
+        return Means._make([Levels("probability", "probabilities", self.domain, sets=self.sets)])
 
     @property
     def _numbers(self) -> np.ndarray:
-        """Of each level, within its column."""
-        return np.concatenate([np.arange(count) for count in self.levels])
+        """The number of each level within its column."""
+        return np.concatenate([np.arange(count) for count in self.lengths])
 
     @property
     def _read(self) -> np.ndarray:
         """The levels that have features. In complete rows, the others imply the last."""
-        return np.arange(self.width) if self.gaps.most else self.others
+        return np.arange(self.width) if self.missing.most else self.sets.others
 
-    def _split(self, entries: Tensor, axis: int = -1) -> list[Tensor]:
-        return namespace(entries).split(entries, self.lasts[:-1] + 1, axis)
-
-    def n_outcomes(self, sample: Sample) -> float:
-        return float(np.exp(np.log(self.levels).sum().clip(0, 40)).round())
+    def n_outcomes(self, measures: Measures) -> float:
+        return float(np.exp(np.log(self.lengths).sum().clip(0, 40)).round())
 
     def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
         return
@@ -53,7 +86,7 @@ class Categorical(Shares):
     def check_sample(self, measures: Measures, options: Options) -> None:
         sample = measures.sample
         for title, count, rows in zip(
-            sample.layout.titles, self.levels, sample.observed, strict=True
+            sample.layout.titles, self.lengths, sample.observed, strict=True
         ):
             if names_its_rows(count, max(rows, count)):
                 raise InputError(
@@ -61,22 +94,8 @@ class Categorical(Shares):
                     "is an identifier and no category. Leave it out, or group its values."
                 )
 
-    def from_params(self, params: Params, what: str) -> Means:
-        given = getattr(params, "probabilities", None)
-        if given is None and set(self.levels) == {2}:
-            given = {j: np.c_[1 - last, last] for j, last in enumerate(params.means.T)}
-        given = given or {}
-        names = self.layout.columns if set(self.layout.columns) == set(given) else given
-        parts = [np.array(given[name], float) for name in names]
-        if [part.shape for part in parts] != [(len(params.means), k) for k in self.levels]:
-            raise InputError(
-                f"{what} lacks a probability for each level. Give the params of a fit to these "
-                "columns and levels, or a partition."
-            )
-        return self.valid(np.hstack(parts), what)
-
     def points(self, values: Tensor) -> Tensor:
-        cells = values[self.owners]
+        cells = values[self.sets.owners]
         return (cells == self._numbers[:, None]).astype(values.dtype) + 0 * cells
 
     def base(self, counts: Tensor, sizes: Tensor) -> Tensor:
@@ -88,23 +107,23 @@ class Categorical(Shares):
         cells = xp.concatenate([xp.zeros_like(values[:1]), values])
         cells = cells if xp is np else lax.optimization_barrier(cells)  # or the loop is scalar
         numbers = np.r_[0, self._numbers[read]][:, None].astype(values.dtype)
-        return (cells[np.r_[0, self.owners[read] + 1]] == numbers).astype(values.dtype)
+        return (cells[np.r_[0, self.sets.owners[read] + 1]] == numbers).astype(values.dtype)
 
-    def natural(self, components: Means) -> Array:
+    def factorise(self, components: Means, constants: PyTree = None) -> Array:
         logs, zeros = self.coefficients(components.means)
-        if self.gaps.most:
+        if self.missing.most:
             return namespace(logs).concatenate([zeros[:, :1], logs], 1)
-        lasts = logs[:, self.lasts]
-        odds = logs[:, self.others] - lasts[:, self.owners[self.others]]
+        lasts = logs[:, self.sets.lasts]
+        odds = logs[:, self.sets.others] - lasts[:, self.sets.owners[self.sets.others]]
         return namespace(logs).concatenate([lasts.sum(1, keepdims=True), odds], 1)
 
     def counts_drawn(self, rng: Rng, means: Array, sizes: Array) -> Array:
         xp = namespace(means)
-        below = xp.cumsum(means, 0) - self.owners[:, None]
-        passed = (rng.uniform()[self.owners] >= below) & ~np.isin(
-            np.arange(self.width), self.lasts
+        below = xp.cumsum(means, 0) - self.sets.owners[:, None]
+        passed = (rng.uniform()[self.sets.owners] >= below) & ~np.isin(
+            np.arange(self.width), self.sets.lasts
         )[:, None]
-        return self.block_sums(passed.T.astype(means.dtype)).T
+        return self.sets.sums(passed.T.astype(means.dtype)).T
 
     def conditional_moments(self, components: Means, values: np.ndarray) -> MeansAndVariances:
         means = np.broadcast_to(
@@ -114,42 +133,29 @@ class Categorical(Shares):
 
     def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
         """The likeliest level; and for an SD, the chance that it is wrong."""
-        parts = self._split(moments[0], 0)
+        parts = np.split(moments[0], self.sets.lasts[:-1] + 1)
         return np.stack([part.argmax(0) for part in parts]), 1 - np.stack(
             [part.max(0) for part in parts]
         )
 
     def estimate(self, statistics: Array, constants: PyTree) -> Array:
         counts = statistics[:, 1:]
-        if not self.gaps.most:
+        if not self.missing.most:
             counts = jnp.pad(counts, ((0, 0), (0, 1)))
-            places = np.full(self.width, len(self.others))
-            places[self.others] = np.arange(len(self.others))
+            places = np.full(self.width, len(self.sets.others))
+            places[self.sets.others] = np.arange(len(self.sets.others))
             counts = counts[:, places]
-            rest = jnp.maximum(statistics[:, :1] - self.block_sums(counts), 0)
-            counts = jnp.where(places == len(self.others), rest[:, self.owners], counts)
-        return self.normalised(counts)
+            rest = jnp.maximum(statistics[:, :1] - self.sets.sums(counts), 0)
+            counts = jnp.where(places == len(self.sets.others), rest[:, self.sets.owners], counts)
+        return self.sets.normalised(counts)
 
     def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        held = on_boundary(means, (weights @ ~np.isnan(rows))[self.owners])
-        return held & (np.array(self.levels) > 1)[self.owners]
-
-    def places(self, layout: Layout) -> list[str]:
-        pairs = zip(layout.titles, layout.levels, strict=True)
-        return [f"column {title}, level {level!r}" for title, levels in pairs for level in levels]
-
-    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
-        pairs = zip(layout.columns, layout.levels, strict=True)
-        names = [f"{column}={level}" for column, levels in pairs for level in levels[:-1]]
-        return [(f"probability[{i}, {name}]", 1.0) for i in range(g) for name in names]
+        held = on_boundary(means, (weights @ ~np.isnan(rows))[self.sets.owners])
+        return held & (np.array(self.lengths) > 1)[self.sets.owners]
 
     def by_column(self, means: Tensor) -> Tensor:
-        """The chance of each column's last level, which of two is the success."""
-        return means[..., self.lasts]
-
-    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
-        parts = zip(self.layout.columns, self._split(mixture.means), strict=True)
-        return extended(super().to_params(mixture), probabilities=ByColumn(parts, range(self.p)))
+        """The probability of each column's last level. Of two levels, that is the success."""
+        return means[..., self.sets.lasts]
 
 
-FAMILY = Categorical
+COMPONENT = Categorical

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor, namespace
-from .._core.seam.randomness import Rng
+from .._core.model.randomness import Rng
 from .._errors import InputError
 from .._records.measures import Measures, Scaling
 from .._records.mixture import Moments
@@ -27,14 +27,11 @@ class Exponential(Independent):
 
     def check_sample(self, measures: Measures, options: Options) -> None:
         sample = measures.sample
-        for column in np.flatnonzero(np.fmax.reduce(sample.values) == 0)[:1]:
-            raise InputError(f"Column {sample.layout.titles[column]} is all zeros. Leave it out.")
+        if len(zeros := np.flatnonzero(np.fmax.reduce(sample.values) == 0)):
+            raise InputError(f"Column {sample.layout.titles[zeros[0]]} is all zeros. Leave it out.")
 
     def scaling(self, measures: Measures, options: Options) -> Scaling:
         return Scaling(np.zeros(self.p), measures.centre)
-
-    def rescaled(self, components: Means, scaling: Scaling, back: bool) -> Means:
-        return Means(components.means * scaling.scale if back else components.means / scaling.scale)
 
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
@@ -65,11 +62,8 @@ class Exponential(Independent):
         sums, sizes = (each @ weights for each in self.variant(incomplete=True).seen(rows.T))
         return (np.fmin.reduce(rows, initial=1) == 0) & (sums < 0.99 * means * sizes)
 
-    def inside(self, means: np.ndarray) -> np.ndarray:
-        return means
-
-    def starting_means(self, moments: Moments) -> np.ndarray:
-        return np.where(moments.means > 0, positive(moments.means), 1e-3)
+    def from_moments(self, moments: Moments) -> Means:
+        return Means(np.where(moments.means > 0, positive(moments.means), 1e-3))
 
 
-FAMILY = Exponential
+COMPONENT = Exponential

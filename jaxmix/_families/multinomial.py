@@ -4,25 +4,24 @@ A row's total is taken as given. If some of its counts are missing, the rest are
 their own columns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import lgamma
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor, namespace
+from .._core.model.component import Expansion, MeansAndVariances
+from .._core.model.randomness import Rng
 from .._core.numerics import einsum, log_factorial, log_of, matmul
 from .._core.rows import Features
-from .._core.seam.interfaces import Expansion, MeansAndVariances
-from .._core.seam.randomness import Rng
 from .._errors import InputError
+from .._records.layout import Layout
 from .._records.measures import Measures
-from .._records.mixture import Params
 from .._records.options import Options
-from .._records.sample import Layout, Sample
-from .independent import Means, positive
-from .shares import Shares
+from .independent import Means, on_boundary, positive
+from .shares import Probabilities, Shares
 
 
 class Completed(NamedTuple):
@@ -37,12 +36,18 @@ class Completed(NamedTuple):
 class Multinomial(Shares):
     rule = "Multinomial counts are whole numbers, zero or more"
 
-    @property
-    def blocks(self) -> tuple[int, ...]:
-        return (self.p,)
+    @classmethod
+    def of(cls, options: Options, layout: Layout) -> Self:
+        return replace(super().of(options, layout), lengths=(layout.p,))
 
-    def n_outcomes(self, sample: Sample) -> float:
-        total = sample.values[:, -1].max()
+    def blocks(self) -> Means:
+        return Means._make([Probabilities("mean", "means", self.domain, sets=self.sets)])
+
+    def held(self, means: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return on_boundary(means, self.variant(incomplete=True).seen(rows.T)[1] @ weights)
+
+    def n_outcomes(self, measures: Measures) -> float:
+        total = measures.sample.values[:, -1].max()
         return float(
             np.exp(min(lgamma(total + self.p) - lgamma(total + 1) - lgamma(self.p), 40)).round()
         )
@@ -55,31 +60,28 @@ class Multinomial(Shares):
                 "labels use family='categorical', and for one of successes family='binomial'."
             )
 
-    def from_params(self, params: Params, what: str) -> Means:
-        return self.valid(params.means, what)
-
     def base(self, counts: Tensor, sizes: Tensor) -> Tensor:
         return log_factorial(counts.sum(0)) - log_factorial(counts).sum(0)
 
     def feature_matrix(self, values: Tensor) -> Tensor:
         xp, (counts, sizes) = namespace(values), self.seen(values)
         seen: list[Tensor] = (
-            [(~xp.isnan(values[: self.p])).astype(values.dtype)] if self.gaps.most else []
+            [(~xp.isnan(values[: self.p])).astype(values.dtype)] if self.missing.most else []
         )
         return xp.concatenate(
             [xp.ones_like(values[:1]), counts, self.base(counts, sizes)[None], *seen]
         )
 
-    def natural(self, components: Means) -> Array:
+    def factorise(self, components: Means, constants: PyTree = None) -> Array:
         logs, zeros = self.coefficients(components.means)
-        rest = [zeros] if self.gaps.most else []
+        rest = [zeros] if self.missing.most else []
         return namespace(logs).concatenate([zeros[:, :1], logs, zeros[:, :1] + 1, *rest], 1)
 
-    def log_joint(  # type: ignore[override]
-        self, factors: Array, log_proportions: Tensor, features: Features
+    def log_prob(  # type: ignore[override]
+        self, factors: Array, offsets: Tensor, features: Features
     ) -> tuple[Tensor, Features | Completed]:
-        joint = super().log_joint(factors, log_proportions, features)[0]
-        if not self.gaps.most:
+        joint = super().log_prob(factors, offsets, features)[0]
+        if not self.missing.most:
             return joint, features
         counts, seen = features.by_column[1 : 1 + self.p], features.by_column[-self.p :]
         chances, totals = namespace(factors).exp(factors[:, 1 : 1 + self.p]), counts.sum(0)
@@ -87,11 +89,9 @@ class Multinomial(Shares):
         return joint - totals * log_of(shown), Completed(features, chances, totals / shown)
 
     def expansion(self, centre: Means, values: Array) -> Expansion | None:
-        return None if self.gaps.most else super().expansion(centre, values)
+        return None if self.missing.most else super().expansion(centre, values)
 
-    def sufficient_statistics(
-        self, features: Features | Completed, responsibilities: Array
-    ) -> Array:
+    def statistics(self, features: Features | Completed, responsibilities: Array) -> Array:
         tau = responsibilities
         if isinstance(features, Features):
             return features.sums(tau)
@@ -99,12 +99,12 @@ class Multinomial(Shares):
         return features.rows.sums(tau).at[:, 1 : 1 + self.p].add(features.chances * lacking)
 
     def estimate(self, statistics: Array, constants: PyTree) -> Array:
-        return self.normalised(statistics[:, 1 : 1 + self.p])
+        return self.sets.normalised(statistics[:, 1 : 1 + self.p])
 
     def counts_drawn(self, rng: Rng, means: Array, sizes: Array) -> Array:
         xp = namespace(means)
         chances = xp.where(xp.isnan(rng.design[: self.p]), 0, means)
-        return rng.sample("multinomial", sizes[0], self.normalised(chances.T)).T
+        return rng.sample("multinomial", sizes[0], self.sets.normalised(chances.T)).T
 
     def _odds(self, means: np.ndarray, values: np.ndarray) -> Annotated[np.ndarray, "g p n"]:
         """Of each column against all those that were seen."""
@@ -122,8 +122,5 @@ class Multinomial(Shares):
         rates = np.where(np.isnan(values[: self.p]), odds, 0) * rng.sample("gamma", rng.design[-1])
         return np.concatenate([rng.sample("poisson", np.minimum(rates, 1e15)), values[self.p :]])
 
-    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
-        return [(f"mean[{i}, {column}]", 1.0) for i in range(g) for column in layout.columns[:-1]]
 
-
-FAMILY = Multinomial
+COMPONENT = Multinomial

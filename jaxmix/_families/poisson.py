@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from .._arrays import Tensor, namespace
+from .._core.model.randomness import Rng
 from .._core.numerics import log_factorial, log_of, poisson_draws
-from .._core.seam.randomness import Rng
 from .._records.mixture import Moments
-from .independent import Independent, overall, positive
+from .independent import Independent, Means, overall, positive
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Poisson(Independent):
             return rng.sample("poisson", rates)
         return poisson_draws(rates, partial(rng.sample, "poisson"), rng.normal()[: self.p])
 
-    def starting_means(self, moments: Moments) -> np.ndarray:
+    def from_moments(self, moments: Moments) -> Means:
         one = 1 / np.array([each.typical for each in self.layout.denominators] or 1)
-        return np.maximum(moments.means, 0.1 * np.clip(overall(moments), 0.01 * one, one))
+        return Means(np.maximum(moments.means, 0.1 * np.clip(overall(moments), 0.01 * one, one)))
 
 
-FAMILY = Poisson
+COMPONENT = Poisson

@@ -1,8 +1,6 @@
-"""What the families share whose means are probabilities, in blocks that each sum to 1."""
+"""Components whose means are probabilities, in sets that each sum to 1."""
 
-from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated
 
@@ -10,86 +8,88 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Tensor, namespace
+from .._arrays import PyTree, Tensor, namespace
+from .._core.model.blocks import Block, BlockChart
 from .._core.numerics import matmul
-from .._core.seam.interfaces import LOGIT
 from .._errors import InputError
 from .._records.mixture import Moments
-from .independent import Independent, Means, log_probability, overall, positive
+from .independent import PROBABILITY, Independent, Means, log_probability, overall, positive
+
+
+class Simplices:
+    """Sets of the given lengths, which lie one after another along a last axis."""
+
+    def __init__(self, lengths: tuple[int, ...]) -> None:
+        self.lengths, self.lasts = lengths, np.cumsum(lengths) - 1
+        self.owners = np.repeat(np.arange(len(lengths)), lengths)  # the set of each entry
+        self.others = np.delete(np.arange(len(self.owners)), self.lasts)
+
+    def sums(self, entries: Annotated[Tensor, "... width"]) -> Annotated[Tensor, "... sets"]:
+        count = len(self.lengths)
+        if len(set(self.lengths)) == 1:
+            return entries.reshape(*entries.shape[:-1], count, -1).sum(-1)
+        if isinstance(entries, np.ndarray):
+            return np.add.reduceat(entries, self.lasts + 1 - self.lengths, -1)
+        return matmul(entries, (self.owners[:, None] == jnp.arange(count)).astype(entries.dtype))
+
+    def normalised(self, entries: Tensor) -> Tensor:
+        entries = positive(abs(entries))
+        return entries / self.sums(entries)[..., self.owners]
+
+
+@dataclass(frozen=True, eq=False)
+class Probabilities(Block):
+    """The last probability of each set is what the others leave, and so is not free."""
+
+    sets: Simplices = field(kw_only=True)
+
+    simplices = property(lambda self: self.sets.owners)
+
+    def count(self, g: int) -> int:
+        return g * len(self.sets.others)
+
+    def coordinates(self, g: int, scale: np.ndarray) -> list[tuple[str, float]]:
+        labels = np.delete(self.labels, self.sets.lasts)
+        return [(f"{self.word}[{i}, {label}]", 1.0) for i in range(g) for label in labels]
+
+    def chart(self, centre: Array, unconstrained: bool, siblings: PyTree) -> BlockChart:
+        sets = self.sets
+
+        def moved(free: Array) -> Array:
+            steps = jnp.zeros_like(centre).at[:, sets.others].set(free.reshape(len(centre), -1))
+            if unconstrained:
+                return sets.normalised(centre * jnp.exp(steps))
+            return (centre + steps).at[:, sets.lasts].add(-sets.sums(steps))
+
+        return moved
+
+    def checked(self, given: object, shape: tuple[int, ...], what: str) -> np.ndarray:
+        values = np.array(given, float)
+        if not ((values >= 0).all() and (np.abs(self.sets.sums(values) - 1) < 1e-6).all()):
+            raise InputError(f"The probabilities of {what} must sum to 1, and not be negative.")
+        return values
 
 
 @dataclass(frozen=True)
 class Shares(Independent):
-    boundary, link = "The probability is zero", LOGIT
+    lengths: tuple[int, ...] = ()  # of the sets
 
-    @property
-    @abstractmethod
-    def blocks(self) -> tuple[int, ...]:
-        """Their lengths."""
-
-    @property
-    def width(self) -> int:
-        return sum(self.blocks)
+    boundary, domain, margin = "The probability is zero", PROBABILITY, 1e-4
+    width = property(lambda self: sum(self.lengths))
 
     @cached_property
-    def owners(self) -> Annotated[np.ndarray, "width"]:
-        return np.repeat(np.arange(len(self.blocks)), self.blocks)
-
-    @cached_property
-    def lasts(self) -> np.ndarray:
-        return np.cumsum(self.blocks) - 1
-
-    @cached_property
-    def others(self) -> np.ndarray:
-        return np.delete(np.arange(self.width), self.lasts)
-
-    def block_sums(
-        self, entries: Annotated[Tensor, "... width"]
-    ) -> Annotated[Tensor, "... blocks"]:
-        if len(set(self.blocks)) == 1:
-            return entries.reshape(*entries.shape[:-1], len(self.blocks), -1).sum(-1)
-        if isinstance(entries, np.ndarray):
-            return np.add.reduceat(entries, self.lasts + 1 - self.blocks, -1)
-        return matmul(
-            entries, (self.owners[:, None] == jnp.arange(len(self.blocks))).astype(entries.dtype)
-        )
-
-    def normalised(self, entries: Tensor) -> Tensor:
-        entries = positive(abs(entries))
-        return entries / self.block_sums(entries)[..., self.owners]
-
-    def valid(self, means: np.ndarray, what: str) -> Means:
-        if not ((means >= 0).all() and (np.abs(self.block_sums(means) - 1) < 1e-6).all()):
-            raise InputError(f"The probabilities of {what} must sum to 1, and not be negative.")
-        return Means(np.where(means > 0, means, positive(means)))
+    def sets(self) -> Simplices:
+        return Simplices(self.lengths)
 
     def coefficients(self, means: Tensor) -> tuple[Tensor, Tensor]:
-        logs = log_probability(self.normalised(means))
+        logs = log_probability(self.sets.normalised(means))
         return logs, namespace(logs).zeros_like(logs)
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         return means * (1 - means)
 
-    def n_parameters(self, g: int) -> int:
-        return g * len(self.others)
-
-    def chart(self, centre: Means, unconstrained: bool) -> Callable[[Array], Means]:
-        """The last probability of each block is what the others leave."""
-        means, last = centre.means, np.isin(np.arange(self.width), self.lasts)
-
-        def means_at(free: Array) -> Means:
-            steps = jnp.zeros_like(means).at[:, self.others].set(free.reshape(len(means), -1))
-            if unconstrained:
-                return Means(self.normalised(means * jnp.exp(steps)))
-            return Means(means + steps - last * self.block_sums(steps)[:, self.owners])
-
-        return means_at
-
-    def inside(self, means: np.ndarray) -> np.ndarray:
-        return means.clip(1e-4, 1 - 1e-4)
-
-    def starting_means(self, moments: Moments) -> np.ndarray:
-        even = 1 / np.repeat(self.blocks, self.blocks)
+    def from_moments(self, moments: Moments) -> Means:
+        even = 1 / np.repeat(self.lengths, self.lengths)
         trials = np.array([max(each.typical, 1) for each in self.layout.denominators] or 1)
         least = 0.1 * np.minimum(overall(moments) + 0.1 * even, 1 / trials)
-        return self.normalised(np.maximum(moments.means, least))
+        return Means(self.sets.normalised(np.maximum(moments.means, least)))

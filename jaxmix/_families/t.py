@@ -1,14 +1,13 @@
 """Student's t components: normal rows, each stretched by a hidden factor (Peel and McLachlan 2000).
 
-Means and scale matrices take the EM step, in which a far row pulls less. The degrees of freedom
+Means and scale matrices take the EM step, in which a far row weighs less. The degrees of freedom
 take Newton's step in their reciprocal, the tail, on the observed likelihood. Their own EM step
 would crawl, and on normal data never arrive.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
 from typing import Annotated, Generic, NamedTuple, Self, cast
 
 import jax
@@ -17,23 +16,25 @@ import numpy as np
 from jax import Array
 
 from .._arrays import Tensor, namespace
+from .._core.matrices import in_form
+from .._core.model.blocks import RECIPROCAL, Block, Parameter
+from .._core.model.bounds import Bound
+from .._core.model.component import Cost, Expansion, Iterate, MeansAndVariances, Update
+from .._core.model.degeneracy import Solution
+from .._core.model.domain import POSITIVE
+from .._core.model.randomness import Rng
 from .._core.numerics import einsum, log_gamma_ratio, log_one_plus, matmul
-from .._core.seam.bounds import Bounds, JointBounds, PartBounds
-from .._core.seam.degeneracy import Degeneracy, Solution
-from .._core.seam.family import Iterate, Update
-from .._core.seam.interfaces import RECIPROCAL, Cost, Expansion, MeansAndVariances
-from .._core.seam.randomness import Rng
 from .._display import listed
-from .._errors import InputError
-from .._records.mixture import Mixture, Moments, Params, extended
+from .._records.layout import Layout
+from .._records.mixture import Moments, Params
 from .._records.options import LEAST_DF, MOST_DF, NEARLY_MOST_DF, Options
-from .._records.sample import Layout
+from .normal.arithmetic import NormalFeatures, NormalSums
+from .normal.blocks import Covariances, NormalMeans
 from .normal.degeneracy.judging import NormalDegeneracy
 from .normal.density import LOG_TWO_PI, Distances, Normals
-from .normal.family import Normal, NormalFeatures, NormalSums
-from .normal.gaps import Tabled
+from .normal.family import Elliptical, drawn_given_the_rest, maximised, placed
 from .normal.maximisation import Regularisers
-from .wrapping import AroundNormal
+from .normal.missing_cells import Tabled, conditional_normals
 
 FIRST_DF = 10.0
 # A step may halve the tail or double it, and go this much farther.
@@ -62,10 +63,10 @@ class Stretched(NamedTuple):
 
 
 class TailSums(NamedTuple):
-    normal: NormalSums  # with rows weighted by their pulls
+    normal: NormalSums  # with far rows weighted down
     counts: Annotated[Array, "g sizes"]  # of rows, by how many cells they have
     slope: Annotated[Array, "g"]  # of the log-likelihood in the tail, without the peaks' part
-    bend: Annotated[Array, "g"]
+    curvature: Annotated[Array, "g"]
 
 
 def _peaks(tails: Annotated[Tensor, "g 1"], sizes: np.ndarray) -> Annotated[Tensor, "g sizes"]:
@@ -97,77 +98,100 @@ def _normals(components: Students) -> Normals:
     return Normals(components.means, components.covariances)
 
 
-def _with_df(whole: Students, normals: Normals) -> Students:
-    return Students(normals.means, normals.covariances, whole.df)
+@dataclass(frozen=True, eq=False)
+class DegreesOfFreedom(Block):
+    labels = property(lambda self: [""])
 
+    def link(self) -> int:
+        return RECIPROCAL
 
-def _with_own_df(whole: Students, df: np.ndarray) -> Students:
-    return whole._replace(df=df)
+    def packed(self, values: Tensor, back: bool) -> Tensor:
+        """Their reciprocals. An idle lane of the engine holds zeros."""
+        return (
+            values if self.fixed else 1 / namespace(values).where(values == 0, 1 / MOST_DF, values)
+        )
+
+    def entries(self, g: int, compact: bool) -> Iterator[Parameter]:
+        return (Parameter("df", i, "", ("df", i)) for i in range(g))
+
+    def read(self, params: Params, what: str) -> np.ndarray | None:
+        if self.fixed or (given := getattr(params, "df", None)) is None:
+            return None
+        df, g = np.minimum(np.array(given, float), MOST_DF), len(params.means)
+        return self.checked(df if df.ndim else np.full(g, df), (g,), what)
 
 
 @dataclass(frozen=True)
 class StudentDegeneracy(NormalDegeneracy):
     estimated: bool
 
-    def bounds(self, fit: Solution) -> Bounds | None:
-        floor, df = super().bounds(fit), fit.mixture.components.df
-        parts: list[PartBounds] = [PartBounds(floor, _normals, _with_df)] if floor else []
+    def bounds(self, fit: Solution) -> Iterator[Bound]:
+        yield from super().bounds(fit)
+        df = fit.mixture.components.df
         for held, where, meaning in (
             (df > NEARLY_MOST_DF, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
             (df < LEAST_DF * 1.001, f"lower limit, {LEAST_DF}", "extreme, or the rows are tied"),
         ):
             whose = listed([str(i) for i in np.flatnonzero(held)])
             whose = "" if held.all() else f" of component{'s' * int(held.sum() > 1)} {whose}"
-            note = (
-                f"The degrees of freedom{whose} are at their {where}: the tails are {meaning}. "
-                "Standard errors treat them as fixed."
-            )
             if self.estimated and held.any():
-                parts.append(PartBounds(Bounds(held, (note,)), attrgetter("df"), _with_own_df))
-        return JointBounds.of(parts)
+                yield Bound(
+                    {"df": held},
+                    f"The degrees of freedom{whose} are at their {where}: the tails are {meaning}. "
+                    "Standard errors treat them as fixed.",
+                )
+
+
+def _given_the_rest(distances: Distances, df: np.ndarray) -> MeansAndVariances:
+    """A row's missing cells are t again. These are the numerator of their scale, and their df."""
+    return df[:, None] + distances.squares, df[:, None] + distances.seen
+
+
+def _next_df(statistics: TailSums, df: Array, sizes: np.ndarray, shared: bool) -> Array:
+    tails = jnp.maximum(1 / df.astype(float), 0.5 / MOST_DF)
+    peaks = _peak_slopes(tails[:, None], sizes)
+    slope, curvature = ((each * statistics.counts).sum(1) for each in peaks)
+    slope, curvature = slope + statistics.slope, curvature + statistics.curvature
+    if shared:
+        slope, curvature, tails = slope.sum(), curvature.sum(), tails[0]
+    step = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope))
+    tails = tails + jnp.clip(step, -tails / 2 - SHRINKING, tails + GROWING)
+    return jnp.broadcast_to(1 / jnp.clip(tails, 1 / MOST_DF, 1 / LEAST_DF), df.shape)
 
 
 @dataclass(frozen=True)
-class Student(AroundNormal[Students, Tailed, NormalFeatures | Stretched, TailSums, Regularisers]):
+class Student(Elliptical[Students, Tailed, TailSums]):
     df: float | str | None = None  # as in the options
+
+    estimated = property(lambda self: not isinstance(self.df, float))
+    monotone = property(lambda self: not self.estimated)
+    degeneracy = property(lambda self: StudentDegeneracy(self.model, "free", self.estimated))
+    # The numbers of cells that a row may have.
+    _sizes = property(lambda self: np.arange(0 if self.missing.most else self.p, self.p + 1.0))
 
     @classmethod
     def of(cls, options: Options, layout: Layout) -> Self:
-        inner = Normal.of(options, layout)
-        return cls(inner.p, inner.gaps, layout, df=options.df, inner=inner)
+        return replace(super().of(options, layout), df=options.df)
 
-    @property
-    def estimated(self) -> bool:
-        return not isinstance(self.df, float)
-
-    @property
-    def first_df(self) -> float:
-        return self.df if isinstance(self.df, float) else FIRST_DF
-
-    monotone = property(lambda self: not self.estimated)
-
-    @property
-    def _sizes(self) -> np.ndarray:
-        """The numbers of cells that a row may have."""
-        return np.arange(self.p + 1.0) if self.gaps.most else np.array([self.p], float)
-
-    def from_params(self, params: Params, what: str) -> Students:
-        df = np.array(getattr(params, "df", FIRST_DF) if self.estimated else self.df, float)
-        if df.shape not in ((), (len(params.means),)) or not (df > 0).all():
-            raise InputError(f"The df of {what} must be positive, with one for each component.")
-        return Students(
-            *self.normal.from_params(params, what),
-            np.resize(np.minimum(df, MOST_DF), len(params.means)),
+    def blocks(self) -> Students:
+        means = NormalMeans("mean", "means", scaled=True)
+        scales = Covariances("scale", "covariances", model=self.model)
+        df = DegreesOfFreedom(
+            "df", "df", POSITIVE, shared=self.df is None, fixed=not self.estimated
         )
+        return Students._make((means, scales, df))
 
-    def features(self, values: Tensor) -> NormalFeatures:
-        return self.normal.features(values)
+    def completed(self, given: Students) -> Students:
+        first = np.full(given.means.shape[:-1], FIRST_DF if self.estimated else self.df)
+        return given._replace(df=first) if given.df is None else given
 
     def factorise(self, components: Students, constants: Regularisers | None = None) -> Tailed:
-        # A leap of the acceleration may go beyond the limits.
+        # An extrapolation may go beyond the limits.
         tails = namespace(components.df).maximum(1 / components.df, 0.5 / MOST_DF)[:, None]
-        peaks = _peaks(tails, self._sizes).astype(tails.dtype)
-        return Tailed(self.normal.factorise(_normals(components), constants), tails, peaks)
+        normal = self.arithmetic.factorise(
+            _normals(components), constants.patterns if constants else None
+        )
+        return Tailed(normal, tails, _peaks(tails, self._sizes).astype(tails.dtype))
 
     def _log_densities(
         self, factors: Tailed, logs: Tensor, distances: Distances
@@ -181,17 +205,17 @@ class Student(AroundNormal[Students, Tailed, NormalFeatures | Stretched, TailSum
         joint = logs[:, None] + peaks - (log_dets + sizes * LOG_TWO_PI) / 2
         return joint - (1 / tails + sizes) / 2 * stretches, (squares, stretches)
 
-    def log_joint(
-        self, factors: Tailed, log_proportions: Tensor, features: NormalFeatures | Stretched
+    def log_prob(
+        self, factors: Tailed, offsets: Tensor, features: NormalFeatures | Stretched
     ) -> tuple[Tensor, Stretched]:
-        distances, rows = self.normal.distances(factors.normal, cast(NormalFeatures, features))
-        joint, stretched = self._log_densities(factors, log_proportions, distances)
+        distances, rows = self.arithmetic.distances(factors.normal, cast(NormalFeatures, features))
+        joint, stretched = self._log_densities(factors, offsets, distances)
         return joint, Stretched(rows, factors.tails, *stretched, distances.seen)
 
     def expansion(self, centre: Students, values: Array) -> Expansion:
         """In the normal's coordinates, and the tail."""
         factors = self.factorise(centre)
-        distances, slopes = self.normal.slopes(_normals(centre), values)
+        distances, slopes = self.arithmetic.slopes(_normals(centre), values)
         joint, (squares, logs) = self._log_densities(factors, 0 * centre.df, distances)
         tails, seen = factors.tails, distances.seen
         sizes, damping = self.p if seen is None else seen.astype(float), 1 / (1 + tails * squares)
@@ -199,7 +223,7 @@ class Student(AroundNormal[Students, Tailed, NormalFeatures | Stretched, TailSum
         peaks = (
             each if seen is None else each[:, seen] for each in _peak_slopes(tails, self._sizes)
         )
-        score, bend = map(jnp.add, peaks, _tail_slopes(tails, squares, logs, sizes))
+        score, curvature = map(jnp.add, peaks, _tail_slopes(tails, squares, logs, sizes))
 
         def change(near: Students) -> Array:
             tail = 1 / near.df - 1 / centre.df
@@ -209,7 +233,7 @@ class Student(AroundNormal[Students, Tailed, NormalFeatures | Stretched, TailSum
             along = slopes.of_distance
             inner = einsum("gkn,gln->gkl", along * (-tails * slope * damping * tau)[:, None], along)
             across = matmul(along, ((squares - sizes) * damping**2 / 2 * tau)[..., None])
-            last = (bend * tau).sum(1)[:, None, None]
+            last = (curvature * tau).sum(1)[:, None, None]
             return jnp.block([[inner + slopes.hessians(slope, tau), across], [across.mT, last]])
 
         scores = jnp.concatenate([slopes.scores(slope), score[:, None]], 1)
@@ -218,122 +242,66 @@ class Student(AroundNormal[Students, Tailed, NormalFeatures | Stretched, TailSum
     def sample(self, rng: Rng, components: Students, origins: Array) -> Array:
         df = components.df[origins]
         stretch = namespace(df).maximum(rng.sample("chisquare", df) / df, 1e-100) ** -0.5
-        return self.normal.placed(rng, _normals(components), origins, rng.normal() * stretch)
-
-    def _given_the_rest(self, components: Students, values: np.ndarray) -> MeansAndVariances:
-        """A row's missing cells are t again: the numerator of their scale, and their df."""
-        squares, _, seen = self.normal.filled(_normals(components), values)[0]
-        return components.df[:, None] + squares, components.df[:, None] + seen
+        return placed(rng, _normals(components), origins, rng.normal() * stretch)
 
     def conditional_moments(self, components: Students, values: np.ndarray) -> MeansAndVariances:
-        means, variances = self.normal.conditional_moments(_normals(components), values)
-        scale, df = self._given_the_rest(components, values)
+        distances, filled = self.arithmetic.filled(_normals(components), values)
+        means, variances = conditional_normals(filled, _normals(components))
+        scale, df = _given_the_rest(distances, components.df)
         with np.errstate(divide="ignore", invalid="ignore"):
             return means, variances * (scale / np.maximum(df - 2, 0))[:, None]
 
     def sample_missing(self, rng: Rng, components: Students, origins: np.ndarray) -> np.ndarray:
-        own = origins, np.arange(len(origins))
-        scale, df = self._given_the_rest(components, np.asarray(rng.design))
+        normals, own = _normals(components), (origins, np.arange(len(origins)))
+        distances = self.arithmetic.filled(normals, np.asarray(rng.design))[0]
+        scale, df = _given_the_rest(distances, components.df)
         stretch = np.sqrt(scale[own] / np.maximum(rng.sample("chisquare", df[own]), 1e-100))
-        return self.normal.sample_missing(rng, _normals(components), origins, stretch)
+        return drawn_given_the_rest(self.arithmetic, rng, normals, origins, rng.normal() * stretch)
 
-    def sufficient_statistics(
-        self, features: Stretched | NormalFeatures, responsibilities: Array
-    ) -> TailSums:
+    def statistics(self, features: Stretched | NormalFeatures, responsibilities: Array) -> TailSums:
         tau = responsibilities
         counts, zeros = tau.sum(1, keepdims=True), jnp.zeros_like(tau[:, 0])
         if not isinstance(features, Stretched):  # a partition, with no components yet
-            return TailSums(self.normal.sufficient_statistics(features, tau), counts, zeros, zeros)
+            return TailSums(self.arithmetic.sums(features, tau, tau), counts, zeros, zeros)
         sizes = self.p if features.seen is None else features.seen.astype(tau.dtype)
-        pulls = tau * ((1 + features.tails * sizes) / (1 + features.tails * features.squares))
+        weights = tau * ((1 + features.tails * sizes) / (1 + features.tails * features.squares))
         if features.seen is not None:
             counts = einsum("gn,sn->gs", tau, (self._sizes[:, None] == sizes).astype(tau.dtype))
         slopes = [(tau * each).sum(1) for each in _tail_slopes(*features[1:4], sizes)]
         return TailSums(
-            self.normal.sums(features.rows, pulls, tau),
+            self.arithmetic.sums(features.rows, weights, tau),
             counts,
             *(slopes if self.estimated else (zeros, zeros)),
         )
-
-    def _next_df(self, statistics: TailSums, df: Array) -> Array:
-        tails = jnp.maximum(1 / df.astype(float), 0.5 / MOST_DF)
-        peaks = _peak_slopes(tails[:, None], self._sizes)
-        slope, bend = ((each * statistics.counts).sum(1) for each in peaks)
-        slope, bend = slope + statistics.slope, bend + statistics.bend
-        if self.df is None:
-            slope, bend, tails = slope.sum(), bend.sum(), tails[0]
-        step = jnp.where(bend < 0, -slope / bend, jnp.sign(slope))
-        tails = tails + jnp.clip(step, -tails / 2 - SHRINKING, tails + GROWING)
-        return jnp.broadcast_to(1 / jnp.clip(tails, 1 / MOST_DF, 1 / LEAST_DF), df.shape)
 
     def m_step(
         self, statistics: TailSums, previous: Iterate | None, constants: Regularisers
     ) -> Update:
         """Rows weigh tau_ij (df + p) / (df + squared distance) in the means and the scatter."""
-        before = previous and previous._replace(factors=previous.factors.normal)
-        counts, sums = statistics.counts.sum(1), self.normal.centred_sums(statistics.normal, before)
-        sums = sums._replace(counts=counts, cell_counts=counts[:, None])
-        update = self.normal.m_step(sums, before, constants)
-        df = jnp.full(len(counts), self.first_df)
+        before, counts = (
+            previous and previous._replace(factors=previous.factors.normal),
+            statistics.counts.sum(1),
+        )
+        moments = self.arithmetic.scatter(statistics.normal, before.factors if before else None)
+        update = maximised(
+            self, moments._replace(counts=counts, cell_counts=counts[:, None]), before, constants
+        )
+        df = jnp.full(len(counts), FIRST_DF if self.estimated else cast(float, self.df))
         if self.estimated and previous is not None:
-            df = self._next_df(statistics, previous.components.df)
-        return update._replace(
-            components=Students._make((*update.components, df.astype(counts.dtype)))
-        )
+            df = _next_df(statistics, previous.components.df, self._sizes, self.df is None)
+        return Update(Students._make((*update.components, df.astype(counts.dtype))), *update[1:])
 
-    def packed(self, components: Students) -> Students:
-        """With the tails in place of the degrees of freedom."""
-        df = namespace(components.df).where(components.df == 0, 1 / MOST_DF, components.df)
-        return components._replace(df=1 / df) if self.estimated else components
+    def moments(self, components: Students) -> MeansAndVariances:
+        return components.means, components.covariances
 
-    unpacked = packed
-
-    def _owners(self, g: int) -> list[object]:
-        """Of the degrees of freedom that are estimated."""
-        return ["all"] if self.df is None else list(range(g * self.estimated))
-
-    def n_parameters(self, g: int) -> int:
-        return self.normal.n_parameters(g) + len(self._owners(g))
-
-    def chart(self, centre: Students, unconstrained: bool) -> Callable[[Array], Students]:
-        normals_at = self.normal.chart(_normals(centre), unconstrained)
-
-        def components_at(coordinates: Array) -> Students:
-            rest, own = jnp.split(coordinates, [self.normal.n_parameters(len(centre.df))])
-            own = own if self.estimated else jnp.zeros(())
-            df = centre.df * jnp.exp(own) if unconstrained else centre.df + own
-            return Students(*normals_at(rest), df)
-
-        return components_at
-
-    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
-        return self.normal.coordinates(g, layout, scale) + [
-            (f"df[{i}]", 1.0) for i in self._owners(g)
-        ]
-
-    def links(self, components: Students) -> Students:
-        return Students(
-            *self.normal.links(_normals(components)), np.full(components.df.shape, RECIPROCAL)
-        )
-
-    def moments(self, mixture: Mixture) -> Moments:
-        return self.normal.moments(mixture)
-
-    def from_moments(self, moments: Moments) -> Mixture:
-        shares, normals = self.normal.from_moments(moments)
-        return Mixture(shares, Students._make((*normals, np.full(shares.shape, self.first_df))))
-
-    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
-        return extended(self.normal.to_params(mixture, compact), df=mixture.components.df)
+    def from_moments(self, moments: Moments) -> Students:
+        scales = in_form(moments.spreads, self.diagonal)
+        return self.completed(Students._make((moments.means, scales, None)))
 
     @property
     def cost(self) -> Cost:
-        features, scratch, stored, seconds = self.normal.cost
+        features, scratch, stored, seconds = self.arithmetic.cost
         return Cost(features, scratch + 3, stored + 1, seconds + 1e-6)
 
-    @property
-    def degeneracy(self) -> Degeneracy:
-        return StudentDegeneracy(self.normal.model, "free", self.estimated)
 
-
-FAMILY = Student
+COMPONENT = Student

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import pick
-from .._core.membership import row_proportions
 from .._core.posteriors import likeliest, log_totals
 from .._core.sampling import draw_sample
 from .._display import Displayable, Section, data_frame
@@ -204,8 +202,7 @@ class Fit(Estimate, Displayable):
         require_memory(32 * n * model.family.width, what, cure)
         design = blank_rows(n, model.layout, _given(exposure, trials, covariates, predictors))
         values, origins = draw_sample(model.family, model.mixture, n, generator, design=design)
-        layout, support = model.layout, model.family.support
-        values = support.by_column(values) if layout.structured else as_array(layout, values)
+        values = as_array(model.layout, values)
         return (values, model.labelled(origins)) if return_labels else values
 
     def _design(self, Y: TableLike | None, **given: Regressors) -> np.ndarray:
@@ -226,7 +223,7 @@ class Fit(Estimate, Displayable):
         if not model.layout.covariates:
             raise InputError("The model has no covariates, so every row has fit.proportions.")
         rows = self._design(None, covariates=covariates)
-        return row_proportions(model.family, model.mixture, rows).T
+        return model.family.membership.proportions(model.mixture, rows).T
 
     def expected_response(
         self,
@@ -249,15 +246,18 @@ class Fit(Estimate, Displayable):
         rows, first = self._design(Y, **given), p + len(model.layout.denominators)
         if lacking := np.isnan(rows[first : first + len(self.predictors)]).any(0).sum():
             warn(f"{describe.plural(lacking, 'row')} without a predictor took its mean instead.")
-        means = model.family.imputer.conditional_moments(model.mixture.components, rows)[0]
-        lines = model.family.support.by_column(means.transpose(2, 0, 1))
+        means = model.family.conditional_moments(model.mixture.components, rows)[0]
+        lines = model.family.by_column(means.transpose(2, 0, 1))
         if by_component:
             return lines
-        return (row_proportions(model.family, model.mixture, rows).T[..., None] * lines).sum(1)
+        return (model.family.membership.proportions(model.mixture, rows).T[..., None] * lines).sum(
+            1
+        )
 
     def to_frame(self) -> "DataFrame":
         """The components as a pandas frame: proportion, size, and each column's mean and SD."""
-        figures, g = describe.figures(self, by_cell=True), self.n_components
+        figures, g = [("proportion", self.proportions), ("size", self.sizes)], self.n_components
+        figures += [own[:2] for own in describe.figures(self, by_cell=True)]
         if self.coefficients is not None:
             pairs = zip(("intercept", *self.covariates), self.coefficients[:g].T, strict=True)
             figures += [(f"log odds {term}", own) for term, own in pairs]
@@ -286,7 +286,9 @@ def reordered(fit: Fit, order: np.ndarray) -> Fit:
     """With its clusters in another order. Any noise stays last."""
     model = training_of(fit)
     mixture = model.problem.to_user(
-        pick(model.centre, np.r_[order, len(order) : model.options.n_origins])
+        model.family.membership.relabelled(
+            model.centre, np.r_[order, len(order) : model.options.n_origins]
+        )
     )
     chosen = replace(model.findings.chosen, _mixture=mixture)
     return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))

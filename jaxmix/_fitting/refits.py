@@ -15,9 +15,9 @@ from .._search.fixed_starts import deterministic
 
 def setup_near(training: Training) -> Setup:
     """How to refit near the fit."""
-    careful = bool(training.family.degeneracy.imprecise(training.centre))
+    centred = bool(training.family.degeneracy.imprecise(training.centre))
     bounded = training.options.floored and bool(training.bounds and training.bounds.floored)
-    return Setup(training.options, training.layout, careful, bounded=bounded)
+    return Setup(training.options, training.layout, centred, bounded=bounded)
 
 
 def _random_weights(sample: Sample, count: int, generator: np.random.Generator) -> np.ndarray:

@@ -26,7 +26,7 @@ def needs_prior(fit: Fit) -> bool:
     training = model_of(fit)
     options, columns = training.options, training.layout.correlated
     default = options.init == ADAPTIVE and options.ranked and options.floored
-    if not (default and training.layout.gaps and isinstance(training, Training)):
+    if not (default and training.layout.missing and isinstance(training, Training)):
         return False
     if len(columns) < 2 or options.covariance[2] == "I" or training.problem.sample.shard:
         return False

@@ -9,7 +9,7 @@ from .._errors import InputError
 from .._families import kinds_of
 from .._files import Content, PathLike, read_document, write_document
 from .._input.tables import FamilyChoice, families_by_column, resolved
-from .._records.sample import Layout
+from .._records.layout import Layout
 from .._result.estimate import model_of
 from .._result.record import MODEL_VERSION, ChangedDensity, restore, to_record
 from .fitted import Fit

@@ -1,11 +1,8 @@
 """What the inference functions share: intervals, and laying out a fit's parameters."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import reduce
-from itertools import combinations_with_replacement, product
-from operator import getitem
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Generic, NamedTuple, cast
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -17,9 +14,8 @@ from .._engine.distributed.processes import agree, from_the_first
 from .._errors import InputError, warn
 from .._fitting.fitted import Fit
 from .._records.mixture import Mixture, Params
-from .._records.options import Options
 from .._records.resolution import are_whole
-from .._records.sample import Layout, Sample, terms_of
+from .._records.sample import Sample
 from .._result.estimate import model_of, training_of
 from .._result.identification import has_singular_information
 from .._result.model import Training
@@ -130,69 +126,11 @@ def p_value_error(p_value: float, n_replicates: int) -> float:
     return float(np.sqrt(p_value * (1 - p_value) / n_replicates))
 
 
-class Parameter(NamedTuple):
-    kind: str
-    component: int  # -1 for the noise
-    column: str
-    field: str  # of `Params`
-    path: tuple[object, ...]
-
-    def of(self, params: Params | None) -> float | None:
-        if params is None:
-            return None
-        return reduce(getitem, self.path, getattr(params, self.field))
-
-
-def parameters_of(
-    options: Options, layout: Layout, variances: bool | None = None
-) -> list[Parameter]:
-    """Each distinct one. `variances` says whether to keep those, of compact covariances, alone."""
-    components, levels, own = range(options.n_components), layout.categorical, layout.correlated
-    every = combinations_with_replacement(range(len(own)), 2)
-    pairs = list(every) if variances is None else [(r, 0) for r in range(len(own)) if variances]
-    found = [Parameter("proportion", i, "", "proportions", (i,)) for i in components]
-    found += [Parameter("proportion", -1, "", "noise_proportion", ())] * options.noisy
-    if layout.covariates:
-        odds = product(range(1, options.n_origins), enumerate(terms_of(layout.covariates)))
-        found += [
-            Parameter("log odds", i if i in components else -1, term, "coefficients", (i, k))
-            for i, (k, term) in odds
-        ]
-    lines = product(components, enumerate(layout.columns), enumerate(terms_of(layout.predictors)))
-    found += [
-        Parameter("slope", i, f"{name} on {term}", "slopes", (i, j, k))
-        for i, (j, name), (k, term) in lines
-        if layout.predictors
-    ]
-    for i, (name, at) in product(
-        components, list(zip(layout.cell_names, np.ndindex(layout.row_shape), strict=True))
-    ):
-        keys = layout.kinds[at[-1]].parameters
-        found += [
-            Parameter(key, i, name, "parameters", (key, i, layout.parameters[key].index(at[-1])))
-            for key in keys
-        ]
-        if at[-1] not in levels and "mean" not in keys and not layout.predictors:
-            found.append(Parameter("mean", i, name, "means", (i, at)))
-        found += [
-            Parameter("probability", i, f"{name} = {level}", "probabilities", (name, i, k))
-            for k, level in enumerate(levels.get(at[-1], ()))
-        ]
-    names = [layout.columns[j] for j in own]
-    for i, (r, s) in product(components, pairs):
-        found.append(
-            Parameter("covariance", i, f"{names[r]}, {names[s]}", "covariances", (i, r, s))
-        )
-    return found + [
-        Parameter("df", i, "", "df", (i,)) for i in components if "t" in layout.families
-    ]
-
-
 def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFrame":
     """A row for each distinct parameter."""
     rows = [
         [*parameter[:3], *map(parameter.of, (fit.params, *columns.values()))]
-        for parameter in parameters_of(model_of(fit).options, model_of(fit).layout)
+        for parameter in model_of(fit).family.table.entries(model_of(fit).options.n_origins)
     ]
     return data_frame(rows, ["parameter", "component", "column", "estimate", *columns])
 
@@ -206,7 +144,9 @@ def shown_parameters(
     model = model_of(fit)
 
     def diagonal(each: Params | Mixture | None) -> Params | None:
-        params = model.family.to_params(each, compact=True) if isinstance(each, Mixture) else each
+        params = (
+            model.family.table.to_params(each, compact=True) if isinstance(each, Mixture) else each
+        )
         if params is None or params.covariances is None:
             return params
         return params._replace(covariances=in_form(params.covariances, diagonal=True))
@@ -214,13 +154,12 @@ def shown_parameters(
     # The mean of a pile of zeros comes back from working units with a rounding error.
     means, least = model.mixture.means, diagonal_of(model.moments.spreads).min(1)
     means = np.where(means**2 < 1e-18 * np.resize(least, len(means))[:, None], 0, means)
-    tidied = Mixture(model.mixture.proportions, model.mixture.components._replace(means=means))
+    tidied = model.mixture.with_means(means)
     sources = [diagonal(each) for each in (tidied, *columns)]
-    for parameter in parameters_of(model.options, model.layout, variances):
+    for parameter in model.family.table.entries(model.options.n_origins, compact=True):
         kind, i, column = parameter[:3]
-        if parameter.field == "covariances":
-            kind = "variance" if fit.df is None else "squared scale"
-            column = fit.columns[model.layout.correlated[cast(int, parameter.path[1])]]
+        if parameter.field == "covariances" and not variances:
+            continue
         figures = list(map(parameter.of, sources))
         if parameter.field == "probabilities":  # zero comes back as a vanishing number
             figures = [each and round(each, 9) for each in figures]

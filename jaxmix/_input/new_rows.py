@@ -6,12 +6,11 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.seam.family import Family
+from .._core.model.family import Family
 from .._errors import InputError
-from .._families import family_for
+from .._families import normal_family
+from .._records.layout import Layout
 from .._records.mixture import Mixture, MoreParams, Params
-from .._records.options import Options
-from .._records.sample import Layout, terms_of
 from .arrays import (
     Frame,
     TableLike,
@@ -103,11 +102,11 @@ def regressor_rows(layout: Layout, Y: TableLike | None, given: Mapping[str, obje
 
 def _with_terms(rows: np.ndarray, layout: Layout, terms: Mapping[str, np.ndarray]) -> np.ndarray:
     """A copy, with the terms of its predictors or its covariates replaced."""
-    rows, last = rows.copy(), rows.shape[1] - len(terms_of(layout.covariates)) + 1
+    rows = rows.copy()
     for what, own in terms.items():
         if len(own) not in (1, len(rows)):
             raise InputError(f"{what} must have one entry, or one for each of {len(rows)} rows.")
-        rows[:, np.s_[last:] if what == "covariates" else np.s_[last - own.shape[1] : last]] = own
+        rows[:, layout.term_places(what)] = own
     return rows
 
 
@@ -136,7 +135,7 @@ def checked_mixture(
     """Valid parameters as float64. With one column, the means may be a plain vector."""
     shares, means = (np.array(as_floats(field, what)[0], float) for field in params[:2])
     rest = params[2] if params[2] is None else as_floats(params[2], what)[0]
-    shape = (g, *family.support.by_column(np.empty((1, family.width))).shape[1:])
+    shape = (g, *family.by_column(np.empty((1, family.width))).shape[1:])
     if family.p == 1 and means.size == np.prod(shape):
         means = np.reshape(means, shape)
     if (shares.shape, means.shape) != ((g,), shape):
@@ -150,7 +149,9 @@ def checked_mixture(
     if (shares <= 0).any() or abs(shares.sum() - total) > 1e-6:
         raise InputError(f"The proportions of {what} must be positive and sum to 1: {shares}.")
     given = params._replace(proportions=shares, means=means.reshape(g, -1), covariances=rest)
-    return Mixture(shares, family.from_params(given, what))
+    read = family.table.read(given, what)
+    groups = tuple(own.completed(values) for own, values in family.each(read.components))
+    return read._replace(components=family.membership.with_noise(groups, groups))
 
 
 def normal_population(params: object, what: str) -> tuple[Family, Mixture]:
@@ -160,5 +161,5 @@ def normal_population(params: object, what: str) -> tuple[Family, Mixture]:
     if params[2] is None or isinstance(params, MoreParams):
         raise InputError(f"{what} must be of normal components without noise. Fit those.")
     shares, means = (as_floats(field, what)[0] for field in params[:2])
-    family = family_for(Options(1), Layout.of(None, max(means.shape[1:][-1:], default=1)))
+    family = normal_family(max(means.shape[1:][-1:], default=1))
     return family, checked_mixture(family, params, what, shares.size)

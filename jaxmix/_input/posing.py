@@ -9,9 +9,8 @@ from .._display import listed
 from .._engine.distributed.processes import from_everyone
 from .._errors import InputError
 from .._families import kinds_in
-from .._families.noise import with_noise_share
 from .._records.measures import Measures
-from .._records.mixture import Mixture, Params
+from .._records.mixture import Params
 from .._records.options import GIVEN, Options
 from .._records.sample import Sample
 from .new_rows import checked_mixture
@@ -63,10 +62,11 @@ def _require_suitable_family(sample: Sample, options: Options) -> None:
 
 
 def _require_identified(problem: Problem) -> None:
-    sample, options, g = problem.measures.sample, problem.options, problem.options.n_components
-    size = problem.family.n_parameters(g)
-    size += (g - 1) * (options.proportions == "free" and not sample.layout.covariates)
-    if size >= (cells := problem.family.support.n_outcomes(sample)) and sample.labels is None:
+    sample, size, g = problem.measures.sample, problem.chart.size, problem.options.n_components
+    if (
+        size >= (cells := problem.family.support.n_outcomes(problem.measures))
+        and sample.labels is None
+    ):
         raise InputError(
             f"The model is not identified: with {g} components it has {size} parameters, and the "
             f"table has only {cells - 1:.0f} free cells. Use fewer components, or more columns."
@@ -84,7 +84,7 @@ def pose(
     if sample.shard and (options.method == "sem" or not isinstance(init, str | Params | None)):
         raise InputError("With sharded rows, use EM or CEM, and give any start as a jm.Params.")
     _require_suitable_family(sample, options)
-    if sample.layout.gaps and not sample.shard:
+    if sample.layout.missing and not sample.shard:
         _require_values(sample)
     if sample.all_classified:
         options = replace(options, init=GIVEN, spurious=None)
@@ -104,10 +104,10 @@ def pose(
                 "Ask for as many components as there are classes."
             )
     elif isinstance(init, Params):
-        shares, components = checked_mixture(problem.family, init, "init", g, options.noisy)
+        start = checked_mixture(problem.family, init, "init", g, options.noisy)
+        shares = start.proportions if options.noise else start.proportions / start.proportions.sum()
         shares = np.full(g, shares.mean()) if options.proportions == "equal" else shares
-        shares = with_noise_share(shares) if options.noise else shares / shares.sum()
-        problem.given = Mixture(shares, components)
+        problem.given = start._replace(proportions=problem.family.membership.start(shares)[0])
     elif options.init == GIVEN:
         problem.given = _checked_partition(init, sample, options)
     return problem

@@ -7,14 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import PyTree, row_chunks
-from .._core.information import Chart
+from .._arrays import row_chunks
+from .._core.model.chart import Chart
+from .._core.model.family import resolution_of
 from .._core.posteriors import Joints, likeliest, log_joints
 from .._engine.distributed.processes import from_the_first
 from .._engine.tiling import aligned_zeros, padded, padded_rows
 from .._families import family_for
 from .._records.measures import Measures, Scaling
-from .._records.mixture import Data, Mixture
+from .._records.mixture import Constants, Data, Mixture
 from .._records.options import ADAPTIVE, GIVEN, Options
 from .._records.resolution import Resolution
 from .._records.sample import Sample
@@ -66,7 +67,7 @@ class Problem:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return self.family.units.scaling(self.measures, self.options)
+        return self.family.support.scaling(self.measures, self.options)
 
     @cached_property
     def origin(self) -> Scaling | None:
@@ -79,7 +80,7 @@ class Problem:
     @cached_property
     def resolution(self) -> Resolution:
         """In working units. A ridge takes the place of the floor."""
-        resolution = self.family.units.resolution(self.measures, self.scaling)
+        resolution = resolution_of(self.family, self.measures, self.scaling)
         ridge = self.options.ridge
         floor = resolution.floor if ridge is None else np.array(ridge) / self.scaling.scale**2
         return resolution._replace(floor=np.maximum(floor, 1e-280))
@@ -92,17 +93,15 @@ class Problem:
         return self.resolution if needed else None
 
     @cached_property
-    def constants(self) -> PyTree:
+    def constants(self) -> Constants:
         floor = self.resolution.floor if self.options.floored else None
-        return self.family.units.constants(self.measures, self.options, self.scaling, floor)
+        return self.family.constants(self.measures, self.options, self.scaling, floor)
 
     @cached_property
     def chart(self) -> Chart:
-        if self.layout.covariates:  # whose coefficients stand for all the proportions
-            return Chart(self.family, self.options.n_origins, free_proportions=False)
         unseen = self.separate and self.sample.all_classified
-        free = self.options.proportions == "free" and not unseen
-        return Chart(self.family, self.options.n_origins, free, self.separate, self.options.noisy)
+        free = self.options.proportions == "free" and not (unseen or self.layout.covariates)
+        return Chart(self.family, self.options.n_origins, free)
 
     @cached_property
     def absent_levels(self) -> dict[int, int]:
@@ -122,7 +121,7 @@ class Problem:
         sample = sample or self.counted
         n, d = sample.values.shape
         values, weights = aligned_zeros((d, padded_rows(n))), aligned_zeros((padded_rows(n),))
-        centre, scale = self.scaling.centre, self.scaling.cell_scale
+        centre, scale = self.scaling.centre, self.scaling.scale
         for rows in row_chunks(n, d):
             values[:, :n][:, rows] = ((sample.values[rows] - centre) / scale).T
         weights[:n] = sample.row_weights
@@ -133,13 +132,13 @@ class Problem:
         return rows_of(self.counted, rows)
 
     def to_working(self, mixture: Mixture) -> Mixture:
-        return Mixture(mixture[0], self.family.units.rescaled(mixture[1], self.scaling, back=False))
+        return self.family.table.rescaled(mixture, self.scaling, back=False)
 
     def to_user(self, mixture: Mixture, differences: bool = False) -> Mixture:
         scaling = (
             self.scaling._replace(centre=0 * self.scaling.centre) if differences else self.scaling
         )
-        return Mixture(mixture[0], self.family.units.rescaled(mixture[1], scaling, back=True))
+        return self.family.table.rescaled(mixture, scaling, back=True)
 
     @cached_property
     def _log_scales(self) -> np.ndarray:
@@ -148,7 +147,7 @@ class Problem:
     @cached_property
     def _log_jacobian(self) -> float:
         observed = self.counted.observed
-        observed = over_shards(observed, self.counted) if self.layout.gaps else observed
+        observed = over_shards(observed, self.counted) if self.layout.missing else observed
         return math.fsum(observed * self._log_scales)
 
     def user_objective(self, per_row: np.ndarray) -> np.ndarray:
@@ -161,7 +160,7 @@ class Problem:
     def joints(self, mixture: Mixture) -> Joints:
         """Of all the rows, under a mixture in the user's units."""
         values, labels = self.sample.values, self.sample.labels
-        return log_joints(self.family, mixture, values, labels=labels, separate=self.separate)
+        return log_joints(self.family, mixture, values, labels=labels)
 
     def count_sizes(self, labels: np.ndarray) -> np.ndarray:
         """Of the clusters. Noise may be numbered -1, or after them."""

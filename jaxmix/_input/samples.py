@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._engine.distributed.processes import from_everyone
 from .._errors import InputError
-from .._records.gaps import gaps_of
-from .._records.sample import Gaps, Sample
+from .._records.layout import Missingness
+from .._records.patterns import missingness_of
+from .._records.sample import Sample
 from .._validation import whole
 from .arrays import (
     TableLike,
@@ -41,13 +42,13 @@ from .tables import FamilyChoice, read_table
 REFUSED = "use missing='fit'"
 
 
-def with_gaps(sample: Sample) -> Sample:
+def with_missingness(sample: Sample) -> Sample:
     """With its missing cells described in its layout."""
     layout, values = sample.layout, sample.values
     parts = (
         values[:, columns] if layout.mixed else values[:, : layout.p] for columns in layout.groups
     )
-    return replace(sample, layout=replace(layout, gaps=tuple(map(gaps_of, parts))))
+    return replace(sample, layout=replace(layout, missing=tuple(map(missingness_of, parts))))
 
 
 def read_sample(
@@ -64,7 +65,7 @@ def read_sample(
     values, denominators = with_denominators(X, numbers.values, layout, sizes or {})
     layout = replace(layout, denominators=denominators)
     sample = Sample(values, layout, rounding=numbers.rounding, container=container_of(X))
-    return with_gaps(sample) if incomplete else sample
+    return with_missingness(sample) if incomplete else sample
 
 
 def _read_sharded(
@@ -90,8 +91,8 @@ def _read_sharded(
             "Sharded rows must be of one family, without levels, exposures or trials. Gather them "
             "in one process: copies of a discrete row cost nothing there."
         )
-    most = max(from_everyone(lambda: np.array(layout.gaps[0].most if layout.gaps else 0)))
-    layout = replace(layout, gaps=(Gaps(int(most)),) if most else ())
+    most = max(from_everyone(lambda: np.array(layout.missing[0].most if layout.missing else 0)))
+    layout = replace(layout, missing=(Missingness(int(most)),) if most else ())
     return replace(sample, shard=shard, layout=layout)
 
 
@@ -176,7 +177,7 @@ def annotated(
         labels, classes = encode_labels(known_labels, len(sample), "known_labels", g)
         if classes:
             sample = replace(sample, labels=labels, classes=classes)
-    if sample.layout.gaps and not sample.shard:
+    if sample.layout.missing and not sample.shard:
         # A row with nothing in it says nothing of the model, and must not count in BIC.
         told = sample.missing_by_row < sample.layout.p
         told |= False if sample.labels is None else sample.labels >= 0

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._engine.tiling import require_memory
 from .._errors import InputError
-from .._records.sample import Container, Layout, Sample
+from .._records.layout import Layout
+from .._records.sample import Container, Sample
 from .arrays import (
     Columns,
     Frame,

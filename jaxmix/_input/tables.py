@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._families import kind_of, kinds_of
 from .._records.kinds import NORMAL, Kind
-from .._records.sample import Layout
+from .._records.layout import Layout
 from .arrays import (
     Frame,
     Numbers,

@@ -1,4 +1,4 @@
-"""Numbers such as 999 or -99, which a table may hold in place of its missing cells."""
+"""What a table may hold in place of a missing cell: a mark such as NA, or a number such as 999."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -6,8 +6,12 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from .._display import briefly
-from .sample import Sample, terms_of
+from .layout import terms_of
+from .sample import Sample
 
+_MARK = re.compile(r"|na|#n/a|<na>|nan|null|#null!|\?|\.[a-z_]?")  # Stata and SAS have .a to .z
+# Each is missing among measurements, but may be a real answer to a question.
+DOUBTFUL_MARKS = ("none", "n/a", "-", "--")
 _USUAL_CODE = re.compile(r"-?(9+[6-8]?(\.9+|\.25)?|8{2,}|7{2,})|-[1-9]|-1000*")
 # Of a large sample, evenly spaced rows are looked at: so many cells, but at least so many rows.
 MOST_CELLS, FEWEST_ROWS = 1 << 20, 5000
@@ -69,3 +73,7 @@ def about_codes(sample: Sample) -> Iterator[str]:
             f"A value repeats far from the rest of its column: {briefly(places, separator='; ')}. "
             "It was taken as real. If it marks a missing cell, replace it with NaN."
         )
+
+
+def is_mark(text: str) -> bool:
+    return bool(_MARK.fullmatch(text.strip().lower()))

@@ -30,25 +30,3 @@ class Kind:
 
 
 NORMAL = Kind("normal", "Normal", correlated=True, tol=DEFAULT_TOL)
-KINDS = {
-    kind.name: kind
-    for kind in (
-        NORMAL,
-        Kind("t", "t", correlated=True, tol=DEFAULT_TOL),
-        Kind("poisson", "Poisson", discrete=True, out_of="exposure"),
-        Kind("binomial", "Binomial", discrete=True, out_of="trials"),
-        Kind("exponential", "Exponential"),
-        Kind("multinomial", "Multinomial", discrete=True, out_of="total"),
-        Kind("categorical", "Categorical", discrete=True, categorical=True, tol=1e-12),
-        Kind("gamma", "Gamma", parameters=("shape", "rate")),
-        Kind("lognormal", "Lognormal", parameters=("mu", "sigma")),
-        Kind("beta", "Beta", parameters=("alpha", "beta")),
-        Kind("negative_binomial", "Negative binomial", discrete=True, parameters=("mu", "size")),
-        Kind(
-            "zero_inflated_poisson",
-            "Zero-inflated Poisson",
-            discrete=True,
-            parameters=("rate", "inflation"),
-        ),
-    )
-}

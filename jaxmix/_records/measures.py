@@ -7,10 +7,11 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from .._arrays import namespace, row_chunks
+from .._arrays import Places, at_places, row_chunks
 from .design_effect import mean_design_effect
+from .layout import Layout
 from .resolution import Resolution, column_steps, row_unit, variance_floor
-from .sample import Layout, Sample
+from .sample import Sample
 
 # Up to this many columns, their correlations cost next to nothing.
 FEW_COLUMNS = 64
@@ -28,54 +29,45 @@ class Measures:
         self.sample = sample
         self._chunks = list(row_chunks(*sample.values.shape))
         self._resolutions: dict[bool, Resolution] = {}
-        self._parts: dict[tuple[int, ...], Measures] = {}
+        self._parts: dict[Layout, Measures] = {}
 
-    def part(self, columns: Sequence[int]) -> "Measures":
-        """Those of some columns of one family."""
-        if tuple(columns) not in self._parts:
-            self._parts[tuple(columns)] = Measures(self.sample.part(columns))
-        return self._parts[tuple(columns)]
+    def part(self, columns: Sequence[int], predictors: bool = False) -> "Measures":
+        """The measures of `Sample.part`."""
+        layout = self.sample.layout.part(columns, predictors)
+        if layout is self.sample.layout:
+            return self
+        if layout not in self._parts:
+            self._parts[layout] = Measures(self.sample.part(columns, predictors))
+        return self._parts[layout]
 
-    @cached_property
-    def without_covariates(self) -> "Measures":
-        sample, layout = self.sample, replace(self.sample.layout, covariates=())
-        kept = sample.values.shape[1] - sample.layout.n_terms + layout.n_terms
-        return Measures(replace(sample, values=sample.values[:, :kept], layout=layout))
-
-    def of_last(self, count: int) -> "Measures":
-        """Those of a row's last values, as if they were normal columns."""
-        values, layout = self.sample.values[:, -count:], Layout.of(None, count)
-        return Measures(replace(self.sample, values=values, layout=layout))
+    def of_terms(self, places: range) -> "Measures":
+        """The measures of some regressors' terms, as if they were normal columns."""
+        values = at_places(self.sample.values, places, axis=1)
+        return Measures(replace(self.sample, values=values, layout=Layout.of(None, len(places))))
 
     @cached_property
     @np.errstate(over="ignore", invalid="ignore")
     def centre(self) -> Annotated[np.ndarray, "d"]:
-        """Structured data are centred within environments."""
+        """The mean of each place in a unit. Replicates, which have no order, share their mean."""
         sample, layout = self.sample, self.sample.layout
         values, weights = sample.values, sample.row_weights
-        if layout.gaps:
-            origin = first_observed(values)
-            sums = sum(weights[c] @ np.nan_to_num(values[c] - origin) for c in self._chunks)
-            return origin + sums / sample.observed
-        if not layout.structured:  # sums about a typical row stay accurate far from the origin
-            shifts = (
-                np.ascontiguousarray(weights[c]) @ (values[c] - values[0]) for c in self._chunks
-            )
-            return values[0] + sum(shifts) / sample.total
-        shares = np.repeat(sample.present, layout.p, axis=1) * weights[:, None]
-        sums, totals = (np.nan_to_num(values) * shares).sum(0), shares.sum(0)
         if layout.means == "constant":
-            sums, totals = (
-                np.tile(a.reshape(-1, layout.p).sum(0), layout.e) for a in (sums, totals)
-            )
-        return sums / np.where(totals > 0, totals, 1)
+            values, weights = values.reshape(-1, layout.p), weights.repeat(layout.e)
+        # Sums about a typical row stay accurate far from the origin.
+        origin, sums, totals = np.zeros((3, values.shape[1]))
+        origin += np.nan_to_num(first_observed(values)) if layout.has_nan else values[0]
+        for rows in row_chunks(*values.shape):
+            offsets, own = values[rows] - origin, np.ascontiguousarray(weights[rows])
+            sums += own @ (np.nan_to_num(offsets) if layout.has_nan else offsets)
+            totals += own @ ~np.isnan(offsets) if layout.has_nan else own.sum()
+        return np.resize(origin + sums / np.where(totals > 0, totals, 1), sample.values.shape[1])
 
     def deviations(self, unit: np.ndarray | float) -> Iterator[Annotated[np.ndarray, "cells p"]]:
         """A chunk at a time, in the given units and times root weights. Gaps are zero."""
         sample = self.sample
         for rows in self._chunks:
             offsets = sample.values[rows] - self.centre
-            if sample.layout.structured or sample.layout.gaps:
+            if sample.layout.has_nan:
                 offsets = np.nan_to_num(offsets)
             if sample.weights is not None:
                 offsets *= np.sqrt(sample.weights[rows])[:, None]
@@ -119,7 +111,7 @@ class Measures:
         if joint not in self._resolutions:
             steps, sd = column_steps(sample), np.where(self.sd > 0, self.sd, 1)
             floor = variance_floor(steps / sd, self.correlation if joint else None) * sd**2
-            seen = sample.observed.mean() / sample.total if layout.gaps else 1.0
+            seen = sample.observed.mean() / sample.total if layout.missing else 1.0
             sizes = map(np.array, (row_unit(sample), sample.n_cells / sample.total, seen))
             self._resolutions[joint] = Resolution(steps, floor, *sizes)
         return self._resolutions[joint]
@@ -129,8 +121,7 @@ class Scaling(NamedTuple):
     """A value in working units is (value - centre) / scale."""
 
     centre: Annotated[np.ndarray, "d"]
-    scale: Annotated[np.ndarray, "p"]
+    scale: Annotated[np.ndarray, "d"]
 
-    @property
-    def cell_scale(self) -> Annotated[np.ndarray, "d"]:
-        return namespace(self.scale).tile(self.scale, len(self.centre) // len(self.scale))
+    def at(self, places: Places) -> "Scaling":
+        return Scaling(at_places(self.centre, places), at_places(self.scale, places))

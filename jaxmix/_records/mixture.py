@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Annotated, Generic, NamedTuple, TypeVar, cast
+from typing import Annotated, Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
 
-from .._arrays import PyTree, Tensor
+from .._arrays import PyTree, Tensor, namespace
 
 Components = TypeVar("Components")
 Entry = TypeVar("Entry")
+# An entry for each group of columns, whose type only that group's `Component` knows.
+ByGroup: TypeAlias = tuple[Any, ...]
 # An option that is data to a program, so that changing it compiles nothing.
 Flag = Annotated[np.ndarray | jax.Array, ""]
 EXTRAS = ("df", "noise_proportion", "probabilities", "parameters", "coefficients", "slopes")
@@ -87,17 +89,27 @@ def extended(params: Params, **more: object) -> Params:
 
 
 class Mixture(NamedTuple, Generic[Tensor, Components]):
-    """The parameters as they are held within. A zero proportion masks its component.
+    """The parameters as the package holds them. Every array begins with the axis of components.
 
-    Noise, if there is any, is the last component.
+    A proportion of zero masks its component. Noise, if there is any, is the last component.
     """
 
     proportions: Annotated[Tensor, "g"]
-    components: Components  # the family's own named tuple, with `means`; every leaf is (g, ...)
+    # A named tuple of arrays for each group of columns. A `Component` is shown only its own.
+    components: Components
+    membership: Annotated[Tensor, "g 1+k"] | None = None  # the log odds, if there are covariates
 
     @property
-    def means(self) -> Annotated[Tensor, "g d"]:
-        return cast(tuple[Tensor], self.components)[0]
+    def means(self) -> Annotated[Tensor, "g width"]:
+        """The means of one group of columns after another."""
+        each = [own.means for own in cast(ByGroup, self.components)]
+        return each[0] if len(each) == 1 else namespace(*each).concatenate(each, -1)
+
+    def with_means(self: "Mixture", means: np.ndarray | jax.Array) -> "Mixture":
+        groups = cast(ByGroup, self.components)
+        cuts = np.cumsum([own.means.shape[-1] for own in groups[:-1]], dtype=int)
+        pairs = zip(groups, namespace(means).split(means, cuts, -1), strict=True)
+        return Mixture(self[0], tuple(own._replace(means=new) for own, new in pairs), self[2])
 
 
 class Moments(NamedTuple):
@@ -122,13 +134,21 @@ class Status(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
+class Constants(NamedTuple):
+    """What the M-step needs besides the rows, in working units."""
+
+    groups: ByGroup
+    membership: PyTree = None
+    noise: PyTree = None
+
+
 class Data(NamedTuple, Generic[Tensor]):
     """One data set in working units. Rows lie on the last axis."""
 
     values: Annotated[Tensor, "d n"]  # NaN where a cell is missing or absent
     weights: Annotated[Tensor, "n"]  # zero in padding
     labels: Annotated[Tensor, "n"] | None = None  # -1 for an unclassified row; see `confined`
-    constants: PyTree = None  # whatever the family's own M-step needs
+    constants: Any = None  # the `Constants`, unless only the density is wanted
 
     def map_rows(self: "Data", function: Callable[..., object]) -> "Data":
         values, weights, labels = jax.tree.map(function, self[:3])

@@ -4,6 +4,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from .._arrays import Places, at_places
 from .sample import Sample
 
 MOST_ROWS, MOST_VALUES = 1 << 16, 1024
@@ -22,8 +23,9 @@ class Resolution(NamedTuple):
     cells: Annotated[np.ndarray, ""]  # the attribute vectors in an average row
     seen: Annotated[np.ndarray, ""] = np.array(1.0)  # the share of the cells that were observed
 
-    def of_columns(self, span: slice) -> "Resolution":
-        return self._replace(step=self.step[..., span], floor=self.floor[..., span])
+    def at(self, places: Places) -> "Resolution":
+        step, floor = (at_places(each, places, -1) for each in (self.step, self.floor))
+        return self._replace(step=step, floor=floor)
 
     def over(self, scale: np.ndarray) -> "Resolution":
         return self._replace(step=self.step / scale, floor=self.floor / scale**2)

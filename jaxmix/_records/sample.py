@@ -8,192 +8,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from jax.sharding import NamedSharding
 
-from .._arrays import pick, row_chunks
-from .kinds import NORMAL, Kind
-
-FEW_LEVELS, MOST_LEVELS_A_ROW = 10, 0.7
-
-
-def names_its_rows(levels: int, values: float) -> bool:
-    """Whether a column of categories is an identifier."""
-    return levels > max(FEW_LEVELS, MOST_LEVELS_A_ROW * values)
-
-
-class Gaps(NamedTuple):
-    """How incomplete some columns are. Both are rounded up, so that samples share programs."""
-
-    most: int = 0  # missing cells in one row
-    patterns: int = 0  # of missing cells; zero if there are too many to be worth a table
-
-
-COMPLETE, INCOMPLETE = Gaps(), Gaps(1)
-
-
-class Denominator(NamedTuple):
-    """What a column's counts are out of. It is recorded with each row, and is not modelled."""
-
-    column: int
-    name: str  # of the frame's column that held it, if one did
-    typical: float
-    constant: bool  # whether it was given as one number
-
-
-class Regressor(NamedTuple):
-    """A covariate or a predictor. It is recorded with each row, and is not modelled."""
-
-    name: str
-    named: bool  # whether the caller gave that name
-    levels: tuple[Hashable, ...]  # of a category; the first is the reference
-    typical: tuple[float, ...]  # the mean of each of its terms
-
-    @property
-    def terms(self) -> list[str]:
-        """A number is one term. A category has an indicator for each level but the reference."""
-        return [f"{self.name} = {level}" for level in self.levels[1:]] or [self.name]
-
-
-def terms_of(regressors: Sequence[Regressor]) -> list[str]:
-    """What each coefficient multiplies."""
-    return ["intercept", *(term for each in regressors for term in each.terms)]
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What a row holds: p attributes, in each of some environments if the data are structured.
-
-    A level is held as its number. After the cells come a value for each of the `denominators`, the
-    terms of the `predictors`, and those of the `covariates`.
-    """
-
-    columns: tuple[str, ...]
-    named: bool
-    environments: tuple[str, ...] = ()
-    means: str = "free"
-    long_keys: tuple[str, ...] = ()  # the element and environment columns of a long table
-    kinds: tuple[Kind, ...] = ()  # of each column; by default, normal
-    levels: tuple[tuple[Hashable, ...], ...] = ()  # of each column, if any is categorical
-    denominators: tuple[Denominator, ...] = ()
-    gaps: tuple[Gaps, ...] = ()  # for each of the `groups`, if any cell is missing
-    predictors: tuple[Regressor, ...] = ()  # of the columns, within a component
-    covariates: tuple[Regressor, ...] = ()  # of membership
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "kinds", self.kinds or (NORMAL,) * self.p)
-
-    @classmethod
-    def of(cls, columns: tuple[str, ...] | None, p: int) -> "Layout":
-        return cls(columns or tuple(f"x{j}" for j in range(p)), columns is not None)
-
-    @property
-    def p(self) -> int:
-        return len(self.columns)
-
-    @property
-    def e(self) -> int:
-        return len(self.environments) or 1
-
-    @property
-    def structured(self) -> bool:
-        return bool(self.environments)
-
-    @property
-    def row_shape(self) -> tuple[int, ...]:
-        return (self.e, self.p) if self.structured else (self.p,)
-
-    @property
-    def titles(self) -> list[str]:
-        """The columns as messages name them."""
-        return [repr(name) if self.named else str(j) for j, name in enumerate(self.columns)]
-
-    @property
-    def cell_names(self) -> list[str]:
-        """A name for each of a row's e * p values."""
-        if not self.structured:
-            return list(self.columns)
-        return [f"{column} in {place}" for place in self.environments for column in self.columns]
-
-    @property
-    def categorical(self) -> dict[int, tuple[Hashable, ...]]:
-        return {j: levels for j, levels in enumerate(self.levels) if levels}
-
-    @cached_property
-    def families(self) -> tuple[str, ...]:
-        return tuple(kind.name for kind in self.kinds)
-
-    @property
-    def mixed(self) -> bool:
-        return len(set(self.families)) > 1
-
-    @cached_property
-    def continuous(self) -> Annotated[np.ndarray, "p"]:
-        return np.array([not kind.discrete for kind in self.kinds])
-
-    @property
-    def discrete(self) -> bool:
-        return not self.continuous.any()
-
-    @property
-    def correlated(self) -> list[int]:
-        """The columns that the covariances are of."""
-        return [j for j, kind in enumerate(self.kinds) if kind.correlated]
-
-    @cached_property
-    def parameters(self) -> dict[str, list[int]]:
-        """For each parameter of a density, the columns that have it."""
-        names = dict.fromkeys(name for kind in self.kinds for name in kind.parameters)
-        return {k: [j for j in range(self.p) if k in self.kinds[j].parameters] for k in names}
-
-    @property
-    def any_gaps(self) -> Gaps:
-        """All that independent columns need to know of them."""
-        return INCOMPLETE if any(each.most for each in self.gaps) else COMPLETE
-
-    @property
-    def groups(self) -> list[list[int]]:
-        """The columns of each family."""
-        names = self.families
-        return [[j for j in range(self.p) if names[j] == name] for name in sorted(set(names))]
-
-    @property
-    def regressors(self) -> tuple[Regressor, ...]:
-        return self.predictors + self.covariates
-
-    @property
-    def n_terms(self) -> int:
-        """How many of a row's last values are those of regressors."""
-        return sum(len(each.typical) for each in self.regressors)
-
-    @property
-    def has_design(self) -> bool:
-        """Whether rows differ in anything that a draw must be given."""
-        return bool(self.structured or self.gaps or self.denominators or self.regressors)
-
-    def typical_rows(self, n: int) -> Annotated[np.ndarray, "n d"]:
-        """The design of new rows: complete, typical, and with their covariates unknown."""
-        row = [0.0] * (self.e * self.p) + [each.typical for each in self.denominators]
-        row += [mean for each in self.predictors for mean in each.typical]
-        row += [np.nan for each in self.covariates for _ in each.typical]
-        return np.broadcast_to(row, (n, len(row)))
-
-    def places(self, columns: Sequence[int]) -> list[int]:
-        """Where a row holds some columns, and then their denominators."""
-        sizes = (self.p + k for k, each in enumerate(self.denominators) if each.column in columns)
-        return [*columns, *sizes]
-
-    def part(self, columns: Sequence[int]) -> "Layout":
-        """That of some columns of one family, in increasing order."""
-        mine = [columns[0] in group for group in self.groups].index(True)
-        denominators = (each for each in self.denominators if each.column in columns)
-        return Layout(
-            tuple(self.columns[j] for j in columns),
-            True,  # so that messages do not number the columns afresh
-            kinds=tuple(self.kinds[j] for j in columns),
-            levels=tuple(self.levels[j] for j in columns) if self.levels else (),
-            denominators=tuple(
-                each._replace(column=columns.index(each.column)) for each in denominators
-            ),
-            gaps=self.gaps[mine : mine + 1],
-        )
+from .._arrays import at_places, pick, row_chunks
+from .layout import Layout
 
 
 class Shard(NamedTuple):
@@ -313,14 +129,14 @@ class Sample:
     def observed(self) -> Annotated[np.ndarray, "p"]:
         """The weighted number of values in each column. Of sharded rows, only this process's."""
         p = self.layout.p
-        if not self.layout.gaps:
+        if not self.layout.missing:
             return np.full(p, self.n_cells)
         chunks = row_chunks(*self.values.shape)
         return np.sum([self.row_weights[c] @ ~np.isnan(self.values[c, :p]) for c in chunks], 0)
 
     @cached_property
     def missing_by_row(self) -> Annotated[np.ndarray, "n"]:
-        if not self.layout.gaps:
+        if not self.layout.missing:
             return np.broadcast_to(0, len(self))
         chunks = row_chunks(*self.values.shape)
         cells = self.values[:, : self.layout.p]
@@ -352,9 +168,11 @@ class Sample:
         taken = replace(self, values=values, weights=weights, labels=labels, survey=survey)
         return replace(taken, elements=(), shard=None)
 
-    def part(self, columns: Sequence[int]) -> "Sample":
-        values = self.values[:, self.layout.places(columns)]
-        return replace(self, values=np.ascontiguousarray(values), layout=self.layout.part(columns))
+    def part(self, columns: Sequence[int], predictors: bool = False) -> "Sample":
+        """Some columns of one family, with their denominators and, if asked, the predictors."""
+        values = at_places(self.values, self.layout.places(columns, predictors), axis=1)
+        layout = self.layout.part(columns, predictors)
+        return replace(self, values=np.ascontiguousarray(values), layout=layout)
 
     def hashes(self) -> np.ndarray:
         """A number for each row, which its copies share. It sorts far quicker than a wide row."""

@@ -11,8 +11,7 @@ from .._core.posteriors import likeliest, log_joints
 from .._display import briefly, listed
 from .._engine.distributed.processes import from_everyone
 from .._input.per_row.regressors import SIDES
-from .._records.codes import about_codes
-from .._records.marks import is_mark
+from .._records.codes import about_codes, is_mark
 from .._records.maxima import NEAR_TIE, Maximum
 from .._records.options import ADAPTIVE, MOST_EFFORT
 from .._records.resolution import are_whole, column_steps

@@ -1,15 +1,15 @@
 """A fit in words and tables."""
 
-import re
+from collections import defaultdict
 from collections.abc import Iterable
-from itertools import product, zip_longest
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from .._core.matrices import diagonal_of
 from .._display import Section, briefly, listed, with_error
+from .._records.layout import Layout, Regressor, by_coordinate, terms_of
 from .._records.options import Options
-from .._records.sample import Layout, Regressor, terms_of
 from .estimate import Estimate, model_of
 
 STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
@@ -99,63 +99,58 @@ def _sds(fit: Estimate) -> np.ndarray:
     """(g, p). For t components, their scales."""
     model = model_of(fit)
     sds = np.sqrt(diagonal_of(model.moments.spreads))
-    return sds if model.layout.structured else model.family.support.by_column(sds)
+    return model.family.by_column(by_coordinate(sds, model.family.width)).reshape(len(sds), -1)
 
 
-def figures(fit: Estimate, by_cell: bool = False) -> list[tuple[str, np.ndarray]]:
-    """Each with an entry for every cluster. Unless `by_cell`, environments are averaged over."""
-    model, sds = model_of(fit), _sds(fit)
-    layout, levels = model.layout, model.layout.categorical
-    names = layout.cell_names if by_cell else layout.columns
-    means = fit.means.reshape(fit.n_components, -1) if by_cell else fit.group_means
-    rows = [("proportion", fit.proportions), ("size", fit.sizes)]
-    if fit.slopes is not None:
-        pairs = product(enumerate(layout.columns), enumerate(terms_of(layout.predictors)))
-        rows += [(f"{name} on {term}", fit.slopes[:, j, k]) for (j, name), (k, term) in pairs]
-        return rows + [(f"sd {layout.columns[j]}", sds[:, j]) for j in layout.correlated]
-    for j, name in enumerate(names):
-        if j in levels:
-            rows += [
-                (f"{name} = {level}", own)
-                for level, own in zip(levels[j], fit.probabilities[j].T, strict=True)
-            ]
-        else:
-            rows.append((f"mean {name}", means[:, j]))
-    sized = {each.column for each in layout.denominators}
-    for j, name in enumerate(layout.columns):
-        if j not in levels and j not in sized:
-            rows.append((f"{'scale' if layout.families[j] == 't' else 'sd'} {name}", sds[:, j]))
-    taken = {name for name, _ in rows}  # a parameter may be called "mean"
-    for name, columns in layout.parameters.items():
-        own = zip(
-            (f"{name} {layout.columns[j]}" for j in columns), fit.parameters[name].T, strict=True
+class Figure(NamedTuple):
+    title: str
+    values: Annotated[np.ndarray, "g"]
+    column: int | None = None  # for a mean or a probability, the column that it describes
+
+
+def figures(fit: Estimate, by_cell: bool = False) -> list[Figure]:
+    """The components' parameters and SDs. Unless `by_cell`, a unit's rows are averaged over."""
+    model, sds, found = model_of(fit), _sds(fit), defaultdict[str, list[Figure]](list)
+    layout, table = model.layout, model.family.table
+    params, titles = table.to_params(model.mixture, compact=True), defaultdict(list)
+    for entry in table.entries(model.options.n_origins, compact=True):
+        titles[entry.field, entry.kind, entry.label, entry.place].append(entry.of(params))
+    for (field, kind, label, place), values in titles.items():
+        title = label if field in ("slopes", "probabilities") else f"{kind} {label}".strip()
+        column = place % layout.p if field in ("means", "probabilities") else None
+        found["means" if field == "probabilities" else str(field)].append(
+            Figure(title, np.array(values), column)
         )
-        rows += [
-            (f"parameter {title}" if title in taken else title, values) for title, values in own
-        ]
-    return rows + ([] if fit.df is None else [("df", fit.df)])
+    if layout.structured and not by_cell:
+        pairs = enumerate(zip(layout.columns, fit.group_means.T, strict=True))
+        found["means"] = [Figure(f"mean {name}", means, j) for j, (name, means) in pairs]
+    sized = {each.column for each in layout.denominators}
+    spread = layout.correlated if layout.predictors else range(layout.p)
+    rows = found["slopes"] + found["means"]
+    for j in (j for j in spread if j not in layout.categorical and j not in sized):
+        word = "scale" if layout.families[j] == "t" else "sd"
+        rows.append(Figure(f"{word} {layout.columns[j]}", sds[:, j]))
+    taken = {row.title for row in rows}  # a density's parameter may be called "sd"
+    for own in found["parameters"]:
+        rows.append(own._replace(title=f"parameter {own.title}") if own.title in taken else own)
+    return rows + found["df"]
 
 
-def clusters(fit: Estimate) -> Section:
+def components(fit: Estimate) -> Section:
     """Components across the page, since there are usually fewer of them than columns."""
     model, sds = model_of(fit), _sds(fit)
-    layout, noise = model.layout, [fit.noise_proportion] * model.options.noisy
+    layout, noise = model.layout, [fit.noise_proportion] if model.options.noisy else []
     rows: list[list[object]] = [["size", *origin_sizes(fit)]]
     rows.append(["proportion", *(f"{share:.4f}" for share in (*fit.proportions, *noise))])
-    owners = [j for j in range(layout.p) for _ in layout.categorical.get(j, [j])]
-    owners *= not layout.predictors
-    for (name, values), j in zip_longest(figures(fit)[2:], owners):
-        if j is None:
-            shown: Iterable[object] = values
-        else:
-            shown = (
-                map("{:.4f}".format, values)
-                if j in layout.categorical
-                else map(with_error, values, sds[:, j])
-            )
-        rows.append(
-            [re.sub("^sd ", "SD ", name) if j is None else name, *shown, *[None] * len(noise)]
-        )
+    for title, values, j in figures(fit):
+        shown: Iterable[object] = values
+        if j in layout.categorical:
+            shown = map("{:.4f}".format, values)
+        elif j is not None:
+            shown = map(with_error, values, sds[:, j])
+        elif title.startswith("sd "):
+            title = f"SD {title[3:]}"
+        rows.append([title, *shown, *[None] * len(noise)])
     over = f"Means are averaged over the {STRUCTURE_WORDS[layout.means]}."
     notes = [over] if layout.structured and layout.means != "constant" else []
     units = {UNITS[layout.kinds[each.column].out_of] for each in layout.denominators}
@@ -239,5 +234,5 @@ def maxima(fit: Estimate) -> Section:
 
 
 def fit_sections(fit: Estimate) -> list[Section]:
-    sections = [overview(fit), clusters(fit), *membership(fit), maxima(fit)]
+    sections = [overview(fit), components(fit), *membership(fit), maxima(fit)]
     return sections + ([Section("Warnings", notes=fit.warnings)] if fit.warnings else [])

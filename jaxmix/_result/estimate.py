@@ -12,9 +12,9 @@ from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._input.problem import Problem
 from .._input.shards import like_rows, over_shards
+from .._records.layout import terms_of
 from .._records.maxima import Maximum, Starts
 from .._records.mixture import ByColumn, Params, Status
-from .._records.sample import terms_of
 from .cautions import cautions
 from .model import Model, Training
 
@@ -24,7 +24,7 @@ class Estimate:
 
     def __init__(self, model: Model) -> None:
         self._model, options, maximum = model, model.options, model.findings.chosen
-        compact = model.family.to_params(model.mixture, compact=True)
+        compact = model.family.table.to_params(model.mixture, compact=True)
         self.proportions: np.ndarray = compact.proportions
         self.means: np.ndarray = compact.means
         self.df: np.ndarray | None = getattr(compact, "df", None)

@@ -7,22 +7,19 @@ two components coincide. A caller's density may also have a parameter too many o
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Annotated
 from weakref import WeakKeyDictionary
 
-import jax
 import numpy as np
 
 from .._core.matrices import diagonal_of, relative_to
-from .._core.membership import row_proportions
+from .._core.model.domain import REAL
 from .._core.posteriors import log_joints, posteriors
 from .._core.sampling import draw_sample
 from .._families import density_of
 from .._families.density.density import Density, cellwise
-from .._families.density.domain import REAL
+from .._records.layout import by_coordinate, terms_of
 from .._records.mixture import Moments
-from .._records.sample import terms_of
 from .imputation import marginal_moments, owned_by_columns
 from .model import Training
 
@@ -54,7 +51,9 @@ def _telling_rows(training: Training, count: int) -> np.ndarray:
             design[:, j] = np.where(density.domain.holds(moved), moved, column)
         return design
     mixtures = [training.mixture]
-    if not training.layout.regressors and np.isfinite(family.support.n_outcomes(sample)):
+    if not training.layout.regressors and np.isfinite(
+        family.support.n_outcomes(training.problem.measures)
+    ):
         even = np.full((1, family.width), 0.5)
         mixtures.append(family.from_moments(Moments(np.ones(1), even, even[..., None])))
     return np.concatenate(
@@ -76,7 +75,7 @@ def _has_twins(training: Training) -> bool:
         return False
     _, means, spreads = training.moments
     means, variances = means.reshape(len(means), -1), diagonal_of(spreads)
-    sds = np.tile(np.sqrt(variances), means.shape[1] // variances.shape[1])
+    sds = by_coordinate(np.sqrt(variances), means.shape[1])
     near = np.triu(abs(means[:, None, 0] - means[:, 0]) <= SAME * sds[:, 0], 1)
     return any(
         (abs(means[i] - means[j]) <= SAME * sds[i]).all()
@@ -119,7 +118,7 @@ def _has_idle_parameter(training: Training) -> bool:
 
 def _spans_overlap(training: Training) -> bool:
     family, sample, layout = training.family, training.problem.counted, training.layout
-    shares, components = training.mixture
+    shares, components, _ = training.mixture
     g, k = len(shares), len(terms_of(layout.predictors))
     scores = g * (k * family.width + len(terms_of(layout.covariates)))
     if g == 1 or not layout.discrete or sample.labels is not None or scores > MOST_SCORES:
@@ -134,13 +133,12 @@ def _spans_overlap(training: Training) -> bool:
     )
     means, variances = marginal_moments(family, components, rows.T)
     width = owned_by_columns(family).any(1).sum()
-    residuals = np.nan_to_num(family.support.points(rows.T)[:width] - means[:, :width])
+    residuals = np.nan_to_num(family.points(rows.T)[:width] - means[:, :width])
     held = np.zeros((g, width), bool)
     # A mean on the boundary is fixed, and has no score.
     if training.bounds and not layout.predictors:
-        blank = jax.tree.map(partial(np.zeros_like, dtype=bool), components)
-        held |= training.bounds.marks(blank).means
-    held |= variances[:, :width].max(2) < 1e-6 * np.isclose(components.means[:, :width], 1, 0, 1e-6)
+        held |= training.bounds.marks(training.mixture).means
+    held |= variances[:, :width].max(2) < 1e-6 * np.isclose(training.mixture.means, 1, 0, 1e-6)
     held |= owned_by_columns(family)[:width] @ [bool(kind.parameters) for kind in layout.kinds]
     others = [_density_scores(training, *own, rows) for own in _densities(training)]
     spans = []
@@ -148,7 +146,7 @@ def _spans_overlap(training: Training) -> bool:
         own = (residuals[i, ~held[i], None] * predictors).reshape(-1, len(rows))
         spans.append(_basis(np.vstack([own, *(each[i] for each in others)]) * posterior[i]))
     if training.options.proportions == "free":
-        surprises = (posterior - row_proportions(family, training.mixture, rows.T))[1:]
+        surprises = (posterior - family.membership.proportions(training.mixture, rows.T))[1:]
         spans.append(_basis((surprises[:, None] * covariates).reshape(-1, len(rows))))
     together = np.vstack(spans)
     return bool(np.linalg.eigvalsh(together @ together.T)[0] < OVERLAPPING)

@@ -4,27 +4,37 @@ from typing import Annotated
 
 import numpy as np
 
-from .._arrays import PyTree, pick, row_chunks
+from .._arrays import at_places, in_order, pick, row_chunks
+from .._core.model.component import MeansAndVariances
+from .._core.model.family import Family
+from .._core.model.randomness import host_rng
 from .._core.posteriors import log_joints, posteriors
-from .._core.seam.family import Family
-from .._core.seam.interfaces import MeansAndVariances
-from .._core.seam.randomness import host_rng
-from .._records.mixture import Mixture
+from .._records.mixture import ByGroup, Mixture
 from .model import Model
 
 # A component this unlikely adds nothing, even if its variance is infinite.
 NEGLIGIBLE = 1e-300
 
 
-def marginal_moments(family: Family, components: PyTree, values: np.ndarray) -> MeansAndVariances:
+def marginal_moments(family: Family, components: ByGroup, values: np.ndarray) -> MeansAndVariances:
     """Of the points of (d, n) rows under each component, given only the rows' denominators."""
     blank = np.where(np.arange(family.d)[:, None] < family.p, np.nan, values)
-    return family.imputer.conditional_moments(components, blank)
+    return family.conditional_moments(components, blank)
+
+
+def best_cells(family: Family, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
+    """The (p, n) best guesses at the cells and their SDs, from the moments of their points."""
+    each = [
+        own.best_cells((at_places(moments[0], span), at_places(moments[1], span)), rows)
+        for own, span, rows in family.each(family.spans, family.rows(values))
+    ]
+    guesses, sds = (in_order(parts, family.columns) for parts in zip(*each, strict=True))
+    return guesses, sds
 
 
 def owned_by_columns(family: Family) -> Annotated[np.ndarray, "width p"]:
     """The coordinates of a point that belong to each column: those that its gap spoils."""
-    return np.isnan(family.support.points(np.where(np.eye(family.d, family.p), np.nan, 1)))
+    return np.isnan(family.points(np.where(np.eye(family.d, family.p), np.nan, 1)))
 
 
 class Imputation:
@@ -55,12 +65,10 @@ class Imputation:
         sds = np.zeros_like(filled)
         for chunk in self.chunks:
             rows, shares = self.values[self.wanting[chunk]].T, self.posterior[:, None, chunk]
-            means, variances = self.family.imputer.conditional_moments(
-                self.mixture.components, rows
-            )
+            means, variances = self.family.conditional_moments(self.mixture.components, rows)
             mean = (shares * means).sum(0)
             spreads = np.where(shares > NEGLIGIBLE, variances + (means - mean) ** 2, 0)
-            cells = self.family.imputer.best_cells((mean, (shares * spreads).sum(0)), rows)
+            cells = best_cells(self.family, (mean, (shares * spreads).sum(0)), rows)
             for table, own in zip((filled, sds), cells, strict=True):
                 self._fill(table, chunk, own)
         return filled, sds
@@ -73,6 +81,6 @@ class Imputation:
             self._fill(
                 filled,
                 chunk,
-                self.family.imputer.sample_missing(rng, self.mixture.components, origins[chunk]),
+                self.family.sample(rng, self.mixture.components, origins[chunk], given=True),
             )
         return filled

@@ -7,20 +7,20 @@ from typing import Annotated
 
 import numpy as np
 
+from .._core.model.bounds import Bounds
+from .._core.model.degeneracy import Solution
+from .._core.model.family import Family, bounds_of
 from .._core.posteriors import Joints, log_joints, posteriors
-from .._core.seam.bounds import Bounds
-from .._core.seam.degeneracy import Solution
-from .._core.seam.family import Family
 from .._families import family_for
 from .._input.arrays import TableLike
 from .._input.new_rows import matching_rows
 from .._input.per_row.denominators import Sizes
 from .._input.problem import Problem
 from .._input.samples import REFUSED
+from .._records.layout import Layout
 from .._records.maxima import Findings
 from .._records.mixture import Mixture, Moments
 from .._records.options import Options
-from .._records.sample import Layout
 from .ratings import one_answer_component
 
 
@@ -88,7 +88,7 @@ class Training(Model):
             / sample.total
         )
         rows = np.flatnonzero(self.counted_posterior[:, i] > 1e-12)
-        return (sample.values[rows] - scaling.centre) / scaling.cell_scale, weights[rows]
+        return (sample.values[rows] - scaling.centre) / scaling.scale, weights[rows]
 
     @cached_property
     def counted_posterior(self) -> np.ndarray:
@@ -100,7 +100,7 @@ class Training(Model):
     def bounds(self) -> Bounds | None:
         """The parameters that rest on a bound, if any do."""
         solution = Solution(self.centre, self.problem.constants, self.layout, self._members)
-        return self.family.degeneracy.bounds(solution)
+        return bounds_of(self.family, solution)
 
     @cached_property
     def one_answer(self) -> tuple[int, int] | None:

@@ -8,7 +8,7 @@ or few rows gave the neighbouring answers.
 import numpy as np
 
 from .._core.matrices import in_form
-from .._core.seam.family import Family
+from .._core.model.family import Family
 from .._records.measures import Measures
 from .._records.mixture import Mixture
 
@@ -29,7 +29,7 @@ def one_answer_component(
         return None
     if not (scales := {j: own for j, own in measures.rating_scales.items() if j in columns}):
         return None
-    shares, means, spreads = family.to_params(mixture, compact=True)
+    shares, means, spreads = family.table.to_params(mixture, compact=True)
     means, spreads = means[:, columns], in_form(spreads, diagonal=False)
     for i in range(len(shares)):
         agreed = []

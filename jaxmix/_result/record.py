@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from .._core.model.family import Family
 from .._core.posteriors import log_totals
-from .._core.seam.family import Family
 from .._errors import InputError
 from .._families import family_for, kind_of
 from .._files import Content
@@ -15,12 +15,13 @@ from .._input.new_rows import checked_mixture
 from .._input.options import checked_options
 from .._input.per_row.regressors import SIDES
 from .._input.problem import Problem
-from .._input.samples import with_gaps
+from .._input.samples import with_missingness
 from .._records.kinds import Kind
+from .._records.layout import Denominator, Layout, Regressor
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
 from .._records.options import ADAPTIVE, GIVEN, Options, SpuriousRule
-from .._records.sample import Container, Denominator, Layout, Regressor, Sample, SurveyUnits
+from .._records.sample import Container, Sample, SurveyUnits
 from .estimate import Estimate, model_of
 from .model import Model, Training
 
@@ -41,7 +42,7 @@ def _with_noise_as_a_cluster(options: Options, layout: Layout) -> Family:
 
 def density_check(model: Model) -> list[float]:
     """Log densities at the means. A file holds no code, and these tell if it is given the same."""
-    layout, means = model.layout, model.family.support.by_column(model.mixture.means)
+    layout, means = model.layout, model.family.by_column(model.mixture.means)
     rows = layout.typical_rows(len(means)).copy()
     means = np.where(layout.continuous, means, means.round())
     rows[:, : layout.p] = np.where([bool(kind.density) for kind in layout.kinds], means, np.nan)
@@ -57,7 +58,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
 
     def entry(maximum: Maximum) -> Content:
         names = (*MAXIMUM_FIELDS, "evidence", *(() if sample else ("sizes",)))
-        params = clusters.to_params(maximum._mixture, compact=True)._asdict()
+        params = clusters.table.to_params(maximum._mixture, compact=True)._asdict()
         params = {
             k: dict(v) if isinstance(v, dict) else v for k, v in params.items() if v is not None
         }
@@ -71,7 +72,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     layout["givens"] = [each._asdict() for each in model.layout.denominators]
     layout["families"] = model.layout.families if model.layout.mixed else ()
     layout |= {what: [each._asdict() for each in layout[what]] for what in SIDES}
-    del layout["gaps"], layout["kinds"], layout["denominators"]
+    del layout["missing"], layout["kinds"], layout["denominators"]
     content = {
         "fit": entry(model.findings.chosen),
         "layout": layout,
@@ -140,7 +141,7 @@ def _restored_sample(layout: Layout, rows: Content) -> Sample:
     given["survey"] = rows.get("survey") and SurveyUnits(*rows["survey"])
     sample = Sample(layout=layout, **given)
     incomplete = not layout.structured and np.isnan(sample.values[:, : layout.p].min())
-    return with_gaps(sample) if incomplete else sample
+    return with_missingness(sample) if incomplete else sample
 
 
 def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | None = None) -> None:
@@ -158,7 +159,7 @@ def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | Non
         return Maximum(
             **{name: record[name] for name in MAXIMUM_FIELDS},
             _mixture=mixture,
-            _show=family.to_params,
+            _show=family.table.to_params,
             _count_sizes=partial(problem.sizes_at, mixture)
             if problem
             else partial(np.array, record["sizes"]),

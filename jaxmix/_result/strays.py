@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import pick, row_chunks
+from .._core.model.family import Family
 from .._core.posteriors import likeliest, log_joints
-from .._core.seam.family import Family
 from .._records.mixture import Mixture
 from .._records.sample import Sample
 

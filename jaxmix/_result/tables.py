@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from .._input.arrays import Frame, TableLike
-from .._records.sample import Container, Layout
+from .._records.layout import Layout
+from .._records.sample import Container
 
 if TYPE_CHECKING:
     import pandas
@@ -26,9 +27,9 @@ def _column(layout: Layout, values: np.ndarray, j: int) -> np.ndarray:
 
 
 def as_array(layout: Layout, values: np.ndarray) -> np.ndarray:
-    """Of objects, if any level is text."""
+    """The cells in the shape that they came in. It holds objects if any level is text."""
     if not layout.levels:
-        return values[:, : layout.p]
+        return values[:, : layout.e * layout.p].reshape(-1, *layout.row_shape)
     return np.column_stack([_column(layout, values, j) for j in range(layout.p)])
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.linalg import log_dets
 from .._core.posteriors import log_densities, log_joints, posteriors
-from .imputation import marginal_moments
+from .imputation import best_cells, marginal_moments
 from .model import Training
 
 MOST_CELLS, FEWEST_ROWS = 40_000, 30
@@ -27,7 +27,7 @@ def _squares(training: Training, values: np.ndarray) -> tuple[np.ndarray, np.nda
     """(g, n) squared Mahalanobis distances, and log densities."""
     family, mixture = training.family, training.mixture
     densities = np.hstack([each for _, each in log_densities(family, mixture, values)])
-    peaks = -(log_dets(mixture.components.covariances) + family.p * np.log(2 * np.pi)) / 2
+    peaks = -(log_dets(mixture.components[0].covariances) + family.p * np.log(2 * np.pi)) / 2
     return np.clip(2 * (peaks[:, None] - densities), 0, 1e12), densities
 
 
@@ -101,7 +101,7 @@ def dispersions(training: Training) -> dict[int, float]:
         log_joints(family, training.mixture, rows, labels=some.labels), len(rows), g
     ).T
     moments = zip(*marginal_moments(family, training.mixture.components, rows.T), strict=True)
-    means = np.stack([family.imputer.best_cells(own, rows.T)[0][columns] for own in moments])
+    means = np.stack([best_cells(family, own, rows.T)[0][columns] for own in moments])
     offsets = rows.T[columns] - means
     weights = shares[:, None] * some.row_weights * ~np.isnan(offsets)
     # A small expected count has a wild residual, and one stray has a warning of its own.

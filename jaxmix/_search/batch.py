@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._arrays import Tree, pick, stack
-from .._core.seam.family import Family
+from .._core.model.family import Family
 from .._core.step import Algorithm
 from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, on_gpu, sharing_count
@@ -22,10 +22,11 @@ from .._engine.tiling import CPU_LANES, FEW_LANES, MANY_ROWS, Tiling, Workload, 
 from .._families import family_for
 from .._input.problem import Problem
 from .._progress import Advance, no_progress
+from .._records.layout import Layout
 from .._records.mixture import Data, Flag, Kernel, Mixture, Part, Status
 from .._records.options import Options
 from .._records.resolution import Resolution
-from .._records.sample import Layout, Sample, Shard
+from .._records.sample import Sample, Shard
 from .mixture_step import Inputs, MixtureStep, Point
 
 FLOAT32_TOL = 1e-5
@@ -153,7 +154,7 @@ class Setup:
 
     options: Options
     layout: Layout
-    careful: bool = False  # accurate sums, rather than the two products
+    centred: bool = False  # accurate sums, rather than the two products
     # To share programs across a grid: pad to this many components, and compile siblings in.
     slots: int | None = None
     shared: bool = False
@@ -181,7 +182,7 @@ class Setup:
 
     @cached_property
     def compiled(self) -> Family:
-        return self.family.variant(careful=self.careful, bounded=self.bounded, shared=self.shared)
+        return self.family.variant(centred=self.centred, bounded=self.bounded, shared=self.shared)
 
     @property
     def equal(self) -> Flag:
@@ -238,10 +239,8 @@ def _rule(options: Options, monotone: bool) -> Rule:
 
 def with_masked_components(starts: Mixture, real: np.ndarray) -> Mixture:
     """Pad with copies of the first component that have proportion zero."""
-    shares, components = (
-        starts if real.all() else pick(starts, np.s_[:, (real.cumsum() - 1) * real])
-    )
-    return Mixture(shares * real, components)
+    padded = starts if real.all() else pick(starts, np.s_[:, (real.cumsum() - 1) * real])
+    return padded._replace(proportions=padded.proportions * real)
 
 
 def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan, MixtureStep]:
@@ -251,11 +250,10 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
     if alone and len(points.shares) < sharing_count() and not (pool.scattered or cpus_alone()):
         kernel, sharded = replace(kernel, axis=ROW_AXIS), jax.tree.map(lambda _: False, shared)
         sharded = sharded._replace(part=Part(*Data(*sharded.part).map_rows(lambda _: True)))
-    separate = options.sampling == "separate" and pool.fields.labels is not None
     leaves, structure = jax.tree.flatten(points)
-    algorithm = Algorithm(setup.compiled, options.method, separate, kernel, options.noisy)
+    algorithm = Algorithm(setup.compiled, options.method, kernel)
     step = MixtureStep(algorithm, structure, tuple(leaf.shape[1:] for leaf in leaves))
-    rule = _rule(options, setup.family.shortcuts.monotone)
+    rule = _rule(options, setup.family.monotone)
     return Plan(cast(Step, step), rule, tiling, sharded), step
 
 

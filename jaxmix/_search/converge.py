@@ -7,9 +7,9 @@ import numpy as np
 
 from .._arrays import overwritten, pick
 from .._core.matrices import diagonal_of, is_diagonal
+from .._core.model.degeneracy import TOLERATED_LOSS
+from .._core.model.family import Family
 from .._core.posteriors import likeliest, log_joints
-from .._core.seam.degeneracy import TOLERATED_LOSS
-from .._core.seam.family import Family
 from .._engine.distributed.processes import from_everyone
 from .._engine.programs import Level
 from .._progress import Advance, no_progress
@@ -127,7 +127,7 @@ def under_floor(
     recheck: bool = True,
 ) -> Runs:
     """The runs, with those marked taken on from where they ended by the bounded step."""
-    lifted = setup.family.degeneracy.lifted(candidates(pool, runs, source, which), setup.careful)
+    lifted = setup.family.degeneracy.lifted(candidates(pool, runs, source, which), setup.centred)
     setup = replace(setup, bounded=True).changed(dtype="float64").padded(pool)
     more = converge(setup, pool, lifted, source[which], recheck=recheck)
     return extended(runs, which, more)
@@ -152,12 +152,12 @@ def converge(
     if setup.options.dtype != "float64":
         setup = setup.changed(dtype="float64")
         runs = _in_full_precision(setup, pool, starts, runs, source)
-    if recheck and not setup.careful:
+    if recheck and not setup.centred:
         doubtful = _needs_centring(setup, pool, runs, source)
         if doubtful.any():
             level = Level.BRIEF if doubtful.mean() < RARE else setup.level
-            careful = replace(setup, careful=True, level=level)
-            runs = _continued(careful, pool, runs, source, doubtful)
+            centred = replace(setup, centred=True, level=level)
+            runs = _continued(centred, pool, runs, source, doubtful)
     if setup.options.floored and not setup.bounded:
         fallen = _needs_floor(setup, pool, runs, source, insist=recheck)
         if fallen.any():

@@ -8,10 +8,11 @@ import numpy as np
 
 from .._arrays import pick, row_chunks
 from .._core.matrices import diagonal_of
-from .._core.seam.degeneracy import Candidates, Degeneracy
-from .._core.seam.family import Family
+from .._core.model.degeneracy import Candidates, Degeneracy
+from .._core.model.family import Family
 from .._engine.blocks import map_arrays
 from .._families import judged_as
+from .._records.layout import by_coordinate
 from .._records.maxima import NEAR_TIE
 from .._records.mixture import Flag, Mixture, Status
 from .batch import MANY_PROBLEMS, Pool, Runs, Setup
@@ -130,7 +131,7 @@ def weighed(
 
     def discounts(degeneracy: Degeneracy, fits: Candidates) -> np.ndarray:
         floats, places = 16 * setup.width * setup.family.cost.stored, np.arange(len(fits.rows))
-        given = _discount, degeneracy, np.array(rough and not setup.careful), None, places, fits
+        given = _discount, degeneracy, np.array(rough and not setup.centred), None, places, fits
         return map_arrays(*given, floats, setup.searches >= MANY_PROBLEMS and not pool.codes)
 
     known = 0.0 if setup.layout.discrete else runs.discount
@@ -227,6 +228,6 @@ def maxima_of(
 def _have_like_means(family: Family, first: Mixture, second: Mixture) -> np.ndarray:
     """Whether, in each pair of fits, every cluster of either has its like in the other."""
     (shares, means, spreads), others = family.moments(first), family.moments(second).means
-    sd = np.sqrt(np.tile(diagonal_of(spreads), family.layout.e))
+    sd = np.sqrt(by_coordinate(diagonal_of(spreads), family.width))
     alike = (np.abs(others[:, :, None] - means[:, None]) < 0.25 * sd[:, None]).all(-1)
     return ((alike.any(1) & alike.any(2)) | (shares == 0)).all(1)

@@ -68,12 +68,12 @@ class Catalogue:
         g, labels = self.problem.options.n_components, self.problem.counted.labels
         loose = np.arange(g) if labels is None else np.setdiff1d(np.arange(g), labels)
         order = np.arange(len(mixture.proportions))
-        means = self.problem.family.support.by_column(self.problem.to_user(mixture).means)
+        means = self.problem.family.by_column(self.problem.to_user(mixture).means)
         centres = means.reshape(len(order), -1, self.problem.layout.p).mean(1)
         if not self.problem.layout.continuous.all():  # zeros on the boundary differ only by chance
             centres = np.where(self.problem.layout.continuous, centres, centres.round(9))
         order[loose] = loose[np.lexsort(centres[loose].T[::-1])]
-        return pick(mixture, order)
+        return self.problem.family.membership.relabelled(mixture, order)
 
     def _maximum(self, start: int, hits: int) -> Maximum:
         problem, run = self.problem, pick(self.found.runs, start)
@@ -85,7 +85,7 @@ class Catalogue:
             converged=bool(run.status == Status.CONVERGED),
             n_iter=int(run.n_iter),
             _mixture=mixture,
-            _show=problem.family.to_params,
+            _show=problem.family.table.to_params,
             _count_sizes=partial(problem.sizes_at, mixture),
             _weigh=partial(self._evidence, start),
             _doubt=partial(self._is_doubtful, start),

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from .._arrays import PyTree, Tensor, namespace
+from .._core.model.component import Iterate
+from .._core.model.family import with_derived
 from .._core.numerics import short_sum
 from .._core.rows import Features, Span, merged_stack
-from .._core.seam.family import Iterate
-from .._core.step import Algorithm, Expected
+from .._core.step import Algorithm, Expected, Rows
 from .._records.mixture import Data, Flag, Mixture, Part
 
 
@@ -22,7 +23,7 @@ class Inputs(NamedTuple):
     part: Part
     # Shared: whether the proportions are held equal. A fit's own: its key for stochastic EM.
     extra: Flag | Annotated[Array, "2"] | None
-    features: PyTree = None  # of the rows, where it is worth keeping
+    features: Rows | None = None  # of the rows, where it is worth keeping
 
 
 class Point(NamedTuple, Generic[Tensor]):
@@ -40,8 +41,8 @@ class MixtureStep:
     shapes: tuple[tuple[int, ...], ...]
 
     def pack(self, point: Point) -> Annotated[Array, "... size"]:
-        (shares, components), shortcuts = point.mixture, self.algorithm.family.shortcuts
-        leaves = jax.tree.leaves((shares, shortcuts.packed(components), point[1:]))
+        packed = self.algorithm.family.table.packed(point.mixture, back=False)
+        leaves = jax.tree.leaves((packed, point[1:]))
         flat = [leaf.reshape(*point.shares.shape[:-1], -1) for leaf in leaves]
         return namespace(*flat).concatenate(flat, axis=-1)
 
@@ -51,8 +52,10 @@ class MixtureStep:
             last = first + math.prod(shape)
             leaves.append(points[..., first:last].reshape(*points.shape[:-1], *shape))
             first = last
-        (shares, components), *rest = jax.tree.unflatten(self.structure, leaves)
-        return Point(Mixture(shares, self.algorithm.family.shortcuts.unpacked(components)), *rest)
+        family, (packed, *rest) = self.algorithm.family, jax.tree.unflatten(self.structure, leaves)
+        mixture = family.table.packed(packed, back=True)
+        # A compiled step has no use for the derived blocks.
+        return Point(with_derived(family, mixture) if namespace(points) is np else mixture, *rest)
 
     def counted(self, point: Array) -> Array:
         """Every leaf begins with the axis of components, of which the masked do not count."""
@@ -66,7 +69,7 @@ class MixtureStep:
             return loaded
         features = jax.tree.map(
             lambda part: part.kept(own) if isinstance(part, Features) else part,
-            family.features(loaded.part.values),
+            Rows.of(family, loaded.part.values),
             is_leaf=lambda part: isinstance(part, Features),
         )
         return loaded._replace(features=features)

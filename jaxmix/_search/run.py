@@ -10,7 +10,6 @@ from .._arrays import concatenate, pick, stack
 from .._core.posteriors import log_joints, log_totals
 from .._engine.programs import Level
 from .._engine.tiling import CPU_LANES, padded, require_memory
-from .._families.noise import with_noise_share
 from .._input.problem import Problem, measure_units
 from .._progress import Advance, no_progress
 from .._records.mixture import Mixture, Status
@@ -109,11 +108,13 @@ def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Mixt
     if isinstance(starts[0], Mixture):
         return cast(Mixture, stack(starts))
     partitions = np.stack([padded(_partition(problem), -1) for problem in problems])
-    shares, components = partition_starts(setup, pool, np.arange(len(starts)), partitions)
-    if setup.options.noise:  # a partition with no rows of noise says nothing of its share
-        clusters, named = shares[:, :-1], (partitions == setup.options.n_components).any(1)[:, None]
-        shares = with_noise_share(clusters / np.where(named, 1, clusters.sum(1, keepdims=True)))
-    return Mixture(shares, components)
+    found = partition_starts(setup, pool, np.arange(len(starts)), partitions)
+    if not setup.options.noise:
+        return found
+    # A partition with no rows of noise says nothing of the noise's share.
+    clusters, named = found.proportions[:, :-1], (partitions == setup.options.n_components).any(1)
+    clusters = clusters / np.where(named, 1, clusters.sum(1))[:, None]
+    return found._replace(proportions=setup.family.membership.start(clusters)[0])
 
 
 def unmoved(problem: Problem) -> Ending:
@@ -139,10 +140,10 @@ def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> 
     if problem.options.init != ADAPTIVE:
         return on_all_rows(setup, pool, ending, weight)
     runs = ending.found.runs
-    careful = (
+    centred = (
         runs.sound.any() and setup.family.degeneracy.imprecise(pick(runs.mixture, runs.sound)).any()
     )
-    setup = replace(setup, bounded=problem.options.floored, careful=bool(careful), searches=0)
+    setup = replace(setup, bounded=problem.options.floored, centred=bool(centred), searches=0)
     return mended_on_all_rows(setup, pool, ending, weight)
 
 

@@ -1,18 +1,18 @@
 """Starting parameters, drawn in working units. Start i draws from fold_in(key, i)."""
 
 from dataclasses import replace
-from typing import Generic, NamedTuple, cast
+from typing import Annotated, Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Tensor, namespace
+from .._arrays import Tensor, namespace, pick
 from .._core.matching import best_matching, cross_table
 from .._core.matrices import as_diagonal, diagonal_of, products
+from .._core.model.family import Family
 from .._core.numerics import einsum, indicators, matmul
-from .._core.seam.family import Family
 from .._core.step import Algorithm
 from .._engine.blocks import map_batch
 from .._engine.programs import seed_key
@@ -21,6 +21,7 @@ from .._loops import fori_loop
 from .._records.mixture import Data, Flag, Kernel, Mixture, Moments, Part
 from .batch import Pool, Setup, in_dtype
 from .proposals.filling import from_neighbours
+from .proposals.initial import kmeans_plus_plus
 
 KMEANS, RANDOM_ROWS, PARTITION, SPREAD_ROWS, NARROW_ROWS = range(5)
 LLOYD_STEPS = 3
@@ -42,63 +43,46 @@ class Spec(NamedTuple, Generic[Tensor]):
     kind: Tensor
 
 
-def _seed_rows(data: Data, uniforms: Array, spread_out: Array) -> Array:
-    """Distinct rows, (g, d): k-means++ if `spread_out`, else at random. Classes seed their own."""
+def _seed_rows(data: Data, uniforms: Array, spread_out: Array) -> Annotated[Array, "g width"]:
+    """Distinct rows: by k-means++ if `spread_out`, and otherwise at random."""
 
-    def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        seeds, nearest = carry
-        chances = data.weights * jnp.where(spread_out, nearest, nearest > 0)
-        if data.labels is not None:
-            own = data.weights * (data.labels == i)
-            chances = jnp.where(own.sum() > 0, own, chances)
-        cumulative = jnp.cumsum(chances)
-        seed = data.values[:, (cumulative <= uniforms[i] * cumulative[-1]).sum()]
-        distances = matmul(jnp.ones_like(seed), (data.values - seed[:, None]) ** 2)
-        return seeds.at[i].set(seed), jnp.where(i == 0, distances, jnp.minimum(nearest, distances))
+    def distances_from(tried: Array) -> Array:
+        seed = data.values[:, tried[0, 0]]
+        squares = matmul(jnp.ones_like(seed), (data.values - seed[:, None]) ** 2)
+        return jnp.where(spread_out, squares, squares > 0)[None, None]
 
-    start = (
-        jnp.zeros((len(uniforms), len(data.values)), data.values.dtype),
-        jnp.ones_like(data.weights),
-    )
-    return fori_loop(0, len(uniforms), add, start)[0]
-
-
-def _filled(cells: Array, weights: Array, structured: bool) -> tuple[Array, Array]:
-    """The cells with their column's mean in each gap, and which were there."""
-    present, cells = (~jnp.isnan(cells)).astype(cells.dtype), jnp.nan_to_num(cells)
-    if structured:
-        return cells, present
-    means = (cells * weights).sum(2) / jnp.maximum((present * weights).sum(2), 1e-30)
-    return jnp.where(present > 0, cells, means[..., None]), present
+    weights, labels, draws = pick((data.weights, data.labels, uniforms[:, None]), None)
+    every, greedy = jnp.array([len(uniforms)]), jnp.array([False])
+    return data.values.T[
+        kmeans_plus_plus(distances_from, weights, labels, draws, every, greedy)[0][0]
+    ]
 
 
 def _draw_start(
-    static: tuple[int, int, bool, bool, bool, Family | None],
+    static: tuple[int, bool, bool, Family | None],
     shared: tuple[Part, Array, Array],
     own: tuple[Part, Spec],
 ) -> tuple[Array, Array, Array]:
     """Moments by the spec's strategy. They serve any model, since the first M-step imposes one."""
-    (width, p, diagonal, structured, gaps, family) = static
-    (common, key, g) = shared
-    (mine, spec) = own
+    (width, diagonal, incomplete, family), (common, key, g), (mine, spec) = static, shared, own
     data = mine.joined(common)
-    points = data.values if family is None else family.support.points(data.values)
-    cells = points.reshape(-1, p, len(data.weights))
-    cells, present = (
-        _filled(cells, data.weights, structured) if gaps else (cells, jnp.ones_like(cells[:, :1]))
-    )
-    data = data._replace(values=cells.reshape(points.shape))
+    points = data.values if family is None else family.points(data.values)
+    seen = jnp.ones_like(points)
+    if incomplete:  # a missing coordinate stands at its mean, and counts for nothing in k-means
+        seen, points = (~jnp.isnan(points)).astype(points.dtype), jnp.nan_to_num(points)
+        centres = matmul(points, data.weights) / jnp.maximum(matmul(seen, data.weights), 1e-30)
+        points = jnp.where(seen > 0, points, centres[:, None])
+    data = data._replace(values=points)
     key = jax.random.fold_in(jax.random.fold_in(key, spec.number), spec.attempt)
     uniforms = jax.random.uniform(key, (max(width, len(data.weights)), 3))
     # The same draws in either precision. Rounding must not carry one up to 1.
-    uniforms = jnp.minimum(uniforms.astype(cells.dtype), 1 - jnp.finfo(cells.dtype).eps)
+    uniforms = jnp.minimum(uniforms.astype(points.dtype), 1 - jnp.finfo(points.dtype).eps)
     active = jnp.arange(width) < g
     from_rows = (spec.kind != KMEANS) & (spec.kind != PARTITION)
     spread_out = (spec.kind == KMEANS) | (spec.kind == SPREAD_ROWS)
     seeds = _seed_rows(data, uniforms[:width, 0], spread_out)
     shuffled = (uniforms[: len(data.weights), 1] * g).astype(jnp.int32)
 
-    seen = jnp.broadcast_to(present, cells.shape).reshape(points.shape)
     seen_and_values = jnp.concatenate([seen, seen * data.values])
 
     def lloyd(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -108,7 +92,7 @@ def _draw_start(
         labels = jnp.where(spec.kind == PARTITION, shuffled, labels)
         if data.labels is not None:
             labels = jnp.where(data.labels >= 0, data.labels, labels)
-        members = indicators(labels, width, cells.dtype) * data.weights
+        members = indicators(labels, width, points.dtype) * data.weights
         counts, sums = jnp.split(matmul(members, seen_and_values.T), 2, 1)
         means = sums / jnp.where(counts > 0, counts, 1)
         return jnp.where((counts > 0) & ~from_rows, means, carry[0]), labels
@@ -116,23 +100,18 @@ def _draw_start(
     means, labels = fori_loop(0, LLOYD_STEPS, lloyd, (seeds, shuffled))
     # Working units are centred, so a zero mean gives the spread of the whole sample.
     fitted = jnp.where(from_rows & ~spread_out, 0, means[labels].T)
-    residuals = (data.values - fitted).reshape(cells.shape) * present
-    weighted = residuals * data.weights
-    spread = (
-        matmul(residuals**2, data.weights).sum(0)[:, None]
-        if diagonal
-        else einsum("epn,eqn->pq", weighted, residuals)
-    )
-    spread = _steadied(spread / (present * data.weights).sum() * present.shape[1])
+    residuals = ((points - fitted) * seen).T
+    spread = products(residuals * data.weights[:, None], residuals, diagonal)
+    spread = _steadied(spread / matmul(seen, data.weights).mean())
     # Some starts shrink components at random, which finds a tight cluster within a wide one.
     # In many columns they shrink less, or they would hold only their own seed.
-    decades = 2.5 * min(1, 2 / cells.shape[1])
+    decades = 2.5 * min(1, 2 / len(points))
     narrowed = (spec.kind == NARROW_ROWS) & (jnp.arange(width) > 0)
     sizes = jnp.where(narrowed, 10 ** (-decades * uniforms[:width, 2]), 1)
     spreads = sizes[:, None, None] * spread
     if family is not None and family.layout.predictors:  # so that the lines are not all parallel
         spreads = _tilted(spreads, family.p, jax.random.fold_in(key, 1), from_rows)
-    return active / g.astype(cells.dtype), means, spreads
+    return active / g.astype(points.dtype), means, spreads
 
 
 def _tilted(spreads: Array, p: int, key: Array, wanted: Array) -> Array:
@@ -177,13 +156,10 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, specs: Spec) -> Mi
         setup.family,
         bool(layout.levels or layout.denominators or layout.mixed or layout.regressors),
     )
-    gaps = layout.structured or bool(layout.gaps or layout.denominators)
     static = (
         setup.slots or -(-g // SLOTS_APART) * SLOTS_APART,
-        family.width // layout.e,
-        family.diagonal,
-        layout.structured,
-        gaps,
+        family.diagonal_points,
+        layout.has_nan or bool(layout.denominators),
         family.variant(shared=True) if reshapes else None,
     )
     tiling = choose_tiling(work, len(source))
@@ -204,12 +180,12 @@ def partition_starts(
     setup: Setup, pool: Pool, source: np.ndarray, partitions: np.ndarray
 ) -> Mixture:
     """The M-step of each padded partition."""
-    setup = replace(setup, careful=True, slots=None, shared=False)
+    setup = replace(setup, centred=True, slots=None, shared=False)
     work, shared = setup.pool_workload(pool), (pool.shared, setup.equal)
     tiling = choose_tiling(replace(work, owned=work.owned + 1), len(source))
     for bounded in (False, True):  # some models divide by a flat group's volume
         family = replace(setup, bounded=bounded).compiled
-        algorithm = Algorithm(family, kernel=Kernel(tiling.chunk), noise=setup.options.noisy)
+        algorithm = Algorithm(family, kernel=Kernel(tiling.chunk))
         static = algorithm, setup.options.n_origins
         given = shared, pool.owned, source, partitions, setup.level
         starts = map_batch(_from_partition, static, tiling, *given)
@@ -222,14 +198,14 @@ def ward_start(setup: Setup, data: Data, index: int) -> Moments:
     """Means and a pooled spread from Ward's hierarchy, on a subsample of many rows."""
     from scipy.cluster.hierarchy import cut_tree, linkage
 
-    g, p = setup.options.n_components, setup.family.width // setup.layout.e
+    g = setup.options.n_components
     rows = np.flatnonzero(data.weights)
     if len(rows) > WARD_ROWS:
         generator = np.random.default_rng([setup.options.seed, index])
         rows = np.sort(generator.choice(rows, WARD_ROWS, replace=False))
-    values = setup.family.support.points(np.asarray(data.values)[:, rows]).T
+    values = setup.family.points(np.asarray(data.values)[:, rows]).T
     weights = np.asarray(data.weights)[rows]
-    values = np.nan_to_num(values) if setup.layout.structured else from_neighbours(values)
+    values = from_neighbours(values)
     labels = cut_tree(linkage(values, "ward"), g)[:, 0] if g > 1 else np.zeros(len(rows), int)
     if data.labels is not None:
         known = np.asarray(data.labels)[rows]
@@ -237,9 +213,9 @@ def ward_start(setup: Setup, data: Data, index: int) -> Moments:
         labels = best_matching(table)[labels]
     members = (labels == np.arange(g)[:, None]) * weights
     means = members @ values / members.sum(1)[:, None]
-    residuals = ((values - means[labels]) * np.sqrt(weights)[:, None]).reshape(-1, p)
-    scatter = products(residuals, residuals, setup.family.diagonal)
-    pooled = _steadied(scatter / (weights.sum() * setup.layout.e))
+    residuals = (values - means[labels]) * np.sqrt(weights)[:, None]
+    scatter = products(residuals, residuals, setup.family.diagonal_points)
+    pooled = _steadied(scatter / weights.sum())
     equal = setup.options.proportions == "equal"
     proportions = np.full(g, 1 / g) if equal else members.sum(1) / weights.sum()
     return Moments(proportions, means, np.tile(pooled, (g, 1, 1)))

@@ -13,17 +13,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.information import Chart, chart_jacobian, likelihood_information
+from .._core.information import chart_jacobian, likelihood_information
 from .._core.linalg import eigh
 from .._core.matrices import in_form, symmetrised
+from .._core.model.chart import Chart
+from .._core.model.family import Family
 from .._core.numerics import einsum, matmul, softmax_over_components
-from .._core.step import Algorithm, StepInfo, log_prob
+from .._core.step import Algorithm, StepInfo, log_joint
 from .._errors import InputError
+from .._families import normal_family
 from .._families.normal.covariances.models import covariance_code
 from .._families.normal.density import Normals
-from .._families.normal.family import Normal
 from .._families.normal.maximisation import Regularisers
-from .._records.mixture import Data, Kernel, Mixture, Params
+from .._records.mixture import Constants, Data, Kernel, Mixture, Params
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -52,16 +54,18 @@ def _as_data(X: ArrayLike, weights: ArrayLike | None, proportions: str, *others:
     weights = jnp.ones(len(rows), dtype) if weights is None else jnp.asarray(weights, dtype)
     if weights.shape != (len(rows),):
         raise InputError(f"weights must have shape ({len(rows)},), not {weights.shape}.")
-    return Data(values, weights, constants=Regularisers(jnp.zeros(len(values), dtype)))
+    return Data(
+        values, weights, constants=Constants((Regularisers(jnp.zeros(len(values), dtype)),))
+    )
 
 
-def _normal(covariance: str, p: int) -> Normal:
-    return Normal(p, code=covariance_code(covariance), careful=True)
+def _normal(covariance: str, p: int) -> Family:
+    return normal_family(p, covariance_code(covariance)).variant(centred=True)
 
 
-def _as_mixture(family: Normal, params: Params) -> Mixture:
+def _as_mixture(family: Family, params: Params) -> Mixture:
     shares, means, covariances = map(jnp.asarray, params)
-    return Mixture(shares, Normals(means, in_form(symmetrised(covariances), family.diagonal)))
+    return Mixture(shares, (Normals(means, in_form(symmetrised(covariances), family.diagonal)),))
 
 
 def _prepared(
@@ -70,7 +74,7 @@ def _prepared(
     weights: ArrayLike | None,
     covariance: str = "full",
     proportions: str = "free",
-) -> tuple[Normal, Mixture, Data]:
+) -> tuple[Family, Mixture, Data]:
     data = _as_data(X, weights, proportions, jnp.asarray(params[1]))
     shares, means, covariances = (jnp.asarray(field, data.values.dtype) for field in params)
     g, p = shares.size, len(data.values)
@@ -83,8 +87,8 @@ def _prepared(
     return family, _as_mixture(family, Params(shares, means, covariances)), data
 
 
-def _posterior_and_terms(family: Normal, mixture: Mixture, data: Data) -> tuple[Array, Array]:
-    return softmax_over_components(log_prob(family, mixture, data.values))
+def _posterior_and_terms(family: Family, mixture: Mixture, data: Data) -> tuple[Array, Array]:
+    return softmax_over_components(log_joint(family, mixture, data.values))
 
 
 def _step(
@@ -98,7 +102,7 @@ def _step(
     family, mixture, data = _prepared(params, X, weights, covariance, proportions)
     algorithm, equal = Algorithm(family, method), np.array(proportions == "equal")
     following, info, _ = algorithm.conclude(*algorithm.e_step(mixture, data), data.constants, equal)
-    return family.to_params(following), info
+    return family.table.to_params(following), info
 
 
 @_under_standard_promotion
@@ -130,7 +134,9 @@ def m_step(
         raise InputError(f"posterior must be ({len(data.weights)}, g), not {shares.shape}.")
     family, given = _normal(covariance, len(data.values)), shares.T.astype(data.values.dtype)
     equal = np.array(proportions == "equal")
-    return family.to_params(Algorithm(family).from_responsibilities(lambda _: given, data, equal))
+    return family.table.to_params(
+        Algorithm(family).from_responsibilities(lambda _: given, data, equal)
+    )
 
 
 @_under_standard_promotion
@@ -217,7 +223,7 @@ def standard_errors(
         return jnp.sqrt((einsum("...q,qr->...r", slopes, root) ** 2).sum(-1))
 
     chart = Chart(family, g, proportions == "free")
-    errors = family.to_params(
+    errors = family.table.to_params(
         jax.tree.map(spread, chart_jacobian(chart, False, _as_mixture(family, params)))
     )
     return jax.tree.map(lambda error: jnp.where(definite, error, jnp.inf), errors), definite

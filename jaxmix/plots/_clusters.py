@@ -45,8 +45,8 @@ class Picture:
         self.missing, values = np.isnan(shown.values[:, : family.p]), shown.values.copy()
         gaps = Imputation(self.model, shown.values, shown.labels, self.model.mixture)
         values[:, : family.p] = gaps.expected()[0]
-        self.points = np.nan_to_num(family.support.by_column(family.support.points(values.T).T))
-        places = family.support.by_column(np.arange(family.width))
+        self.points = np.nan_to_num(family.by_column(family.points(values.T).T))
+        places = family.by_column(np.arange(family.width))
         self.spreads = in_form(self.model.moments.spreads, diagonal=False)[
             :, places[:, None], places
         ]

@@ -43,7 +43,7 @@ def separating_columns(fit: Fit, count: int, among: list[int] | None = None) -> 
     """The columns whose cluster means differ most, relative to the spread within clusters."""
     model, shares = model_of(fit), fit.proportions / fit.proportions.sum()
     variances = diagonal_of(model.moments.spreads)
-    within = shares @ (variances if fit.environments else model.family.support.by_column(variances))
+    within = shares @ (variances if fit.environments else model.family.by_column(variances))
     between = shares @ (fit.group_means - shares @ fit.group_means) ** 2
     order = np.argsort(-between / within, kind="stable").tolist()
     return [j for j in order if among is None or j in among][:count]

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
-from .._core.membership import row_proportions
 from .._errors import InputError
 from .._fitting.fitted import Fit
-from .._records.sample import Regressor, Sample
+from .._records.layout import Regressor
+from .._records.sample import Sample
 from .._result.estimate import training_of
 from .._result.imputation import marginal_moments
 from ._style import cluster_legend, literal, origin_colours, wrapped_panels
@@ -81,7 +81,7 @@ def lines(fit: Fit) -> Figure:
     rows, labels = sample.values[shown], fit.labels[shown]
 
     def means(at: np.ndarray) -> Annotated[np.ndarray, "g m p"]:
-        return family.support.by_column(marginal_moments(family, model.mixture[1], at.T)[0].mT)
+        return family.by_column(marginal_moments(family, model.mixture[1], at.T)[0].mT)
 
     def own_means(at: np.ndarray) -> Annotated[np.ndarray, "m p"]:
         return means(at)[labels, np.arange(len(at))]
@@ -121,7 +121,7 @@ def membership(fit: Fit) -> Figure:
     )
     first = sample.values.shape[1] - len(fit.covariates)
     for axes, sweep in zip(panels, _sweeps(sample, covariates, first), strict=False):
-        sweep.draw(axes, fit, row_proportions(model.family, model.mixture, sweep.rows.T))
+        sweep.draw(axes, fit, model.family.membership.proportions(model.mixture, sweep.rows.T))
         axes.set(ylim=(-0.02, 1.02), ylabel="proportion")
     key = "Other covariates are at their means." * (len(covariates) > 1)
     return _finished(figure, fit, key, len(covariates))

@@ -49,7 +49,7 @@ def _errors(
         rule = rule._replace(proportions=np.maximum(fit.sizes, 0.5))
     rule = pick(rule, order)
     if has_linear_rule(fit):
-        a, _, b = coefficients(family.to_params(rule))
+        a, _, b = coefficients(family.table.to_params(rule))
         return float(rule_errors(a, b, design.params)), apparent
     allocated = likeliest(log_joints(family, rule, test.data[0]), TEST_ROWS)
     return float((allocated != test.labels[0]).mean()), apparent

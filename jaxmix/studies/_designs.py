@@ -8,16 +8,17 @@ from typing import Annotated, NamedTuple, cast
 import numpy as np
 
 from .._arrays import Tree
+from .._core.model.family import Family
 from .._core.sampling import draw_sample
-from .._core.seam.family import Family
 from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._families import family_for
 from .._fitting.fitted import Fit
 from .._input.new_rows import normal_population
+from .._records.layout import Layout
 from .._records.mixture import Mixture, Params
 from .._records.options import Options
-from .._records.sample import Layout, Sample
+from .._records.sample import Sample
 from .._result.estimate import model_of, training_of
 from .._result.model import Training
 from .._result.tables import as_array
@@ -82,7 +83,7 @@ class Design:
         )
         if isinstance(self.params, Fit):
             object.__setattr__(self, "_model", population)
-        object.__setattr__(self, "params", population.family.to_params(population.mixture))
+        object.__setattr__(self, "params", population.family.table.to_params(population.mixture))
         object.__setattr__(self, "n", whole("n", self.n))
         one_of("sampling", self.sampling, ("mixture", "separate"))
 

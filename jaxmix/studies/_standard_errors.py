@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
+from .._core.model.blocks import Parameter
 from .._engine import workers
 from .._engine.distributed.processes import together
 from .._errors import FitError, InputError
 from .._families.normal.covariances.models import covariance_code
 from .._fitting.fitted import Fit, reordered
-from .._inference.common import Parameter, normal_quantile, parameters_of
+from .._inference.common import normal_quantile
 from .._inference.information.boundary import normal_interval
 from .._inference.information.comparison import compare_information
 from .._inference.information.estimates import METHODS
@@ -166,7 +167,7 @@ def standard_errors(
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
         fits = fit_trials(design, samples, covariance, design.params if start == "truth" else None)
-        parameters = parameters_of(*design._population[:2])
+        parameters = design._population.family.table.entries(design._population.options.n_origins)
         trial = partial(_trial, parameters=parameters, methods=methods, level=level, trials=trials)
         results = workers.spread(
             lambda t: trial(fits[t], samples.labels[t], seed + t, replicates=replicates),

@@ -14,7 +14,7 @@ import jaxmix as jm
 from jaxmix._fitting.refits import setup_near
 from jaxmix._fitting.storage import from_record
 from jaxmix._inference.resampling.resamples import resampler
-from jaxmix._records.gaps import gaps_of
+from jaxmix._records.patterns import missingness_of
 from jaxmix._result.estimate import training_of
 from jaxmix._result.record import to_record
 
@@ -54,7 +54,7 @@ def test_the_caregivers_agree_with_tidysem():
 def test_steps_are_the_textbooks(n, p, covariance, df, tabled):
     start, X, _ = oracle.random_problem(0, n, p)
     X, dfs = oracle.with_holes(X, 0.3), df and [df, df]
-    assert bool(gaps_of(X).patterns) == tabled
+    assert bool(missingness_of(X).patterns) == tabled
     expected = start = oracle.em_step_with_gaps(start, X, covariance, dfs)
     options = {"family": "t", "df": df} if df else {}
     plain = {"covariance": covariance, "accelerate": False, "max_iter": 3}

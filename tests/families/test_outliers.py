@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 
 import jaxmix as jm
 from jaxmix._core.sampling import draw_rows
-from jaxmix._records.mixture import Mixture
 from jaxmix._result.estimate import model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
@@ -63,7 +62,7 @@ def test_compiled_draws_follow_the_t_and_the_box(x64):
     def drawn(name, component):
         model = model_of(fitted(name))
         shares = np.eye(len(model.mixture.proportions))[component]
-        source = Mixture(shares, model.family.shortcuts.for_sampling(model.mixture.components))
+        source = model.family.table.for_sampling(model.mixture)._replace(proportions=shares)
         draw = jax.jit(lambda key, source: draw_rows(model.family, key, source, 4096)[0])
         return np.asarray(draw(jax.random.key(0), source)).T
 

@@ -78,7 +78,7 @@ def test_moves_alone_mend_a_start_with_many_faults():
         source = np.zeros(len(starts.proportions), int)
         runs = entries.race(proposer.setup, proposer.pool, starts, source, 100, -np.inf)
         leader = pick(runs.mixture, [np.where(runs.sound, runs.objective, -np.inf).argmax()])
-        params = problem.family.to_params(problem.to_user(pick(leader, 0)))
+        params = problem.family.table.to_params(problem.to_user(pick(leader, 0)))
         errors.append(jm.apparent_error(oracle.posterior(params, X).argmax(1), classes))
         numbers = 4 * turn + np.arange(4)
         nearby = proposer.near(0 * numbers, np.zeros((4, 2), int), numbers, numbers)

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ..._records.marks import DOUBTFUL_MARKS, is_mark
-from ..._records.sample import FEW_LEVELS, names_its_rows
+from ..._records.codes import DOUBTFUL_MARKS, is_mark
+from ..._records.layout import FEW_LEVELS, names_its_rows
 from .cells.numbers import SHEET_ERROR, is_number, parse_numbers
 from .identifiers import IDENTIFIER, why_it_identifies
 from .table import Labelled, Table, listed

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import row_chunks
-from ..._core.seam.interfaces import Support
+from ..._core.model.domain import POSITIVE, REAL, UNIT
+from ..._core.model.support import Support
 from ..._errors import InputError
+from ..._records.layout import Layout
 from ..._records.measures import Measures
 from ..._records.options import Options
-from ..._records.sample import Layout, Sample
 from .density import Density, cellwise
-from .domain import POSITIVE, REAL, UNIT
 from .matching import starting_values
 
 # Ordinary values for each kind of parameter. Some lie on either side of 1, where shapes change.
@@ -25,7 +25,7 @@ LARGEST_TOTAL = 1e6
 def probed(density: Density, x: np.ndarray) -> np.ndarray:
     """The log density at each value, with a row for each of a few settings of the parameters."""
     settings = (np.array(PROBES[own])[:, None] for own in density.constraints)
-    return cellwise(density, "log_prob", x, *settings)[0]
+    return cellwise(density, "log_density", x, *settings)[0]
 
 
 def _pooled(density: Density, x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -45,7 +45,7 @@ def _require_regular(density: Density, x: np.ndarray, title: str) -> None:
     grid = np.linspace(x.min() - np.ptp(x), x.max() + np.ptp(x), GRID_POINTS)
     if not density.domain.discrete:
         grid = grid[density.domain.holds(grid)]
-        (logs,) = cellwise(density, "log_prob", grid, *(each[:, None] for each in settings))
+        (logs,) = cellwise(density, "log_density", grid, *(each[:, None] for each in settings))
         finite = np.isfinite(logs)
         high = finite[0] & (logs[0] > logs[0].max(initial=-np.inf, where=finite[0]) - SHARP_EDGE)
         sharp = (high[1:] & ~finite[0, :-1]) | (high[:-1] & ~finite[0, 1:])
@@ -73,10 +73,10 @@ class DensitySupport(Support):
         """The impossible values, and those at which the density is only ever NaN."""
         density, seen = self.density, ~np.isnan(x)
         faults, broken = seen & ~density.domain.holds(x), np.zeros(len(x), bool)
-        if not (density.closed_moments or faults.any()):
+        if not (density.exact or faults.any()):
             doubted = np.flatnonzero(seen & ~np.isfinite(probed(density, x)).any(0))
             if len(doubted):
-                (logs,) = cellwise(density, "log_prob", x[doubted], *_pooled(density, x))
+                (logs,) = cellwise(density, "log_density", x[doubted], *_pooled(density, x))
                 faults[doubted], broken[doubted] = ~np.isfinite(logs), ~(logs < np.inf)
         return faults, broken
 
@@ -103,7 +103,7 @@ class DensitySupport(Support):
         for title, column in zip(layout.titles, measures.sample.values.T, strict=True):
             if not density.domain.discrete and np.nanmin(column) == np.nanmax(column):
                 raise InputError(f"Column {title} is constant. Leave it out.")
-            if density.closed_moments:
+            if density.exact:
                 continue
             x = column[~np.isnan(column)][:MOST_ROWS]
             found = np.array(cellwise(density, "curvatures", x, *_pooled(density, x)))
@@ -117,13 +117,13 @@ class DensitySupport(Support):
                 )
             _require_regular(density, x, layout.kinds[0].title)
 
-    def n_outcomes(self, sample: Sample) -> float:
+    def n_outcomes(self, measures: Measures) -> float:
         low, high, discrete, *_ = self.density.domain
         return (
-            float(np.exp(min(sample.layout.p * np.log(high - low + 1), 40)).round())
+            float(np.exp(min(measures.sample.layout.p * np.log(high - low + 1), 40)).round())
             if discrete and high < np.inf
             else np.inf
         )
 
     def cures(self, measures: Measures, options: Options) -> list[str]:
-        return [] if self.density.closed_moments else ["a start= in jm.Distribution"]
+        return [] if self.density.exact else ["a start= in jm.Distribution"]

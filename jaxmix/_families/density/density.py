@@ -1,29 +1,22 @@
 """The density of one cell as programs see it, applied to whole arrays and on the host."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
-from typing import Annotated, NamedTuple, cast
+from typing import Annotated, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
-from ..._arrays import Tensor, Tree, concatenate, namespace, pick
-from ..._core.numerics import IMPOSSIBLE, sparing_launches
+from ..._arrays import PyTree, Tensor, concatenate, namespace, pick
+from ..._core.model.domain import Domain
+from ..._core.numerics import IMPOSSIBLE
 from ..._engine.programs import Program
-from .domain import Domain, integrals
-from .tracing import (
-    SCALAR,
-    as_function,
-    as_scalar_function,
-    split_after_first,
-    traced,
-    with_quick_log_gammas,
-)
+from ..._records.kinds import Kind
+from .integration import integrals
 
 # Cells in each call from the host. One size means one program.
 MANY_CELLS, FEW_CELLS = 2048, 32
@@ -31,7 +24,7 @@ Each = tuple[Array, ...]  # an entry for each parameter
 
 
 class Derivatives(NamedTuple):
-    """Of the log density, in the unconstrained parameters. Zero wherever it is not finite."""
+    """The derivatives of a log density in its unconstrained parameters."""
 
     scores: Each
     seconds: Each  # the upper triangle of the Hessian, by rows
@@ -39,17 +32,44 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class Density:
-    """Its functions take scalars, with the parameters in order."""
+    """The distribution of one cell. Its functions take scalars, with the parameters in order.
 
-    # Programs are stored under this, so it must change whenever one of the functions does.
-    digest: str
-    constraints: tuple[Domain, ...]
-    domain: Domain
-    log_prob: Callable[..., Array] = field(repr=False)  # (x, *parameters)
-    sample: Callable[..., Array] | None = field(repr=False)  # (key, *parameters)
-    start: Callable[[Array, Array], Each] | None = field(repr=False)  # (mean, variance)
-    # (*parameters) -> (mean, variance). Only our own families have them, and a start that is sure.
-    closed_moments: Callable[..., Each] | None = field(default=None, repr=False)
+    A new family needs only a name, a title, a domain, its parameters, `log_prob` and `sample`.
+    """
+
+    name: ClassVar[str]  # as options and files have it
+    title: ClassVar[str]
+    domain: ClassVar[Domain]  # of a cell
+    parameters: ClassVar[Mapping[str, Domain]]
+    # (features of a cell, *parameters) -> its log density; and (key, *parameters) -> one draw.
+    log_prob: ClassVar[Callable[..., Array]]
+    sample: ClassVar[Callable[..., Array]]
+    # Whether `closed_moments` gives the mean and variance, `start` matches them, and the likelihood
+    # has no saddles. Otherwise the moments are integrated, and starts are fitted.
+    exact: ClassVar[bool] = False
+    closed_moments: ClassVar[Callable[..., Each]]
+
+    def features(self, x: Array) -> PyTree:
+        """The cell, with any costly terms such as log x! that all the steps of a fit can share."""
+        return x
+
+    def start(self, mean: Array, variance: Array) -> Each | None:
+        """Parameters with about these moments. If there are none, they are fitted."""
+        return None
+
+    def moments(self, *values: Array) -> Each:
+        return self.closed_moments(*values) if self.exact else self.integrals(*values)[:2]
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(self.name, self.title, self.domain.discrete, parameters=tuple(self.parameters))
+
+    @property
+    def constraints(self) -> tuple[Domain, ...]:
+        return tuple(self.parameters.values())
+
+    def log_density(self, x: Array, *values: Array) -> Array:
+        return self.log_prob(self.features(x), *values)
 
     def constrained(self, free: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return tuple(own.from_real(u)[0] for own, u in zip(self.constraints, free, strict=True))
@@ -58,61 +78,47 @@ class Density:
         pairs = zip(self.constraints, values, strict=True)
         return tuple(own.to_real(own.inward(value)) for own, value in pairs)
 
-    def moments(self, *values: Array) -> Each:
-        if self.closed_moments:
-            return self.closed_moments(*values)
-        return integrals(self.log_prob, self.domain, *values)[:2]
-
     def integrals(self, *values: Array) -> Each:
-        return integrals(self.log_prob, self.domain, *values)
+        return integrals(self.log_density, self.domain, *values)
 
     def drawn(self, first: Array, second: Array, *values: Array) -> Array:
-        """From the two words of a key."""
-        assert self.sample
+        """One draw, from the two words of a key."""
         x = self.sample(jnp.stack([first, second]), *values).astype(float)
         return x if self.domain.discrete else self.domain.inward(x)
 
     def curvatures(self, x: Array, *values: Array) -> Each:
         """The scores, and then the diagonal of the Hessian, unconstrained and left as they are."""
         found = derivatives(
-            lambda *u: self.log_prob(x, *self.constrained(u)), self.unconstrained(values)
+            lambda *u: self.log_density(x, *self.constrained(u)), self.unconstrained(values)
         )
         diagonal = np.flatnonzero(np.equal(*np.triu_indices(len(values))))
         return *found.scores, *(found.seconds[j] for j in diagonal)
 
-    @cached_property
-    def _halves(self) -> tuple[ClosedJaxpr, ClosedJaxpr]:
-        # The same halves, whichever program first asks for them.
-        with sparing_launches(False), jax.disable_jit(False):
-            scalars = [SCALAR] * (1 + len(self.constraints))
-            terms, rest = split_after_first(traced(self.log_prob, "log_prob", *scalars))
-            return with_quick_log_gammas(terms) if self.domain.discrete else terms, rest
-
-    def terms(self, x: Annotated[Tensor, "p n"]) -> tuple[Tensor, ...]:
-        """The cells, and whatever depends on them alone, such as log x!, which steps can share."""
+    def terms(self, x: Annotated[Tensor, "p n"]) -> PyTree:
+        """The features of whole columns. On the host they are left until they are needed."""
         if isinstance(x, np.ndarray):
-            return (x,)
-        terms: Each = jax.vmap(jax.vmap(as_function(self._halves[0])))(jnp.asarray(x, float))
+            return x
+        terms = jax.vmap(jax.vmap(self.features))(jnp.asarray(x, float))
         # XLA would work each out afresh at every use, but it never repeats a division.
-        kept = (x, *((term.T / (0 * x.T + 1)).T for term in terms))
-        return cast(tuple[Tensor, ...], kept)
+        return jax.tree.map(lambda term: (term.T / (0 * x.T + 1)).T, terms)
 
-    def table(self, cells: Sequence[Tensor], *values: Tensor) -> Annotated[Tensor, "g p n"]:
+    def table(self, terms: PyTree, *values: Tensor) -> Annotated[Tensor, "g p n"]:
         """The log density of every cell under every component, from (g, p) parameters."""
-        x, *terms = cells
-        if isinstance(x, np.ndarray):
-            (logs,) = cellwise(self, "log_prob", x, *(value[..., None] for value in values))
+        logs: Tensor
+        if isinstance(terms, np.ndarray):
+            columns = (value[..., None] for value in values)
+            (logs,) = cellwise(self, "log_density", cast(Tensor, terms), *columns)
         else:
-            # Nested maps leave whatever depends on the parameters alone small.
-            each = partial(jax.vmap, as_scalar_function(self._halves[1]))
-            over_rows = each((*[0] * len(terms), *[None] * len(values)))
-            whole = jax.vmap(jax.vmap(over_rows), (*[None] * len(terms), *[0] * len(values)))
-            logs = whole(*terms, *(jnp.asarray(value, float) for value in values)).astype(x.dtype)
+            # With nested maps, a term that depends on the parameters alone stays small.
+            over_rows = jax.vmap(self.log_prob, (0, *[None] * len(values)))
+            whole = jax.vmap(jax.vmap(over_rows), (None, *[0] * len(values)))
+            found = whole(terms, *(jnp.asarray(value, float) for value in values))
+            logs = cast(Tensor, found.astype(values[0].dtype))
         return namespace(logs).where(abs(logs) < np.inf, logs, IMPOSSIBLE)
 
 
 def derivatives(function: Callable[..., Array], at: Sequence[Array]) -> Derivatives:
-    """Of a function that treats each entry of its arguments apart, so one pass serves them all."""
+    """The function must treat each entry of its arguments apart, so one pass serves them all."""
 
     def along(inner: Callable[..., Array], j: int) -> Callable[..., Array]:
         def slope(*u: Array) -> Array:
@@ -127,17 +133,6 @@ def derivatives(function: Callable[..., Array], at: Sequence[Array]) -> Derivati
     return Derivatives(
         tuple(score(*at) for score in scores), tuple(along(scores[j], k)(*at) for j, k in pairs)
     )
-
-
-def triangle_places(k: int) -> Annotated[np.ndarray, "k k"]:
-    """Where each entry of a k by k Hessian lies in `Derivatives.seconds`."""
-    (rows, columns), places = np.triu_indices(k), np.zeros((k, k), int)
-    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return places
-
-
-def finite_or_zero(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(abs(leaf) < jnp.inf, leaf, 0), tree)
 
 
 Method = str | Callable[..., Each]  # of the density, or a function of it; either takes scalars
@@ -161,7 +156,7 @@ def cellwise(density: Density, method: Method, *arrays: Tensor) -> tuple[Tensor,
     else:
         # Draws may cost far more than a call, and an imputation wants only a few.
         many = method == "drawn" and len(flat[0]) > MANY_CELLS // 8
-        size = MANY_CELLS if many or method in ("log_prob", "curvatures") else FEW_CELLS
+        size = MANY_CELLS if many or method in ("log_density", "curvatures") else FEW_CELLS
         firsts = range(0, len(flat[0]) or 1, size)
         blocks = ([np.resize(each[i : i + size], size) for each in flat] for i in firsts)
         parts = [jax.device_get(_compiled(density, method, *block)) for block in blocks]

@@ -10,16 +10,18 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 from jax.typing import ArrayLike
 
+from ..._core.model.domain import COUNTS, DOMAINS, REAL, Domain
 from ..._engine.programs import numerical_scope
 from ..._errors import InputError
 from ..._records.kinds import CUSTOM, Kind
 from ..._validation import one_of
 from .checks import probed
-from .density import Density, derivatives
-from .domain import COUNTS, DOMAINS, Domain, inferred_domain
-from .tracing import KEY, SCALAR, as_function, as_scalar_function, digest_of, traced
+from .density import derivatives
+from .integration import inferred_domain
+from .tracing import KEY, SCALAR, TracedDensity, digest_of, traced
 
 CONSTRAINTS = ("real", "positive", "unit")
 
@@ -106,9 +108,9 @@ class Distribution:
         scalars, log_prob = [SCALAR] * len(self.constraints), partial(self._called, "log_prob")
         with numerical_scope():
             value = traced(log_prob, "log_prob", SCALAR, *scalars)
-            frozen = as_scalar_function(value)
+            frozen = jaxpr_as_fun(value)
             slopes = traced(
-                lambda x, *at: derivatives(partial(frozen, x), at),
+                lambda x, *at: derivatives(lambda *near: frozen(x, *near)[0], at),
                 "the derivatives of log_prob",
                 SCALAR,
                 *scalars,
@@ -122,17 +124,15 @@ class Distribution:
         digest = digest_of([value, slopes, draw, first])
         key, known = (digest, *self.constraints.items(), self.support), vars(self).get("_known")
         if known is None or known[0] != key:
-            constraints = tuple(DOMAINS[each] for each in self.constraints.values())
-            sample = None if draw is None else as_scalar_function(draw)
-            start = None if first is None else as_function(first)
-            density = Density(digest, constraints, Domain(), frozen, sample, start)
+            named = tuple((name, DOMAINS[word]) for name, word in self.constraints.items())
+            density = TracedDensity(digest, named, REAL, (value, draw, first))
             self._known = known = key, _with_domain(density, _checked_support(self.support))
         discrete, names = known[1].domain.discrete, tuple(self.constraints)
         kind = Kind(CUSTOM, self.name, discrete, parameters=names, density=known[1], source=self)
         return replace(kind, drawable=draw is not None)
 
 
-def _with_domain(density: Density, domain: Domain | None) -> Density:
+def _with_domain(density: TracedDensity, domain: Domain | None) -> TracedDensity:
     """An end is allowed if the density is finite there, whatever the parameters.
 
     A density that repeats itself beyond its ends is that of an angle.
@@ -140,12 +140,12 @@ def _with_domain(density: Density, domain: Domain | None) -> Density:
     domain = domain or inferred_domain(partial(probed, density))
     closed = np.isfinite(probed(density, np.array(domain[:2]))).all(0) & np.isfinite(domain[:2])
     if domain.discrete:
-        return replace(density, domain=domain)
+        return replace(density, support=domain)
     x, length = domain.from_real(np.linspace(-2, 2, 9))[0], domain.high - domain.low
     circular = bool(closed.all()) and np.allclose(probed(density, x), probed(density, x + length))
     circular = circular and bool(np.ptp(probed(density, x), axis=1).any())
     return replace(
-        density, domain=domain._replace(closed=tuple(closed.tolist()), circular=circular)
+        density, support=domain._replace(closed=tuple(closed.tolist()), circular=circular)
     )
 
 

@@ -1,6 +1,6 @@
 """Independent columns under any density. Its M-step and information come by differentiation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Generic, NamedTuple, cast
@@ -10,37 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Tensor, namespace
+from ..._arrays import PyTree, Tensor, namespace, triangle_places
 from ..._core.matrices import diagonal_of
+from ..._core.model.blocks import Address, Block
+from ..._core.model.component import Component, Cost, Expansion, Iterate, MeansAndVariances, Update
+from ..._core.model.domain import POSITIVE
+from ..._core.model.randomness import Rng
+from ..._core.newton import finite_or_zero
 from ..._core.numerics import IMPOSSIBLE, MOST_SLICES, einsum
-from ..._core.seam.degeneracy import Degeneracy
-from ..._core.seam.family import Family, Iterate, Update
-from ..._core.seam.interfaces import (
-    IDENTITY,
-    LOG,
-    LOGIT,
-    Cost,
-    Expansion,
-    Imputer,
-    MeansAndVariances,
-    Shortcuts,
-    Support,
-    Units,
-)
-from ..._core.seam.randomness import Rng
 from ..._errors import InputError
 from ..._records.measures import Measures, Scaling
-from ..._records.mixture import Mixture, Moments, Params, extended
+from ..._records.mixture import Moments, Params
 from ..._records.options import Options
-from ..._records.resolution import Resolution
-from ..._records.sample import Layout
-from ..independent import resolution_of_points
 from .checks import DensitySupport
-from .density import Density, Each, cellwise, derivatives, finite_or_zero, triangle_places
-from .domain import POSITIVE, UNIT, Domain
+from .density import Density, Each, cellwise, derivatives
 from .judging import DensityDegeneracy, Recording, least_variances
 from .matching import matched, starting_values
-from .newton import Sums, half_turned, newton_step, off_saddles, summed
+from .newton import Sums, half_turned, improved, off_saddles, summed
 
 # Sums (g, p, n) terms over the rows, weighted by (g, n) responsibilities.
 _weighted = partial(einsum, "gn,gpn->gp")
@@ -49,9 +35,39 @@ _weighted = partial(einsum, "gn,gpn->gp")
 class Parameters(NamedTuple, Generic[Tensor]):
     """The moments follow from the values. A compiled step has no use for them, and leaves zeros."""
 
+    values: tuple[Annotated[Tensor, "g p"], ...]
     means: Annotated[Tensor, "g p"]
     variances: Annotated[Tensor, "g p"]
-    values: tuple[Annotated[Tensor, "g p"], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class NamedParameter(Block):
+    """Users see it as `parameters[word]`, with an entry for each column whose density has it."""
+
+    def packed(self, values: Tensor, back: bool) -> Tensor:
+        with np.errstate(over="ignore", invalid="ignore"):  # as a failed fit may
+            return (
+                self.domain.from_real(values)[0]
+                if back
+                else self.domain.to_real(self.domain.inward(values))
+            )
+
+    def shown(self, values: Tensor, compact: bool) -> Mapping[Address, PyTree]:
+        return {(self.field, self.word): values}
+
+    def path(self, i: int, k: int) -> tuple[Hashable, ...]:
+        return self.field, self.word, i, self.whole.parameters[self.word].index(self.columns[k])
+
+    def read(self, params: Params, what: str) -> np.ndarray | None:
+        if not (given := getattr(params, self.field, None)):
+            return None
+        having, values = (
+            self.whole.parameters[self.word],
+            np.array(given.get(self.word, np.nan), float),
+        )
+        if values.shape[1:] == (len(having),):
+            values = values[:, np.isin(having, self.columns)]
+        return self.checked(values, (len(params.means), self.layout.p), what)
 
 
 class Factors(NamedTuple):
@@ -60,7 +76,8 @@ class Factors(NamedTuple):
 
 
 class Cells(NamedTuple, Generic[Tensor]):
-    terms: tuple[Annotated[Tensor, "p n"], ...]  # of a harmless stand-in, where not `seen`
+    values: Annotated[Tensor, "p n"]  # with a harmless stand-in wherever they are not `seen`
+    terms: PyTree  # the density's features of those
     seen: Annotated[Tensor, "p n"]  # 1 in the support; 0 for a gap, and perhaps for padding
     outside: Annotated[Tensor, "n"]  # IMPOSSIBLE for a row with a value outside it, or else 0
     at: Factors | None = None  # those of the E-step, once it is taken
@@ -72,34 +89,32 @@ class Statistics(NamedTuple):
     newton: Sums | None
 
 
-def _link(domain: Domain) -> int:
-    links = {} if domain.circular else {POSITIVE[:2]: LOG, UNIT[:2]: LOGIT}
-    return links.get(domain[:2], IDENTITY)
-
-
 @dataclass(frozen=True)
-class FromDensity(
-    Family[Parameters, Factors, Cells, Statistics, Recording],
-    Units[Parameters],
-    Shortcuts[Parameters],
-    Imputer[Parameters],
-):
+class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
     density: Density = field(kw_only=True)
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.layout.kinds[0].parameters
+    support = property(lambda self: DensitySupport(self.density))
+    degeneracy = property(lambda self: DensityDegeneracy(self.density))
 
-    @property
-    def support(self) -> Support:
-        return DensitySupport(self.density)
+    def blocks(self) -> Parameters:
+        named = self.density.parameters
+        values = tuple(NamedParameter(name, "parameters", domain) for name, domain in named.items())
+        means = Block(
+            "mean", "means", self.density.domain, derived=True, listed="mean" not in named
+        )
+        return Parameters._make(
+            (values, means, Block("", "", POSITIVE, derived=True, listed=False))
+        )
 
-    @property
-    def degeneracy(self) -> Degeneracy:
-        return DensityDegeneracy(self.density)
+    def derived(self, components: Parameters) -> Parameters:
+        return Parameters(components.values, *cellwise(self.density, "moments", *components.values))
 
-    def with_moments(self, values: tuple[Tensor, ...]) -> Parameters:
-        return Parameters._make((*cellwise(self.density, "moments", *values), values))
+    def completed(self, given: Parameters) -> Parameters:
+        """Given only means, it starts components that are about as wide as they are far apart."""
+        if given.values[0] is not None:
+            return self.derived(given)
+        variances = given.means.var(0) / len(given.means) + 0.01 * given.means**2
+        return self.from_moments(Moments(given.means[:, 0], given.means, variances[..., None]))
 
     def factorise(self, components: Parameters, constants: Recording | None = None) -> Factors:
         return Factors(components.values, None if constants is None else constants.centres)
@@ -108,29 +123,24 @@ class FromDensity(
         xp, domain = namespace(values), self.density.domain
         inside = domain.holds(values)
         outside = IMPOSSIBLE * (~inside & ~xp.isnan(values)).any(0).astype(values.dtype)
-        return Cells(
-            self.density.terms(xp.where(inside, values, domain.typical)),
-            inside.astype(values.dtype),
-            outside,
-        )
+        cells = xp.where(inside, values, domain.typical)
+        return Cells(cells, self.density.terms(cells), inside.astype(values.dtype), outside)
 
     def _logs(self, cells: Cells, values: Each) -> Annotated[Array, "g p n"]:
         logs = self.density.table(cells.terms, *values)
-        return namespace(logs).where(cells.seen > 0, logs, 0) if self.gaps.most else logs
+        return namespace(logs).where(cells.seen > 0, logs, 0) if self.missing.most else logs
 
     def _free_logs(self, cells: Cells, *free: Array) -> Annotated[Array, "g p n"]:
         return self._logs(cells, self.density.constrained(free))
 
-    def log_joint(
-        self, factors: Factors, log_proportions: Tensor, features: Cells
-    ) -> tuple[Tensor, Cells]:
+    def log_prob(self, factors: Factors, offsets: Tensor, features: Cells) -> tuple[Tensor, Cells]:
         logs = self._logs(features, factors.values)
         total = sum(list(logs.swapaxes(0, 1))) if self.p <= MOST_SLICES else logs.sum(1)
-        return log_proportions[:, None] + features.outside + total, features._replace(at=factors)
+        return offsets[:, None] + features.outside + total, features._replace(at=factors)
 
-    def sufficient_statistics(self, features: Cells, responsibilities: Array) -> Statistics:
+    def statistics(self, features: Cells, responsibilities: Array) -> Statistics:
         """There are none, so these are the derivatives of Q at the E-step's parameters."""
-        (x, *_), seen, _, at = features
+        x, _, seen, _, at = features
         x = x if at is None or at.centres is None else x - at.centres[:, None]
         powers = [seen * x**r for r in range(1 if at and self.density.domain.discrete else 3)]
         sums = einsum("gn,pn->gp", responsibilities, jnp.concatenate([x[:1] ** 0, *powers]))
@@ -152,7 +162,7 @@ class FromDensity(
             means, variances = moments[0], moments[1] - moments[0] ** 2
             found = cellwise(self.density, starting_values, means, variances)
             values = tuple(value.astype(means.dtype) for value in found)
-            return Update(Parameters(means, variances, values), counts)
+            return Update(Parameters(values, means, variances), counts)
 
         def objective(values: Each) -> Array:
             return previous.sum_over_rows(
@@ -163,8 +173,8 @@ class FromDensity(
         if moments:
             values = self._above_floor(objective, before, sums, constants, *moments)
         else:
-            values = newton_step(self.density, objective, before, sums)
-        if not self.density.closed_moments:  # our own families have no saddles
+            values = improved(self.density, objective, before, sums)
+        if not self.density.exact:
             values = off_saddles(self.density, objective, before, values, sums)
         if self.density.domain.circular:
             values = half_turned(self.density, objective, values)
@@ -189,7 +199,7 @@ class FromDensity(
         highest = -jnp.log(2 * np.pi * floors) / 2  # the peak of a normal on the floor
 
         def beneath(values: Each) -> Array:
-            return cellwise(density, "log_prob", means, *values)[0] > highest
+            return cellwise(density, "log_density", means, *values)[0] > highest
 
         def allowed(values: Each) -> Array:
             total = objective(values)
@@ -199,81 +209,35 @@ class FromDensity(
         lifted = tuple(
             v.astype(means.dtype) for v in cellwise(density, matched, means, floors, tied, *before)
         )
-        values = newton_step(density, allowed, before, sums, jumps=(tied, lifted))
+        values = improved(density, allowed, before, sums, jumps=(tied, lifted))
         return jax.tree.map(partial(jnp.where, tied & beneath(before)), lifted, values)
 
     def sample(self, rng: Rng, components: Parameters, origins: Array) -> Array:
-        if self.density.sample is None:
+        if not (kind := self.layout.kinds[0]).drawable:
             raise InputError(
-                f"This needs draws from {self.layout.kinds[0].title}, which has only a density. "
+                f"This needs draws from {kind.title}, which has only a density. "
                 "Give jm.Distribution sample=lambda key, **parameters: one draw. Or resample the "
                 "rows, with kind='nonparametric'."
             )
         values = (value[origins].T for value in components.values)
         return cellwise(self.density, "drawn", *rng.keys(), *values)[0]
 
-    def n_parameters(self, g: int) -> int:
-        return g * self.p * len(self.density.constraints)
+    def moments(self, components: Parameters) -> MeansAndVariances:
+        return components.means, components.variances[..., None]
 
-    def chart(self, centre: Parameters, unconstrained: bool) -> Callable[[Array], Parameters]:
-        density = self.density
-        origin = density.unconstrained(centre.values) if unconstrained else centre.values
-
-        def components_at(coordinates: Array) -> Parameters:
-            steps = coordinates.reshape(len(origin), *centre.means.shape)
-            moved = tuple(map(jnp.add, origin, steps))
-            return self.with_moments(density.constrained(moved) if unconstrained else moved)
-
-        return components_at
-
-    def coordinates(self, g: int, layout: Layout, scale: np.ndarray) -> list[tuple[str, float]]:
-        places = [f"{i}, {column}" for i in range(g) for column in layout.columns]
-        return [(f"{name}[{place}]", 1.0) for name in self.names for place in places]
-
-    def moments(self, mixture: Mixture) -> Moments:
-        return Moments(mixture.proportions, mixture.means, mixture.components.variances[..., None])
-
-    def from_moments(self, moments: Moments) -> Mixture:
+    def from_moments(self, moments: Moments) -> Parameters:
         given = moments.means, diagonal_of(moments.spreads)
-        values = cellwise(self.density, starting_values, *given)
-        return Mixture(moments.proportions, Parameters(*given, values))
-
-    def to_params(self, mixture: Mixture, compact: bool = False) -> Params:
-        parameters = dict(zip(self.names, mixture.components.values, strict=True))
-        return extended(Params(mixture.proportions, mixture.means, None), parameters=parameters)
-
-    def from_params(self, params: Params, what: str) -> Parameters:
-        """Given only means, it starts components that are about as wide as they are far apart."""
-        means, given = params.means, getattr(params, "parameters", None)
-        if not given:
-            variances = means.var(0) / len(means) + 0.01 * means**2
-            return self.from_moments(Moments(means[:, 0], means, variances[..., None])).components
-        values = tuple(np.array(given.get(name, np.nan), float) for name in self.names)
-        for name, value, domain in zip(self.names, values, self.density.constraints, strict=True):
-            if value.shape != means.shape or not domain.holds(value).all():
-                raise InputError(
-                    f"{what} needs parameters[{name!r}], as {domain.words} in the shape "
-                    f"{means.shape}. Give the params of a fit of this family, or a partition."
-                )
-        return self.with_moments(values)
+        return Parameters(cellwise(self.density, starting_values, *given), *given)
 
     @property
     def cost(self) -> Cost:
         k = len(self.density.constraints)
         return Cost(4 * self.p, self.p * (1 + k), self.p * (2 + k))
 
-    def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
-        return resolution_of_points(self, measures, scaling)
-
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
     ) -> Recording:
         return Recording(self.resolution(measures, scaling).floor, measures.centre)
-
-    def links(self, components: Parameters) -> Parameters:
-        full = partial(np.full, components.means.shape)
-        own = tuple(full(_link(domain)) for domain in self.density.constraints)
-        return Parameters(full(_link(self.density.domain)), full(LOG), own)
 
     def expansion(self, centre: Parameters, values: Array) -> Expansion:
         cells, free = self.features(values), self.density.unconstrained(centre.values)
@@ -291,19 +255,6 @@ class FromDensity(
         logs = self._logs(cells, centre.values).sum(1)
         return Expansion.taylor(logs, jnp.concatenate(scores, 1), change, hessians)
 
-    def packed(self, components: Parameters) -> Parameters:
-        zeros = namespace(components.means).zeros_like(components.means)
-        return Parameters(zeros, zeros, self.density.unconstrained(components.values))
-
-    def unpacked(self, components: Parameters) -> Parameters:
-        with np.errstate(over="ignore", invalid="ignore"):  # as a failed fit may
-            values = self.density.constrained(components.values)
-        on_host = namespace(components.means) is np
-        return self.with_moments(values) if on_host else components._replace(values=values)
-
     def conditional_moments(self, components: Parameters, values: np.ndarray) -> MeansAndVariances:
-        means, variances = (each[..., None] + np.zeros(values.shape) for each in components[:2])
+        means, variances = (each[..., None] + np.zeros(values.shape) for each in components[1:])
         return means, variances
-
-    def sample_missing(self, rng: Rng, components: Parameters, origins: np.ndarray) -> np.ndarray:
-        return np.asarray(self.sample(rng, components, cast(Array, origins)))

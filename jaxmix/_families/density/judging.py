@@ -1,14 +1,15 @@
 """Judge the maxima of a mixture of any density, as those of normal components are judged."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Generic, NamedTuple, cast
+from typing import Annotated, Generic, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._arrays import Tensor, namespace
-from ..._core.seam.bounds import Bounds
-from ..._core.seam.degeneracy import Candidates, Degeneracy, Solution
+from ..._core.model.bounds import Bound
+from ..._core.model.degeneracy import Candidates, Degeneracy, Solution
+from ..._core.model.domain import REAL, Domain
 from ..._display import briefly
 from ..._records.mixture import Flag, Mixture
 from ..._records.options import SpuriousRule
@@ -16,7 +17,6 @@ from ..normal.covariances.models import COVARIANCE_MODELS
 from ..normal.degeneracy.judging import NormalDegeneracy
 from ..normal.density import Normals
 from .density import Density, cellwise
-from .domain import REAL, Domain
 from .newton import LEAST_INFORMATION
 
 # The least SD, as a share of the mean's distance from an end. Log-gammas resolve no finer.
@@ -60,18 +60,18 @@ class DensityDegeneracy(Degeneracy):
         return Degeneracy() if bounded else _WithOwnFloors(COVARIANCE_MODELS["VVI"], "free")
 
     def _collapsed(self, mixture: Mixture, recording: Recording) -> np.ndarray:
-        (means, _, values), domain = mixture.components, self.density.domain
+        (values, means, _), domain = mixture.components, self.density.domain
         ends = [
             0 * means + end for end, closed in zip(domain[:2], domain.closed, strict=True) if closed
         ]
         (peaks,) = cellwise(
-            self.density, "log_prob", namespace(means).stack([means, *ends]), *values
+            self.density, "log_density", namespace(means).stack([means, *ends]), *values
         )
         highest = -namespace(means).log(2 * np.pi * least_variances(domain, recording, means)) / 2
         return (peaks > highest - NEAR_THE_PEAK).any(0)
 
     def _as_normal(self, mixture: Mixture) -> Mixture:
-        (means, variances, _), domain = mixture.components, self.density.domain
+        (_, means, variances), domain = mixture.components, self.density.domain
         centres, xp = domain.to_real(domain.inward(means)), namespace(means)
         variances = xp.clip(
             variances / xp.maximum(domain.from_real(centres)[1], 1e-100) ** 2, 1e-100, 1e100
@@ -83,7 +83,7 @@ class DensityDegeneracy(Degeneracy):
         if type(self._normal) is Degeneracy:
             return fits
         normal, (step, floor, *_) = self._as_normal(fits.mixture), fits.resolution
-        shares, means = fits.mixture.proportions[..., None], fits.mixture.means
+        shares, means = fits.mixture.proportions[..., None], fits.mixture.components.means
         centres = (shares * means).sum(1, keepdims=True)
         held = self._collapsed(fits.mixture, Recording(floor[:, None], centres))
         floors = normal.components.covariances[..., 0] * namespace(held).where(held, 1, 1e-6)
@@ -109,40 +109,45 @@ class DensityDegeneracy(Degeneracy):
         limited = np.array([[own != REAL] for own in self.density.constraints])
         return (limited & (np.abs(information) < 100 * LEAST_INFORMATION * total)) | (total < 1e-3)
 
-    def _about_moments(self, fit: Solution) -> list[str]:
-        if self.density.closed_moments:
-            return []
+    def _about_moments(self, fit: Solution) -> str:
+        """A warning if the moments of a caller's density cannot be trusted, or else nothing."""
         *_, masses, far = cellwise(self.density, "integrals", *fit.mixture.components.values)
         if not (far < 1e-3).all():
-            return [
+            return (
                 "The tails are so heavy that the means or SDs may not exist. Those shown leave out "
                 "the far tails, so go by fit.parameters."
-            ]
+            )
         worst = masses.flat[np.abs(masses - 1).argmax()]
-        return [
+        if abs(worst - 1) < 0.01:
+            return ""
+        return (
             f"The density's total over {self.density.domain.words} is {worst:.4g}, and not 1, so "
             "the means and BIC may be wrong. Include its constants, or give its support=."
-        ] * (not abs(worst - 1) < 0.01)
+        )
 
-    def bounds(self, fit: Solution) -> Bounds | None:
-        components, titles = fit.mixture.components, fit.layout.titles
-        edges = np.stack([self._on_boundary(fit, i) for i in range(len(components.means))], 1)
-        collapsed = np.zeros(edges.shape[1:], bool)
+    def bounds(self, fit: Solution) -> Iterator[Bound]:
+        g, titles, names = (
+            len(fit.mixture.proportions),
+            fit.layout.titles,
+            [*self.density.parameters],
+        )
+        edges = np.stack([self._on_boundary(fit, i) for i in range(g)], 1)
+        collapsed = np.zeros(edges.shape, bool)
+        if not self.density.exact and (note := self._about_moments(fit)):
+            yield Bound({"values": tuple(collapsed.copy())}, note)
         if not self.density.domain.discrete:
-            collapsed = self._collapsed(fit.mixture, cast(Recording, fit.constants))
-        names, notes = fit.layout.kinds[0].parameters, self._about_moments(fit)
-        if places := [f"component {i} in column {titles[j]}" for i, j in np.argwhere(collapsed)]:
-            notes.append(
+            collapsed |= self._collapsed(fit.mixture, fit.constants)
+        if places := [f"component {i} in column {titles[j]}" for i, j in np.argwhere(collapsed[0])]:
+            yield Bound(
+                {"values": tuple(collapsed)},
                 f"The variance is at its lower bound for {briefly(places, separator='; ')}. The "
                 "rows there are tied, or too few, to show any spread. Standard errors treat those "
-                "parameters as fixed, and the log-likelihood and BIC depend on the bound."
+                "parameters as fixed, and the log-likelihood and BIC depend on the bound.",
             )
         free = np.argwhere(edges & ~collapsed)
         if places := [f"{names[k]} of component {i} in column {titles[j]}" for k, i, j in free]:
-            notes.append(
+            yield Bound(
+                {"values": tuple(edges)},
                 f"The estimate is on the boundary for {briefly(places, separator='; ')}. Standard "
-                "errors treat it as fixed."
+                "errors treat it as fixed.",
             )
-        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), components)
-        marked = blank._replace(values=tuple(edges | collapsed))
-        return Bounds(marked, tuple(notes)) if notes else None

@@ -2,16 +2,17 @@
 
 from functools import partial
 from itertools import islice, product
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.model.domain import POSITIVE, REAL, Domain
 from ..._loops import while_loop
 from .density import Density, Each
-from .domain import POSITIVE, REAL, Domain
-from .newton import newton_step, summed
+from .newton import improved, summed
 
 # These stop far short of a boundary, since EM would be slow to come back.
 LEAST_INFORMATION, LEAST_GAIN, MOST_STEPS, MOST_GUESSES = 0.02, 1e-7, 60, 128
@@ -40,8 +41,8 @@ def _logs(density: Density, x: Array, *free: Array) -> Array:
 
 def matched(density: Density, mean: Array, variance: Array, wanted: Array, *values: Array) -> Each:
     """From `values`, fitted to stand-ins for the rows. Unless it is `wanted`, that is skipped."""
-    if density.closed_moments and density.start:
-        return density.start(mean, variance)
+    if density.exact:
+        return cast(Each, density.start(mean, variance))
     x, weights = _stand_ins(density, mean, variance)
     logs = partial(_logs, density, x)
 
@@ -51,7 +52,7 @@ def matched(density: Density, mean: Array, variance: Array, wanted: Array, *valu
     def improve(state: tuple[Each, Array, Array]) -> tuple[Each, Array, Array]:
         before, _, count = state
         sums = summed(density, weights.dot, logs, density.unconstrained(before), jnp.ones(()))
-        after = newton_step(density, objective, before, sums, LEAST_INFORMATION)
+        after = improved(density, objective, before, sums, LEAST_INFORMATION)
         return after, objective(after) - sums.objective > LEAST_GAIN, count + 1
 
     first = values, wanted > 0, jnp.zeros((), int)
@@ -63,8 +64,9 @@ def starting_values(density: Density, mean: Array, variance: Array) -> Each:
     domain, margin = density.domain, 0.05 * density.domain.discrete
     mean = domain.inward(jnp.clip(mean, domain.low + margin, domain.high - margin))
     variance = jnp.maximum(variance, jnp.maximum(1e-14 * mean**2, margin or 1e-200))
-    if density.closed_moments and density.start:
-        return density.start(mean, variance)
+    own = density.start(mean, variance)
+    if own and density.exact:
+        return own
     x, weights = _stand_ins(density, mean, variance)
     size = jnp.log(abs(mean) + 1e-300)  # a positive parameter may be a shape, a scale or a rate
     sizes = {REAL: (0, mean), POSITIVE: (0, jnp.log(variance) / 2, size, -size)}
@@ -72,8 +74,7 @@ def starting_values(density: Density, mean: Array, variance: Array) -> Each:
     guesses = jnp.array(list(islice(options, MOST_GUESSES)), float)
     heights = jax.vmap(lambda free: weights @ _logs(density, x, *free))(guesses)
     values, wanted = density.constrained(tuple(guesses[heights.argmax()])), jnp.bool_(True)
-    if density.start:
-        own = density.start(mean, variance)
+    if own:
         wanted = ~jnp.stack([*map(Domain.holds, density.constraints, own)]).all()
         values = jax.tree.map(partial(jnp.where, wanted), values, own)
     return matched(density, mean, variance, wanted, *values)

@@ -1,21 +1,22 @@
-"""Newton's step for the few parameters of a density, in each component and column."""
+"""The M-step for the few parameters of a density, in each component and column."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import triangle_places
 from ..._core.linalg import eigh
-from ..._core.matrices import diagonal_of
-from ..._core.newton import step_lengths
+from ..._core.matrices import as_diagonal, diagonal_of
+from ..._core.model.domain import REAL
+from ..._core.newton import finite_or_zero, newton_step
+from ..._core.numerics import short_sum
 from ..._loops import repeated_while
-from .density import Density, Derivatives, Each, derivatives, finite_or_zero, triangle_places
-from .domain import REAL
+from .density import Density, Derivatives, Each, derivatives
 
 LONGEST_STEP = 2.0
 # A parameter stops on its way to a boundary when a row has this little information about its log
@@ -28,12 +29,20 @@ PROBED_LENGTHS = (0.6, -0.6, 0.15, -0.15, 0.03, -0.03)
 
 
 class Sums(NamedTuple):
-    """Of the weighted rows, for each problem."""
+    """Sums over the weighted rows, for each problem."""
 
     weight: Array
     objective: Array  # Q = sum_j w_j tau_ij log f(x_j)
     derivatives: Derivatives
     squares: Each  # of the scores; none for counts
+
+    @property
+    def scores(self) -> Annotated[Array, "... k"]:
+        return jnp.stack(self.derivatives.scores, -1)
+
+    @property
+    def information(self) -> Annotated[Array, "... k k"]:
+        return -jnp.stack(self.derivatives.seconds, -1)[..., triangle_places(self.scores.shape[-1])]
 
 
 def summed(
@@ -49,43 +58,18 @@ def summed(
     return Sums(weight, *jax.tree.map(total, (logs(*free), found, squares)))
 
 
-def _ascent(sums: Sums) -> list[Array]:
-    """-H^-1 g, by elimination with the pivots made positive, so that it always leads uphill."""
-    (scores, seconds), k = sums.derivatives, len(sums.derivatives.scores)
-    pairs = combinations_with_replacement(range(k), 2)
-    matrix, right = {pair: -h for pair, h in zip(pairs, seconds, strict=True)}, list(scores)
-    for j, square in enumerate(sums.squares):  # a density with a kink has no curvature to go by
-        matrix[j, j] = jnp.where(abs(matrix[j, j]) < 1e-6 * square, square, matrix[j, j])
-    least = [1e-13 * abs(matrix[j, j]) + jnp.finfo(right[j].dtype).tiny for j in range(k)]
-    for j in range(k):
-        matrix[j, j] = jnp.maximum(abs(matrix[j, j]), least[j])
-        for r in range(j + 1, k):
-            ratio = matrix[j, r] / matrix[j, j]
-            right[r] -= ratio * right[j]
-            matrix |= {(r, s): matrix[r, s] - ratio * matrix[j, s] for s in range(r, k)}
-    for j in reversed(range(k)):
-        right[j] = (right[j] - sum(matrix[j, s] * right[s] for s in range(j + 1, k))) / matrix[j, j]
-    return right
+def _limited(density: Density, free: Array, sums: Sums, least: float, steps: Array) -> Array:
+    """Shorten the steps in a log or a logit, and stop them short of a boundary."""
+    limited, weight = np.array([own != REAL for own in density.constraints]), sums.weight[..., None]
+    steps /= jnp.maximum(jnp.where(limited, abs(steps), 0).max(-1, keepdims=True) / LONGEST_STEP, 1)
+    slope, information = abs(sums.scores) / weight, diagonal_of(sums.information) / weight
+    # Towards a boundary both fall by e for each unit, until rounding may give either sign.
+    falling = limited & (information > jnp.where(steps * free > 0, -100 * least, 0))
+    room = jnp.log(jnp.maximum(jnp.maximum(information, slope) / least, 1))
+    return finite_or_zero(jnp.where(falling, jnp.clip(steps, -room, room), steps))
 
 
-def _direction(density: Density, free: Sequence[Array], sums: Sums, least: float) -> Each:
-    """Within the limits on a step in a log or a logit."""
-    steps, k = _ascent(sums), len(density.constraints)
-    limited = [j for j in range(k) if density.constraints[j] != REAL]
-    longest = jnp.stack([abs(steps[j]) for j in limited] or [0 * steps[0]]).max(0)
-    steps = [step / jnp.maximum(longest / LONGEST_STEP, 1) for step in steps]
-    for j in limited:
-        slope = abs(sums.derivatives.scores[j]) / sums.weight
-        information = -sums.derivatives.seconds[j * k - j * (j - 1) // 2] / sums.weight
-        # Towards a boundary both fall by e for each unit, until rounding may give either sign.
-        falling = information > jnp.where(steps[j] * free[j] > 0, -100 * least, 0)
-        room = jnp.log(jnp.maximum(jnp.maximum(information, slope) / least, 1))
-        room = jnp.where(falling, room, jnp.inf)
-        steps[j] = jnp.clip(steps[j], -room, room)
-    return finite_or_zero(tuple(steps))
-
-
-def newton_step(
+def improved(
     density: Density,
     objective: Callable[[Each], Array],
     values: Each,
@@ -93,28 +77,33 @@ def newton_step(
     least: float = LEAST_INFORMATION,
     jumps: tuple[Array, Each] | None = None,
 ) -> Each:
-    """Parameters with a higher Q, or else the same. The step is quartered until it gains.
+    """Parameters with a higher Q, or else the same ones.
 
     `jumps` marks the problems that are to try given parameters in place of Newton's.
     """
-    free = density.unconstrained(values)
-    steps = _direction(density, free, sums, least)
-    slope = sum(map(jnp.multiply, sums.derivatives.scores, steps), jnp.zeros_like(steps[0]))
-    wanted, slope = slope > 0, jnp.maximum(slope, 0)
-    if jumps:
-        given = tuple(map(jnp.subtract, density.unconstrained(jumps[1]), free))
-        steps, slope = jax.tree.map(
-            partial(jnp.where, jumps[0]), (given, 0 * slope), (steps, slope)
-        )
-        wanted |= jumps[0]
+    free, information = jnp.stack(density.unconstrained(values), -1), sums.information
+    if sums.squares:  # a density with a kink has no curvature to go by, so the scores stand in
+        squares = as_diagonal(jnp.stack(sums.squares, -1))
+        information = jnp.where(abs(information) < 1e-6 * squares, squares, information)
     # A loss so small is only the sum's rounding.
-    unseen = 100 * jnp.finfo(slope.dtype).eps * (abs(sums.objective) + sums.weight)
+    unseen = 100 * jnp.finfo(free.dtype).eps * (abs(sums.objective) + sums.weight)
 
-    def moved(length: Array) -> Each:
-        return density.constrained([u + length * step for u, step in zip(free, steps, strict=True)])
+    def limit(steps: Array) -> tuple[Array, Array]:
+        steps = _limited(density, free, sums, least, steps)
+        wanted = short_sum(steps * sums.scores) > 0
+        if jumps:
+            given = jnp.stack(density.unconstrained(jumps[1]), -1) - free
+            steps, wanted = jnp.where(jumps[0][..., None], given, steps), wanted | jumps[0]
+        return jnp.where(wanted[..., None], steps, 0), wanted
 
-    length = step_lengths(lambda by: objective(moved(by)) - sums.objective + unseen, slope, wanted)
-    return jax.tree.map(partial(jnp.where, wanted & (length > 0)), moved(length), values)
+    def moved(steps: Array) -> Each:
+        return density.constrained(jnp.unstack(free + steps, axis=-1))
+
+    def gain(steps: Array) -> Array:
+        return objective(moved(steps)) - sums.objective + unseen
+
+    steps = newton_step(sums.scores, information, gain, limit, concave=False)
+    return jax.tree.map(partial(jnp.where, steps.any(-1)), moved(steps), values)
 
 
 def off_saddles(
@@ -127,13 +116,12 @@ def off_saddles(
     The skew normal's likelihood, for one, is level at a slant of zero, where it has no maximum.
     Such a point shows as a direction with little or no curvature, so both ways along it are tried.
     """
-    (scores, seconds), places = sums.derivatives, triangle_places(len(before))
     weight = jnp.maximum(sums.weight, 1e-30)
-    information = -jnp.stack(seconds, -1)[..., places] / weight[..., None, None]
+    information = sums.information / weight[..., None, None]
     units = abs(diagonal_of(information)) ** 0.5
     units = jnp.where(units > 0, units, 1)
     curvatures, axes = eigh(finite_or_zero(information / units[..., None] / units[..., None, :]))
-    level = abs(jnp.stack(scores, -1) / units).max(-1) < LEVEL_SLOPE * weight
+    level = abs(sums.scores / units).max(-1) < LEVEL_SLOPE * weight
     wanted, free = level & (curvatures[..., 0] < FLAT), density.unconstrained(before)
     # A parameter on its way to a boundary has no curvature either, and must be left to stop there.
     limited = np.array([own != REAL for own in density.constraints])

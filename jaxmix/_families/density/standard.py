@@ -1,108 +1,138 @@
-"""Five families, each written as its density, a draw, a start from moments, and its moments."""
+"""The families that are written as densities. To add one, list its class at the end."""
 
-from collections.abc import Callable
+from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ..._core.model.domain import COUNTS, POSITIVE, REAL, UNIT
 from ..._core.numerics import log_factorial, log_gamma_ratio, log_of_normal, poisson_draws
 from ..normal.density import LOG_TWO_PI
 from .density import Density, Each
-from .domain import COUNTS, POSITIVE, REAL, UNIT
 
 
 def _poisson(key: Array, rate: Array) -> Array:
     first, second = jax.random.split(key)
-    return poisson_draws(
-        rate, lambda small: jax.random.poisson(first, small), jax.random.normal(second)
-    )
+    return poisson_draws(rate, partial(jax.random.poisson, first), jax.random.normal(second))
 
 
-def _with_excess(build: Callable[[Array, Array], Each]) -> Callable[[Array, Array], Each]:
-    """A start from the mean and (variance - mean) / mean^2, which must be clear of zero."""
-    return lambda mean, variance: build(mean, jnp.clip((variance - mean) / mean**2, 0.05, 20))
+def _overdispersion(mean: Array, variance: Array) -> Array:
+    """(variance - mean) / mean^2, which a start must keep clear of zero."""
+    return jnp.clip((variance - mean) / mean**2, 0.05, 20)
 
 
-def _beta_start(mean: Array, variance: Array) -> Each:
-    total = jnp.maximum(mean * (1 - mean) / variance - 1, 0.2)
-    return mean * total, (1 - mean) * total
+class Gamma(Density):
+    name, title, domain, exact = "gamma", "Gamma", POSITIVE, True
+    parameters: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
+
+    def features(self, x: Array) -> Each:
+        return x, log_of_normal(x)
+
+    def log_prob(self, cell: Each, shape: Array, rate: Array) -> Array:
+        x, log_x = cell
+        return shape * jnp.log(rate) - gammaln(shape) + (shape - 1) * log_x - rate * x
+
+    def sample(self, key: Array, shape: Array, rate: Array) -> Array:
+        return jax.random.gamma(key, shape) / rate
+
+    def start(self, mean: Array, variance: Array) -> Each:
+        return mean**2 / variance, mean / variance
+
+    def closed_moments(self, shape: Array, rate: Array) -> Each:
+        return shape / rate, shape / rate**2
 
 
-def _lognormal_start(mean: Array, variance: Array) -> Each:
-    square = jnp.log1p(variance / mean**2)
-    return jnp.log(mean) - square / 2, jnp.sqrt(square)
+class Lognormal(Density):
+    name, title, domain, exact = "lognormal", "Lognormal", POSITIVE, True
+    parameters: ClassVar = {"mu": REAL, "sigma": POSITIVE}
+
+    def features(self, x: Array) -> Array:
+        return log_of_normal(x)
+
+    def log_prob(self, log_x: Array, mu: Array, sigma: Array) -> Array:
+        return -((log_x - mu) ** 2 * sigma**-2 + LOG_TWO_PI) / 2 - jnp.log(sigma) - log_x
+
+    def sample(self, key: Array, mu: Array, sigma: Array) -> Array:
+        return jnp.exp(mu + sigma * jax.random.normal(key))
+
+    def start(self, mean: Array, variance: Array) -> Each:
+        square = jnp.log1p(variance / mean**2)
+        return jnp.log(mean) - square / 2, jnp.sqrt(square)
+
+    def closed_moments(self, mu: Array, sigma: Array) -> Each:
+        mean = jnp.exp(mu + sigma**2 / 2)
+        return mean, mean**2 * jnp.expm1(sigma**2)
 
 
-def _zero_inflated(x: Array, rate: Array, inflation: Array) -> Array:
-    counted = jnp.log1p(-inflation) - rate
-    positive = counted + x * jnp.log(rate) - log_factorial(x)
-    return jnp.where(x == 0, jnp.logaddexp(jnp.log(inflation), counted), positive)
+class Beta(Density):
+    name, title, domain, exact = "beta", "Beta", UNIT, True
+    parameters: ClassVar = {"alpha": POSITIVE, "beta": POSITIVE}
+
+    def features(self, x: Array) -> Each:
+        return log_of_normal(x), log_of_normal(1 - x)
+
+    def log_prob(self, logs: Each, a: Array, b: Array) -> Array:
+        return gammaln(a + b) - gammaln(a) - gammaln(b) + (a - 1) * logs[0] + (b - 1) * logs[1]
+
+    def sample(self, key: Array, a: Array, b: Array) -> Array:
+        return jax.random.beta(key, a, b)
+
+    def start(self, mean: Array, variance: Array) -> Each:
+        total = jnp.maximum(mean * (1 - mean) / variance - 1, 0.2)
+        return mean * total, (1 - mean) * total
+
+    def closed_moments(self, a: Array, b: Array) -> Each:
+        return a / (a + b), a * b / (a + b) ** 2 / (a + b + 1)
 
 
-GAMMA = Density(
-    "gamma",
-    (POSITIVE, POSITIVE),
-    POSITIVE,
-    lambda x, a, rate: a * jnp.log(rate) - gammaln(a) + (a - 1) * log_of_normal(x) - rate * x,
-    lambda key, a, rate: jax.random.gamma(key, a) / rate,
-    lambda mean, variance: (mean**2 / variance, mean / variance),
-    lambda a, rate: (a / rate, a / rate**2),
-)
-LOGNORMAL = Density(
-    "lognormal",
-    (REAL, POSITIVE),
-    POSITIVE,
-    lambda x, mu, sd: (
-        -(((y := log_of_normal(x)) - mu) ** 2 * sd**-2 + LOG_TWO_PI) / 2 - jnp.log(sd) - y
-    ),
-    lambda key, mu, sd: jnp.exp(mu + sd * jax.random.normal(key)),
-    _lognormal_start,
-    lambda mu, sd: (mean := jnp.exp(mu + sd**2 / 2), mean**2 * jnp.expm1(sd**2)),
-)
-BETA = Density(
-    "beta",
-    (POSITIVE, POSITIVE),
-    UNIT,
-    lambda x, a, b: (
-        gammaln(a + b)
-        - gammaln(a)
-        - gammaln(b)
-        + (a - 1) * log_of_normal(x)
-        + (b - 1) * log_of_normal(1 - x)
-    ),
-    jax.random.beta,
-    _beta_start,
-    lambda a, b: (a / (a + b), a * b / (a + b) ** 2 / (a + b + 1)),
-)
-NEGATIVE_BINOMIAL = Density(
-    "negative_binomial",
-    (POSITIVE, POSITIVE),
-    COUNTS,
-    lambda x, mu, size: (
-        log_gamma_ratio(size, x)
-        + x * jnp.log(mu)
-        - (size + x) * jnp.log1p(mu / size)
-        - log_factorial(x)
-    ),
-    lambda key, mu, size: _poisson(
-        key, mu / size * jax.random.gamma(jax.random.fold_in(key, 2), size)
-    ),
-    _with_excess(lambda mean, excess: (mean, 1 / excess)),
-    lambda mu, size: (mu, mu + mu**2 / size),
-)
-ZERO_INFLATED_POISSON = Density(
-    "zero_inflated_poisson",
-    (POSITIVE, UNIT),
-    COUNTS,
-    _zero_inflated,
-    lambda key, rate, zeros: (
-        _poisson(key, rate) * (jax.random.uniform(jax.random.fold_in(key, 2)) >= zeros)
-    ),
-    _with_excess(lambda mean, excess: (mean * (1 + excess), excess / (1 + excess))),
-    lambda rate, zeros: ((1 - zeros) * rate, (1 - zeros) * rate * (1 + zeros * rate)),
-)
-DENSITIES = {
-    each.digest: each for each in (GAMMA, LOGNORMAL, BETA, NEGATIVE_BINOMIAL, ZERO_INFLATED_POISSON)
+class NegativeBinomial(Density):
+    name, title, domain, exact = "negative_binomial", "Negative binomial", COUNTS, True
+    parameters: ClassVar = {"mu": POSITIVE, "size": POSITIVE}
+
+    def features(self, x: Array) -> Each:
+        return x, log_factorial(x)
+
+    def log_prob(self, cell: Each, mu: Array, size: Array) -> Array:
+        x, base = cell
+        return log_gamma_ratio(size, x) + x * jnp.log(mu) - (size + x) * jnp.log1p(mu / size) - base
+
+    def sample(self, key: Array, mu: Array, size: Array) -> Array:
+        return _poisson(key, mu / size * jax.random.gamma(jax.random.fold_in(key, 2), size))
+
+    def start(self, mean: Array, variance: Array) -> Each:
+        return mean, 1 / _overdispersion(mean, variance)
+
+    def closed_moments(self, mu: Array, size: Array) -> Each:
+        return mu, mu + mu**2 / size
+
+
+class ZeroInflatedPoisson(Density):
+    name, title, domain, exact = "zero_inflated_poisson", "Zero-inflated Poisson", COUNTS, True
+    parameters: ClassVar = {"rate": POSITIVE, "inflation": UNIT}
+
+    def features(self, x: Array) -> Each:
+        return x, log_factorial(x)
+
+    def log_prob(self, cell: Each, rate: Array, inflation: Array) -> Array:
+        (x, base), counted = cell, jnp.log1p(-inflation) - rate
+        zero = jnp.logaddexp(jnp.log(inflation), counted)
+        return jnp.where(x == 0, zero, counted + x * jnp.log(rate) - base)
+
+    def sample(self, key: Array, rate: Array, inflation: Array) -> Array:
+        return _poisson(key, rate) * (jax.random.uniform(jax.random.fold_in(key, 2)) >= inflation)
+
+    def start(self, mean: Array, variance: Array) -> Each:
+        excess = _overdispersion(mean, variance)
+        return mean * (1 + excess), excess / (1 + excess)
+
+    def closed_moments(self, rate: Array, inflation: Array) -> Each:
+        return (1 - inflation) * rate, (1 - inflation) * rate * (1 + inflation * rate)
+
+
+DENSITIES: dict[str, Density] = {
+    own.name: own
+    for own in (Gamma(), Lognormal(), Beta(), NegativeBinomial(), ZeroInflatedPoisson())
 }

@@ -3,14 +3,17 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from ..._arrays import PyTree
-from ..._core.numerics import log_factorial, log_of_normal
+from ..._core.model.domain import Domain
 from ..._errors import InputError
+from .density import Density, Each
 
 SCALAR, KEY = jax.ShapeDtypeStruct((), np.float64), jax.ShapeDtypeStruct((2,), np.uint32)
 
@@ -29,55 +32,6 @@ def traced(
             f"JAX cannot trace {what} ({cause}). It must take its parameters by name, and be "
             "written with jax.numpy, jax.scipy and jnp.where, not NumPy, SciPy, math or if."
         ) from error
-
-
-def as_function(jaxpr: ClosedJaxpr) -> Callable[..., tuple[jax.Array, ...]]:
-    return lambda *arguments: tuple(jaxpr_as_fun(jaxpr)(*arguments))
-
-
-def as_scalar_function(jaxpr: ClosedJaxpr) -> Callable[..., jax.Array]:
-    return lambda *arguments: jaxpr_as_fun(jaxpr)(*arguments)[0]
-
-
-def split_after_first(whole: ClosedJaxpr) -> tuple[ClosedJaxpr, ClosedJaxpr]:
-    """The terms that depend on the first argument alone; and the rest, which takes those too."""
-    jaxpr = whole.jaxpr
-    first, others = {jaxpr.invars[0]}, set(jaxpr.invars[1:])
-    early, late, stored = [], [], {jaxpr.invars[0]}
-    for step in jaxpr.eqns:
-        read = [each for each in step.invars if not isinstance(each, Literal)]
-        if others.isdisjoint(read):
-            early.append(step)
-            first.update(() if first.isdisjoint(read) else step.outvars)
-        else:
-            others.update(step.outvars)
-        # A comparison is quicker to repeat than to read back.
-        if all(
-            each in first and getattr(each.aval, "dtype", None) == np.float64
-            for each in step.outvars
-        ):
-            stored.update(step.outvars)
-        else:
-            late.append(step)
-    needed = [*jaxpr.outvars, *(each for step in late for each in step.invars)]
-    kept = (each for each in needed if not isinstance(each, Literal) and each in stored)
-    terms = list(dict.fromkeys([jaxpr.invars[0], *kept]))
-    before = jaxpr.replace(invars=jaxpr.invars[:1], outvars=terms, eqns=early)
-    after = jaxpr.replace(invars=[*terms, *jaxpr.invars[1:]], eqns=late)
-    return ClosedJaxpr(before, whole.consts), ClosedJaxpr(after, whole.consts)
-
-
-def with_quick_log_gammas(whole: ClosedJaxpr) -> ClosedJaxpr:
-    """For the terms of counts. XLA's own log-gamma would take most of a step over many rows."""
-    quick = jax.jit(lambda x: log_factorial(x) - log_of_normal(abs(x)))
-    (call,) = jax.make_jaxpr(lambda x: quick(x))(SCALAR).eqns
-    steps = [
-        call.replace(invars=step.invars, outvars=step.outvars)
-        if step.primitive.name == "lgamma" and step.invars[0].aval == call.invars[0].aval
-        else step
-        for step in whole.jaxpr.eqns
-    ]
-    return ClosedJaxpr(whole.jaxpr.replace(eqns=steps), whole.consts)
 
 
 def _numbers(part: object) -> Iterator[jax.Array]:
@@ -99,3 +53,27 @@ def digest_of(jaxprs: list[ClosedJaxpr | None]) -> str:
         is_key = jax.dtypes.issubdtype(getattr(number, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(number) if is_key else number).tobytes())
     return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class TracedDensity(Density):
+    """A caller's functions, as they were traced."""
+
+    # Programs are stored under this, so it must change whenever one of the functions does.
+    digest: str
+    named: tuple[tuple[str, Domain], ...]  # the parameters
+    support: Domain
+    # The traces of `log_prob`, `sample` and `start`. The last two may be None.
+    traces: tuple[ClosedJaxpr | None, ...] = field(compare=False, repr=False)
+
+    domain = property(lambda self: self.support)
+    parameters = property(lambda self: dict(self.named))
+
+    def log_prob(self, x: Array, *values: Array) -> Array:
+        return jaxpr_as_fun(self.traces[0])(x, *values)[0]
+
+    def sample(self, key: Array, *values: Array) -> Array:
+        return jaxpr_as_fun(self.traces[1])(key, *values)[0]
+
+    def start(self, mean: Array, variance: Array) -> Each | None:
+        return tuple(jaxpr_as_fun(self.traces[2])(mean, variance)) if self.traces[2] else None

@@ -2,4 +2,4 @@
 
 from .family import Normal
 
-FAMILY = Normal
+COMPONENT = Normal

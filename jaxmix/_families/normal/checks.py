@@ -1,17 +1,18 @@
 """Refuse data that no fit of the requested model could describe, and advise on the doubtful."""
 
 from bisect import bisect
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.matrices import diagonal_of, in_form, is_diagonal, relative_to, symmetrised
+from ..._core.model.support import Support
 from ..._display import briefly, listed
 from ..._errors import InputError
-from ..._records.gaps import distinct_patterns
-from ..._records.measures import Measures
+from ..._records.measures import Measures, Scaling
 from ..._records.options import Options
+from ..._records.patterns import distinct_patterns
 from ..._records.resolution import are_whole, column_steps
 from ..._records.sample import Sample
 from .covariances.models import COVARIANCE_MODELS, CovarianceModel
@@ -102,10 +103,10 @@ def require_varying_columns(measures: Measures) -> None:
 def require_independent_columns(measures: Measures) -> None:
     """Refuse a column that others determine to within the rounding of the input."""
     sample = measures.sample
-    if sample.layout.gaps:
+    if sample.layout.missing:
         # A line through all the complete rows is enough to make the likelihood unbounded.
         whole = sample.take(np.flatnonzero(sample.missing_by_row == 0))
-        complete = Measures(replace(whole, layout=replace(whole.layout, gaps=())))
+        complete = Measures(replace(whole, layout=replace(whole.layout, missing=())))
         if len(whole) > 3 * sample.layout.p + 20 and (np.ptp(whole.values, axis=0) > 0).all():
             require_independent_columns(complete)
         return
@@ -161,14 +162,6 @@ def unpaired_columns(sample: Sample) -> list[str]:
     return [f"{titles[r]} and {titles[s]}" for r, s in np.argwhere(np.triu(together == 0, 1))]
 
 
-def require_fittable(measures: Measures, options: Options) -> None:
-    require_enough_rows(measures.sample, options)
-    if options.ridge is None:
-        require_varying_columns(measures)
-        if not COVARIANCE_MODELS[options.covariance].diagonal:
-            require_independent_columns(measures)
-
-
 def checked_covariances(
     given: ArrayLike | None, g: int, p: int, what: str, compact: bool
 ) -> np.ndarray:
@@ -194,35 +187,53 @@ def checked_covariances(
     return symmetrised(covariances)
 
 
-def cures_for_failure(measures: Measures, options: Options) -> list[str]:
-    cures, model = [], COVARIANCE_MODELS[options.covariance]
-    if not model.diagonal and np.linalg.eigvalsh(measures.correlation)[0] < 1e-9:
-        cures.append("leaving out one of the nearly collinear columns")
-    if not (options.ranked or options.floored):
-        cures.append("the default for spurious, which bounds the variances")
-    if not model.common:
-        cures.append("a simpler covariance model such as 'tied'")
-    return [
-        *cures,
-        "a stronger prior" if options.prior else "a prior on the covariances (prior=True)",
-    ]
+@dataclass(frozen=True)
+class NormalSupport(Support):
+    model: CovarianceModel
 
+    def check_sample(self, measures: Measures, options: Options) -> None:
+        require_enough_rows(measures.sample, options)
+        if options.ridge is None:
+            require_varying_columns(measures)
+            if not self.model.diagonal:
+                require_independent_columns(measures)
 
-def cautions_about(measures: Measures, model: CovarianceModel) -> list[str]:
-    if model.diagonal:
-        return []
-    if not measures.sample.layout.gaps:
-        names = rounded_relation(measures)
+    def scaling(self, measures: Measures, options: Options) -> Scaling:
+        sd, ridge = measures.sd, options.ridge
+        scale = sd if ridge is None else np.hypot(sd, np.sqrt(ridge))
+        if not self.model.unit_free:
+            # Separate factors would change what "spherical" or "the same shape" means.
+            scale = np.full_like(scale, scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2)))
+        return Scaling(measures.centre, np.resize(scale, len(measures.centre)))
+
+    def cures(self, measures: Measures, options: Options) -> list[str]:
+        cures = []
+        if not self.model.diagonal and np.linalg.eigvalsh(measures.correlation)[0] < 1e-9:
+            cures.append("leaving out one of the nearly collinear columns")
+        if not (options.ranked or options.floored):
+            cures.append("the default for spurious, which bounds the variances")
+        if not self.model.common:
+            cures.append("a simpler covariance model such as 'tied'")
+        return [
+            *cures,
+            "a stronger prior" if options.prior else "a prior on the covariances (prior=True)",
+        ]
+
+    def cautions(self, measures: Measures) -> list[str]:
+        if self.model.diagonal:
+            return []
+        if not measures.sample.layout.missing:
+            names = rounded_relation(measures)
+            message = (
+                f"Columns {briefly(names)} are collinear but for rounding: one is a linear "
+                "function of the rest. The log-likelihood and BIC then mostly measure the "
+                "rounding. Leave one of them out, or use covariance='diag'."
+            )
+            return [message] if names else []
+        pairs = unpaired_columns(measures.sample)
         message = (
-            f"Columns {briefly(names)} are collinear but for rounding: one is a linear "
-            "function of the rest. The log-likelihood and BIC then mostly measure the "
-            "rounding. Leave one of them out, or use covariance='diag'."
+            f"No row has both of columns {briefly(pairs, separator='; or of ')}, so the data do "
+            "not determine their covariance. The value shown is arbitrary, and so is any "
+            "imputation that rests on it. Use covariance='diag', or leave one of them out."
         )
-        return [message] if names else []
-    pairs = unpaired_columns(measures.sample)
-    message = (
-        f"No row has both of columns {briefly(pairs, separator='; or of ')}, so the data do "
-        "not determine their covariance. The value shown is arbitrary, and so is any "
-        "imputation that rests on it. Use covariance='diag', or leave one of them out."
-    )
-    return [message] if pairs else []
+        return [message] if pairs else []

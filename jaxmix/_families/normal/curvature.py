@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import triangle_places
 from ..._core.matrices import as_diagonal, is_diagonal
 from ..._core.numerics import einsum, matmul
 from .density import Normals, entry_pairs
-from .gaps import Filled, Gapped
+from .missing_cells import Filled, Incomplete
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Slopes:
         pulls = precisions * offsets if diagonal else matmul(precisions, offsets)
         if not isinstance(rows, Filled):
             return cls(centre, pulls, inverses)
-        assert isinstance(rows.rows, Gapped)
+        assert isinstance(rows.rows, Incomplete)
         if rows.unknowns is not None:
             beside = jnp.pad(precisions, ((0, 0), (0, 0), (0, 1)))[:, :, rows.unknowns.holes]
             carried = (beside[:, :, :, None] * rows.unknowns.covariances[:, None]).sum(2)
@@ -82,8 +83,7 @@ class Slopes:
         others = jnp.concatenate([squares, twice * u, twice], 1)
         others = others.sum(2, keepdims=True) if inverses.shape[2] == 1 else others
         sums, k = einsum("gkn,gln->gkl", inverses, others), len(r)
-        at, j = np.zeros((p, p), int), np.arange(p)[:, None]
-        at[r, s] = at[s, r] = np.arange(k)
+        at, j = triangle_places(p), np.arange(p)[:, None]
         across = (sums[:, at[j, r], k + s] + sums[:, at[j, s], k + r]) * copies / 2
         ways = itertools.product(((r, s), (s, r)), repeat=2)
         terms = [sums[:, at[a[:, None], b], at[c[:, None], d]] for (a, c), (b, d) in ways]

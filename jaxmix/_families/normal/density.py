@@ -7,7 +7,7 @@ The centred route subtracts each mean first, and is accurate at any distance.
 
 from functools import reduce
 from operator import add, mul
-from typing import Annotated, Generic, NamedTuple
+from typing import Annotated, Generic, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from ..._arrays import Tensor, namespace
 from ..._core.matrices import is_diagonal
+from ..._core.model.degeneracy import TOLERATED_LOSS
 from ..._core.numerics import matmul, short_sum, written_out
-from ..._core.seam.degeneracy import TOLERATED_LOSS
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 MANY_COLUMNS = 16
@@ -39,6 +39,12 @@ class Distances(NamedTuple, Generic[Tensor]):
     squares: Annotated[Tensor, "g n"]  # Mahalanobis's
     log_dets: Annotated[Tensor, "g n, or g 1"]
     seen: Annotated[Tensor, "n"] | None = None  # how many cells, unless it has them all
+
+    @property
+    def log_densities(self: "Distances") -> Array:
+        """The normal log densities of rows that may be incomplete."""
+        constant = cast(Array, self.seen).astype(self.squares.dtype) * LOG_TWO_PI
+        return -(self.squares + self.log_dets + constant) / 2
 
 
 class Cells(NamedTuple):

@@ -23,7 +23,7 @@ from ..._records.mixture import Mixture
 from .covariances.floor import Traits, floored
 from .covariances.models import CovarianceModel
 from .density import Normals
-from .gaps import Patterns
+from .missing_cells import Patterns
 from .moments import Scatter
 
 # Rounds of descent in an M-step with no closed form: within EM, and with no earlier point to trust.

@@ -3,12 +3,12 @@
 from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from ..._arrays import triangle_places
 from ..._core.matrices import is_diagonal, outer, symmetrised
 from ..._core.numerics import einsum
-from .density import Cells, entry_pairs
+from .density import Cells
 
 
 class Scatter(NamedTuple):
@@ -42,13 +42,7 @@ def moments_from_sums(sums: Array, e: int, p: int, structured: bool, diagonal: b
     cell_counts = sums[:, leading - e : leading]
     means = _cell_means(sums[:, leading : leading + e * p].reshape(-1, e, p), cell_counts)
     second = sums[:, leading + e * p :]
-    if diagonal:
-        second = second[..., None]
-    else:
-        rows, columns = entry_pairs(p, False)
-        position = np.zeros((p, p), int)
-        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-        second = second[:, position]
+    second = second[..., None] if diagonal else second[:, triangle_places(p)]
     explained = outer(means, means, diagonal) * cell_counts[..., None, None]
     return Scatter(sums[:, 0], cell_counts, means, second - explained.sum(1))
 

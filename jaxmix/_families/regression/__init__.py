@@ -1,1 +1,1 @@
-"""Families whose rows come with regressors: on membership, and within the components."""
+"""Regressors: covariates of the membership, and predictors within the components."""

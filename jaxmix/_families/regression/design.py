@@ -1,13 +1,16 @@
 """What the two kinds of regression share: the design's sums, its units, and infinite estimates."""
 
+from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ..._arrays import Tensor, namespace
-from ..._core.membership import with_intercept
+from ..._arrays import Tensor, namespace, triangle_places
+from ..._core.matrices import with_intercept
+from ..._core.model.blocks import Block
 from ..._core.rows import Features
+from ..._records.layout import Regressor, terms_of
 from ..._records.measures import Measures, Scaling
 
 # A direction is undetermined if the rows say less about it than this many of them usually would.
@@ -37,18 +40,11 @@ class Design(NamedTuple):
             len(self.terms.by_column),
             self.products.sums(weights.reshape(-1, weights.shape[-1])),
         )
-        (rows, columns), place = np.triu_indices(k), np.zeros((k, k), int)
-        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-        return sums[:, place].reshape(*weights.shape[:-1], k, k)
-
-
-def n_features(k: int) -> int:
-    """In the `Design` of k terms."""
-    return (k + 1) * (k + 4) // 2
+        return sums[:, triangle_places(k)].reshape(*weights.shape[:-1], k, k)
 
 
 class Extent(NamedTuple):
-    """Of the terms, in working units."""
+    """Where the terms lie, in working units."""
 
     reach: Annotated[Array, "1+k"]  # the greatest absolute values
     origin: Annotated[np.ndarray, "k"]  # where the user's zeros lie
@@ -60,27 +56,36 @@ class Extent(NamedTuple):
         return cls._make((np.r_[1, reach], -centre / scale))
 
 
-def with_terms(scaling: Scaling, measures: Measures, k: int) -> Scaling:
-    """Followed by the means and SDs of a row's last k values."""
-    own = measures.of_last(k)
-    return Scaling(np.r_[scaling.centre, own.centre], np.r_[scaling.cell_scale, own.sd])
+@dataclass(frozen=True, eq=False)
+class Coefficients(Block):
+    """Its last axis holds an intercept, and then a coefficient for each term of the regressors."""
+
+    regressors: tuple[Regressor, ...] = field(kw_only=True)
+
+    terms = property(lambda self: terms_of(self.regressors))
+    n_terms = property(lambda self: len(self.terms) - 1)
+
+    def rescaled(self, values: Tensor, scaling: Scaling, back: bool) -> Tensor:
+        """The same linear predictor for terms in working units, or `back` in the user's."""
+        first, rest = values[..., :1], values[..., 1:]
+        centre, scale = (each[-self.n_terms :] for each in scaling)
+        per_unit = rest / scale if back else rest
+        shift = (per_unit * centre).sum(-1, keepdims=True)
+        parts = [first - shift, per_unit] if back else [first + shift, rest * scale]
+        return namespace(*parts).concatenate(parts, -1)
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return 1 / np.r_[1, scale[-self.n_terms :]]
 
 
-def rescaled_coefficients(coefficients: Tensor, scaling: Scaling, back: bool) -> Tensor:
-    """The same linear predictor, for terms in working units; or `back` in the user's."""
-    k = coefficients.shape[-1] - 1
-    first, rest, (centre, scale) = coefficients[..., :1], coefficients[..., 1:], scaling
-    per_unit = rest / scale[-k:] if back else rest
-    shift = (per_unit * centre[-k:]).sum(-1, keepdims=True)
-    parts = [first - shift, per_unit] if back else [first + shift, rest * scale[-k:]]
-    return namespace(*parts).concatenate(parts, -1)
-
-
-def robust_units(terms: Annotated[np.ndarray, "k n"]) -> tuple[np.ndarray, np.ndarray]:
-    """Centres and scales, (k, 1), which one wild value does not set."""
-    low, middle, high = np.quantile(terms, [0.05, 0.5, 0.95], 1, keepdims=True)
-    spread = np.where(high > low, (high - low) / 3, np.ptp(terms, axis=1, keepdims=True))
-    return middle, np.where(spread > 0, spread, 1)
+def robust_design(
+    terms: Annotated[np.ndarray, "k n"], extent: Extent
+) -> tuple[np.ndarray, np.ndarray]:
+    """The design in units that one wild value does not set, and where the user's zeros then lie."""
+    low, middle, high = np.quantile(terms, [0.05, 0.5, 0.95], 1)
+    spread = np.where(high > low, (high - low) / 3, np.ptp(terms, axis=1))
+    spread = np.where(spread > 0, spread, 1)
+    return with_intercept(((terms.T - middle) / spread).T), (extent.origin - middle) / spread
 
 
 def undetermined(information: np.ndarray, origin: Annotated[np.ndarray, "k"]) -> np.ndarray:

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._core.model.family import Family
 from ..._core.numerics import softmax_over_components
-from ..._core.seam.family import Family
 from ..._display import Displayable, Section, data_frame
 from ..._errors import InputError
 from ..._fitting.fitted import Fit
 from ..._input.arrays import TableLike, as_floats
 from ..._input.new_rows import checked_priors, matching_rows, normal_population
+from ..._records.layout import Layout
 from ..._records.mixture import Params
-from ..._records.sample import Layout
 from ..._result.estimate import model_of
 from ..common import normal_cdf
 
@@ -117,7 +117,7 @@ def discriminant(fit: Fit) -> Discriminant:
 
 def _two_populations(population: Params) -> Params:
     family, mixture = normal_population(population, "population")
-    population = family.to_params(mixture)
+    population = family.table.to_params(mixture)
     if len(population.means) != 2:
         raise InputError("population must have two components, with means of shape (2, p).")
     return population

@@ -74,7 +74,7 @@ class ErrorRates(Displayable):
 
 def _plug_in(fit: Fit, mixture: Mixture) -> np.ndarray:
     """Q, for one set of parameters or a stack: each rule's error under its own populations."""
-    params = model_of(fit).family.to_params(mixture)
+    params = model_of(fit).family.table.to_params(mixture)
     a, b0, b = coefficients(params)
     distance = np.sqrt((a * (params.means[..., 1, :] - params.means[..., 0, :])).sum(-1))
     shift = (b - b0) / np.maximum(distance, 1e-150)
@@ -86,7 +86,7 @@ def _future_errors(fit: Fit, refits: Mixture, seed: int) -> np.ndarray:
     """Each refit's error on new rows from the fitted mixture: exact for a linear rule."""
     family, mixture = model_of(fit).family, model_of(fit).mixture
     if has_linear_rule(fit):
-        a, _, b = coefficients(family.to_params(refits))
+        a, _, b = coefficients(family.table.to_params(refits))
         return rule_errors(a, b, fit.params)
     generator, sample, like = np.random.default_rng(seed), training_of(fit).problem.counted, None
     if sample.layout.regressors:

@@ -13,6 +13,7 @@ from ..._engine.tiling import Tiling
 from ..._errors import InputError, warn
 from ..._fitting.fitted import Fit
 from ..._progress import Progress
+from ..._records.measures import Measures
 from ..._records.mixture import Mixture
 from ..._result.estimate import training_of
 from ..._result.model import Training
@@ -85,9 +86,9 @@ class GoodnessOfFit(Displayable):
         self._adjusted = simulated_p_value(observed[2:] - 1e-6, worst)
         sample, family = self._training.problem.counted, self._training.family
         one_table = (
-            not sample.layout.gaps and (np.ptp(sample.values[:, family.p :], axis=0) == 0).all()
+            not sample.layout.missing and (np.ptp(sample.values[:, family.p :], axis=0) == 0).all()
         )
-        cells = family.support.n_outcomes(sample) if one_table else np.inf
+        cells = family.support.n_outcomes(Measures(sample)) if one_table else np.inf
         for j, absent in self._training.problem.absent_levels.items():
             cells *= 1 - absent / len(sample.layout.levels[j])
         self.df = round(cells) - 1 - fit.n_parameters if cells < 1e15 else None
@@ -156,7 +157,7 @@ class GoodnessOfFit(Displayable):
                 f"{'; '.join(linked[:MOST_PAIRS_SHOWN])}. Join such a pair into one column, leave "
                 "one out, or add a component."
             )
-        if self._training.layout.gaps and misfit:
+        if self._training.layout.missing and misfit:
             lines.append("G-squared also grows if the rows with gaps differ from the others.")
         return tuple(lines) or ("There is no sign that the model does not fit.",)
 

@@ -78,7 +78,7 @@ class Pairs:
         shares = posteriors(log_joints(family, mixture, rows), len(rows), g).T * weights
         excess, expected = np.zeros((2, width, width))
         for some in row_chunks(len(rows), g * min(width, 64)):
-            points = family.support.points(rows[some].T)
+            points = family.points(rows[some].T)
             means, variances = marginal_moments(family, mixture.components, rows[some].T)
             scales = np.minimum(np.where(self.levels, means, variances), 1e100)
             for total, terms in ((excess, points - means), (expected, scales)):

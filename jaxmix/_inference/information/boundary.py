@@ -12,14 +12,13 @@ import jax
 import numpy as np
 
 from ..._arrays import pick, stack
+from ..._core.model.blocks import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._core.posteriors import log_joints, log_totals
-from ..._core.seam.interfaces import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._fitting.fitted import Fit
 from ..._input.problem import Problem
 from ..._records.mixture import Mixture, Params
 from ..._records.options import LEAST_DF, MOST_DF
 from ..._result.estimate import training_of
-from ..._result.imputation import owned_by_columns
 from ..._result.model import Training
 from ..common import Interval, design_quantile
 
@@ -37,46 +36,38 @@ class Entry(NamedTuple):
     link: int
     moved: np.ndarray  # the entries of the leaf that are this parameter
     block: np.ndarray | None  # those with which it sums to 1
+    of_shape: bool = False  # whether it is neither a proportion, a rate nor a probability
 
 
 def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
-    """Those that are held on a boundary, and the probabilities and rates that are near one."""
-    mixture, layout, family = training.mixture, training.layout, training.family
+    """The parameters that are held on a boundary, and the probabilities and rates near one."""
+    mixture, layout, table = training.mixture, training.layout, training.family.table
     if training.options.plain_normal or layout.predictors:
         return
-    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), mixture.components)
-    marks = training.bounds.marks(blank) if training.bounds else blank
-    columns = owned_by_columns(family).argmax(1)
-    kinds = [layout.kinds[j] for j in columns]
-    counted = np.array([kind.discrete and not kind.parameters for kind in kinds])
-    # Levels sum to 1 within their column, and a multinomial's shares across theirs.
-    blocks = np.where([kind.categorical for kind in kinds], columns, -1)
-    blocks[[kind.out_of == "total" for kind in kinds]] = layout.p
-    shares = mixture.proportions
-    if (
-        training.options.noise
-        and not layout.covariates
-        and shares[-1] < NEAR * errors.proportions[-1] + 1e-6
+    g, noisy = len(mixture.proportions), training.options.noise and not layout.covariates
+    if noisy and mixture.proportions[-1] < NEAR * errors.proportions[-1] + 1e-6:
+        yield Entry(0, (g - 1,), LOGIT, np.arange(g) == g - 1, np.ones(g, bool))
+    marks = training.bounds.marks(mixture) if training.bounds else jax.tree.map(np.isnan, mixture)
+    trees = table.blocks, mixture, errors, marks, table.links(mixture)
+    for k, (own, values, sds, held, links) in enumerate(
+        zip(*map(jax.tree.leaves, trees), strict=True)
     ):
-        last = np.arange(len(shares)) == len(shares) - 1
-        yield Entry(0, (len(shares) - 1,), LOGIT, last, np.ones(len(shares), bool))
-    trees = mixture.components, errors.components, marks, family.units.links(mixture.components)
-    for k, (values, sds, held, links) in enumerate(
-        zip(*map(jax.tree.leaves, trees), strict=True), 1
-    ):
-        room = _room(values, links)
         # A variance on its floor is no estimate, and stays as it is.
-        wanted = held & (links != IDENTITY) & (values.ndim < 3)
-        near = room < NEAR * sds
-        vague = (near & (links == LOGIT)) | ((room < sds) & (links == LOG) & (values.ndim < 3))
-        wanted = counted & (wanted | near) if k == 1 else wanted | (vague)
+        if not own.columns or own.derived or own.field == "covariances":
+            continue
+        room, of_shape = _room(values, links), own.field not in ("means", "probabilities")
+        near, wanted = room < NEAR * sds, held & (links != IDENTITY)
+        if of_shape:
+            wanted |= (near & (links == LOGIT)) | ((room < sds) & (links == LOG))
+        else:
+            wanted = (wanted | near) & own.layout.discrete
         for place in map(tuple, np.argwhere(wanted[: training.options.n_components]).tolist()):
             moved, block = np.zeros(values.shape, bool), None
-            moved[place if links[place] != RECIPROCAL or training.options.df else ...] = True
-            if k == 1 and blocks[place[1]] >= 0:
-                block = moved.any(1, keepdims=True) & (blocks == blocks[place[1]])
+            moved[... if own.shared else place] = True
+            if own.simplices is not None:
+                block = moved.any(1, keepdims=True) & (own.simplices == own.simplices[place[1]])
             if block is None or block.sum() > 1:
-                yield Entry(k, place, int(links[place]), moved, block)
+                yield Entry(k, place, int(links[place]), moved, block, of_shape)
 
 
 def _room(values: np.ndarray, links: np.ndarray | int) -> np.ndarray:
@@ -86,9 +77,7 @@ def _room(values: np.ndarray, links: np.ndarray | int) -> np.ndarray:
 
 def _height(problem: Problem, mixture: Mixture) -> float:
     sample = problem.counted
-    joints = log_joints(
-        problem.family, mixture, sample.values, None, sample.labels, problem.separate
-    )
+    joints = log_joints(problem.family, mixture, sample.values, labels=sample.labels)
     return float(log_totals(joints, len(sample)) @ sample.row_weights)
 
 
@@ -104,14 +93,14 @@ class _Likelihood:
         self.limits = -FARTHEST, FARTHEST
         if entry.link == RECIPROCAL:
             self.limits = np.log(LEAST_DF), np.log(MOST_DF)
-        if entry.link == LOG and entry.leaf > 1 and self.origin > FIRST_TRIED:
+        if entry.link == LOG and entry.of_shape and self.origin > FIRST_TRIED:
             self.limits = -FARTHEST, self.origin  # it has already run off to infinity
 
     def value(self, u: float) -> float:
         return float(1 / (1 + np.exp(-u)) if self.entry.link == LOGIT else np.exp(u))
 
     def fall(self, u: float) -> float:
-        (leaf, _, _, moved, block), leaves = self.entry, list(self.leaves)
+        (leaf, _, _, moved, block, _), leaves = self.entry, list(self.leaves)
         values = leaves[leaf] = leaves[leaf].copy()
         if block is not None:
             others = values[block & ~moved] + 1e-300
@@ -155,7 +144,7 @@ def with_boundary_ends(
         room = float(_room(np.array(likelihood.estimate), entry.link))
         interior = error > 0 and room > 1e-4 * error
         inflation = (
-            likelihood.inflation(error) if interior else 1 if entry.leaf < 2 else SHAPE_INFLATION
+            likelihood.inflation(error) if interior else SHAPE_INFLATION if entry.of_shape else 1
         )
         # With no counts, the mid-p limit is at a fall of -log(1 - level). Counts bring it nearer.
         counts = (room / error) ** 2 if interior else 0
@@ -184,7 +173,7 @@ def normal_interval(fit: Fit, errors: Params, level: float) -> Interval:
         zeros = jax.tree.map(np.zeros_like, training.mixture)
         held = stack([training.mixture] * 2)
         held = with_boundary_ends(training, zeros, held, level, fit.design_effect)
-        about = [training.family.to_params(pick(held, side)) for side in (0, 1)]
+        about = [training.family.table.to_params(pick(held, side)) for side in (0, 1)]
 
     def ends(by: float, held: Params) -> Params:
         return jax.tree.map(

@@ -17,10 +17,11 @@ from jax import Array
 from ..._arrays import Tensor
 from ..._core.linalg import whitener_and_log_det
 from ..._core.matrices import diagonal_of, is_diagonal
+from ..._core.model.family import Family
+from ..._core.model.membership import confined, log_proportions
 from ..._core.numerics import einsum, matmul, softmax_over_components
 from ..._core.rows import sum_over_rows
-from ..._core.seam.family import Family
-from ..._core.step import confined, log_prob, log_proportions
+from ..._core.step import log_joint
 from ..._records.mixture import Data, Kernel, Mixture, Part
 
 # The fourth cumulants number p^4 / 24. With more columns than this, each column is taken alone.
@@ -46,7 +47,7 @@ def n_cumulants(p: int, order: int) -> int:
 
 
 def _whitened(mixture: Mixture, values: Array, p: int) -> Annotated[Array, "g sets m cells"]:
-    means, spreads = mixture.components
+    ((means, spreads),) = mixture.components
     cells = (values - means[..., None]).reshape(len(means), -1, p, values.shape[-1])
     offsets = jnp.nan_to_num(cells.swapaxes(1, 2).reshape(len(means), p, -1))
     if is_diagonal(spreads) or columns_together(p) == 1:
@@ -65,7 +66,7 @@ def shape_of(static: tuple[Family, Kernel, bool], shared: Part, own: tuple[Part,
     twice = np.where(left == right, 1.0, 2.0)
 
     def cells_of(chunk: Data) -> tuple[Array, Array, Array]:
-        joint = log_prob(family, mixture, chunk.values)
+        joint = log_joint(family, mixture, chunk.values)
         posterior = softmax_over_components(confined(joint, logs, chunk.labels, False))[0]
         present = ~jnp.isnan(chunk.values[::p])
         shares = (posterior[:, None] * present).reshape(len(posterior), -1)

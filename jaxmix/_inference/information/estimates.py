@@ -103,9 +103,7 @@ class Information(Displayable):
         training = training_of(fit, sharded=True)
         self._fit, self._training, self._working, self._batches = fit, training, working, batches
         self.method, self._given_root = method, root
-        self.names, self._units = training.problem.chart.describe(
-            training.layout, training.problem.scaling.scale
-        )
+        self.names, self._units = training.problem.chart.describe(training.problem.scaling)
         # Scaling must not blow up the rounding error that stands for a flat proportion.
         floor = (np.arange(len(working)) < training.problem.chart.n_proportions) * float(fit.n_rows)
         self._spectrum = Spectrum.of(working, free, floor)
@@ -126,19 +124,8 @@ class Information(Displayable):
     @cached_property
     def _shift(self) -> np.ndarray | None:
         """The free parameters from the coordinates, if those are about the regressors' means."""
-        problem, shift = self._training.problem, np.eye(len(self.names))
-        if not problem.origin:
-            return None
-        centres = np.split(
-            problem.origin.centre[-problem.layout.n_terms :], [len(self._fit.predictors)]
-        )
-        for kind, own in zip(("slope[", "coefficient["), centres, strict=True):
-            # Each intercept is followed by its slopes.
-            for at in [i for i, name in enumerate(self.names) if name.startswith(kind)][
-                :: 1 + len(own)
-            ] * bool(len(own)):
-                shift[at, at + 1 : at + 1 + len(own)] = -own
-        return shift
+        problem = self._training.problem
+        return problem.chart.intercept_shift(problem.origin) if problem.origin else None
 
     def _in_user_units(self, matrix: np.ndarray) -> np.ndarray:
         if self._shift is not None:
@@ -166,8 +153,7 @@ class Information(Displayable):
     def _root(self) -> np.ndarray:
         if self.reason is not None:
             raise FitError(self.reason)
-        given = getattr(self, "_given_root", None)  # absent from older pickles
-        return self._spectrum.inverse_root if given is None else given
+        return self._spectrum.inverse_root if self._given_root is None else self._given_root
 
     @property
     def covariance(self) -> np.ndarray:
@@ -193,7 +179,7 @@ class Information(Displayable):
     @cached_property
     def standard_errors(self) -> Params:
         """Of every proportion, mean and covariance entry; zero for those that the model fixes."""
-        return self._training.family.to_params(self._errors)
+        return self._training.family.table.to_params(self._errors)
 
     @property
     def matrix_error(self) -> np.ndarray:
@@ -217,7 +203,7 @@ class Information(Displayable):
             raise FitError("Too few rows were simulated to judge their error. Raise draws.")
         others = [self._errors_from(spectrum.inverse_root) for spectrum in spectra]
         spreads = jax.tree.map(lambda *values: np.sqrt(k - 1) * np.std(values, 0), *others)
-        return self._training.family.to_params(spreads)
+        return self._training.family.table.to_params(spreads)
 
     def interval(self, level: float = 0.95) -> Interval:
         """Wald intervals, (low, high), each shaped like `Params`."""
@@ -284,7 +270,7 @@ class Estimator:
                 self.training.problem.sample.shard is not None,
             )
             if method == "outer_product" and self.training.bounds:
-                slopes = jacobian(self.training.problem, self.training.centre).components
+                slopes = jacobian(self.training.problem, self.training.centre)
                 self.sums[method] += self.training.bounds.unseen_scores(slopes)
         return self.sums[method]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._core.seam.bounds import Bounds
+from ..._core.model.bounds import Bounds
 from ..._records.mixture import Mixture
 from ..._result.model import Training
 from .matrices import jacobian

@@ -8,15 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._core.information import (
-    Chart,
-    as_reported,
-    chart_jacobian,
-    prior_information,
-    row_scores,
-)
+from ..._core.information import as_reported, chart_jacobian, prior_information, row_scores
 from ..._core.louis import Sums, information_from, louis_information, row_sums
-from ..._core.membership import row_proportions
+from ..._core.model.chart import Chart
 from ..._core.rows import merged
 from ..._core.sampling import draw_sample
 from ..._engine import workers
@@ -135,7 +129,7 @@ def proportion_deviations(training: Training) -> Annotated[np.ndarray, "units g"
     sample, mixture = training.problem.counted, training.mixture
     survey, shares = (
         cast(SurveyUnits, sample.survey),
-        row_proportions(training.family, mixture, sample.values.T),
+        training.family.membership.proportions(mixture, sample.values.T),
     )
     terms = (shares - mixture.proportions[:, None]) * (sample.row_weights / sample.total)
     return survey.deviations(survey.totals(terms.T))
@@ -162,7 +156,7 @@ def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
         positions = (np.arange(size) + generator.random()) * (cumulative[-1] / size)
         design = sample.take(np.searchsorted(cumulative[:-1], positions, "right"))
         fixed = design.labels if training.problem.separate else None
-        like = (design.values - scaling.centre) / scaling.cell_scale
+        like = (design.values - scaling.centre) / scaling.scale
         values, origins = draw_sample(
             training.family, training.centre, size, generator, fixed, like
         )

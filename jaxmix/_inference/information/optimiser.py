@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import PyTree, Tensor
-from ..._core.information import Chart
+from ..._core.model.chart import Chart
 from ..._core.numerics import matmul
 from ..._core.rows import sum_over_rows
 from ..._core.step import Algorithm
@@ -45,7 +45,7 @@ def _held(mixture: Mixture, hold: Hold) -> Mixture:
     average = (hold.means * mixture.means).sum() / jnp.maximum(hold.means.sum(), 1)
     means = mixture.means + hold.means * (hold.value - average)
     shares = jnp.where(hold.proportion.any(), shares, rest)
-    return Mixture(shares, mixture.components._replace(means=means))
+    return mixture._replace(proportions=shares).with_means(means)
 
 
 @program(n_static=3)
@@ -67,7 +67,7 @@ def _descend(
     def loss(coordinates: Array) -> Array:
         coordinates = coordinates if free is None else matmul(free, coordinates)
         mixture = _held(mixture_at(coordinates), hold)
-        algorithm = Algorithm(family, separate=chart.separate)
+        algorithm = Algorithm(family)
         # Recomputing each chunk on the way back keeps memory from growing with n.
         terms = jax.checkpoint(lambda chunk, _: algorithm.e_step(mixture, chunk)[0].objective)
         total = sum_over_rows(terms, data, kernel)
@@ -96,7 +96,7 @@ class Optimiser:
     """Searches near a fit."""
 
     def __init__(self, training: Training) -> None:
-        self.chart = replace(training.problem.chart, family=training.family.variant(careful=True))
+        self.chart = replace(training.problem.chart, family=training.family.variant(centred=True))
         self.centre, self.free = training.centre, free_directions(training, unconstrained=True)
         self.total = training.problem.counted.total
         self.data = training.problem.data()

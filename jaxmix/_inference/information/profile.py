@@ -104,7 +104,7 @@ def profile_interval(
             )
         shift, scale = training.problem.scaling.centre[j], training.problem.scaling.scale[j]
         if not layout.structured:  # its place among the components' own means
-            j = int(training.family.support.by_column(np.arange(training.family.width))[j])
+            j = int(training.family.by_column(np.arange(training.family.width))[j])
         if environment is None:
             cells[:, j] = True
         elif layout.structured and layout.means == "free":

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from ..._arrays import concatenate, pick, stack
+from ..._core.model.chart import Chart
 from ..._display import Displayable, Section, data_frame
 from ..._engine.blocks import map_batch
 from ..._engine.distributed.processes import together
@@ -79,7 +80,7 @@ def _constraints(training: Training) -> int:
         return 0
 
     def size(code: str) -> int:
-        return family_for(replace(options, covariance=code), training.layout).n_parameters(g)
+        return Chart(family_for(replace(options, covariance=code), training.layout), g, False).size
 
     if columns_together(p) == p:
         return size("VVV") - size(code)
@@ -178,7 +179,7 @@ class InformationTest(Displayable):
 
 
 def _shapes(training: Training) -> Measure[Shape]:
-    family = training.family.variant(careful=setup_near(training).careful)
+    family = training.family.variant(centred=setup_near(training).centred)
     pairs = n_cumulants(family.p, 2) * training.options.n_components
 
     def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Shape:

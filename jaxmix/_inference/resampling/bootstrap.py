@@ -136,7 +136,7 @@ class Bootstrap(Displayable):
                 "covariance model, a larger max_iter, or prior=True."
             )
         self._refits = refits = pick(refits, refits.converged) if self.n_failed else refits
-        self._estimate, self._shown = model_of(fit).mixture, model_of(fit).family.to_params
+        self._estimate, self._shown = model_of(fit).mixture, model_of(fit).family.table.to_params
         self.n_relabelled = int(refits.relabelled.sum())
 
     @cached_property

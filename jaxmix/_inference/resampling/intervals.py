@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._arrays import concatenate, pick
-from ..._core.seam.interfaces import IDENTITY, LOG, LOGIT, RECIPROCAL
+from ..._core.model.blocks import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._display import Displayable, Section, with_error
 from ..._engine import workers
 from ..._engine.distributed.processes import together
@@ -229,14 +229,14 @@ def studentised(
     found, starts = _refits(refit, replicates, starts or (None if unclear else 1), among)
     boot, estimate, family = Bootstrap(fit, kind, found), training.mixture, training.family
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
-    links = jax.tree.map(Scale, Mixture(np.array(LOGIT), family.units.links(estimate.components)))
+    links = jax.tree.map(Scale, family.table.links(estimate))
     widening = design_quantile(training.problem.sample, level) / normal_quantile(level)
     n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
     ends_of = partial(_ends, level, widening, n_moved > 0)
     ends = jax.tree.map(ends_of, estimate, errors, refits, refit_errors, links)
     ends = with_boundary_ends(training, errors, ends, level, effect)
     result = Intervals(
-        *with_unbounded_ends(Interval(*(family.to_params(pick(ends, k)) for k in (0, 1))))
+        *with_unbounded_ends(Interval(*(family.table.to_params(pick(ends, k)) for k in (0, 1))))
     )
     result._fit, result.level, result.kind, result.starts = fit, level, kind, starts
     result.n_replicates, result.n_failed = replicates, boot.n_failed

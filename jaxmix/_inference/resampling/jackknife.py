@@ -85,7 +85,7 @@ class Jackknife(Displayable):
         self.rows = np.flatnonzero(training.problem.sample.row_weights)[
             rows if firsts is None else firsts[rows]
         ]
-        self._shown = training.family.to_params
+        self._shown = training.family.table.to_params
         # Rows that failed or were skipped are stood in for by the others of their stratum.
         members = (strata[rows] == np.unique(strata[rows])[:, None]) * sample.row_weights[rows]
         self._shares = members / members.sum(1, keepdims=True)

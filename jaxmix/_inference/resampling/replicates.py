@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from ..._arrays import PyTree, Tensor, concatenate, overwritten, pick, stack
 from ..._core.matching import best_matching
+from ..._core.model.family import Family
 from ..._core.numerics import argmax_over_components, einsum, indicators, softmax_over_components
 from ..._core.rows import sum_over_rows
-from ..._core.seam.family import Family
-from ..._core.step import log_prob
+from ..._core.step import log_joint
 from ..._engine import workers
 from ..._engine.blocks import map_batch, split
 from ..._engine.devices import placed_by_work
@@ -100,7 +100,7 @@ def _tally(
     g = len(mixture.proportions)
 
     def summarise(chunk: Data, first: Array | int) -> Tally:
-        joint = log_prob(family, mixture, chunk.values)
+        joint = log_joint(family, mixture, chunk.values)
         posterior, winners = softmax_over_components(joint)[0], argmax_over_components(joint)[0]
         counted = 1 if chunk.labels is None or all_classified else chunk.labels < 0
         if origins is None:
@@ -167,7 +167,7 @@ def _unwrapped(training: Training, refits: Mixture) -> Mixture:
         return refits
     turn = owned_by_columns(training.family) @ periods
     turns = np.round((refits.means - training.centre.means) / np.where(turn > 0, turn, np.inf))
-    return refits._replace(components=refits.components._replace(means=refits.means - turns * turn))
+    return refits.with_means(refits.means - turns * turn)
 
 
 def over_resamples(
@@ -229,7 +229,7 @@ def refit_resamples(
         np.arange(g), training.bounds.floored if setup.bounded and training.bounds else []
     ) & ~pinned.any(1)
 
-    family = training.family.variant(careful=setup.careful, shared=True)  # any model's density
+    family = training.family.variant(centred=setup.centred, shared=True)  # any model's density
     first_block = threading.Lock()
 
     def job(pool: Pool, origins: Array | None) -> Replicates:
@@ -255,7 +255,7 @@ def refit_resamples(
         matched = each[:, None], order
         origin_counts = tally.allocated.sum(2)
         correct = np.take_along_axis(tally.allocated, order[..., None], 2)[..., 0]
-        mixture = _unwrapped(training, pick(mixture, matched))
+        mixture = _unwrapped(training, family.membership.relabelled(mixture, matched))
         return Replicates(
             training.problem.to_user(mixture),
             runs.status,

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import PyTree, Tensor
+from ..._core.model.family import Family
 from ..._core.numerics import draw_categories, indicators
 from ..._core.posteriors import log_joints, posteriors
 from ..._core.sampling import draw_rows
-from ..._core.seam.family import Family
 from ..._engine.blocks import map_block
 from ..._engine.devices import cores
 from ..._engine.programs import Level, seed_key
@@ -173,7 +173,7 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
     values = padded(data.values[:, rows]) if layout.has_design else None
     labels = None if data.labels is None else padded(data.labels[rows], -1)
     design = Data._make((values, padded(np.ones(len(rows))), labels, None))
-    source, lattice = training.family.shortcuts.for_sampling(training.centre.components), None
+    source, lattice = training.family.table.for_sampling(training.centre), None
     if training.bounds:  # where the floor holds a spread up, the draws get only what the rows have
         source = training.bounds.narrowed(source)
     if rounded:
@@ -189,7 +189,7 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
         piled = ((cells == ends[..., None]).sum(2) >= FEWEST_IN_A_PILE) & (steps > 0)
         ends = np.where(piled, ends, [[-np.inf], [np.inf]])
         lattice = np.vstack([first_observed(cells.T), steps, ends])[..., None]
-    return Population(key, Mixture(training.mixture.proportions, source), design, lattice)
+    return Population(key, source, design, lattice)
 
 
 def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:

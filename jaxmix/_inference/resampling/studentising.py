@@ -7,16 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.information import (
-    Chart,
-    as_reported,
-    chart_jacobian,
-    prior_information,
-)
+from ..._core.information import as_reported, chart_jacobian, prior_information
 from ..._core.linalg import whitener_and_log_det
 from ..._core.louis import louis_information
+from ..._core.model.blocks import LOGIT
+from ..._core.model.chart import Chart
 from ..._core.numerics import matmul
-from ..._core.seam.interfaces import LOGIT
 from ..._engine.blocks import map_batch
 from ..._engine.tiling import Tiling, dividing_chunk, narrowed
 from ..._records.measures import Scaling
@@ -48,7 +44,9 @@ def _errors(
     if edges is not None:
         rooms = jnp.maximum(jnp.stack([centre.means, 1 - centre.means]), NEAREST)
         pulls = jnp.sqrt((edges[:, None] * HOLDING_COUNTS / rooms**2).sum(0))
-        pulled = (pulls[..., None] * jacobian.means).reshape(-1, chart.size)
+        pulled = (
+            pulls[..., None] * jnp.hstack([own.means for own in jacobian.components])
+        ).reshape(-1, chart.size)
         matrix += matmul(pulled.T, pulled)
     if free is not None:
         matrix = matmul(free.T, matmul(matrix, free))
@@ -70,7 +68,7 @@ def _edges(training: Training) -> Annotated[np.ndarray, "2 width"] | None:
     if not any(counted) or training.layout.predictors:
         return None
     low = owned_by_columns(training.family) @ np.array(counted)
-    links = training.family.units.links(training.centre.components).means[0]
+    links = training.family.table.links(training.centre).means[0]
     return np.array([low, low & (links == LOGIT)], float)
 
 

@@ -10,10 +10,9 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ..._arrays import Tensor, namespace
-from ..._core.membership import log_row_proportions
+from ..._core.model.membership import confined
 from ..._core.numerics import IMPOSSIBLE, matmul, softmax_over_components
 from ..._core.posteriors import log_densities
-from ..._core.step import confined
 from ..._engine.tiling import padded
 from ..._records.mixture import Mixture
 from ..._result.model import Training
@@ -107,8 +106,8 @@ class FirstStep(NamedTuple):
         sample, family = training.problem.counted, training.family
         densities = np.hstack([each for _, each in log_densities(family, mixture, sample.values)])
         densities = confined(densities, mixture.proportions, sample.labels, separate=False)
-        logs = np.maximum(log_row_proportions(family, mixture, sample.values.T), IMPOSSIBLE)
-        logs = padded(logs) if family.membership else logs
+        logs = np.maximum(family.membership.log_proportions(mixture, sample.values.T), IMPOSSIBLE)
+        logs = padded(logs) if family.membership.terms else logs
         return cls(padded(np.maximum(densities, IMPOSSIBLE)), logs, weights)
 
     @np.errstate(invalid="ignore")  # a resample may lose a cluster

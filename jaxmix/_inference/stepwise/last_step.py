@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 
 from ..._arrays import stack
-from ..._core.membership import log_row_proportions
+from ..._core.model.bounds import Bounds
+from ..._core.model.degeneracy import Solution
+from ..._core.model.family import bounds_of
 from ..._core.numerics import softmax_over_components
 from ..._core.posteriors import log_densities
-from ..._core.seam.bounds import Bounds
-from ..._core.seam.degeneracy import Solution
 from ..._engine.programs import Level
 from ..._input.problem import Problem
 from ..._records.mixture import Data, Mixture, Moments, Part, Status
@@ -49,7 +49,7 @@ class LastStep:
     def start(self) -> Mixture:
         """Clusters that are all alike, so that the first E-step goes by the labels alone."""
         family, g = self.problem.family, self.problem.options.n_components
-        points = family.support.points(self.data.values[:, self.data.weights > 0])
+        points = family.points(self.data.values[:, self.data.weights > 0])
         one = Moments(np.array(1 / g), points.mean(1), points.var(1)[:, None] + 1e-6)
         return family.from_moments(stack([one] * g))
 
@@ -78,20 +78,20 @@ class LastStep:
         rows = self._copied(np.asarray(weights).size).T
         joint = np.hstack([each for _, each in log_densities(family, centre, rows)]) + offsets
         shares = (
-            softmax_over_components(joint + log_row_proportions(family, centre, rows.T))[0]
+            softmax_over_components(joint + family.membership.log_proportions(centre, rows.T))[0]
             * weights
         )
 
         def members(i: int) -> tuple[np.ndarray, np.ndarray]:
             return rows[shares[i] != 0], shares[i, shares[i] != 0]
 
-        return family.degeneracy.bounds(
-            Solution(centre, self.data.constants, self.problem.layout, members)
+        return bounds_of(
+            family, Solution(centre, self.data.constants, self.problem.layout, members)
         )
 
     def reported(
         self, working: Mixture, differences: bool = False
     ) -> Annotated[np.ndarray, "... g terms"]:
         """The log odds, or the outcome's means, in the user's units."""
-        components = self.problem.to_user(working, differences).components
-        return components.means if self.method.outcome else components.coefficients
+        mixture = self.problem.to_user(working, differences)
+        return mixture.means if self.method.outcome else cast(np.ndarray, mixture.membership)

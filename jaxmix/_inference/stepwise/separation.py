@@ -9,8 +9,9 @@ from typing import Annotated
 
 import numpy as np
 
-from ..._core.membership import information_from_pairs, pair_weights, with_intercept
+from ..._core.matrices import with_intercept
 from ..._core.numerics import softmax_over_components
+from ..._families.regression.logit import logit_information
 from ..._records.sample import Sample
 from .variables import standardised, terms_in
 
@@ -38,7 +39,6 @@ def is_separated(covariates: Sample, coefficients: Annotated[np.ndarray, "g 1+k"
     weights, terms = covariates.row_weights, np.nan_to_num(terms_in(covariates, len(covariates)))
     shares = softmax_over_components(coefficients @ with_intercept(terms))[0]
     design, (g, k) = with_intercept(standardised(terms, weights)[0]), coefficients.shape
-    sums = [(design * pair * weights) @ design.T for pair in pair_weights(shares)]
-    information = information_from_pairs(np.reshape(sums, (-1, k, k)), g)[k:, k:]
+    information = logit_information(shares, design, weights)[k:, k:]
     one_row = np.kron(np.eye(g - 1) - 1 / g, (design * 2 * added_rows(covariates)) @ design.T)
     return bool(eigh(information, one_row, eigvals_only=True)[0] < FEWEST_ROWS)

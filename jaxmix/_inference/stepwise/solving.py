@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ..._arrays import pick
-from ..._core.seam.bounds import Bounds
+from ..._core.model.bounds import Bounds
 from ..._engine.tiling import padded
 from ..._errors import FitError
 from ..._records.mixture import Mixture, Status

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.information import Chart, local_density
-from ..._core.membership import log_row_proportions
+from ..._core.information import local_density
+from ..._core.model.chart import Chart
+from ..._core.model.membership import confined
 from ..._core.numerics import matmul, softmax_over_components
-from ..._core.step import confined
 from ..._engine import workers
 from ..._engine.programs import Level, program
 from ..._errors import FitError
@@ -56,7 +56,7 @@ def _derivatives(
     def logs_near(own: Chart, about: Mixture, values: Array, at: Array) -> tuple[Array, Array]:
         mixture = own.around(about)(at)
         densities = local_density(own.family, about, values)(mixture.components)
-        return densities, log_row_proportions(own.family, mixture, values)
+        return densities, own.family.membership.log_proportions(mixture, values)
 
     def first_step(theta: Array) -> tuple[Array, Array]:
         densities, logs = logs_near(chart, centre, data.values, matmul(root, theta))
@@ -124,7 +124,11 @@ class Uncertainty:
         chart = step.problem.chart if isinstance(step, LastStep) else None
         first = self.training.centre, problem.data(), self.root
         last = centre, step.data, self.added
-        cells = first[1].values.size * (chart.size if chart else np.size(centre)) * problem.chart.g
+        cells = (
+            first[1].values.size
+            * (chart.size if chart else cast(np.ndarray, centre).size)
+            * problem.chart.g
+        )
         level = Level.BRIEF if cells < BRIEF_CELLS else Level.USUAL
         found = workers.interruptibly(
             lambda: _derivatives(step.method, problem.chart, chart, first, last, level=level)
@@ -134,7 +138,9 @@ class Uncertainty:
     def _reported(self, root: np.ndarray) -> Annotated[np.ndarray, "g terms k"]:
         step, centre, *_ = self.solved
         if isinstance(step, MeansStep):
-            return np.moveaxis(step.reported(root.T.reshape(-1, *np.shape(centre)), True), 0, -1)
+            return np.moveaxis(
+                step.reported(root.T.reshape(-1, *cast(np.ndarray, centre).shape), True), 0, -1
+            )
         moves = jax.tree.map(lambda leaf: np.moveaxis(leaf @ root, -1, 0), self.slopes)
         return np.moveaxis(step.reported(moves, differences=True), 0, -1)
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from ..._errors import InputError
+from ..._families import KINDS
 from ..._input.arrays import as_floats
 from ..._input.per_row.matching import matched
 from ..._input.per_row.regressors import (
@@ -19,10 +20,10 @@ from ..._input.per_row.regressors import (
 from ..._input.problem import Problem
 from ..._input.samples import read_sample
 from ..._input.tables import FamilyChoice, families_by_column
-from ..._records.kinds import KINDS
+from ..._records.layout import Layout
 from ..._records.measures import Measures
 from ..._records.options import GIVEN, Options
-from ..._records.sample import Layout, Sample
+from ..._records.sample import Sample
 from ..._validation import one_of
 
 OUTCOME_FAMILIES = ("normal", "poisson", "categorical")
@@ -79,7 +80,7 @@ def read_outcomes(
     )
     for name, column, own in zip(names, columns, chosen, strict=True):
         whole = read_sample({name: column}, one_of("outcome family", own, OUTCOME_FAMILIES))  # type: ignore[dict-item]
-        layout = replace(whole.layout, gaps=())
+        layout = replace(whole.layout, missing=())
         sample = replace(whole, layout=layout, survey=rows.survey).take(counted)
         weights = (adjusters or rows.counted).row_weights * ~np.isnan(sample.values[:, 0])
         sample = replace(sample, weights=weights)
@@ -95,7 +96,7 @@ def read_outcomes(
 
 def points_of(outcome: Sample) -> Annotated[np.ndarray, "m n"]:
     """The outcome's values, or an indicator for each of its levels."""
-    return last_problem(outcome, 1).family.support.points(outcome.values.T)
+    return last_problem(outcome, 1).family.points(outcome.values.T)
 
 
 def terms_in(covariates: Sample | None, n: int) -> Annotated[np.ndarray, "k n"]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._errors import InputError
-from ..._records.sample import Denominator, Layout
+from ..._records.layout import Denominator, Layout
 from ..arrays import Frame, TableLike, as_floats, frame_column
 
 # A number, an entry for each row or each cell, a column's name, or one of those for each column.

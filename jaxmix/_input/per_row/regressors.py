@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._display import briefly
 from ..._errors import InputError
+from ..._records.layout import FEW_LEVELS, Regressor, names_its_rows, terms_of
 from ..._records.measures import Measures
-from ..._records.sample import FEW_LEVELS, Regressor, Sample, names_its_rows
+from ..._records.sample import Sample
 from ..arrays import (
     Frame,
     TableLike,
@@ -192,13 +193,9 @@ def with_regressors(
 def require_design(measures: Measures) -> None:
     """Refuse regressors that are constant or collinear in the counted rows."""
     for what in SIDES:
-        if not (
-            names := [term for own in getattr(measures.sample.layout, what) for term in own.terms]
-        ):
+        if not (names := terms_of(getattr(measures.sample.layout, what))[1:]):
             continue
-        own = (measures.without_covariates if what == "predictors" else measures).of_last(
-            len(names)
-        )
+        own = measures.of_terms(measures.sample.layout.term_places(what))
         values = own.sample.values
         for j in np.flatnonzero(np.ptp(values, axis=0) <= 4 * np.spacing(abs(values).max(0)))[:1]:
             raise InputError(

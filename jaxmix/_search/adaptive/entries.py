@@ -131,7 +131,7 @@ def entered(
     return scored(setup, pool, concatenate([*earlier, new]), rough=True)
 
 
-def are_tied(runs: Runs) -> np.ndarray:
+def rests_on_floor(runs: Runs) -> np.ndarray:
     """Whether a run owes its height to the floor, so that it says little of the others'."""
     return runs.excess.sum(1) > 0.5
 
@@ -141,7 +141,7 @@ def cutoffs_from(pool: Pool, entries: Entries, rivals: np.ndarray) -> np.ndarray
     runs, source, _, score = entries
     valid, least = score > -VETO / 2, np.full(len(pool.totals), np.inf)
     heights = np.where(valid, runs.objective, 0) * effective_totals(pool, source)
-    discounts = np.where(are_tied(runs), 0, heights - score)
+    discounts = np.where(rests_on_floor(runs), 0, heights - score)
     near = valid & (score > entries.tops(len(least))[source] - GOOD_FITS)
     np.minimum.at(least, source[near], discounts[near])
     rivals = np.where((rivals >= 0) & valid[rivals], rivals, -1)

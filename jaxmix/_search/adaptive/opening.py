@@ -7,7 +7,7 @@ from ..._records.mixture import Mixture, Status
 from ..converge import extended
 from ..judging import effective_totals
 from ..proposals.proposer import Proposer
-from .entries import MARGIN, Entries, are_collapsing, are_tied, entered, race, racing_steps
+from .entries import MARGIN, Entries, are_collapsing, entered, race, racing_steps, rests_on_floor
 
 FIRST_STEPS = 6
 
@@ -28,7 +28,7 @@ def initial_runs(proposer: Proposer, which: np.ndarray, count: int, keep: int) -
     starts = proposer.starts(proposer.fresh(source, lineage, anneals=False))
     runs = race(setup, pool, starts, source, min(FIRST_STEPS, most), -np.inf)
     heights = np.full((len(pool.totals), count), -np.inf)
-    usable = runs.sound & ~are_tied(runs) & ~are_collapsing(setup, pool, runs, source)
+    usable = runs.sound & ~rests_on_floor(runs) & ~are_collapsing(setup, pool, runs, source)
     heights[source, lineage] = np.where(
         usable, runs.objective * effective_totals(pool, source), -np.inf
     )

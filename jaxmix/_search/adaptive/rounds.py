@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ..._arrays import overwritten, pick
+from ..._core.model.chart import Chart
 from ..._progress import Advance
 from ..judging import first_best
 from ..proposals.proposer import Proposer
@@ -105,7 +106,8 @@ def _slight_gains(proposer: Proposer) -> np.ndarray:
     codes = proposer.pool.codes or [setup.options.covariance] * len(sizes)
     families = {code: setup.changed(covariance=code).family for code in set(codes)}
     origins = zip(codes, sizes + setup.options.noisy, strict=True)
-    parameters = np.array([families[code].n_parameters(g) for code, g in origins])
+    charts = (Chart(families[code], g, free_proportions=False) for code, g in origins)
+    parameters = np.array([chart.size - chart.n_proportions for chart in charts])
     return LEAST_GAIN + 2e-3 * np.maximum(parameters - sizes * proposer.points.values.shape[1], 0)
 
 

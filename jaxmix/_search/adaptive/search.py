@@ -55,9 +55,9 @@ def search_pool(
     setup = replace(setup, bounded=setup.options.floored, searches=max(setup.searches, 1))
     setup = for_racing(setup, pool) if setup.subsampled else setup
     (points, far), endings = points_of(setup, pool), dict[int, Ending]()
-    for careful in np.unique(far):
-        which = np.flatnonzero(far == careful)
-        proposer = Proposer(replace(setup, careful=setup.careful or bool(careful)), pool, points)
+    for centred in np.unique(far):
+        which = np.flatnonzero(far == centred)
+        proposer = Proposer(replace(setup, centred=setup.centred or bool(centred)), pool, points)
         endings |= zip(
             which.tolist(), _endings(proposer, which, advance, brief, leads), strict=True
         )

@@ -11,7 +11,6 @@ import numpy as np
 from ..._arrays import Tensor, namespace
 from ..._core.linalg import log_dets
 from ..._core.matrices import as_diagonal, diagonal_of, outer
-from ..._core.seam.family import Family
 from ..._loops import map_loop
 from ..._records.mixture import Mixture, Moments
 from .points import FARTHEST, Points
@@ -221,17 +220,9 @@ def moments_of(shape: Shape, _: Tensor, points: Points, given: tuple[Draft, Tens
     return Moments._make((shares, groups.means + points.medians[:, None], spreads))
 
 
-def start_from(family: Family, moments: Moments) -> Mixture:
-    """For one fit or a stack. The cells of structured data share the mean of their spreads."""
-    shares, means, spreads = moments
-    if family.layout.e > 1:
-        spreads = spreads.reshape(*shares.shape, family.layout.e, -1, 1).mean(-3)
-    return family.from_moments(Moments(shares, means, spreads))
-
-
 def with_touched(old: Mixture, new: Mixture, touched: Annotated[np.ndarray, "... g"]) -> Mixture:
     """The old fit, with the new one's noise and those of its clusters that a move touched."""
     noise = np.ones((*touched.shape[:-1], new.proportions.shape[-1] - touched.shape[-1]), bool)
     taken = np.concatenate([touched, noise], -1).T
-    shares, components = jax.tree.map(lambda a, b: np.where(taken, a.T, b.T).T, new, old)
-    return Mixture(shares / shares.sum(-1, keepdims=True), components)
+    both = jax.tree.map(lambda a, b: np.where(taken, a.T, b.T).T, new, old)
+    return both._replace(proportions=both.proportions / both.proportions.sum(-1, keepdims=True))

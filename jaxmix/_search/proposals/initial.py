@@ -3,6 +3,9 @@
 No one scaling of the columns suits all data, so the starts take turns with several.
 """
 
+from collections.abc import Callable
+from typing import Annotated
+
 import numpy as np
 
 from ..._arrays import Tensor, namespace
@@ -16,33 +19,52 @@ AMID_NOISE = np.array([0.9, 0.5, 0.75, 0.25, 0.97, 0.6, 0.35, 0.12])
 AMID_STRAYS = np.array([0.97, 1, 0.9, 0.97, 1, 0.8, 1])
 
 
-def _seeded(
-    values: Tensor, weights: Tensor, known: Tensor | None, draws: Tensor, g: Tensor, greedy: Tensor
-) -> Tensor:
-    """Each row's nearest seed. A seed is the best of a few rows, drawn by squared distance."""
-    xp, norms = namespace(values), (values**2).sum(1, keepdims=True)
-    # With these, the squared distances are one product.
-    rows = xp.concatenate([values, norms, xp.ones_like(norms)], 1)
-    seeds = xp.concatenate([-2 * values, xp.ones_like(norms), norms], 1).mT
-    each = np.arange(len(values))
+def kmeans_plus_plus(
+    distances_from: Callable[[Tensor], Annotated[Tensor, "candidates trials n"]],
+    weights: Annotated[Tensor, "candidates n"],
+    known: Tensor | None,
+    draws: Annotated[Tensor, "candidates slots trials"],
+    g: Annotated[Tensor, "candidates"],
+    greedy: Annotated[Tensor, "candidates"],
+    slack: float = 0,
+) -> tuple[Annotated[Tensor, "candidates slots"], Annotated[Tensor, "candidates n"]]:
+    """The rows that are the seeds, and each row's nearest seed.
 
-    def add_seed(i: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        gaps, labels = state
-        chances = weights * gaps
+    Each seed is drawn in proportion to its distance from the earlier ones. If `greedy`, it is the
+    best of a few trials. A row moves to a later seed only if that is nearer by more than `slack`.
+    """
+    xp, (count, slots, trials) = namespace(draws), draws.shape
+    each = np.arange(count)
+
+    def add_seed(i: int, state: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        nearest, seeds, labels = state
+        chances = weights * nearest
         if known is not None:  # a class seeds its own cluster
             own = weights * (known == i)
             chances = xp.where(own.any(1, keepdims=True), own, chances)
         cumulative = xp.cumsum(chances, 1)[:, None]
         tried = (cumulative >= draws[:, i, :, None] * cumulative[..., -1:]).argmax(2)
-        squares = xp.minimum(seeds[each[:, None], tried] @ rows, gaps[:, None])
-        left = (squares @ weights[..., None])[..., 0]
-        best = (left * (1 + 1e-9 * np.arange(TRIALS)) * ((i > 0) & greedy)[:, None]).argmin(1)
-        squares = xp.maximum(squares[each, best], 0)
-        nearer = (squares < gaps * (1 - 1e-9) - 1e-9) & (i < g[:, None])
-        return xp.where(nearer, squares, gaps), xp.where(nearer, i, labels)
+        distances = xp.minimum(distances_from(tried), nearest[:, None])
+        left = (distances @ weights[..., None])[..., 0]
+        best = (left * (1 + 1e-9 * np.arange(trials)) * ((i > 0) & greedy)[:, None]).argmin(1)
+        distances = xp.maximum(distances[each, best], 0)
+        nearer = (distances < nearest * (1 - slack) - slack) & (i < g[:, None])
+        seeds = xp.where(np.arange(slots) == i, tried[each, best][:, None], seeds)
+        return xp.where(nearer, distances, nearest), seeds, xp.where(nearer, i, labels)
 
-    start = xp.full(weights.shape, 1e100), xp.zeros(weights.shape, int)
-    return repeated(draws.shape[1], add_seed, start)[1]
+    far = xp.full_like(weights, np.finfo(weights.dtype).max ** 0.5)
+    start = far, xp.zeros((count, slots), int), xp.zeros(weights.shape, int)
+    return repeated(slots, add_seed, start)[1:]
+
+
+def _squared_distances(
+    values: Annotated[Tensor, "candidates width n"],
+) -> Callable[[Tensor], Tensor]:
+    """A function for the squared distances from some rows to all, by a single product."""
+    xp, norms = namespace(values), (values**2).sum(1, keepdims=True)
+    rows = xp.concatenate([values, norms, xp.ones_like(norms)], 1)
+    seeds = xp.concatenate([-2 * values, xp.ones_like(norms), norms], 1).mT
+    return lambda tried: seeds[np.arange(len(values))[:, None], tried] @ rows
 
 
 def initial_partitions(shape: Shape, table: Tensor, points: Points, spec: Spec) -> Draft:
@@ -65,9 +87,8 @@ def initial_partitions(shape: Shape, table: Tensor, points: Points, spec: Spec) 
         nearest = (lifted @ xp.concatenate([-2 * means, bias[..., None]], 2).mT).argmin(2)
         return xp.where(rough[:, None], labels, nearest)
 
-    labels = repeated(
-        LLOYD_STEPS, lloyd, _seeded(values, weights, points.known, draws, spec.g, ~rough)
-    )
+    given = _squared_distances(values), weights, points.known, draws, spec.g, ~rough
+    labels = repeated(LLOYD_STEPS, lloyd, kmeans_plus_plus(*given, slack=1e-9)[1])
     # Every other start pools its spreads, which lets rows change sides more freely.
     borrowed = xp.where(spec.style % 2, 1e9, shape.borrowing(values.shape[1]))
     return Draft.whole(shape, xp.where(kept, labels, -1), borrowed[:, None])

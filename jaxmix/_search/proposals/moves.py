@@ -8,9 +8,10 @@ import numpy as np
 
 from ..._arrays import Tensor, Tree, namespace, pick, stack
 from ..._core.linalg import inverse_and_log_det
+from ..._core.model.family import Family
+from ..._core.model.membership import confined
 from ..._core.posteriors import log_joints
-from ..._core.seam.family import Family
-from ..._core.step import confined, log_prob
+from ..._core.step import log_joint
 from ..._loops import repeated
 from ..._records.mixture import Data, Mixture
 from .groups import (
@@ -78,7 +79,7 @@ def allocated(static: tuple[Family, bool], _: None, data: Data, fits: Mixture) -
     family, noisy = static
 
     def compiled(own: Data, fit: Mixture) -> Allocation:
-        joint = confined(log_prob(family, fit, own.values), fit.proportions, own.labels, False)
+        joint = confined(log_joint(family, fit, own.values), fit.proportions, own.labels, False)
         return _allocation(joint, own.weights, noisy)
 
     def on_host(i: int) -> Allocation:

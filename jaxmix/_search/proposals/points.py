@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._arrays import Tensor, row_chunks
 from ..._families import is_unit_free
+from ..._records.layout import by_coordinate
 from ..batch import Pool, Setup
 from .filling import from_neighbours
 
@@ -60,12 +61,12 @@ def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     count, family, fields = len(pool.totals), setup.family, pool.stacked
     steps, floor, unit, *_ = pool.resolution_of(np.arange(count))
     weights, (_, d, n) = fields.weights / unit[:, None], fields.values.shape
-    values = family.support.points(fields.values.swapaxes(0, 1).reshape(d, -1))
+    values = family.points(fields.values.swapaxes(0, 1).reshape(d, -1))
     values, counted = values.reshape(-1, count, n).swapaxes(0, 1).copy(), weights > 0
     for i in np.flatnonzero(np.isnan(values).any((1, 2))):
         values[i][:, counted[i]] = from_neighbours(values[i][:, counted[i]].T).T
     ordered, counts = np.sort(np.where(counted[:, None], values, np.inf)), counted.sum(1)
-    steps, floor = (np.tile(each, family.layout.e) for each in (steps, floor))
+    steps, floor = (by_coordinate(each, family.width) for each in (steps, floor))
 
     def spacings(parts: int) -> np.ndarray:
         return np.diff(_quantiles(ordered, counts, np.linspace(0.02, 0.98, parts + 1)))

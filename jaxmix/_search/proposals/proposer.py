@@ -13,7 +13,7 @@ from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
 from .annealing import annealed
 from .crossing import crossed
-from .groups import Shape, Spec, moments_of, start_from, with_touched
+from .groups import Shape, Spec, moments_of, with_touched
 from .initial import initial_partitions
 from .lines import TRIALS, initial_lines, relined
 from .moves import AFRESH, CORE, FEW_CLUSTERS, HALVES, Allocation, Origin, allocated, moved, unmoved
@@ -53,9 +53,7 @@ class Proposer:
         self.setup, self.pool, self.points, family = setup, pool, points, setup.family
         slots, (_, width, n) = setup.options.n_components, points.values.shape
         self.sizes = pool.sizes_in(setup)
-        # The cells of structured data share a covariance, which the first step of EM restores.
-        diagonal = family.diagonal or setup.layout.e > 1
-        k = (width - family.p) * bool(setup.layout.predictors)
+        diagonal, k = family.diagonal_points, len(setup.layout.term_places("predictors"))
         self.shape = Shape(slots, diagonal, setup.options.noisy, setup.options.expects_outliers, k)
         self.anneals = width >= WIDE or (width >= LEAST_ANNEALED and slots <= FEW_CLUSTERS)
         self.plan = WIDE_PLAN if width >= WIDE else NARROW_PLAN if self.anneals else PLAIN_PLAN
@@ -102,7 +100,7 @@ class Proposer:
 
     def _origins(self, moves: Proposals, fits: Mixture) -> Origin:
         data, setup = self.pool.stacked._replace(weights=self.points.weights), self.setup
-        static = setup.family.variant(careful=setup.careful, shared=True), self.shape.noisy
+        static = setup.family.variant(centred=setup.centred, shared=True), self.shape.noisy
         compiled = setup.on_device or (setup.searches > 1 and len(self.sizes) >= MANY_ALLOCATED)
         used, first, places = np.unique(moves.parents.ravel(), True, True)
         given = data, moves.source[first // 2], pick(fits, used)
@@ -124,7 +122,7 @@ class Proposer:
             drafts = overwritten(drafts, hot, cooled)
         shares, means, spreads = self._mapped(moments_of, source, (drafts, specs.g))
         shares = shares if self.shape.noisy else shares / shares.sum(1, keepdims=True)
-        starts = start_from(family, Moments(shares, means, spreads))
+        starts = family.from_moments(Moments(shares, means, spreads))
         if fits is None:
             return starts
         return with_touched(pick(fits, parents[:, 0]), starts, drafts.touched)

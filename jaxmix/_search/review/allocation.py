@@ -111,7 +111,7 @@ def allocated_groups(
         thinning = np.where(worst, 1, (counts[k] - worst.sum()) / max(1, others.sum()))
         kept = np.s_[:] if (worst | others).all() else worst | others  # a slice makes no copy
         values, weights, thinning = pick((*found[k][:2], thinning), kept)
-        points = from_columns(setup.family.support.points(values.T).T)
+        points = from_columns(setup.family.points(values.T).T)
         return Group(values, points, weights * thinning / unit, thinning)
 
     return workers.locally(group, range(g)), table

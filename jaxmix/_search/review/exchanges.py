@@ -12,9 +12,10 @@ import numpy as np
 
 from ..._arrays import concatenate, overwritten, pick, stack
 from ..._engine import workers
+from ..._records.layout import by_coordinate
 from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
-from ..proposals.groups import pooled_spread, start_from, united, with_touched
+from ..proposals.groups import pooled_spread, united, with_touched
 from .allocation import allocated_groups
 from .splitting import Split, Splitter, chance_gain, moments_in
 
@@ -74,9 +75,9 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
     """Of a fit to one of the pool's data sets. It has no masked components."""
     family, options = setup.family, setup.options
     groups, table = allocated_groups(setup, pool, index, fit)
-    clusters, diagonal = len(groups) - options.noisy, family.diagonal or setup.layout.e > 1
+    clusters, diagonal = len(groups) - options.noisy, family.diagonal_points
     wholes = stack(workers.on_host(partial(moments_in, diagonal=diagonal), groups))
-    floor = np.tile(pool.resolution_of(np.array([index])).floor[0], setup.layout.e)
+    floor = by_coordinate(pool.resolution_of(np.array([index])).floor[0], family.width)
     pooled = pooled_spread(pick(wholes, np.s_[None, :clusters]), floor)[0, 0]
     splitter, fitted = Splitter(setup, fit, pooled, floor), family.moments(fit).spreads
     constrained = options.covariance not in FREE_MODELS and fitted.shape[1:] == pooled.shape
@@ -111,7 +112,7 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
         moments = Moments(wholes.sizes, wholes.means, pooled + 0 * wholes.scatter)
         sizes, *rest = overwritten(moments, np.array([*parts]), stack([*parts.values()]))
         shares = (sizes + 1e-3) / (sizes + 1e-3).sum()
-        new = start_from(family, pick(Moments(shares, *rest), np.s_[:clusters]))
+        new = family.from_moments(pick(Moments(shares, *rest), np.s_[:clusters]))
         return with_touched(fit, new, np.isin(np.arange(clusters), [*parts]))
 
     exchanges = _exchanges(splits, mergers, recuts)

@@ -15,7 +15,7 @@ from ..._core.matrices import as_diagonal, diagonal_of, is_diagonal, outer, prod
 from ..._core.posteriors import log_densities
 from ..._records.mixture import Mixture, Moments
 from ..batch import Setup
-from ..proposals.groups import Groups, start_from
+from ..proposals.groups import Groups
 from ..proposals.points import neighbourhoods
 from .allocation import Group
 
@@ -110,7 +110,7 @@ class Splitter:
     def _gains(self, group: Group, parts: Moments, noise: bool) -> Annotated[np.ndarray, "trials"]:
         """`parts` holds the whole, then each trial's larger part, then each one's smaller."""
         family, count = self.setup.family, len(parts.means)
-        mixture = start_from(family, parts._replace(proportions=np.full(count, 1 / (count + 1))))
+        mixture = family.from_moments(parts._replace(proportions=np.full(count, 1 / (count + 1))))
         logs = self._log_densities(mixture, group)[:count]
         if noise:  # which keeps the rows that the smaller part does not take
             logs[: 1 + count // 2] = self._log_densities(self.fit, group)[-1]

@@ -78,7 +78,7 @@ def test_a_replicate_of_the_sample_itself_has_the_fits_errors(make):
     fit = make()
     training = training_of(fit)
     refit = refit_resamples(fit, "jackknife", np.array([-1]), measure=hessian_errors(training))
-    errors = training.family.to_params(jax.tree.map(lambda leaf: leaf[0], refit.measured))
+    errors = training.family.table.to_params(jax.tree.map(lambda leaf: leaf[0], refit.measured))
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-4, 1e-9), errors, jm.standard_errors(fit))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ...._errors import InputError
-from ...._records.marks import DOUBTFUL_MARKS, is_mark
+from ...._records.codes import DOUBTFUL_MARKS, is_mark
 
 # What a spreadsheet writes for a failed formula, such as #DIV/0! or #NAME?.
 SHEET_ERROR = re.compile(r"#[A-ZÀ-Ü¡¿/0_]+[!?]")

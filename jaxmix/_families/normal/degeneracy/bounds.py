@@ -9,11 +9,11 @@ import numpy as np
 from ...._arrays import Tensor, namespace
 from ...._core.linalg import positive_definite
 from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, outer, relative_to
-from ...._core.seam.bounds import Bounds
-from ...._core.seam.degeneracy import Members
+from ...._core.model.bounds import Bound
+from ...._core.model.degeneracy import Members
 from ...._display import briefly
-from ...._records.mixture import Flag, Mixture
-from ...._records.sample import Layout
+from ...._records.layout import Layout
+from ...._records.mixture import Flag
 from ..covariances.floor import resolvable_floor
 from ..covariances.models import CovarianceModel
 from ..density import Normals
@@ -53,16 +53,17 @@ def _note(places: Mapping[int, tuple[Sequence[int], Sequence[int]]], layout: Lay
     parts, titles = [], layout.titles
     for i, (own, mixed) in places.items():
         alone, jointly = (briefly([titles[j] for j in each], 45) for each in (own, mixed))
-        where = [f"column{'s' * (len(own) > 1)} {alone}"] * bool(own)
-        where += [f"a combination of columns {jointly}"] * bool(mixed)
+        where = [f"column{'s' * (len(own) > 1)} {alone}"] if own else []
+        if mixed:
+            where.append(f"a combination of columns {jointly}")
         parts.append(f"component {i} in {' and '.join(where)}")
-    sparse = layout.gaps and any(mixed for _, mixed in places.values())
+    sparse = layout.missing and any(mixed for _, mixed in places.values())
     cure = " If few rows have all those columns, there is no maximum: use prior=True."
     return (
         f"The variance is at its lower bound for {briefly(parts, 150, '; ')}. "
         "The rows there are tied, or too few, to show any spread. Standard errors treat that "
         "variance as fixed, and the log-likelihood and BIC depend on the bound."
-    ) + cure * bool(sparse)
+    ) + (cure if sparse else "")
 
 
 class Shortfall(NamedTuple):
@@ -73,17 +74,13 @@ class Shortfall(NamedTuple):
     cells: Annotated[np.ndarray, "e"]  # the component's weight in each environment
 
 
-@dataclass(frozen=True, eq=False)
-class FloorBounds(Bounds[Normals]):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FloorBound(Bound):
     """`marked` has the held variances of a diagonal model, and otherwise whole matrices."""
 
     centre: Normals
     floors: Annotated[np.ndarray, "g p"]
     members: Members
-
-    @property
-    def floored(self) -> list[int]:
-        return np.flatnonzero(self.marked.covariances.any((1, 2))).tolist()
 
     def directions(self, i: int) -> np.ndarray:
         """(p, r) directions a, scaled so that a'Sa = 1."""
@@ -115,12 +112,12 @@ class FloorBounds(Bounds[Normals]):
                 Shortfall(directions, np.where(shares < 1e-9, 1, np.maximum(1 - shares, 0)), cells),
             )
 
-    def constraints(self, slopes: Mixture) -> tuple[np.ndarray, np.ndarray]:
+    def constraints(self, slopes: Normals) -> tuple[np.ndarray, np.ndarray]:
         """A held variance keeps its covariances too."""
         if is_diagonal(self.centre.covariances):
             return super().constraints(slopes)
         sd = np.sqrt(diagonal_of(self.centre.covariances))
-        relative = slopes.components.covariances / outer(sd, sd, False)[..., None]
+        relative = slopes.covariances / outer(sd, sd, False)[..., None]
         size = np.abs(relative).max((0, 1, 2))
         size, parts = np.where(size > 0, size, 1), []
         for i in self.floored:
@@ -154,22 +151,22 @@ class FloorBounds(Bounds[Normals]):
 
 def floor_bounds(
     centre: Normals, floors: np.ndarray, layout: Layout, members: Members
-) -> Bounds | None:
+) -> Iterator[Bound]:
     covariances = centre.covariances
     held = np.flatnonzero(below(covariances, TOUCHING * floors))
     if not held.size:
-        return None
+        return
     marked = np.zeros(covariances.shape, bool)
     marked[held] = (
         covariances[held] <= TOUCHING * floors[held, :, None] if is_diagonal(covariances) else True
     )
-    bounds = FloorBounds(
-        Normals(np.zeros(centre.means.shape, bool), marked), (), centre, floors, members
+    bound = FloorBound(
+        {"covariances": marked}, "", held.tolist(), centre=centre, floors=floors, members=members
     )
     places = {
         i: (np.flatnonzero(marked[i]).tolist(), [])
         if is_diagonal(covariances)
-        else _held_columns(bounds.directions(i), covariances[i])
+        else _held_columns(bound.directions(i), covariances[i])
         for i in held.tolist()
     }
-    return replace(bounds, notes=(_note(places, layout),))
+    yield replace(bound, note=_note(places, layout))

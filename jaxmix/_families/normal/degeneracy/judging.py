@@ -1,5 +1,6 @@
 """Judge the maxima of a normal mixture."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import cast
 
@@ -10,8 +11,8 @@ from jax import Array
 from ...._arrays import PyTree, namespace, pick, row_chunks
 from ...._core.linalg import inverse_and_log_det, log_dets, positive_definite
 from ...._core.matrices import as_diagonal, diagonal_of, is_diagonal, relative_to
-from ...._core.seam.bounds import Bounds, JointBounds, PartBounds
-from ...._core.seam.degeneracy import TOLERATED_LOSS, Candidates, Degeneracy, Solution
+from ...._core.model.bounds import Bound
+from ...._core.model.degeneracy import TOLERATED_LOSS, Candidates, Degeneracy, Solution
 from ...._records.mixture import Flag, Mixture
 from ...._records.options import SpuriousRule
 from ..covariances.models import CovarianceModel
@@ -75,6 +76,10 @@ class NormalDegeneracy(Degeneracy):
         divergence = logs - inverse_and_log_det(prior.covariance)[1] + traces
         return -0.5 * prior.rows * jnp.where(mixture.proportions != 0, divergence, 0).sum()
 
+    def _normals(self, mixture: Mixture) -> Normals:
+        """The normal components that are judged in the place of these."""
+        return Normals(mixture.components.means, mixture.components.covariances)
+
     def _floors(self, fits: Candidates, raw: Flag | bool = False) -> np.ndarray:
         return floors_of(fits.mixture.components, fits.resolution.floor, self.model, raw)
 
@@ -94,7 +99,7 @@ class NormalDegeneracy(Degeneracy):
 
     def degenerate(self, fits: Candidates) -> np.ndarray:
         flags = np.zeros(len(fits.rows), bool)
-        (proportions, (means, covariances, *_)) = fits.mixture
+        proportions, (means, covariances) = fits.mixture[0], self._normals(fits.mixture)
         if self.model.common or proportions.shape[1] == 1:
             return flags
         # A replicate that has lost a component altogether is none the worse.
@@ -120,16 +125,16 @@ class NormalDegeneracy(Degeneracy):
         return flags
 
     def vetoed(self, mixture: Mixture, counts: np.ndarray, rule: SpuriousRule) -> np.ndarray:
-        return flag_spurious(mixture.components, counts, self.model, rule)
+        return flag_spurious(self._normals(mixture), counts, self.model, rule)
 
     def near_floor(self, fits: Candidates, beneath: bool) -> np.ndarray:
         bar = self._floors(fits) * (1 / TOUCHING if beneath else TOUCHING)
         return np.asarray(below(fits.mixture.components.covariances, bar).any(1))
 
-    def lifted(self, fits: Candidates, careful: bool) -> Mixture:
-        proportions, components = fits.mixture
+    def lifted(self, fits: Candidates, centred: bool) -> Mixture:
+        proportions, components, _ = fits.mixture
         covariances = components.covariances
-        raised = covariances + as_diagonal(self._floors(fits, not careful), covariances)
+        raised = covariances + as_diagonal(self._floors(fits, not centred), covariances)
         return Mixture(proportions, components._replace(covariances=raised))
 
     def imprecise(self, mixture: Mixture) -> np.ndarray:
@@ -143,12 +148,10 @@ class NormalDegeneracy(Degeneracy):
         offsets = (means**2).reshape(*variances.shape[:-1], -1, variances.shape[-1]).max(-2)
         return (offsets / variances * inflation).sum(-1).max(-1) > TOLERATED_LOSS
 
-    def bounds(self, fit: Solution) -> Bounds | None:
-        centre, constants, layout, members = fit
-        normals, floor = Normals(*centre.components[:2]), None
-        if (least := cast(Regularisers, constants).floor).any():
-            floors = floors_of(centre.components, least, self.model)
-            floor = floor_bounds(normals, floors, layout, members)
-        if not (unseen := layout.gaps and unseen_bounds(normals, self.model, layout, members)):
-            return floor
-        return JointBounds.of([PartBounds(bounds) for bounds in (floor, unseen) if bounds])
+    def bounds(self, fit: Solution) -> Iterator[Bound]:
+        normals, (_, constants, layout, members) = self._normals(fit.mixture), fit
+        if constants.floor.any():
+            floors = floors_of(normals, constants.floor, self.model)
+            yield from floor_bounds(normals, floors, layout, members)
+        if layout.missing:
+            yield from unseen_bounds(normals, self.model, layout, members)

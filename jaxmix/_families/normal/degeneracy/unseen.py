@@ -1,11 +1,13 @@
 """Parameters that the likelihood does not depend on, since a component's rows lack the cells."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ...._core.seam.bounds import Bounds
-from ...._core.seam.degeneracy import Members
+from ...._core.model.bounds import Bound
+from ...._core.model.degeneracy import Members
 from ...._display import briefly
-from ...._records.sample import Layout
+from ...._records.layout import Layout
 from ..covariances.models import CovarianceModel
 from ..density import Normals
 
@@ -14,7 +16,7 @@ FEWEST_ROWS = 0.05
 
 def unseen_bounds(
     centre: Normals, model: CovarianceModel, layout: Layout, members: Members
-) -> Bounds | None:
+) -> Iterator[Bound]:
     def witnesses(i: int) -> np.ndarray:
         """The weight of the rows that have each column, or each pair of columns."""
         rows, weights = members(i)
@@ -38,5 +40,5 @@ def unseen_bounds(
         f"Nothing was observed for {briefly(places, separator='; ')}. What is shown for it there "
         "is arbitrary, as is any imputation that rests on it. Standard errors treat it as fixed."
     )
-    marked = Normals(means, entries)
-    return Bounds(marked, (note,) * bool(places)) if means.any() or entries.any() else None
+    if means.any() or entries.any():
+        yield Bound({"means": means, "covariances": entries}, note if places else "")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Tree, pick
+from ..._arrays import Places, Tree, at_places, pick
 from ..numerics import log_of_normal
 
 
@@ -26,7 +26,7 @@ class Rng(Protocol):
     def keys(self) -> Annotated[Array, "2 d n"]:
         """The two words of a JAX key for each value."""
 
-    def part(self, places: tuple[int, ...]) -> "Rng":
+    def part(self, places: Places) -> "Rng":
         """Independent ones, for some of the values in a row."""
 
     def sample(self, distribution: str, *parameters: Array) -> Array:
@@ -72,9 +72,9 @@ class DeviceRng:
         self.key = jax.random.fold_in(self.key, 2**31)
         return jax.random.bits(self.key, (2, self.d, len(self.high[0])), jnp.uint32)
 
-    def part(self, places: tuple[int, ...]) -> "DeviceRng":
+    def part(self, places: Places) -> "DeviceRng":
         self.key = jax.random.fold_in(self.key, 2**31)
-        design = self.design[np.array(places)] if self.design.size else self.design
+        design = at_places(self.design, places) if self.design.size else self.design
         return DeviceRng(jax.random.fold_in(self.key, 0), len(places), len(self.high[0]), design)
 
     def sample(self, distribution: str, *parameters: Array) -> Array:
@@ -103,7 +103,7 @@ class _HostRng:
     def keys(self) -> np.ndarray:
         return self.generator.integers(1 << 32, size=(2, *self.design.shape), dtype=np.uint32)
 
-    def part(self, places: tuple[int, ...]) -> "_HostRng":
+    def part(self, places: Places) -> "_HostRng":
         return _HostRng(self.generator, self.design[list(places)])
 
     def sample(self, distribution: str, *parameters: np.ndarray) -> np.ndarray:

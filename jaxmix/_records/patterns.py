@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from .._arrays import Tensor, namespace, row_chunks
-from .sample import Gaps
+from .layout import Missingness
 
 # A table of patterns holds at most so many, and so many entries for each component.
 MOST_PATTERNS, MOST_ENTRIES = 4096, 1 << 19
@@ -35,10 +35,10 @@ def distinct_patterns(values: Annotated[np.ndarray, "n p"]) -> tuple[np.ndarray,
     return _distinct([np.zeros((1, values.shape[1]), bool), *blocks])
 
 
-def gaps_of(values: Annotated[np.ndarray, "n p"]) -> Gaps:
+def missingness_of(values: Annotated[np.ndarray, "n p"]) -> Missingness:
     missing = distinct_patterns(values)[1]
     most, size = int(missing.sum(1).max()), max(8, 1 << (len(missing) - 1).bit_length())
     step = 1 << max(0, most.bit_length() - 3)
     most = min(-(-most // step) * step, values.shape[1])
     worthwhile = 2 * size <= len(values) and size <= MOST_PATTERNS
-    return Gaps(most, size if most and worthwhile and size * most**2 <= MOST_ENTRIES else 0)
+    return Missingness(most, size if most and worthwhile and size * most**2 <= MOST_ENTRIES else 0)

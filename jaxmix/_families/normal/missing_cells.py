@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Tensor, namespace
-from ..._core.matrices import as_diagonal, is_diagonal, outer, symmetrised
+from ..._core.matrices import as_diagonal, diagonal_of, is_diagonal, outer, symmetrised
+from ..._core.model.component import MeansAndVariances
 from ..._core.numerics import einsum, log_of, matmul
 from ..._core.rows import Features
 from ..._loops import fori_loop
-from ..._records.gaps import distinct_patterns, pattern_codes
-from .density import Distances, Factors
+from ..._records.patterns import distinct_patterns, pattern_codes
+from .density import Distances, Factors, Normals
 from .moments import Scatter
 
 FEW_PATTERNS = 32
@@ -34,13 +35,13 @@ class Patterns(NamedTuple):
         return cls(codes[padded], _holes(missing[padded].T, m))
 
 
-class Gapped(NamedTuple, Generic[Tensor]):
+class Incomplete(NamedTuple, Generic[Tensor]):
     values: Annotated[Tensor, "p n"]  # zero where missing
     missing: Annotated[Tensor, "p n"]
     holes: Annotated[Tensor, "m n"] | None  # the missing columns, then p; None if diagonal
 
     @classmethod
-    def of(cls, values: Tensor, m: int | None) -> "Gapped":
+    def of(cls, values: Tensor, m: int | None) -> "Incomplete":
         missing = namespace(values).isnan(values)
         if m and isinstance(values, np.ndarray):
             m = max(1, missing.sum(0).max())
@@ -65,7 +66,7 @@ class Tabled(NamedTuple):
 class Filled(NamedTuple, Generic[Tensor]):
     """Rows as each component completes them."""
 
-    rows: Gapped | Features
+    rows: Incomplete | Features
     means: Annotated[Tensor, "g p"]
     offsets: Annotated[Tensor, "g p n"] | None = None  # from the means
     unknowns: Unknowns | None = None
@@ -131,8 +132,8 @@ def _looked_up(
     return unknowns_of(precisions, holes[:, first]), places
 
 
-def correlated(
-    factors: Factors, precisions: Tensor, whitens: bool, rows: Gapped, table: Unknowns | None
+def full_distances(
+    factors: Factors, precisions: Tensor, whitens: bool, rows: Incomplete, table: Unknowns | None
 ) -> tuple[Distances, Filled]:
     assert rows.holes is not None
     xp, means = namespace(precisions, rows.values), factors.means[:, 0]
@@ -155,14 +156,14 @@ def correlated(
     )
 
 
-def gap_features(values: Array) -> Features:
+def diagonal_features(values: Array) -> Features:
     """[seen, x, x^2], for a diagonal model."""
-    values, missing, _ = Gapped.of(values, None)
+    values, missing, _ = Incomplete.of(values, None)
     return Features(jnp.concatenate([(~missing).astype(values.dtype), values, values**2]))
 
 
-def independent(
-    factors: Factors, precisions: Tensor, rows: Gapped | Features
+def diagonal_distances(
+    factors: Factors, precisions: Tensor, rows: Incomplete | Features
 ) -> tuple[Distances, Filled]:
     xp, means, precisions = namespace(precisions), factors.means[:, 0], precisions[..., 0]
     if isinstance(rows, Features):
@@ -221,7 +222,7 @@ def completed_moments(
     return Scatter(counts, counts[:, None], factors.means + shift[:, None], scatter)
 
 
-def observed_moments(rows: Gapped, tau: Array) -> Scatter:
+def observed_moments(rows: Incomplete, tau: Array) -> Scatter:
     """For a partition, with no components yet to fill the gaps: each is like its column."""
     seen, counts = (~rows.missing).astype(tau.dtype), tau.sum(1)
     shown = einsum("gn,pn->gp", tau, seen)
@@ -238,13 +239,19 @@ def observed_moments(rows: Gapped, tau: Array) -> Scatter:
     return Scatter(counts, counts[:, None], means[:, None], scatter)
 
 
-def conditional_variances(filled: Filled, variances: np.ndarray) -> Annotated[np.ndarray, "g p n"]:
+def _conditional_variances(filled: Filled, variances: np.ndarray) -> Annotated[np.ndarray, "g p n"]:
     """On the host. Only those of the missing cells mean anything."""
     rows, _, offsets, unknowns, places = filled
-    assert isinstance(rows, Gapped) and offsets is not None
+    assert isinstance(rows, Incomplete) and offsets is not None
     if unknowns is None:
         return np.broadcast_to(variances[..., None], offsets.shape)
     (g, p, n), own = offsets.shape, np.einsum("gaan->gan", unknowns.covariances)
     result = np.zeros((g, p + 1, n))
     result[:, rows.holes, np.arange(n)] = own[..., places]
     return result[:, :p]
+
+
+def conditional_normals(filled: Filled, normals: Normals) -> MeansAndVariances:
+    """The (g, p, n) mean and variance of each missing cell, given the rest of its row."""
+    variances = _conditional_variances(filled, diagonal_of(normals.covariances))
+    return normals.means[..., None] + filled.offsets, variances

@@ -1,0 +1,87 @@
+"""The free parameters of a model, as coordinates that are zero at a given point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._records.measures import Scaling
+from ..._records.mixture import Mixture
+from .blocks import Block
+from .family import Family, with_derived
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The membership's coordinates come first, and then those of each group of columns."""
+
+    family: Family
+    g: int  # counting any noise
+    free_proportions: bool
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Block, int]]:
+        """The table's blocks and their lengths, with the proportions held equal if they are."""
+        (proportions, g), *others = self.family.table.sizes(self.g)
+        return [(replace(proportions, shared=not self.free_proportions), g), *others]
+
+    @cached_property
+    def _spans(self) -> dict[int, slice]:
+        """The coordinates of each block that has any, by the block's number, in their order."""
+        blocks, spans, first = self._blocks, {}, 0
+        for k in sorted(range(len(blocks)), key=lambda k: bool(blocks[k][0].columns)):
+            if count := blocks[k][0].count(blocks[k][1]):
+                spans[k], first = slice(first, first + count), first + count
+        return spans
+
+    @property
+    def n_proportions(self) -> int:
+        return self._spans[0].stop if 0 in self._spans else 0
+
+    @property
+    def size(self) -> int:
+        return max((span.stop for span in self._spans.values()), default=0)
+
+    def origin(self, centre: Mixture) -> Array:
+        return jnp.zeros(self.size, centre.proportions.dtype)
+
+    def around(self, centre: Mixture, unconstrained: bool = False) -> Callable[[Array], Mixture]:
+        """A function from coordinates to parameters. If `unconstrained`, any are valid."""
+        membership = self.family.membership
+        groups = membership.clusters(centre.components)
+        leaves, structure = jax.tree.flatten(centre._replace(components=groups))
+        siblings = [None, *(own for own in groups for _ in jax.tree.leaves(own)), None]
+        charts = {
+            k: self._blocks[k][0].chart(leaves[k], unconstrained, siblings[k]) for k in self._spans
+        }
+
+        def mixture_at(coordinates: Array) -> Mixture:
+            moved = {k: charts[k](coordinates[span]) for k, span in self._spans.items()}
+            near = jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
+            components = with_derived(self.family, near).components
+            return near._replace(components=membership.with_noise(components, centre.components))
+
+        return mixture_at
+
+    def describe(self, scaling: Scaling) -> tuple[tuple[str, ...], np.ndarray]:
+        """The name of each coordinate, and its unit under a scaling."""
+        blocks = (self._blocks[k] for k in self._spans)
+        each = (own.coordinates(g, scaling.at(own.places).scale) for own, g in blocks)
+        names, units = zip(*chain(*each), strict=True)
+        return names, np.array(units)
+
+    def intercept_shift(self, origin: Scaling) -> Annotated[np.ndarray, "q q"]:
+        """The matrix that moves each intercept from the regressors' means to their `origin`."""
+        shift = np.eye(self.size)
+        for k, span in self._spans.items():
+            block = self._blocks[k][0]
+            centres, terms = origin.at(block.places).centre, block.n_terms
+            for at in range(span.start, span.stop, 1 + terms) if terms else ():
+                shift[at, at + 1 : at + 1 + terms] = -centres[-terms:]
+        return shift

@@ -1,1 +1,0 @@
-"""All that depends on what a component is: `Family`, and its optional interfaces."""
