@@ -61,8 +61,7 @@ def __getattr__(name: str) -> object:
 @_atexit.register
 def _take_leave() -> None:
     """A script that fails before its first call must not leave other processes waiting."""
-    distributed = _sys.modules.get("jax._src.distributed")
-    if distributed and distributed.global_state.client:
+    if (jax := _sys.modules.get("jax")) and jax.distributed.is_initialized():
         _importlib.import_module("._engine.distributed.processes", __name__).take_leave()
 
 

@@ -33,6 +33,11 @@ def row_chunks(n: int, width: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, n, size))
 
 
+def first_true(flags: np.ndarray) -> int | None:
+    """The place of the first flag that is set, in the flattened array."""
+    return int(flags.argmax()) if flags.any() else None
+
+
 def pick(tree: Tree, index: object) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

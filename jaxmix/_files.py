@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 from ._errors import InputError
 
 PathLike = str | os.PathLike[str]
-LARGEST_JSON, GLANCE = 1 << 30, 1 << 16
+LARGEST_JSON = 1 << 30
 # A JSON object. Its values' types depend on the key, and are checked by whoever reads them.
 Content: TypeAlias = dict[str, Any]
 
@@ -103,18 +103,9 @@ def require_known_version(what: PathLike, found: object, version: int) -> None:
         )
 
 
-def _names_its_format(path: PathLike, kind: str) -> bool:
-    """In whatever order its keys come, the format stands before the content or after it."""
-    with open(path, "rb") as file:
-        head = file.read(GLANCE)
-        file.seek(-GLANCE, os.SEEK_END)
-        return json.dumps(kind).encode() in (head + file.read()).replace(b"\0", b"")
-
-
 def read_document(path: PathLike, kind: str, version: int, cure: str) -> Content:
     try:
-        size = os.path.getsize(path)
-        if size > LARGEST_JSON or (size > 2 * GLANCE and not _names_its_format(path, kind)):
+        if os.path.getsize(path) > LARGEST_JSON:
             raise ValueError
         document = json.loads(Path(path).read_bytes(), parse_constant=int)  # which refuses NaN
     except OSError as error:

@@ -2,7 +2,6 @@
 
 from copy import copy
 from dataclasses import replace
-from inspect import signature
 from numbers import Integral
 from typing import ClassVar, cast
 
@@ -29,7 +28,7 @@ from ._input.samples import annotated, read_sample
 from ._records.mixture import Moments, Params
 from ._records.options import DEFAULT_MAX_ITER, DEFAULT_TOL, STRATEGIES
 from ._records.sample import Container, Sample
-from ._result.cautions import NOT_CONVERGED
+from ._result.cautions import not_converged
 from ._result.estimate import model_of
 from ._result.record import to_record
 from ._search.run import unmoved
@@ -148,9 +147,8 @@ class GaussianMixture(_mixture.GaussianMixture):
             probe.weights_init = np.divide(
                 self.weights_init, np.sum(self.weights_init), dtype=float
             )
-        takes_namespace = "xp" in signature(probe._check_parameters).parameters  # since 1.8
         try:
-            probe._check_parameters(X, **({"xp": np} if takes_namespace else {}))
+            probe._check_parameters(X, xp=np)
         except ValueError as error:
             raise InputError(str(error)) from None
 
@@ -250,12 +248,10 @@ class GaussianMixture(_mixture.GaussianMixture):
             variances[np.ptp(sample.counted.values, axis=0) == 0] = 0
             relative = _RELATIVE_RIDGE * np.where(variances > 0, variances, variances.max() or 1)
             result = self._search(sample, ridge or relative, seed=seed)
-            cause = str(error).split(". ")[0]
-            message = f"{cause}. The fit was made with a ridge, and may be spurious."
-            warn(message)
+            warn(f"The fit was made with a ridge, and may be spurious. Without one: {error}")
         self._keep(result)
         for message in result.warnings:
-            if not message.startswith(NOT_CONVERGED):
+            if message != not_converged(model_of(result).options):
                 warn(message)
             elif not self.converged_ and self.max_iter > 0:
                 warn(message, ConvergenceWarning)

@@ -105,7 +105,7 @@ def test_a_folder_can_be_taken_in_at_a_glance():
 
 
 def test_a_job_imports_only_what_it_needs_and_type_checkers_see_the_same_names(python):
-    assert {name: getattr(_api, name) for name in _api.__all__} == {
+    assert {name: getattr(_api, name) for name in dir(_api) if name[0] != "_"} == {
         name: getattr(jaxmix, name) for name in jaxmix._HOMES
     }
     loaded = python("-c", "import sys, jaxmix; jaxmix.fit; print(*sys.modules)").stdout.split()

@@ -5,6 +5,7 @@ import re
 import runpy
 import shlex
 import sys
+from inspect import signature
 from pathlib import Path
 
 import jax
@@ -32,6 +33,30 @@ def test_the_public_names_are_exactly_the_documented_ones():
             f"{module}.{name}" for name in importlib.import_module(f"jaxmix.{module}").__all__
         }
     assert public == documented
+
+
+def test_a_fit_has_every_attribute_and_option_that_the_manual_lists(hemophilia_fit):
+    page = (ROOT / "docs/api.md").read_text()
+
+    def listed(first):
+        table = re.search(rf"^\| `{first}`.*?\n\n", page, re.M | re.S)[0]
+        cells = " ".join(re.findall(r"^\| (.*?) \|", table, re.M))
+        return re.findall(r"`(\w+)(?:\((.*?)\))?`", cells)
+
+    assert {name for name, _ in listed("family")} < set(signature(jm.fit).parameters)
+    for name, arguments in listed("proportions`, `means"):
+        assert name in dir(hemophilia_fit)
+        for keyword in re.findall(r"(\w+)=", arguments):
+            assert keyword in signature(getattr(hemophilia_fit, name)).parameters
+
+
+def test_every_call_that_the_manual_shows_has_those_arguments():
+    page = (ROOT / "docs/api.md").read_text()
+    calls = re.findall(r"^\| `(jm|core|studies|plots)\.(\w+)\((.*?)\)`", page, re.M)
+    assert len(calls) > 40
+    for module, name, arguments in calls:
+        taken = signature(getattr(jm if module == "jm" else getattr(jm, module), name)).parameters
+        assert set(re.findall(r"(\w+)=", arguments)) <= set(taken), name
 
 
 def test_every_flag_is_documented():

@@ -1,8 +1,7 @@
 """Write tables in which a user's text stays text."""
 
 import csv
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -63,17 +62,15 @@ def write_delimited(
     writer.writerows([_delimited_cell(value, decimal) for value in row] for row in rows)
 
 
-def write_table(
-    path: PathLike, rows: Iterable[Sequence[object]], decimal: str = ".", mark: bool = False
-) -> None:
-    """CSV, TSV or xlsx, by the name's ending. `mark` tells spreadsheets that the text is UTF-8."""
+def write_table(path: PathLike, rows: Iterable[Sequence[object]], decimal: str = ".") -> None:
+    """CSV, TSV or xlsx, by the name's ending. A byte-order mark tells a spreadsheet of UTF-8."""
     suffix = Path(path).suffix.lower()
     with replacing(path) as scratch:
         if suffix == ".xlsx":
             _write_sheet(scratch, rows)
             return
         delimiter = "\t" if suffix in (".tsv", ".tab") else ";" if decimal == "," else ","
-        with open(scratch, "w", encoding="utf-8-sig" if mark else "utf-8", newline="") as stream:
+        with open(scratch, "w", encoding="utf-8-sig", newline="") as stream:
             write_delimited(stream, rows, delimiter, decimal)
 
 
@@ -138,13 +135,8 @@ def imputed_rows(
         yield cells
 
 
-def _write_like_input(
-    path: PathLike, data: Measurements, rows: Callable[[bool], Iterable[Sequence[object]]]
-) -> None:
-    table = data.table
-    texts = [table.names, *(column for column in table.columns if isinstance(column, list))]
-    mark = not all("".join(text).isascii() for text in texts)
-    write_table(path, rows(Path(path).suffix.lower() == ".xlsx"), table.decimal, mark)
+def _is_sheet(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".xlsx"
 
 
 def write_allocation(
@@ -154,8 +146,9 @@ def write_allocation(
     noise: bool,
     more: Mapping[str, np.ndarray],
 ) -> None:
-    _write_like_input(path, data, partial(allocation_rows, data, posterior, noise, more))
+    rows = allocation_rows(data, posterior, noise, more, _is_sheet(path))
+    write_table(path, rows, data.table.decimal)
 
 
 def write_imputed(path: PathLike, data: Measurements, filled: Sequence[np.ndarray]) -> None:
-    _write_like_input(path, data, partial(imputed_rows, data, filled))
+    write_table(path, imputed_rows(data, filled, _is_sheet(path)), data.table.decimal)

@@ -4,14 +4,10 @@ JAX sends the inverse of a large matrix to LAPACK, whose threads then spin and t
 the workers. With 50 columns that doubles the time of a step.
 """
 
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from importlib.machinery import PathFinder
-from importlib.util import module_from_spec
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -20,39 +16,10 @@ from threadpoolctl import ThreadpoolController
 _lock, _limits, _holders = threading.Lock(), ExitStack(), 0
 
 
-@contextmanager
-def _routines_alone() -> Iterator[None]:
-    """Lend JAX two of SciPy's modules. Importing their package takes longer than a small fit."""
-    import scipy
-
-    folder = [str(Path(scipy.__path__[0], "linalg"))]
-    names = [f"scipy.linalg.cython_{library}" for library in ("blas", "lapack")]
-
-    def forget() -> None:
-        """So that the package, when it is imported, binds their names as usual."""
-        for name in names if "scipy.linalg" not in sys.modules else ():
-            sys.modules.pop(name, None)
-
-    try:
-        for name in names if "scipy.linalg" not in sys.modules else ():
-            if (spec := PathFinder.find_spec(name, folder)) and spec.loader:
-                sys.modules[name] = module_from_spec(spec)
-                spec.loader.exec_module(sys.modules[name])
-    except ImportError:  # JAX then imports them in the usual way
-        forget()
-    try:
-        yield
-    finally:
-        forget()
-
-
 @cache
 def _libraries() -> ThreadpoolController:
     """JAX finds LAPACK's routines when it lowers a call, which a stored program skips."""
-    with _routines_alone():
-        jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype="f4")).lower(
-            lowering_platforms=("cpu",)
-        )
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype="f4")).lower(lowering_platforms=("cpu",))
     return ThreadpoolController()
 
 

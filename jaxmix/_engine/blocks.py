@@ -21,9 +21,6 @@ from .transfers import placed
 HOST_FLOATS = 1 << 21
 # With fewer, it spends its time in Python, and a second thread would only wait for the lock.
 SHARED_FLOATS = 1 << 19
-# glibc gives freed memory back to the system until it has once freed a larger block. Faulting it
-# in again for each temporary array would take up to a third of NumPy's time.
-np.empty(HOST_FLOATS)
 
 
 def split(count: int, capacity: int, least: int = 1, width: int | None = None) -> list[range]:

@@ -12,7 +12,6 @@ import platform
 import re
 import stat
 import sys
-import tempfile
 from contextlib import suppress
 from functools import cache
 from itertools import takewhile
@@ -26,6 +25,7 @@ from jax.stages import Compiled
 from platformdirs import user_cache_path
 
 from .. import _source
+from .._files import replacing
 
 LARGEST_CACHE = 256 << 20
 DIGEST_BYTES = 32
@@ -167,16 +167,9 @@ def _are_one_release(modules: frozenset[str]) -> bool:
 def store_program(entry: Path, compiled: Compiled) -> None:
     with suppress(Exception):  # a full disk, or a back end that cannot serialise
         if _are_one_release(frozenset(name for name in list(sys.modules) if "jaxmix" in name)):
-            _write(entry, pickle.dumps(serialize(compiled)))
+            stored = pickle.dumps(serialize(compiled))
+            with replacing(entry) as scratch:
+                scratch.touch(mode=0o600)
+                scratch.write_bytes(hashlib.sha256(stored).digest() + stored)
     if entry.name.endswith("0"):  # one time in 16, since it looks at every entry
         _trim(entry.parent, LARGEST_CACHE)
-
-
-def _write(entry: Path, stored: bytes) -> None:
-    handle, scratch = tempfile.mkstemp(prefix="jit_", dir=entry.parent)
-    try:
-        with open(handle, "wb") as file:
-            file.write(hashlib.sha256(stored).digest() + stored)
-        os.replace(scratch, entry)
-    finally:
-        Path(scratch).unlink(missing_ok=True)

@@ -42,18 +42,16 @@ class Cluster:
 
 
 @dataclass
-class Lineage:
+class Process:
     started: bool = False  # whether we have had JAX start its threads
     forked: bool = False  # whether this process was forked from one in which they ran
 
 
-cluster, _lineage = Cluster(), Lineage()
+cluster, _process = Cluster(), Process()
 
 
 def _note_fork() -> None:
-    bridge = getattr(getattr(jax, "_src", None), "xla_bridge", None)
-    # The caller's own JAX code may have started them.
-    _lineage.forked = _lineage.started or bool(getattr(bridge, "_backends", None))
+    _process.forked = _process.started
 
 
 if hasattr(os, "register_at_fork"):
@@ -62,12 +60,12 @@ if hasattr(os, "register_at_fork"):
 
 def require_own_threads() -> None:
     """A fork copies JAX but not its threads, so any work would wait for them for ever."""
-    if _lineage.forked:
+    if _process.forked:
         raise RuntimeError(
             "This process was forked after its parent had used JAX, whose threads do not survive "
             'a fork. Start workers with multiprocessing.get_context("spawn"), or use jm.fit_many.'
         )
-    _lineage.started = True
+    _process.started = True
 
 
 def inside_job() -> bool:
@@ -146,16 +144,21 @@ def sharing_count() -> int:
     return jax.device_count() if local_devices() == jax.local_devices() else 1
 
 
+@cache
+def _usable_cores() -> int:
+    from joblib import cpu_count
+
+    return cpu_count()
+
+
 def cores() -> int:
-    """The CPU cores to use: JAXMIX_THREADS, or else all that this process may run on."""
+    """The CPU cores to use: JAXMIX_THREADS, or else all that this process is allowed."""
     setting = os.environ.get("JAXMIX_THREADS")
     if setting is not None:
         if not setting.isdigit() or int(setting) < 1:
             raise InputError(f"JAXMIX_THREADS must be a positive whole number, not {setting!r}.")
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return _usable_cores()
 
 
 def local_width() -> int:

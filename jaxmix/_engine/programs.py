@@ -1,6 +1,5 @@
 """Compiled programs, and the scoped JAX settings that they run under."""
 
-import gc
 import os
 import secrets
 import threading
@@ -108,20 +107,13 @@ def _compiler_options(platform: str, level: Level | None) -> dict[str, object]:
 
 @contextmanager
 def _tracing() -> Iterator[None]:
-    """One thread traces at a time, so that its program compiles while the next is traced.
-
-    Tracing makes so many objects that Python would stop to examine all those of the process.
-    """
-    # The one whose turn it is may need this very program, so the wait has an end.
-    turn = _tracing_lock.acquire(timeout=LONGEST_TURN)
-    if collecting := gc.isenabled():
-        gc.disable()
+    """One thread traces at a time, so that its program compiles while the next is traced."""
+    # The thread that holds the lock may need this very program, so the wait has an end.
+    held = _tracing_lock.acquire(timeout=LONGEST_TURN)
     try:
         yield
     finally:
-        if collecting:
-            gc.enable()
-        if turn:
+        if held:
             _tracing_lock.release()
 
 

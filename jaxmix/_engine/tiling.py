@@ -121,23 +121,13 @@ def narrowed(tiling: Tiling, floats: float) -> Tiling:
     return replace(tiling, lanes=_power_of_two_within(budget / (8 * floats), 1, tiling.lanes))
 
 
-def available_memory() -> int:
-    """Bytes that this process can still get, within its container's limit if it has one."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(free, int(limit.read()))
-    except (OSError, ValueError):
-        return free
-
-
 def require_memory(needed: float, what: str, cure: str, on_device: float = 0) -> None:
     """Refuse, before any work is done, a request that cannot fit."""
     if needed < 64 << 20:
         return
-    limits = [(needed, available_memory(), "memory")]
+    import psutil
+
+    limits = [(needed, psutil.virtual_memory().available, "memory")]
     with placed_by_work(np.inf):  # data that could fill a GPU are worth one
         if on_device and on_gpu() and current_device().memory:
             limits.append((on_device / sharing_count(), current_device().memory, "device memory"))

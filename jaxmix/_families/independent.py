@@ -24,7 +24,7 @@ from .._core.model.randomness import Rng
 from .._core.model.support import Support
 from .._core.rows import Features
 from .._display import briefly
-from .._errors import InputError
+from .._errors import row_error
 from .._records.layout import Layout
 from .._records.mixture import Moments
 from .._records.options import Options
@@ -126,12 +126,10 @@ class Independent(Component[Means, Array, Features, Array, PyTree], Support, Deg
             counts, sizes = values[rows, : self.p], self.sizes(values[rows].T).T
             if len(faults := np.argwhere(self.faults(counts, sizes))):
                 row, column = faults[0]
-                raise InputError(
-                    f"{what} has {counts[row, column]:.15g} at row {rows.start + row}, column "
-                    f"{layout.titles[column]} (counting from 0). "
-                    f"{self.rule.format(size=sizes[row, column])}: correct it, or use another "
-                    "family."
-                )
+                rule = self.rule.format(size=sizes[row, column])
+                cure = f"{rule}: correct it, or use another family."
+                fault = f"{what} has {counts[row, column]:.15g}"
+                raise row_error(fault, rows.start + row, cure, layout.titles[column])
 
     def feature_matrix(self, values: Tensor) -> Tensor:
         counts, sizes = self.seen(values)

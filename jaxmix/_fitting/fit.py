@@ -147,42 +147,10 @@ def fit(
         InputError: The data or an option cannot be used.
         FitError: No start gave a usable fit.
     """
-    reading: dict[str, object] = {
-        "family": family,
-        "missing": missing,
-        "exposure": exposure,
-        "trials": trials,
-        "covariates": covariates,
-        "predictors": predictors,
-        "reference": reference,
-        "survey": survey,
-    }
-    sample, keywords = read_with_options(
-        X, reading, n_components, known_labels, sample_weight, sharded=True
-    )
-    return _fit_sample(
-        sample,
-        n_components,
-        family=keywords["family"],
-        missing=missing,
-        df=df,
-        noise=noise,
-        covariance=covariance,
-        proportions=proportions,
-        method=method,
-        starts=starts,
-        init=init,
-        effort=effort,
-        sampling=sampling,
-        prior=prior,
-        spurious=spurious,
-        seed=seed,
-        tol=tol,
-        max_iter=max_iter,
-        accelerate=accelerate,
-        dtype=dtype,
-        progress=progress,
-    )
+    keywords = dict(locals())
+    del keywords["X"], keywords["n_components"]
+    sample, keywords = read_with_options(X, keywords, n_components, sharded=True)
+    return _fit_sample(sample, n_components, **keywords)
 
 
 @together()

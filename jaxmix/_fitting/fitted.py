@@ -1,20 +1,21 @@
 """The Fit: one maximum of one model on one data set."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.posteriors import likeliest, log_totals
 from .._core.sampling import draw_sample
-from .._display import Displayable, Section, data_frame
+from .._display import Displayable, Section, data_frame, listed
 from .._engine.tiling import require_memory
 from .._errors import InputError, warn
 from .._files import Content, require_known_version
 from .._input.arrays import TableLike, container_of, is_sharded
 from .._input.named import by_name
 from .._input.new_rows import blank_rows, checked_priors, regressor_rows
+from .._input.options import RowOptions
 from .._input.per_row.denominators import ROLES, Sizes
 from .._input.per_row.regressors import SIDES, Regressors
 from .._input.shards import like_rows, read_shard
@@ -36,8 +37,12 @@ if TYPE_CHECKING:
 Imputed = TableLike | list[TableLike]
 
 
-def _given(*each: object) -> dict[str, Sizes]:
-    return cast(dict[str, Sizes], dict(zip((*ROLES, *SIDES[::-1]), each, strict=True)))
+def _checked(given: RowOptions) -> dict[str, Sizes]:
+    if unknown := sorted(given.keys() - {*ROLES, *SIDES}):
+        raise TypeError(
+            f"Unknown keyword {unknown[0]!r}. Rows may be given {listed([*ROLES, *SIDES])}."
+        )
+    return cast(dict[str, Sizes], dict.fromkeys((*ROLES, *SIDES)) | given)
 
 
 def _plausible_mixtures(
@@ -66,61 +71,39 @@ class Fit(Estimate, Displayable):
         chosen = self.maxima[whole("The index of a maximum", index, -count, count - 1)]
         return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))
 
-    def _own_rows(self, Y: TableLike, *given: object) -> tuple[np.ndarray, Shard | None]:
+    def _own_rows(self, Y: TableLike, given: RowOptions) -> tuple[np.ndarray, Shard | None]:
         own, shard = read_shard(Y, "Y") if is_sharded(Y) else (Y, None)
-        return self._model.new_rows(own, _given(*given)), shard
+        return self._model.new_rows(own, _checked(given)), shard
 
-    def predict(
-        self,
-        Y: TableLike,
-        *,
-        exposure: Sizes = None,
-        trials: Sizes = None,
-        covariates: Regressors = None,
-        predictors: Regressors = None,
-    ) -> np.ndarray:
+    def predict(self, Y: TableLike, **given: Unpack[RowOptions]) -> np.ndarray:
         """The likeliest component of each row, or -1 for noise. Cells may be missing.
 
-        A frame's columns are matched by name, and so are any of exposures, trials or regressors.
-        A row that lacks a covariate has the mean proportions, and one that lacks a predictor has
-        no responses.
+        A frame's columns are matched by name. If the model has `exposure`, `trials`, `covariates`
+        or `predictors`, they are taken from the frame or from keywords, here and in the other
+        methods for new rows. A row that lacks a covariate has the mean proportions, and one that
+        lacks a predictor has no responses.
         """
-        values, shard = self._own_rows(Y, exposure, trials, covariates, predictors)
+        values, shard = self._own_rows(Y, given)
         return like_rows(
             self._model.labelled(likeliest(self._model.joints(values), len(values))), shard
         )
 
     def predict_proba(
-        self,
-        Y: TableLike,
-        priors: ArrayLike | None = None,
-        *,
-        exposure: Sizes = None,
-        trials: Sizes = None,
-        covariates: Regressors = None,
-        predictors: Regressors = None,
+        self, Y: TableLike, priors: ArrayLike | None = None, **given: Unpack[RowOptions]
     ) -> np.ndarray:
         """The (n, g) posteriors. `priors`, (g,) or (n, g), stand in for the fitted proportions.
 
         With two components, (n,) priors are each row's prior for the first. Noise counts as a
         last component in both.
         """
-        values, shard = self._own_rows(Y, exposure, trials, covariates, predictors)
+        values, shard = self._own_rows(Y, given)
         g = self._model.options.n_origins
         shares = None if priors is None else checked_priors(priors, Y, len(values), g)
         return like_rows(self._posteriors(self._model.joints(values, shares), len(values)), shard)
 
-    def score_samples(
-        self,
-        Y: TableLike,
-        *,
-        exposure: Sizes = None,
-        trials: Sizes = None,
-        covariates: Regressors = None,
-        predictors: Regressors = None,
-    ) -> np.ndarray:
+    def score_samples(self, Y: TableLike, **given: Unpack[RowOptions]) -> np.ndarray:
         """The log of the mixture density of the cells that each row has."""
-        values, shard = self._own_rows(Y, exposure, trials, covariates, predictors)
+        values, shard = self._own_rows(Y, given)
         return like_rows(log_totals(self._model.joints(values), len(values)), shard)
 
     def impute(
@@ -129,11 +112,7 @@ class Fit(Estimate, Displayable):
         draws: int | None = None,
         return_sd: bool = False,
         seed: int = 0,
-        *,
-        exposure: Sizes = None,
-        trials: Sizes = None,
-        covariates: Regressors = None,
-        predictors: Regressors = None,
+        **given: Unpack[RowOptions],
     ) -> Imputed | tuple[Imputed, TableLike]:
         """The rows with their missing cells filled: an array for an array, a frame for a frame.
 
@@ -157,9 +136,7 @@ class Fit(Estimate, Displayable):
             values, labels, container = sample.values, sample.labels, sample.container
         else:
             Y = by_name(Y)
-            values = model.new_rows(
-                Y, _given(exposure, trials, covariates, predictors), imputing=True
-            )
+            values = model.new_rows(Y, _checked(given), imputing=True)
             labels, container = None, container_of(Y)
         gaps, tables = (
             Imputation(model, values, labels, model.mixture),
@@ -181,15 +158,7 @@ class Fit(Estimate, Displayable):
         return result, tables.figures(sd if draws is None else gaps.expected()[1])
 
     def sample(
-        self,
-        n: int,
-        seed: int = 0,
-        *,
-        return_labels: bool = False,
-        exposure: Sizes = None,
-        trials: Sizes = None,
-        covariates: Regressors = None,
-        predictors: Regressors = None,
+        self, n: int, seed: int = 0, *, return_labels: bool = False, **given: Unpack[RowOptions]
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """n rows drawn from the mixture, and with `return_labels` their components too.
 
@@ -200,7 +169,7 @@ class Fit(Estimate, Displayable):
         what = f"A sample of {whole('n', n):,} rows"
         cure = "Draw it in parts, with different seeds."
         require_memory(32 * n * model.family.width, what, cure)
-        design = blank_rows(n, model.layout, _given(exposure, trials, covariates, predictors))
+        design = blank_rows(n, model.layout, _checked(given))
         values, origins = draw_sample(model.family, model.mixture, n, generator, design=design)
         values = as_array(model.layout, values)
         return (values, model.labelled(origins)) if return_labels else values

@@ -17,11 +17,9 @@ from .._errors import FitError, InputError
 from .._input.arrays import Frame, TableLike
 from .._input.named import by_name
 from .._input.options import FitOptions, Start, checked_options
-from .._input.per_row.denominators import ROLES
 from .._input.per_row.labels import Labels
-from .._input.per_row.regressors import REGRESSOR_OPTIONS
 from .._input.problem import Problem, measure_units
-from .._input.samples import read_with_options
+from .._input.samples import PER_ROW, read_with_options
 from .._input.tables import resolved
 from .._progress import Progress, tracking
 from .._records.mixture import Params
@@ -200,18 +198,15 @@ def fit_many(
         "family": family,
     }
     # A bad option is the caller's fault, and not that of each data set.
-    plain = {
-        name: value
-        for name, value in keywords.items()
-        if name not in (*ROLES, *REGRESSOR_OPTIONS, "survey")
-    }
+    plain = {name: value for name, value in keywords.items() if name not in PER_ROW}
     checked = checked_options(n_components, **plain | {"family": kinds})
     given = {"init": init, "known_labels": known_labels, "sample_weight": sample_weight}
     each = [_one_each(value, len(tables), name) for name, value in given.items()]
 
     def pose(i: int) -> Problem:
         start, labels, weights = (entries[i] for entries in each)
-        sample, own = read_with_options(tables[i], keywords, n_components, labels, weights)
+        per_row = {"known_labels": labels, "sample_weight": weights}
+        sample, own = read_with_options(tables[i], keywords | per_row, n_components)
         usual = set(sample.layout.families) == {checked.family}
         return posed(sample, checked if usual else checked_options(n_components, **own), start)
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import row_chunks
 from .._engine.tiling import require_memory
-from .._errors import InputError
+from .._errors import InputError, row_error
 from .._records.sample import Container
 
 
@@ -25,6 +25,7 @@ class Frame(Protocol):
 
 Columns = Frame | Mapping[str, ArrayLike | Sequence[Hashable]]
 TableLike = ArrayLike | Columns
+ONLY_NUMBERS = "Pass only numeric columns, or give it the family 'categorical'."
 
 
 class Numbers(NamedTuple):
@@ -85,7 +86,7 @@ def declared_order(raw: object) -> list[Hashable]:
     return list(getattr(dtype, "categories", ())) if declares else []
 
 
-def as_floats(raw: object, what: str) -> tuple[np.ndarray, float]:
+def as_floats(raw: object, what: str, cure: str = ONLY_NUMBERS) -> tuple[np.ndarray, float]:
     """An array of numbers, NaN where missing, not always a copy; and its type's rounding error."""
     array = plain_array(raw, what)
     if array.dtype.kind in "biuf":
@@ -107,8 +108,7 @@ def as_floats(raw: object, what: str) -> tuple[np.ndarray, float]:
             at = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), place, strict=False))
             shown = value.item() if isinstance(value, np.generic) else value
             raise InputError(
-                f"{what} holds {shown!r}{' at ' + at if at else ''}, which is not a number. "
-                "Pass only numeric columns, or give it the family 'categorical'."
+                f"{what} holds {shown!r}{' at ' + at if at else ''}, which is not a number. {cure}"
             ) from None
     return floats, float(np.finfo(float).eps)
 
@@ -184,15 +184,15 @@ def require_finite(
         if np.isfinite(values[rows]).all():
             continue
         incomplete = True
-        for row, column in np.argwhere(
-            ~np.isfinite(values[rows]) if cure else np.isinf(values[rows])
-        )[:1]:
-            missing = np.isnan(values[rows][row, column])
-            raise InputError(
-                f"{what} has {'NaN' if missing else 'infinity'} at row {rows.start + row}, "
-                f"column {column_titles[column]} (counting from 0). Remove or fill such rows"
-                f"{f', or {cure}' if missing else ''}."
+        if len(
+            faults := np.argwhere(~np.isfinite(values[rows]) if cure else np.isinf(values[rows]))
+        ):
+            row, column = rows.start + faults[0, 0], faults[0, 1]
+            found, other = (
+                ("NaN", f", or {cure}") if np.isnan(values[row, column]) else ("infinity", "")
             )
+            remedy = f"Remove or fill such rows{other}."
+            raise row_error(f"{what} has {found}", row, remedy, column_titles[column])
     return incomplete
 
 

@@ -1,6 +1,5 @@
 """The options of a fit, checked once."""
 
-from dataclasses import fields
 from numbers import Real
 from typing import TypedDict
 
@@ -9,11 +8,14 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .._families import code_for, kinds_in
+from .._files import Content
 from .._progress import Progress
 from .._records.mixture import Params
 from .._records.options import (
     ADAPTIVE,
+    CHOICES,
     DEFAULT_TOL,
+    DEFAULTS,
     EVIDENCE,
     GIVEN,
     MOST_DF,
@@ -33,17 +35,22 @@ from .tables import FamilyChoice
 Start = str | Params | Labels | None
 
 
-class FitOptions(TypedDict, total=False):
+class RowOptions(TypedDict, total=False):
+    """What a model may need to be told of each row, besides its cells."""
+
+    exposure: Sizes
+    trials: Sizes
+    covariates: Regressors
+    predictors: Regressors
+
+
+class FitOptions(RowOptions, total=False):
     """The keywords of `jm.fit` that other functions pass on."""
 
     family: FamilyChoice
     missing: str
     df: float | str | None
     noise: bool | float
-    exposure: Sizes
-    trials: Sizes
-    covariates: Regressors
-    predictors: Regressors
     reference: References
     survey: Survey | None
     proportions: str
@@ -125,14 +132,11 @@ def _effort(effort: object, strategy: str) -> float:
 
 def checked_options(n_components: object, **given: object) -> Options:
     """Options from a caller's keywords. Those left out take their defaults."""
-    defaults = {
-        f.name: f.default
-        for f in fields(Options)
-        if f.name not in ("n_components", "ridge", "floored", "prior_for_gaps")
-    }
     for name in given:
-        one_of("option", name, defaults)
-    raw: dict[str, object] = {**defaults, "init": None, **given}
+        one_of("option", name, DEFAULTS)
+    raw: dict[str, object] = {**DEFAULTS, "init": None, **given}
+    raw["dtype"] = _dtype_name(raw["dtype"])
+    words: Content = {name: one_of(name, raw[name], choices) for name, choices in CHOICES.items()}
     starts = None if raw["starts"] is None else whole("starts", raw["starts"])
     choice = raw["spurious"]
     if not isinstance(choice, SpuriousRule | None) and str(choice) != EVIDENCE:
@@ -147,22 +151,18 @@ def checked_options(n_components: object, **given: object) -> Options:
         family=family,
         n_components=whole("The number of components", n_components),
         covariance=code_for(kinds[0], raw["covariance"]),
-        proportions=one_of("proportions", raw["proportions"], ("free", "equal")),
-        method=one_of("method", raw["method"], ("em", "cem", "sem")),
         starts=starts,
         init=strategy,
-        sampling=one_of("sampling", raw["sampling"], ("mixture", "separate")),
         seed=seed_value(raw["seed"]),
         tol=min(each.tol for each in kinds) if tol == DEFAULT_TOL else tol,
         max_iter=whole("max_iter", raw["max_iter"], most=10**9),
-        dtype=one_of("dtype", _dtype_name(raw["dtype"]), ("float64", "float32")),
         accelerate=bool(raw["accelerate"]),
         prior=1.0 if prior is True else non_negative("prior", prior),
         spurious=choice if isinstance(choice, SpuriousRule | None) else EVIDENCE,
         # A prior does the floor's work. A veto on given starts asks for the plain likelihood.
         floored=kinds[0].correlated and not prior and (strategy == ADAPTIVE or choice == EVIDENCE),
-        missing=one_of("missing", raw["missing"], ("fit", "refuse")),
         df=_degrees_of_freedom(raw["df"], family),
         noise=_noise(raw["noise"]),
         effort=_effort(raw["effort"], strategy),
+        **words,
     )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._engine.distributed.processes import from_everyone
 from .._errors import InputError
+from .._files import Content
 from .._records.layout import Missingness
 from .._records.patterns import missingness_of
 from .._records.sample import Sample
@@ -40,6 +41,8 @@ from .shards import read_shard
 from .tables import FamilyChoice, read_table
 
 REFUSED = "use missing='fit'"
+# The keywords that describe the rows. All the others are options of the fit.
+PER_ROW = ("known_labels", "sample_weight", *ROLES, *REGRESSOR_OPTIONS, "survey")
 
 
 def with_missingness(sample: Sample) -> Sample:
@@ -100,18 +103,14 @@ def read_with_options(
     X: TableLike,
     given: Mapping[str, object],
     g: int,
-    known_labels: object,
-    sample_weight: object,
     sharded: bool = False,
-) -> tuple[Sample, dict[str, object]]:
+) -> tuple[Sample, Content]:
     """The sample as a caller's keywords describe it, and those of them that are options.
 
     The labels and the weights may each name a column, which is then not clustered.
     """
     X, keywords = by_name(X), dict(given)
-    per_row = {what: keywords.pop(what, None) for what in (*ROLES, *REGRESSOR_OPTIONS, "survey")}
-    per_row |= {"known_labels": known_labels, "sample_weight": sample_weight}
-    per_row = matched(per_row, row_names_of(X))
+    per_row = matched({what: keywords.pop(what, None) for what in PER_ROW}, row_names_of(X))
     sizes = {role: cast(Sizes, per_row[role]) for role in ROLES}
     survey = cast(Survey | None, per_row["survey"])
     regressors = {what: per_row[what] for what in REGRESSOR_OPTIONS}
@@ -127,7 +126,7 @@ def read_with_options(
             )
         sample = _read_sharded(X, family, sizes, cure)
     else:
-        named = [name for name in (known_labels, sample_weight) if isinstance(name, str)]
+        named = [name for name in map(per_row.get, PER_ROW[:2]) if isinstance(name, str)]
         named += survey_columns(survey)
         named += [name for what in SIDES for name in columns_among(regressors[what])]
         sample = read_sample(X, family, sizes, cure, set_aside=named)

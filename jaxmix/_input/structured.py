@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._engine.tiling import require_memory
-from .._errors import InputError
+from .._errors import AboutRows, InputError
 from .._records.layout import Layout
 from .._records.sample import Container, Sample
 from .arrays import (
@@ -94,10 +94,10 @@ def from_long_table(
     first: dict[tuple[int, int], int] = {}
     for line, cell in enumerate(zip(rows.tolist(), places.tolist(), strict=True)):
         if first.setdefault(cell, line) != line:
+            who, where = f"{keys[0]} {elements[cell[0]]!r}", f"{keys[1]} {environments[cell[1]]!r}"
+            cure = ". Average the duplicates or remove one."
             raise InputError(
-                f"{keys[0]} {elements[cell[0]]!r} appears twice in {keys[1]} "
-                f"{environments[cell[1]]!r}, at rows {first[cell]} and {line} (counting from 0). "
-                "Average the duplicates or remove one."
+                AboutRows.of(f"{who} appears twice in {where}, at ", [first[cell], line], cure)
             )
     shape = len(elements), len(environments), numbers.values.shape[1]
     what = f"{shape[0]:,} elements in {shape[1]:,} environments"

@@ -1,6 +1,6 @@
 """The options of a fit, once checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Final, Literal
 
 from .._validation import non_negative
@@ -39,20 +39,27 @@ EVIDENCE: Final = "evidence"
 Choice = SpuriousRule | Literal["evidence"] | None
 
 
+def _choice(*choices: str) -> str:
+    """An option that takes one of some words, the first by default."""
+    return field(default=choices[0], metadata={"choices": choices})
+
+
 @dataclass(frozen=True)
 class Options:
+    """Each field with a default is a keyword of `jm.fit`, unless it is among the `INTERNAL`."""
+
     n_components: int
     family: str = "normal"  # for a mixed table, the names joined by "+"
     covariance: str = "VVV"  # the code of one of the family's models
-    proportions: str = "free"
-    method: str = "em"
+    proportions: str = _choice("free", "equal")
+    method: str = _choice("em", "cem", "sem")
     starts: int | None = None
     init: str = "mixed"
-    sampling: str = "mixture"
+    sampling: str = _choice("mixture", "separate")
     seed: int = 0
     tol: float = DEFAULT_TOL
     max_iter: int = DEFAULT_MAX_ITER
-    dtype: str = "float64"
+    dtype: str = _choice("float64", "float32")
     accelerate: bool = True
     prior: float = 0.0
     spurious: Choice = EVIDENCE
@@ -60,7 +67,7 @@ class Options:
     ridge: tuple[float, ...] | None = None
     floored: bool = False  # whether the variances have a floor
     prior_for_gaps: bool = False  # whether the prior is our own choice, and not the caller's
-    missing: str = "fit"
+    missing: str = _choice("fit", "refuse")
     df: float | str | None = None  # of t components: fixed, "each", or None for one in common
     noise: bool | float = False  # True, or the volume that the noise fills
     effort: float = 1.0  # of the default search
@@ -87,3 +94,8 @@ class Options:
     def ranked(self) -> bool:
         """Whether maxima are chosen by their evidence, rather than by height."""
         return self.spurious == EVIDENCE
+
+
+INTERNAL = ("ridge", "floored", "prior_for_gaps")
+DEFAULTS = {each.name: each.default for each in fields(Options)[1:] if each.name not in INTERNAL}
+CHOICES = {each.name: each.metadata["choices"] for each in fields(Options) if each.metadata}

@@ -8,12 +8,13 @@ import numpy as np
 
 from .._core.matching import best_matching, cross_table
 from .._core.posteriors import likeliest, log_joints
-from .._display import briefly, listed
+from .._display import briefly
 from .._engine.distributed.processes import from_everyone
+from .._errors import AboutRows
 from .._input.per_row.regressors import SIDES
 from .._records.codes import about_codes, is_mark
 from .._records.maxima import NEAR_TIE, Maximum
-from .._records.options import ADAPTIVE, MOST_EFFORT
+from .._records.options import ADAPTIVE, MOST_EFFORT, Options
 from .._records.resolution import are_whole, column_steps
 from .identification import has_singular_information
 from .model import Training
@@ -21,19 +22,22 @@ from .strays import find_strays
 from .tails import dispersions, has_heavy_tails
 
 MOST_RIVALS, MOST_ROWS = 3, 10_000
-NOT_CONVERGED = "The fit did not converge"
 STRAY_FAMILIES = ("normal", "poisson")
 # Counts of rows are seldom so large, and a national survey's weights usually are.
 LARGE_WEIGHT = 500
 
 
+def not_converged(options: Options) -> str:
+    return (
+        f"The fit did not converge within {options.max_iter:,} iterations, so it may be short of "
+        "its maximum. Raise max_iter."
+    )
+
+
 def _about_the_search(training: Training) -> Iterator[str]:
     options, (maximum, _, starts, settled) = training.options, training.findings
     if not maximum.converged:
-        yield (
-            f"{NOT_CONVERGED} within {options.max_iter:,} iterations, so it may be short "
-            "of its maximum. Raise max_iter."
-        )
+        yield not_converged(options)
     if not settled:
         more = min(10 * options.effort, MOST_EFFORT)
         cure = f"Raise effort: try {more:g}." if more > options.effort else "Try a simpler model."
@@ -67,9 +71,10 @@ def _about_the_search(training: Training) -> Iterator[str]:
 
 def _about_rivals(training: Training) -> Iterator[str]:
     maximum, listed_maxima, starts, _ = training.findings
-    if not training.options.ranked or maximum.spurious or starts.total - starts.set_aside == 1:
+    weighed = training.options.ranked and not maximum.spurious
+    if not weighed or starts.total - starts.set_aside == 1:
         return
-    if len(maxima := listed_maxima()) == 1:
+    if len(maxima := listed_maxima()) == 1 or maximum.evidence is None:
         return
     sample, g = training.problem.measures.sample, training.options.n_origins
     some = np.s_[:: -(-len(sample) // MOST_ROWS)]
@@ -113,17 +118,19 @@ def _about_strays(training: Training) -> Iterator[str]:
         sample, training.family, training.mixture, floor, cells
     ):
         number = sample.shard.places(np.array(row)) if sample.shard else row
-        name = f"Row {number} (counting from 0)"
-        name = f"Element {sample.elements[row]!r}" if sample.elements else name
         effect = (
             f"has component {component} to itself. Check it, and leave it out if it is a mistake"
             if alone
             else f"may distort component {component}. Check it, and leave it out or add a component"
         )
-        yield (
-            f"{name} is an outlier, far from all the others: column "
-            f"{layout.titles[cell % layout.p]} is {sample.values[row, cell]:.10g}. It {effect}."
+        finding = (
+            f" is an outlier, far from all the others: column {layout.titles[cell % layout.p]} is "
+            f"{sample.values[row, cell]:.10g}. It {effect}."
         )
+        if sample.elements:
+            yield f"Element {sample.elements[row]!r}{finding}"
+        else:
+            yield AboutRows.of("", [number], finding)
 
 
 def _about_tails(training: Training) -> Iterator[str]:
@@ -172,26 +179,23 @@ def _about_empty_rows(training: Training) -> Iterator[str]:
     sample = training.problem.sample
     empty = np.flatnonzero(sample.missing_by_row == sample.layout.p)
     if len(empty):
-        numbers = listed(list(map(str, sample.shard.places(empty) if sample.shard else empty)))
-        subject = (
-            f"Rows {numbers} (counting from 0) have"
-            if len(empty) > 1
-            else f"Row {numbers} (counting from 0) has"
-        )
-        yield (
-            f"{subject} nothing observed: every cell is missing. Such a row has no part in the "
-            "fit, and unless it is classified, its posterior is the proportions."
+        yield AboutRows.of(
+            "",
+            sample.shard.places(empty) if sample.shard else empty,
+            f" {'have' if len(empty) > 1 else 'has'} nothing observed: every cell is missing. Such "
+            "a row has no part in the fit, and unless it is classified, its posterior is the "
+            "proportions.",
         )
 
 
 def _about_left_out_rows(training: Training) -> Iterator[str]:
     if training.layout.regressors and len(rows := training.problem.sample.left_out):
         lacking = " or ".join(what[:-1] for what in SIDES if getattr(training.layout, what))
-        numbers = f"{listed(list(map(str, rows)))} (counting from 0)"
-        subject = f"Rows {numbers} lack" if len(rows) > 1 else f"Row {numbers} lacks"
-        yield (
-            f"{subject} a {lacking}: {len(rows):,} left out of the fit. Such a row keeps its "
-            "place, with a posterior from whatever else it has."
+        yield AboutRows.of(
+            "",
+            rows,
+            f" {'lack' if len(rows) > 1 else 'lacks'} a {lacking}: {len(rows):,} left out of the "
+            "fit. Such a row keeps its place, with a posterior from whatever else it has.",
         )
 
 

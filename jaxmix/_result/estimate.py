@@ -50,13 +50,8 @@ class Estimate:
         self.columns, self.environments = model.layout.columns, model.layout.environments
         if isinstance(model, Training) and model.problem.sample.shard:
             # These need every process, and one alone may later print or save the fit.
-            _ = (
-                self.icl,
-                self.warnings,
-                self.sizes,
-                self.n_missing,
-                [each.sizes for each in self.maxima],
-            )
+            _ = self.icl, self.warnings, self.sizes, self.n_missing, self.n_incomplete
+            _ = [each.sizes for each in self.maxima]
 
     @cached_property
     def params(self) -> Params:
@@ -95,23 +90,16 @@ class Estimate:
         return self._problem.n_parameters
 
     @cached_property
-    def _gaps(self) -> tuple[int, int]:
-        """The missing cells, and the rows that have any."""
-        by_row = self._problem.sample.missing_by_row
-        counts = over_shards(
-            np.array([by_row.sum(), np.count_nonzero(by_row)]), self._problem.sample
-        )
-        return int(counts[0]), int(counts[1])
-
-    @property
     def n_missing(self) -> int:
         """The number of missing cells in the training rows, whatever their weights."""
-        return self._gaps[0]
+        sample = self._problem.sample
+        return int(over_shards(np.array(sample.missing_by_row.sum()), sample))
 
-    @property
+    @cached_property
     def n_incomplete(self) -> int:
         """The number of rows that have any."""
-        return self._gaps[1]
+        sample = self._problem.sample
+        return int(over_shards(np.array(np.count_nonzero(sample.missing_by_row)), sample))
 
     @cached_property
     def n_left_out(self) -> int:

@@ -20,14 +20,23 @@ from .._records.kinds import Kind
 from .._records.layout import Denominator, Layout, Regressor
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
-from .._records.options import ADAPTIVE, GIVEN, Options, SpuriousRule
+from .._records.options import ADAPTIVE, GIVEN, INTERNAL, Options, SpuriousRule
 from .._records.sample import Container, Sample, SurveyUnits
 from .estimate import Estimate, model_of
+from .migrations import migrated
 from .model import Model, Training
 
 MODEL_VERSION = 7
 # What a fit works out from its rows, and so must be told when it has none.
-FACTS = ("n_rows", "n_parameters", "log_likelihood", "icl", "all_classified", "classes", "warnings")
+FACTS: tuple[str, ...] = (
+    "n_rows",
+    "n_parameters",
+    "log_likelihood",
+    "icl",
+    "all_classified",
+    "classes",
+)
+FACTS += ("warnings", "entropy", "n_missing", "n_incomplete", "n_left_out", "design_effect")
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
 
 
@@ -95,9 +104,8 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
             "rows": {name: getattr(sample, name) for name in names}
             | {"container": container, "survey": sample.survey and tuple(sample.survey)}
         }
-    facts = {
-        name: getattr(fit, name)
-        for name in (*FACTS, "entropy", "n_missing", "n_incomplete", "n_left_out", "design_effect")
+    facts = {name: getattr(fit, name) for name in FACTS} | {
+        "warnings": tuple(map(str, fit.warnings))
     }
     return content | {"facts": facts | ({"survey": fit._survey} if fit._survey else {})}
 
@@ -106,24 +114,22 @@ def _tuples(record: Content) -> Content:
     return {name: tuple(part) if isinstance(part, list) else part for name, part in record.items()}
 
 
-def restored_options(record: Content, custom: Mapping[str, Kind] | None = None) -> Options:
-    settings, own = _tuples(record), custom or {}
-    settings["family"] = [own.get(name, name) for name in record.get("family", "normal").split("+")]
-    init, ridge, rule = (settings.pop(name) for name in ("init", "ridge", "spurious"))
-    floored = bool(settings.pop("floored", False))  # format 1 had no floor
-    chosen = bool(settings.pop("prior_for_gaps", False))  # absent before format 7
-    spurious = SpuriousRule(**rule) if isinstance(rule, dict) else rule
-    strategy = None if init in (GIVEN, ADAPTIVE) else init
-    options = checked_options(**settings, spurious=spurious, init=strategy)
-    return replace(options, init=init, ridge=ridge, floored=floored, prior_for_gaps=chosen)
+def _restored_options(record: Content, custom: Mapping[str, Kind]) -> Options:
+    settings = _tuples(record)
+    internal = {name: settings.pop(name) for name in (*INTERNAL, "init")}
+    settings["family"] = [custom.get(name, name) for name in record["family"].split("+")]
+    if isinstance(record["spurious"], dict):
+        settings["spurious"] = SpuriousRule(**record["spurious"])
+    strategy = None if record["init"] in (GIVEN, ADAPTIVE) else record["init"]
+    return replace(checked_options(**settings, init=strategy), **internal)
 
 
 def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kind]) -> Layout:
-    given = _tuples(record)  # these three are absent before format 4
-    levels, sizes, families = (given.pop(key, ()) for key in ("levels", "givens", "families"))
+    given = _tuples(record)
+    levels, sizes, families = (given.pop(key) for key in ("levels", "givens", "families"))
     names = families or [options.family] * len(given["columns"])
-    for what in SIDES:  # these are absent before format 6
-        given[what] = tuple(Regressor(**_tuples(each)) for each in given.get(what, ()))
+    for what in SIDES:
+        given[what] = tuple(Regressor(**_tuples(each)) for each in given[what])
     return Layout(
         **given,
         kinds=tuple(custom.get(name) or kind_of(name) for name in names),
@@ -133,13 +139,10 @@ def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kin
 
 
 def _restored_sample(layout: Layout, rows: Content) -> Sample:
-    given = dict(rows)
-    container = Container(*rows.get("container", ()))
-    if container.kind in ("pandas", "series") and container.row_names is None:
-        container = container._replace(row_names=range(len(rows["values"])))  # before format 7
-    given["container"] = container
-    given["survey"] = rows.get("survey") and SurveyUnits(*rows["survey"])
-    sample = Sample(layout=layout, **given)
+    survey = rows["survey"] and SurveyUnits(*rows["survey"])
+    sample = Sample(
+        layout=layout, **rows | {"container": Container(*rows["container"]), "survey": survey}
+    )
     incomplete = not layout.structured and np.isnan(sample.values[:, : layout.p].min())
     return with_missingness(sample) if incomplete else sample
 
@@ -147,7 +150,8 @@ def _restored_sample(layout: Layout, rows: Content) -> Sample:
 def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | None = None) -> None:
     """Fill a new, empty fit from a record of any version, with any of a caller's densities."""
     custom = {name: replace(kind_of(own), name=name) for name, own in (sources or {}).items()}
-    options, rows = restored_options(content["options"], custom), content.get("rows")
+    content = migrated(content)
+    options, rows = _restored_options(content["options"], custom), content["rows"]
     layout = _restored_layout(content["layout"], options, custom)
     problem = rows and Problem(_restored_sample(layout, rows), options)
     layout = problem.layout if problem else layout
@@ -155,7 +159,7 @@ def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | Non
 
     def maximum(record: Content) -> Maximum:
         mixture = checked_mixture(clusters, params_of(record), "the model", options.n_origins)
-        evidence = record.get("evidence")  # absent from format 1
+        evidence = record["evidence"]
         return Maximum(
             **{name: record[name] for name in MAXIMUM_FIELDS},
             _mixture=mixture,
@@ -164,27 +168,24 @@ def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | Non
             if problem
             else partial(np.array, record["sizes"]),
             _weigh=None if evidence is None else partial(float, evidence),
-            _doubt=partial(bool, record.get("doubtful", record["spurious"])),
+            _doubt=partial(bool, record["doubtful"]),
         )
 
     chosen, maxima = maximum(content["fit"]), partial(tuple, tuple(map(maximum, content["maxima"])))
     parts = (
         options,
         layout,
-        Findings(chosen, maxima, Starts(**content["starts"]), content.get("settled", True)),
+        Findings(chosen, maxima, Starts(**content["starts"]), content["settled"]),
     )
-    units = dict(content.get("units", {}))  # absent before format 7
+    units = dict(content["units"])
     model = Training(*parts, problem, units=units) if problem else Model(*parts, units=units)
     Estimate.__init__(fit, model)
     if not problem:
         facts = content["facts"]
         vars(fit).update(_tuples({name: facts[name] for name in FACTS}), sizes=chosen.sizes)
-        vars(fit)["_gaps"] = facts.get("n_missing", 0), facts.get("n_incomplete", 0)
-        vars(fit)["n_left_out"] = facts.get("n_left_out", 0)
-        vars(fit)["design_effect"] = facts.get("design_effect", 1.0)
-        vars(fit)["_survey"] = tuple(map(int, facts.get("survey", ())))
-        if options.n_origins > 1:
-            vars(fit)["entropy"] = facts.get("entropy")  # absent before format 3
+        vars(fit)["_survey"] = tuple(map(int, facts["survey"]))
+        if options.n_origins == 1:
+            vars(fit)["entropy"] = 1.0
     if custom and not np.allclose(density_check(model_of(fit)), content["check"], 1e-6, 1e-6):
         raise ChangedDensity(
             "The density is not the one that the model was fitted with: its values differ. Give "

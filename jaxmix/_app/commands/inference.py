@@ -75,8 +75,7 @@ def _add_intervals(analysis: Analysis, arguments: Namespace, progress: Progress)
     try:
         analysis.recommended, analysis.boot = studentised(fit, arguments.level, count, *settings)
     except (FitError, InputError) as error:
-        cause = str(error).split(". ")[0].rstrip(".")
-        analysis.interval_note = f"There are no studentised intervals. {cause}. {instead}"
+        analysis.interval_note = f"There are no studentised intervals. {error} {instead}"
         return
     if arguments.bootstrap_starts is None and analysis.recommended.starts != 1:
         analysis.boot = None  # its errors and rates are to be those of `bootstrap`'s own default

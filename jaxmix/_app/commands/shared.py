@@ -20,7 +20,7 @@ from ..._inference.choosing.selection import Selection
 from ..._inference.information.estimates import DESIGN, METHODS
 from ..._input.per_row.labels import Labels
 from ..._input.per_row.survey import Survey
-from ..._records.options import SpuriousRule
+from ..._records.options import DEFAULTS, SpuriousRule
 from ..._result.estimate import model_of
 from ..._validation import fraction, one_of, starts_or_search, whole
 from ..analysis import Analysis
@@ -157,21 +157,7 @@ def per_element(arguments: Namespace, data: Measurements, role: str) -> Labels |
 
 
 def model_options(arguments: Namespace, data: Measurements) -> Content:
-    names = [
-        "df",
-        "noise",
-        "missing",
-        "covariance",
-        "proportions",
-        "method",
-        "starts",
-        "init",
-        "effort",
-        "sampling",
-        "prior",
-        "seed",
-    ]
-    given = {name: getattr(arguments, name) for name in (*names, "tol", "max_iter", "dtype")}
+    given = {name: getattr(arguments, name, None) for name in DEFAULTS}
     options = {name: value for name, value in given.items() if value is not None}
     rule = {"ratio": arguments.spurious_ratio, "rows": arguments.spurious_rows}
     rule = {name: value for name, value in rule.items() if value is not None}
@@ -204,7 +190,7 @@ def in_the_files_terms(data: Measurements) -> Iterator[None]:
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             yield
     except InputError as error:
-        raise InputError(data.by_line(str(error))) from error
+        raise InputError(data.by_line(error.args[0])) from error
 
 
 def expected_columns(fit: Fit, rows: dict[str, Labels] | None) -> dict[str, np.ndarray]:

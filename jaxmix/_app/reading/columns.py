@@ -1,6 +1,5 @@
 """Decide which columns are measurements, and say why the others are not."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -9,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from ..._display import Section
-from ..._errors import InputError
+from ..._errors import AboutRows, InputError
 from ..._families import kind_of
 from ..._input.per_row.labels import Labels
 from .categories import gaps_in, label_texts
@@ -18,10 +17,6 @@ from .table import UNCALCULATED, Table, listed
 from .values import Column, checked_values, holds_categories, in_declared_order, read_column
 
 FEW_VALUES = 5
-ROWS_BY_NUMBER = re.compile(r"\b([Rr])ow(s?) (\d+(?:, \d+)*)(.*?) \(counting from 0\)")
-TEXT_HINT = (
-    "To cluster on text too, give --family COLUMN=categorical, or --family categorical for all."
-)
 
 
 @dataclass
@@ -66,14 +61,10 @@ class Measurements:
 
     def by_line(self, message: str) -> str:
         """A message about rows that were kept, with those named as the file has them."""
-        kept = np.flatnonzero(self.kept)
-
-        def renamed(found: re.Match[str]) -> str:
-            place = self.table.place.capitalize() if found[1] == "R" else self.table.place
-            lines = ", ".join(str(self.table.lines[kept[int(row)]]) for row in found[3].split(", "))
-            return f"{place}{found[2]} {lines}{found[4]}"
-
-        return ROWS_BY_NUMBER.sub(renamed, message, 1)
+        if not isinstance(message, AboutRows):
+            return message
+        kept = np.flatnonzero(self.kept)[message.rows]
+        return message.retold(self.table.place, [self.table.lines[row] for row in kept])
 
     def section(self) -> Section:
         notes = [f"{self.kept.sum():,} rows. Columns used: {', '.join(self.values) or 'none'}."]

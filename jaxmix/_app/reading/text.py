@@ -1,6 +1,5 @@
 """From bytes to rows of cells: the encoding and the delimiter."""
 
-import codecs
 import csv
 import io
 import re
@@ -16,44 +15,28 @@ from .cells.quantities import split_quantity
 WHITESPACE = " "
 SNIFFED_ROWS = 200
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    even, odd = raw[:4000:2], raw[1:4000:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    chosen = encoding or _marked_encoding(raw)
-    try:
-        try:
-            text = raw.decode(chosen or "utf-8")
-        except UnicodeDecodeError:
-            if chosen:
-                raise
-            text = raw.decode("cp1252")
+    if encoding is None:
+        from charset_normalizer import from_bytes
+
+        found = from_bytes(raw, cp_isolation=ENCODINGS, threshold=1.0).best()
+        encoding = found.encoding if found else "cp1252"
+        if encoding == "cp1252":
             notes.append(
                 "The file is not UTF-8, so it was read as Windows-1252. Numbers do not depend on "
                 "that; if names look wrong, give --encoding."
             )
+    try:
+        text = raw.decode(encoding)
     except LookupError:
         raise InputError(f"Unknown --encoding {encoding!r}. Try utf-8, cp1250 or cp1252.") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(
-            f"Line {line} is not {chosen or 'UTF-8 or Windows-1252'} text. Name the file's "
-            "encoding with --encoding."
+            f"Line {line} is not {encoding} text. Name the file's encoding with --encoding."
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:

@@ -49,14 +49,14 @@ _rounds = _Rounds()
 
 
 def _store() -> "DistributedRuntimeClient":
-    """None in a process that is alone. JAX has no public name for it."""
+    """JAX has no public name for its store, so only the processes of a job ever ask for it."""
     from jax._src.distributed import global_state
 
     return cast("DistributedRuntimeClient", global_state.client)
 
 
 def _has_company() -> bool:
-    return _store() is not None and not inside_job() and jax.process_count() > 1
+    return jax.distributed.is_initialized() and not inside_job() and jax.process_count() > 1
 
 
 def _post(subject: str, content: object) -> bytes:

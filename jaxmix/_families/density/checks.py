@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import row_chunks
+from ..._arrays import first_true, row_chunks
 from ..._core.model.domain import POSITIVE, REAL, UNIT
 from ..._core.model.support import Support
-from ..._errors import InputError
+from ..._errors import InputError, row_error
 from ..._records.layout import Layout
 from ..._records.measures import Measures
 from ..._records.options import Options
@@ -85,18 +85,15 @@ class DensitySupport(Support):
         for rows in row_chunks(len(values), 1):
             for j, column in enumerate(values[rows].T):
                 faults, broken = self._faults(column)
-                for row in np.flatnonzero(faults)[:1]:
-                    why = f"{title} values are {self.density.domain.words}: correct it, or use"
-                    if broken[row]:
-                        why = (
-                            f"The log density of {title} is NaN or infinite there: mend it, or use"
-                        )
-                    elif self.density.domain.holds(column[row]):
-                        why = f"That is outside the support of {title}: correct it, or use"
-                    raise InputError(
-                        f"{what} has {column[row]:.15g} at row {rows.start + row}, column "
-                        f"{layout.titles[j]} (counting from 0). {why} another family."
-                    )
+                if (row := first_true(faults)) is None:
+                    continue
+                why = f"{title} values are {self.density.domain.words}: correct it"
+                if broken[row]:
+                    why = f"The log density of {title} is NaN or infinite there: mend it"
+                elif self.density.domain.holds(column[row]):
+                    why = f"That is outside the support of {title}: correct it"
+                fault, cure = f"{what} has {column[row]:.15g}", f"{why}, or use another family."
+                raise row_error(fault, rows.start + row, cure, layout.titles[j])
 
     def check_sample(self, measures: Measures, options: Options) -> None:
         density, layout = self.density, measures.sample.layout

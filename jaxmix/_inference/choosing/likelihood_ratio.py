@@ -108,7 +108,8 @@ def likelihood_ratio_test(
         raise InputError("init and method='sem' replace the default search. Give starts a number.")
     if not isinstance(init, str | None):
         raise InputError("Replicates cannot share a given start. Give init a strategy's name.")
-    sample, keywords = read_with_options(X, options, n_components, known_labels, sample_weight)
+    given = {**options, "known_labels": known_labels, "sample_weight": sample_weight}
+    sample, keywords = read_with_options(X, given, n_components)
     fixed = None if starts == "search" else starts
     settings = checked_options(
         n_components, starts=fixed, covariance=covariance, init=init, **keywords

@@ -89,7 +89,7 @@ def _search_grid(
         try:
             return posed(sample, settings, measures=measures)
         except InputError as error:
-            return str(error)
+            return error.args[0]
 
     def setup_for(problem: Problem) -> Setup:
         g = problem.options.n_components
@@ -172,9 +172,8 @@ def select(
     one_of("criterion", criterion, CRITERIA)
     wanted = components if isinstance(components, Iterable) else [components]
     sizes = sorted({whole("The number of components", g) for g in wanted})
-    sample, keywords = read_with_options(
-        X, options, max(sizes, default=1), known_labels, sample_weight
-    )
+    given = {**options, "known_labels": known_labels, "sample_weight": sample_weight}
+    sample, keywords = read_with_options(X, given, max(sizes, default=1))
     replicates = test and whole("test", TEST_REPLICATES if test is True else test, 9)
     if test:
         require_independent_rows(sample, "The likelihood-ratio test")

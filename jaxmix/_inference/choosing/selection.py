@@ -34,7 +34,6 @@ def _smallest_share(fit: Fit) -> float:
 class Selection(Displayable):
     """A grid of fits. `fits` and `failures` are keyed by (covariance code, components)."""
 
-    _brief: Collection[Cell] = ()  # these are absent from older pickles
     tests: Mapping[Cell, LikelihoodRatioTest] = MappingProxyType({})  # of one component fewer
     _untested: Mapping[Cell, str] | None = None  # why not; None unless tests were asked for
 

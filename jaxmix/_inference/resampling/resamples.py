@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import PyTree, Tensor
+from ..._arrays import PyTree, Tensor, first_true
 from ..._core.model.family import Family
 from ..._core.numerics import draw_categories, indicators
 from ..._core.posteriors import log_joints, posteriors
@@ -22,7 +22,7 @@ from ..._engine.devices import cores
 from ..._engine.programs import Level, seed_key
 from ..._engine.tiling import Tiling, Workload, choose_tiling, padded, require_memory
 from ..._engine.transfers import placed
-from ..._errors import InputError
+from ..._errors import InputError, row_error
 from ..._fitting.fitted import Fit
 from ..._records.measures import first_observed
 from ..._records.mixture import Data, Mixture, Part
@@ -118,11 +118,11 @@ def _less_one(_: str, weights: Array, index: Array) -> tuple[Part, None]:
 def whole_frequencies(sample: Sample, what: str) -> np.ndarray:
     """Give it the caller's rows, and not merged copies, so that its error speaks of those."""
     weights = sample.row_weights
-    for row in np.flatnonzero(np.abs(weights - weights.round()) > 1e-9)[:1]:
-        raise InputError(
-            f"{what} treats sample_weight as counts of rows, and one weight is {weights[row]:g}, "
-            f"at row {row} (counting from 0). Use whole numbers, or give sampling weights to "
-            "jm.Survey."
+    if (row := first_true(np.abs(weights - weights.round()) > 1e-9)) is not None:
+        raise row_error(
+            f"{what} treats sample_weight as counts of rows, and one weight is {weights[row]:g},",
+            row,
+            "Use whole numbers, or give sampling weights to jm.Survey.",
         )
     return weights.round().astype(np.int64)
 

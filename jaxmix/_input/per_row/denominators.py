@@ -6,7 +6,8 @@ from typing import TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import InputError
+from ..._arrays import first_true
+from ..._errors import InputError, row_error
 from ..._records.layout import Denominator, Layout
 from ..arrays import Frame, TableLike, as_floats, frame_column
 
@@ -65,13 +66,11 @@ def _checked(X: TableLike | None, spec: object, role: str, counts: np.ndarray) -
         valid = np.isfinite(sizes) & (
             sizes > 0 if role == "exposure" else (sizes >= 0) & (sizes % 1 == 0)
         )
-    for row in np.flatnonzero(~valid)[:1]:
+    if (row := first_true(~valid)) is not None:
         rule = "a number above zero" if role == "exposure" else "a whole number, zero or more"
-        column = f", column {spec!r}" if isinstance(spec, str) else ""
-        raise InputError(
-            f"{role} is {sizes[row]:.15g} at row {row}{column} (counting from 0). It must be "
-            f"{rule}: correct it, or leave the row out."
-        )
+        cure = f"It must be {rule}: correct it, or leave the row out."
+        column = repr(spec) if isinstance(spec, str) else ""
+        raise row_error(f"{role} is {sizes[row]:.15g}", row, cure, column)
     return sizes
 
 

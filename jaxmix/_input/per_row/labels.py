@@ -7,7 +7,9 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import InputError
+from ..._arrays import first_true
+from ..._display import listed
+from ..._errors import InputError, row_error
 from ..arrays import declared_order, is_missing, plain_array
 
 UNCLASSIFIED = -1
@@ -126,10 +128,12 @@ def level_numbers(raw: object, levels: Sequence[Hashable], title: str, what: str
         return known.get(entry, np.nan if _is_blank(entry) else spelt.get(text, -1))
 
     numbers = np.array(list(map(number, entries)), float)[places]
-    for row in np.flatnonzero(numbers == -1)[:1]:
-        shown = ", ".join(map(repr, levels[:8])) + ", ..." * (len(levels) > 8)
-        raise InputError(
-            f"{what} has {entries[places[row]]!r} at row {row}, column {title} (counting from 0), "
-            f"a level that the fit never saw: it knows {shown}. Correct it, or make it missing."
+    if (row := first_true(numbers == -1)) is not None:
+        raise row_error(
+            f"{what} has {entries[places[row]]!r}",
+            row,
+            f"That is a level that the fit never saw: it knows {listed(list(map(repr, levels)))}. "
+            "Correct it, or make it missing.",
+            title,
         )
     return numbers

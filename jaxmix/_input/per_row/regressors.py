@@ -6,8 +6,9 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
+from ..._arrays import first_true
 from ..._display import briefly
-from ..._errors import InputError
+from ..._errors import InputError, row_error
 from ..._records.layout import FEW_LEVELS, Regressor, names_its_rows, terms_of
 from ..._records.measures import Measures
 from ..._records.sample import Sample
@@ -103,13 +104,11 @@ def _title(what: str, name: str) -> str:
 
 
 def _numbers(column: object, title: str) -> np.ndarray:
-    try:
-        values = np.asarray(as_floats(column, title)[0], float)
-    except InputError as error:
-        cause = str(error).split(" Pass only")[0]
-        raise InputError(f"{cause} A column must be all numbers, or all text.") from None
-    for row in np.flatnonzero(np.isinf(values))[:1]:
-        raise InputError(f"{title} is infinite at row {row} (counting from 0). Make it missing.")
+    values = np.asarray(
+        as_floats(column, title, "A column must be all numbers, or all text.")[0], float
+    )
+    if (row := first_true(np.isinf(values))) is not None:
+        raise row_error(f"{title} is infinite", row, "Make it missing.")
     return values
 
 

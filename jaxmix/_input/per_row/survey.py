@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import InputError
+from ..._arrays import first_true
+from ..._errors import InputError, row_error
 from ..._records.sample import Sample, SurveyUnits
 from ..arrays import TableLike, as_floats, column_or_entries
 from .labels import Labels, read_levels
@@ -42,11 +43,12 @@ def survey_columns(survey: object) -> list[str]:
 def _checked(values: np.ndarray, n: int, what: str) -> np.ndarray:
     if values.shape != (n,):
         raise InputError(f"{what} must have one entry for each of {n} rows, not {values.shape}.")
-    for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
-        state = "missing" if np.isnan(values[row]) else f"{values[row]:g}"
-        raise InputError(
-            f"{what} is {state} at row {row} (counting from 0). Every row needs one, and a weight "
-            "must be finite and not negative: correct it, or leave the row out."
+    if (row := first_true(~(np.isfinite(values) & (values >= 0)))) is not None:
+        raise row_error(
+            f"{what} is {'missing' if np.isnan(values[row]) else format(values[row], 'g')}",
+            row,
+            "Every row needs one, and a weight must be finite and not negative: correct it, or "
+            "leave the row out.",
         )
     return values
 
