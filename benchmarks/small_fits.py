@@ -119,7 +119,7 @@ def random_starts(fit):
     starts = problem.family.table.to_params(problem.to_user(drawn))
     runs = search_problems([problem])[0].found.runs
     heights = problem.user_objective(runs.objective)
-    return [pick(starts, i) for i in index], np.where(runs.sound, heights, np.nan)
+    return [pick(starts, i) for i in index], np.where(runs.succeeded, heights, np.nan)
 
 
 def restarts(name):

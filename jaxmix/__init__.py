@@ -59,10 +59,10 @@ def __getattr__(name: str) -> object:
 
 
 @_atexit.register
-def _take_leave() -> None:
+def _announce_exit() -> None:
     """A script that fails before its first call must not leave other processes waiting."""
     if (jax := _sys.modules.get("jax")) and jax.distributed.is_initialized():
-        _importlib.import_module("._engine.distributed.processes", __name__).take_leave()
+        _importlib.import_module("._engine.distributed.processes", __name__).announce_exit()
 
 
 def __dir__() -> list[str]:

@@ -96,12 +96,12 @@ def main():
         jax.distributed.initialize(
             sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1]
         )
-    placements, drawn, drain, draw = [], [], solver.drain, resamples.Resampler.draw
+    placements, drawn, run_block, draw = [], [], solver.run_block, resamples.Resampler.draw
 
     def watched_drain(plan, table, shared, *rest, **options):
         if isinstance(shared.part.weights, jax.Array):
             placements.append(shared.part.weights.sharding)
-        result = drain(plan, table, shared, *rest, **options)
+        result = run_block(plan, table, shared, *rest, **options)
         placements.append(result[0].figures.sharding)
         return result
 
@@ -109,7 +109,7 @@ def main():
         drawn.extend(indices)
         return draw(self, indices)
 
-    solver.drain, resamples.Resampler.draw = watched_drain, watched_draw
+    solver.run_block, resamples.Resampler.draw = watched_drain, watched_draw
     spans, read = set(), all_cores._read
 
     def watched_read(*arguments, **options):

@@ -109,7 +109,7 @@ class Analysis:
                 "These estimates are optimistic. --bootstrap measures their bias and corrects it."
             )
             rows = [[name, f"{rate:.3f}"] for name, rate in pairs]
-            section = Section("Correct allocation rates", ["cluster", "estimated"], rows, [note])
+            section = Section("Correct allocation rates", ["component", "estimated"], rows, [note])
         if self.truth is None:
             return section
         true = zip(
@@ -126,9 +126,11 @@ class Analysis:
             [name, *map("{:.3f}".format, own)]
             for name, own in zip(names, mean_posteriors(self.fit), strict=True)
         ]
-        note = "The mean posteriors of the rows that are allocated to each cluster."
-        return [Section("Classification table", ["allocated to", *names], rows, [note])] * (
-            len(names) > 1
+        note = "The mean posteriors of the rows that are allocated to each component."
+        return (
+            [Section("Classification table", ["allocated to", *names], rows, [note])]
+            if len(names) > 1
+            else []
         )
 
     def hawkins_sections(self) -> list[Section]:
@@ -189,12 +191,15 @@ class Analysis:
             "n_missing",
             "n_incomplete",
         ]
-        names += ["sizes", "classes"] + ["environments", "elements", "labels"] * bool(
-            fit.environments
+        names += ["sizes", "classes"] + (
+            ["environments", "elements", "labels"] if fit.environments else []
         )
-        names += ["covariates", "coefficients"] * bool(fit.covariates)
-        names += ["predictors", "slopes"] * bool(fit.predictors)
-        names += ["n_left_out"] * bool(fit.covariates or fit.predictors)
+        if fit.covariates:
+            names += ["covariates", "coefficients"]
+        if fit.predictors:
+            names += ["predictors", "slopes"]
+        if fit.covariates or fit.predictors:
+            names.append("n_left_out")
         record: Content = self.data.record() | {name: getattr(fit, name) for name in names}
         shown = ("objective", "evidence", "hits", "sizes", "spurious", "converged")
         record["maxima"] = [

@@ -58,7 +58,7 @@ def run() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Importing JAX, tracing and reading rows make many objects that live on; sweeping them is slow.
     gc.set_threshold(200_000)
-    # By default JAX claims three quarters of a card, which others may be sharing.
+    # By default JAX claims three quarters of a GPU, which others may be sharing.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     logging.basicConfig(format="jaxmix: warning: %(message)s")
     status = main(sys.argv[1:])

@@ -118,8 +118,8 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
         help="add a uniform component for stray rows",
     )
     _add_sizes(add)
-    add("--covariates", metavar="A,B", help="columns that predict a row's cluster")
-    add("--predictors", metavar="A,B", help="make each cluster a regression on these columns")
+    add("--covariates", metavar="A,B", help="columns that predict a row's component")
+    add("--predictors", metavar="A,B", help="make each component a regression on these columns")
     add(
         "--reference",
         metavar="COLUMN=LEVEL",
@@ -201,14 +201,14 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         "--bootstrap-starts",
         type=lambda text: int(text) if text.lstrip("+-").isdecimal() else text,
         metavar="N",
-        help="for each replicate, or 'search' (default: that if the clusters overlap, or else 1)",
+        help="for each replicate, or 'search' (default: that if the components overlap, or else 1)",
     )
     add("--level", type=float, default=0.95, help="of the intervals (0.95)")
-    add("--hawkins", action="store_true", help="test for normal clusters with one covariance")
+    add("--hawkins", action="store_true", help="test for normal components with one covariance")
     add(
         "--information-test",
         action="store_true",
-        help="test each cluster's skewness and tails, by the information matrices",
+        help="test each component's skewness and tails, by the information matrices",
     )
     add(
         "--goodness-of-fit",
@@ -216,9 +216,9 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         help="for counts and categories: G-squared, and residuals for pairs of columns",
     )
     add = parser.add_argument_group(
-        "stepwise analysis, which leaves the clusters as fitted"
+        "stepwise analysis, which leaves the components as fitted"
     ).add_argument
-    add("--outcomes", metavar="A,B", help="columns to compare between the clusters")
+    add("--outcomes", metavar="A,B", help="columns to compare between the components")
     add("--adjust", metavar="A,B", help="covariates to adjust the outcomes for")
     add(
         "--stepwise",
@@ -238,7 +238,7 @@ def _add_impute(add: Callable[..., argparse.Action]) -> None:
 
 
 def _add_output(
-    parser: argparse.ArgumentParser, what: str = "the rows with their clusters"
+    parser: argparse.ArgumentParser, what: str = "the rows with their components"
 ) -> Callable[..., argparse.Action]:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON rather than tables")
@@ -249,7 +249,7 @@ def _add_output(
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-g", "--components", type=int, required=True, metavar="G", help="the number of clusters")
+    add("-g", "--components", type=int, required=True, metavar="G", help="the number of components")
     add(
         "--covariance",
         metavar="MODEL",
@@ -279,7 +279,7 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--covariance", type=_list_of(str), metavar="A,B", help="the models to try (default: all)")
     criteria = ["bic", "icl", "aic", "sabic", "caic", "entropy"]
     add("--criterion", choices=criteria, default="bic", help="default: bic")
-    add("--test", action="store_true", help="test each number of clusters against one fewer")
+    add("--test", action="store_true", help="test each number of components against one fewer")
     _add_reading(parser)
     _add_model(parser, "a fixed number for each cell; by default the search adapts")
     _add_results(parser)
@@ -291,7 +291,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--priors",
         metavar="A,B",
-        help="columns of each row's priors; for two clusters, the first's is enough",
+        help="columns of each row's priors; for two components, the first's is enough",
     )
     _add_sizes(parser.add_argument)
     _add_impute(_add_output(parser))
@@ -359,7 +359,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, operands, purpose in (
         ("fit", _add_fit, "FILE -g G", "fit one model, with standard errors and allocation rates"),
-        ("select", _add_select, "FILE", "choose the number of clusters and the covariance model"),
+        ("select", _add_select, "FILE", "choose the number of components and the covariance model"),
         ("predict", _add_predict, "MODEL FILE", "allocate new rows with a saved model"),
         ("study", _add_study, "STUDY", "run a Monte Carlo study; run it again to resume it"),
     ):

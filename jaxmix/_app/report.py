@@ -61,17 +61,17 @@ def _uncertain_rows(analysis: Analysis) -> Section:
         table.append([*row, origins[first], f"{fit.posterior[i, first]:.3f}", origins[second]])
     note = (
         f"{(doubt > 0.2).sum():,} of {len(doubt):,} have less than an 80% chance of "
-        "being in their cluster."
+        "being in their component."
     )
-    return Section("", [*headers, "cluster", "probability", "runner-up"], table, [note])
+    return Section("", [*headers, "component", "probability", "runner-up"], table, [note])
 
 
 def _uncertainty(analysis: Analysis) -> str:
     doubtful = _uncertain_rows(analysis)
     if not doubtful.rows:
-        return _part("Uncertain rows", "None: each is at least 99.9% sure to be in its cluster.")
+        return _part("Uncertain rows", "None: each is at least 99.9% sure to be in its component.")
     picture = _picture(plots.uncertainty(analysis.fit), "The uncertainty of each row")
-    return _part("Uncertain rows", "The rows whose cluster is most in doubt.", picture, doubtful)
+    return _part("Uncertain rows", "The rows whose component is most in doubt.", picture, doubtful)
 
 
 def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
@@ -91,14 +91,14 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     fit, selection, intervals = analysis.fit, analysis.selection, analysis.intervals
     model, pictures = model_of(fit), []
     if not fit.environments and len(fit.levels) < len(fit.columns):
-        pictures.append(_picture(plots.clusters(fit), "The clusters"))
+        pictures.append(_picture(plots.clusters(fit), "The components"))
     lead = ""
     if fit.environments or (len(model.layout.correlated) < len(fit.columns) and not fit.predictors):
         method, best = next(iter(intervals.items()), ("", None))
-        pictures.append(_picture(plots.profiles(fit, best), "The profile of each cluster"))
+        pictures.append(_picture(plots.profiles(fit, best), "The profile of each component"))
         kind = f"{100 * analysis.level:.4g}% {method.replace('_', ' ')}"
         lead = f"The profiles' bars are {kind} intervals." if best and not fit.environments else ""
-    parts = [_part("Clusters", lead, *pictures, describe.components(fit), describe.overview(fit))]
+    parts = [_part("Components", lead, *pictures, describe.components(fit), describe.overview(fit))]
     for section in describe.membership(fit):
         parts.append(
             _part(
@@ -109,7 +109,9 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
             )
         )
     parts += [_part(section.title, "", section) for section in analysis.related_sections()]
-    lead = "Report these: in small samples they cover the truth best." * bool(analysis.recommended)
+    lead = (
+        "Report these: in small samples they cover the truth best." if analysis.recommended else ""
+    )
     parts += [_part(section.title, lead, section) for section in analysis.interval_sections()]
     if selection:
         grid, *others = selection._sections()
@@ -118,9 +120,9 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     if model.options.n_origins > 1:
         parts.append(_uncertainty(analysis))
         parts += [_part(each.title, "", each) for each in analysis.classification_sections()]
-        lead = "The share of each cluster's true members that the fit allocates to it."
+        lead = "The share of each component's true members that the fit allocates to it."
         parts.append(_part("Allocation rates", lead, analysis.rates_section()))
-    lead = "Where the methods disagree, trust the widest interval." * (len(intervals) > 1)
+    lead = "Where the methods disagree, trust the widest interval." if len(intervals) > 1 else ""
     if analysis.recommended:
         lead = "The studentised intervals beside those of the other methods."
     bars = (
@@ -149,7 +151,9 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
         parts.append(_part(section.title, "", *counts, section))
     lead = "If the model is right, the Hessian and the outer product agree. Do they?"
     parts += [_part(section.title, lead, section) for section in analysis.test_sections()]
-    lead = "Are the clusters normal, with one covariance? A positive spread marks a wider cluster."
+    lead = (
+        "Are the components normal, with one covariance? A positive spread marks a wider component."
+    )
     parts += [_part(section.title, lead, section) for section in analysis.hawkins_sections()]
     parts.append(_part("Data", "", analysis.data.section()))
     return [*parts, _part("To repeat this run", "", *_settings(analysis, argv))]
@@ -163,7 +167,8 @@ def report_page(analysis: Analysis, source: str, argv: list[str]) -> str:
     rate = (boot.allocation.corrected if boot else allocation_rates(fit)).overall
     basis = "after correcting for bias" if boot else "which is optimistic; --bootstrap corrects it"
     lead = (
-        f"An estimated {rate:.1%} of the {fit.n_rows:,} {things} are in the right cluster, {basis}."
+        f"An estimated {rate:.1%} of the {fit.n_rows:,} {things} are in the right component, "
+        f"{basis}."
     )
     lead = (
         lead

@@ -86,7 +86,7 @@ def _whitener_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pai
 
 
 def _whitener_on_host(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By forward substitution in the whole stack. NumPy's own inverse ignores the triangle."""
+    """Invert the roots by forward substitution. NumPy's own inverse would ignore the triangle."""
     root = np.linalg.cholesky(matrices)
     pivots = diagonal_of(root)
     whitener, slopes = as_diagonal(1 / pivots), root / -pivots[..., None]
@@ -128,7 +128,7 @@ def positive_inverse(matrices: Array) -> Array:
 
 
 def _inverse_by_entries(matrices: Array) -> Pair:
-    """The same sweep, written out for each entry of the upper triangle, so that a GPU fuses it."""
+    """Sweep with each entry of the upper triangle written out, so that a GPU fuses the work."""
     p, pivots = matrices.shape[-1], []
     entries = {(r, s): matrices[..., r, s] for r in range(p) for s in range(r, p)}
     for k in range(p):
@@ -153,7 +153,9 @@ def _inverse(matrices: Array) -> Pair:
 
 
 def inverse_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """In JAX, the log determinant is finite only if the matrix is positive definite."""
+    """The inverses and log determinants. In JAX the latter are finite only for positive definite
+    ones.
+    """
     if is_diagonal(matrices):
         return 1 / matrices, namespace(matrices).log(matrices).sum((-2, -1))
     if not isinstance(matrices, np.ndarray):
@@ -178,7 +180,9 @@ def log_dets(matrices: Tensor) -> Tensor:
 
 
 def positive_definite(matrices: Tensor) -> Tensor:
-    """By elimination over the whole stack at once, which is far quicker than eigenvalues."""
+    """Flag the positive definite matrices, by elimination, which is far quicker than
+    eigenvalues.
+    """
     if is_diagonal(matrices):
         return namespace(matrices).all(matrices > 0, (-2, -1))
     if not isinstance(matrices, np.ndarray):
@@ -201,7 +205,9 @@ def _inverse_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair
 @jax.custom_jvp
 @_in_small_calls
 def _eigh(matrices: Array) -> Pair:
-    """A failed fit or an idle lane holds NaN, on which a GPU's library may raise or never end."""
+    """Decompose only finite matrices. On the NaN of a failed fit, a GPU's library may raise or
+    hang.
+    """
     finite = jnp.isfinite(matrices).all((-2, -1), keepdims=True)
     values, vectors = jnp.linalg.eigh(jnp.where(finite, matrices, identity_like(matrices)))
     return jnp.where(finite[..., 0], values, jnp.nan), jnp.where(finite, vectors, jnp.nan)

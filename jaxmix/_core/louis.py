@@ -30,7 +30,7 @@ MOST_FEATURES_A_PARAMETER = 2
 
 
 class Sums(NamedTuple):
-    """Over weighted rows, where F_i holds a row's features under component i."""
+    """Sums over weighted rows, where F_i holds a row's features under component i."""
 
     # The outer products of the scores, which stack tau_i F_i; or of those in the free parameters.
     across: Annotated[Array, "gk gk, or q q"]
@@ -82,7 +82,9 @@ def _natural(chart: Chart, centre: Mixture, values: Array) -> _Natural | None:
 
 
 def row_sums(chart: Chart, kernel: Kernel, method: str, centre: Mixture, data: Data) -> Sums:
-    """These add up over sets of rows. For a family without an expansion they are the estimate."""
+    """Louis's sums, which add up over sets of rows. Without an expansion they are the estimate
+    itself.
+    """
     natural, family, zero = _natural(chart, centre, data.values), chart.family, chart.origin(centre)
     if natural is None:
         return Sums(likelihood_information(chart, kernel, method, centre, data))

@@ -29,7 +29,7 @@ def diagonal_of(matrices: Tensor) -> Tensor:
 
 
 def as_diagonal(entries: Tensor, like: np.ndarray | Array | None = None) -> Tensor:
-    """Whole matrices, unless `like` is held as a column."""
+    """Diagonal matrices with these entries. They are whole, unless `like` is held as a column."""
     if like is not None and is_diagonal(like):
         return entries[..., None]
     return namespace(entries).where(
@@ -38,7 +38,7 @@ def as_diagonal(entries: Tensor, like: np.ndarray | Array | None = None) -> Tens
 
 
 def in_form(matrices: Tensor, diagonal: bool) -> Tensor:
-    """Only the diagonals, or whole matrices."""
+    """The matrices as their diagonals alone, or whole."""
     if diagonal:
         return diagonal_of(matrices)[..., None]
     return as_diagonal(matrices[..., 0]) if is_diagonal(matrices) else matrices
@@ -49,7 +49,7 @@ def symmetrised(matrices: Tensor) -> Tensor:
 
 
 def outer(left: Tensor, right: Tensor, diagonal: bool) -> Tensor:
-    """Of stacks of vectors."""
+    """The outer products of stacks of vectors."""
     return left[..., None] * (right[..., None] if diagonal else right[..., None, :])
 
 
@@ -61,7 +61,7 @@ def products(left: Tensor, right: Tensor, diagonal: bool) -> Tensor:
 
 
 def relative_to(matrices: Tensor, variances: Tensor) -> Tensor:
-    """In the units in which the (..., p) variances are 1."""
+    """The matrices in the units in which the (..., p) variances are 1."""
     unit = variances**0.5
     return matrices / outer(unit, unit, is_diagonal(matrices))
 

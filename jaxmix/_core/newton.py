@@ -32,7 +32,9 @@ def finite_or_zero(tree: Tree) -> Tree:
 
 
 def damped(information: Annotated[Array, "... k k"], rows: Annotated[Array, "..."]) -> Array:
-    """The damping moves no maximum. It stops a coefficient that the rows do not determine."""
+    """Add a little to the diagonal. That moves no maximum, but holds an undetermined coefficient
+    still.
+    """
     eps = jnp.finfo(information.dtype).eps
     return information + (eps**0.65 * rows + eps**2)[..., None, None] * identity_like(information)
 

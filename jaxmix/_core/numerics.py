@@ -41,7 +41,7 @@ def written_out(length: int = 1) -> bool:
 
 
 def short_sum(values: Array, axis: int = -1) -> Array:
-    """Over an axis of columns or components."""
+    """Sum over a short axis, such as that of the columns or the components."""
     if written_out(values.shape[axis]):
         return reduce(jnp.add, jnp.unstack(values, axis=axis))
     return values.sum(axis)
@@ -53,7 +53,10 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def optimization_barrier(x: Array) -> Array:
-    """XLA would write x over an operand of the same shape, and an in-place loop is scalar."""
+    """Keep x in a buffer of its own.
+
+    XLA would write it over an operand, in a loop that is scalar.
+    """
     return x if written_out() else lax.optimization_barrier(x[None])[0]
 
 
@@ -82,7 +85,7 @@ def log_of(x: Tensor) -> Tensor:
 
 
 def log_one_plus(x: Tensor) -> Tensor:
-    """The second term puts back what rounding took from a small x."""
+    """log(1 + x). The second term puts back what rounding took from a small x."""
     if isinstance(x, np.ndarray):
         return np.log1p(x)
     rounded = lax.optimization_barrier(1 + x)
@@ -106,7 +109,10 @@ def log_gamma_ratio(a: Tensor, x: Tensor | np.ndarray) -> Tensor:
 
 
 def poisson_draws(rates: Array, exact: Callable[[Array], Array], normals: Array) -> Array:
-    """JAX's own draws lose large rates, where the Cornish-Fisher expansion is as good as exact."""
+    """Poisson draws.
+
+    JAX's lose accuracy at large rates, where the Cornish-Fisher expansion serves.
+    """
     large = jnp.round(rates + jnp.sqrt(rates) * normals + (normals * normals - 1) / 6)
     return jnp.where(
         rates > LARGEST_DRAWN_RATE, large, exact(jnp.minimum(rates, LARGEST_DRAWN_RATE))
@@ -114,7 +120,7 @@ def poisson_draws(rates: Array, exact: Callable[[Array], Array], normals: Array)
 
 
 def log_factorial(x: Tensor) -> Tensor:
-    """XLA's own does not vectorise."""
+    """log x!, by Stirling's series, since XLA's own log-gamma does not vectorise."""
     if isinstance(x, np.ndarray):
         from scipy.special import gammaln
 
@@ -126,7 +132,9 @@ def log_factorial(x: Tensor) -> Tensor:
 
 
 def _greatest(values: Array) -> Array:
-    """Over the components. On a CPU, XLA's own reduction of many takes longer than their exp."""
+    """The maximum over the components. On a CPU, XLA's own reduction of many is slower than their
+    exp.
+    """
     if len(values) <= MOST_SLICES:
         return reduce(jnp.maximum, list(values))
     if written_out():

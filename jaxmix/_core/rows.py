@@ -26,7 +26,9 @@ class Features(NamedTuple, Generic[Tensor]):
     by_row: Annotated[Tensor, "n k"] | None = None  # a product that must transpose is slower
 
     def kept(self: "Features", own: bool) -> "Features":
-        """As they are best held for many steps: by one fit alone, or by a whole tile."""
+        """The features in the form that is best for many steps, of one fit alone or of a whole
+        tile.
+        """
         k, n = self.by_column.shape
         if own and k <= FEW_FEATURES and n <= FEW_ROWS and n % VECTOR == 0 and not written_out():
             return _FewFeatures(self.by_column)
@@ -45,7 +47,7 @@ class Features(NamedTuple, Generic[Tensor]):
 
 
 class _FewFeatures(Features):
-    """A product for each lane of a tile would cost more to begin than to do."""
+    """Features whose products are written out. For so few, a matrix product costs more to begin."""
 
     def times(self, coefficients: Tensor) -> Tensor:
         held, k = optimization_barrier(jnp.asarray(coefficients))[..., None], len(self.by_column)
@@ -58,7 +60,9 @@ class _FewFeatures(Features):
             return super().sums(tau)
 
         def folded(terms: Array) -> Array:
-            """With the rows cut into a few runs, whose sum is vectorised along them."""
+            """Cut the rows into a few runs, so that the sum over the runs is vectorised
+            along them.
+            """
             runs = max(c for c in range(1, MOST_TERMS + 1) if terms.shape[-1] % (c * VECTOR) == 0)
             return terms.reshape(*terms.shape[:-1], runs, -1)
 

@@ -175,7 +175,7 @@ class Algorithm:
         objective = expected.objective + self.family.degeneracy.log_prior(mixture, constants)
         few = counts <= jnp.finfo(counts.dtype).eps ** 0.75 * short_sum(counts)
         empty = self.family.membership.clusters(few & active).any()
-        unsound = ~(current.proportions > 0) | collapsed
-        failed = (unsound & active).any() | ~jnp.isfinite(objective)
+        invalid = ~(current.proportions > 0) | collapsed
+        failed = (invalid & active).any() | ~jnp.isfinite(objective)
         status = jnp.where(failed, Status.COLLAPSED, jnp.where(empty, Status.EMPTY, Status.RUNNING))
         return following, StepInfo(objective, status.astype(jnp.int32), counts), excess

@@ -18,7 +18,7 @@ from .._records.mixture import Status
 from . import workers
 from .devices import cores, local_devices, on_gpu
 from .distributed.processes import from_everyone, from_the_first
-from .iteration import Limits, Outcome, States, begun, outcome_of, tick
+from .iteration import Limits, Outcome, States, initial_states, outcome_of, tick
 from .lanes import Plan
 from .programs import level_for, numerical_scope, program
 from .transfers import placed
@@ -28,7 +28,8 @@ LEAST_SECONDS = 0.005
 
 @program(n_static=1)
 def _read(plan: Plan, point: Array, shared: PyTree, span: tuple[Array, Array]) -> PyTree:
-    # As a tile of one lane. Without that axis, XLA's code for many components takes twice as long.
+    # The fit is run as a tile of one lane. Without that axis, XLA's code for many components takes
+    # twice as long.
     return pick(jax.vmap(plan.step.read, (0, None, None))(point[None], shared, span), 0)
 
 
@@ -60,11 +61,14 @@ def solve_on_all_cores(
     rows: int,
     stopping: tuple[float, int],
     on_done: Callable[[int], object],
-    scattered: bool = False,
+    is_sharded: bool = False,
 ) -> Outcome:
-    """Run the fits one after another. If `scattered`, each process holds rows of its own."""
+    """Run the fits one after another.
+
+    If `is_sharded`, each process holds its own share of the rows.
+    """
     chunks = rows // (plan.tiling.chunk or rows)
-    width = workers.width() if not scattered else cores() if cpus_alone() else 1
+    width = workers.width() if not is_sharded else cores() if cpus_alone() else 1
     spans = list(pairwise(np.linspace(0, chunks, min(width, chunks) + 1).astype(np.int32)))
     limits = np.array(Limits(*stopping, 1), starts.dtype)
     device, level = local_devices()[0], level_for(rows)
@@ -76,7 +80,7 @@ def solve_on_all_cores(
             with jax.default_device(device):
                 return jax.device_get(_read(plan, fit.points[0, 0], shared, span, level=level))
 
-        if scattered:
+        if is_sharded:
             parts = list(chain(*from_everyone(partial(workers.locally, read, spans))))
         else:
             parts = workers.spread(read, spans)
@@ -85,7 +89,7 @@ def solve_on_all_cores(
 
     outcomes = []
     for start, cutoff in zip(starts, cutoffs, strict=True):
-        fit = begun(start[None], cutoff, 1)
+        fit = initial_states(start[None], cutoff, 1)
         while fit.named.status == Status.RUNNING:
             fit = advanced(fit)
         outcomes.append(outcome_of(fit, 1))

@@ -18,7 +18,10 @@ _lock, _limits, _holders = threading.Lock(), ExitStack(), 0
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """JAX finds LAPACK's routines when it lowers a call, which a stored program skips."""
+    """Load LAPACK, and return the controller of its threads.
+
+    JAX finds LAPACK's routines when it lowers a call, and a stored program skips that.
+    """
     jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype="f4")).lower(lowering_platforms=("cpu",))
     return ThreadpoolController()
 
@@ -30,7 +33,7 @@ def start_lapack() -> None:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is one for the process, so the last of several callers lifts it."""
+    """Hold BLAS to one thread. The limit is the process's, so the last caller to leave lifts it."""
     global _holders
     with _lock:
         if not _holders:

@@ -19,12 +19,16 @@ from .transfers import placed
 
 # NumPy takes as many entries at a time as need about this many floats.
 HOST_FLOATS = 1 << 21
-# With fewer, it spends its time in Python, and a second thread would only wait for the lock.
+# With fewer floats than this NumPy spends its time in Python, and a second thread would only wait
+# for the interpreter's lock.
 SHARED_FLOATS = 1 << 19
 
 
 def split(count: int, capacity: int, least: int = 1, width: int | None = None) -> list[range]:
-    """Even blocks of at most `capacity`, enough to busy every worker with `least` items."""
+    """Cut `count` items into even blocks of at most `capacity`.
+
+    There are enough blocks to keep every worker busy, if each can have at least `least` items.
+    """
     needed, width = -(-count // capacity), width or workers.width()
     blocks = max(needed, min(-(-needed // width) * width, count // least))
     edges = [count * i // blocks for i in range(blocks + 1)]
@@ -104,7 +108,7 @@ def map_batch(
         results = map_block(function, static, tiling, placed(shared), own, len(block), level=level)
         return to_host(results, len(block))
 
-    # Short blocks, because nothing can interrupt one.
+    # The blocks are short, because nothing can interrupt one.
     size = min(tiling.capacity, 64 * tiling.lanes)
     least = max(8 * tiling.lanes, tiling.least_block)
     return concatenate(workers.spread(job, split(len(source), size, least)))

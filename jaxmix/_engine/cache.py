@@ -47,7 +47,7 @@ def _trim(folder: Path, keep: int) -> None:
 
 
 def _is_own_group(gid: int) -> bool:
-    """Many systems give each user a group of one, and make folders writable by it."""
+    """Whether a group holds only this user. Many systems make folders writable by such a group."""
     import grp
     import pwd
 
@@ -116,7 +116,9 @@ def cache_folder() -> Path | None:
 
 
 def _processor() -> str:
-    """Machines that share a home folder may not share their instructions."""
+    """Describe the processor, since machines that share a home folder may not share
+    instructions.
+    """
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         wanted = ("flags", "Features", "model name", "CPU part")
         first = takewhile(str.strip, lines)
@@ -126,13 +128,13 @@ def _processor() -> str:
 
 @cache
 def _surroundings() -> str:
-    """All that shapes a program, besides its own arguments."""
+    """Describe everything that shapes a program, besides its own arguments."""
     versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
     return repr((_source.AT_IMPORT, versions, _processor(), os.environ.get("XLA_FLAGS")))
 
 
 def _settings() -> list[tuple[str, object]]:
-    """JAX's, less those that cannot shape a program."""
+    """JAX's settings, without those that cannot shape a program."""
     return sorted(entry for entry in jax.config.values.items() if not INERT.search(entry[0]))
 
 
@@ -160,7 +162,10 @@ def load_program(entry: Path, device: jax.Device) -> Compiled | None:
 
 @cache
 def _are_one_release(modules: frozenset[str]) -> bool:
-    """They are imported as they are needed, so after an upgrade a program may mix releases."""
+    """Whether the source is as it was at import.
+
+    Modules are imported as they are needed, so after an upgrade a program could mix two releases.
+    """
     return _source.source_digest() == _source.AT_IMPORT
 
 

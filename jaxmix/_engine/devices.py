@@ -37,7 +37,7 @@ class Device(NamedTuple):
 class Cluster:
     """What the processes of a `jax.distributed` job last agreed on."""
 
-    memory: int = 0  # of the smallest card
+    memory: int = 0  # of the smallest GPU
     width: int = 2  # the fewest jobs that it takes to keep one of them busy
 
 
@@ -59,7 +59,9 @@ if hasattr(os, "register_at_fork"):
 
 
 def require_own_threads() -> None:
-    """A fork copies JAX but not its threads, so any work would wait for them for ever."""
+    """Refuse to work in a forked process. It has JAX but not JAX's threads, and would wait for
+    ever.
+    """
     if _process.forked:
         raise RuntimeError(
             "This process was forked after its parent had used JAX, whose threads do not survive "
@@ -88,8 +90,10 @@ def _has_float64(device: jax.Device) -> bool:
 
 
 def _stays_on_cpu() -> bool:
-    """Work is taken to be small until it says otherwise. A device that the caller has named is
-    always used, and so are those of a cluster, whose processes must all choose alike.
+    """Whether the current job runs on the CPU. Work is taken to be small until it says otherwise.
+
+    A device that the caller has named is always used. So are those of a distributed job, whose
+    processes must all choose alike.
     """
     require_own_threads()
     unnamed = jax.config.jax_default_device is None  # type: ignore[attr-defined]
@@ -119,7 +123,7 @@ def local_devices() -> list[jax.Device]:
 
 @cache
 def describe(device: jax.Device) -> Device:
-    """Replacing this function makes a CPU take every path that a GPU would."""
+    """The device's kind and memory. Replacing this function makes a CPU take a GPU's paths."""
     try:
         stats = device.memory_stats() or {}
     except (AttributeError, RuntimeError):  # some back ends do not say
@@ -128,14 +132,14 @@ def describe(device: jax.Device) -> Device:
 
 
 def current_device() -> Device:
-    """The one that work goes to; of several, the smallest."""
+    """The device that work goes to. Of several, it is the one with the least memory."""
     if _stays_on_cpu():
         return Device("cpu", 0)
     return min(map(describe, local_devices()), key=lambda device: device.memory or UNKNOWN_MEMORY)
 
 
 def on_gpu() -> bool:
-    """Any device but a CPU counts as a GPU."""
+    """Whether work goes to a GPU. Any device but a CPU counts as one."""
     return current_device().platform != "cpu"
 
 
@@ -166,7 +170,7 @@ def local_width() -> int:
     return len(local_devices()) if on_gpu() else max(cores(), len(local_devices()))
 
 
-def local_seats() -> list[jax.Device]:
+def worker_devices() -> list[jax.Device]:
     """The device of each worker thread."""
     devices, count = local_devices(), local_width() * (THREADS_A_GPU if on_gpu() else 1)
     return [devices[i % len(devices)] for i in range(count)]

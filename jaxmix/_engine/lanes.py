@@ -1,7 +1,7 @@
-"""The compiled loop: a tile of lanes steps, and a fit that ends gives its lane to the next.
+"""The compiled loop. A tile is a few fits that step together, and each one's place in it is a lane.
 
-A block's fits wait in one table, to which they return when they end or the ticks are spent. Its
-last place holds a blank fit, which fills any idle lane.
+The fits of a block wait in one table. When a fit ends it returns there, and the next takes its
+lane, so a slow fit holds up no other. The table's last place holds a blank fit for idle lanes.
 """
 
 from collections.abc import Callable
@@ -28,10 +28,10 @@ class Step(Protocol):
     """A hashable map whose fixed points are wanted. Points are flat vectors."""
 
     def load(self, inputs: PyTree, own: bool) -> PyTree:
-        """Add to what is shared, or to a fit's own, whatever is worth keeping for many steps."""
+        """Add to the shared inputs, or to a fit's own, whatever is worth keeping for many steps."""
 
     def counted(self, point: Array) -> Array:
-        """Which of its entries are no padding."""
+        """Flag the entries of a point that are not padding."""
 
     def __call__(
         self, point: Array, shared: PyTree, own: PyTree, iteration: Array
@@ -71,7 +71,7 @@ def _busy(lanes: States) -> Array:
 def _refilling_together(
     plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array | int, advance: Advancing
 ) -> Queue:
-    """For a GPU, where a launch costs the same for one lane as for all."""
+    """Refill many lanes at once. This suits a GPU, where a launch costs the same for one or all."""
     width, burst, blank = plan.tiling.lanes, plan.tiling.burst, plan.tiling.capacity
 
     def entries(tree: Tree, places: Array, axis: int = 0) -> Tree:
@@ -110,7 +110,10 @@ def _refilling_together(
 def _refilling_singly(
     plan: Plan, queue: Queue, own: PyTree, order: Array, last: Array | int, advance: Advancing
 ) -> Queue:
-    """For a CPU, where a lane costs only its own arithmetic, and so need never wait."""
+    """Refill each lane as soon as its fit ends.
+
+    This suits a CPU, which pays only for arithmetic.
+    """
     width, blank = plan.tiling.lanes, plan.tiling.capacity
     loaded = traced_once(partial(plan.step.load, own=True))
     read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
@@ -124,7 +127,11 @@ def _refilling_singly(
 
     @traced_once
     def turnover(figures: Array, cursor: Array, ticks: Array) -> tuple[Array, Array]:
-        """The next fit; and the first lane due for it, or `width` to run on, or more to stop."""
+        """The next waiting fit, and the first lane that is due for it.
+
+        In place of a lane it gives `width` if the tile is to run on, and more than that if it is to
+        stop.
+        """
         lanes, late = Figures(*figures), ticks >= last
         following = jnp.where(late, blank, read(order, cursor))
         ended = (lanes.status != Status.RUNNING) | late
@@ -157,7 +164,10 @@ def _refilling_singly(
 def run_lanes(
     plan: Plan, table: States, shared: PyTree, own: PyTree, order: Array, limits: Array
 ) -> tuple[States, Array]:
-    """The table after some ticks, and their number. `order` lists the running fits, then blanks."""
+    """Run for some ticks, and return the table and their number.
+
+    `order` lists the running fits, and then blanks.
+    """
     shared, tiling = plan.step.load(shared, own=False), plan.tiling
 
     def advance(lanes: States, mine: PyTree) -> States:

@@ -23,7 +23,7 @@ from .cache import entry_for, load_program, store_program
 from .devices import local_devices, worker
 from .tiling import MANY_ROWS
 
-# Each takes some of the memory maps that a process may have.
+# Each loaded program takes some of the memory maps that a process may have.
 MOST_PROGRAMS_LOADED = 96
 LEVEL_OPTION = "xla_backend_optimization_level"
 PARTS_OPTION = "xla_cpu_parallel_codegen_split_count"
@@ -60,7 +60,7 @@ def level_for(rows: int, otherwise: Level = Level.USUAL) -> Level:
 
 @contextmanager
 def numerical_scope() -> Iterator[None]:
-    """The settings that results depend on. They are per thread, and the caller's come back."""
+    """Apply the JAX settings that results depend on, in this thread and for this block alone."""
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -93,7 +93,7 @@ def _known_options() -> dict[str, object]:
 
 
 def _chosen_level(level: Level, platform: str) -> Level | None:
-    """None leaves it to XLA: on a card, or where the caller has set it."""
+    """The level to compile at. None leaves it to XLA: on a GPU, or where the caller has set it."""
     theirs = LEVEL_OPTION in os.environ.get("XLA_FLAGS", "")
     return None if theirs or platform != "cpu" else level
 
@@ -163,7 +163,7 @@ class Program(Generic[Tree]):
             # A name that has never been used keeps it from coming from there.
             clash = entry and jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
             suffix = f"_{secrets.token_hex(8)}" if clash else ""
-            with waiting(COMPILING + ", once" * bool(entry)), jax.default_device(device):
+            with waiting(COMPILING + (", once" if entry else "")), jax.default_device(device):
                 jitted = _jitted(self, device.platform, level, suffix)
                 with _tracing():
                     lowered = jitted.lower(*arguments)
@@ -185,7 +185,9 @@ def _slot(*_: Hashable) -> _Slot:
 
 
 def _jitted(source: Program, platform: str, level: Level | None, suffix: str = "") -> Wrapped:
-    """JAX keeps all that it compiles for a function while that lives, so each is a new one."""
+    """Wrap the function afresh, since JAX keeps all that it compiles for as long as a function
+    lives.
+    """
 
     def function(*arguments: object) -> object:
         return inlined(source.function)(*arguments)

@@ -13,7 +13,7 @@ from .._records.mixture import Status
 from . import workers
 from .blocks import split, take_own
 from .devices import GPU_CORES
-from .iteration import Figures, Limits, Outcome, States, begun, outcome_of
+from .iteration import Figures, Limits, Outcome, States, initial_states, outcome_of
 from .lanes import Plan, run_lanes
 from .programs import Level, program
 from .transfers import placed, resident
@@ -34,7 +34,7 @@ def _row_specs(plan: Plan, shared: PyTree) -> PyTree:
 
 
 @program(n_static=1, donated=(1,))
-def drain(
+def run_block(
     plan: Plan, table: States, shared: PyTree, own: PyTree, order: Array, limits: Array
 ) -> tuple[States, Array]:
     """Run a block's fits until all have ended or the ticks are spent."""
@@ -85,7 +85,7 @@ def solve(
     ticks = np.clip(SECONDS_BETWEEN_CHECKS // seconds, 1, 1e6)
 
     def job(block: range) -> Outcome:
-        table = begun(*pick((starts, cutoffs), slice(block.start, block.stop)), blank + 1)
+        table = initial_states(*pick((starts, cutoffs), slice(block.start, block.stop)), blank + 1)
         running, own = np.arange(len(block)), take_own(owned, source, extras, block, blank)
         limits = np.array(Limits(*stopping, ticks), starts.dtype)
         data, (table, own, limits) = _placed(plan, shared, (table, own, limits), starts.dtype)
@@ -93,7 +93,7 @@ def solve(
             workers.stop_if_cancelled()
             order = np.full(blank + 1, blank, np.int32)
             order[: len(running)] = running
-            table = drain(plan, table, data, own, order, limits, level=level)[0]
+            table = run_block(plan, table, data, own, order, limits, level=level)[0]
             running = np.flatnonzero(Figures(*np.asarray(table.figures)).status == Status.RUNNING)
         return outcome_of(table, len(block))
 

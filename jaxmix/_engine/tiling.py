@@ -23,11 +23,12 @@ from .devices import (
 CPU_CACHE_BYTES = 1 << 20
 CPU_BLOCK_BYTES = 32 << 20
 CPU_LANES, CPU_FITS_A_LANE = 16, 32
-# A round of a search has about this many starts. On a GPU, fewer share the program for this many.
+# A round of a search has about this many starts. On a GPU, smaller batches share the program for
+# this many.
 FEW_LANES = 8
 # Rows beyond which one fit is worth splitting between cores and devices.
 MANY_ROWS = 1 << 15
-# Each is another program to compile, so there are few.
+# Each of these widths is another program to compile, so there are few.
 GPU_LANES = (1, 2, 8, 32, 128, 512, 2048)
 GPU_FITS_A_LANE, LEAST_GPU_CAPACITY = 4, 16
 
@@ -59,12 +60,12 @@ class Tiling:
 
 
 def planned_memory() -> int:
-    """What tiles are sized for. Every process of a cluster plans for the smallest card."""
+    """The memory that tiles are sized for. A distributed job plans for its smallest GPU."""
     return cluster.memory or current_device().memory or UNKNOWN_MEMORY
 
 
-def _card_budget() -> int:
-    """Bytes for one tile."""
+def _gpu_budget() -> int:
+    """The bytes that one tile may take on a GPU."""
     # Compiled programs need room for copies and temporaries, so plan for a sixteenth. Past a few
     # million entries a step fills the device, and more lanes only slow a small batch.
     return min(planned_memory() // 16, 1 << 28)
@@ -91,7 +92,10 @@ def dividing_chunk(rows: int, wanted: float) -> int | None:
 
 
 def choose_tiling(work: Workload, n_fits: int, cpu_lanes: int = CPU_LANES) -> Tiling:
-    """With nothing to refill them, lanes idle behind the slowest; so few fits want few lanes."""
+    """Size the tiles and chunks for some fits.
+
+    When no fit is waiting, lanes stand idle until the slowest ends. So a few fits get few lanes.
+    """
     own_features = 0 if work.shares_features else work.features
     row_bytes = 8 * (work.scratch + own_features)
     whole_row_bytes = 8 * (work.scratch + work.features)
@@ -104,7 +108,7 @@ def choose_tiling(work: Workload, n_fits: int, cpu_lanes: int = CPU_LANES) -> Ti
         lanes = _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, 1 if chunk else cpu_lanes)
         queued = _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, CPU_FITS_A_LANE * cpu_lanes)
         return Tiling(lanes, queued, chunk, 1)
-    budget = _card_budget()
+    budget = _gpu_budget()
     chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
     # Fewer lanes would be busier, but would take more steps in sequence.
     most = max(size for size in GPU_LANES if size <= n_fits)
@@ -117,7 +121,7 @@ def choose_tiling(work: Workload, n_fits: int, cpu_lanes: int = CPU_LANES) -> Ti
 
 def narrowed(tiling: Tiling, floats: float) -> Tiling:
     """The same blocks, with only as many lanes as suit work that needs `floats` in each."""
-    budget = _card_budget() if tiling.accelerator else 4 * CPU_CACHE_BYTES
+    budget = _gpu_budget() if tiling.accelerator else 4 * CPU_CACHE_BYTES
     return replace(tiling, lanes=_power_of_two_within(budget / (8 * floats), 1, tiling.lanes))
 
 
@@ -140,7 +144,7 @@ def require_memory(needed: float, what: str, cure: str, on_device: float = 0) ->
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """JAX uses an aligned array in place, where it would copy any other."""
+    """Zeros on a 64-byte boundary. JAX uses such an array in place, and would copy any other."""
     size = int(np.prod(shape))
     buffer = np.zeros(size + 8)
     first = -buffer.ctypes.data % 64 // 8

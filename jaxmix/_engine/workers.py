@@ -21,12 +21,12 @@ from .devices import (
     cores,
     inside_job,
     local_devices,
-    local_seats,
     local_width,
     on_gpu,
     placed_by_work,
     require_own_threads,
     worker,
+    worker_devices,
 )
 from .distributed.processes import from_everyone, stop_if_another_failed
 from .programs import CompiledAhead, numerical_scope
@@ -49,7 +49,7 @@ def width() -> int:
 
 
 def _start(name: str, work: Callable[[], None]) -> None:
-    """The new thread works where this one does."""
+    """Start a thread that works on the same device as this one."""
     with placed_by_work(0):
         threading.Thread(target=copy_context().run, args=(work,), name=name).start()
 
@@ -59,7 +59,7 @@ def _run_on_threads(
     job: Callable[[Item], Result],
     items: Sequence[Item],
     on_done: Callable[[Item], object] = lambda _: None,
-    seats: Sequence[jax.Device] = (),
+    devices: Sequence[jax.Device] = (),
 ) -> list[Result]:
     waiting = iter(enumerate(items))
     lock, cancelled = threading.Lock(), threading.Event()
@@ -80,7 +80,7 @@ def _run_on_threads(
 
     results: dict[int, Result] = {}
     try:
-        for device in (seats or local_seats())[: len(items)]:
+        for device in (devices or worker_devices())[: len(items)]:
             _start("jaxmix-worker", partial(work, device))
         while len(results) < len(items):
             stop_if_cancelled()
@@ -122,7 +122,7 @@ def spread(
 
 
 def locally(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """As `spread`, but within this process, whatever the others are doing."""
+    """Do as `spread` does, but within this process, whatever the others are doing."""
     return spread(job, items) if inside_job() else _run_on_threads(job, items)
 
 
@@ -132,10 +132,10 @@ def host_width() -> int:
 
 
 def on_host(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """As `spread`, for NumPy's work. That has all the cores even where a GPU does the rest."""
+    """Do as `spread` does, for NumPy's work. That has all the cores even if a GPU does the rest."""
     if not on_gpu() or (jax.process_count() > 1 and not inside_job()):
         return spread(job, items)
-    return _run_on_threads(job, items, seats=local_devices()[:1] * cores())
+    return _run_on_threads(job, items, devices=local_devices()[:1] * cores())
 
 
 def interruptibly(job: Callable[[], Result]) -> Result:

@@ -16,13 +16,15 @@ STRETCHED = 5
 
 
 def log_sides_of(covariance: Tensor) -> Annotated[Tensor, "p"]:
-    """Of the box along the columns that has the same proportions and the same volume."""
+    """The log sides of the box along the columns that has this one's proportions and volume."""
     logs = namespace(covariance).log(12 * diagonal_of(covariance))
     return (logs + (whitener_and_log_det(12 * covariance)[1] - logs.sum()) / len(logs)) / 2
 
 
 def _without_far_rows(measures: Measures) -> Measures:
-    """One mistyped value would thin the noise so much that a cluster took its place."""
+    """Leave out a few far rows. One mistyped value would thin the noise until a cluster replaced
+    it.
+    """
     values = measures.sample.values
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     inner = np.where((values > low) & (values < high), values, np.nan)

@@ -102,7 +102,9 @@ class Categorical(Shares):
         return 0 * sizes[0]
 
     def feature_matrix(self, values: Tensor) -> Tensor:
-        """A column of zeros stands first, so that every feature is one test of one column."""
+        """Indicators of the levels. A row of zeros stands first, so that each is one test of one
+        row.
+        """
         xp, read = namespace(values), self._read
         cells = xp.concatenate([xp.zeros_like(values[:1]), values])
         cells = cells if xp is np else lax.optimization_barrier(cells)  # or the loop is scalar

@@ -36,8 +36,10 @@ class Exponential(Independent):
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
     ) -> np.ndarray:
-        """The least means. A zero stands for anything below half a step, and its likelihood would
-        otherwise be unbounded.
+        """The least means.
+
+        A recorded zero stands for anything below half a step, and its likelihood would otherwise be
+        unbounded.
         """
         zeros = np.fmin.reduce(measures.sample.values) == 0
         return zeros * np.minimum(column_steps(measures.sample) / scaling.scale, 1) / 2

@@ -43,7 +43,7 @@ PROBABILITY = Domain(0, 1, closed=(True, True))
 
 
 def positive(means: Tensor) -> Tensor:
-    """Zero is an ordinary estimate, but has no logarithm."""
+    """Raise zeros to a tiny number. Zero is an ordinary estimate, but has no logarithm."""
     return namespace(means).maximum(means, float(jnp.finfo(means.dtype).eps) ** 2)
 
 
@@ -56,7 +56,9 @@ def log_probability(chances: Tensor) -> Tensor:
 
 
 def on_boundary(room: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """From each mean's distance to it, and the total size of the cells that bear on that mean."""
+    """Flag the means on a boundary, given their distances to it and the total size of
+    their cells.
+    """
     return (room * sizes < FEWEST_COUNTS) & ((room < FEWEST_COUNTS) | (sizes < FEWEST_COUNTS))
 
 

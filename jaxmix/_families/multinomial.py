@@ -107,7 +107,7 @@ class Multinomial(Shares):
         return rng.sample("multinomial", sizes[0], self.sets.normalised(chances.T)).T
 
     def _odds(self, means: np.ndarray, values: np.ndarray) -> Annotated[np.ndarray, "g p n"]:
-        """Of each column against all those that were seen."""
+        """The odds of each column against all those that were seen."""
         shown = means @ ~np.isnan(values[: self.p])
         return means[..., None] / np.where(shown > 0, shown, 1)[:, None]
 

@@ -75,7 +75,7 @@ def _peaks(tails: Annotated[Tensor, "g 1"], sizes: np.ndarray) -> Annotated[Tens
 
 
 def _peak_slopes(tails: Array, sizes: np.ndarray) -> tuple[Array, Array]:
-    """Its first two derivatives in the tail."""
+    """The first two derivatives of `_peaks` in the tail."""
 
     def slope(at: Array) -> Array:
         return jax.jvp(partial(_peaks, sizes=sizes), (at,), (jnp.ones_like(at),))[1]
@@ -196,7 +196,7 @@ class Student(Elliptical[Students, Tailed, TailSums]):
     def _log_densities(
         self, factors: Tailed, logs: Tensor, distances: Distances
     ) -> tuple[Tensor, tuple[Array, Array]]:
-        """With the squared distances and the logs of their stretches."""
+        """The log densities, with the squared distances and the logs of 1 + tail * square."""
         (squares, log_dets, seen), tails = distances, factors.tails
         squares = namespace(squares).maximum(squares, 0)
         stretches = log_one_plus(tails * squares)
@@ -213,7 +213,9 @@ class Student(Elliptical[Students, Tailed, TailSums]):
         return joint, Stretched(rows, factors.tails, *stretched, distances.seen)
 
     def expansion(self, centre: Students, values: Array) -> Expansion:
-        """In the normal's coordinates, and the tail."""
+        """Expand in the normal's coordinates, and then in the reciprocal of the degrees
+        of freedom.
+        """
         factors = self.factorise(centre)
         distances, slopes = self.arithmetic.slopes(_normals(centre), values)
         joint, (squares, logs) = self._log_densities(factors, 0 * centre.df, distances)

@@ -252,7 +252,7 @@ Fit.__module__ = "jaxmix"
 
 
 def reordered(fit: Fit, order: np.ndarray) -> Fit:
-    """With its clusters in another order. Any noise stays last."""
+    """The fit with its clusters in another order. Any noise stays last."""
     model = training_of(fit)
     mixture = model.problem.to_user(
         model.family.membership.relabelled(

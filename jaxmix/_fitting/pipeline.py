@@ -50,7 +50,7 @@ def concluded(problem: Problem, ending: Ending) -> Fit | FitError:
 
 
 def placed_for(problems: Iterable[Problem]) -> AbstractContextManager[None]:
-    """The searches of these problems go to a GPU if together they repay it."""
+    """A context in which these problems' searches go to a GPU, if together they repay it."""
     return placed_by_work(sum(map(foreseen_seconds, problems)))
 
 
@@ -90,7 +90,9 @@ def in_batches(
 
 
 def fit_problem(problem: Problem, progress: Progress, persists: bool = True) -> Fit:
-    """A fit that is to be compared with replicates must not search harder than they do."""
+    """Search one problem. A fit that is compared with replicates must not persist where they do
+    not.
+    """
     agree("fit", problem.identity)
     measure_units([problem])
     starts = round(n_starts(problem) * problem.options.effort)

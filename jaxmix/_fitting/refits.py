@@ -45,13 +45,13 @@ def drawn_parameters(
         pool = Pool(shared, owned, np.full(size, sample.total), problem.needed_resolution)
         blocks.append(converge(setup, pool, stack([training.centre] * size), np.arange(size)))
     runs = concatenate(blocks)
-    sound = np.flatnonzero(runs.sound)
-    if not len(sound):
+    succeeded = np.flatnonzero(runs.succeeded)
+    if not len(succeeded):
         raise FitError("No refit succeeded, so nothing can be drawn. Use fewer components.")
-    if len(sound) < count:
+    if len(succeeded) < count:
         warn(
-            f"{count - len(sound):,} of {count:,} refits failed, so some imputations share their "
-            "parameters, and may vary too little. Try fewer components, or prior=True."
+            f"{count - len(succeeded):,} of {count:,} refits failed, so some imputations share "
+            "their parameters, and may vary too little. Try fewer components, or prior=True."
         )
-    mixtures = problem.to_user(pick(runs.mixture, sound))
-    return [pick(mixtures, k % len(sound)) for k in range(count)]
+    mixtures = problem.to_user(pick(runs.mixture, succeeded))
+    return [pick(mixtures, k % len(succeeded)) for k in range(count)]

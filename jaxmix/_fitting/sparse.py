@@ -47,5 +47,5 @@ def needs_prior(fit: Fit) -> bool:
 
 
 def with_prior(options: Options) -> Options:
-    """As `prior=True` would have made them, but marked so that the fit can say so."""
+    """The options as `prior=True` would have made them, but marked so that the fit can say so."""
     return replace(options, prior=1.0, floored=False, prior_for_gaps=True)

@@ -37,7 +37,10 @@ def _in_range(low: float, high: float, *values: object) -> bool:
 
 
 def _require_possible(fit: Fit) -> None:
-    """A digest shows that a file is as it was written, and not that jaxmix wrote it."""
+    """Refuse content that no fit could have.
+
+    A digest shows only that a file is as it was written.
+    """
     model = model_of(fit)
     layout, maxima, g = model.layout, (model.findings.chosen, *fit.maxima), fit.n_components
     counts = [fit.n_parameters, fit.n_missing, fit.n_incomplete, fit.n_left_out]
@@ -78,12 +81,13 @@ def _require_possible(fit: Fit) -> None:
         "maxima": len(fit.maxima) > 0,
         "classes": _are(tuple, fit.classes) and len(fit.classes) <= g,
     }
-    for name in (name for name, holds in checks.items() if not holds):
-        raise ValueError(f"no fit has such {name}")
+    for name, holds in checks.items():
+        if not holds:
+            raise ValueError(f"no fit has such {name}")
 
 
 def _densities(content: Content, family: "FamilyChoice | None") -> dict[str, object]:
-    """The caller's own, by their names in the record."""
+    """The caller's own densities, by their names in the record."""
     saved, layout, found = content.get("densities", {}), content["layout"], dict[str, object]()
     if not saved:
         return found

@@ -118,7 +118,10 @@ def simulated_p_value(observed: np.ndarray | float, replicates: np.ndarray) -> n
 
 
 def p_value_text(p_value: float, n_replicates: int) -> str:
-    """With no replicate as extreme as the data, more of them could only lower it."""
+    """The p-value in words.
+
+    If no replicate is as extreme as the data, it is only an upper bound.
+    """
     return f"{'at most ' * (p_value * (n_replicates + 1) < 1.5)}{p_value:.3g}"
 
 
@@ -175,7 +178,7 @@ def errors_section(
         least = min((error for error in others if error), default=abs(value))
         shown = [None if error is None else f"{error:#.4g}" for error in others]
         rows.append([*name, with_error(value, least), *shown])
-    headers = ["parameter", "cluster", "estimate", *(name.replace("_", " ") for name in errors)]
+    headers = ["parameter", "component", "estimate", *(name.replace("_", " ") for name in errors)]
     if any(f"{0:#.4g}" in row[3:] for row in rows if row[0] != "proportion"):
         notes = ("An error of zero marks a parameter that is fixed, or on the boundary.", *notes)
     return Section("Standard errors", headers, rows, notes)

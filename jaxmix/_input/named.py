@@ -23,8 +23,8 @@ def _from_arrow(table: "pyarrow.Table") -> dict[str, object]:
         return column.to_pandas() if ordered else column.to_numpy(zero_copy_only=False)
 
     names = table.column_names
-    for name in {name for name in names if names.count(name) > 1}:
-        raise InputError(f"Two columns are named {name!r}. Rename one of them.")
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two columns are named {twice[0]!r}. Rename one of them.")
     indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
     return {name: cells(table[name]) for name in names if name not in indexes}
 
@@ -56,8 +56,9 @@ def by_name(X: TableLike) -> TableLike:
     if (first := _fields(rows[0])) is None:
         return matched(X, None, "the column ") if isinstance(X, Mapping) else X
     fields = [_fields(row) or {} for row in rows]
-    for i in (i for i, row in enumerate(fields) if row.keys() != first.keys()):
-        raise InputError(f"Row {i} has other fields than row 0. Give each the same columns.")
+    for i, row in enumerate(fields):
+        if row.keys() != first.keys():
+            raise InputError(f"Row {i} has other fields than row 0. Give each the same columns.")
     return cast(TableLike, {name: [row[name] for row in fields] for name in first})
 
 

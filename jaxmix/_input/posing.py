@@ -80,7 +80,10 @@ def _require_identified(problem: Problem) -> None:
 def pose(
     sample: Sample, options: Options, init: object = None, measures: Measures | None = None
 ) -> Problem:
-    """`measures` may be shared by the problems of one sample."""
+    """Check the sample and any start, and return the problem.
+
+    Problems may share their `measures`.
+    """
     if sample.shard and (options.method == "sem" or not isinstance(init, str | Params | None)):
         raise InputError("With sharded rows, use EM or CEM, and give any start as a jm.Params.")
     _require_suitable_family(sample, options)
@@ -98,9 +101,9 @@ def pose(
         _require_identified(problem)
     if sample.all_classified:
         problem.given = labels = np.asarray(problem.counted.labels)
-        for absent in np.setdiff1d(np.arange(g), labels)[:1]:
+        if len(absent := np.setdiff1d(np.arange(g), labels)):
             raise InputError(
-                f"Every row is classified, but none in component {absent}. "
+                f"Every row is classified, but none in component {absent[0]}. "
                 "Ask for as many components as there are classes."
             )
     elif isinstance(init, Params):

@@ -71,7 +71,9 @@ class Problem:
 
     @cached_property
     def origin(self) -> Scaling | None:
-        """What takes any regressors back to their own zeros, and changes nothing else."""
+        """The scaling that takes any regressors back to their own zeros, and changes
+        nothing else.
+        """
         if not (k := self.layout.n_terms):
             return None
         centre, scale = self.scaling
@@ -79,7 +81,7 @@ class Problem:
 
     @cached_property
     def resolution(self) -> Resolution:
-        """In working units. A ridge takes the place of the floor."""
+        """The resolution in working units. A ridge takes the place of the floor."""
         resolution = resolution_of(self.family, self.measures, self.scaling)
         ridge = self.options.ridge
         floor = resolution.floor if ridge is None else np.array(ridge) / self.scaling.scale**2
@@ -87,7 +89,9 @@ class Problem:
 
     @property
     def needed_resolution(self) -> Resolution | None:
-        """None if only the plain likelihood is wanted, which saves measuring it."""
+        """The resolution, or None if only the plain likelihood is wanted, which saves
+        measuring it.
+        """
         options = self.options
         needed = options.ranked or options.floored or options.init == ADAPTIVE
         return self.resolution if needed else None
@@ -112,7 +116,9 @@ class Problem:
 
     @property
     def n_parameters(self) -> int:
-        """An absent level costs none, and a volume of noise that was estimated costs one."""
+        """The count for BIC. An absent level costs none, and an estimated volume of noise costs
+        one.
+        """
         idle = self.options.n_components * sum(self.absent_levels.values())
         return self.chart.size - idle + (self.options.noise is True)
 
@@ -154,16 +160,16 @@ class Problem:
         return per_row * self.counted.total - self._log_jacobian
 
     def working_objective(self, objective: float) -> float:
-        """For each unit of weight."""
+        """The objective in working units, for each unit of weight."""
         return (objective + self._log_jacobian) / self.counted.total
 
     def joints(self, mixture: Mixture) -> Joints:
-        """Of all the rows, under a mixture in the user's units."""
+        """The log joint densities of all the rows, under a mixture in the user's units."""
         values, labels = self.sample.values, self.sample.labels
         return log_joints(self.family, mixture, values, labels=labels)
 
     def count_sizes(self, labels: np.ndarray) -> np.ndarray:
-        """Of the clusters. Noise may be numbered -1, or after them."""
+        """The weight in each cluster. Noise may be numbered -1, or after the clusters."""
         options = self.options
         sizes = np.bincount(
             labels % options.n_origins if options.noise else labels,
@@ -184,7 +190,7 @@ def measure_units(problems: Collection[Problem]) -> None:
     """
 
     def measured(problem: Problem) -> dict[str, object]:
-        names = "scaling", "_log_scales", *["resolution"] * bool(problem.needed_resolution)
+        names = "scaling", "_log_scales", *(["resolution"] if problem.needed_resolution else [])
         return {name: getattr(problem, name) for name in names}
 
     shared = from_the_first(lambda: list(map(measured, problems)))

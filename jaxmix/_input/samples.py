@@ -46,7 +46,7 @@ PER_ROW = ("known_labels", "sample_weight", *ROLES, *REGRESSOR_OPTIONS, "survey"
 
 
 def with_missingness(sample: Sample) -> Sample:
-    """With its missing cells described in its layout."""
+    """The sample with its missing cells described in its layout."""
     layout, values = sample.layout, sample.values
     parts = (
         values[:, columns] if layout.mixed else values[:, : layout.p] for columns in layout.groups
@@ -62,7 +62,7 @@ def read_sample(
     copy: bool = True,
     set_aside: Collection[str] = (),
 ) -> Sample:
-    """With a `cure`, a missing cell is refused."""
+    """Read the cells and their denominators. If there is a `cure`, a missing cell is refused."""
     numbers, layout = read_table(X, family, {*columns_named(sizes or {}), *set_aside}, copy)
     incomplete = require_finite(numbers.values, layout.titles, "X", cure)
     values, denominators = with_denominators(X, numbers.values, layout, sizes or {})
@@ -161,7 +161,7 @@ def annotated(
     X: TableLike | None = None,
     regressors: Mapping[str, object] | None = None,
 ) -> Sample:
-    """With the caller's labels, weights, regressors and survey, whose columns are in `X`."""
+    """Add the caller's labels, weights, regressors and survey, whose columns are in `X`."""
     survey_columns(survey)
     if survey and (sample.shard or sample_weight is not None):
         raise InputError(

@@ -36,7 +36,7 @@ def read_shard(X: Array, what: str) -> tuple[np.ndarray, Shard]:
 
 
 def like_rows(values: np.ndarray, shard: Shard | None) -> np.ndarray:
-    """An entry for each row: sharded as the rows were, if they were."""
+    """Shard an array with an entry for each row as the rows were, if they were."""
     if shard is None:
         return values
     cuts = np.cumsum([stop - start for start, stop in shard.spans])[:-1]

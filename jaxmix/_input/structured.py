@@ -76,7 +76,7 @@ def from_long_table(
     means: str,
     environments: Sequence[str] = (),
 ) -> Sample:
-    """Elements and environments keep their order of first appearance."""
+    """Read a long table. Elements and environments keep their order of first appearance."""
     table = by_name(table)
     if not isinstance(table, Frame | Mapping):
         raise InputError("Columns were named, so the data must be a frame or a dict of columns.")
@@ -110,7 +110,7 @@ def from_long_table(
 
 
 def from_array(X: TableLike, means: str, columns: Sequence[str] | None = None) -> Sample:
-    """(elements, environments, attributes). A design may leave out the last axis."""
+    """Read (elements, environments, attributes). A design may leave out the last axis."""
     values, places, rounding = read_numbers(X)
     if values.ndim == 2 and means != "free":
         values = values[..., None]

@@ -47,7 +47,10 @@ def _stacked(columns: Sequence[np.ndarray]) -> np.ndarray:
 def families_by_column(
     family: FamilyChoice, layout: Layout, usual: Sequence[str] = ()
 ) -> Iterable[object]:
-    """Columns that a mapping leaves out have their `usual` family, or are normal."""
+    """A family for each column.
+
+    Those that a mapping leaves out have their `usual`, or are normal.
+    """
     if isinstance(family, Mapping):
         chosen = {
             column_number(key, layout.columns, "family"): name for key, name in family.items()
@@ -61,21 +64,23 @@ def families_by_column(
 
 
 def resolved(family: FamilyChoice) -> tuple[FamilyChoice, list[Kind]]:
-    """With any densities traced now, for many tables; and the kinds that a table could have."""
+    """The choice with any densities traced once for many tables, and the kinds that it
+    could give.
+    """
     if not _by_column(family):
         return (kind := kind_of(family)), [kind]
     kinds = kinds_of(family.values() if isinstance(family, Mapping) else family)
     same = dict(zip(family, kinds, strict=True)) if isinstance(family, Mapping) else kinds
     return cast(FamilyChoice, same), [
         *kinds,
-        *[NORMAL] * (not any(kind.correlated for kind in kinds)),
+        *([NORMAL] if not any(kind.correlated for kind in kinds) else []),
     ]
 
 
 def read_table(
     X: TableLike, family: FamilyChoice, set_aside: Collection[str], copy: bool
 ) -> tuple[Numbers, Layout]:
-    """Columns `set_aside` are not read."""
+    """Read the table's numbers and its layout, without the columns that are `set_aside`."""
     if not (_by_column(family) or set_aside or (kind := kind_of(family)).categorical):
         numbers = read_numbers(X, copy=copy)
         numbers = numbers._replace(values=as_matrix(numbers.values, "X"))

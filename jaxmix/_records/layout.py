@@ -24,7 +24,10 @@ def names_its_rows(levels: int, values: float) -> bool:
 
 
 class Missingness(NamedTuple):
-    """How incomplete some columns are. Both are rounded up, so that samples share programs."""
+    """How incomplete some columns are.
+
+    Both counts are rounded up, so that samples share programs.
+    """
 
     most: int = 0  # missing cells in one row
     patterns: int = 0  # of missing cells; zero if there are too many to be worth a table
@@ -149,7 +152,7 @@ class Layout:
 
     @property
     def any_missing(self) -> Missingness:
-        """All that independent columns need to know of them."""
+        """Whether any cell is missing, which is all that independent columns need to know."""
         return INCOMPLETE if any(each.most for each in self.missing) else COMPLETE
 
     @property

@@ -23,7 +23,10 @@ def first_observed(values: Annotated[np.ndarray, "n d"]) -> Annotated[np.ndarray
 
 
 class Measures:
-    """Each is worked out when first asked for. Every row of the sample has some weight."""
+    """The summaries of a sample in which every row has some weight.
+
+    Each is worked out when needed.
+    """
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -63,7 +66,11 @@ class Measures:
         return np.resize(origin + sums / np.where(totals > 0, totals, 1), sample.values.shape[1])
 
     def deviations(self, unit: np.ndarray | float) -> Iterator[Annotated[np.ndarray, "cells p"]]:
-        """A chunk at a time, in the given units and times root weights. Gaps are zero."""
+        """The cells less their centres, a chunk at a time, in the given units and times root
+        weights.
+
+        A missing cell is zero.
+        """
         sample = self.sample
         for rows in self._chunks:
             offsets = sample.values[rows] - self.centre
@@ -83,7 +90,9 @@ class Measures:
 
     @cached_property
     def correlation(self) -> Annotated[np.ndarray, "p p"]:
-        """Missing cells shrink it towards the identity, and leave it positive semidefinite."""
+        """The correlations. Missing cells shrink them towards zero, and leave the matrix
+        semidefinite.
+        """
         seen = np.sqrt(self.sample.observed / self.sample.n_cells)
         chunks = self.deviations(np.where(self.sd > 0, self.sd * seen, 1))
         return reduce(np.add, (cells.T @ cells for cells in chunks)) / self.sample.n_cells
@@ -105,7 +114,9 @@ class Measures:
         return mean_design_effect(self.sample)
 
     def resolution(self, diagonal: bool, joint: bool = True) -> Resolution:
-        """In the user's units. A diagonal model of many columns takes them one at a time."""
+        """The resolution in the user's units. A diagonal model of many columns takes them one at a
+        time.
+        """
         sample, layout = self.sample, self.sample.layout
         joint &= len(sample) * layout.e > 2 * layout.p and not (diagonal and layout.p > FEW_COLUMNS)
         if joint not in self._resolutions:

@@ -13,7 +13,9 @@ MOST_PATTERNS, MOST_ENTRIES = 4096, 1 << 19
 
 
 def pattern_codes(missing: Annotated[Tensor, "p n"]) -> Annotated[Tensor, "n"]:
-    """Zero for a complete row. Two patterns share a code with a chance of 1 in 2^63."""
+    """A code for each row's pattern, zero if it is complete. Two share a code with a chance of
+    2^-63.
+    """
     p = len(missing)
     marks = (
         np.random.default_rng(0).integers(1 << 63, size=p)
@@ -30,7 +32,9 @@ def _distinct(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def distinct_patterns(values: Annotated[np.ndarray, "n p"]) -> tuple[np.ndarray, np.ndarray]:
-    """Their codes in increasing order, and their (patterns, p) gaps. A complete row's is one."""
+    """The patterns' codes in increasing order, and their (patterns, p) flags. One is a complete
+    row's.
+    """
     blocks = (_distinct([np.isnan(values[rows])])[1] for rows in row_chunks(*values.shape))
     return _distinct([np.zeros((1, values.shape[1]), bool), *blocks])
 

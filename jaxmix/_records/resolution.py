@@ -15,7 +15,7 @@ LARGEST_SHARE = 0.25
 
 
 class Resolution(NamedTuple):
-    """In working units. A pool stacks one for each data set."""
+    """The steps and floors, in working units. A pool stacks one for each data set."""
 
     step: Annotated[np.ndarray, "p"]  # between neighbouring values
     floor: Annotated[np.ndarray, "p"]  # the least variance that a component may have
@@ -100,7 +100,10 @@ def are_whole(weights: np.ndarray) -> bool:
 
 
 def row_unit(sample: Sample) -> float:
-    """Copying every row ten times, or dividing every weight by ten, tells nothing new."""
+    """The weight that counts as one row.
+
+    Copying every row ten times, or dividing every weight by ten, tells nothing new.
+    """
     weights = sample.weights
     if (
         weights is None

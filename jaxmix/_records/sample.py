@@ -34,7 +34,10 @@ class Container(NamedTuple):
 
 
 class SurveyUnits(NamedTuple):
-    """Units are numbered by stratum, and stay even if none of their rows has any weight."""
+    """A survey's primary units.
+
+    They are numbered by stratum, and stay even if they have no weight.
+    """
 
     of_row: Annotated[np.ndarray, "n"]
     strata: Annotated[np.ndarray, "units"]
@@ -90,10 +93,11 @@ class Sample:
 
     @property
     def identity(self) -> tuple[object, ...]:
-        """All that bears on the numbers of a fit."""
+        """Everything that bears on the numbers of a fit."""
         layout = self.layout
         shape: tuple[object, ...] = layout.row_shape, layout.means, layout.families
-        shape += (len(layout.predictors), layout.n_terms) * bool(layout.regressors)
+        if layout.regressors:
+            shape += (len(layout.predictors), layout.n_terms)
         return self.values, self.weights, self.labels, shape, self.rounding, self.survey
 
     @cached_property

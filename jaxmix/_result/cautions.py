@@ -18,11 +18,11 @@ from .._records.options import ADAPTIVE, MOST_EFFORT, Options
 from .._records.resolution import are_whole, column_steps
 from .identification import has_singular_information
 from .model import Training
-from .strays import find_strays
+from .outliers import find_outliers
 from .tails import dispersions, has_heavy_tails
 
 MOST_RIVALS, MOST_ROWS = 3, 10_000
-STRAY_FAMILIES = ("normal", "poisson")
+OUTLIER_FAMILIES = ("normal", "poisson")
 # Counts of rows are seldom so large, and a national survey's weights usually are.
 LARGE_WEIGHT = 500
 
@@ -71,8 +71,8 @@ def _about_the_search(training: Training) -> Iterator[str]:
 
 def _about_rivals(training: Training) -> Iterator[str]:
     maximum, listed_maxima, starts, _ = training.findings
-    weighed = training.options.ranked and not maximum.spurious
-    if not weighed or starts.total - starts.set_aside == 1:
+    with_discounts = training.options.ranked and not maximum.spurious
+    if not with_discounts or starts.total - starts.set_aside == 1:
         return
     if len(maxima := listed_maxima()) == 1 or maximum.evidence is None:
         return
@@ -100,12 +100,12 @@ def _about_rivals(training: Training) -> Iterator[str]:
             return
 
 
-def _about_strays(training: Training) -> Iterator[str]:
+def _about_outliers(training: Training) -> Iterator[str]:
     problem, layout = training.problem, training.layout
     sample, sized = problem.sample, {each.column for each in layout.denominators}
     # In other columns, a far value is no surprise.
     columns = [
-        j for j, own in enumerate(layout.families) if own in STRAY_FAMILIES and j not in sized
+        j for j, own in enumerate(layout.families) if own in OUTLIER_FAMILIES and j not in sized
     ]
     if training.options.noise or not columns:
         return
@@ -114,7 +114,7 @@ def _about_strays(training: Training) -> Iterator[str]:
     else:
         floor = problem.resolution.floor * problem.scaling.scale[: layout.p] ** 2
     cells = None if len(columns) == layout.p and not layout.regressors else np.array(columns)
-    for row, cell, component, alone in find_strays(
+    for row, cell, component, alone in find_outliers(
         sample, training.family, training.mixture, floor, cells
     ):
         number = sample.shard.places(np.array(row)) if sample.shard else row
@@ -138,7 +138,7 @@ def _about_tails(training: Training) -> Iterator[str]:
     lines = training.layout.predictors
     robustly = "Try another component, and use sandwich errors or the nonparametric bootstrap."
     if has_heavy_tails(training):
-        what, victims = ("residuals", "the lines") if lines else ("clusters", "them")
+        what, victims = ("residuals", "the lines") if lines else ("components", "them")
         otherwise = "Try family='t', or noise=True for scattered rows, and compare the BIC."
         yield (
             f"The {what} have heavier tails than normal ones, which can distort or merge "
@@ -152,7 +152,7 @@ def _about_tails(training: Training) -> Iterator[str]:
         )
         yield (
             f"The counts are overdispersed in column{'s' * (len(found) > 1)} {names}: within the "
-            f"clusters they vary {'up to ' * (len(found) > 1)}{max(found.values()):.1f} times as "
+            f"components they vary {'up to ' * (len(found) > 1)}{max(found.values()):.1f} times as "
             f"much as Poisson counts, or more. {robustly if lines else otherwise}"
         )
 
@@ -207,9 +207,11 @@ def _about_levels(training: Training) -> Iterator[str]:
         for level in (level for level in levels if isinstance(level, str)):
             letters = "".join(unicodedata.normalize("NFKC", level).casefold().split())
             spellings[letters.removesuffix(".")].append(repr(level))
-            marks += [f"{level!r} in column {title}"] * is_mark(level)
+            if is_mark(level):
+                marks.append(f"{level!r} in column {title}")
         twins += [f"{' and '.join(own)} in column {title}" for own in spellings.values() if own[1:]]
-        lone += [title] * (len(levels) == 1)
+        if len(levels) == 1:
+            lone.append(title)
     if marks:
         yield (
             f"Some levels look like marks for a missing cell: {briefly(marks, separator='; ')}. "
@@ -222,8 +224,8 @@ def _about_levels(training: Training) -> Iterator[str]:
         )
     if lone:
         yield (
-            f"A column with one level says nothing about the clusters: {briefly(lone)}. If it is a "
-            "tick box, fill its gaps with another level, such as 'no'."
+            f"A column with one level says nothing about the components: {briefly(lone)}. If it is "
+            "a tick box, fill its gaps with another level, such as 'no'."
         )
 
 
@@ -239,7 +241,11 @@ def _about_the_model(training: Training) -> Iterator[str]:
 
 
 def cautions(training: Training) -> tuple[str, ...]:
-    rows = [*_about_empty_rows(training), *_about_left_out_rows(training), *_about_strays(training)]
+    rows = [
+        *_about_empty_rows(training),
+        *_about_left_out_rows(training),
+        *_about_outliers(training),
+    ]
     rows += about_codes(training.problem.sample)
     if training.problem.sample.shard:
         rows = [caution for each in from_everyone(rows.copy) for caution in each]

@@ -30,13 +30,13 @@ LINKS = {
 def component_names(fit: Estimate) -> list[str]:
     classes = fit.classes if fit.classes != tuple(range(len(fit.classes))) else ()
     names = [f"{i} ({classes[i]})" if i < len(classes) else str(i) for i in range(fit.n_components)]
-    return names + ["noise"] * model_of(fit).options.noisy
+    return names + (["noise"] if model_of(fit).options.noisy else [])
 
 
 def origin_sizes(fit: Estimate) -> list[float]:
     """The rows allocated to each cluster, and then to any noise."""
     rest = round(fit.n_rows - fit.sizes.sum().item(), 9)
-    return [*fit.sizes.tolist(), *[rest] * model_of(fit).options.noisy]
+    return [*fit.sizes.tolist(), *([rest] if model_of(fit).options.noisy else [])]
 
 
 def plural(count: float, noun: str) -> str:
@@ -96,7 +96,7 @@ def overview(fit: Estimate) -> Section:
 
 
 def _sds(fit: Estimate) -> np.ndarray:
-    """(g, p). For t components, their scales."""
+    """The (g, p) SDs, or for t components their scales."""
     model = model_of(fit)
     sds = np.sqrt(diagonal_of(model.moments.spreads))
     return model.family.by_column(by_coordinate(sds, model.family.width)).reshape(len(sds), -1)
@@ -157,12 +157,14 @@ def components(fit: Estimate) -> Section:
     if layout.predictors:
         units = {LINKS[name] for name in layout.families if name in LINKS}
         notes = references(layout.predictors)
-    return Section("Clusters", ["cluster", *component_names(fit)], rows, [*notes, *sorted(units)])
+    return Section(
+        "Components", ["component", *component_names(fit)], rows, [*notes, *sorted(units)]
+    )
 
 
 def references(regressors: Iterable[Regressor]) -> list[str]:
     named = [f"{each.name} = {each.levels[0]}" for each in regressors if each.levels]
-    return [f"The reference is {'; '.join(named)}."] * bool(named)
+    return [f"The reference is {'; '.join(named)}."] if named else []
 
 
 def membership(fit: Estimate) -> list[Section]:
@@ -175,8 +177,8 @@ def membership(fit: Estimate) -> list[Section]:
     notes = ["The proportions above are means over the rows.", *references(covariates)]
     return [
         Section(
-            "Log odds of each cluster against cluster 0",
-            ["cluster", *component_names(fit)],
+            "Log odds of each component against component 0",
+            ["component", *component_names(fit)],
             rows,
             notes,
         )
@@ -210,10 +212,15 @@ def maxima(fit: Estimate) -> Section:
     facts = [
         f"{len(found)} distinct from {plural(starts.total, 'start')}, {len(spurious)} spurious"
     ]
-    facts += [f"{len(found) - len(shown):,} not shown"] * (len(found) > len(shown))
+    if len(found) > len(shown):
+        facts.append(f"{len(found) - len(shown):,} not shown")
     if (starts.independent or 0) > 1:
         share = f"{starts.agreeing:,} of {starts.independent:,}"
-        peers = ", or one as good," * ((starts.agreeing or 0) > model_of(fit).findings.chosen.hits)
+        peers = (
+            ", or one as good,"
+            if (starts.agreeing or 0) > model_of(fit).findings.chosen.hits
+            else ""
+        )
         facts.append(f"the best{peers} was found from {share} independent starts")
     facts += [f"{plural(count, 'start')} {what}" for what, count in counts.items() if count]
     headers = ["maximum", "objective", "evidence", "hits", "sizes", ""]

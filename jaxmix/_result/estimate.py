@@ -240,7 +240,7 @@ def model_of(fit: object) -> Model:
 
 
 def training_of(fit: object, sharded: bool = False) -> Training:
-    """`sharded` says that the caller can work with rows that are split between processes."""
+    """The fit's model with its rows. `sharded` says that the caller can work with sharded rows."""
     model = model_of(fit)
     if not isinstance(model, Training):
         raise InputError(

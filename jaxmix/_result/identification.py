@@ -39,8 +39,8 @@ def _densities(training: Training) -> Iterator[tuple[int, Density]]:
     return ((j, density_of(kind)) for j, kind in kinds if kind.parameters)
 
 
-def _telling_rows(training: Training, count: int) -> np.ndarray:
-    """Rows from the fit; and of a finite table, as many from all over it."""
+def _test_rows(training: Training, count: int) -> np.ndarray:
+    """Rows on which to test the scores: draws from the fit, and from all over any finite table."""
     family, sample = training.family, training.problem.measures.sample
     generator = np.random.default_rng(0)
     design = sample.values[generator.integers(len(sample), size=count)]
@@ -94,7 +94,9 @@ def _basis(functions: Annotated[np.ndarray, "k n"]) -> np.ndarray:
 def _density_scores(
     training: Training, j: int, density: Density, rows: np.ndarray
 ) -> Annotated[np.ndarray, "g k n"]:
-    """Of column j. A parameter on its boundary in every component is fixed, and has none."""
+    """The scores of column j. A parameter on its boundary in every component is fixed, and has
+    none.
+    """
     layout, fitted = training.layout, training.findings.chosen.params._asdict()["parameters"]
     names = layout.kinds[j].parameters
     values = [fitted[name][:, layout.parameters[name].index(j), None] for name in names]
@@ -108,7 +110,7 @@ def _has_idle_parameter(training: Training) -> bool:
     """Whether some parameter of a caller's density does nothing that the others could not."""
     if not any(kind.density for kind in training.layout.kinds):
         return False
-    rows = _telling_rows(training, LEAST_ROWS)
+    rows = _test_rows(training, LEAST_ROWS)
     return any(
         all(len(_basis(own)) < len(own) for own in _density_scores(training, j, density, rows))
         for j, density in _densities(training)
@@ -125,7 +127,7 @@ def _spans_overlap(training: Training) -> bool:
         return False
     if training.options.method == "cem":
         return False
-    rows = _telling_rows(training, max(LEAST_ROWS, ROWS_A_SCORE * scores))
+    rows = _test_rows(training, max(LEAST_ROWS, ROWS_A_SCORE * scores))
     posterior = posteriors(log_joints(family, training.mixture, rows), len(rows), g).T
     terms = np.split(rows.T[rows.shape[1] - layout.n_terms :], [k - 1])
     predictors, covariates = (

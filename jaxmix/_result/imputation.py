@@ -17,7 +17,7 @@ NEGLIGIBLE = 1e-300
 
 
 def marginal_moments(family: Family, components: ByGroup, values: np.ndarray) -> MeansAndVariances:
-    """Of the points of (d, n) rows under each component, given only the rows' denominators."""
+    """The moments of (d, n) rows' points under each component, given only the rows' design."""
     blank = np.where(np.arange(family.d)[:, None] < family.p, np.nan, values)
     return family.conditional_moments(components, blank)
 
@@ -33,7 +33,7 @@ def best_cells(family: Family, moments: MeansAndVariances, values: np.ndarray) -
 
 
 def owned_by_columns(family: Family) -> Annotated[np.ndarray, "width p"]:
-    """The coordinates of a point that belong to each column: those that its gap spoils."""
+    """Flag the coordinates of a point that belong to each column: those that are NaN when it is."""
     return np.isnan(family.points(np.where(np.eye(family.d, family.p), np.nan, 1)))
 
 

@@ -98,10 +98,10 @@ def _distinct_maxima(old: SimpleNamespace) -> list[Content]:
 
 def record_of(old: SimpleNamespace) -> Content:
     """The record of a Fit from the time when a pickle held the package's own private objects."""
-    content = {"options": _fields(old._options), "layout": _fields(old._layout)}
+    content: Content = {"options": _fields(old._options), "layout": _fields(old._layout)}
     if (training := old._training) is None:
         maxima = [_entry(each, with_sizes=True) for each in (old._maximum, *old.maxima)]
-        known = {"facts": vars(old), "starts": _fields(old.starts)}
+        known: Content = {"facts": vars(old), "starts": _fields(old.starts)}
         return content | known | {"fit": maxima[0], "maxima": maxima[1:]}
     runs, _, redraws = training.found.parts
     status, aside, maxima = runs.parts[4], training.n_set_aside, _distinct_maxima(old)

@@ -40,7 +40,7 @@ class Model:
 
     @property
     def mixture(self) -> Mixture:
-        """In the user's units."""
+        """The parameters in the user's units."""
         return self.findings.chosen._mixture
 
     @property
@@ -59,7 +59,7 @@ class Model:
         return matching_rows(Y, self.layout, self.family, sizes, cure)
 
     def labelled(self, origins: np.ndarray) -> np.ndarray:
-        """As users see them, with -1 for noise."""
+        """The components' numbers as users see them, with -1 for noise."""
         noise = self.options.n_components
         return np.where(origins == noise, -1, origins) if self.options.noise else origins
 
@@ -69,17 +69,17 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class Training(Model):
-    """With the rows that it was fitted to."""
+    """A model with the rows that it was fitted to."""
 
     problem: Problem
 
     @cached_property
     def centre(self) -> Mixture:
-        """In working units."""
+        """The parameters in working units."""
         return self.problem.to_working(self.mixture)
 
     def _members(self, i: int) -> tuple[np.ndarray, np.ndarray]:
-        """In working units."""
+        """The rows that component i has a share in, in working units, and their weights in it."""
         sample, scaling = self.problem.measures.sample, self.problem.scaling
         weights = (
             self.counted_posterior[:, i]

@@ -59,7 +59,7 @@ def density_check(model: Model) -> list[float]:
 
 
 def to_record(fit: Estimate, with_rows: bool = False) -> Content:
-    """With the rows, whatever would take a pass over them is left out."""
+    """The fit as plain values. If the rows are kept, whatever follows from them is left out."""
     model = model_of(fit)
     sample = model.problem.sample if with_rows and isinstance(model, Training) else None
     sample = None if sample is None or sample.shard else sample
@@ -140,9 +140,8 @@ def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kin
 
 def _restored_sample(layout: Layout, rows: Content) -> Sample:
     survey = rows["survey"] and SurveyUnits(*rows["survey"])
-    sample = Sample(
-        layout=layout, **rows | {"container": Container(*rows["container"]), "survey": survey}
-    )
+    given: Content = rows | {"container": Container(*rows["container"]), "survey": survey}
+    sample = Sample(layout=layout, **given)
     incomplete = not layout.structured and np.isnan(sample.values[:, : layout.p].min())
     return with_missingness(sample) if incomplete else sample
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _column(layout: Layout, values: np.ndarray, j: int) -> np.ndarray:
-    """With levels in place of their numbers."""
+    """One column, with levels in place of their numbers."""
     if j not in layout.categorical:
         return values[:, j]
     levels = layout.levels[j]

@@ -16,8 +16,8 @@ from .model import Training
 MOST_CELLS, FEWEST_ROWS = 40_000, 30
 # Tails are heavy if t components with so many degrees of freedom gain this log-likelihood.
 HEAVY_DF, PLAIN_GAIN = 4, 3
-SCALE_STEPS, STRAYS = 6, 2
-# A blanket has this many times the variance of two clusters under it, and fewer rows than they.
+SCALE_STEPS, OUTLIERS = 6, 2
+# A component covers two others if it has this many times their variance, and fewer rows than they.
 WIDE = 4
 # Counts are overdispersed with this many times a Poisson's variance, by this many standard errors.
 DISPERSED, DISPERSION_SCORE = 1.2, 4
@@ -31,7 +31,7 @@ def _squares(training: Training, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.clip(2 * (peaks[:, None] - densities), 0, 1e12), densities
 
 
-def _has_blanket(training: Training) -> bool:
+def _has_covering_component(training: Training) -> bool:
     (shares, means, spreads), p = training.moments, training.layout.p
     sizes = log_dets(spreads) / p
     under = (_squares(training, means)[0] < p) & (sizes[:, None] > sizes + np.log(WIDE))
@@ -41,19 +41,19 @@ def _has_blanket(training: Training) -> bool:
 
 
 def _gain_from_t(squares: np.ndarray, masses: np.ndarray, p: int) -> float:
-    """Over normal components, given (g, n) squared distances and the rows' weights in each.
+    """The gain of t over normal components, given (g, n) squared distances and weights.
 
     Each component is rescaled for either, since far rows widen it and so hide one another.
     """
 
-    def scales(pulls: np.ndarray) -> np.ndarray:
-        return ((pulls * squares).sum(1) / (p * pulls.sum(1) + 1e-300) + 1e-12)[:, None]
+    def scales(weights: np.ndarray) -> np.ndarray:
+        return ((weights * squares).sum(1) / (p * weights.sum(1) + 1e-300) + 1e-12)[:, None]
 
     own = scales(masses)
     for _ in range(SCALE_STEPS):
         own = scales(masses / (HEAVY_DF + squares / own))
     # A stray or two have a warning of their own.
-    kept = (squares / own * (masses > 0)).max(0).argsort()[:-STRAYS]
+    kept = (squares / own * (masses > 0)).max(0).argsort()[:-OUTLIERS]
     squares, masses = squares[:, kept], masses[:, kept]
     normal, power = scales(masses), (HEAVY_DF + p) / 2
     peaks = lgamma(power) - lgamma(HEAVY_DF / 2) + p / 2 * np.log(2 * normal / (HEAVY_DF * own))
@@ -82,7 +82,9 @@ def has_heavy_tails(training: Training) -> bool:
     return (
         plain
         and not (training.bounds and training.bounds.floored)
-        and ((not layout.predictors and _has_blanket(training)) or _has_far_rows(training))
+        and (
+            (not layout.predictors and _has_covering_component(training)) or _has_far_rows(training)
+        )
     )
 
 

@@ -1,1 +1,1 @@
-"""Takes a Problem to its maxima: starts, races, moves, and the choice among them."""
+"""Take a Problem to its maxima: draw starts, run and improve them, and choose among the results."""

@@ -43,7 +43,9 @@ CHEAP_TO_PAD, SLOTS = 3e-4, (3, 6, 10, 15, 20)
 
 
 class Pool(NamedTuple):
-    """Data sets of one shape: the fields they share, and a stack of the fields each owns."""
+    """Data sets of one shape: the fields that they share, and a stack of the fields
+    that each owns.
+    """
 
     shared: Part
     owned: Part
@@ -63,13 +65,15 @@ class Pool(NamedTuple):
 
     @classmethod
     def for_judging(cls, problem: Problem, count: int = 1) -> "Pool":
-        """So many data sets like the problem's, without their rows."""
+        """A pool of data sets like the problem's but without their rows, which judging does not
+        need.
+        """
         totals = np.full(count, problem.counted.total)
         return cls(Part(), Part(), totals, problem.resolution)
 
     @classmethod
     def joined(cls, pools: Sequence["Pool"]) -> "Pool":
-        """Of pools that each have one data set."""
+        """Join pools that each hold one data set."""
         data, _, totals, resolutions, *_ = stack([pool[:4] for pool in pools])
         return cls(Part(), data, totals[:, 0], resolutions)
 
@@ -85,7 +89,7 @@ class Pool(NamedTuple):
         return Resolution(*(field[None].repeat(len(source), 0) for field in self.resolution))
 
     @property
-    def scattered(self) -> bool:
+    def is_sharded(self) -> bool:
         return self.shard is not None
 
     @property
@@ -132,7 +136,8 @@ class Runs(NamedTuple):
         return cls(mixture, shares, objective.astype(float), n_iter, status, excess, unknown)
 
     @property
-    def sound(self) -> np.ndarray:
+    def succeeded(self) -> np.ndarray:
+        """Flag the runs that did not fail. They converged, or ran out of steps."""
         return self.status <= Status.ITERATION_LIMIT
 
     def of_components(self, kept: np.ndarray) -> "Runs":
@@ -172,7 +177,7 @@ class Setup:
         return (self.slots or self.options.n_components) + self.options.noisy
 
     def real_slots(self, g: int, padded: bool = False) -> np.ndarray:
-        """The clusters come first, and any noise last."""
+        """Flag the slots that hold components. The clusters come first, and any noise is last."""
         places = np.arange(self.width if padded else self.options.n_origins)
         return (places < g) | (places >= len(places) - self.options.noisy)
 
@@ -211,7 +216,9 @@ class Setup:
         return pool.rows >= LARGE_ROWS or pool.rows * self._seconds_a_row() > LARGE_STEP
 
     def padded(self, pool: Pool) -> "Setup":
-        """For a few runs, which repay neither a program of their own nor more than one lane."""
+        """A setup that pads the components to a usual number, so that a few runs can share a
+        program.
+        """
         cheap, g = self.seconds_per_step(pool.rows) < CHEAP_TO_PAD, self.options.n_components
         slots = next((size for size in SLOTS if cheap and size >= g), None)
         return replace(self, slots=self.slots or slots)
@@ -229,12 +236,12 @@ class Setup:
 
 def _rule(options: Options, monotone: bool) -> Rule:
     if options.method == "sem":
-        return Rule.WANDER
+        return Rule.STOCHASTIC
     if options.ridge is not None:
-        return Rule.SETTLE
+        return Rule.NONMONOTONE
     if options.accelerate and options.method == "em":
-        return Rule.ACCELERATED if monotone else Rule.BOLD
-    return Rule.MONOTONE if monotone else Rule.SETTLE
+        return Rule.ACCELERATED if monotone else Rule.ACCELERATED_NONMONOTONE
+    return Rule.MONOTONE if monotone else Rule.NONMONOTONE
 
 
 def with_masked_components(starts: Mixture, real: np.ndarray) -> Mixture:
@@ -247,7 +254,7 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
     options, tiling = setup.options, setup.tiling(pool, len(points.shares))
     kernel, sharded = Kernel(tiling.chunk), None
     alone = not jax.tree.leaves(pool.owned) and pool.rows > MANY_ROWS and not inside_job()
-    if alone and len(points.shares) < sharing_count() and not (pool.scattered or cpus_alone()):
+    if alone and len(points.shares) < sharing_count() and not (pool.is_sharded or cpus_alone()):
         kernel, sharded = replace(kernel, axis=ROW_AXIS), jax.tree.map(lambda _: False, shared)
         sharded = sharded._replace(part=Part(*Data(*sharded.part).map_rows(lambda _: True)))
     leaves, structure = jax.tree.flatten(points)
@@ -275,7 +282,8 @@ def run_fits(
 ) -> Runs:
     """Run fit i from starts[i] on data set source[i], in the precision of the options.
 
-    A fit is cut short once it has no hope of its cutoff, an objective for each unit of weight.
+    A fit is stopped early once it cannot reach its cutoff, which is an objective for each unit of
+    weight.
     """
     options, seconds = setup.options, setup.seconds_per_step(pool.rows)
     shared, owned = Inputs(pool.shared, setup.equal), pool.owned
@@ -289,9 +297,9 @@ def run_fits(
     stopping = tol, options.max_iter
     may_split = not setup.searches or seconds > COSTLY_STEP
     lone = keys is None and may_split and not jax.tree.leaves(owned)
-    if pool.scattered or (lone and suits_all_cores(plan, len(source), seconds)):
+    if pool.is_sharded or (lone and suits_all_cores(plan, len(source), seconds)):
         outcome = solve_on_all_cores(
-            plan, *points, shared, pool.rows, stopping, advance, pool.scattered
+            plan, *points, shared, pool.rows, stopping, advance, pool.is_sharded
         )
     else:
         outcome = solve(

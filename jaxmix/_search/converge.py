@@ -1,4 +1,4 @@
-"""Take fits to their maxima in full precision, whatever arithmetic they set out in."""
+"""Take fits to their maxima in full precision, whatever arithmetic they began in."""
 
 from dataclasses import replace
 from functools import partial
@@ -20,13 +20,15 @@ from .judging import candidates, maxima_of, on_floor, spurious_runs
 INSPECTED_ROWS = 4096
 # Raw moments cannot lose a variance that is this share of the squared mean.
 RESOLVED = 1e-9
-# A second program for under this share of the fits does not repay a careful compilation.
+# If fewer than this share of the fits need centred sums, their program is compiled with little
+# optimisation.
 RARE = 0.02
-# For each row: how far short of one maximum its float32 runs may stop.
+# The float32 runs to one maximum may stop this far short of it, for each row.
 FLOAT32_SLACK = 3e-4
 # When this share of a data set's starts fall through the floor, the data are the cause.
 MANY_FALLEN = 0.25
-# In log-likelihood: the gain at which discrete fits pause, and the gap within which they merge.
+# Discrete fits pause when a step gains less log-likelihood than the first of these. Those within
+# the second of each other are then merged.
 PAUSING_GAIN, MERGING_GAP = 1e-3, 0.1
 FEWEST_ROWS_TO_PAUSE = 1000
 
@@ -52,10 +54,15 @@ def _hides_tight_cluster(family: Family, mixture: Mixture, data: Data) -> bool:
 
 
 def _needs_centring(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
-    """The fits to redo. Most collapses are real, and those must not cost a second program."""
+    """Flag the fits to redo with centred sums.
+
+    Most collapses are real, and those must not cost a second program.
+    """
     doubtful = np.zeros(len(source), bool)
-    if runs.sound.any():
-        doubtful[runs.sound] = setup.family.degeneracy.imprecise(pick(runs.mixture, runs.sound))
+    if runs.succeeded.any():
+        doubtful[runs.succeeded] = setup.family.degeneracy.imprecise(
+            pick(runs.mixture, runs.succeeded)
+        )
     if doubtful.any() and not setup.bounded:
         doubtful &= ~spurious_runs(setup, pool, runs, source, doubtful)
     collapsed = runs.status == Status.COLLAPSED
@@ -68,12 +75,13 @@ def _needs_centring(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) ->
         tight = doubtful[mine].any() or any(
             _hides_tight_cluster(setup.family, pick(runs.mixture, i), data) for i in suspects[:16]
         )
-        if any(from_everyone(partial(bool, tight))) if pool.scattered else tight:
+        if any(from_everyone(partial(bool, tight))) if pool.is_sharded else tight:
             doubtful[suspects] = True
     return doubtful
 
 
 def extended(runs: Runs, which: np.ndarray, more: Runs) -> Runs:
+    """Replace some runs by their continuations, and add up their steps."""
     n_iter = more.n_iter + np.maximum(runs.n_iter[which], 0)
     return overwritten(runs, which, more._replace(n_iter=n_iter))
 
@@ -85,17 +93,24 @@ def _continued(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: 
 def _in_full_precision(
     setup: Setup, pool: Pool, starts: Mixture, runs: Runs, source: np.ndarray
 ) -> Runs:
-    """Take on one run for each end point of a float32 search; the others there share its end."""
+    """Continue one run from each end point of a float32 search.
+
+    The others there share its result.
+    """
     leaders = maxima_of(setup.family, runs, source, runs.status == Status.CONVERGED, FLOAT32_SLACK)
     # What failed in float32 may be sound in float64, so it starts again.
-    runs = runs._replace(mixture=overwritten(runs.mixture, ~runs.sound, pick(starts, ~runs.sound)))
+    runs = runs._replace(
+        mixture=overwritten(runs.mixture, ~runs.succeeded, pick(starts, ~runs.succeeded))
+    )
     return pick(_continued(setup, pool, runs, source, np.unique(leaders)), leaders)
 
 
 def _needs_floor(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, insist: bool
 ) -> np.ndarray:
-    """The fits to redo under the floor. A mere degenerate fit must not cost a second program."""
+    """Flag the fits to redo under the floor. A fit that is merely degenerate is not worth a
+    program.
+    """
     beneath = on_floor(setup, pool, runs, source, beneath=True)
     fallen = beneath | (runs.status == Status.COLLAPSED)
     if not fallen.any():
@@ -126,7 +141,7 @@ def under_floor(
     which: np.ndarray,
     recheck: bool = True,
 ) -> Runs:
-    """The runs, with those marked taken on from where they ended by the bounded step."""
+    """Continue the marked runs with the step that respects the floor."""
     lifted = setup.family.degeneracy.lifted(candidates(pool, runs, source, which), setup.centred)
     setup = replace(setup, bounded=True).changed(dtype="float64").padded(pool)
     more = converge(setup, pool, lifted, source[which], recheck=recheck)
@@ -168,8 +183,10 @@ def converge(
 def converge_together(
     setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, advance: Advance
 ) -> Runs:
-    """The same for many starts. On discrete rows most of the steps go into a slow approach, so
-    the runs pause near their ends, and only one of those that have met goes on.
+    """Do as `converge` does, for many starts.
+
+    On discrete rows most of the steps go into a slow approach. So the runs pause near their ends,
+    and of those that have met only one goes on.
     """
     options, total = setup.options, float(pool.totals.max())
     plain = options.method == "em" and options.dtype == "float64" and options.accelerate

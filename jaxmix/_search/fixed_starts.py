@@ -11,7 +11,7 @@ from .._progress import Advance, no_progress
 from .._records.mixture import Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
 from .converge import converge, converge_together, under_floor
-from .judging import Search, evidence_of, judged, on_floor, spurious_runs, weighed
+from .judging import Search, evidence_of, judged, on_floor, spurious_runs, with_discounts
 from .starts import (
     KMEANS,
     NARROW_ROWS,
@@ -47,7 +47,7 @@ def _best_of_short_runs(setup: Setup, pool: Pool, source: np.ndarray, specs: Spe
     kinds = np.where(candidate % 2, SPREAD_ROWS, RANDOM_ROWS)
     starts = draw_starts(setup, pool, source, Spec(index, attempt * size + candidate, kinds))
     runs = run_fits(setup.changed(max_iter=SHORT_STEPS), pool, starts, source)
-    usable = runs.sound & ~spurious_runs(setup, pool, runs, source)
+    usable = runs.succeeded & ~spurious_runs(setup, pool, runs, source)
     best = np.where(usable, runs.objective, -np.inf).reshape(-1, size).argmax(1)
     return pick(
         overwritten(starts, usable, pick(runs.mixture, usable)),
@@ -65,20 +65,22 @@ def _draw(setup: Setup, pool: Pool, source: np.ndarray, index: np.ndarray, attem
     return overwritten(starts, short, chosen)
 
 
-def _wandered(
+def _after_stochastic_em(
     setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray, index: np.ndarray
 ) -> Mixture:
-    """The likeliest point on each start's chain of stochastic EM."""
+    """Run stochastic EM from each start, and return the likeliest point of each chain."""
     root = seed_key(setup.options.seed, SEM_STREAM)
     # The step folds the iteration into this key, which hashes it.
     keys = np.stack([np.full(len(index), root[0]), root[1] ^ index.astype(np.uint32)], axis=1)
     chain = setup.changed(method="sem", max_iter=SEM_STEPS)
     runs = run_fits(chain, pool, starts, source, keys=keys)
-    return overwritten(starts, runs.sound, pick(runs.mixture, runs.sound))
+    return overwritten(starts, runs.succeeded, pick(runs.mixture, runs.succeeded))
 
 
 def deterministic(setup: Setup) -> Setup:
-    """Stochastic EM ends with EM, so that its result is a root of the likelihood equation."""
+    """The setup with EM in place of stochastic EM, whose result must be a root of the
+    likelihood.
+    """
     return setup.changed(method="em") if setup.options.method == "sem" else setup
 
 
@@ -88,9 +90,10 @@ def _finished(
     count = len(pool.totals)
     if not (setup.options.ranked and len(source) > count):
         return grouped(Search(runs, spurious_runs(setup, pool, runs, source), redraws), count)
-    runs = weighed(setup, pool, runs, source)
+    runs = with_discounts(setup, pool, runs, source)
     if setup.options.floored and not setup.bounded:
-        # A degenerate fit beneath the floor is listed as it is, but must not win so.
+        # A degenerate fit beneath the floor may be listed as it is. One that could win is first
+        # redone under the floor.
         evidence = evidence_of(pool, runs, source)
         beneath = on_floor(setup, pool, runs, source, beneath=True)
         cutoff = np.where(beneath, -np.inf, evidence).reshape(count, -1).max(1)
@@ -100,7 +103,7 @@ def _finished(
     doubted = cast(np.ndarray, flags)
     # Runs that were all cut short are no maxima. Of those, the highest is the likeliest to win.
     cut_short = np.bincount(source, runs.status == Status.CONVERGED)[source] == 0
-    cut_short &= np.bincount(source, runs.sound & ~doubted)[source] > 0
+    cut_short &= np.bincount(source, runs.succeeded & ~doubted)[source] > 0
     return grouped(Search(runs, np.where(cut_short, doubted, spurious), redraws, doubted), count)
 
 
@@ -111,13 +114,16 @@ def search_from(
     count = len(starts.proportions)
     source, index = np.divmod(np.arange(count), count // len(pool.totals))
     if setup.options.method == "sem":
-        starts = _wandered(setup, pool, starts, source, index)
+        starts = _after_stochastic_em(setup, pool, starts, source, index)
     runs = converge_together(deterministic(setup), pool, starts, source, advance)
     return _finished(setup, pool, runs, source, np.zeros(count, int))
 
 
 def _hybrid(setup: Setup, pool: Pool, n_starts: int, advance: Advance) -> Search:
-    """From the best of several runs of CAR: Celeux and Govaert (1991), section 4."""
+    """Start from the best of several runs of CEM with equal proportions and a common covariance.
+
+    That is the method CAR of Celeux and Govaert (1991), section 4.
+    """
     common = setup.options.covariance.replace("V", "E")
     restricted = setup.changed(covariance=common, proportions="equal", method="cem", init="random")
     first = search(restricted, pool, n_starts, advance)

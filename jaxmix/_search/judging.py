@@ -17,24 +17,28 @@ from .._records.maxima import NEAR_TIE
 from .._records.mixture import Flag, Mixture, Status
 from .batch import MANY_PROBLEMS, Pool, Runs, Setup
 
-# In log-likelihood: runs that were stopped roughly, and lie within this, may be at one maximum.
+# Runs that stopped at a loose tolerance may be at one maximum if their log-likelihoods are this
+# close.
 SAME_HEIGHT = 0.02
 FEWEST_ROWS = 1e-3
 
 
 class Search(NamedTuple):
-    """Every start's end. Leaves begin with the axis of starts, or with (data sets, starts)."""
+    """Where every start ended. Its arrays begin with the axis of starts, or with (data sets,
+    starts).
+    """
 
     runs: Runs
     spurious: Annotated[np.ndarray, "sets starts"]
     redraws: Annotated[np.ndarray, "sets starts"]
-    # Whether each is in doubt for itself, whatever the others are; None if that was not asked.
+    # Whether each run is degenerate in itself, whatever the others are. It is None if that was not
+    # asked.
     doubted: Annotated[np.ndarray, "sets starts"] | None = None
 
     @property
     def best(self) -> np.ndarray:
         """The start that won on each data set, or -1 if none is sound and not spurious."""
-        usable = self.runs.sound & ~self.spurious
+        usable = self.runs.succeeded & ~self.spurious
         score = np.where(usable, self.runs.objective, -np.inf)
         # A converged start is preferred to one that merely ties with it.
         score = score - 1e-9 * (self.runs.status != Status.CONVERGED)
@@ -51,7 +55,9 @@ class Search(NamedTuple):
 
 
 def height_slack(tol: float) -> float:
-    """A slow fit stops well short of its maximum, so objectives may differ by many times `tol`."""
+    """How far the objectives of one maximum may differ. A slow fit stops many times `tol` short of
+    it.
+    """
     return min(max(1e3 * tol, 1e-9), max(10 * tol, 1e-5))
 
 
@@ -77,11 +83,11 @@ def _verdicts(
     known: np.ndarray | float = np.nan,
     rough: bool = False,
 ) -> np.ndarray:
-    """Of the sound runs among `which`. Most share a few maxima, each of which is judged once.
+    """Apply `judge` to the successful runs among `which`, once for each distinct maximum.
 
-    The others keep the verdict that is `known`, and a maximum that has one is not judged again.
+    The other runs keep the verdict that is `known`, and a maximum that has one is not judged again.
     """
-    asked, verdicts = np.flatnonzero(runs.sound & which), np.full(len(source), known)
+    asked, verdicts = np.flatnonzero(runs.succeeded & which), np.full(len(source), known)
     totals = effective_totals(pool, source[asked])
     heights = runs.objective[asked] * (totals / SAME_HEIGHT if rough else 1e7)
     sizes = np.sqrt(abs(runs.shares[asked]) * totals[:, None]).sum(1) / 0.05
@@ -111,7 +117,9 @@ def on_floor(
 def degenerate(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray | bool = True
 ) -> np.ndarray:
-    """This judges a maximum alone, where there may be no other to rank it against."""
+    """Flag the degenerate runs. This judges each alone, since there may be no other to rank it
+    with.
+    """
     return _verdicts(lambda own, fits: own.degenerate(fits), setup, pool, runs, source, which) > 0
 
 
@@ -119,7 +127,7 @@ def _discount(degeneracy: Degeneracy, raw: Flag, _: None, fits: Candidates) -> n
     return degeneracy.discount(fits, raw)
 
 
-def weighed(
+def with_discounts(
     setup: Setup,
     pool: Pool,
     runs: Runs,
@@ -127,7 +135,9 @@ def weighed(
     which: np.ndarray | bool = True,
     rough: bool = False,
 ) -> Runs:
-    """With the discounts of some runs. `rough` ones come straight from a race."""
+    """Work out the discounts of some runs. `rough` runs have stopped at the loose tolerance of a
+    race.
+    """
 
     def discounts(degeneracy: Degeneracy, fits: Candidates) -> np.ndarray:
         floats, places = 16 * setup.width * setup.family.cost.stored, np.arange(len(fits.rows))
@@ -140,22 +150,27 @@ def weighed(
 
 
 def evidence_of(pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
-    """In working units; -inf for a run that failed, or has not been weighed."""
-    heights = np.where(runs.sound, runs.objective * effective_totals(pool, source), -np.inf)
+    """The evidence in working units.
+
+    It is -inf for a run that failed, or that has no discount yet.
+    """
+    heights = np.where(runs.succeeded, runs.objective * effective_totals(pool, source), -np.inf)
     return np.fmax(heights - runs.discount, -np.inf)
 
 
 def spurious_runs(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, which: np.ndarray | bool = True
 ) -> np.ndarray:
-    """By the caller's rule, if there is one."""
+    """Flag the spurious runs, by the caller's rule if there is one."""
     rule = setup.options.spurious
     if isinstance(rule, str):
         return degenerate(setup, pool, runs, source, which)
-    flags, sound = np.zeros(len(source), bool), runs.sound & which
-    if rule is not None and sound.any():
-        counts = runs.shares[sound] * pool.totals[source[sound], None]
-        flags[sound] = setup.family.degeneracy.vetoed(pick(runs.mixture, sound), counts, rule)
+    flags, succeeded = np.zeros(len(source), bool), runs.succeeded & which
+    if rule is not None and succeeded.any():
+        counts = runs.shares[succeeded] * pool.totals[source[succeeded], None]
+        flags[succeeded] = setup.family.degeneracy.vetoed(
+            pick(runs.mixture, succeeded), counts, rule
+        )
     return flags
 
 
@@ -171,29 +186,29 @@ def first_best(scores: np.ndarray, source: np.ndarray, count: int, slack: float 
 def passed_over(
     setup: Setup, runs: Runs, source: np.ndarray, evidence: np.ndarray, doubted: np.ndarray
 ) -> np.ndarray:
-    """Flags that leave the chosen run of each data set the highest unflagged.
+    """Flag runs so that the chosen one of each data set is the highest without a flag.
 
-    It is the one with the most evidence, or a higher one that nearly ties and is not in doubt.
+    The chosen run has the most evidence, or is a higher one that nearly ties and is not degenerate.
     """
     best_by = partial(first_best, source=source, count=source.max(initial=0) + 1)
-    heights, most = np.where(runs.sound, runs.objective, 0), evidence[best_by(evidence)][source]
+    heights, most = np.where(runs.succeeded, runs.objective, 0), evidence[best_by(evidence)][source]
     tied = (evidence > -np.inf) & (evidence >= most - np.where(doubted, 0, NEAR_TIE))
     chosen = best_by(np.where(tied, heights, -np.inf))[source]
     gaps = heights - heights[chosen]
     alike = np.abs(gaps) <= height_slack(setup.options.tol)
     alike &= evidence >= evidence[chosen] - SAME_HEIGHT
-    return runs.sound & ~alike & (doubted | (gaps > 0))
+    return runs.succeeded & ~alike & (doubted | (gaps > 0))
 
 
 def judged(
     setup: Setup, pool: Pool, runs: Runs, source: np.ndarray, evidence: np.ndarray | None = None
 ) -> Search:
-    """With flags on those that are passed over. None whose given `evidence` is -inf is judged."""
+    """Flag the runs that are passed over. A run whose given `evidence` is -inf is not judged."""
     doubted = spurious_runs(setup, pool, runs, source, evidence is None or evidence > -np.inf)
     if not setup.options.ranked:
         return Search(runs, doubted, 0 * source, doubted)
     if evidence is None:
-        runs = weighed(setup, pool, runs, source)
+        runs = with_discounts(setup, pool, runs, source)
         evidence = evidence_of(pool, runs, source)
     return Search(runs, passed_over(setup, runs, source, evidence, doubted), 0 * source, doubted)
 
@@ -201,9 +216,10 @@ def judged(
 def maxima_of(
     family: Family, runs: Runs, groups: np.ndarray, which: np.ndarray, slack: np.ndarray | float
 ) -> np.ndarray:
-    """For each of some runs, the highest of its group that ended where it did; for others, itself.
+    """For each marked run, the highest run of its group that ended at the same maximum.
 
-    Symmetric data have distinct maxima of one height, so the means must agree too.
+    An unmarked run stands for itself. Symmetric data have distinct maxima of one height, so the
+    means must agree too.
     """
     leaders, slack = np.arange(len(groups)), np.full(len(groups), slack)
     heights = runs.objective - 1e-9 * (runs.status != Status.CONVERGED)
@@ -226,7 +242,7 @@ def maxima_of(
 
 
 def _have_like_means(family: Family, first: Mixture, second: Mixture) -> np.ndarray:
-    """Whether, in each pair of fits, every cluster of either has its like in the other."""
+    """Whether, in each pair of fits, every component of one lies near a component of the other."""
     (shares, means, spreads), others = family.moments(first), family.moments(second).means
     sd = np.sqrt(by_coordinate(diagonal_of(spreads), family.width))
     alike = (np.abs(others[:, :, None] - means[:, None]) < 0.25 * sd[:, None]).all(-1)

@@ -13,13 +13,13 @@ from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import Mixture, Status
 from .._records.options import ADAPTIVE, GIVEN
 from .batch import Pool, Setup
-from .judging import Search, degenerate, evidence_of, height_slack, maxima_of, weighed
+from .judging import Search, degenerate, evidence_of, height_slack, maxima_of, with_discounts
 
 
 def maxima_in(setup: Setup, found: Search) -> np.ndarray:
     """For each of one data set's starts, the one that stands for the maximum that it reached."""
     slack = height_slack(setup.options.tol)
-    return maxima_of(setup.family, found.runs, found.spurious * 1, found.runs.sound, slack)
+    return maxima_of(setup.family, found.runs, found.spurious * 1, found.runs.succeeded, slack)
 
 
 class Ending(NamedTuple):
@@ -43,9 +43,9 @@ class Catalogue:
     def _evidences(self) -> np.ndarray:
         problem, unit, runs = self.problem, self.problem.resolution.unit, self.found.runs
         pool, source = Pool.for_judging(problem), np.zeros(len(runs.status), int)
-        if np.isnan(runs.discount[runs.sound]).any():
+        if np.isnan(runs.discount[runs.succeeded]).any():
             # One process of a cluster may ask alone, so the others can take no part.
-            runs = workers.interruptibly(partial(weighed, self.setup, pool, runs, source))
+            runs = workers.interruptibly(partial(with_discounts, self.setup, pool, runs, source))
         evidence = evidence_of(pool, runs, source)
         return problem.user_objective(evidence * unit / problem.counted.total) / unit
 
@@ -62,7 +62,9 @@ class Catalogue:
         return bool(degenerate(self.setup, pool, run, np.zeros(1, int))[0])
 
     def _ordered(self, mixture: Mixture) -> Mixture:
-        """Sort by the means, first column first, all components that nothing else has placed."""
+        """Sort the components by their means, first column first, unless a start or labels placed
+        them.
+        """
         if self.problem.options.init == GIVEN:
             return mixture
         g, labels = self.problem.options.n_components, self.problem.counted.labels
@@ -98,7 +100,7 @@ class Catalogue:
     @cached_property
     def _maxima(self) -> tuple[Maximum, ...]:
         runs = self.found.runs
-        starts, hits = np.unique(self._leaders[runs.sound], return_counts=True)
+        starts, hits = np.unique(self._leaders[runs.succeeded], return_counts=True)
         order = np.argsort(-runs.objective[starts], stable=True)
         return tuple(map(self._maximum, starts[order].tolist(), hits[order].tolist()))
 
@@ -114,7 +116,8 @@ class Catalogue:
             {GIVEN: "another start", ADAPTIVE: "another seed"}.get(options.init, "more starts")
         ]
         cures += self.problem.family.support.cures(self.problem.measures, options)
-        cures += ["spurious=None to accept a spurious maximum"] * bool(found.spurious.any())
+        if found.spurious.any():
+            cures.append("spurious=None to accept a spurious maximum")
         return FitError(
             f"No start gave a usable fit: {fates}. Try {', '.join(cures)}, or fewer components."
         )
@@ -122,7 +125,7 @@ class Catalogue:
     def findings(self, chosen: int | None = None) -> Findings | FitError:
         found, set_aside, settled, independent, agreeing = self.ending
         options, best = self.problem.options, int(found.best) if chosen is None else chosen
-        if best < 0 and not (found.runs.sound[0] and (options.init == GIVEN or options.ranked)):
+        if best < 0 and not (found.runs.succeeded[0] and (options.init == GIVEN or options.ranked)):
             return self._failure()
         best = max(best, 0)  # the only start; it comes with a warning
         hits = int((self._leaders == self._leaders[best]).sum())

@@ -58,7 +58,7 @@ class MixtureStep:
         return Point(with_derived(family, mixture) if namespace(points) is np else mixture, *rest)
 
     def counted(self, point: Array) -> Array:
-        """Every leaf begins with the axis of components, of which the masked do not count."""
+        """Flag the entries of a point that belong to components which are not masked."""
         (g,) = self.shapes[0]
         owners = np.concatenate([np.arange(g).repeat(math.prod(own[1:])) for own in self.shapes])
         return point[:g][owners] != 0

@@ -16,7 +16,7 @@ from .._records.mixture import Mixture, Status
 from .._records.options import ADAPTIVE, EVIDENCE
 from .adaptive.course import USUAL_STARTS
 from .adaptive.search import search_pool
-from .all_rows import mended_on_all_rows, on_all_rows
+from .all_rows import on_all_rows, repaired_on_all_rows
 from .batch import STEPS_A_RUN, Pool, Runs, Setup, with_masked_components
 from .fixed_starts import search, search_from
 from .judging import Search
@@ -26,11 +26,13 @@ from .review.exchanges import ROWS_AN_AXIS
 from .starts import WARD_ROWS, partition_starts
 
 SUBSAMPLE_ROWS, FAR_FROM_GROUP = 10_000, 30
-# A subsample has rows enough for each component's mean, and for each axis of a whole covariance.
-# In a few columns, so many for each column are enough.
+# A subsample has this many rows for each component's mean, and more for each axis of a full
+# covariance.
+# With few columns, the second number of rows for each column is enough.
 ROWS_A_MEAN, ROWS_A_COLUMN = 100, 40
 ROWS_A_PARAMETER = 2
-# A few runs, whose steps together take under so many seconds, do not repay a careful compilation.
+# A search counts as so many runs. If their steps together take under so many seconds, the program
+# is compiled with little optimisation.
 RUNS_A_SEARCH, BRIEF_STEP = 30, 1.5e-3
 
 
@@ -45,7 +47,9 @@ def search_rows(problem: Problem) -> int:
 
 
 def n_starts(problem: Problem) -> int:
-    """By default 200 while they are cheap, falling to 12 as the cost of a step grows."""
+    """The number of starts. By default it is 200 while they are cheap, and falls to 12 with their
+    cost.
+    """
     options, layout, rows = problem.options, problem.layout, search_rows(problem)
     if options.init == "ward" and rows > WARD_ROWS:  # random only through its subsample
         return options.starts or 1
@@ -89,7 +93,7 @@ def _searched_rows(problem: Problem, size: int) -> Pool:
 
 
 def _partition(problem: Problem) -> np.ndarray:
-    """Where outliers are expected, -1 marks the rows that would swamp their groups' moments."""
+    """The given partition. If outliers are expected, -1 marks rows that would swamp their group."""
     partition = np.array(problem.start)
     for group in np.unique(partition) if problem.options.expects_outliers else ():
         rows = np.flatnonzero(partition == group)
@@ -118,7 +122,7 @@ def _given_starts(setup: Setup, pool: Pool, problems: Sequence[Problem]) -> Mixt
 
 
 def unmoved(problem: Problem) -> Ending:
-    """The given parameters as the end of a search that took no step."""
+    """Present the given parameters as the end of a search that took no step."""
     start, counted = cast(Mixture, problem.start), problem.counted
     joints = log_joints(problem.family, problem.to_user(start), counted.values)
     objective = problem.working_objective(log_totals(joints, len(counted)) @ counted.row_weights)
@@ -128,28 +132,33 @@ def unmoved(problem: Problem) -> Ending:
 
 
 def pooled(problems: Sequence[Problem], pools: Sequence[Pool], setup: Setup) -> Pool:
-    """Their pools as one, which notes any sizes and models that are not the setup's."""
+    """Join the problems' pools, and note their numbers of components and their
+    covariance models.
+    """
     sizes = np.array([problem.options.n_components for problem in problems])
     codes = tuple(problem.options.covariance for problem in problems)
     return Pool.joined(pools)._replace(sizes=sizes, codes=codes if setup.shared else ())
 
 
 def _finished(setup: Setup, problem: Problem, ending: Ending, weight: float) -> Ending:
-    """On all the rows."""
+    """Take the result of a search on a subsample to all the rows."""
     setup, pool = replace(setup, options=problem.options), Pool.of(problem)
     if problem.options.init != ADAPTIVE:
         return on_all_rows(setup, pool, ending, weight)
     runs = ending.found.runs
     centred = (
-        runs.sound.any() and setup.family.degeneracy.imprecise(pick(runs.mixture, runs.sound)).any()
+        runs.succeeded.any()
+        and setup.family.degeneracy.imprecise(pick(runs.mixture, runs.succeeded)).any()
     )
     setup = replace(setup, bounded=problem.options.floored, centred=bool(centred), searches=0)
-    return mended_on_all_rows(setup, pool, ending, weight)
+    return repaired_on_all_rows(setup, pool, ending, weight)
 
 
 def _wants_diagonal_start(setup: Setup, pool: Pool) -> bool:
-    """With few rows for each parameter, whole covariances bend to whichever rows they begin with,
-    and EM goes no further. Diagonal ones do not, and cost far less.
+    """Whether to start full covariances from a diagonal fit, which costs far less.
+
+    With few rows for each parameter, a full covariance fits whichever rows it begins with, and EM
+    then moves none of them.
     """
     family, layout = setup.family, setup.layout
     rich = len(layout.correlated) >= WIDE and not (family.diagonal or layout.predictors)
@@ -163,7 +172,9 @@ def _wants_diagonal_start(setup: Setup, pool: Pool) -> bool:
 
 
 def _diagonal_start(problem: Problem) -> Mixture:
-    """From a brief search with diagonal covariances, on the rows that the problem's search sees."""
+    """A start from a brief search with diagonal covariances, on the rows that the
+    search will see.
+    """
     options = replace(problem.options, covariance="VVI", spurious=EVIDENCE)
     simple = Problem(problem.sample, options, problem.measures)
     measure_units([simple])
@@ -191,10 +202,10 @@ def search_problems(
     brief: bool = False,
     persists: bool = False,
 ) -> list[Ending]:
-    """Search problems of one shape as one batch. Only the default search can be `brief`, or go
-    on where it is unsure, if it `persists`.
+    """Search problems of one shape as one batch.
 
-    Unless `stacked`, there is one problem, and its starts share its rows.
+    Only the default search can be `brief`. It also goes on where it is unsure, if it `persists`.
+    Unless they are `stacked` there is one problem, and its starts share its rows.
     """
     first, pools = problems[0], [_searched_rows(each, search_rows(each)) for each in problems]
     setup = setup or _setup_alone(first, pools[0])

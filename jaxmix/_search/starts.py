@@ -27,7 +27,8 @@ KMEANS, RANDOM_ROWS, PARTITION, SPREAD_ROWS, NARROW_ROWS = range(5)
 LLOYD_STEPS = 3
 MOST_ROWS = 1 << 15
 # A step on counts or categories is so cheap that a start from all the rows would cost as much as
-# the climb. These are the rows that it is drawn from, at least and for each component.
+# the run. So it is drawn from a subsample, of at least the first size and the second for each
+# component.
 DISCRETE_ROWS, DISCRETE_ROWS_EACH = 512, 64
 WARD_ROWS = 2000
 START_STREAM = 0
@@ -36,7 +37,7 @@ SLOTS_APART = 4
 
 
 class Spec(NamedTuple, Generic[Tensor]):
-    """Which draw a start is."""
+    """What determines the random draws of a start, and its strategy."""
 
     number: Tensor
     attempt: Tensor
@@ -102,7 +103,7 @@ def _draw_start(
     fitted = jnp.where(from_rows & ~spread_out, 0, means[labels].T)
     residuals = ((points - fitted) * seen).T
     spread = products(residuals * data.weights[:, None], residuals, diagonal)
-    spread = _steadied(spread / matmul(seen, data.weights).mean())
+    spread = _regularised(spread / matmul(seen, data.weights).mean())
     # Some starts shrink components at random, which finds a tight cluster within a wide one.
     # In many columns they shrink less, or they would hold only their own seed.
     decades = 2.5 * min(1, 2 / len(points))
@@ -123,7 +124,7 @@ def _tilted(spreads: Array, p: int, key: Array, wanted: Array) -> Array:
     return einsum("gpq,gqr,gsr->gps", shear, spreads, shear)
 
 
-def _steadied(spread: Tensor) -> Tensor:
+def _regularised(spread: Tensor) -> Tensor:
     variances = diagonal_of(spread)
     return spread + as_diagonal(
         namespace(spread).where(variances > 1e-26, 1e-6 * variances, 1e-2), spread
@@ -131,7 +132,9 @@ def _steadied(spread: Tensor) -> Tensor:
 
 
 def _thinned(setup: Setup, pool: Pool) -> tuple[Part, Part]:
-    """The rows that starts are drawn from: the pool's shared fields, and its owned."""
+    """The rows that starts are drawn from, as the pool's shared fields and those that each set
+    owns.
+    """
     kept: slice | np.ndarray = np.s_[:: -(-pool.rows // MOST_ROWS)]
     enough = max(DISCRETE_ROWS, DISCRETE_ROWS_EACH * setup.width)
     if setup.layout.discrete and pool.fields.labels is None and pool.rows > 2 * enough:
@@ -215,7 +218,7 @@ def ward_start(setup: Setup, data: Data, index: int) -> Moments:
     means = members @ values / members.sum(1)[:, None]
     residuals = (values - means[labels]) * np.sqrt(weights)[:, None]
     scatter = products(residuals, residuals, setup.family.diagonal_points)
-    pooled = _steadied(scatter / weights.sum())
+    pooled = _regularised(scatter / weights.sum())
     equal = setup.options.proportions == "equal"
     proportions = np.full(g, 1 / g) if equal else members.sum(1) / weights.sum()
     return Moments(proportions, means, np.tile(pooled, (g, 1, 1)))

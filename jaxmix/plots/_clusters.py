@@ -133,7 +133,8 @@ class Picture:
     def key(self, chosen: list[int]) -> str:
         elliptical = len(set(chosen) & set(self.model.layout.correlated)) > 1
         key = "Ellipses hold 95% of each component." if elliptical else "Crosses mark the means."
-        key += " Hollow points are imputed." * bool(self.missing[:, chosen].any())
+        if self.missing[:, chosen].any():
+            key += " Hollow points are imputed."
         some = len(self.rows) < int(np.count_nonzero(self.sample.row_weights))
         return (
             key + f" A random {len(self.rows):,} of the {len(self.sample):,} rows are shown." * some

@@ -88,7 +88,7 @@ def intervals(fit: Fit, by_method: Mapping[str, tuple[Params, Params]]) -> Figur
             axes.vlines(np.arange(g) + offset, low, high, color=colour, linewidth=3)
         axes.axhline(0, color="#1d2733", linewidth=0.7)
         centre = np.where(np.abs(centre) < 1e-9 * np.abs(centre).max(), 0, centre)
-        axes.set_xticks(range(g), [f"cluster {i}\n{mean:.4g}" for i, mean in enumerate(centre)])
+        axes.set_xticks(range(g), [f"component {i}\n{mean:.4g}" for i, mean in enumerate(centre)])
         place = f" in {literal(fit.environments[0])}" if fit.environments else ""
         name, levels = literal(fit.columns[j]), model_of(fit).layout.categorical
         name = f"probability {name} = {literal(levels[j][-1])}" if j in levels else f"mean {name}"

@@ -127,8 +127,8 @@ def _across_columns(fit: Fit, interval: tuple[Params, Params] | None) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=9)
     left_out = len(entries) - sum(map(len, strips)) + len(others) - len(means)
-    key = "Bars are intervals. " * bool(interval) + f"{left_out:,} more are not shown." * bool(
-        left_out
+    key = ("Bars are intervals. " if interval else "") + (
+        f"{left_out:,} more are not shown." if left_out else ""
     )
     figure.supxlabel(key, fontsize=9, color="#555555")
     return figure

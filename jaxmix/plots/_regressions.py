@@ -61,7 +61,8 @@ def _sweeps(sample: Sample, regressors: Sequence[Regressor], first: int) -> Iter
 
 
 def _finished(figure: Figure, fit: Fit, key: str, count: int) -> Figure:
-    key += f" {count - MOST_PANELS:,} more panels are not shown." * (count > MOST_PANELS)
+    if count > MOST_PANELS:
+        key += f" {count - MOST_PANELS:,} more panels are not shown."
     figure.supxlabel(key, fontsize=9, color="#555555")
     cluster_legend(figure, fit)
     return figure
@@ -123,5 +124,5 @@ def membership(fit: Fit) -> Figure:
     for axes, sweep in zip(panels, _sweeps(sample, covariates, first), strict=False):
         sweep.draw(axes, fit, model.family.membership.proportions(model.mixture, sweep.rows.T))
         axes.set(ylim=(-0.02, 1.02), ylabel="proportion")
-    key = "Other covariates are at their means." * (len(covariates) > 1)
+    key = "Other covariates are at their means." if len(covariates) > 1 else ""
     return _finished(figure, fit, key, len(covariates))

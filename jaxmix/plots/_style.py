@@ -28,8 +28,8 @@ def colours(count: int) -> list[ColorType]:
 
 
 def origin_colours(fit: Fit) -> list[ColorType]:
-    """Of the clusters, and last of any noise, whose label is -1."""
-    return colours(fit.n_components) + [NOISE_COLOUR] * model_of(fit).options.noisy
+    """The colours of the clusters, and last of any noise, whose label is -1."""
+    return colours(fit.n_components) + ([NOISE_COLOUR] if model_of(fit).options.noisy else [])
 
 
 def literal(text: object, longest: int = 28) -> str:

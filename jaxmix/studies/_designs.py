@@ -138,7 +138,7 @@ def _fixed_origins(proportions: np.ndarray, n: int) -> np.ndarray:
 
 
 def drawn(design: Design, trials: int, seed: int) -> Simulated:
-    """With levels as their numbers, and any denominators after the cells."""
+    """Draw the trials' rows, with levels as their numbers and any denominators after the cells."""
     (_, _, mixture, rows), family, n = design._population, design._population.family, design.n
     require_memory(
         8.0 * trials * n * (family.d + 1), f"{trials:,} trials of {n:,} rows", "Use fewer."

@@ -120,7 +120,7 @@ def run_study(
 
 
 def mean_and_error(values: np.ndarray) -> tuple[float | None, float | None]:
-    """None where there are too few trials to say."""
+    """The mean over trials and its standard error, or None where there are too few to say."""
     mean = float(values.mean()) if len(values) else None
     return mean, float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else None
 

@@ -107,7 +107,9 @@ def _trial(
 
 
 def _row(estimates: np.ndarray, figures: np.ndarray, truth: float) -> Row:
-    """For one parameter and method. `figures` is (trials, 3), NaN where the method failed."""
+    """The row of one parameter and method. `figures` is (trials, 3), with NaN where the method
+    failed.
+    """
     worked = ~np.isnan(figures[:, 0])
     errors, low, high = figures[worked].T
     both = np.stack([estimates, np.nan_to_num(figures[:, 0]), worked], 1)

@@ -40,7 +40,7 @@ def test_far_rows_do_not_hide_one_another_by_widening_their_cluster():
 def test_the_gain_from_t_is_that_of_scipys_densities():
     X = stats.multivariate_t(np.zeros(3), df=3, seed=0).rvs(400)
     squares = (X**2).sum(1)
-    kept = X[squares.argsort()[: -tails.STRAYS]]
+    kept = X[squares.argsort()[: -tails.OUTLIERS]]
 
     def best(density):
         def loss(log_scale):

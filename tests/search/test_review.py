@@ -43,12 +43,12 @@ def with_rare_cluster(p, size, seed):
 def test_one_review_mends_several_faults_and_passes_the_true_partition(seed):
     X, classes = blobs([300] * 9, 6, 6, seed)
     review, starts = review_of(X, classes)
-    assert review.plain and review.complete and not starts
+    assert review.clear and review.complete and not starts
     # Two pairs of clusters are joined, and two other clusters are each cut in two.
     faulty, odd = np.where(classes < 4, classes // 2 * 2, classes), np.arange(len(X)) % 2 == 1
     faulty[(classes == 4) & odd], faulty[(classes == 5) & odd] = 1, 3
     review, (both, one) = review_of(X, faulty)
-    assert not review.plain and not review.complete
+    assert not review.clear and not review.complete
     assert jm.apparent_error(both, classes) < 0.01 < jm.apparent_error(one, classes)
 
 

@@ -77,7 +77,7 @@ def test_moves_alone_mend_a_start_with_many_faults():
     for turn in range(7):
         source = np.zeros(len(starts.proportions), int)
         runs = entries.race(proposer.setup, proposer.pool, starts, source, 100, -np.inf)
-        leader = pick(runs.mixture, [np.where(runs.sound, runs.objective, -np.inf).argmax()])
+        leader = pick(runs.mixture, [np.where(runs.succeeded, runs.objective, -np.inf).argmax()])
         params = problem.family.table.to_params(problem.to_user(pick(leader, 0)))
         errors.append(jm.apparent_error(oracle.posterior(params, X).argmax(1), classes))
         numbers = 4 * turn + np.arange(4)
@@ -119,7 +119,7 @@ def test_shared_axes_do_not_creep_into_the_plane_of_a_few_rows():
 def test_hopeless_starts_get_few_steps_and_easy_data_few_starts():
     X, _ = blobs([400] * 4 + [25] * 36, 3, 25)
     runs, _, _, score = opening.initial_runs(proposer_on(X, 40)[1], np.zeros(1, int), 16, 2)
-    dropped = runs.sound & ~np.isfinite(score)
+    dropped = runs.succeeded & ~np.isfinite(score)
     assert dropped.sum() >= 4 and np.median(runs.n_iter[dropped]) <= 16
     easy, hard = (jm.fit(blobs([25] * 3, 2, spread, 1)[0], 3) for spread in (20, 0))
     assert easy.starts.total <= 16 < hard.starts.total / 2
@@ -169,12 +169,14 @@ def test_a_transfer_is_priced_as_refitting_would_price_it(held, monkeypatch):
     found = partition.groups(X.T[None], np.ones((1, 45)), False)
     spreads = found.scatter / found.sizes[..., None, None]
     distances = annealing.distances_to(X.T[None], False)
-    (worths,) = annealing.worths(distances, partition, found, spreads, found.sizes)
+    (membership_gains,) = annealing.membership_gains(
+        distances, partition, found, spreads, found.sizes
+    )
     for row in range(45):
         gain = height(np.where(np.arange(45) == row, 1 - classes, classes)) - height(classes)
-        assert worths[1 - classes[row], row] - worths[classes[row], row] == pytest.approx(
-            gain, abs=1e-8
-        )
+        assert membership_gains[1 - classes[row], row] - membership_gains[
+            classes[row], row
+        ] == pytest.approx(gain, abs=1e-8)
 
 
 @pytest.mark.parametrize("p", [3, 6], ids=["all groups at once", "a group at a time"])

@@ -26,7 +26,7 @@ def _size(text: str, flag: str, table: Table) -> float | str:
 
 
 def sizes_of(arguments: Namespace, table: Table) -> dict[str, Sizes]:
-    """As `jm.fit` takes them."""
+    """The exposures and trials, as `jm.fit` takes them."""
     sizes: dict[str, Sizes] = {}
     for role in ROLES:
         if (text := getattr(arguments, role)) is None:

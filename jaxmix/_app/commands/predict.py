@@ -37,7 +37,9 @@ MOST_ROWS_SHOWN = 50
 def _model_columns(
     arguments: Namespace, table: Table, fit: Fit, needed: dict[str, str]
 ) -> Measurements:
-    """By name if both sides have names; otherwise, or with --columns, in the order given."""
+    """Match the model's columns: by name if both sides have names, and otherwise in the order
+    given.
+    """
     wanted, layout = column_names(arguments, "columns", table), model_of(fit).layout
     if layout.predictors and not (wanted or any(map(table.matches, fit.columns))):
         note = "The file has no responses, so each row has only its expected ones."
@@ -162,14 +164,16 @@ def run(arguments: Namespace) -> None:
         [line, names[p.argmax()], *(f"{x:.3f}" for x in p), *means]
         for line, p, *means in zip(lines, posterior, *expected.values(), strict=False)
     ]
-    more = [f"{len(labels) - len(shown):,} more rows: see --output or --json."] * (
-        len(labels) > len(shown)
+    more = (
+        [f"{len(labels) - len(shown):,} more rows: see --output or --json."]
+        if len(labels) > len(shown)
+        else []
     )
     headers = [
         table.place,
-        "cluster",
+        "component",
         *(f"posterior {i}" for i in [*range(fit.n_components), *["noise"] * noise]),
         *(name.replace("_", " ", 1) for name in expected),
     ]
-    counts = Section("Clusters", ["cluster", "rows"], list(zip(names, allocated, strict=True)))
+    counts = Section("Components", ["component", "rows"], list(zip(names, allocated, strict=True)))
     print(Summary.of([data.section(), counts, Section("Rows", headers, shown, more)]))

@@ -60,7 +60,7 @@ class Variables:
             )
         if arguments.stepwise and not (names["covariates"] or names["outcomes"]):
             raise InputError(
-                "--stepwise needs --covariates or --outcomes, to relate the clusters to."
+                "--stepwise needs --covariates or --outcomes, to relate the components to."
             )
         assigns = arguments.stepwise in ("bch", "ml", "naive")
         if arguments.assignment and not (assigns or (names["outcomes"] and not _method(arguments))):
@@ -70,7 +70,7 @@ class Variables:
         own = {name for each in names.values() for name in each}
         families = {k: v for k, v in families_of(arguments, table).named.items() if k in own}
         for name, family in families.items():
-            allowed = ("normal", "categorical", *["poisson"] * (name in names["outcomes"]))
+            allowed = ("normal", "categorical", *(["poisson"] if name in names["outcomes"] else []))
             if family not in allowed:
                 raise InputError(
                     f"{name!r} is not clustered, so --family can only make it "
@@ -100,7 +100,7 @@ class Variables:
         return {k: v for k, v in self.references.items() if k in wanted} or None
 
     def of_the_fit(self, data: Measurements) -> Content:
-        """As `jm.fit` takes them."""
+        """The covariates and predictors, as `jm.fit` takes them."""
         roles = [role for role in LISTS[: 2 - self.stepwise] if self.names[role]]
         return {role: self._read(role, data) for role in roles} | (
             {"reference": self._references(roles)} if roles else {}
@@ -123,5 +123,5 @@ class Variables:
                     fit, assignment=arguments.assignment or "modal", progress=progress, **given
                 )
             except (FitError, InputError) as error:
-                failures.append(f"The clusters could not be related to the {role}. {error}")
+                failures.append(f"The components could not be related to the {role}. {error}")
         return found, failures

@@ -20,7 +20,7 @@ def _reads_as_missing(text: str) -> bool:
 
 
 def label_texts(table: Table, name: str) -> list[str | None]:
-    """None where a cell is missing. "None" or "-" may well be the name of a class."""
+    """A column's labels, with None for a missing cell. "None" or "-" may well name a class."""
     cells, codes = table.column(name), table.codes[name]
     texts = [str(cell).strip() for cell in cells]
     distinct = list(set(texts))

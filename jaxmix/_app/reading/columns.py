@@ -18,6 +18,10 @@ from .values import Column, checked_values, holds_categories, in_declared_order,
 
 FEW_VALUES = 5
 
+TEXT_HINT = (
+    "To cluster on text too, give --family COLUMN=categorical, or --family categorical for all."
+)
+
 
 @dataclass
 class Measurements:

@@ -42,7 +42,7 @@ class Dialect:
 
     @property
     def any_codes(self) -> Codes:
-        """Those of all columns together, for use until the columns have names."""
+        """The missing codes of all columns together, for use until the columns have names."""
         parts = ",".join(self.na_values).split(",")
         return Codes.of([part.rpartition("=")[2] for part in parts])
 

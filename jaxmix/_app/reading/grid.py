@@ -51,7 +51,7 @@ def _undecided(line: int, why: str) -> InputError:
 
 
 def _is_header_after_all(rows: list[Row], body: Body) -> bool:
-    """For a first row that is like the body, such as the 0, 1, 2 that pandas writes."""
+    """Whether a first row that looks like the body is a header, as pandas's 0, 1, 2 is."""
     line, cells = rows[0]
     if len(cells) > 2 and ascii_lowercase.startswith("".join(cells).lower()) and all(cells):
         raise _undecided(line, "holds the first letters of the alphabet")
@@ -73,7 +73,7 @@ def _is_header_after_all(rows: list[Row], body: Body) -> bool:
 
 
 def _is_title_and_header(upper: Row, lower: Row) -> bool:
-    """In one column, two rows of text may instead be the header and a mistyped first value."""
+    """Whether two rows of text in one column are these, and not a header and a mistyped value."""
     title, name = upper[1][0].strip(), lower[1][0].strip()
     if re.search(r"^#|(?<![A-Za-z_])\d", name):
         return False
@@ -119,7 +119,8 @@ def _head(
         like = body.likeness(lined_up or cells)
         if lined_up is None:
             unremarkable = not (like.novel or cells[0].startswith("#") or len(cells) > width)
-            waiting += [i] * (like.usual > like.novel or unremarkable)
+            if like.usual > like.novel or unremarkable:
+                waiting.append(i)
             sparse_data |= bool(found and like.lead > 0)
         elif header is False or sparse_data or (found and like.chance > IMPLAUSIBLE):
             return found, [*waiting, i][0]

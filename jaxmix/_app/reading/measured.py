@@ -66,7 +66,9 @@ def has_uncalculated(cells: Cells) -> bool:
 
 
 def numeric_column(table: Table, name: str, flag: str) -> np.ndarray:
-    """NaN where a cell is missing. Any other cell that is not a number is an error."""
+    """A column's numbers, with NaN for a missing cell. Any other cell that is no number is an
+    error.
+    """
     name = table.name(name, flag)
     return without_slips(table, name, parsed(table, name))
 
@@ -82,7 +84,8 @@ def without_slips(table: Table, name: str, reading: Parsed) -> np.ndarray:
         cell = str(cells[row]).strip()
         hint = "; if it is the header, give --header" if row == 0 and not table.has_header else ""
         hint += "; check --decimal" if resembles_number(cell) and re.search("[.,]", cell) else ""
-        hint += "; if it marks a missing cell, give --na-values" * (not resembles_number(cell))
+        if not resembles_number(cell):
+            hint += "; if it marks a missing cell, give --na-values"
         raise InputError(
             f"{table.place.capitalize()} {table.lines[row]}, column {name!r}: {cell[:40]!r} is "
             f"not a finite number{f' (and {others:,} more like it)' if others else ''}. Correct "

@@ -125,7 +125,7 @@ def _commas_split(lines: list[str]) -> bool:
 
 
 def detect_delimiter(text: str, decimal: str | None) -> str:
-    """Of those that give rows of one length, the one that puts most characters into numbers."""
+    """Among the delimiters that give rows of one length, choose the one that finds most numbers."""
     head = text[: 1 << 20]
     if declared := re.match(r'"?sep=(.)"?\s', head):
         return declared[1]

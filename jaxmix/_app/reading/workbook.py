@@ -35,7 +35,7 @@ def _has_formulas(stream: BinaryIO) -> bool:
 
 
 def _filled_rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[int, tuple[object, ...]]]:
-    """Without the empty rows and last cells, which formatting may extend to the sheet's edges."""
+    """The rows without their empty ends, which formatting may extend to the sheet's edges."""
     sheet.reset_dimensions()  # some writers record them wrongly
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         filled = end = len(values) - values.count(None)
@@ -108,4 +108,4 @@ def read_sheet(
     require_few_columns(right - left)
     lines, cells_at = range(rows[0][0], rows[-1][0] + 1), dict(rows)
     rows = [(line, (cells_at.get(line, []) + [""] * right)[left:right]) for line in lines]
-    return rows, mark, [f"Read sheet {title!r}."] * (len(book.sheetnames) > 1)
+    return rows, mark, ([f"Read sheet {title!r}."] if len(book.sheetnames) > 1 else [])

@@ -27,10 +27,10 @@ class Rng(Protocol):
         """The two words of a JAX key for each value."""
 
     def part(self, places: Places) -> "Rng":
-        """Independent ones, for some of the values in a row."""
+        """Independent random numbers, for some of the values in a row."""
 
     def sample(self, distribution: str, *parameters: Array) -> Array:
-        """From a distribution that both libraries have under that name."""
+        """Draw from a distribution that NumPy and JAX both have under that name."""
 
     def by_component(
         self, shape: Callable[[Tree, Array], Array], components: Tree, origins: Array, noise: Array
@@ -65,7 +65,9 @@ class DeviceRng:
         return _normal_pairs(self.high[1:], self.low[1:])[: self.d]
 
     def uniform(self) -> Array:
-        """These are the bits of `normal`, so a family may ask for only one of the two."""
+        """Uniform draws. They use the bits of `normal`, so a component may ask for only one of the
+        two.
+        """
         return jnp.concatenate([self.high[1:], self.low[1:]])[: self.d]
 
     def keys(self) -> Array:

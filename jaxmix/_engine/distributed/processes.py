@@ -1,7 +1,8 @@
 """Keep the processes of a `jax.distributed` job in step, and pass results between them.
 
-They speak in numbered rounds, through the store of JAX's coordinator. Unlike a collective, that
-lets a process come late, be interrupted while it waits, or leave word of a failure and go.
+They exchange messages in numbered rounds, through the store of JAX's coordinator. Unlike a
+collective operation, that lets a process come late, be interrupted while it waits, or report a
+failure and exit.
 """
 
 import atexit
@@ -55,12 +56,12 @@ def _store() -> "DistributedRuntimeClient":
     return cast("DistributedRuntimeClient", global_state.client)
 
 
-def _has_company() -> bool:
+def _is_distributed() -> bool:
     return jax.distributed.is_initialized() and not inside_job() and jax.process_count() > 1
 
 
 def _post(subject: str, content: object) -> bytes:
-    """Have this process's say in the next round, and return the message."""
+    """Post this process's message for the next round, and return it."""
     prefix, message = f"jaxmix/{_rounds.next}/", encoded((subject, content))
     pieces = [message[i : i + PIECE_BYTES] for i in range(0, len(message), PIECE_BYTES)]
     key = f"{prefix}{jax.process_index()}"
@@ -85,7 +86,7 @@ def _entry(key: str) -> bytes | None:
 
 
 def _awaited(key: str) -> bytes:
-    """By polling, since Ctrl-C cannot end a blocking call."""
+    """Wait for an entry by polling, since Ctrl-C cannot end a blocking call."""
     began = time.monotonic()
     while (first := _entry(key)) is None:
         time.sleep(min((time.monotonic() - began) / 20, LONGEST_PAUSE))
@@ -107,7 +108,7 @@ def _relayed(report: object) -> BaseException:
 
 
 def _exchanged(subject: str, mine: Tree) -> list[Tree]:
-    """What each process has to say, provided that they all speak of one subject."""
+    """Every process's message, provided that they all have the same subject."""
     prefix, message = f"jaxmix/{_rounds.next}/", _post(subject, mine)
     said = [
         decoded(message if rank == jax.process_index() else _awaited(f"{prefix}{rank}"))
@@ -133,7 +134,7 @@ def _exchanged(subject: str, mine: Tree) -> list[Tree]:
 
 
 def stop_if_another_failed() -> None:
-    """For long work between two rounds."""
+    """Raise another process's error. Long work calls this between two rounds."""
     if _rounds.depth and (message := _entry(f"jaxmix/{_rounds.next}/{FAILED}")):
         raise _relayed(cast(tuple[str, object], decoded(message))[1])
 
@@ -154,7 +155,7 @@ def _sharing_errors() -> Iterator[None]:
 @contextmanager
 def together() -> Iterator[None]:
     """Decorates a call that every process makes. If it fails in one, it fails in all."""
-    if not _has_company():
+    if not _is_distributed():
         yield
         return
     with _sharing_errors():
@@ -165,17 +166,17 @@ def together() -> Iterator[None]:
 
 
 @atexit.register
-def take_leave() -> None:
-    """Stop any process that would wait for this one. JAX's own farewell takes five minutes."""
+def announce_exit() -> None:
+    """Tell the other processes that this one has ended. JAX itself would take five minutes to."""
     with suppress(Exception):
-        if _has_company():
+        if _is_distributed():
             _report(getattr(sys, "last_value", None) or SystemExit("it has ended"))
 
 
 def agree(what: str, *problem: object) -> None:
     """Check that all the processes are about to do the same work, and settle on one plan for it."""
     require_own_threads()
-    if not _has_company():
+    if not _is_distributed():
         return
     device = current_device()
     mine = device.platform, sharing_count(), device.memory or UNKNOWN_MEMORY, local_width()
@@ -197,7 +198,7 @@ def from_everyone(work: Callable[[], Result], subject: str = "a result") -> list
 
 
 def from_the_first(work: Callable[[], Result]) -> Result:
-    """What `work` gives in process 0. Unlike processors round it differently."""
-    if not _has_company():
+    """What `work` gives in process 0, for all. Different processors could round it differently."""
+    if not _is_distributed():
         return work()
     return cast(Result, from_everyone(lambda: None if jax.process_index() else work())[0])

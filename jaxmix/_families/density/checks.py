@@ -106,7 +106,7 @@ class DensitySupport(Support):
             found = np.array(cellwise(density, "curvatures", x, *_pooled(density, x)))
             usable = (np.isfinite(found).mean(1) > 0.5).reshape(2, -1).all(0)
             usable &= np.nan_to_num(found).reshape(2, len(usable), -1).any((0, 2))
-            for j in np.flatnonzero(~usable)[:1]:
+            if (j := first_true(~usable)) is not None:
                 raise InputError(
                     f"In column {title}, the derivative of the log density in "
                     f"{layout.kinds[0].parameters[j]!r} is NaN or always zero. Use every "

@@ -104,7 +104,9 @@ class Distribution:
         return [_one_number(found[name], f"start, for {name!r},") for name in self.constraints]
 
     def _kind(self) -> Kind:
-        """Traced afresh for each fit, since what a function reads may have changed."""
+        """Trace the functions. Each fit does so afresh, since what a function reads may have
+        changed.
+        """
         scalars, log_prob = [SCALAR] * len(self.constraints), partial(self._called, "log_prob")
         with numerical_scope():
             value = traced(log_prob, "log_prob", SCALAR, *scalars)
@@ -133,7 +135,7 @@ class Distribution:
 
 
 def _with_domain(density: TracedDensity, domain: Domain | None) -> TracedDensity:
-    """An end is allowed if the density is finite there, whatever the parameters.
+    """The density with its domain. An end is allowed if the density is always finite there.
 
     A density that repeats itself beyond its ends is that of an angle.
     """
@@ -150,7 +152,10 @@ def _with_domain(density: TracedDensity, domain: Domain | None) -> TracedDensity
 
 
 def _numpyro_domain(constraint: object) -> Domain | None:
-    """None unless it is an interval of the line that no parameter moves."""
+    """The domain of a constraint.
+
+    It is None unless that is an interval which no parameter moves.
+    """
     name = type(constraint).__name__
     if "Dependent" in name or getattr(constraint, "event_dim", None) != 0:
         return None
@@ -188,7 +193,7 @@ def _from_numpyro(cls: type) -> Distribution:
 
 
 def custom_kind(family: object) -> Kind | None:
-    """Of a `Distribution`, or of a NumPyro class, which is known by its attributes."""
+    """The kind of a `Distribution`, or of a NumPyro class, which is known by its attributes."""
     if isinstance(family, Distribution):
         return family._kind()
     if inspect.isroutine(family):

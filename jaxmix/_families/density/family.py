@@ -139,7 +139,9 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
         return offsets[:, None] + features.outside + total, features._replace(at=factors)
 
     def statistics(self, features: Cells, responsibilities: Array) -> Statistics:
-        """There are none, so these are the derivatives of Q at the E-step's parameters."""
+        """A density has no sufficient statistics, so these are Q's derivatives at the E-step's
+        values.
+        """
         x, _, seen, _, at = features
         x = x if at is None or at.centres is None else x - at.centres[:, None]
         powers = [seen * x**r for r in range(1 if at and self.density.domain.discrete else 3)]
@@ -188,9 +190,11 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
         constants: Recording,
         *moments: Array,
     ) -> Each:
-        """Where the rows have less variance than the floor, it takes their mean and that variance.
+        """Take a step that respects the floor.
 
-        No step goes beneath the floor, so only a start can be there, and be lifted at a loss.
+        A component whose rows vary less than the floor takes their mean, and the floor as its
+        variance. No step goes beneath the floor, so only a start can lie there. It is then raised,
+        even at a loss.
         """
         density, means = self.density, self.density.domain.inward(moments[0] + constants.centres)
         floors = least_variances(density.domain, constants, means)

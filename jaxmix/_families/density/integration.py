@@ -65,7 +65,7 @@ def _discrete_nodes(log_density: LogDensity, domain: Domain) -> tuple[Array, Arr
 
 
 def integrals(log_density: Callable[..., Array], domain: Domain, *parameters: Array) -> Integrals:
-    """Of the density of one cell. The nodes are held still while it is differentiated."""
+    """The integrals of one cell's density. The nodes are held still while it is differentiated."""
 
     def at(values: tuple[Array, ...]) -> LogDensity:
         return jax.vmap(lambda x: log_density(x, *values))
@@ -97,7 +97,7 @@ def integrals(log_density: Callable[..., Array], domain: Domain, *parameters: Ar
 
 
 def inferred_domain(log_density: Callable[[np.ndarray], np.ndarray]) -> Domain:
-    """The narrowest usual one in which the mass is 1, or else in which the formula is finite.
+    """The narrowest usual domain in which the mass is 1, or else in which the formula is finite.
 
     `log_density` gives a row for each of a few ordinary settings of the parameters.
     """

@@ -32,7 +32,9 @@ class Recording(NamedTuple, Generic[Tensor]):
 
 
 def least_variances(domain: Domain, recording: Recording, means: Tensor) -> Tensor:
-    """That of the rounding, or the least that the arithmetic resolves about these means."""
+    """The variance of the rounding, or if greater the least that arithmetic resolves at these
+    means.
+    """
     xp, eps = namespace(means), float(np.finfo(means.dtype).eps)
     least = xp.maximum(recording.floor, (means - recording.centres) ** 2 * eps**0.8)
     slopes = 0 if domain == REAL else domain.from_real(domain.to_real(domain.inward(means)))[1]
@@ -55,7 +57,9 @@ class DensityDegeneracy(Degeneracy):
 
     @property
     def _normal(self) -> Degeneracy:
-        """Counts cannot collapse, and nor can a density with no spread of its own."""
+        """The judge of the matching normal. Counts cannot collapse, and nor can a density without a
+        spread.
+        """
         bounded = self.density.domain.discrete or len(self.density.constraints) < 2
         return Degeneracy() if bounded else _WithOwnFloors(COVARIANCE_MODELS["VVI"], "free")
 
@@ -100,7 +104,9 @@ class DensityDegeneracy(Degeneracy):
         return self._normal.vetoed(self._as_normal(mixture), counts, rule)
 
     def _on_boundary(self, fit: Solution, i: int) -> np.ndarray:
-        """(parameters, p): those of a component of which its rows say next to nothing."""
+        """Flag, as (parameters, p), those of component i about which its rows say next
+        to nothing.
+        """
         rows, weights = (each[:: -(-len(each) // MOST_ROWS) or 1] for each in fit.members(i))
         values = [value[i] for value in fit.mixture.components.values]
         seconds = np.array(cellwise(self.density, "curvatures", rows, *values)[len(values) :])

@@ -40,7 +40,10 @@ def _logs(density: Density, x: Array, *free: Array) -> Array:
 
 
 def matched(density: Density, mean: Array, variance: Array, wanted: Array, *values: Array) -> Each:
-    """From `values`, fitted to stand-ins for the rows. Unless it is `wanted`, that is skipped."""
+    """Fit the parameters, from `values`, to stand-ins with these moments.
+
+    Skip it unless `wanted`.
+    """
     if density.exact:
         return cast(Each, density.start(mean, variance))
     x, weights = _stand_ins(density, mean, variance)
@@ -60,7 +63,7 @@ def matched(density: Density, mean: Array, variance: Array, wanted: Array, *valu
 
 
 def starting_values(density: Density, mean: Array, variance: Array) -> Each:
-    """The density's own start where that is valid, or else the best of some guesses, matched."""
+    """The density's own start where that is valid. Otherwise the best of some guesses is fitted."""
     domain, margin = density.domain, 0.05 * density.domain.discrete
     mean = domain.inward(jnp.clip(mean, domain.low + margin, domain.high - margin))
     variance = jnp.maximum(variance, jnp.maximum(1e-14 * mean**2, margin or 1e-200))

@@ -63,7 +63,7 @@ def _cures_for_shortage(sample: Sample, options: Options) -> list[str]:
     most = bisect(
         sizes, False, key=lambda g: bool(_shortage(sample, replace(options, n_components=g)))
     )
-    return cures + [f"at most {most} component{'s' * (most > 1)}"] * (most > 0)
+    return cures + ([f"at most {most} component{'s' * (most > 1)}"] if most > 0 else [])
 
 
 def require_enough_rows(sample: Sample, options: Options) -> None:
@@ -130,7 +130,9 @@ def require_independent_columns(measures: Measures) -> None:
             break
         triangle = np.asarray(np.linalg.qr(np.delete(triangle, k, 1), mode="r"))
     if dependent:
-        more = ", ".join(dependent[1:MOST_NAMED]) + " and more" * (len(dependent) > MOST_NAMED)
+        more = ", ".join(dependent[1:MOST_NAMED]) + (
+            " and more" if len(dependent) > MOST_NAMED else ""
+        )
         others = f" The rest also determine {more}." if more else ""
         raise InputError(
             f"The columns are collinear: column {dependent[0]} is a linear function of "

@@ -24,10 +24,10 @@ from .missing_cells import Filled, Incomplete
 
 @dataclass(frozen=True)
 class Slopes:
-    """There are m coordinates: the means, and then the k entries that the model reads."""
+    """Derivatives in m coordinates: the means, and then the k entries that the model reads."""
 
     centre: Normals
-    pulls: Annotated[Array, "g p n"]  # u
+    precision_times_offset: Annotated[Array, "g p n"]  # u
     inverses: Annotated[Array, "g k n, or g k 1 if no row has gaps"]  # A
 
     @classmethod
@@ -37,21 +37,23 @@ class Slopes:
         inverses = precisions if diagonal else precisions[:, r, s, None]
         offsets = rows.offsets if isinstance(rows, Filled) else rows - centre.means[..., None]
         assert offsets is not None
-        pulls = precisions * offsets if diagonal else matmul(precisions, offsets)
+        precision_times_offset = precisions * offsets if diagonal else matmul(precisions, offsets)
         if not isinstance(rows, Filled):
-            return cls(centre, pulls, inverses)
+            return cls(centre, precision_times_offset, inverses)
         assert isinstance(rows.rows, Incomplete)
         if rows.unknowns is not None:
             beside = jnp.pad(precisions, ((0, 0), (0, 0), (0, 1)))[:, :, rows.unknowns.holes]
             carried = (beside[:, :, :, None] * rows.unknowns.covariances[:, None]).sum(2)
             inverses = inverses - (carried[:, r] * beside[:, s]).sum(2)
         seen = ~rows.rows.missing
-        return cls(centre, pulls * seen, inverses * (seen[r] & seen[s]))
+        return cls(centre, precision_times_offset * seen, inverses * (seen[r] & seen[s]))
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each entry's row and column, and how often it stands in the matrix."""
-        r, s = entry_pairs(self.pulls.shape[1], is_diagonal(self.centre.covariances))
+        r, s = entry_pairs(
+            self.precision_times_offset.shape[1], is_diagonal(self.centre.covariances)
+        )
         return r, s, np.where(r == s, 1.0, 2.0)
 
     def change(self, near: Normals) -> Annotated[Array, "g m"]:
@@ -61,18 +63,20 @@ class Slopes:
 
     @property
     def of_distance(self) -> Annotated[Array, "g m n"]:
-        (r, s, copies), u = self._pairs, self.pulls
+        (r, s, copies), u = self._pairs, self.precision_times_offset
         return -jnp.concatenate([2 * u, copies[:, None] * u[:, r] * u[:, s]], 1)
 
     def scores(self, slope: Array) -> Annotated[Array, "g m n"]:
-        """Of a log density that has this (g, n) slope in the squared distance."""
+        """The scores of a log density that has this (g, n) slope in the squared distance."""
         halves = self._pairs[2][:, None] * self.inverses / 2
-        padding = (0, 0), (self.pulls.shape[1], 0), (0, 0)
+        padding = (0, 0), (self.precision_times_offset.shape[1], 0), (0, 0)
         return slope[:, None] * self.of_distance - jnp.pad(halves, padding)
 
     def hessians(self, slope: Array, tau: Array) -> Annotated[Array, "g m m"]:
-        """The weighted sum of its Hessians, but for any bend in the distance itself."""
-        (r, s, copies), u, inverses = self._pairs, self.pulls, self.inverses
+        """The weighted sum of that log density's Hessians, without its curvature in the
+        distance.
+        """
+        (r, s, copies), u, inverses = self._pairs, self.precision_times_offset, self.inverses
         p, twice = u.shape[1], 2 * (slope * tau)[:, None]
         squares = twice * u[:, r] * u[:, s] + tau[:, None] * inverses / 2
         if is_diagonal(self.centre.covariances):

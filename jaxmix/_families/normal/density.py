@@ -34,7 +34,7 @@ class Factors(NamedTuple, Generic[Tensor]):
 
 
 class Distances(NamedTuple, Generic[Tensor]):
-    """Of the cells that each row has."""
+    """The distances and log determinants of the cells that each row has."""
 
     squares: Annotated[Tensor, "g n"]  # Mahalanobis's
     log_dets: Annotated[Tensor, "g n, or g 1"]
@@ -86,7 +86,7 @@ def normal_features(cells: Cells, diagonal: bool) -> Annotated[Array, "k n"]:
 
 
 def _natural_by_entries(means: Array, precisions: Array, offsets: Array) -> Annotated[Array, "g k"]:
-    """Each coefficient is written out, so that a GPU works them all out in one kernel."""
+    """Write each coefficient out, so that a GPU works them all out in one kernel."""
     columns, p = jnp.unstack(means, axis=1), means.shape[1]
     upper = {(r, s): precisions[:, r, s] for r in range(p) for s in range(r, p)}
     linear = [
@@ -126,7 +126,10 @@ def _distances(means: Array, whiteners: Array, cells: Cells) -> Annotated[Array,
 
 
 def _distances_by_products(means: Array, whiteners: Array, cells: Cells) -> Array:
-    """For diagonal components on the host, where each that would lose digits can be redone."""
+    """Distances to diagonal components on the host.
+
+    Any that would lose digits is redone exactly.
+    """
     origin = np.median(means[:, 0], 0)
     shifts, offsets = means[:, 0] - origin, cells.values[0] - origin[:, None]
     precisions = whiteners[..., 0] ** 2

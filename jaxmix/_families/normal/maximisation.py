@@ -37,7 +37,10 @@ class Prior(NamedTuple, Generic[Tensor]):
 
 
 class Regularisers(NamedTuple, Generic[Tensor]):
-    """What travels with the rows, in working units. Most of it keeps a covariance whole."""
+    """The constants of the normal M-step, in working units.
+
+    Most keep a covariance from collapsing.
+    """
 
     floor: Annotated[Tensor, "p"]  # the least variances; only a bounded step reads them
     prior: Prior | None = None
@@ -104,7 +107,7 @@ def maximise_normals(
     design: str,
     floor_for: Callable[[Array], Array] | None,
 ) -> Normals:
-    """Under one of the models. `floor_for` gives the floor at the new means, if there is one."""
+    """Take the M-step under one of the models. `floor_for` gives any floor at the new means."""
     previous = _pooled_start(moments) if before is None else before.components
     rounds = COLD_ROUNDS if before is None else WARM_ROUNDS
     means, scatter = _means_and_scatter(moments, previous, design, rounds)

@@ -74,7 +74,7 @@ class Filled(NamedTuple, Generic[Tensor]):
 
 
 class OffsetSums(NamedTuple):
-    """About the components' present means."""
+    """Sums of the rows' offsets from the components' present means."""
 
     counts: Annotated[Array, "g"]
     sums: Annotated[Array, "g p"]
@@ -83,7 +83,9 @@ class OffsetSums(NamedTuple):
 
 
 def _holes(missing: Tensor, m: int) -> Tensor:
-    """Gap number a lies after as many columns as have at most a gaps up to them."""
+    """The columns that each row lacks. Number a lies after all the columns with at most a up to
+    them.
+    """
     xp, p = namespace(missing), len(missing)
     if xp is np:
         before = missing.cumsum(0)
@@ -140,15 +142,15 @@ def full_distances(
     unknowns, places = _looked_up(rows.holes, rows.missing, precisions, table)
     covariances, log_dets = (a if places is None else a[..., places] for a in unknowns[:2])
     offsets, p = xp.where(rows.missing, 0, rows.values - means[..., None]), len(rows.values)
-    pulls = matmul(precisions, offsets)
+    precision_times_offset = matmul(precisions, offsets)
     chosen = rows.holes[:, None] == np.arange(p, dtype="i4")[:, None]
-    at_holes = xp.where(chosen, pulls[:, None], 0).sum(2)
+    at_holes = xp.where(chosen, precision_times_offset[:, None], 0).sum(2)
     shifts = (covariances * at_holes[:, None]).sum(2)
     filled = offsets - xp.where(chosen, shifts[:, :, None], 0).sum(1)
     if whitens:  # an error in the shifts then enters only by its square
         distances = (matmul(factors.inverses, filled) ** 2).sum(1)
     else:
-        distances = (pulls * filled).sum(1)
+        distances = (precision_times_offset * filled).sum(1)
     seen = p - rows.missing.sum(0, dtype="i4")
     return (
         Distances(distances, factors.log_dets[:, None] + log_dets, seen),
@@ -186,18 +188,20 @@ def _embedded(unknowns: Unknowns, weights: Array, p: int) -> Annotated[Array, "g
     return total.T.reshape(-1, p + 1, p + 1)[:, :p, :p]
 
 
-def offset_sums(filled: Filled, pulls: Array, tau: Array) -> OffsetSums:
-    """Rows count by their `pulls`, and their gaps' variance by their responsibilities, tau."""
+def offset_sums(filled: Filled, weights: Array, tau: Array) -> OffsetSums:
+    """Rows count by their `weights`, and the variance of their missing cells by their
+    responsibilities.
+    """
     rows, means, offsets, unknowns, places = filled
-    counts, p = pulls.sum(1), means.shape[1]
+    counts, p = weights.sum(1), means.shape[1]
     if isinstance(rows, Features):
-        seen, first, second = jnp.split(rows.sums(pulls), 3, 1)
-        shown = seen if pulls is tau else einsum("gn,pn->gp", tau, rows.by_column[:p])
+        seen, first, second = jnp.split(rows.sums(weights), 3, 1)
+        shown = seen if weights is tau else einsum("gn,pn->gp", tau, rows.by_column[:p])
         squares = second - (2 * first - means * seen) * means
         unseen = tau.sum(1)[:, None] - shown
         return OffsetSums(counts, first - means * seen, squares[..., None], unseen)
     assert offsets is not None
-    weighted = offsets * pulls[:, None]
+    weighted = offsets * weights[:, None]
     if unknowns is None:
         unseen = einsum("gn,pn->gp", tau, rows.missing.astype(tau.dtype))
         return OffsetSums(counts, weighted.sum(2), (weighted * offsets).sum(2)[..., None], unseen)
@@ -223,7 +227,9 @@ def completed_moments(
 
 
 def observed_moments(rows: Incomplete, tau: Array) -> Scatter:
-    """For a partition, with no components yet to fill the gaps: each is like its column."""
+    """Moments for a partition. With no components yet, a missing cell is taken to be like its
+    column.
+    """
     seen, counts = (~rows.missing).astype(tau.dtype), tau.sum(1)
     shown = einsum("gn,pn->gp", tau, seen)
     means = einsum("gn,pn->gp", tau, rows.values) / jnp.where(shown > 0, shown, 1)
@@ -240,7 +246,10 @@ def observed_moments(rows: Incomplete, tau: Array) -> Scatter:
 
 
 def _conditional_variances(filled: Filled, variances: np.ndarray) -> Annotated[np.ndarray, "g p n"]:
-    """On the host. Only those of the missing cells mean anything."""
+    """The variances given the rest of each row, on the host.
+
+    Only those of missing cells are valid.
+    """
     rows, _, offsets, unknowns, places = filled
     assert isinstance(rows, Incomplete) and offsets is not None
     if unknowns is None:

@@ -18,7 +18,9 @@ class Scatter(NamedTuple):
     scatter: Annotated[Array, "g p p, or a diagonal as g p 1"]  # about the cell means
 
     def merged(self, other: "Scatter") -> "Scatter":
-        """Without cancellation, as in Chan, Golub and LeVeque (1983)."""
+        """Combine two sets of moments without cancellation, as in Chan, Golub and
+        LeVeque (1983).
+        """
         cell_counts, gaps = self.cell_counts + other.cell_counts, other.cell_means - self.cell_means
         share = _cell_means(other.cell_counts[..., None], cell_counts)
         means = jnp.where(
@@ -37,7 +39,7 @@ def _cell_means(sums: Array, cell_counts: Array) -> Array:
 
 
 def moments_from_sums(sums: Array, e: int, p: int, structured: bool, diagonal: bool) -> Scatter:
-    """From the (g, k) sums of the features."""
+    """The moments, from the (g, k) sums of the features."""
     leading = 1 + e * structured
     cell_counts = sums[:, leading - e : leading]
     means = _cell_means(sums[:, leading : leading + e * p].reshape(-1, e, p), cell_counts)

@@ -73,7 +73,7 @@ def allocation_rates(fit: Fit) -> Rates:
 
 
 def mean_posteriors(fit: Fit) -> np.ndarray:
-    """By allocated component, and then by component. A row of zeros is an empty cluster."""
+    """The mean posteriors, by allocated component and then by component. An empty one has zeros."""
     g, weights = model_of(fit).options.n_origins, training_of(fit).problem.sample.row_weights
     sums = np.stack([np.bincount(fit.labels % g, own * weights, g) for own in fit.posterior.T], 1)
     return sums / np.maximum(sums.sum(1, keepdims=True), 1e-300)
@@ -85,7 +85,10 @@ def classification_table(fit: Fit) -> "DataFrame":
     A row of it is a cluster, and sums to 1 unless no row is allocated there. Clear clusters have
     a diagonal near 1.
     """
-    names: list[int | str] = [*range(fit.n_components), *["noise"] * model_of(fit).options.noisy]
+    names: list[int | str] = [
+        *range(fit.n_components),
+        *(["noise"] if model_of(fit).options.noisy else []),
+    ]
     table = data_frame(mean_posteriors(fit).tolist())
     return (
         table.set_axis(names)

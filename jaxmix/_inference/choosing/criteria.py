@@ -9,7 +9,7 @@ CRITERIA = ("bic", "icl", "aic", "sabic", "caic", "entropy")
 
 
 def title(criterion: str) -> tuple[str, str]:
-    """Its name in print, and which way is up."""
+    """The criterion's name in print, and whether lower or higher is better."""
     if criterion == "entropy":
         return "Entropy", "higher is better"
     return criterion.upper(), "lower is better"

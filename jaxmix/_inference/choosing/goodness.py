@@ -203,9 +203,9 @@ class GoodnessOfFit(Displayable):
         note = f"The largest {len(pairs)} of {len(self._residuals):,}."
         note += " The adjusted p allows for looking at them all."
         headers = ["first", "second", "residual", "df", "p", "adjusted p"]
-        return sections + [
-            Section("Residuals for pairs of columns", headers, pairs, [note])
-        ] * bool(pairs)
+        return sections + (
+            [Section("Residuals for pairs of columns", headers, pairs, [note])] if pairs else []
+        )
 
 
 @together()

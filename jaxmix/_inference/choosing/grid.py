@@ -119,7 +119,7 @@ class Grid:
         self._run(starts, job)
 
     def _borrowed(self, cell: Cell, fit: Fit) -> Moments:
-        """As a start for the cell, in its working units."""
+        """Another cell's fit as a start for this cell, in its working units."""
         problem, family = self.problems[cell], self.problems[cell].family
         return family.moments(problem.to_working(family.from_moments(model_of(fit).moments)))
 

@@ -40,7 +40,7 @@ def _anderson_darling(tails: np.ndarray) -> np.ndarray:
 
 
 def _statistics(values: np.ndarray, sizes: np.ndarray) -> _Statistics:
-    """For a stack of data sets, (k, n, p), whose rows are sorted by group."""
+    """The statistics of a stack of data sets, (k, n, p), whose rows are sorted by group."""
     from scipy.special import betainc
 
     edges, (n, p) = np.cumsum(sizes)[:-1], values.shape[1:]
@@ -96,7 +96,8 @@ class HawkinsTest(Displayable):
         notes = [f"{verdict} evidence against normal groups with one covariance."]
         if self.on_clusters:
             notes.append(
-                "On fitted clusters this is only a rough guide, since clustering trims their tails."
+                "On fitted components this is only a rough guide, since clustering trims their "
+                "tails."
             )
         headers = ["group", "size", "statistic", "p-value", "spread"]
         rows = [
@@ -111,7 +112,9 @@ def _grouped_rows(
 ) -> tuple[np.ndarray, np.ndarray, tuple[Hashable, ...]]:
     if not isinstance(X, Fit):
         if groups is None:
-            raise InputError("Give the group of each row, or a Fit whose clusters are the groups.")
+            raise InputError(
+                "Give the group of each row, or a Fit whose components are the groups."
+            )
         sample = read_sample(by_name(X), cure="test the complete rows")
         groups = matched(groups, sample.row_names, "groups")
         return sample.values, *encode_labels(groups, len(sample), "groups")
@@ -119,7 +122,7 @@ def _grouped_rows(
     require_independent_rows(sample, "Hawkins's test")
     if other := unlike_plain_normal(X):
         raise InputError(
-            f"Hawkins's test is for complete rows of normal clusters, and this fit has {other}. "
+            f"Hawkins's test is for complete rows of normal components, and this fit has {other}. "
             "Give it the rows that are such, and their groups."
         )
     if sample.layout.structured:

@@ -27,7 +27,7 @@ MARKS = {
 
 
 def _smallest_share(fit: Fit) -> float:
-    """Of the rows, by where they are allocated."""
+    """The share of the rows that are allocated to the smallest component."""
     return float(fit.sizes.min() / fit.n_rows)
 
 
@@ -99,8 +99,10 @@ class Selection(Displayable):
                 "all that was found above it is spurious" if higher else "no start reached so high"
             )
             notes.append(f"It lies below {code} with {g}, which is nested in it: {why}.")
-        notes += ["It had only a brief search."] * (cell in self._brief)
-        notes += ["A variance rests on its lower bound."] * (cell in self._floored)
+        if cell in self._brief:
+            notes.append("It had only a brief search.")
+        if cell in self._floored:
+            notes.append("A variance rests on its lower bound.")
         notes += [
             f"Not tested: {why}" for own, why in (self._untested or {}).items() if own == cell
         ]

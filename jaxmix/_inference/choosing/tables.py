@@ -63,7 +63,7 @@ class Pairs:
         self.family, layout = model.family, model.layout
         self.owned = owned_by_columns(self.family).astype(float)
         self.levels = self.owned[:, list(layout.categorical)].sum(1, keepdims=True) > 0
-        joint = ("t", "multinomial", *["normal"] * (not self.family.diagonal))
+        joint = ("t", "multinomial", *(["normal"] if not self.family.diagonal else []))
         names = model.layout.families
         pairs = combinations(range(layout.p), 2)
         self.columns = [

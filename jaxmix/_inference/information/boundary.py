@@ -82,7 +82,7 @@ def _height(problem: Problem, mixture: Mixture) -> float:
 
 
 class _Likelihood:
-    """As a function of one parameter's log or logit."""
+    """The log-likelihood as a function of one parameter's log or logit."""
 
     def __init__(self, training: Training, entry: Entry, top: float) -> None:
         self.problem, self.entry, self.top = training.problem, entry, top

@@ -89,7 +89,7 @@ class InformationComparison(Displayable):
         fewest = self._fit.sizes.min() / (self._fit.n_parameters / self._fit.n_components)
         if fewest < 10:
             lines.append(
-                f"The smallest cluster has {fewest:.1f} rows for each of its parameters. With so "
+                f"The smallest component has {fewest:.1f} rows for each of its parameters. With so "
                 "few, check these errors against the bootstrap."
             )
         return tuple(lines)

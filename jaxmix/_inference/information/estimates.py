@@ -139,7 +139,7 @@ class Information(Displayable):
 
     @property
     def condition_number(self) -> float:
-        """After scaling to a unit diagonal. Infinite unless the matrix is positive definite."""
+        """The condition number at a unit diagonal. It is infinite unless the matrix is definite."""
         values = self._spectrum.values
         if values.min(initial=1) <= 0:  # a design with fewer units than parameters
             return float("inf")
@@ -178,7 +178,7 @@ class Information(Displayable):
 
     @cached_property
     def standard_errors(self) -> Params:
-        """Of every proportion, mean and covariance entry; zero for those that the model fixes."""
+        """The errors of all the parameters. They are zero for those that the model fixes."""
         return self._training.family.table.to_params(self._errors)
 
     @property
@@ -305,7 +305,7 @@ class Estimator:
         return found
 
     def named(self, method: str | None) -> Information:
-        """As a caller asks for it."""
+        """The estimate that a caller asks for, with a warning if it ignores a survey's design."""
         found = self.estimate(
             method if method is not None else DESIGN if self.surveyed else "hessian"
         )

@@ -53,7 +53,7 @@ def jacobian(problem: Problem, centre: Mixture, unconstrained: bool = False) -> 
 
 
 def _summed_in_slabs(
-    chart: Chart, centre: Mixture, data: Data, method: str, scattered: bool, row_flops: float
+    chart: Chart, centre: Mixture, data: Data, method: str, is_sharded: bool, row_flops: float
 ) -> Sums:
     """Slabs share the cores, and each is short enough for Ctrl-C to be felt."""
     n, chunk = len(data.weights), CHUNK_ROWS * (GPU_CHUNKS if on_gpu() else 1)
@@ -76,7 +76,7 @@ def _summed_in_slabs(
     # Each job keeps one running sum, so memory does not grow with the number of slabs.
     jobs = min(workers.width(), -(-n // slab))
     shares = [range(k * slab, n, jobs * slab) for k in range(jobs)]
-    if scattered:
+    if is_sharded:
         return reduce(merged, from_everyone(lambda: reduce(merged, workers.locally(job, shares))))
     return reduce(merged, workers.spread(job, shares))
 
@@ -87,16 +87,16 @@ def _once(job: Callable[[], Array]) -> np.ndarray:
 
 
 def summed_information(
-    chart: Chart, centre: Mixture, data: Data, method: str, scattered: bool = False
+    chart: Chart, centre: Mixture, data: Data, method: str, is_sharded: bool = False
 ) -> np.ndarray:
-    """If `scattered`, the data are this process's part of the rows."""
+    """One estimate, summed over the rows. If `is_sharded`, this process holds only some of them."""
     data, n, q = data._replace(constants=None), len(data.weights), chart.size
     row_flops = 2 * q * max(q, chart.g * (chart.family.cost.stored + chart.family.cost.scratch))
-    if n * row_flops < BRIEF_FLOPS and not scattered:  # one program compiles sooner than two
+    if n * row_flops < BRIEF_FLOPS and not is_sharded:  # one program compiles sooner than two
         given = chart, Kernel(dividing_chunk(n, CHUNK_ROWS)), method, centre, data
         return _once(partial(_whole_information, *given, level=Level.BRIEF))
     with placed_by_work(n * row_flops / SLOW_CORE_FLOPS):
-        sums = _summed_in_slabs(chart, centre, data, method, scattered, row_flops)
+        sums = _summed_in_slabs(chart, centre, data, method, is_sharded, row_flops)
         job = partial(_information_from, chart, method, centre, data.values[:, :1], sums)
         return _once(job)
 

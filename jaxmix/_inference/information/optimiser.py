@@ -93,7 +93,7 @@ def _descend(
 
 
 class Optimiser:
-    """Searches near a fit."""
+    """Maximises the likelihood near a fit."""
 
     def __init__(self, training: Training) -> None:
         self.chart = replace(training.problem.chart, family=training.family.variant(centred=True))

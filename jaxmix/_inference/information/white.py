@@ -124,7 +124,9 @@ class InformationTest(Displayable):
 
     @cached_property
     def components(self) -> tuple[ComponentTest, ...]:
-        """If the test rejects at 5%, the worst is blamed, and any that would reject on its own."""
+        """Each component's test. If the whole rejects at 5%, the worst is blamed, with any that
+        rejects.
+        """
         scores = np.max([_scores(part) for part in self._parts.values()], 0)
         blamed = simulated_p_value(scores[0], scores[1:].max(1, keepdims=True)) <= SIGNIFICANT
         blamed[scores[0].argmax()] = True
@@ -143,11 +145,11 @@ class InformationTest(Displayable):
         """What the test shows and what to do next, in plain words."""
         if self.p_value > SIGNIFICANT:
             return (
-                "There is no sign that the clusters are not normal. With few rows, only a gross "
+                "There is no sign that the components are not normal. With few rows, only a gross "
                 "departure would show.",
             )
         lines = [
-            "Cluster {} {}: {}.".format(name, *ADVICE[test.departure])
+            "Component {} {}: {}.".format(name, *ADVICE[test.departure])
             for name, test in zip(self._names, self.components, strict=True)
             if test.departure
         ]
@@ -175,7 +177,7 @@ class InformationTest(Displayable):
             "parametric replicates."
         )
         notes = [result, *self.reading, *self.warnings]
-        return [Section(TEST_TITLE, ["cluster", *headers], rows, notes)]
+        return [Section(TEST_TITLE, ["component", *headers], rows, notes)]
 
 
 def _shapes(training: Training) -> Measure[Shape]:
@@ -204,7 +206,7 @@ def information_test(
     training, replicates = training_of(fit), whole("replicates", replicates)
     if other := unlike_plain_normal(fit):
         raise InputError(
-            f"The information test is for complete rows of normal clusters, and this fit has "
+            f"The information test is for complete rows of normal components, and this fit has "
             f"{other}. Use jm.compare_information."
         )
     require_root(fit)

@@ -41,12 +41,16 @@ NOTABLE_FAILURES = 0.01
 
 
 def failure_warnings(refits: Replicates, cure: str, left_out_of: str) -> tuple[str, ...]:
-    """For a simulated test, which needs at least one replicate."""
+    """Warnings of failed replicates for a simulated test, which needs at least one to succeed."""
     total, n_failed = len(refits.status), int((~refits.converged).sum())
     note = failure_note(refits.failures, total)
     if n_failed == total:
         raise FitError(f"{note}. {cure}")
-    return (f"{note}. They are left out of {left_out_of}.",) * (n_failed > NOTABLE_FAILURES * total)
+    return (
+        (f"{note}. They are left out of {left_out_of}.",)
+        if n_failed > NOTABLE_FAILURES * total
+        else ()
+    )
 
 
 BCA_JACKKNIFE_ROWS = 2000
@@ -102,7 +106,9 @@ class AllocationBootstrap(Displayable):
         ]
         note = ["* The bias exceeds a quarter of the RMSE: prefer the corrected rate."]
         notes = note if columns["bias_matters"].any() else []
-        return [Section("Correct allocation rates", ["cluster", *shown.values(), ""], rows, notes)]
+        return [
+            Section("Correct allocation rates", ["component", *shown.values(), ""], rows, notes)
+        ]
 
 
 def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -276,7 +282,9 @@ def quiet_bootstrap(
     starts: int | str = 1,
     progress: Progress = False,
 ) -> Bootstrap:
-    """For callers that have checked the arguments, and report failed replicates themselves."""
+    """The bootstrap for callers that check the arguments and report failed replicates
+    themselves.
+    """
     kind = kind_for(fit, kind)
     refits = refit_resamples(
         fit, kind, range(replicates), seed=seed, starts=starts, progress=progress

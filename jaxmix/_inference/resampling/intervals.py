@@ -52,7 +52,7 @@ PILOT = 50
 
 
 class Scale(NamedTuple):
-    """One of the seam's scales for each of an array of parameters."""
+    """The link function of each of an array of parameters."""
 
     kinds: np.ndarray
 
@@ -138,8 +138,8 @@ class Intervals(Displayable, Interval[Params]):
             f"which {self.n_failed:,} failed and {self.n_indefinite:,} had an indefinite Hessian."
         )
         if self.starts != 1:
-            note += f" Each searched for itself, and {self.n_moved:,} found other clusters."
-        headers = ["parameter", "cluster", "estimate", "low", "high"]
+            note += f" Each searched for itself, and {self.n_moved:,} found other components."
+        headers = ["parameter", "component", "estimate", "low", "high"]
         return [
             Section(f"{100 * self.level:.4g}% intervals", headers, rows, [note, *self.warnings])
         ]
@@ -177,7 +177,7 @@ def _unsupported(fit: Fit) -> tuple[str, ...]:
         return ()
     message = (
         f"The data cannot support these intervals: BIC prefers {plural(fewer, 'component')}, so "
-        "the clusters may look clearer than they are, and the intervals be too narrow. Use more "
+        "the components may look clearer than they are, and the intervals be too narrow. Use more "
         "rows, fewer components or a simpler model."
     )
     return (message,) if other.bic < fit.bic else ()
@@ -186,7 +186,11 @@ def _unsupported(fit: Fit) -> tuple[str, ...]:
 def _refits(
     refit: Callable[..., Replicates], count: int, starts: int | str | None, among: int
 ) -> tuple[Replicates, int | str]:
-    """With the starts that they had. None has the first few search, and the rest if that tells."""
+    """The refits, and the starts that they had.
+
+    With None, the first few resamples are searched, and the rest are too if that changed the
+    answers.
+    """
     if starts is not None:
         return refit(range(count), starts=starts, among=among), starts
     first = refit(range(min(PILOT, count)), starts="search", among=among)

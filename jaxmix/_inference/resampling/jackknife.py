@@ -57,7 +57,7 @@ def _moved(training: Training, refits: Replicates) -> np.ndarray:
     starts, source = problem.to_working(pick(refits.mixture, tried)), np.zeros(tried.sum(), int)
     runs = converge(setup, Pool.of(problem), starts, source, recheck=False)
     gaps = np.abs(runs.objective - runs.objective[-1])
-    moved[tried] = ~runs.sound | (gaps > height_slack(setup.options.tol))
+    moved[tried] = ~runs.succeeded | (gaps > height_slack(setup.options.tol))
     return moved
 
 

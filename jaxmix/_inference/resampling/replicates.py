@@ -119,7 +119,9 @@ def _tally(
 
 
 def searching(setup: Setup, starts: int | str, count: int) -> Setup:
-    """For so many resamples, where a given start or a hierarchy has no meaning."""
+    """The setup for searching so many resamples, to which a given start or a hierarchy cannot
+    apply.
+    """
     if starts == "search":
         searches = max(2, count // RESAMPLES_A_SEARCH)
         return replace(deterministic(setup), searches=searches).changed(init=ADAPTIVE, starts=None)
@@ -149,7 +151,7 @@ def _refit(
         own, theirs = judged(setup, pool, *both).spurious.reshape(2, -1)
         # A rival that only ties would relabel the replicate for nothing.
         higher = rivals.objective > runs.objective + np.maximum(1e-7, 1e-2 / pool.totals)
-        wins = usable & ~theirs & (higher | own | ~runs.sound)
+        wins = usable & ~theirs & (higher | own | ~runs.succeeded)
         # Latent classes have many maxima that differ only in a zero or two.
         shifts = np.abs(np.sort(runs.mixture.proportions) - np.sort(rivals.mixture.proportions))
         moved = wins & ~(shifts.max(1) < 0.5 / np.sqrt(pool.totals))
@@ -249,7 +251,7 @@ def refit_resamples(
         runs, moved = _refit(
             setup, with_copies_merged(training, pool), from_fit, starts, len(indices) * among
         )
-        mixture = overwritten(runs.mixture, ~runs.sound, centre)
+        mixture = overwritten(runs.mixture, ~runs.succeeded, centre)
         tally = tallied(mixture)
         order = best_matching(tally.overlap + pinned)
         matched = each[:, None], order

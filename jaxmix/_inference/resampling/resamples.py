@@ -76,7 +76,7 @@ def _parametric(
 
 
 def _summable(masses: Array) -> Array:
-    """Rounded in their last digits so that their sums are exact, in whatever order a card adds.
+    """Rounded in their last digits so that their sums are exact, in whatever order a GPU adds.
 
     An exponential draw is below 2^6, and the masses of a resample average 1.
     """

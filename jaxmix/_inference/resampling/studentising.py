@@ -34,7 +34,7 @@ def _errors(
     shared: tuple[Part, Array | None, Array | None, Scaling | None],
     own: tuple[Part, Mixture],
 ) -> Mixture:
-    """NaN throughout if the information is not positive definite."""
+    """One replicate's errors. They are all NaN if its information is not positive definite."""
     (chart, kernel, prior), (common, free, edges, origin), (mine, centre) = static, shared, own
     data = mine.joined(common)
     matrix = louis_information(chart, kernel, "hessian", centre, data)
@@ -63,7 +63,7 @@ def _errors(
 
 
 def _edges(training: Training) -> Annotated[np.ndarray, "2 width"] | None:
-    """Which means may come to rest on 0, and which on 1."""
+    """Flag the means that may come to rest on 0, and those that may rest on 1."""
     counted = [kind.discrete and not kind.parameters for kind in training.layout.kinds]
     if not any(counted) or training.layout.predictors:
         return None
@@ -73,7 +73,7 @@ def _edges(training: Training) -> Annotated[np.ndarray, "2 width"] | None:
 
 
 def hessian_errors(training: Training) -> Measure[Mixture]:
-    """In the user's units. What rests on a bound in the fit is held fixed in each replicate."""
+    """Measure each replicate's errors in the user's units, with the fit's bounds held fixed."""
     problem, free = training.problem, free_directions(training)
     chart, prior = problem.chart, bool(training.options.prior)
     edges = _edges(training)

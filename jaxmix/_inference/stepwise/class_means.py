@@ -55,7 +55,9 @@ class MeansStep:
         return masses.reshape(first.densities.shape)
 
     def solved(self, first: FirstStep) -> Annotated[np.ndarray, "g+k m"]:
-        """NaN if some cluster has no weight among the rows that have the outcome."""
+        """The estimates. They are NaN if some cluster has no weight among the rows with the
+        outcome.
+        """
         (points, terms, _), masses = self.data, self.masses(first)
         weighted = np.vstack([masses, terms * masses.sum(0)])
         with_clusters = np.vstack([np.diag(masses.sum(1)), terms @ masses.T])

@@ -50,11 +50,11 @@ def _with_rows_apart(training: Training) -> Training:
 
 def _require_clusters(training: Training, outcomes: bool) -> None:
     if training.options.n_origins == 1:
-        raise InputError("One cluster relates to nothing. Fit two or more.")
+        raise InputError("One component relates to nothing. Fit two or more.")
     if training.problem.separate:
         raise InputError(
-            "Under separate sampling, the classified rows do not show how common each cluster is. "
-            "Fit with sampling='mixture', or to the unclassified rows."
+            "Under separate sampling, the classified rows do not show how common each component "
+            "is. Fit with sampling='mixture', or to the unclassified rows."
         )
     if training.layout.covariates and not outcomes:
         raise InputError(
@@ -88,18 +88,18 @@ def _notes(method: Method, count: int, n_failed: int) -> Iterator[str]:
     if method.name == "naive":
         yield "It takes the assignments as known, which hides differences."
     elif not count:
-        yield "Standard errors include the uncertainty of the clusters."
+        yield "Standard errors include the uncertainty of the components."
 
 
 def _about_overlap(fit: Fit, information: Information | None) -> Iterator[str]:
     rows = information_in_clusters(fit, information._errors)[1] if information else np.inf
     if (entropy := fit.entropy or 0) < LEAST_ENTROPY or rows < FEWEST_ROWS:
-        why = f"entropy {entropy:.2f}" + ", from few rows for so many parameters" * bool(
-            rows < FEWEST_ROWS
+        why = f"entropy {entropy:.2f}" + (
+            ", from few rows for so many parameters" if rows < FEWEST_ROWS else ""
         )
         yield (
-            f"The clusters overlap too much for this to be trusted: {why}. Differences come out "
-            "too small, and intervals may not cover. Add rows, or columns that tell the clusters "
+            f"The components overlap too much for this to be trusted: {why}. Differences come out "
+            "too small, and intervals may not cover. Add rows, or columns that tell the components "
             "apart; or fit in one step, with these variables in jm.fit."
         )
 
@@ -116,14 +116,16 @@ def _about_steps(solved: Sequence[Solved], first: FirstStep) -> Iterator[str]:
             yield f"The last step for {name} did not converge, so its estimates are ill determined."
         if each.separated:
             yield (
-                "The covariates separate the clusters, or nearly, so some log odds have no finite "
-                "estimate. Each cluster was given half a row at each level, which keeps them "
+                "The covariates separate the components, or nearly, so some log odds have no "
+                "finite estimate. Each component was given half a row at each level, which keeps "
+                "them "
                 "finite: read the largest as bounds. Or merge the rare levels."
             )
         if has_moved_clusters(each, first):
             yield (
-                f"Outcome {name} has moved the clusters: its means are far from those that assume "
-                f"no distribution, so it is not {sample.layout.families[0]} within them. Leave "
+                f"Outcome {name} has moved the components: its means are far from those that "
+                f"assume no distribution, so it is not {sample.layout.families[0]} within them. "
+                "Leave "
                 "the method out."
             )
     if lacking:
@@ -224,5 +226,6 @@ def relate(
     if adjusters:
         names = briefly([each.name for each in adjusters.layout.covariates])
         notes.append(f"The outcomes are adjusted for {names}, and shown at their means.")
-    notes += ["Errors and tests follow the survey's design."] * bool(rows.survey)
+    if rows.survey:
+        notes.append("Errors and tests follow the survey's design.")
     return Related(methods, variables, component_names(fit), notes, cautions, n_failed)

@@ -38,7 +38,7 @@ class Variable(NamedTuple):
     chances: bool = False  # whether the estimates are those of an outcome's levels
 
     def p_value(self, value: np.ndarray, root: np.ndarray) -> float:
-        """That one estimate, or one difference, is zero."""
+        """Test that one estimate, or one difference, is zero."""
         return wald_test(value[None], root[None], self.design_df).p_value
 
 
@@ -197,16 +197,16 @@ class Related(Displayable):
         return [[record["term"], *(cell(record, name) for name in figures)] for record in records]
 
     def _sections(self) -> list[Section]:
-        odds = ["odds_ratio"] * (not self._outcome)
+        odds = ["odds_ratio"] if not self._outcome else []
         how = METHODS[self._methods[0].name]
         if self._methods[0].name != "two_step":
             how += f", with {'modal' if self._methods[0].modal else 'proportional'} assignment"
         if len(self._methods) > 1:
             how += f"; and for categories, {METHODS['two_step']}"
         what = (
-            "Outcomes in each cluster"
+            "Outcomes in each component"
             if self._outcome
-            else "Log odds of each cluster against cluster 0"
+            else "Log odds of each component against component 0"
         )
         rest = ["low", "high"] if self._outcome else ["p_value", *odds, "odds_low", "odds_high"]
         first = ["cluster", "estimate", "standard_error", *rest]
@@ -227,8 +227,10 @@ class Related(Displayable):
             for name, n, statistic, df, p, kind in self._tests()
         ]
         pairs = self._table(self._differences(), second)
-        more = [f"The first {MOST_DIFFERENCES_SHOWN} of {len(pairs):,}."] * (
-            len(pairs) > MOST_DIFFERENCES_SHOWN
+        more = (
+            [f"The first {MOST_DIFFERENCES_SHOWN} of {len(pairs):,}."]
+            if len(pairs) > MOST_DIFFERENCES_SHOWN
+            else []
         )
         return [
             Section(
@@ -238,17 +240,20 @@ class Related(Displayable):
                 [*self._notes, *self.warnings],
             ),
             Section(
-                "Tests that the clusters are alike",
+                "Tests that the components are alike",
                 ["variable", "rows", "statistic", "df", "p", "test"],
                 tests,
             ),
-            *[
-                Section(
-                    "Differences between pairs of clusters",
-                    headers[1],
-                    pairs[:MOST_DIFFERENCES_SHOWN],
-                    more,
-                )
-            ]
-            * (len(self._clusters) > 2 or self._outcome),
+            *(
+                [
+                    Section(
+                        "Differences between pairs of components",
+                        headers[1],
+                        pairs[:MOST_DIFFERENCES_SHOWN],
+                        more,
+                    )
+                ]
+                if len(self._clusters) > 2 or self._outcome
+                else []
+            ),
         ]

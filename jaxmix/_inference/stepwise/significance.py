@@ -18,7 +18,7 @@ class Test(NamedTuple):
 
 
 def wald_test(values: np.ndarray, root: np.ndarray, design_df: int | None) -> Test:
-    """That the values are all zero. Any that follows from the others is left out.
+    """Test that the values are all zero. Any that follows from the others is left out.
 
     A survey's statistic is referred to F, as in Korn and Graubard (1990).
     """
@@ -68,7 +68,7 @@ def _best_logit(
 def ratio_test(
     densities: Annotated[np.ndarray, "g n"], tested: np.ndarray, others: np.ndarray, sample: Sample
 ) -> Test:
-    """That some (k, n) terms say nothing of the clusters, once the other terms are known.
+    """Test that some (k, n) terms say nothing of the clusters, once the other terms are known.
 
     This likelihood ratio exists under separation, and with any number of terms. A survey's has Rao
     and Scott's (1984) second-order correction, and is referred to F (Thomas and Rao 1987).

@@ -40,15 +40,15 @@ class Solved(NamedTuple):
 def solve(method: Method, sample: Sample, adjusters: Sample | None, first: FirstStep) -> Solved:
     if not first.serves(method):
         raise FitError(
-            "The assignments do not tell the clusters apart: one has no rows, or two are alike. "
+            "The assignments do not tell the components apart: one has no rows, or two are alike. "
             "Use assignment='proportional' or method='two_step', or fewer components."
         )
     of = f" for {sample.layout.columns[0]!r}" * method.outcome
-    failure = f"The last step{of} failed: no row of some cluster has a value. Leave it out."
+    failure = f"The last step{of} failed: no row of some component has a value. Leave it out."
     if method.outcome and not method.by_likelihood:
         means = MeansStep.of(method, sample, adjusters)
         if np.isnan(centre := means.solved(first)).any():
-            also = " Or what it is adjusted for gives the clusters away." if adjusters else ""
+            also = " Or what it is adjusted for gives the components away." if adjusters else ""
             raise FitError(failure + also)
         return Solved(means, centre)
     step = LastStep(method, last_problem(sample, len(first.densities)))
@@ -63,7 +63,7 @@ def solve(method: Method, sample: Sample, adjusters: Sample | None, first: First
             "BCH has no finite estimate here: some of its weights are negative, and outweigh the "
             "rest. Use method='two_step'."
         )
-    if not run.sound:
+    if not run.succeeded:
         raise FitError(failure)
     converged = bool(run.status == Status.CONVERGED)
     return Solved(step, run.mixture, step.bounds(run.mixture, first), converged)

@@ -50,7 +50,7 @@ def _derivatives(
     first: tuple[Mixture, Data, Array],
     last: tuple[Mixture, Data, Array | None] | tuple[Array, Regression, None],
 ) -> Derivatives:
-    """Without a chart, the last step is one of least squares."""
+    """The derivatives in this module's formula. Without a chart, the last step is least squares."""
     (centre, data, root), (last_centre, last_data, added) = first, last
 
     def logs_near(own: Chart, about: Mixture, values: Array, at: Array) -> tuple[Array, Array]:
@@ -100,7 +100,10 @@ def _root_of(deviations: np.ndarray) -> np.ndarray:
 
 
 class Uncertainty:
-    """Of what a last step reports. `root` is that of the first step's inverse information."""
+    """The uncertainty of a last step's estimates.
+
+    `root` is a square root of the first step's inverse information.
+    """
 
     def __init__(self, solved: Solved, training: Training, root: np.ndarray) -> None:
         self.solved, self.training, self.root = solved, training, root
@@ -115,7 +118,7 @@ class Uncertainty:
         if spectrum.status != "ok":
             raise FitError(
                 f"The last step's information is {spectrum.status}, so its estimates are not "
-                "determined. Use fewer covariates or levels, or clusters that overlap less."
+                "determined. Use fewer covariates or levels, or components that overlap less."
             )
         self.half = spectrum.inverse_root
 

@@ -36,8 +36,10 @@ def _by_column(spec: Sizes, role: str, columns: list[int], layout: Layout) -> di
         raise InputError(f"{role} is for {family} columns, and there are none. Leave it out.")
     if isinstance(spec, Mapping):
         given = {column_number(key, layout.columns, role): entry for key, entry in spec.items()}
-        for j in given.keys() - columns:
-            raise InputError(f"Column {layout.titles[j]} takes no {role}. Check its family.")
+        if others := given.keys() - columns:
+            raise InputError(
+                f"Column {layout.titles[min(others)]} takes no {role}. Check its family."
+            )
         return dict(given)
     if isinstance(spec, str | None) or np.ndim(spec) < 2:
         return dict.fromkeys(columns, spec) if spec is not None else {}

@@ -68,7 +68,7 @@ def encode_labels(
 
 
 def _as_level(value: object) -> Hashable:
-    """None if missing, and otherwise of a type that a saved model can hold."""
+    """The value in a type that a saved model can hold, or None if it is missing."""
     if is_missing(value) or (isinstance(value, str) and not value):
         return None
     value = value.item() if isinstance(value, np.generic) else value
@@ -114,7 +114,7 @@ def read_levels(raw: object, title: str) -> tuple[np.ndarray, tuple[Hashable, ..
 
 
 def level_numbers(raw: object, levels: Sequence[Hashable], title: str, what: str) -> np.ndarray:
-    """For new rows. A file may spell as text what the fit saw as a number or a truth value."""
+    """Number the levels of new rows. A file may spell as text what the fit saw as a number."""
     entries, places = _distinct(raw, title)
     spelt = {
         str(level).upper() if isinstance(level, bool) else str(level): i

@@ -73,10 +73,10 @@ def own_columns(
             )
         return [frame_column(X, name) for name in names], names
     columns, titles = raw_columns(by_name(cast(TableLike, given)), what)
-    for shape in {plain_array(column, what).shape for column in columns} - {(n,)}:
+    if shapes := {plain_array(column, what).shape for column in columns} - {(n,)}:
         raise InputError(
-            f"{what} must have an entry for each of {n} rows, not shape {shape}. To name columns, "
-            "give their names as text."
+            f"{what} must have an entry for each of {n} rows, not shape {min(shapes)}. To name "
+            "columns, give their names as text."
         )
     return columns, titles
 
@@ -113,7 +113,7 @@ def _numbers(column: object, title: str) -> np.ndarray:
 
 
 def _indicators(numbers: np.ndarray, kept: Sequence[int]) -> np.ndarray:
-    """For all the kept levels but the first. A row with any other has NaN."""
+    """Indicators for all the kept levels but the first. A row with any other level has NaN."""
     indicators = np.equal.outer(numbers, kept)
     return np.where(indicators.any(1, keepdims=True), indicators[:, 1:], np.nan)
 
@@ -121,7 +121,7 @@ def _indicators(numbers: np.ndarray, kept: Sequence[int]) -> np.ndarray:
 def _ordered_levels(
     numbers: np.ndarray, levels: Sequence[Hashable], reference: Hashable, title: str
 ) -> list[int]:
-    """Those that the counted rows have, with the reference first."""
+    """The levels that the counted rows have, with the reference first."""
     kept = np.unique(numbers).astype(int).tolist()
     numeric = [levels[i] for i in kept if _is_number(levels[i])]
     if len(numeric) > max(FEW_LEVELS, len(kept) / 2) and reference is None:
@@ -146,7 +146,9 @@ def _ordered_levels(
 def with_regressors(
     sample: Sample, X: TableLike | None, given: Mapping[str, object], reference: References
 ) -> Sample:
-    """With their terms after each row. A row that lacks any keeps its place, and has no weight."""
+    """Put the regressors' terms after each row. A row that lacks any keeps its place, with no
+    weight.
+    """
     read, n = dict[tuple[str, str], tuple[np.ndarray, tuple[Hashable, ...], bool]](), len(sample)
     if not isinstance(reference, Mapping | None):
         raise InputError("reference must be a dict, such as {'region': 'north'}.")
@@ -163,8 +165,8 @@ def with_regressors(
             if np.isnan(numbers).all():
                 raise InputError(f"{title} is empty: every value is missing. Leave it out.")
             read[what, name] = numbers, levels, bool(names)
-    for name in references.keys() - {name for _, name in read}:
-        raise InputError(f"reference names {name!r}, which is no covariate or predictor.")
+    if unknown := references.keys() - {name for _, name in read}:
+        raise InputError(f"reference names {unknown.pop()!r}, which is no covariate or predictor.")
     if not read:
         return sample
     complete = ~np.isnan([numbers for numbers, *_ in read.values()]).any(0)
@@ -196,7 +198,9 @@ def require_design(measures: Measures) -> None:
             continue
         own = measures.of_terms(measures.sample.layout.term_places(what))
         values = own.sample.values
-        for j in np.flatnonzero(np.ptp(values, axis=0) <= 4 * np.spacing(abs(values).max(0)))[:1]:
+        if (
+            j := first_true(np.ptp(values, axis=0) <= 4 * np.spacing(abs(values).max(0)))
+        ) is not None:
             raise InputError(
                 f"{_title(what, names[j])} is constant in the rows that are fitted. Leave it out: "
                 "the model has an intercept already."

@@ -59,7 +59,7 @@ def _codes(raw: object, n: int, what: str) -> tuple[np.ndarray, tuple[Hashable, 
 
 
 def surveyed(sample: Sample, survey: Survey, X: TableLike | None = None) -> Sample:
-    """With its units, and weights that sum to the number of rows that have any."""
+    """Add the survey's units, and weights that sum to the number of rows that have any."""
     n, what = len(sample), "The survey's {}".format
     weights, psu, strata = (
         column_or_entries(X, own, what(name)) for name, own in vars(survey).items()
@@ -74,8 +74,8 @@ def surveyed(sample: Sample, survey: Survey, X: TableLike | None = None) -> Samp
     within = np.arange(n) if psu is None else _codes(psu, n, what("primary unit"))[0]
     keys, units = np.unique(np.c_[layers, within], axis=0, return_inverse=True)
     present, numbers, counts = np.unique(keys[:, 0], return_inverse=True, return_counts=True)
-    for lone in present[counts == 1][:1]:
-        where = f"Stratum {names[lone]!r}" if names else "The survey"
+    if (lone := first_true(counts == 1)) is not None:
+        where = f"Stratum {names[present[lone]]!r}" if names else "The survey"
         cure = "Merge it with a like stratum" if names else "Check psu, or leave it out"
         raise InputError(f"{where} has only one primary unit, so it shows no variance. {cure}.")
     given = given / given.max()

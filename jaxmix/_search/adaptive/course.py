@@ -12,13 +12,15 @@ from .opening import given_runs, initial_runs
 from .repair import repaired
 from .rounds import ENOUGH, MOVES, Stage, needed_agreement, take_rounds
 
-# At an effort of 1. The rounds and their width each grow as its root.
+# These hold at an effort of 1. The number of rounds and their width each grow as the root of the
+# effort.
 INITIAL_STARTS, ROUNDS, LINEAGES, USUAL_STARTS = 6, 10, 2, 100
-# A brief search opens with fewer starts, and so does a large one, whose best is then repaired.
+# A brief search opens with this many starts. So does a large one, whose best fit is then repaired.
 FEW_STARTS = 3
 # An unsure search goes on for up to this many rounds, each of which pursues this many lineages.
 MORE_ROUNDS, MORE_LINEAGES = 40, 4
-# The opening, and then all the rounds, are held to this many foreseen seconds of a slow core.
+# The first runs may take this many foreseen seconds of a slow core, and so may all the rounds
+# together.
 BUDGET = 200.0
 
 
@@ -31,7 +33,9 @@ def _affordable_runs(setup: Setup, pool: Pool) -> float:
 
 
 def _stages(setup: Setup, pool: Pool) -> list[Stage]:
-    """The usual rounds, of which there is at least one, and any that follow where it is unsure."""
+    """Plan the usual rounds, of which there is at least one, and those that follow if
+    it is unsure.
+    """
     effort, root = setup.options.effort, setup.options.effort**0.5
     narrow, wide = _scaled(LINEAGES, effort), _scaled(MORE_LINEAGES, effort)
     # What the budget allows, counted in lineages that are pursued for one round.
@@ -49,7 +53,7 @@ def _stages(setup: Setup, pool: Pool) -> list[Stage]:
 def _opened(
     proposer: Proposer, which: np.ndarray, brief: bool, leads: Mixture | None
 ) -> tuple[Entries, np.ndarray]:
-    """The first runs, and which problems they leave in doubt."""
+    """Make the first runs, and flag the problems that they leave in doubt."""
     setup, pool, effort = proposer.setup, proposer.pool, proposer.setup.options.effort
     unsure = np.isin(np.arange(len(pool.totals)), which) & (
         proposer.sizes + setup.options.noisy > 1
@@ -78,7 +82,8 @@ def explore(
 ) -> tuple[Entries, np.ndarray]:
     """Search some of the pool's problems, as `search_pool` describes.
 
-    With the entries comes how many lineages must agree on each one's best: none if it is plain.
+    It also returns how many lineages must agree on each problem's best fit. That is zero where a
+    review has shown that nothing could improve it.
     """
     setup, pool, count = proposer.setup, proposer.pool, len(proposer.sizes)
     effort = setup.options.effort

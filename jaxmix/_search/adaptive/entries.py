@@ -1,4 +1,7 @@
-"""The runs of a pool's searches: race new starts against them, and weigh the ends."""
+"""The runs of a pool's searches.
+
+New starts race against them, and are stopped if they fall behind.
+"""
 
 from typing import NamedTuple
 
@@ -9,22 +12,32 @@ from ..._records.maxima import NEAR_TIE
 from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Runs, Setup, run_fits
 from ..converge import extended
-from ..judging import degenerate, effective_totals, evidence_of, first_best, spurious_runs, weighed
+from ..judging import (
+    degenerate,
+    effective_totals,
+    evidence_of,
+    first_best,
+    spurious_runs,
+    with_discounts,
+)
 
-# In log-likelihood: how far behind a run may fall, and how near two ends must be to agree.
+# A run is stopped if it falls the first of these behind in log-likelihood. Two runs agree if they
+# are within the second.
 MARGIN, AGREEMENT = 8.0, 0.5
-# A race needs heights only roughly: it stops at this gain in all, or this for each row.
+# A race needs only rough log-likelihoods. A run stops when a step gains less than the first in all,
+# or the second for each row.
 SETTLED_GAIN, LOOSEST_TOL, MOST_STEPS = 5e-3, 1e-5, 200
-# From so many columns a step costs far more than a look at the runs after every lap.
+# With this many columns a step is costly enough that the runs are inspected after every few steps.
 WATCHED_COLUMNS, LAP_STEPS = 24, 12
-# What the caller's rule flags ranks below all else.
+# This is taken from the score of a run that the caller's rule flags, so that it ranks below all
+# others.
 VETO = 1e12
 # The runs within this of the best evidence show how small a good fit's discount can be.
 GOOD_FITS = 25
 
 
 class Entries(NamedTuple):
-    """The runs of a pool's searches."""
+    """The runs of a pool's searches, with an entry for each in every field."""
 
     runs: Runs
     source: np.ndarray
@@ -36,10 +49,11 @@ class Entries(NamedTuple):
         return first_best(np.where(among, self.score, -np.inf), self.source, count, 1e-4)
 
     def tops(self, count: int) -> np.ndarray:
+        """Each problem's best score, or -inf."""
         return np.r_[self.score, -np.inf][self.best(count)]
 
     def founded(self, count: int, among: np.ndarray | slice = np.s_[:]) -> np.ndarray:
-        """How many lineages each problem has."""
+        """The number of lineages that each problem has, among some of the runs."""
         pairs = np.unique(self.lineage[among] * count + self.source[among])
         return np.bincount(pairs % count, None, count)
 
@@ -65,13 +79,16 @@ def racing_steps(setup: Setup) -> int:
 
 
 def for_racing(setup: Setup, pool: Pool) -> Setup:
-    """With a tolerance that gives heights well enough to rank them."""
+    """The setup with a loose tolerance, which gives log-likelihoods well enough to rank them."""
     tol = LOOSEST_TOL if setup.is_large(pool) else min(LOOSEST_TOL, SETTLED_GAIN / pool.rows)
     return setup.changed(tol=max(setup.options.tol, tol))
 
 
 def are_collapsing(setup: Setup, pool: Pool, runs: Runs, source: np.ndarray) -> np.ndarray:
-    """Unfinished, degenerate runs with no more rows than columns, into whose plane axes creep."""
+    """Flag unconverged, degenerate runs that have a component with at most p rows.
+
+    Its covariance is becoming singular, and EM would take hundreds of steps to get there.
+    """
     rows = np.where(runs.mixture.proportions > 0, runs.shares, np.inf).min(1)
     doomed = rows * effective_totals(pool, source) <= setup.layout.p * (not setup.family.diagonal)
     doomed &= runs.status == Status.ITERATION_LIMIT
@@ -93,7 +110,9 @@ def race(
     steps: int,
     cutoffs: np.ndarray | float,
 ) -> Runs:
-    """A run ends early if it is collapsing, or has no hope of its cutoff log-likelihood."""
+    """Run some starts. A run ends early if it is collapsing, or cannot reach its cutoff log-
+    likelihood.
+    """
     watched = setup.layout.p >= WATCHED_COLUMNS and not setup.family.diagonal
     lap = min(steps, LAP_STEPS) if watched else steps
     cutoffs = np.broadcast_to(cutoffs, len(source))
@@ -106,9 +125,9 @@ def race(
 
 
 def scored(setup: Setup, pool: Pool, entries: Entries, rough: bool) -> Entries:
-    """With a score in place of each NaN."""
+    """Work out the score of each entry whose score is NaN."""
     (runs, source, _, score), wanted = entries, np.isnan(entries.score)
-    runs = weighed(setup, pool, runs, source, wanted | ~np.isnan(runs.discount), rough)
+    runs = with_discounts(setup, pool, runs, source, wanted | ~np.isnan(runs.discount), rough)
     vetoed = not setup.options.ranked and spurious_runs(setup, pool, runs, source, wanted)
     score = np.where(wanted, evidence_of(pool, runs, source) - VETO * vetoed, score)
     return entries._replace(runs=runs, score=score)
@@ -123,8 +142,11 @@ def entered(
     cutoffs: np.ndarray,
     *earlier: Entries,
 ) -> Entries:
-    """Only runs that reached their cutoffs are scored; collapsing ones, as a last resort."""
-    high = runs.sound & (runs.objective * effective_totals(pool, source) >= cutoffs)
+    """Add new runs to the `earlier` entries, and score those that reached their cutoffs.
+
+    A collapsing run is scored only if its problem has no other.
+    """
+    high = runs.succeeded & (runs.objective * effective_totals(pool, source) >= cutoffs)
     others = high & ~are_collapsing(setup, pool, runs, source)
     high = others | (high & (cutoffs == -np.inf) & (np.bincount(source, others)[source] == 0))
     new = Entries(runs, source, lineage, np.where(high, np.nan, -np.inf))
@@ -132,7 +154,7 @@ def entered(
 
 
 def rests_on_floor(runs: Runs) -> np.ndarray:
-    """Whether a run owes its height to the floor, so that it says little of the others'."""
+    """Flag runs that owe their likelihood to the floor, and so are no yardstick for other runs."""
     return runs.excess.sum(1) > 0.5
 
 

@@ -9,7 +9,8 @@ from ..converge import converge, extended
 from ..judging import SAME_HEIGHT, degenerate, effective_totals, maxima_of, on_floor
 from .entries import GOOD_FITS, Entries, racing_steps, scored
 
-# How many maxima are finished: where a step is cheap, where it is costly, and of the highest.
+# These are how many maxima are run to full precision where a step is cheap, where it is costly, and
+# among those with the highest likelihood. A step is cheap up to the last number of operations.
 MOST_CHEAP, MOST_COSTLY, MOST_ABOVE, CHEAP = 12, 3, 2, 20_000
 
 
@@ -20,17 +21,19 @@ def _places(values: np.ndarray, source: np.ndarray) -> np.ndarray:
     return places
 
 
-def polished(
+def finish_best(
     setup: Setup, pool: Pool, entries: Entries, sizes: np.ndarray, brief: np.ndarray | bool
 ) -> Entries:
-    """Finish each problem's best maxima, and the highest above them; set the rest aside."""
+    """Run each problem's best maxima to full precision, with the highest few, and set the rest
+    aside.
+    """
     (runs, source, lineage, score), count = entries, len(pool.totals)
     cheap = pool.rows * sizes * setup.family.cost.stored <= CHEAP
     most = np.where(brief, 1, np.where(cheap, MOST_CHEAP, MOST_COSTLY))
     slack = SAME_HEIGHT / effective_totals(pool, source)
     leaders = maxima_of(setup.family, runs, source, score > -np.inf, slack)
     leading = (leaders == np.arange(len(source))) & (score > -np.inf)
-    # Without the floor, a degenerate fit on it would have collapsed; and that is how it is counted.
+    # A degenerate fit on the floor would have collapsed without it, so it is counted as collapsed.
     fallen = leading & (score < entries.tops(count)[source] - SAME_HEIGHT)
     fallen = degenerate(setup, pool, runs, source, on_floor(setup, pool, runs, source, fallen))
     status = np.where(fallen[leaders], Status.COLLAPSED, runs.status)
@@ -45,8 +48,8 @@ def polished(
         exact = setup.changed(dtype="float64", max_iter=left)
         runs = extended(runs, maxima, converge(exact, pool, pick(runs.mixture, maxima), own))
     scores = np.full(len(source), -np.inf)
-    # A lone maximum needs no weighing.
+    # A problem with only one maximum has no need of its evidence.
     scores[maxima] = np.where(np.bincount(own)[own] > 1, np.nan, 0)
-    unweighed = Entries(runs, source, lineage, np.where(runs.sound, scores, -np.inf))
+    unweighed = Entries(runs, source, lineage, np.where(runs.succeeded, scores, -np.inf))
     runs, _, _, scores = scored(setup, pool, unweighed, rough=False)
     return Entries(pick(runs, leaders), source, lineage, scores[leaders])

@@ -9,11 +9,11 @@ from ..._arrays import concatenate, overwritten, pick
 from ..._records.mixture import Mixture, Status
 from ..batch import Pool, Setup, with_masked_components
 from ..converge import converge
-from ..judging import degenerate, effective_totals, evidence_of, judged, on_floor, weighed
+from ..judging import degenerate, effective_totals, evidence_of, judged, on_floor, with_discounts
 from ..maxima import Ending
 from .entries import AGREEMENT, MARGIN, VETO
 
-# In log-likelihood: how far short of its goal a run may be.
+# A run has reached its goal if it is short by no more than this, in log-likelihood.
 REACHED = 1e-4
 
 
@@ -24,10 +24,11 @@ def search_further(
     starts: Sequence[Mixture],
     goals: np.ndarray | float = -np.inf,
 ) -> list[Ending]:
-    """With a stack of starts for each problem, and perhaps an objective as its goal.
+    """Add runs from a stack of starts for each problem, which may have an objective as its goal.
 
     A run that reaches the goal and is not degenerate is preferred to any that falls short. A lone
-    start with a goal is the very fit that set it. A new best unsettles the search that missed it.
+    start with a goal is the very fit that set the goal. A search that missed the new best is marked
+    as unsure.
     """
     setup = replace(setup, bounded=setup.options.floored).changed(dtype="float64")
     each, reals = np.arange(len(endings)), list(map(setup.real_slots, pool.sizes_in(setup)))
@@ -36,7 +37,8 @@ def search_further(
     source = each.repeat([len(stack.proportions) for stack in starts])
     padded = concatenate(list(map(with_masked_components, starts, reals)))
     new = converge(setup, pool, padded, source, cutoffs=cutoffs[source])
-    # On the floor, some models' M-steps slip from a fit that they contain.
+    # On the floor, the M-steps of some models lose likelihood even from a fit that they contain.
+    # That fit is then kept.
     goals = np.broadcast_to(goals, len(each))
     slipped = (np.bincount(source) == 1)[source] & (new.objective < goals[source])
     if setup.options.plain_normal and not setup.layout.regressors:
@@ -49,9 +51,9 @@ def search_further(
     old = [one.runs.masked(real) for one, real in zip(found, reals, strict=True)]
     runs = concatenate([*old, pick(new, kept)])
     source = np.r_[each.repeat([len(one.status) for one in old]), source[kept]]
-    runs = weighed(setup, pool, runs, source)
+    runs = with_discounts(setup, pool, runs, source)
     evidence, targets = evidence_of(pool, runs, source), (goals - REACHED / totals)[source]
-    high = runs.sound & (runs.objective >= targets) & np.isfinite(targets)
+    high = runs.succeeded & (runs.objective >= targets) & np.isfinite(targets)
     high &= ~degenerate(setup, pool, runs, source, high)
     evidence -= VETO * (~high & (np.bincount(source, high)[source] > 0))
     ended = judged(setup, pool, runs, source, evidence)

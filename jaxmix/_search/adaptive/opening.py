@@ -13,14 +13,18 @@ FIRST_STEPS = 6
 
 
 def given_runs(proposer: Proposer, which: np.ndarray, starts: Mixture, lineage: int) -> Entries:
-    """From a start for each problem of the pool."""
+    """Run one given start for each of some problems."""
     setup, pool, cutoffs = proposer.setup, proposer.pool, np.full(len(which), -np.inf)
     runs = race(setup, pool, pick(starts, which), which, racing_steps(setup), cutoffs)
     return entered(setup, pool, runs, which, np.full(len(which), lineage), cutoffs)
 
 
 def initial_runs(proposer: Proposer, which: np.ndarray, count: int, keep: int) -> Entries:
-    """Fresh starts. A few steps show which `keep` lead, and the others must keep up with those."""
+    """Run `count` fresh starts for each problem.
+
+    A few steps show which `keep` of them lead, and the others are stopped if they fall far behind
+    those.
+    """
     setup, pool, most = proposer.setup, proposer.pool, racing_steps(proposer.setup)
     source, lineage = np.repeat(which, count), np.tile(np.arange(count), len(which))
     wanted = (lineage == 0) | (proposer.sizes[source] + setup.options.noisy > 1)
@@ -28,7 +32,7 @@ def initial_runs(proposer: Proposer, which: np.ndarray, count: int, keep: int) -
     starts = proposer.starts(proposer.fresh(source, lineage, anneals=False))
     runs = race(setup, pool, starts, source, min(FIRST_STEPS, most), -np.inf)
     heights = np.full((len(pool.totals), count), -np.inf)
-    usable = runs.sound & ~rests_on_floor(runs) & ~are_collapsing(setup, pool, runs, source)
+    usable = runs.succeeded & ~rests_on_floor(runs) & ~are_collapsing(setup, pool, runs, source)
     heights[source, lineage] = np.where(
         usable, runs.objective * effective_totals(pool, source), -np.inf
     )

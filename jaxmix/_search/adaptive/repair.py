@@ -1,7 +1,7 @@
-"""Mend each problem's best fit, by the splits and mergers that a review foresees will pay.
+"""Repair each problem's best fit, by the splits and mergers that a review expects to gain.
 
 Where clusters are well apart, a start goes wrong only by giving two of them one component and
-another two. A few passes mend all of that, and show that there is nothing more to search for.
+another two. A few passes repair all of that, and show that there is nothing more to search for.
 """
 
 import numpy as np
@@ -27,17 +27,18 @@ def _review(setup: Setup, pool: Pool, entries: Entries, run: int) -> Review:
 def repaired(
     setup: Setup, pool: Pool, entries: Entries, which: np.ndarray, lenient: bool
 ) -> tuple[Entries, np.ndarray]:
-    """The entries with the new runs, and which of the marked problems are still not plain.
+    """Return the entries with the new runs, and flag the marked problems that are still in doubt.
 
-    If `lenient`, it is enough that a fit hides no cluster, wherever its spare components lie.
+    If `lenient`, it is enough that no component hides two clusters, wherever any spare components
+    lie.
     """
-    count, plain = len(which), np.zeros(len(which), bool)
+    count, clear = len(which), np.zeros(len(which), bool)
     due, untried = which & (entries.best(count) >= 0), dict[int, list[Mixture]]()
     for _ in range(FEWEST_PASSES + setup.options.n_components):
         best, before = entries.best(count), entries.tops(count)
         for i in np.flatnonzero(due).tolist():
             review = _review(setup, pool, entries, best[i])
-            plain[i], untried[i] = review.plain or (lenient and review.complete), review.starts
+            clear[i], untried[i] = review.clear or (lenient and review.complete), review.starts
         source = np.array([i for i, starts in untried.items() if starts])
         if not len(source):
             break
@@ -46,4 +47,4 @@ def repaired(
         runs = race(setup, pool, starts, source, racing_steps(setup), cutoffs)
         entries = entered(setup, pool, runs, source, lineage, cutoffs, entries)
         due = entries.tops(count) > before + AGREEMENT
-    return entries, which & ~plain
+    return entries, which & ~clear

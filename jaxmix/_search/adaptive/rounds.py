@@ -1,7 +1,7 @@
-"""The rounds of the default search: propose starts, run them as one batch, and weigh their ends.
+"""The rounds of the default search: propose starts, run them as one batch, and score the results.
 
-Each fresh start founds a lineage, to which the moves from its fits belong. Lineages stay apart
-except in crossing, which borrows only from lower runs, so none can simply copy the best.
+Each fresh start begins a lineage, to which the moves from its fits belong. Only a crossover mixes
+two lineages. It borrows only from lower runs, so no lineage can simply copy the best.
 """
 
 from typing import Annotated, NamedTuple
@@ -26,15 +26,17 @@ from .entries import (
 
 # A round has a fresh start and this many moves for each of the lineages that it pursues.
 MOVES = 4
-# A search ends when its rounds without a gain, and the lineages that agree on its best, come to
-# so many. A best that has no near rival counts as reached by a few more.
+# A search ends when its rounds without a gain and the lineages that agree on its best fit add up to
+# the first of these. A best fit with no near rival counts as reached by the second number more.
 PATIENCE, UNCONTESTED = 6, 3
-# A best that fewer of the lineages reach is hard to find, and so would a better one be.
+# If a smaller share of the lineages reach the best fit then it is hard to find, and so would a
+# better one be.
 SETTLING_SHARE = 1 / 8
-# A search that goes on, being unsure, stops early if so many lineages come to agree. At its end,
-# fewer are enough: a better maximum that was as easy to reach would hardly have been missed.
+# A search that has gone on because it was unsure stops early if the first number of lineages agree.
+# At its end the second is enough, since a better maximum that was as easy to reach would hardly
+# have been missed.
 CONVINCING, ENOUGH = 8, 4
-# A lineage that is not the best is spent after so many rounds that gain less than this.
+# A lineage that is not the best is dropped after so many rounds that gain less than this.
 MOST_TRIES, LEAST_GAIN = 2, 0.1
 
 
@@ -50,7 +52,9 @@ class Stage(NamedTuple):
 def _parents(
     entries: Entries, tries: np.ndarray, count: int, width: int
 ) -> Annotated[np.ndarray, "count width"]:
-    """Each problem's best run; then the best of lineages that lie lower and are not yet spent."""
+    """The runs to move from: each problem's best, and then the best of lower lineages still in
+    play.
+    """
     _, source, lineage, score = entries
     founded = lineage.max() + 1
     heads = first_best(score, source * founded + lineage, count * founded, LEAST_GAIN)
@@ -64,10 +68,12 @@ def _parents(
 
 
 def _mates(entries: Entries, parents: np.ndarray, turn: int) -> np.ndarray:
-    """For each parent, a run of some lower lineage: by turns the best such, and the newest."""
+    """For each parent, a run of a lower lineage to cross it with: by turns the best and
+    the newest.
+    """
     (runs, source, lineage, score), found = entries, []
     order = 1.0 * lineage if turn % 2 else np.maximum(score, -VETO)
-    others = runs.sound.copy()
+    others = runs.succeeded.copy()
     for parent in parents.T:
         others &= lineage != lineage[parent[source]]
         lower = others & (score < score[parent[source]] - AGREEMENT)
@@ -84,7 +90,7 @@ def _round(
     parents: np.ndarray,
     turn: int,
 ) -> Entries:
-    """The entries, with a fresh lineage and some moves for each of the `parents`."""
+    """Add to the entries a fresh lineage and some moves for each of the `parents`."""
     setup, pool, width = proposer.setup, proposer.pool, parents.shape[1]
     possible = (parents >= 0)[..., None] | (np.arange(1 + MOVES) == MOVES)
     source, rank, place = np.nonzero(active[:, None, None] & possible)
@@ -101,7 +107,10 @@ def _round(
 
 
 def _slight_gains(proposer: Proposer) -> np.ndarray:
-    """What is no progress. With many covariances, a few rows can always be moved for a little."""
+    """The gains too small to count as progress.
+
+    With many covariance parameters, moving a few rows can always gain a little.
+    """
     setup, sizes = proposer.setup, proposer.sizes
     codes = proposer.pool.codes or [setup.options.covariance] * len(sizes)
     families = {code: setup.changed(covariance=code).family for code in set(codes)}

@@ -1,4 +1,4 @@
-"""The default search of a pool, from its rows to each problem's ending."""
+"""The default search of a pool, from its rows to each problem's result."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from ..proposals.points import points_of
 from ..proposals.proposer import Proposer
 from .course import explore
 from .entries import for_racing
-from .finish import polished
+from .finish import finish_best
 
 
 def _endings(
@@ -23,10 +23,10 @@ def _endings(
 ) -> list[Ending]:
     setup, pool, sizes, endings = proposer.setup, proposer.pool, proposer.sizes, []
     entries, needed = explore(proposer, which, advance, brief, leads)
-    alone = (needed == 0) & setup.is_large(pool)  # a plain fit has no rival that is worth finishing
-    runs, source, _, scores = polished(setup, pool, entries, sizes, brief | alone)
+    alone = (needed == 0) & setup.is_large(pool)  # a clear fit has no rival that is worth finishing
+    runs, source, _, scores = finish_best(setup, pool, entries, sizes, brief | alone)
     found = judged(setup, pool, runs, source, scores)
-    listed, count = (scores > -np.inf) | ~runs.sound, len(sizes)
+    listed, count = (scores > -np.inf) | ~runs.succeeded, len(sizes)
     # The winner of a near tie has less than the most evidence, and it is the one that is reported.
     heights = np.where((scores > -np.inf) & ~found.spurious, runs.objective, -np.inf)
     chosen = entries.score[first_best(heights, source, count)]
@@ -48,7 +48,7 @@ def search_pool(
     brief: bool = False,
     leads: Mixture | None = None,
 ) -> list[Ending]:
-    """If `brief`, each problem gets a few fresh starts and no rounds.
+    """Search every problem of a pool. If `brief`, each gets a few fresh starts and no rounds.
 
     `leads` has a promising start for each of some large problems, which is tried before any other.
     """

@@ -1,7 +1,7 @@
-"""Move single rows between clusters, judging each by its own cluster without it.
+"""Move single rows between clusters, judging each row by its own cluster as fitted without it.
 
-In many columns a component bends to fit its own rows, so EM never lets one go. Leaving each row
-out frees them, as in Hartigan's method for k-means. At first rows may also move at a loss.
+In many columns a component fits its own rows so closely that EM never lets one go. Leaving each row
+out frees them, as in Hartigan's method for k-means. At first, rows may also move at a loss.
 """
 
 from collections.abc import Callable
@@ -22,10 +22,10 @@ from .groups import (
     by_group,
     gumbels,
     near_values,
-    obeying,
     pooled_spread,
     product,
-    steadied,
+    shrunk_spreads,
+    with_known_labels,
 )
 from .points import Points
 
@@ -40,7 +40,9 @@ MOST_PRODUCTS = 1 << 23
 def distances_to(
     values: Annotated[Tensor, "sets width n"], diagonal: bool
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """One plus the points' squared distances, (candidates, g, n), given means and precisions."""
+    """A function from means and precisions to one plus the points' (candidates, g, n) squared
+    distances.
+    """
     xp, (_, p, n) = namespace(values), values.shape
     rows, columns = (np.arange(p),) * 2 if diagonal else np.triu_indices(p)
     held: bool = diagonal or len(rows) * n <= MOST_PRODUCTS
@@ -54,16 +56,22 @@ def distances_to(
         return xp.einsum("cgpn,cpn->cgn", precisions @ values[:, None], values)
 
     def distances(means: Tensor, precisions: Tensor) -> Tensor:
-        pulls = precisions[..., 0] * means if diagonal else (precisions @ means[..., None])[..., 0]
+        precision_times_mean = (
+            precisions[..., 0] * means if diagonal else (precisions @ means[..., None])[..., 0]
+        )
         entries: Tensor = precisions.reshape(*means.shape[:2], -1).take(places, 2) * copies
-        terms = [-2 * pulls, 1 + (pulls * means).sum(2, keepdims=True), *[entries] * held]
+        terms = [
+            -2 * precision_times_mean,
+            1 + (precision_times_mean * means).sum(2, keepdims=True),
+            *[entries] * held,
+        ]
         squares = product(xp.concatenate(terms, 2), features)
         return squares if held else squares + by_group(quadratic, precisions, values)
 
     return distances
 
 
-def worths(
+def membership_gains(
     distances: Callable[[Tensor, Tensor], Tensor],
     partition: Partition,
     groups: Groups,
@@ -77,7 +85,8 @@ def worths(
     """
     xp, (precisions, log_dets) = namespace(spreads), inverse_and_log_det(spreads)
     p, peaks = groups.means.shape[-1], xp.log(groups.sizes + 1e-100) - log_dets / 2
-    # Over the size with the row. In NumPy, each pass over these costs as much as their product.
+    # The distances are divided by the group's size with the row added. In NumPy, each further pass
+    # over them would cost as much as their product.
     gains = distances(groups.means, precisions / (sizes + 1)[..., None, None])
     own, n = xp.maximum(partition.labels, 0) + partition.count * partition.each, gains.shape[2]
     size, peak, shrinking = (each.take(own) for each in (sizes, peaks, xp.log1p(-1 / sizes)))
@@ -95,7 +104,7 @@ def worths(
 
 
 def groups_of(points: Points, diagonal: bool) -> Callable[[Partition], Groups]:
-    """From raw moments, which take one pass over the rows."""
+    """A function for the moments of a partition's groups, from raw sums that take one pass."""
     xp, values, weights = namespace(points.values), near_values(points), points.weights[:, None]
     columns = xp.concatenate([xp.ones_like(weights), values, *[values**2] * diagonal], 1)
     columns, p = columns * (weights if diagonal else xp.sqrt(weights)), values.shape[1]
@@ -116,6 +125,9 @@ def groups_of(points: Points, diagonal: bool) -> Callable[[Partition], Groups]:
 
 
 def annealed(shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, Spec]) -> Draft:
+    """Sweep over the rows at a falling temperature, and move each to the group where it
+    gains most.
+    """
     xp, (labels, spec), (_, width, n) = namespace(table), given, points.values.shape
     distances, weights = distances_to(near_values(points), shape.diagonal), points.weights
     grouped, sweeps = groups_of(points, shape.diagonal), min(MOST_SWEEPS, 3 * width // 2)
@@ -123,15 +135,18 @@ def annealed(shape: Shape, table: Tensor, points: Points, given: tuple[Tensor, S
     idle = xp.where(np.arange(shape.slots) < spec.g[:, None], 0, -np.inf)[..., None]
     # Each sweep passes the draws on to other rows.
     chances = gumbels(table[:1], spec, 3, n)[:, 0]
-    noise = spec.heat[:, None, None] * gumbels(table[1:], spec, 3, n) + idle
+    noise = spec.temperature[:, None, None] * gumbels(table[1:], spec, 3, n) + idle
 
     def sweep(turn: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         (labels, fluid), cooling = state, xp.maximum(1 - turn / (COOLING_SHARE * sweeps), 0)
-        partition, borrowed = Partition(obeying(points, labels), shape.slots), 0.01 + most * cooling
+        partition, borrowed = (
+            Partition(with_known_labels(points, labels), shape.slots),
+            0.01 + most * cooling,
+        )
         groups = grouped(partition)
-        spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)
+        spreads = shrunk_spreads(groups, pooled_spread(groups, points.floor), borrowed)
         sizes = xp.maximum(groups.sizes + borrowed, 1.5)
-        gains = worths(distances, partition, groups, spreads, sizes)
+        gains = membership_gains(distances, partition, groups, spreads, sizes)
         gains += (cooling + 1e-6) * xp.roll(noise, turn, 2)
         # Rows that move together can undo each other's gain, so the last sweeps take only some.
         resting = (cooling == 0) & (xp.roll(chances, turn, 1) > 0.7)

@@ -1,4 +1,4 @@
-"""Cross two fits: cut the rows wherever either does, and merge the pieces for the best of both."""
+"""A crossover of two fits: cut the rows wherever either fit does, and merge the pieces again."""
 
 import numpy as np
 
@@ -6,28 +6,37 @@ from ..._arrays import Tensor, namespace
 from ..._core.linalg import inverse_and_log_det
 from ..._loops import repeated_while
 from .groups import Draft, Groups, Partition, Shape, near_values, pooled_spread, united
-from .moves import Origin, at, cheapest_partners, merged_into, standing_mergers
+from .moves import Origin, cheapest_partners, merged_into, per_candidate, standing_mergers
 from .points import Points
 
-# There are at most so many pieces for each cluster, and a turn merges this share of the excess.
+# There are at most the first number of pieces for each cluster. A turn merges the second's share of
+# the excess.
 PIECES, PACE = 3, 0.25
 
 
 def _pieces(
     own: Tensor, other: Tensor, weights: Tensor, slots: int, g: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
-    """Each row's piece, and the pieces' cluster in each fit. Crumbs join their cluster's bulk."""
+    """Each row's piece, and each piece's cluster in either fit.
+
+    A very small piece is merged into the largest piece of the same cluster.
+    """
     xp, every = namespace(weights), np.arange(slots)
     table = Partition(own, slots).sums(Partition(other, slots).members * weights[:, None])
     table *= 1 + 1e-9 * (slots * every[:, None] + every)  # or rounding would order equal pieces
-    bulks = table.argmax(2)
-    # The bulks come first and in order, so that the clusters mostly keep their numbers.
-    keys = xp.where((every == bulks[..., None]) & (table > 0), 1e100 / (1 + every[:, None]), table)
+    largest = table.argmax(2)
+    # Each cluster's largest piece comes first and in order, so that the clusters mostly keep their
+    # numbers.
+    keys = xp.where(
+        (every == largest[..., None]) & (table > 0), 1e100 / (1 + every[:, None]), table
+    )
     cells = xp.argsort(-keys.reshape(len(own), -1), 1, stable=True)
     places, cells = xp.argsort(cells, 1), cells[:, : PIECES * slots]
-    found = at(places, xp.maximum(own * slots + other, 0))
+    found = per_candidate(places, xp.maximum(own * slots + other, 0))
     whole = (found < PIECES * g[:, None]) & (other >= 0)
-    pieces = xp.where(whole, found, at(at(places, slots * every + bulks), own))
+    pieces = xp.where(
+        whole, found, per_candidate(per_candidate(places, slots * every + largest), own)
+    )
     return xp.where(own < 0, -1, pieces), [cells // slots, cells % slots]
 
 
@@ -51,13 +60,17 @@ def crossed(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft
         mergers = standing_mergers(partners, xp.where(alive, costs, np.inf))
         target = merged_into(mergers, mergers.stands & (mergers.order < PACE * excess(groups)))
         taken = (target[:, None] == every[:, None]) & (target != every)[:, None]
-        (sizes, means, scatter), hosts = at(groups, taken.argmax(2)), taken.any(2)
+        (sizes, means, scatter), hosts = per_candidate(groups, taken.argmax(2)), taken.any(2)
         groups = united(groups, Groups(sizes * hosts, means, scatter * hosts[..., None, None]))
-        return groups._replace(sizes=groups.sizes * (target == every)), at(target, homes)
+        return groups._replace(sizes=groups.sizes * (target == every)), per_candidate(target, homes)
 
     def wanted(turn: int, state: tuple[Groups, Tensor]) -> object:
         return (turn < len(every)) & (excess(state[0]) > 0).any()
 
     groups, homes = repeated_while(wanted, merge, (groups, xp.tile(every, (len(own), 1))))
-    labels = xp.where(pieces < 0, -1, at(at(xp.cumsum(groups.sizes > 0, 1) - 1, homes), pieces))
+    labels = xp.where(
+        pieces < 0,
+        -1,
+        per_candidate(per_candidate(xp.cumsum(groups.sizes > 0, 1) - 1, homes), pieces),
+    )
     return Draft.whole(shape, labels, shape.borrowing(points.values.shape[1]))

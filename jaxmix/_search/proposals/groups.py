@@ -15,8 +15,9 @@ from ..._loops import map_loop
 from ..._records.mixture import Mixture, Moments
 from .points import FARTHEST, Points
 
-# Small groups fit well by chance: they borrow so many rows, and pay for their size.
-STEADYING_ROWS, SIZE_COST, SMALL = 2.0, 4.0, 30
+# A small group fits well by chance. So it borrows the first number of rows with the pooled spread,
+# and pays a cost that fades beyond the last number of rows.
+POOLED_ROWS, SIZE_COST, SMALL = 2.0, 4.0, 30
 MANY_GROUPS, MANY_CELLS, MOST_COPIED = 12, 2000, 1 << 20
 
 
@@ -30,7 +31,7 @@ class Shape(NamedTuple):
     predictors: int = 0  # how many of a point's last coordinates are those of a regression
 
     def borrowing(self, width: int) -> float:
-        """How many rows with the pooled spread steady a group's own."""
+        """How many rows with the pooled spread are added to a group's own."""
         return 1.0 if self.diagonal else 1 + width / 4
 
 
@@ -41,7 +42,7 @@ class Spec(NamedTuple, Generic[Tensor]):
     style: Annotated[Tensor, "candidates"]
     shift: Annotated[Tensor, "candidates"]  # where its draws begin in the table
     draws: Annotated[Tensor, "candidates 2"]  # uniform
-    heat: Annotated[Tensor, "candidates"]  # at which its annealing begins, or zero for none
+    temperature: Annotated[Tensor, "candidates"]  # at which its annealing begins, or zero for none
 
 
 class Groups(NamedTuple, Generic[Tensor]):
@@ -94,14 +95,17 @@ def near_values(points: Points[Tensor]) -> Annotated[Tensor, "sets width n"]:
     return namespace(reach).clip(points.values, -reach, reach)
 
 
-def obeying(points: Points, labels: Tensor) -> Tensor:
-    """Classified rows keep their classes."""
+def with_known_labels(points: Points, labels: Tensor) -> Tensor:
+    """The labels, with each classified row put in its own class."""
     known = points.known
     return labels if known is None else namespace(labels).where(known >= 0, known, labels)
 
 
 class Partition(Generic[Tensor]):
-    """Sums within groups of rows. NumPy counts where the groups are many; JAX always multiplies."""
+    """Sums within groups of rows.
+
+    NumPy uses `bincount` for many groups, and JAX always a product.
+    """
 
     def __init__(self, labels: Annotated[Tensor, "candidates n"], count: int) -> None:
         self.labels: Tensor = labels
@@ -119,7 +123,9 @@ class Partition(Generic[Tensor]):
 
     @cached_property
     def _places(self) -> Tensor:
-        """Among all the candidates' groups, each set preceded by one for the rows left out."""
+        """Each row's place among all the candidates' groups. Rows left out have a place before each
+        set.
+        """
         return (self.labels + 1 + (self.count + 1) * self.each).ravel()
 
     def _by_group(self, entries: np.ndarray) -> Tensor:
@@ -150,7 +156,7 @@ class Partition(Generic[Tensor]):
     def own(
         self, entries: Annotated[Tensor, "candidates g k"]
     ) -> Annotated[Tensor, "candidates k n"]:
-        """Each row's entry. A row that is left out gets something finite."""
+        """The entry of each row's own group. A row that is left out gets something finite."""
         return entries[self.each, self.labels].mT if self.counting else entries.mT @ self.members
 
     def scatter(self, values: Annotated[Tensor, "sets width n"], diagonal: bool) -> Tensor:
@@ -180,6 +186,7 @@ class Partition(Generic[Tensor]):
 
 
 def united(first: Groups, second: Groups) -> Groups:
+    """The moments of pairs of groups taken together."""
     sizes, apart = first.sizes + second.sizes, second.means - first.means
     share = second.sizes / (sizes + 1e-100)
     between = outer(apart, apart, first.scatter.shape[-1] == 1)
@@ -194,7 +201,7 @@ def pooled_spread(groups: Groups, floor: Tensor) -> Annotated[Tensor, "candidate
     return (pooled + as_diagonal(least, pooled))[:, None]
 
 
-def steadied(groups: Groups, pooled: Tensor, borrowed: Tensor | float) -> Tensor:
+def shrunk_spreads(groups: Groups, pooled: Tensor, borrowed: Tensor | float) -> Tensor:
     """Each group's spread, as if it also had some rows with the pooled one."""
     borrowed = (borrowed + 0 * groups.sizes)[..., None, None]
     return (groups.scatter + borrowed * pooled) / (groups.sizes[..., None, None] + borrowed)
@@ -203,18 +210,18 @@ def steadied(groups: Groups, pooled: Tensor, borrowed: Tensor | float) -> Tensor
 def losses(groups: Groups, pooled: Tensor) -> Annotated[Tensor, "candidates g"]:
     """Each group's part of the classification log-likelihood, negated and up to a constant."""
     xp, sizes = namespace(pooled), groups.sizes
-    volumes = log_dets(groups.scatter + STEADYING_ROWS * pooled) - log_dets(pooled)
-    volumes -= pooled.shape[-2] * xp.log(sizes + STEADYING_ROWS)
+    volumes = log_dets(groups.scatter + POOLED_ROWS * pooled) - log_dets(pooled)
+    volumes -= pooled.shape[-2] * xp.log(sizes + POOLED_ROWS)
     costs = SIZE_COST * xp.log1p(SMALL / (sizes + 1)) * (sizes > 0)
-    return (sizes + STEADYING_ROWS) * volumes / 2 - sizes * xp.log(sizes + 1e-100) + costs
+    return (sizes + POOLED_ROWS) * volumes / 2 - sizes * xp.log(sizes + 1e-100) + costs
 
 
 def moments_of(shape: Shape, _: Tensor, points: Points, given: tuple[Draft, Tensor]) -> Moments:
     """The start for a partition. Its proportions leave out the rows that have no group."""
     (labels, borrowed, _), g = given
-    partition = Partition(obeying(points, labels), shape.slots)
+    partition = Partition(with_known_labels(points, labels), shape.slots)
     groups = partition.groups(points.values, points.weights, shape.diagonal)
-    spreads = steadied(groups, pooled_spread(groups, points.floor), borrowed)
+    spreads = shrunk_spreads(groups, pooled_spread(groups, points.floor), borrowed)
     shares = (groups.sizes + 1e-3) / points.weights.sum(1, keepdims=True)
     shares *= np.arange(shape.slots) < g[:, None]
     return Moments._make((shares, groups.means + points.medians[:, None], spreads))

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._arrays import Tensor, namespace
 from ..._loops import repeated
-from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, obeying
+from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, with_known_labels
 from .points import Points
 
 TRIALS, LLOYD_STEPS = 6, 4
-# The most crowded share of the rows, which alone a start cuts up, by turns.
+# With noise, or with outliers expected, a start partitions only this share of the rows: those with
+# the nearest neighbours. The starts take these in turn.
 AMID_NOISE = np.array([0.9, 0.5, 0.75, 0.25, 0.97, 0.6, 0.35, 0.12])
-AMID_STRAYS = np.array([0.97, 1, 0.9, 0.97, 1, 0.8, 1])
+AMID_OUTLIERS = np.array([0.97, 1, 0.9, 0.97, 1, 0.8, 1])
 
 
 def kmeans_plus_plus(
@@ -70,7 +71,9 @@ def _squared_distances(
 def initial_partitions(shape: Shape, table: Tensor, points: Points, spec: Spec) -> Draft:
     xp, kind = namespace(table), spec.style % points.scales.shape[1]
     scale = xp.take_along_axis(points.scales, kind[:, None, None], 1).mT
-    shares = xp.asarray(AMID_NOISE if shape.noisy else AMID_STRAYS if shape.robust else np.ones(1))
+    shares = xp.asarray(
+        AMID_NOISE if shape.noisy else AMID_OUTLIERS if shape.robust else np.ones(1)
+    )
     kept = points.crowding < shares[spec.style % len(shares), None]
     kept |= points.known is not None and points.known >= 0
     values, weights = near_values(points) / scale, points.weights * kept
@@ -79,7 +82,7 @@ def initial_partitions(shape: Shape, table: Tensor, points: Points, spec: Spec) 
     lifted = xp.concatenate([values, xp.ones_like(values[:, :1])], 1).mT
 
     def lloyd(_: int, labels: Tensor) -> Tensor:
-        partition = Partition(obeying(points, labels), shape.slots)
+        partition = Partition(with_known_labels(points, labels), shape.slots)
         means = partition.means(values, weights)
         filled = partition.sums(weights[:, None])[..., 0] > 0
         # On a lattice, rounding must not choose between two centres that are equally near.

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Tensor, namespace
 from ..._core.linalg import inverse_and_log_det
 from ..._loops import repeated
-from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, obeying
+from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, with_known_labels
 from .moves import Origin
 from .points import Points
 
@@ -40,7 +40,7 @@ def _misfits(
 
 
 def _through_few(shape: Shape, table: Tensor, spec: Spec, chances: Tensor, use: int) -> Tensor:
-    """(candidates, TRIALS, n) members: as many rows as fix a line, drawn with these chances."""
+    """Draw a few sets of rows with these chances, each just enough to fix a line, as indicators."""
     xp, count = namespace(table), 1 + shape.predictors
     draws = xp.exp(-xp.exp(-gumbels(table[:1], spec, use, TRIALS * count)))[:, 0, :, None]
     cumulative = xp.cumsum(chances, 1)[:, None]
@@ -49,8 +49,10 @@ def _through_few(shape: Shape, table: Tensor, spec: Spec, chances: Tensor, use: 
 
 
 def _regrouped(shape: Shape, points: Points, labels: Tensor, wanted: Tensor) -> Tensor:
-    """Each row's nearest among the lines of the `wanted` groups."""
-    members = Partition(obeying(points, labels), shape.slots).members * points.weights[:, None]
+    """Give each row to the nearest among the lines of the `wanted` groups."""
+    members = (
+        Partition(with_known_labels(points, labels), shape.slots).members * points.weights[:, None]
+    )
     barred = namespace(labels).where(
         wanted & (members.sum(2) > 0), 1e-9 * np.arange(shape.slots), 1e100
     )
@@ -58,8 +60,8 @@ def _regrouped(shape: Shape, points: Points, labels: Tensor, wanted: Tensor) -> 
 
 
 def initial_lines(shape: Shape, table: Tensor, points: Points, spec: Spec) -> Draft:
-    """Each line is the best of a few, through rows that the earlier lines fit badly."""
-    xp, weights = namespace(table), points.weights + 0 * spec.heat[:, None]
+    """Add lines one at a time. Each is the best of a few through rows that the others fit badly."""
+    xp, weights = namespace(table), points.weights + 0 * spec.temperature[:, None]
     greedy, used = (spec.style % 2 == 0)[:, None], np.arange(shape.slots) < spec.g[:, None]
 
     def add_line(i: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -83,7 +85,7 @@ def relined(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft
     xp, every, weights = (
         namespace(table),
         np.arange(shape.slots),
-        points.weights + 0 * spec.heat[:, None],
+        points.weights + 0 * spec.temperature[:, None],
     )
     freed = (spec.draws[:, :1] * spec.g[:, None]).astype(int)
     others = _regrouped(shape, points, labels, (every != freed) & (every < spec.g[:, None]))

@@ -28,10 +28,11 @@ from .groups import (
 )
 from .points import Points
 
-# How a group is cut: through its middle, or around a crowded spot. AFRESH halves the very pair that
-# was merged.
+# A group is cut through its middle, or around a dense spot. AFRESH halves the very pair that was
+# merged.
 HALVES, CORE, AFRESH = range(3)
-# How far chance may reorder the mergers and cuts. Among many clusters, most are bad ones.
+# Random noise of up to this size reorders the mergers and cuts. It is smaller among many clusters,
+# where most choices are bad.
 FEW_CLUSTERS, MOST_JITTER, LEAST_JITTER = 10, 2.0, 0.7
 # Cutting a normal in half seems to lose this much for each row, since the halves are not normal.
 HALVING_LOSS = 0.19
@@ -41,14 +42,14 @@ LLOYD_STEPS = 3
 
 
 class Allocation(NamedTuple, Generic[Tensor]):
-    """How a fit sees the rows. In `overlap`, any noise comes first."""
+    """How a fit allocates the rows. In `overlap`, any noise comes first."""
 
     labels: Annotated[Tensor, "fits n"]
     overlap: Annotated[Tensor, "fits g g"]  # the entropy of the rows that two components share
 
 
 class Origin(NamedTuple, Generic[Tensor]):
-    """What a move sets out from."""
+    """The fits that a move starts from."""
 
     spec: Spec
     parent: Allocation
@@ -56,11 +57,11 @@ class Origin(NamedTuple, Generic[Tensor]):
 
 
 class Mergers(NamedTuple, Generic[Tensor]):
-    """Each group's, with its partner."""
+    """The merger that each group would make with its partner."""
 
     kept: Annotated[Tensor, "candidates g"]
     freed: Annotated[Tensor, "candidates g"]
-    pairs: Annotated[Tensor, "candidates g g"]  # marks those two
+    pairs: Annotated[Tensor, "candidates g g"]  # marks the kept and the freed group
     stands: Annotated[Tensor, "candidates g"]
     order: Annotated[Tensor, "candidates g"]  # from 0 for the cheapest that stands
 
@@ -93,8 +94,8 @@ def allocated(static: tuple[Family, bool], _: None, data: Data, fits: Mixture) -
     return jax.vmap(compiled)(data, fits)
 
 
-def at(tree: Tree, places: Annotated[Tensor, "... candidates k"]) -> Tree:
-    """Each candidate's own entries along the second axis."""
+def per_candidate(tree: Tree, places: Annotated[Tensor, "... candidates k"]) -> Tree:
+    """Index the second axis of some arrays, with each candidate's own places."""
     return pick(tree, (np.arange(places.shape[-2])[:, None], places))
 
 
@@ -112,7 +113,11 @@ def cheapest_partners(
     overlap: Tensor,
     affinities: Sequence[Tensor],
 ) -> tuple[Tensor, Tensor]:
-    """For each group, the cheapest to merge with of its nearest and those most akin to it."""
+    """For each group, the partner whose merger loses least, and that loss.
+
+    The partners tried are its nearest group, and the one with the greatest of each of the
+    `affinities`.
+    """
     xp, own = namespace(pooled), losses(groups, pooled)
     inner = groups.means @ (
         metric * groups.means.mT if metric.shape[-1] == 1 else metric @ groups.means.mT
@@ -121,7 +126,11 @@ def cheapest_partners(
     nearness = 2 * inner - xp.diagonal(inner, 0, 1, 2)[:, None]
     options = xp.stack([(barred - affinity).argmin(2) for affinity in (nearness, *affinities)])
     each, every = np.ogrid[: len(own), : own.shape[1]]
-    costs = losses(united(groups, at(groups, options)), pooled) - own - at(own, options)
+    costs = (
+        losses(united(groups, per_candidate(groups, options)), pooled)
+        - own
+        - per_candidate(own, options)
+    )
     costs += OVERLAP_LOSS * overlap[each, every, options]
     return options[costs.argmin(0), each, every], costs.min(0)
 
@@ -133,8 +142,8 @@ def _cut(
     xp, values, style = namespace(metric), near_values(points), spec.style[:, None]
     own, weights = partition.own, points.weights
     offsets = values - own(partition.means(values, weights))
-    pulls = metric * offsets if metric.shape[-1] == 1 else metric @ offsets
-    lengths = xp.log((offsets * pulls).sum(1) + 1e-9)
+    precision_times_offset = metric * offsets if metric.shape[-1] == 1 else metric @ offsets
+    lengths = xp.log((offsets * precision_times_offset).sum(1) + 1e-9)
     chances = xp.where(style == CORE, -3 * xp.log(points.crowding + 0.01), lengths)
     chances = xp.where(weights > 0, chances + noise, -1e300)
     drawn = 1.0 * (chances == own(partition.greatest(chances))[:, 0])
@@ -156,13 +165,17 @@ def _cut(
 
 
 def standing_mergers(partners: Tensor, keys: Tensor) -> Mergers:
-    """A merger stands only if no cheaper one wants either of its groups."""
+    """Choose among the mergers. One stands only if no cheaper merger needs either of its groups."""
     xp, count = namespace(keys), keys.shape[1]
     every, order = np.arange(count), _ranks(keys)
     kept, freed = xp.minimum(every, partners), xp.maximum(every, partners)
     pairs = (every == kept[..., None]) | (every == freed[..., None])
     firsts = xp.where(pairs, order[..., None], count).min(1)
-    stands = (keys < np.inf) & (at(firsts, kept) == order) & (at(firsts, freed) == order)
+    stands = (
+        (keys < np.inf)
+        & (per_candidate(firsts, kept) == order)
+        & (per_candidate(firsts, freed) == order)
+    )
     return Mergers(kept, freed, pairs, stands, _ranks(xp.where(stands, order, count)))
 
 
@@ -174,7 +187,7 @@ def merged_into(mergers: Mergers, chosen: Tensor) -> Annotated[Tensor, "candidat
 
 
 def _gains(first: Groups, second: Groups, pooled: Tensor, halved: Tensor) -> Tensor:
-    """What parting each group would add to the log-likelihood."""
+    """What splitting each group would add to the log-likelihood."""
     xp, whole = namespace(pooled), united(first, second)
     together, *apart = losses(
         Groups(*map(xp.stack, zip(whole, first, second, strict=True))), pooled
@@ -201,7 +214,9 @@ def moved(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft:
     keys = xp.where(alive, xp.arcsinh(costs) - jitter[..., 0], np.inf)
     kept, freed, pairs, stands, order = mergers = standing_mergers(partners, keys)
     first = order.argmin(1)[:, None]
-    base = xp.where(afresh & (labels == at(freed, first)), at(kept, first), labels)
+    base = xp.where(
+        afresh & (labels == per_candidate(freed, first)), per_candidate(kept, first), labels
+    )
 
     partition, noise = Partition(base, count), gumbels(table[:1], spec, 2, values.shape[2])[:, 0]
     inside = _cut(points._replace(weights=weights), partition, metric, noise, spec)
@@ -209,7 +224,7 @@ def moved(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft:
         partition.groups(values, weights * side, shape.diagonal) for side in (inside, ~inside)
     )
     gains = _gains(near, far, pooled, style != CORE)
-    favour = at(pairs, first)[:, 0] * xp.where(afresh, 1e3, -2)
+    favour = per_candidate(pairs, first)[:, 0] * xp.where(afresh, 1e3, -2)
     turns = _ranks(-xp.arcsinh(gains) - jitter[..., 1] - favour)
 
     matched = (turns[..., None] == order[:, None]) & stands[:, None]  # (cuts, mergers)
@@ -217,7 +232,11 @@ def moved(shape: Shape, table: Tensor, points: Points, given: Origin) -> Draft:
     matched &= (order < xp.where(afresh, 1, xp.maximum(profitable, 1)))[:, None]
     target = merged_into(mergers, matched.any(1))
     born = xp.where(matched.any(2), (matched * freed[:, None]).sum(2), -1)
-    after = xp.where(inside & (at(born, base) >= 0), at(born, base), at(target, base))
+    after = xp.where(
+        inside & (per_candidate(born, base) >= 0),
+        per_candidate(born, base),
+        per_candidate(target, base),
+    )
     after = xp.where(weights > 0, after - shape.noisy, -1)
     touched = matched.any(2) | (pairs & matched.any(1)[..., None]).any(1)
     tight = (style == CORE) & (target != every)[:, shape.noisy :]

@@ -10,14 +10,15 @@ from ..._records.layout import by_coordinate
 from ..batch import Pool, Setup
 from .filling import from_neighbours
 
-# Farther than this from the median, in typical spreads, a row is simply far.
+# Values are clipped to this many typical spreads from the median, so that the others keep their
+# digits.
 FARTHEST = 1e5
 CLUMP_WEIGHT = 8
-NEIGHBOURS, COMPARED_ROWS, COMPARED_AMID_STRAYS = 8, 200, 1000
+NEIGHBOURS, COMPARED_ROWS, COMPARED_AMID_OUTLIERS = 8, 200, 1000
 
 
 class Points(NamedTuple, Generic[Tensor]):
-    """In working units."""
+    """The rows of some data sets, in working units."""
 
     values: Annotated[Tensor, "sets width n"]  # less their medians, with stand-ins in the gaps
     medians: Annotated[Tensor, "sets width"]
@@ -57,7 +58,9 @@ def neighbourhoods(values: np.ndarray, counted: np.ndarray, compared: int) -> np
 
 
 def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
-    """With whether many of each data set's rows lie too far from the centre for raw moments."""
+    """The points, and a flag for each data set whose rows lie too far from the centre for raw
+    moments.
+    """
     count, family, fields = len(pool.totals), setup.family, pool.stacked
     steps, floor, unit, *_ = pool.resolution_of(np.arange(count))
     weights, (_, d, n) = fields.weights / unit[:, None], fields.values.shape
@@ -77,10 +80,11 @@ def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     marks = _quantiles(ordered, counts, np.array([0.5, 0.02, 0.98, 0.06, 0.94]))
     values = np.where(counted[:, None], values - marks[..., :1], 0)
     spread = _spread(values, weights, marks[..., 1:3] - marks[..., :1])
-    # Without the gaps between its clusters.
+    # This spread leaves out the empty stretches between a column's clusters.
     local = 10 * np.median(spacings(24), 2)
     local = np.where(local > 0, np.minimum(local, spread), spread)
-    # Clusters strung along one column would otherwise count for no more than noise in another.
+    # A column whose values are clumped gets more weight. Its clusters would otherwise count for no
+    # more than noise in another column.
     clumping = entropy(4) - entropy(max(4, n // 6))
     clumping = np.clip(clumping - clumping.min(1, keepdims=True), 0, 1)
     clumped = spread * np.exp(-CLUMP_WEIGHT * clumping)
@@ -89,7 +93,7 @@ def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     trusted = np.array([[not (setup.layout.mixed or is_unit_free(code))] for code in codes])
     scales = np.stack([spread, np.where(trusted, spread.max(1)[:, None], clumped), local], 1)
     scaled = np.clip(values / spread[..., None], -FARTHEST, FARTHEST)
-    compared = COMPARED_AMID_STRAYS if setup.options.expects_outliers else COMPARED_ROWS
+    compared = COMPARED_AMID_OUTLIERS if setup.options.expects_outliers else COMPARED_ROWS
     radii = neighbourhoods(scaled, counted, compared)
     crowding = radii.argsort(1, stable=True).argsort(1) / counts[:, None]
     far = (np.abs(marks[..., 3:]) > 1e4 * local[..., None]).any((1, 2))

@@ -22,14 +22,17 @@ from .points import Points
 STREAM, TABLE_LENGTH = 3, 2039
 # NumPy allocates the rows one fit at a time, so from this many problems a program is quicker.
 MANY_ALLOCATED = 64
-# A row weighs on its own cluster's shape more as the columns grow, and so annealing matters more.
+# A row has more influence on its own cluster's shape as the columns grow, and so annealing matters
+# more.
 LEAST_ANNEALED, WIDE = 4, 8
 # Annealing begins at a temperature between 1 and one of these.
 MILD, HOT = 1.0, 4.5
-# What makes a candidate's partition: from the rows alone, or from a fit.
+# These functions make a candidate's partition: the first two from the rows alone, and the rest from
+# a fit.
 MAKERS = initial_partitions, initial_lines, moved, unmoved, crossed, relined
 CLUSTERED, LINED, MOVED, UNMOVED, CROSSED, RELINED = range(len(MAKERS))
-# The moves that a search takes in turn: a maker, its style, and the heat of what follows.
+# A search takes these moves in turn. Each is a maker, its style, and the temperature of the
+# annealing that follows.
 HALVE, PICK_CORE, RECUT = ((MOVED, style, 0.0) for style in (HALVES, CORE, AFRESH))
 HOT_HALVE, HOT_RECUT = ((MOVED, style, HOT) for style in (HALVES, AFRESH))
 SHAKE, CROSS, RELINE = (UNMOVED, 0, HOT), (CROSSED, 0, MILD), (RELINED, 0, 0.0)
@@ -64,20 +67,24 @@ class Proposer:
         self.table = generator.gumbel(size=(slots + 1, TABLE_LENGTH))
 
     def _specs(
-        self, source: np.ndarray, numbers: np.ndarray, styles: np.ndarray, heat: np.ndarray | float
+        self,
+        source: np.ndarray,
+        numbers: np.ndarray,
+        styles: np.ndarray,
+        temperature: np.ndarray | float,
     ) -> Spec:
         generator = np.random.default_rng([self.setup.options.seed, STREAM, 1])
         draws = generator.random((numbers.max() + 1, 4))[numbers]
         shifts = 1 + (draws[:, 0] * (TABLE_LENGTH - 1)).astype(int)
-        heats = (1 + (heat - 1) * draws[:, 1]) * np.sign(heat)
-        return Spec(self.sizes[source], styles, shifts, draws[:, 1:3], heats)
+        temperatures = (1 + (temperature - 1) * draws[:, 1]) * np.sign(temperature)
+        return Spec(self.sizes[source], styles, shifts, draws[:, 1:3], temperatures)
 
     def _mapped(self, function: Callable[..., Tree], source: np.ndarray, extras: PyTree) -> Tree:
         given = self.shape, self.table, self.points, source, extras
         return map_arrays(function, *given, self.floats, self.setup.on_device)
 
     def compile_moves(self) -> None:
-        """Theirs is the longest compilation, so it begins while the first starts are run."""
+        """Begin compiling the moves, which take longest, while the first starts are run."""
         one, count = np.zeros(1, int), self.shape.slots + self.shape.noisy
         labels = np.zeros((1, self.points.values.shape[2]), int)
         parent = Allocation(labels, np.zeros((1, count, count)))
@@ -92,9 +99,9 @@ class Proposer:
     def near(
         self, source: np.ndarray, parents: np.ndarray, numbers: np.ndarray, turns: np.ndarray
     ) -> Proposals:
-        """Each takes the move that has its turn in the plan."""
-        makers, styles, heats = np.array(self.plan)[turns % len(self.plan)].T
-        specs = self._specs(source, 2 * numbers + 1, styles.astype(int), heats)
+        """Propose moves from the parents. Each takes the move whose turn it is in the plan."""
+        makers, styles, temperatures = np.array(self.plan)[turns % len(self.plan)].T
+        specs = self._specs(source, 2 * numbers + 1, styles.astype(int), temperatures)
         parents = np.where((makers == CROSSED)[:, None], parents, parents[:, :1])
         return Proposals(source, makers.astype(int), specs, parents)
 
@@ -108,7 +115,9 @@ class Proposer:
         return Origin(moves.spec, pick(found, places[::2]), found.labels[places[1::2]])
 
     def starts(self, proposals: Proposals, fits: Mixture | None = None) -> Mixture:
-        """The components that a move did not touch stay as they were in its parent."""
+        """Make the proposed starts. A component that a move did not touch stays as it was in its
+        parent.
+        """
         (source, makers, specs, parents), family, parts = proposals, self.setup.family, []
         if fits is not None and (moving := makers >= MOVED).any():
             origins = self._origins(pick(proposals, moving), fits)
@@ -117,7 +126,7 @@ class Proposer:
             given = pick(origins, own[moving]) if maker >= MOVED else pick(specs, own)
             parts.append(self._mapped(MAKERS[maker], source[own], given))
         drafts = pick(concatenate(parts), makers.argsort(stable=True).argsort())
-        if (hot := specs.heat > 0).any():
+        if (hot := specs.temperature > 0).any():
             cooled = self._mapped(annealed, source[hot], pick((drafts.labels, specs), hot))
             drafts = overwritten(drafts, hot, cooled)
         shares, means, spreads = self._mapped(moments_of, source, (drafts, specs.g))

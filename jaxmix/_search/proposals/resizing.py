@@ -12,7 +12,7 @@ MOST_SPLITS = 3
 
 
 def _split(moments: Moments, i: int, apart: float) -> Moments:
-    """Component i as two, each `apart` SDs from its mean along its longest axis."""
+    """Replace component i by two, each `apart` SDs from its mean along its longest axis."""
     shares, means, spreads = pick(moments, np.r_[: len(moments.means), i])
     if is_diagonal(spreads):
         axis = np.sqrt(spreads[i, :, 0]) * (np.arange(len(spreads[i])) == spreads[i].argmax())
@@ -25,13 +25,15 @@ def _split(moments: Moments, i: int, apart: float) -> Moments:
 
 
 def grown(moments: Moments, g: int, apart: float) -> Iterator[Moments]:
-    """Starts with g components. They differ in which is split first: the bulkiest, the next..."""
+    """Starts with g components. They differ in which is split first: the largest, the next, and so
+    on.
+    """
 
-    def bulkiest(moments: Moments) -> np.ndarray:
+    def largest(moments: Moments) -> np.ndarray:
         return np.argsort(-moments.proportions * np.sqrt(diagonal_of(moments.spreads).sum(1)))
 
-    for first in bulkiest(moments)[: MOST_SPLITS if len(moments.means) < g else 1]:
+    for first in largest(moments)[: MOST_SPLITS if len(moments.means) < g else 1]:
         start = moments
         while len(start.means) < g:
-            start = _split(start, first if start is moments else bulkiest(start)[0], apart)
+            start = _split(start, first if start is moments else largest(start)[0], apart)
         yield start

@@ -24,7 +24,8 @@ ROWS_A_JOB = 1 << 12
 MOST_ROWS, WORST_ROWS = 18_000, 2000
 # The multiples of these irrational numbers have evenly spread, unrelated fractional parts.
 FOR_DRAWING, FOR_THINNING = 5**0.5 / 2, 2**0.5
-# Where no components overlap, this makes the most frequent rival the closest.
+# Every row gives its rival at least this posterior. Where no components overlap, the most frequent
+# rival is then the closest.
 LEAST_CLAIM = 1e-6
 
 
@@ -79,10 +80,12 @@ def _least(values: np.ndarray, count: int) -> np.ndarray:
 def allocated_groups(
     setup: Setup, pool: Pool, index: int, fit: Mixture
 ) -> tuple[list[Group], Annotated[np.ndarray, "g g"]]:
-    """Each component's group, and each other component's claim on the group's rows."""
+    """Each component's group, and the total posterior of each other component in that
+    group's rows.
+    """
     data, g = pool.member(index), len(fit.proportions)
     # The rows of a sharded sample are allocated where they are, and only thinned groups travel.
-    share = workers.locally if pool.scattered else workers.on_host
+    share = workers.locally if pool.is_sharded else workers.on_host
     spans = split(pool.rows, ROWS_A_JOB, width=1)
     allocated = share(partial(_allocated, setup, pool, data, fit), spans)
     labels, rivals, claims, heights = concatenate(allocated)
@@ -100,7 +103,7 @@ def allocated_groups(
 
     by_label = np.split(labels.argsort(stable=True), counts.cumsum())[:g]
     found = workers.locally(members, by_label)
-    if pool.scattered:
+    if pool.is_sharded:
         each, *sums = zip(*from_everyone(lambda: (found, counts, table)), strict=True)
         found, (counts, table) = concatenate(each), (np.sum(part, 0) for part in sums)
     unit = pool.resolution_of(np.array([index])).unit[0]

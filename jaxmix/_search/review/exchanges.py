@@ -19,8 +19,8 @@ from ..proposals.groups import pooled_spread, united, with_touched
 from .allocation import allocated_groups
 from .splitting import Split, Splitter, chance_gain, moments_in
 
-# A fit is plain if no split would pay this share of the cost of the cheapest merger.
-PLAIN_SHARE = 0.5
+# A fit is clear if no split would gain this share of the cost of the cheapest merger.
+CLEAR_SHARE = 0.5
 # With fewer rows than this for each axis of its covariance, a component fits whichever rows it has,
 # and a review shows nothing. A diagonal covariance needs as many as one with a few axes.
 ROWS_AN_AXIS, FEWEST_AXES = 8, 4
@@ -32,14 +32,16 @@ Pair = tuple[int, int]
 
 
 class Review(NamedTuple):
-    plain: bool  # whether every component is needed, and none comes near to deserving a second
+    clear: bool  # whether every component is needed, and none comes near to deserving a second
     complete: bool  # whether no component hides another, though some may be spare
     # Starts that make every exchange of a merger for a split that pays, and then only the best.
     starts: list[Mixture]
 
 
 def _partners(table: np.ndarray, sizes: np.ndarray, clusters: int, pinned: int) -> list[Pair]:
-    """Each component with its closest rival, as (kept, freed). Noise and classes are kept."""
+    """Pair each component with its closest rival, as (kept, freed). Noise and known classes are
+    kept.
+    """
     affinity = np.where(table.any(1, keepdims=True), table, sizes + 1) * (1 - np.eye(len(table)))
     pairs = {(min(pair), max(pair)) for pair in enumerate(affinity.argmax(1).tolist())}
     ordered = sorted(pair[::-1] if pair[1] == clusters else pair for pair in pairs)
@@ -72,7 +74,7 @@ def _exchanges(
 
 
 def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
-    """Of a fit to one of the pool's data sets. It has no masked components."""
+    """Review a fit to one of the pool's data sets. The fit must have no masked components."""
     family, options = setup.family, setup.options
     groups, table = allocated_groups(setup, pool, index, fit)
     clusters, diagonal = len(groups) - options.noisy, family.diagonal_points
@@ -85,7 +87,9 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
     pairs = _partners(table, wholes.sizes, clusters, 0 if known is None else known.max() + 1)
 
     def split(members: tuple[int, ...], as_now: bool = False) -> Split:
-        """Of one component, or of two together: the best, or else the one that they have now."""
+        """Split one component, or two together: in the best way found, or else as they are
+        `as_now`.
+        """
         first, group = members[0], concatenate([groups[k] for k in members])
         if len(group.weights) < 2:
             return Split(-np.inf, Moments(np.zeros(3), *np.zeros((2, 3))))
@@ -99,7 +103,7 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
     close = [(i, j) for i, j in pairs if i < clusters and table[i, j] > OVERLAP * min(rows[[i, j]])]
     splits = workers.on_host(split, [(k,) for k in range(len(groups))])
     mergers = dict(zip(pairs, workers.on_host(partial(split, as_now=True), pairs), strict=True))
-    # What chance gains on a thinned group is multiplied along with its rows.
+    # The gain that is due to chance in a thinned group is multiplied along with its rows.
     thinning = rows / np.maximum([len(group.weights) for group in groups], 1)
     recuts = {
         pair: recut
@@ -119,7 +123,7 @@ def reviewed(setup: Setup, pool: Pool, index: int, fit: Mixture) -> Review:
     gain = max(each.gain for each in splits)
     cost = min((each.gain for each in mergers.values()), default=np.inf)
     size, axes = wholes.sizes.mean(), max(pooled.shape[1], FEWEST_AXES)
-    plain = size >= ROWS_AN_AXIS * axes and cost > 0 and gain < PLAIN_SHARE * cost and not recuts
+    clear = size >= ROWS_AN_AXIS * axes and cost > 0 and gain < CLEAR_SHARE * cost and not recuts
     complete = size >= axes * max(ROWS_AN_AXIS, axes / 2) and gain < chance
     counts = sorted({len(exchanges), 1}, reverse=True) if exchanges else []
-    return Review(plain, complete, [start(exchanges[:count]) for count in counts])
+    return Review(clear, complete, [start(exchanges[:count]) for count in counts])

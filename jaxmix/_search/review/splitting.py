@@ -27,7 +27,7 @@ COMPARED_ROWS, COMPARED_IN_NOISE = 64, 1000
 
 
 def chance_gain(width: int) -> float:
-    """In simulations, splitting one normal cluster gained less than this, whatever its size."""
+    """A bound on what splitting one normal cluster gains by chance, as found in simulations."""
     return 10 + 1.2 * width
 
 
@@ -72,17 +72,24 @@ class Splitter:
         return spreads + as_diagonal(self.floor + 1e-10 * diagonal_of(total), spreads)
 
     def _trials(
-        self, offsets: np.ndarray, pulls: np.ndarray, weights: np.ndarray, compared: int
+        self,
+        offsets: np.ndarray,
+        precision_times_offset: np.ndarray,
+        weights: np.ndarray,
+        compared: int,
     ) -> Annotated[np.ndarray, "trials m"]:
         """Each row's posterior of one part, for cuts across the longest axis, around the farthest
         row, around the farthest few, and around the most crowded spot.
 
-        `pulls` are the offsets times the group's precision.
+        `precision_times_offset` are the offsets times the group's precision.
         """
-        lengths, metric = np.einsum("mp,mp->m", offsets, pulls), inverse_and_log_det(self.pooled)[0]
-        along = pulls @ offsets[lengths.argmax()]
+        lengths, metric = (
+            np.einsum("mp,mp->m", offsets, precision_times_offset),
+            inverse_and_log_det(self.pooled)[0],
+        )
+        along = precision_times_offset @ offsets[lengths.argmax()]
         sides = [along > along.max() / 2, lengths >= np.quantile(lengths, 1 - FAR_SHARE)]
-        along = along + pulls @ offsets[:compared].sum(0)
+        along = along + precision_times_offset @ offsets[:compared].sum(0)
         for _ in range(POWER_STEPS):
             along = offsets @ _times((weights * along @ offsets)[None], metric)[0]
             along /= abs(along).max() + 1e-300
@@ -91,14 +98,16 @@ class Splitter:
         radii = neighbourhoods(scaled[None], np.ones((1, scaled.shape[1]), bool), compared)[0]
 
         def log_distances(centre: np.ndarray, own_length: float) -> np.ndarray:
-            return np.log(np.maximum(lengths - 2 * pulls @ centre + own_length, 1e-6))
+            return np.log(
+                np.maximum(lengths - 2 * precision_times_offset @ centre + own_length, 1e-6)
+            )
 
         core = log_distances(offsets[some][radii.argmin()], lengths[some][radii.argmin()])
         posteriors = 1.0 * np.stack([*sides, along > 0, core <= np.quantile(core, 8 / compared)])
         for _ in range(EM_STEPS):
             masses = posteriors * weights
             masses /= masses.sum(1, keepdims=True) + 1e-300
-            coordinates = (means := masses @ offsets) @ pulls.T
+            coordinates = (means := masses @ offsets) @ precision_times_offset.T
             coordinates[-1] = log_distances(means[-1], coordinates[-1] @ masses[-1])
             posteriors = _refined(coordinates, posteriors, weights)
         return posteriors
@@ -108,7 +117,9 @@ class Splitter:
         return np.hstack([each for _, each in chunks])
 
     def _gains(self, group: Group, parts: Moments, noise: bool) -> Annotated[np.ndarray, "trials"]:
-        """`parts` holds the whole, then each trial's larger part, then each one's smaller."""
+        """The gain of each trial. `parts` holds the whole, the trials' larger parts, and their
+        smaller.
+        """
         family, count = self.setup.family, len(parts.means)
         mixture = family.from_moments(parts._replace(proportions=np.full(count, 1 / (count + 1))))
         logs = self._log_densities(mixture, group)[:count]
@@ -127,7 +138,7 @@ class Splitter:
         fitted: np.ndarray | None = None,
         noise: bool = False,
     ) -> Split:
-        """The best trial; or if `side` marks the rows of one part, that cut.
+        """The best of the trial splits; or if `side` marks the rows of one part, that split.
 
         A constrained model may gain where a free one would not, so its `fitted` spread is tried as
         the parts' shape too.
@@ -136,19 +147,28 @@ class Splitter:
         offsets, weights = group.points - mean, group.weights / size
         borrowed = 1.0 * (len(offsets) <= 2 * scatter.shape[-1])
         total = (scatter + borrowed * self.pooled) / (size + borrowed)
-        pulls = _times(offsets, inverse_and_log_det(self._floored(total, total))[0])
+        precision_times_offset = _times(
+            offsets, inverse_and_log_det(self._floored(total, total))[0]
+        )
         if side is None:
             sides = self._trials(
-                offsets, pulls, weights, COMPARED_IN_NOISE if noise else COMPARED_ROWS
+                offsets,
+                precision_times_offset,
+                weights,
+                COMPARED_IN_NOISE if noise else COMPARED_ROWS,
             )
         else:
             sides = 1.0 * side[None]
         sides = np.where((sides @ weights > 0.5)[:, None] & (not noise), 1 - sides, sides)
         masses = np.concatenate([1 - sides, sides]) * weights
         shares = masses.sum(1) + 1e-100
-        means, pulled = (masses @ each / shares[:, None] for each in (offsets, pulls))
+        means, pulled = (
+            masses @ each / shares[:, None] for each in (offsets, precision_times_offset)
+        )
         # Each part's mean squared distance from its own mean, steadied by one typical row.
-        spreads = masses @ np.einsum("mp,mp->m", offsets, pulls) - shares * (means * pulled).sum(1)
+        spreads = masses @ np.einsum("mp,mp->m", offsets, precision_times_offset) - shares * (
+            means * pulled
+        ).sum(1)
         typical = np.tile(np.maximum(sum(np.split(spreads, 2)), 1e-12), 2)
         scales = (size * np.maximum(spreads, 0) / typical + 1) / (size * shares + 1)
         between = sum(np.split(outer(means * shares[:, None], means, is_diagonal(total)), 2))

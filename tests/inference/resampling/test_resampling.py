@@ -167,7 +167,7 @@ def test_further_starts_for_each_replicate_find_higher_maxima(monkeypatch):
 
     def recording(setup, pool, centre, starts, count):
         runs, *flags = refit(setup, pool, centre, starts, count)
-        heights[starts] += list(np.where(runs.sound, runs.objective, -1e9))
+        heights[starts] += list(np.where(runs.succeeded, runs.objective, -1e9))
         return runs, *flags
 
     monkeypatch.setattr(replicates, "_refit", recording)

@@ -25,7 +25,7 @@ class Quantity(NamedTuple):
 
 
 def split_quantity(cell: str) -> Quantity | None:
-    """None unless the cell is a number with a unit."""
+    """The number and the unit in a cell, or None unless it holds both."""
     text = trimmed(cell)
     owed = text.startswith("(") and text.endswith(")")  # an accountant's minus
     found = _QUANTITY.fullmatch(text[1:-1].strip() if owed else text)
@@ -38,7 +38,9 @@ def split_quantity(cell: str) -> Quantity | None:
 
 
 def bare_number(cell: str) -> str:
-    """For judging the decimal mark. In $1,234 or £1,234, the comma groups thousands."""
+    """The number without its unit, for judging the decimal mark. In $1,234 the comma groups
+    thousands.
+    """
     quantity = split_quantity(cell)
     if quantity is None:
         return cell
@@ -53,7 +55,10 @@ class Quantities(NamedTuple):
 
 
 def read_quantities(cells: Sequence[str]) -> Quantities | None:
-    """None unless most of the filled cells are numbers with units."""
+    """Read a column of numbers with units.
+
+    It gives None unless most of the filled cells are such.
+    """
     filled = [cell for cell in cells if not is_missing(cell)]
     sampled = filled[:: max(1, len(filled) // SAMPLED_CELLS)]
     if 2 * sum(split_quantity(cell) is not None for cell in sampled) < max(len(sampled), 1):

@@ -46,7 +46,7 @@ def _rotation(skew: Array) -> Array:
 def turned_axes(
     scatter: Array, counts: Array, axes: Array, variances_for: Callable[[Array], Array], rounds: int
 ) -> Pair:
-    """Axes no worse than the given ones, and the variances along them.
+    """Axes that are no worse than the given ones, and the variances along them.
 
     `variances_for` gives the model's best variances for the (g, p) scatter along any axes.
     """
@@ -69,8 +69,10 @@ def turned_axes(
         direction = angles + momentum * last.direction
         # Newton's step along the direction, with the variances held.
         slope, swung = (direction * across).sum() / 2, matmul(rotated, direction)
-        bend = -(contrast * direction * swung).sum()
-        length = last.trust * slope / (jnp.maximum(abs(bend), abs(slope) / LONGEST_STEP) + eps**2)
+        curvature = -(contrast * direction * swung).sum()
+        length = (
+            last.trust * slope / (jnp.maximum(abs(curvature), abs(slope) / LONGEST_STEP) + eps**2)
+        )
         tried = frame_of(matmul(axes, _rotation(length * direction)))
         kept = tried.loss <= loss + 8 * eps * (abs(loss) + counts.sum())
         return Descent(

@@ -1,1 +1,1 @@
-"""The normal likelihood is unbounded. This is what keeps its maxima honest."""
+"""The normal likelihood is unbounded. These modules tell its real maxima from its spurious ones."""

@@ -113,7 +113,7 @@ class FloorBound(Bound):
             )
 
     def constraints(self, slopes: Normals) -> tuple[np.ndarray, np.ndarray]:
-        """A held variance keeps its covariances too."""
+        """A variance that is held keeps its covariances fixed too."""
         if is_diagonal(self.centre.covariances):
             return super().constraints(slopes)
         sd = np.sqrt(diagonal_of(self.centre.covariances))
@@ -128,7 +128,10 @@ class FloorBound(Bound):
         return np.concatenate(parts).reshape(-1, len(size)), size
 
     def unseen_scores(self, slopes: Normals) -> np.ndarray:
-        """Without them, the scores of a tied mean are all zero, and the matrix is singular."""
+        """The scores that the floor's spread implies.
+
+        Without them, the outer product is singular.
+        """
         q = slopes.means.shape[-1]
         total = np.zeros((q, q))
         for i, (directions, unshown, cells) in self.shortfalls():

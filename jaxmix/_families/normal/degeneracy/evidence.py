@@ -1,7 +1,7 @@
-"""What a maximum's log-likelihood overstates, because its components are not pinned down.
+"""What a maximum's log-likelihood overstates, because the rows do not determine its components.
 
-A maximum's evidence is its objective less this discount. docs/search.md gives the formulas.
-All of this takes NumPy's arrays as well as JAX's.
+A maximum's evidence is its objective less this discount. docs/search.md gives the formulas. All of
+this takes NumPy's arrays as well as JAX's.
 """
 
 from typing import Annotated, Generic, NamedTuple
@@ -43,11 +43,11 @@ class Fitted(NamedTuple, Generic[Tensor]):
 
 
 def _weighted_sum(weights: Annotated[Tensor, "fits g"], blocks: Tensor) -> Tensor:
-    """Over the components, keeping their axis."""
+    """A weighted sum over the components, which keeps their axis."""
     return (weights[..., None, None, None] * blocks).sum(1, keepdims=True)
 
 
-def _witnesses(axes: Tensor, held: Tensor, pooled: Tensor, seen: Tensor) -> Tensor:
+def _share_observing(axes: Tensor, held: Tensor, pooled: Tensor, seen: Tensor) -> Tensor:
     """The share of the rows that have every column of a direction in which the floor binds."""
     loadings = (axes**2 * held[..., None, :]).sum(-1) * diagonal_of(pooled)
     columns = (loadings > LEAST_LOADING * loadings.sum(-1, keepdims=True)).sum((2, 3))
@@ -55,7 +55,8 @@ def _witnesses(axes: Tensor, held: Tensor, pooled: Tensor, seen: Tensor) -> Tens
 
 
 def _widened(fitted: Fitted, blocks: Tensor, capped: Tensor) -> tuple[Tensor, Tensor]:
-    """Each covariance as the recording can vouch for it, and the log-likelihood lost by that.
+    """The covariances raised to the least that rounding allows, and the log-likelihood lost by
+    that.
 
     The eigenvectors that rest on the floor are any basis of their space, and nothing here may
     depend on which.
@@ -68,8 +69,9 @@ def _widened(fitted: Fitted, blocks: Tensor, capped: Tensor) -> tuple[Tensor, Te
     values = xp.maximum(values, 1e-12)
     held = values <= TOUCHING
     excess = xp.clip(fitted.excess / xp.maximum(held.sum((2, 3)), 1), 0, 1)
-    # With gaps, a flat direction may flatter only a few rows. Up to p always lie in a plane.
-    witnesses = xp.maximum(_witnesses(axes, held, pooled, fitted.seen), excess)
+    # With missing cells, a flat direction may raise the density of only a few rows. Up to p rows
+    # always lie in a plane.
+    witnesses = xp.maximum(_share_observing(axes, held, pooled, fitted.seen), excess)
     excess = (excess / witnesses)[each] * held
     cells = xp.maximum(witnesses * cells, xp.minimum(cells, m))
     caps = (axes.mT * (capped / floors)[..., None, :]) @ axes
@@ -83,8 +85,10 @@ def _widened(fitted: Fitted, blocks: Tensor, capped: Tensor) -> tuple[Tensor, Te
     return relative_to(axes @ widened @ axes.mT, 1 / floors), cells / 2 * change
 
 
-def credited(fitted: Fitted) -> tuple[Tensor, Tensor]:
-    """The covariances that the recording can vouch for, and the log-likelihood lost by using them.
+def raised_to_rounding(fitted: Fitted) -> tuple[Tensor, Tensor]:
+    """The covariances, raised to the least variance that rounding to the recorded precision allows.
+
+    The second result is the log-likelihood that is lost by using them.
 
     A normal density above 1 / step gives a row more than all the probability there is. A pile of
     tied rows has whatever density the floor allows, which says nothing about clusters.
@@ -103,7 +107,9 @@ def credited(fitted: Fitted) -> tuple[Tensor, Tensor]:
 
 
 def _free_blocks(blocks: Tensor, rows: Tensor, model: CovarianceModel) -> tuple[Tensor, int]:
-    """What each component has of its own, and how many values of a cell bear on each entry."""
+    """The part of its covariance that each component has to itself, and the values behind each
+    entry.
+    """
     p = blocks.shape[2] * blocks.shape[3]
     if model.code[2] == "V" or model.code[1:] == "VI":
         return blocks, 1
@@ -123,22 +129,24 @@ def _over_scales(
     xp, rise = namespace(spreads), df * spreads.shape[-1] / 2
 
     def newton(_: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        pull = 1 / (1 + spreads * xp.exp(-state[0])[..., None])
-        slope = rise - power * pull.sum(-1) - state[0] / SCALE_SD**2
-        bend = power * (pull * (1 - pull)).sum(-1) + SCALE_SD**-2
-        return state[0] + xp.maximum(xp.minimum(slope / bend, 2), -2), bend
+        shrinkage = 1 / (1 + spreads * xp.exp(-state[0])[..., None])
+        slope = rise - power * shrinkage.sum(-1) - state[0] / SCALE_SD**2
+        curvature = power * (shrinkage * (1 - shrinkage)).sum(-1) + SCALE_SD**-2
+        return state[0] + xp.maximum(xp.minimum(slope / curvature, 2), -2), curvature
 
-    logs, bend = repeated(NEWTON_STEPS, newton, (logs, logs))
+    logs, curvature = repeated(NEWTON_STEPS, newton, (logs, logs))
     free = rise * logs - power * xp.log(xp.exp(logs)[..., None] + spreads).sum(-1)
-    free += xp.log((1 - TYPICAL_CHANCE) / SCALE_SD / xp.sqrt(bend)) - (logs / SCALE_SD) ** 2 / 2
+    free += (
+        xp.log((1 - TYPICAL_CHANCE) / SCALE_SD / xp.sqrt(curvature)) - (logs / SCALE_SD) ** 2 / 2
+    )
     typical = np.log(TYPICAL_CHANCE) - power * xp.log1p(spreads).sum(-1)
     total = xp.logaddexp(free, typical)
     return total, logs, xp.exp(typical - total)
 
 
 def _surprise(blocks: Tensor, n: Tensor, freedom: Tensor, active: Tensor) -> Tensor:
-    """How much less each component's rows are worth under an inverse-Wishart prior than they
-    would be if their covariance were the typical one. The prior's matrix is estimated too, by EM.
+    """How much less likely each component's rows are under an inverse-Wishart prior than they would
+    be if their covariance were the typical one. The prior's matrix is estimated too, by EM.
     """
     xp, m = namespace(blocks), blocks.shape[-1]
     df, each = m + SPARE_DF, (..., None, None)
@@ -154,10 +162,10 @@ def _surprise(blocks: Tensor, n: Tensor, freedom: Tensor, active: Tensor) -> Ten
         spreads = n[each] * ratios
         logs = xp.where(turn == 0, -xp.log((2 * power[each] / df / spreads).mean((2, 3))), logs)
         marginal, logs, typical = _over_scales(spreads.reshape(*n.shape, -1), power, df, logs)
-        pull = typical[each] / (1 + spreads)
-        pull += (1 - typical[each]) / (1 + spreads * xp.exp(-logs)[each])
+        shrinkage = typical[each] / (1 + spreads)
+        shrinkage += (1 - typical[each]) / (1 + spreads * xp.exp(-logs)[each])
         weights = 2 * power * active / (active.sum(1, keepdims=True) * df)
-        inverse = _weighted_sum(weights, (axes * pull[..., None, :]) @ axes.mT)
+        inverse = _weighted_sum(weights, (axes * shrinkage[..., None, :]) @ axes.mT)
         surprise = best * ratios[0, 0].size - marginal - n / 2 * xp.log(ratios).sum((2, 3))
         return whitener_and_log_det(inverse)[0] @ inverse @ whitener, logs, surprise
 
@@ -166,7 +174,7 @@ def _surprise(blocks: Tensor, n: Tensor, freedom: Tensor, active: Tensor) -> Ten
 
 
 def looseness(fitted: Fitted, covariances: Tensor, model: CovarianceModel) -> Tensor:
-    """Each component's discount for its size, and for the shape that it is `credited` with.
+    """Each component's discount for its size, and for the shape of its raised covariance.
 
     With one covariance for all, the likelihood is bounded and there is none.
     """

@@ -19,7 +19,7 @@ from ..covariances.models import CovarianceModel
 from ..density import Normals
 from ..maximisation import Regularisers
 from .bounds import TOUCHING, below, floor_bounds, floors_of
-from .evidence import Fitted, credited, looseness
+from .evidence import Fitted, looseness, raised_to_rounding
 from .unseen import unseen_bounds
 from .veto import flag_spurious
 
@@ -29,7 +29,7 @@ FEW_ROWS, THIN = 26, 0.04
 
 
 def _small_and_thin(covariances: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The components, (fits, g), that could be degenerate."""
+    """Flag the components, as (fits, g), that are small and thin enough to be degenerate."""
     flags = np.zeros(cells.shape, bool)
     fit, own = np.nonzero(cells < FEW_ROWS + 2 * covariances.shape[-1])
     others = cells[fit] * (np.arange(cells.shape[1]) != own[:, None])
@@ -45,7 +45,9 @@ def _supports(
     fitted: Fitted,
     covariances: np.ndarray,
 ) -> np.ndarray:
-    """What one component of each fit earns by standing apart from its likest, less BIC's charge."""
+    """What one component of each fit gains over merging with its closest, less BIC's penalty for
+    it.
+    """
     (count, g, blocks, m), p = covariances.shape[:4], fitted.steps.shape[1]
     rows, cells = fitted.rows, fitted.cells
     i, each = (np.arange(count)[:, None], own[:, None]), (..., None, None, None)
@@ -68,7 +70,9 @@ class NormalDegeneracy(Degeneracy):
     design: str
 
     def log_prior(self, mixture: Mixture, constants: PyTree) -> Array | float:
-        """The inverse-Wishart's, shifted to be zero at its mode and so free of units."""
+        """The inverse-Wishart's log density, shifted to be zero at its mode and so free
+        of units.
+        """
         if (prior := cast(Regularisers, constants).prior) is None:
             return 0.0
         precisions, logs = inverse_and_log_det(mixture.components.covariances)
@@ -94,7 +98,7 @@ class NormalDegeneracy(Degeneracy):
 
     def discount(self, fits: Candidates, raw: Flag) -> np.ndarray:
         fitted = self._fitted(fits, raw)
-        covariances, ties = credited(fitted)
+        covariances, ties = raised_to_rounding(fitted)
         return (ties + looseness(fitted, covariances, self.model)).sum(1)
 
     def degenerate(self, fits: Candidates) -> np.ndarray:
@@ -111,14 +115,14 @@ class NormalDegeneracy(Degeneracy):
             return flags
         fitted, supports = self._fitted(pick(fits, doubted)), np.where(suspects, 0, np.inf)[doubted]
         records, (fit, own) = (
-            (means[doubted], fitted, credited(fitted)[0]),
+            (means[doubted], fitted, raised_to_rounding(fitted)[0]),
             np.nonzero(supports == 0),
         )
         for some in row_chunks(len(fit), covariances[0].size):
             supports[fit[some], own[some]] = _supports(
                 self.model, own[some], *pick(records, fit[some])
             )
-        # The costly discount can only lower what a thin component earns.
+        # The discount is costly, and can only lower what a thin component gains.
         if (earning := (supports >= 0).all(1)).any():
             supports[earning] -= looseness(*pick(records[1:], earning), self.model)
         flags[doubted] = (supports < 0).any(1)

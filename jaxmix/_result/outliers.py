@@ -16,7 +16,7 @@ MOST_ROWS, ODD_ROWS, SUSPECTS, MOST_WORK = 2000, 200, 4, 3e7
 FAR = 8
 
 
-class Stray(NamedTuple):
+class Outlier(NamedTuple):
     row: int
     cell: int  # the value that is farthest out
     component: int
@@ -49,10 +49,10 @@ def _highest(scores: Iterable[tuple[slice, np.ndarray]], weights: np.ndarray) ->
     return rows
 
 
-def find_strays(
+def find_outliers(
     sample: Sample, family: Family, mixture: Mixture, floor: np.ndarray, columns: np.ndarray | None
-) -> list[Stray]:
-    """In some columns, or all. `floor` is theirs, in the user's units, like the rest."""
+) -> list[Outlier]:
+    """Find outliers in some columns, or in all. Everything is in the user's units, `floor` too."""
     everything = sample.values if columns is None else sample.values[:, columns]
     weights, n, g, p = sample.row_weights, len(sample), len(mixture.proportions), len(floor)
     counted = range(n) if sample.weights is None else np.flatnonzero(weights)
@@ -82,7 +82,7 @@ def find_strays(
     if len(others) > 5 * p + g and not family.diagonal:
         within = (residuals / sd).T @ (residuals / sd) / len(residuals)
         whitener = np.linalg.inv(np.linalg.cholesky(within + np.diag(12 * floor / sd**2 + 1e-9))).T
-    strays = []
+    outliers = []
     for i in suspects:
         with np.errstate(over="ignore"):
             gaps = np.nan_to_num(values - values[i]).reshape(-1, p) / sd
@@ -92,5 +92,7 @@ def find_strays(
         others = np.flatnonzero(seen[:, cell] & (np.arange(len(rows)) != i))
         if len(others) and squares.sum(1)[others].min() > (FAR + 2 * np.sqrt(values.shape[1])) ** 2:
             place = cell if columns is None else int(columns[cell])
-            strays.append(Stray(int(rows[i]), place, int(labels[i]), bool(sizes[labels[i]] == 1)))
-    return strays
+            outliers.append(
+                Outlier(int(rows[i]), place, int(labels[i]), bool(sizes[labels[i]] == 1))
+            )
+    return outliers
