@@ -78,12 +78,12 @@ def test_data_pass_through_the_stages_once():
 
 
 def test_only_what_is_normal_by_nature_knows_the_normal_family():
-    assert rooms(importers("_families.normal")) == {"_families", "core", "sklearn", "studies"}
+    assert rooms(importers("_families.normal")) == {"_families", "core", "studies"}
     knowing = {m for m, text in SOURCES.items() if re.search(r"\.covariances\b", text)}
     assert not rooms(knowing) & {"_search", "_engine", "_input", "_core", "_records"}
 
 
-@pytest.mark.parametrize("name", [name for name in list(KINDS)[1:] if not KINDS[name].parameters])
+@pytest.mark.parametrize("name", list(KINDS)[1:])
 def test_a_family_is_one_file_that_only_the_registry_loads(name):
     assert re.search(r"^COMPONENT = ", SOURCES[f"_families.{name}"], re.M)
     assert not importers(f"_families.{name}")
@@ -92,6 +92,20 @@ def test_a_family_is_one_file_that_only_the_registry_loads(name):
 def test_nothing_outside_the_result_reaches_into_a_fit():
     for module, text in SOURCES.items():
         assert module.startswith("_result") or not re.search(r"\bfit\._[a-z]", text), module
+
+
+def test_only_a_distributed_job_reads_a_private_interface_of_jax():
+    assert {m for m, text in SOURCES.items() if "_src" in text} == {"_engine.distributed.processes"}
+
+
+def test_no_class_but_a_public_result_has_over_thirty_methods():
+    def is_method(node):
+        return isinstance(node, ast.FunctionDef) or "= property(" in ast.unparse(node)
+
+    for module, text in SOURCES.items():
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.ClassDef) and module != "_result.estimate":
+                assert sum(map(is_method, node.body)) <= 30, (module, node.name)
 
 
 def test_no_loop_is_left_for_jax_to_unroll():

@@ -11,6 +11,7 @@ import jaxmix as jm
 from jaxmix._app.reading import formats
 from jaxmix._app.reading.columns import measurements
 from jaxmix._app.reading.formats import Dialect, read_table
+from jaxmix._app.reading.text import decode
 
 IRIS = jm.datasets.iris()
 FRAME = pd.DataFrame(IRIS.data, columns=IRIS.columns).assign(
@@ -197,3 +198,12 @@ def test_limits_on_size_hold_for_compressed_files_too(read, monkeypatch):
     for name in ("title", "gzip", "xlsx", "parquet", "npy"):
         with pytest.raises(jm.InputError, match=r"limit|from 1 to 100 cells"):
             read(VARIANTS[name])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_a_few_accents_among_numbers_are_read_as_they_were_written(encoding):
+    rng = np.random.default_rng(0)
+    for name in ("€", "Ñ", "größe", "µg\t°C", "½", "São Paulo", "Œuvre"):
+        for rows in (2, 10, 300):
+            text = "\r\n".join([name, *(f"{x:.2f}" for x in rng.normal(size=rows))])
+            assert decode(text.encode(encoding), None, []) == text

@@ -165,7 +165,7 @@ def test_new_rows_bring_their_covariates_in_any_form(frame, fit):
 def test_separation_gives_a_warning_and_no_nan(frame, wholly):
     second = frame.y > 2
     sex = np.where(second & (wholly | (frame.index % 3 == 0)), "m", "f")
-    with pytest.warns(jm.FitWarning, match="separate the clusters.*component 1 on .*'sex = m'"):
+    with pytest.warns(jm.FitWarning, match="separate the components.*component 1 on .*'sex = m'"):
         fit = jm.fit(frame.assign(y=frame.y + 20 * second, sex=sex), 2, covariates=NAMES)
     errors = jm.standard_errors(fit).coefficients[1]
     assert np.isfinite([*fit.coefficients[1], *errors]).all() and fit.converged

@@ -1,7 +1,8 @@
-"""The second family. Everything here comes to it through the seam."""
+"""Poisson components, against a plain NumPy oracle."""
 
 import json
 import pickle
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,9 +14,11 @@ from scipy.special import logsumexp
 import jaxmix as jm
 from jaxmix._app.main import main
 from jaxmix._core.sampling import draw_rows
+from jaxmix._families import family_for, kind_of
 from jaxmix._families.independent import Means
-from jaxmix._families.poisson import Poisson
+from jaxmix._records.layout import Layout
 from jaxmix._records.mixture import Mixture
+from jaxmix._records.options import Options
 
 # Hasselblad (1969): days with 0 to 9 death notices.
 NOTICES, DAYS = np.arange(10), np.array([162, 267, 271, 185, 111, 61, 27, 8, 3, 1])
@@ -123,8 +126,11 @@ def test_a_rate_of_zero_is_marked_and_leaves_the_other_errors_valid():
 
 def test_draws_are_poisson_at_any_rate(x64):
     rates = np.array([[0.02, 3, 40, 999, 1001, 1e9]])
-    mixture = Mixture(np.ones(1), Means(rates))
-    draw = jax.jit(lambda key, source: draw_rows(Poisson(6), key, source, 1 << 17)[0])
+    family = family_for(
+        Options(1, "poisson"), replace(Layout.of(None, 6), kinds=(kind_of("poisson"),) * 6)
+    )
+    mixture = Mixture(np.ones(1), (Means(rates),))
+    draw = jax.jit(lambda key, source: draw_rows(family, key, source, 1 << 17)[0])
     values = np.asarray(draw(jax.random.key(0), mixture))
     for column, rate in zip(values, rates[0], strict=True):
         edges = np.unique(stats.poisson.ppf(np.linspace(0.01, 0.99, 12), rate))

@@ -15,15 +15,18 @@ from .cells.quantities import split_quantity
 WHITESPACE = " "
 SNIFFED_ROWS = 200
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# Of the encodings that can read a file, one with the lowest rank is taken.
+RANKS = {"utf_8": 0, "cp1252": 1, "utf_16": 2, "utf_16_le": 2, "utf_16_be": 2, "utf_32": 2}
 
 
 def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     if encoding is None:
         from charset_normalizer import from_bytes
 
-        found = from_bytes(raw, cp_isolation=ENCODINGS, threshold=1.0).best()
-        encoding = found.encoding if found else "cp1252"
+        # The library would choose the reading that looks most like prose, which a table is not.
+        found = from_bytes(raw, cp_isolation=list(RANKS), threshold=100)
+        readings = [own.encoding for own in found if "\0" not in str(own)]
+        encoding = min(readings, key=RANKS.__getitem__, default="cp1252")
         if encoding == "cp1252":
             notes.append(
                 "The file is not UTF-8, so it was read as Windows-1252. Numbers do not depend on "

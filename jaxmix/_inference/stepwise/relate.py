@@ -118,15 +118,13 @@ def _about_steps(solved: Sequence[Solved], first: FirstStep) -> Iterator[str]:
             yield (
                 "The covariates separate the components, or nearly, so some log odds have no "
                 "finite estimate. Each component was given half a row at each level, which keeps "
-                "them "
-                "finite: read the largest as bounds. Or merge the rare levels."
+                "them finite: read the largest as bounds. Or merge the rare levels."
             )
         if has_moved_clusters(each, first):
             yield (
                 f"Outcome {name} has moved the components: its means are far from those that "
                 f"assume no distribution, so it is not {sample.layout.families[0]} within them. "
-                "Leave "
-                "the method out."
+                "Leave the method out."
             )
     if lacking:
         yield f"Left out of the last step: {briefly(lacking, separator='; ')}."

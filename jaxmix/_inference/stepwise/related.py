@@ -20,7 +20,12 @@ if TYPE_CHECKING:
 LARGEST_LOG = 700.0
 MOST_DIFFERENCES_SHOWN = 30
 TEST_FIELDS = ("variable", "n_rows", "statistic", "df", "p_value", "test")
-TITLES = {"standard_error": "SE", "p_value": "p", "adjusted_p_value": "adjusted p"}
+TITLES = {
+    "cluster": "component",
+    "standard_error": "SE",
+    "p_value": "p",
+    "adjusted_p_value": "adjusted p",
+}
 TITLES |= {"odds_ratio": "odds ratio", "odds_low": "95% low", "odds_high": "95% high"}
 TITLES |= {"low": "95% low", "high": "95% high"}
 
@@ -232,7 +237,7 @@ class Related(Displayable):
             if len(pairs) > MOST_DIFFERENCES_SHOWN
             else []
         )
-        return [
+        sections = [
             Section(
                 f"{what}, by {how}",
                 headers[0],
@@ -244,16 +249,8 @@ class Related(Displayable):
                 ["variable", "rows", "statistic", "df", "p", "test"],
                 tests,
             ),
-            *(
-                [
-                    Section(
-                        "Differences between pairs of components",
-                        headers[1],
-                        pairs[:MOST_DIFFERENCES_SHOWN],
-                        more,
-                    )
-                ]
-                if len(self._clusters) > 2 or self._outcome
-                else []
-            ),
         ]
+        if len(self._clusters) > 2 or self._outcome:
+            title = "Differences between pairs of components"
+            sections.append(Section(title, headers[1], pairs[:MOST_DIFFERENCES_SHOWN], more))
+        return sections

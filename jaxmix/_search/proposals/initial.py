@@ -9,6 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from ..._arrays import Tensor, namespace
+from ..._core.numerics import matmul
 from ..._loops import repeated
 from .groups import Draft, Partition, Shape, Spec, gumbels, near_values, with_known_labels
 from .points import Points
@@ -46,7 +47,7 @@ def kmeans_plus_plus(
         cumulative = xp.cumsum(chances, 1)[:, None]
         tried = (cumulative >= draws[:, i, :, None] * cumulative[..., -1:]).argmax(2)
         distances = xp.minimum(distances_from(tried), nearest[:, None])
-        left = (distances @ weights[..., None])[..., 0]
+        left = matmul(distances, weights[..., None])[..., 0]
         best = (left * (1 + 1e-9 * np.arange(trials)) * ((i > 0) & greedy)[:, None]).argmin(1)
         distances = xp.maximum(distances[each, best], 0)
         nearer = (distances < nearest * (1 - slack) - slack) & (i < g[:, None])

@@ -175,7 +175,7 @@ def test_text_units_and_gaps_among_the_covariates(survey, fit):
 
 def test_separation_overlap_and_negative_chances_are_warned_of(survey, fit):
     sure = fit.posterior[:, 2] > 0.98
-    with pytest.warns(jm.FitWarning, match="separate the clusters"):
+    with pytest.warns(jm.FitWarning, match="separate the components"):
         related = jm.relate(fit, covariates=1.0 * sure)
     assert np.isfinite(related.to_frame().drop(columns=["variable", "term"])).all(axis=None)
     assert np.isfinite(related.p_values).all()
