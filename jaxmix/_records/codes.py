@@ -54,10 +54,7 @@ def about_codes(sample: Sample) -> Iterator[str]:
     layout, rows = sample.layout, max(FEWEST_ROWS, MOST_CELLS // sample.values.shape[1])
     some = np.s_[:: -(-len(sample) // rows)]
     values = sample.values[some][sample.row_weights[some] > 0]
-    cells, terms = (
-        values[:, : layout.e * layout.p].reshape(-1, layout.p),
-        terms_of(layout.regressors),
-    )
+    cells, terms = (layout.rows(values), terms_of(layout.regressors))
     columns = [*cells.T, *values.T[values.shape[1] - layout.n_terms :]]
     titles, places = [*layout.titles, *map(repr, terms[1:])], []
     for j, (title, column) in enumerate(zip(titles, columns, strict=True)):

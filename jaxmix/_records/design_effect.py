@@ -18,7 +18,7 @@ MOST_AXES = 20
 def _whitened(sample: Sample) -> Annotated[np.ndarray, "n axes"]:
     """The leading principal components. A category is its indicators, and a gap is the mean."""
     layout, weights = sample.layout, sample.row_weights
-    cells = sample.values[:, : layout.e * layout.p]
+    cells = layout.cells(sample.values)
     blocks = [
         np.equal.outer(column, range(len(levels))) + 0 * column[:, None]
         if (levels := layout.categorical.get(j))

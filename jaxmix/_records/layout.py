@@ -104,6 +104,19 @@ class Layout:
         return bool(self.environments)
 
     @property
+    def n_cells(self) -> int:
+        """The number of modelled values in a unit."""
+        return self.e * self.p
+
+    def cells(self, values: Annotated[np.ndarray, "n d"]) -> Annotated[np.ndarray, "n cells"]:
+        """The modelled values of some units, without their denominators and regressors."""
+        return values[:, : self.n_cells]
+
+    def rows(self, values: Annotated[np.ndarray, "n d"]) -> Annotated[np.ndarray, "rows p"]:
+        """The same, with the rows of each unit beneath one another."""
+        return self.cells(values).reshape(-1, self.p)
+
+    @property
     def row_shape(self) -> tuple[int, ...]:
         return (self.e, self.p) if self.structured else (self.p,)
 
@@ -114,7 +127,7 @@ class Layout:
 
     @property
     def cell_names(self) -> list[str]:
-        """A name for each of a row's e * p values."""
+        """A name for each of a unit's cells."""
         if not self.structured:
             return list(self.columns)
         return [f"{column} in {place}" for place in self.environments for column in self.columns]
@@ -172,7 +185,7 @@ class Layout:
 
     def term_places(self, what: str = "regressors") -> range:
         """Where a unit holds the terms of its "predictors", of its "covariates", or of both."""
-        first = self.e * self.p + len(self.denominators)
+        first = self.n_cells + len(self.denominators)
         first += len(terms_of(self.predictors)) - 1 if what == "covariates" else 0
         return range(first, first + len(terms_of(getattr(self, what))) - 1)
 
@@ -188,7 +201,7 @@ class Layout:
 
     def typical_rows(self, n: int) -> Annotated[np.ndarray, "n d"]:
         """The design of new rows: complete, typical, and with their covariates unknown."""
-        row = [0.0] * (self.e * self.p) + [each.typical for each in self.denominators]
+        row = [0.0] * self.n_cells + [each.typical for each in self.denominators]
         row += [mean for each in self.predictors for mean in each.typical]
         row += [np.nan for each in self.covariates for _ in each.typical]
         return np.broadcast_to(row, (n, len(row)))

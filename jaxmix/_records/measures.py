@@ -55,7 +55,7 @@ class Measures:
         sample, layout = self.sample, self.sample.layout
         values, weights = sample.values, sample.row_weights
         if layout.means == "constant":
-            values, weights = values.reshape(-1, layout.p), weights.repeat(layout.e)
+            values, weights = layout.rows(values), weights.repeat(layout.e)
         # Sums about a typical row stay accurate far from the origin.
         origin, sums, totals = np.zeros((3, values.shape[1]))
         origin += np.nan_to_num(first_observed(values)) if layout.has_nan else values[0]
@@ -93,9 +93,9 @@ class Measures:
         """The correlations. Missing cells shrink them towards zero, and leave the matrix
         semidefinite.
         """
-        seen = np.sqrt(self.sample.observed / self.sample.n_cells)
+        seen = np.sqrt(self.sample.observed / self.sample.total_rows)
         chunks = self.deviations(np.where(self.sd > 0, self.sd * seen, 1))
-        return reduce(np.add, (cells.T @ cells for cells in chunks)) / self.sample.n_cells
+        return reduce(np.add, (cells.T @ cells for cells in chunks)) / self.sample.total_rows
 
     @cached_property
     def rating_scales(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -123,7 +123,7 @@ class Measures:
             steps, sd = column_steps(sample), np.where(self.sd > 0, self.sd, 1)
             floor = variance_floor(steps / sd, self.correlation if joint else None) * sd**2
             seen = sample.observed.mean() / sample.total if layout.missing else 1.0
-            sizes = map(np.array, (row_unit(sample), sample.n_cells / sample.total, seen))
+            sizes = map(np.array, (row_unit(sample), sample.total_rows / sample.total, seen))
             self._resolutions[joint] = Resolution(steps, floor, *sizes)
         return self._resolutions[joint]
 

@@ -48,9 +48,7 @@ def _step(column: np.ndarray, rounding: float) -> float:
 
 
 def column_steps(sample: Sample) -> np.ndarray:
-    layout = sample.layout
-    cells = sample.values[:, : layout.e * layout.p].reshape(-1, layout.p)
-    some = cells
+    some = cells = sample.layout.rows(sample.values)
     if len(cells) > MOST_ROWS:
         some = cells[np.random.default_rng(0).integers(len(cells), size=MOST_ROWS)]
     pairs = zip(some.T, cells.T, strict=True)

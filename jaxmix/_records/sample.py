@@ -114,8 +114,8 @@ class Sample:
         return max(len(units) - len(np.unique(self.survey.strata[units])), 1)
 
     @cached_property
-    def n_cells(self) -> float:
-        """The weighted number of attribute vectors."""
+    def total_rows(self) -> float:
+        """The weighted number of rows. It exceeds `total` if a unit has several."""
         if not self.layout.structured:
             return self.total
         return float(self.present.sum(1) @ self.row_weights)
@@ -126,7 +126,7 @@ class Sample:
 
     @property
     def present(self) -> np.ndarray:
-        """Which cells hold values, (n, e)."""
+        """Which of each unit's rows are present, (n, e)."""
         return ~np.isnan(self.values[:, :: self.layout.p])
 
     @cached_property
@@ -134,7 +134,7 @@ class Sample:
         """The weighted number of values in each column. Of sharded rows, only this process's."""
         p = self.layout.p
         if not self.layout.missing:
-            return np.full(p, self.n_cells)
+            return np.full(p, self.total_rows)
         chunks = row_chunks(*self.values.shape)
         return np.sum([self.row_weights[c] @ ~np.isnan(self.values[c, :p]) for c in chunks], 0)
 

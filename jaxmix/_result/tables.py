@@ -29,7 +29,7 @@ def _column(layout: Layout, values: np.ndarray, j: int) -> np.ndarray:
 def as_array(layout: Layout, values: np.ndarray) -> np.ndarray:
     """The cells in the shape that they came in. It holds objects if any level is text."""
     if not layout.levels:
-        return values[:, : layout.e * layout.p].reshape(-1, *layout.row_shape)
+        return layout.cells(values).reshape(-1, *layout.row_shape)
     return np.column_stack([_column(layout, values, j) for j in range(layout.p)])
 
 

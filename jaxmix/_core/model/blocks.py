@@ -141,7 +141,7 @@ class Block:
 
         The means have been checked for their shape, and flattened to (g, cells).
         """
-        means = at_places(params.means, self.places[: self.layout.e * self.layout.p], 1)
+        means = at_places(params.means, self.places[: self.layout.n_cells], 1)
         return means if self.derived else self.checked(means, means.shape, what)
 
     def checked(self, given: object, shape: tuple[int, ...], what: str) -> np.ndarray:

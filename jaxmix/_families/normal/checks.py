@@ -115,7 +115,7 @@ def require_independent_columns(measures: Measures) -> None:
         return
     # Correlations square the condition number, and would mistake distant clusters for a line.
     triangle = np.zeros((len(noise), len(noise)))
-    for cells in measures.deviations(measures.sd * np.sqrt(sample.n_cells)):
+    for cells in measures.deviations(measures.sd * np.sqrt(sample.total_rows)):
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, cells]), mode="r"))
     titles, kept, dependent, sources = sample.layout.titles, [0], [], list[str]()
     for j in range(1, len(noise)):

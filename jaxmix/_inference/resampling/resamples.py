@@ -24,6 +24,7 @@ from ..._engine.tiling import Tiling, Workload, choose_tiling, padded, require_m
 from ..._engine.transfers import placed
 from ..._errors import InputError, row_error
 from ..._fitting.fitted import Fit
+from ..._records.layout import by_coordinate
 from ..._records.measures import first_observed
 from ..._records.mixture import Data, Mixture, Part
 from ..._records.resolution import Resolution, column_steps
@@ -181,7 +182,7 @@ def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Populat
         # Rounding could carry a density's draws out of its support.
         plain = [not (kind.discrete or kind.parameters) for kind in layout.kinds]
         steps = np.pad(
-            np.tile(steps * plain, layout.e), (0, len(data.values) - layout.e * layout.p)
+            by_coordinate(steps * plain, layout.n_cells), (0, len(data.values) - layout.n_cells)
         )
         cells = data.values[:, rows]
         # A pile of rows at an extreme marks the end of a scale.
