@@ -6,7 +6,7 @@ Any other is a `Density`, which is listed in `density/standard.py`.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, cast
 
@@ -150,6 +150,13 @@ def _require_volume(layout: Layout) -> None:
 
 
 def family_for(options: Options, layout: Layout) -> Family:
+    """Like data sets share one family, so that its table is made once for them all."""
+    return _family(options, layout, repr((layout.levels, layout.regressors)))
+
+
+@lru_cache(64)
+def _family(options: Options, layout: Layout, printed: str) -> Family:
+    """`printed` tells apart levels that are equal but print differently, as 1 and True do."""
     columns = sorted(layout.groups, key=lambda own: not layout.kinds[own[0]].correlated)
     groups = tuple(_component(options, layout.part(own, predictors=True)) for own in columns)
     places = tuple(layout.places(own, predictors=True) for own in columns)
@@ -160,7 +167,6 @@ def family_for(options: Options, layout: Layout) -> Family:
     )
 
 
-@cache
 def normal_family(p: int, covariance: str = "full") -> Family:
     """Plain normal components in p unnamed columns."""
     return family_for(Options(1, covariance=covariance_code(covariance)), Layout.of(None, p))
