@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Each file stays with one worker, since its tests share their compiled programs.
+PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint wheel benchmark
+.PHONY: demo test test-all lint wheel benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmix fit jaxmix/datasets/hemophilia.csv -g 2 --truth group --bootstrap 1000
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.installed-test
+	$(PYTEST)
 
 lint: $(VENV)/.installed-lint $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -71,6 +71,7 @@ def test_every_flag_is_documented():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
@@ -102,6 +103,7 @@ def example(monkeypatch, capsys, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "expected"),
     [

@@ -19,6 +19,7 @@ from jaxmix.sklearn import GaussianMixture
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_estimator_checks():
     statuses = [result["status"] for result in check_estimator(GaussianMixture())]
@@ -80,7 +81,7 @@ def test_warm_starts_partial_starts_and_warnings(hemophilia):
     with pytest.warns(ConvergenceWarning):
         heights = [model.fit(X).lower_bound_ for _ in range(3)]
     assert heights[0] < heights[1] < heights[2]
-    with pytest.warns(jm.FitWarning, match="constant.*ridge"):
+    with pytest.warns(jm.FitWarning, match="ridge.*constant"):
         assert np.isfinite(GaussianMixture(2).fit(np.c_[X[:, 0], np.ones(75)]).precisions_).all()
 
 

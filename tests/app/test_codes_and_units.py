@@ -19,6 +19,7 @@ def table():
     return pd.DataFrame(columns | {"y": (rng.normal(size=N) + z).round(2)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", ["a,age", "a --covariates age", "a --outcomes age"])
 def test_a_code_stops_the_command_and_both_cures_work(jaxmix, table, role):
     table.assign(age=table.age.mask(table.index < 5)).to_csv("clean.csv", index=False)

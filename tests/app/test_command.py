@@ -29,6 +29,7 @@ HOSTILE = [
 ]
 
 
+@pytest.mark.slow
 def test_the_information_test_and_what_stands_in_for_intervals(jaxmix, hemophilia_csv):
     line = "fit hemophilia.csv -g 2 --bootstrap 40 --information-test"
     test = jaxmix(f"{line} --json")["information_test"]
@@ -40,6 +41,7 @@ def test_the_information_test_and_what_stands_in_for_intervals(jaxmix, hemophili
     assert page.index("<h2>95% intervals") < page.index("<h2>Standard") < page.index("matrix test")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_main_job(jaxmix, hemophilia_csv):
     line = "fit hemophilia.csv -g 2 --truth group --bootstrap 1000"
@@ -233,6 +235,7 @@ def test_save_and_predict_by_name_with_priors(jaxmix, hemophilia_csv, tied_fit):
     assert "ahf_activity" in jaxmix("predict model.json short.csv", expect=2)
 
 
+@pytest.mark.slow
 def test_structured_data(jaxmix, tmp_path):
     rng = np.random.default_rng(0)
     rows = [(f"G{j}", f"E{k}", 8 * (j % 2) + k + rng.normal()) for j in range(30) for k in range(4)]
@@ -249,6 +252,7 @@ def test_structured_data(jaxmix, tmp_path):
     assert "gen 'G1' appears twice in env 'E1', at lines 7 and 122" in jaxmix(line, expect=2)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(jaxmix, tmp_path):
     line = "study approaches --start truth --distance 1,1.5,2,2.5,3 --proportion .3,.4,.5"
     line += " --trials 12 --output"
@@ -274,6 +278,7 @@ def test_help_does_not_import_jax(python):
         assert "usage: jaxmix" in done.stdout and not imported & {"jax", "numpy"}
 
 
+@pytest.mark.slow
 def test_standard_input_and_a_damaged_or_unusable_cache(python, hemophilia_csv, tmp_path):
     def run(cache):
         arguments = ["-m", "jaxmix", "fit", "-", "-g", "2", "--errors", "none", "--json"]

@@ -33,10 +33,13 @@ def test_covariates_in_the_fit_the_output_the_report_and_the_model(jaxmix, table
     assert record["warnings"][0].startswith("Line 4 lacks a covariate")
     assert pd.read_csv(tmp_path / "out.csv").cluster.tolist() == fit.labels.tolist()
     page = (tmp_path / "r.html").read_text()
-    assert "Log odds of each cluster" in page and "sex = &lt;b&gt;f" in page and "<b>f" not in page
+    assert (
+        "Log odds of each component" in page and "sex = &lt;b&gt;f" in page and "<b>f" not in page
+    )
     assert_allclose(jaxmix("predict m.json rows.csv --json")["posterior"], fit.posterior, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stepwise_analysis_leaves_the_fit_alone(jaxmix, table):
     flags = (
         "--exclude x --covariates age,sex --outcomes visits --family visits=poisson --stepwise ml"
@@ -50,7 +53,7 @@ def test_a_stepwise_analysis_leaves_the_fit_alone(jaxmix, table):
         related = jm.relate(fit, method="ml", **given)
         for name in ("estimates", "standard_errors", "p_values"):
             assert_allclose(record["related"][role][name], getattr(related, name), rtol=1e-6)
-    assert "Tests that the clusters are alike" in jaxmix(f"fit rows.csv -g 2 {flags}")
+    assert "Tests that the components are alike" in jaxmix(f"fit rows.csv -g 2 {flags}")
 
 
 def test_a_regression_predicts_rows_that_have_no_response(jaxmix, table, tmp_path):

@@ -37,6 +37,7 @@ def test_gaps_are_fitted_dropped_or_refused_and_imputed_in_place(jaxmix, tmp_pat
     assert "Cells are missing" in jaxmix("fit rows.csv -g 2 --missing refuse", expect=2)
 
 
+@pytest.mark.slow
 def test_text_is_used_only_when_asked_for_and_stays_text(jaxmix, tmp_path):
     X = case("mixed").X
     cells = [

@@ -82,6 +82,7 @@ def test_gradients_are_the_papers_scores_and_pass_through_a_step():
     assert_allclose(through[3, 1], (ends[0] - ends[1]) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", oracle.CODES)
 def test_em_never_lowers_the_likelihood_or_leaves_the_model(code):
     step = partial(core.em_step, covariance=code)
@@ -146,6 +147,7 @@ def test_few_features_give_the_plain_products(k, n):
     assert_allclose(sums, tau @ table.T, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_information_under_vmap_matches_the_fits():
     datasets = np.stack([oracle.random_problem(seed, 300, gap=3)[1] for seed in range(3)])
     fits = jm.fit_many(datasets, 2, starts=6)

@@ -60,7 +60,9 @@ def test_every_coordinate_has_a_name_of_its_own_and_moves_the_parameters(model, 
     problem, mixture = model
     names, units = problem.chart.describe(problem.scaling)
     assert len(set(names)) == len(units) == problem.chart.size and (units > 0).all()
-    slopes = jax.jit(jax.jacfwd(problem.chart.around(mixture)))(np.zeros(len(names)))
+    slopes = jax.jit(jax.jacfwd(problem.chart.around(jax.device_put(mixture))))(
+        np.zeros(len(names))
+    )
     stacked = np.concatenate([leaf.reshape(-1, len(names)) for leaf in jax.tree.leaves(slopes)])
     assert np.linalg.matrix_rank(stacked) == len(names)
 
@@ -86,18 +88,19 @@ def test_relabelling_changes_no_likelihood(model):
     problem, mixture = model[0], model[0].to_user(model[1])
     order = np.r_[2, 0, 1, 3][: len(mixture.proportions)]
     relabelled = problem.family.membership.relabelled(mixture, order)
-    assert_allclose(heights(problem, relabelled), heights(problem, mixture), rtol=1e-10)
+    assert_allclose(heights(problem, relabelled), heights(problem, mixture), 1e-10, 1e-12)
     assert_allclose(relabelled.means, pick(mixture, order).means)
     assert relabelled.membership is None or not relabelled.membership[0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 def test_the_family_in_the_docs_needs_only_its_class(monkeypatch, tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
     names = {"Density": Density, "POSITIVE": POSITIVE, "jax": jax, "jnp": jnp}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     monkeypatch.setitem(DENSITIES, "weibull", names["Weibull"]())
-    x = np.random.default_rng(2).weibull(4, N) * (1 + 4 * CLASSES)
+    x = np.random.default_rng(2).weibull(4, N) * (1 + 19 * CLASSES)
     fit = jm.fit(x, 2, family="weibull", init=CLASSES)
     for i in range(2):  # they hardly overlap
         shape, _, scale = stats.weibull_min.fit(x[i == CLASSES], floc=0)

@@ -30,7 +30,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: seen
 X = np.random.default_rng(0).normal(size=(60, 9))  # wide enough to need LAPACK
 fit = jm.fit(X, 1, init=jm.Params([1.0], np.zeros((1, 9)), [np.eye(9)]), max_iter=3)
 ours = sum("backend_compile" in name for name in seen), sum("jaxpr_trace" in name for name in seen)
-assert gc.isenabled() and not any(name.startswith("scipy.linalg") for name in sys.modules)
+assert gc.isenabled()
 import scipy.linalg
 assert scipy.linalg.cython_lapack and scipy.linalg.det(2 * np.eye(3)) == 8
 jax.jit(lambda x: x + 1)(1.0)

@@ -32,6 +32,7 @@ def one_device():
     return answers() | many_fits()
 
 
+@pytest.mark.slow
 def test_several_devices(python, one_device):
     done = python(JOB, env={"JAX_NUM_CPU_DEVICES": "3"})
     used = json.loads(done.stdout)
@@ -72,6 +73,7 @@ def reports(*command):
     return [json.loads(output.splitlines()[-1]) for output, _ in ends]
 
 
+@pytest.mark.slow
 def test_two_processes(one_device, hemophilia_fit):
     both = reports(JOB)
     assert both[0]["answers"] == both[1]["answers"], "to the last bit"
@@ -89,6 +91,7 @@ def test_two_processes(one_device, hemophilia_fit):
         assert_allclose(used["cards"], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_rows_sharded_between_two_processes(capsys):
     import sharded_job
 

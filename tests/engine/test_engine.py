@@ -53,6 +53,7 @@ def lowered(calls, platform):
         yield text
 
 
+@pytest.mark.slow
 def test_nothing_is_rebuilt_for_another_seed_tolerance_count_or_nearby_n(hemophilia, calls):
     jm.bootstrap(jm.fit(hemophilia.data, 2, starts=200), 100)
     assert len(calls) == 5
@@ -66,6 +67,7 @@ def test_nothing_is_rebuilt_for_another_seed_tolerance_count_or_nearby_n(hemophi
     assert len(calls) == 6, "the default search is one program"
 
 
+@pytest.mark.slow
 def test_a_loop_over_g_shares_programs(iris, calls):
     for g in range(1, 7):
         jm.fit(iris.data, g)
@@ -135,6 +137,7 @@ def test_a_float32_search_is_finished_in_float64(iris, iris_fit):
     assert np.median(np.abs(single - double)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_gpu_tile_policy_gives_the_same_answers(hemophilia, hemophilia_fit, gpu):
     expected = jm.bootstrap(hemophilia_fit, 300).replicates.means
     work = tiling.Workload(80, 6, False, 6, 2, 16)
@@ -160,6 +163,7 @@ def test_fits_that_wait_in_the_table_between_calls_end_as_the_others_do(
         assert_array_equal(jm.bootstrap(hemophilia_fit, 40).replicates.means, expected)
 
 
+@pytest.mark.slow
 def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, calls, monkeypatch):
     X, labels = hemophilia.data, hemophilia.target
     fit = jm.fit(X, 2, init=labels, prior=True)
@@ -196,6 +200,7 @@ def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, 
         assert all("HIGHEST" in line for line in products) and "callback" not in text
 
 
+@pytest.mark.slow
 def test_no_lapack_call_is_large_enough_to_deadlock_the_thread_pool(calls):
     _, X, labels = oracle.random_problem(0, 250, 10, 3, gap=5)
     for covariance in ("EEV", "EVV"):

@@ -32,6 +32,7 @@ def calls(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_job_goes_to_the_gpu_only_if_it_is_large_or_the_gpu_is_named(
     hemophilia, hemophilia_fit, gpu, calls, monkeypatch
 ):
@@ -58,6 +59,7 @@ def test_a_few_replicates_get_few_places(hemophilia_fit, gpu, calls):
     assert sum(size for _, size in calls) < 3e6
 
 
+@pytest.mark.slow
 def test_the_rows_are_sent_once(gpu, monkeypatch):
     sent, send = [], transfers._sent
     monkeypatch.setattr(transfers, "_sent", lambda *given: sent.append(given[0]) or send(*given))

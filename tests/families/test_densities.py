@@ -67,6 +67,7 @@ def test_a_direct_optimiser_of_scipys_densities_ends_at_the_same_maximum(name):
     assert_allclose(found.x, 0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCIPY)
 def test_moments_and_draws_are_scipys(name):
     density, generator = DENSITIES[name], np.random.default_rng(1)
@@ -85,6 +86,7 @@ def test_moments_and_draws_are_scipys(name):
         assert abs(draws.mean() - expected[0]) < 4 * np.sqrt(expected[1] / len(draws))
 
 
+@pytest.mark.slow
 def test_a_poisson_from_its_density_has_the_built_in_fit_and_errors():
     X = case("poisson").X
     poisson = jm.Distribution(
@@ -103,6 +105,7 @@ def test_a_poisson_from_its_density_has_the_built_in_fit_and_errors():
         own.predict([[1, 1], [2.5, 1]])
 
 
+@pytest.mark.slow
 def test_no_step_loses_from_any_start(own_gamma):
     generator = np.random.default_rng(2)
     for _ in range(4):
@@ -125,6 +128,7 @@ def test_units_do_not_matter(own_gamma, unit):
     assert_allclose(fit.means, fit.parameters["shape"] / fit.parameters["rate"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_collapse_rests_on_the_normals_floor_and_is_flagged():
     X = np.r_[TIMES[:-1], 500]
     fit = jm.fit(X, 2, family=GAMMA, init=(X > 100) * 1)
@@ -139,6 +143,7 @@ def test_a_collapse_rests_on_the_normals_floor_and_is_flagged():
     assert jm.fit(X, 3, family=GAMMA).log_likelihood < close.log_likelihood
 
 
+@pytest.mark.slow
 def test_a_parameter_on_its_boundary_is_held_fixed():
     name = "negative binomial, zero-inflated poisson"
     X = np.random.default_rng(0).binomial(30, np.where(CLASSES, 0.5, 0.9), (2, N)).T * 1.0
@@ -152,6 +157,7 @@ def test_a_parameter_on_its_boundary_is_held_fixed():
     assert not errors["size"].any() and not errors["inflation"].any() and errors["mu"].all()
 
 
+@pytest.mark.slow
 def test_a_numpyro_class_is_taken_as_it_is(own_gamma):
     fit = jm.fit(TIMES, 2, family=numpyro.Gamma, init=CLASSES)
     assert fit.family is numpyro.Gamma
@@ -162,6 +168,7 @@ def test_a_numpyro_class_is_taken_as_it_is(own_gamma):
             jm.fit(TIMES, 2, family=unfit)
 
 
+@pytest.mark.slow
 def test_a_changed_function_is_never_served_an_old_program():
     table, settings = np.zeros(500), {"shift": 0.0}
 

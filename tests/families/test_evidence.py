@@ -108,12 +108,14 @@ def test_with_a_common_covariance_the_highest_wins(hemophilia):
     assert [m.evidence for m in fit.maxima] == pytest.approx([m.objective for m in fit.maxima])
 
 
+@pytest.mark.slow
 def test_every_model_ranks_its_maxima(hemophilia):
     for (code, _), fit in jm.select(hemophilia.data, 3, starts=60).fits.items():
         assert_well_chosen(fit)
         assert all(np.isfinite(m.evidence) for m in fit.maxima), code
 
 
+@pytest.mark.slow
 def test_thyroids_thin_clusters_are_real():
     table = pd.read_csv(unshipped("thyroid.csv"))
     X, classes = table.iloc[:, :-1], table.iloc[:, -1]
@@ -145,6 +147,7 @@ def test_whole_weights_and_copies_have_the_same_evidence(hemophilia):
         assert weighted.bic == pytest.approx(copied.bic)
 
 
+@pytest.mark.slow
 def test_ranking_misses_fewer_small_samples_than_a_veto(hemophilia_fit):
     samples = [hemophilia_fit.sample(75, seed, return_labels=True) for seed in range(40)]
     datasets = [X for X, _ in samples]

@@ -263,6 +263,7 @@ def test_the_table_is_whole():
     assert [row[0] for row in ROWS] == list(CHECKS) and len(NAMES) == 11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "feature", "verdict"), CELLS)
 def test_cell(name, feature, verdict, tmp_path, capsys):
     check = CHECKS[feature]

@@ -145,6 +145,7 @@ def test_a_pile_of_zeros_is_a_cluster():
     assert jm.fit(np.repeat([0, 1, 2], 25), 3).sizes.tolist() == [25, 25, 25]
 
 
+@pytest.mark.slow
 def test_a_far_outlier_takes_a_spare_component_or_is_named(strayed):
     spare = jm.fit(strayed, 3)
     assert sorted(spare.sizes) == [1, 35, 39] and spare.sizes[spare.labels[17]] == 1
@@ -155,6 +156,7 @@ def test_a_far_outlier_takes_a_spare_component_or_is_named(strayed):
     assert all(not jm.fit(two_groups(seed), 2).warnings for seed in range(10))
 
 
+@pytest.mark.slow
 def test_information_holds_the_bounded_variance_fixed(flat, flat_fit):
     n, variance = 40, flat[~TRUTH, 0].var()
     comparison = jm.compare_information(flat_fit, draws=4000)
@@ -169,6 +171,7 @@ def test_information_holds_the_bounded_variance_fixed(flat, flat_fit):
     assert (high - low) / 2 == pytest.approx(np.sqrt(variance * np.expm1(3.841459 / n)), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parametric", "nonparametric"])
 def test_the_bootstrap_keeps_its_replicates_at_the_floor(kind, flat, flat_fit, strayed):
     boot = jm.bootstrap(flat_fit, 300, kind=kind)
@@ -185,6 +188,7 @@ def test_the_bootstrap_keeps_its_replicates_at_the_floor(kind, flat, flat_fit, s
     assert jm.jackknife(fit).n_failed == 0
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_test_on_tied_data(flat):
     clear, null = (jm.likelihood_ratio_test(flat, g, replicates=39, starts=12) for g in (1, 2))
     assert clear.p_value == 1 / 40 and null.p_value > 0.05

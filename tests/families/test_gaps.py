@@ -66,6 +66,7 @@ def test_steps_are_the_textbooks(n, p, covariance, df, tabled):
     assert fit.log_likelihood == pytest.approx(height(expected, X, dfs), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["missing cells", "t"])
 def test_all_14_models_end_at_a_maximum_within_the_model(name):
     """Stretching every component, or moving one, stays within any model."""
@@ -84,6 +85,7 @@ def test_all_14_models_end_at_a_maximum_within_the_model(name):
                 assert height((shares, *other), X, fit.df) < fit.log_likelihood + 1e-7, code
 
 
+@pytest.mark.slow
 def test_the_diagonal_hessian_is_that_of_finite_differences():
     X, options, _ = case("t")
     fit = jm.fit(X, 2, covariance="diag", df="each", init=fitted("t").labels, **options)
@@ -165,6 +167,7 @@ def test_replicates_keep_the_gaps():
         assert_array_equal(np.isnan(values.T), np.isnan(HOLED))
 
 
+@pytest.mark.slow
 def test_imputation_is_regression_through_the_mixture(iris, iris_fit):
     X = oracle.with_holes(iris.data[::5], 0.4)
     filled, sd = iris_fit.impute(X, return_sd=True)

@@ -25,6 +25,7 @@ def with_gaps(n, share):
     return np.where(rng.random(X.shape) < share, np.nan, X)
 
 
+@pytest.mark.slow
 def test_too_few_complete_rows_get_a_prior_and_the_fit_says_so():
     X = with_gaps(90, 0.3)
     expected = jm.fit(X, 2, prior=True)
@@ -47,6 +48,7 @@ def test_imputations_give_rubins_rules_the_variance_of_the_observed_cells():
     assert total == pytest.approx(X[200:, 1].var(ddof=1) / 200, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slant", [5, -3])
 def test_a_level_point_that_is_no_maximum_is_left(slant):
     family = jm.Distribution(
@@ -67,6 +69,7 @@ def pareto(x, low, shape):
     return jnp.log(shape / x) - shape * jnp.log(x / low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log_prob", "constraints"),
     [
@@ -84,6 +87,7 @@ def test_an_endless_total_or_a_moving_edge_is_refused(log_prob, constraints):
         jm.fit(x, 1, family=jm.Distribution(log_prob, constraints))
 
 
+@pytest.mark.slow
 def test_an_angles_mean_is_a_direction_even_in_resamples():
     x = np.random.default_rng(0).vonmises(3.13, 9, 300)
     constraints = {"mu": "real", "kappa": "positive"}
@@ -95,6 +99,7 @@ def test_an_angles_mean_is_a_direction_even_in_resamples():
     assert_allclose(resampled.means, errors.means, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_not_identified_says_so():
     rng = np.random.default_rng(0)
     z = rng.integers(2, size=(600, 1))

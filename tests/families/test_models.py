@@ -22,6 +22,7 @@ MCLUST = list(
 ITERATIVE = ("VEI", "VEE", "EVE", "VVE", "VEV")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", oracle.CODES)
 def test_against_mclust_and_in_every_kind_of_inference(code, hemophilia):
     for row in (row for row in MCLUST if row["covariance"] == code):
@@ -47,6 +48,7 @@ def test_against_mclust_and_in_every_kind_of_inference(code, hemophilia):
     assert max(oracle.constraint_violation(code, S) for S in boot.replicates.covariances) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["VEI", "EVE", "VEV", "VVV"])
 def test_an_independent_optimiser_finds_nothing_higher(code, iris):
     fit = jm.fit(iris.data, 3, covariance=code, init=iris.target)
@@ -105,6 +107,7 @@ def unrestricted(X, labels):
     return len(X) * np.log(np.linalg.det(scatter(X, labels))) - 2 * sizes @ np.log(sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "proportions", "criterion"),
     [
@@ -131,6 +134,7 @@ def test_cem_starts_that_empty_a_cluster_are_redrawn_and_counted():
     assert sum(maximum.hits for maximum in fit.maxima) == 100
 
 
+@pytest.mark.slow
 def test_stochastic_em_escapes_a_poor_maximum(hemophilia):
     search = jm.fit(hemophilia.data, 2, starts=1000)
     poor = next(m for m in search.maxima if round(m.objective, 2) == 73.54).params

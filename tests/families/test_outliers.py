@@ -49,6 +49,7 @@ def test_light_tails_converge_to_the_normal_fit():
     assert_allclose(jm.standard_errors(fit).means, jm.standard_errors(normal).means, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t", "noise"])
 def test_a_wild_value_does_not_bend_the_clusters(name):
     X = case(name).X.copy()

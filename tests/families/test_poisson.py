@@ -77,6 +77,7 @@ def test_the_information_is_that_of_finite_differences(notices):
     assert_allclose(found["expected"].matrix, scores(theta) * chances @ scores(theta).T, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_resampling_agrees_with_the_information():
     fit = jm.fit(counts(0, [[1, 6], [7, 2]])[0], 2, family="poisson")
     expected = jm.standard_errors(fit).means
@@ -124,6 +125,7 @@ def test_a_rate_of_zero_is_marked_and_leaves_the_other_errors_valid():
     assert np.isfinite(jm.fit(X * [0, 1], 2, family="poisson").score_samples([[3, 3]])).all()
 
 
+@pytest.mark.slow
 def test_draws_are_poisson_at_any_rate(x64):
     rates = np.array([[0.02, 3, 40, 999, 1001, 1e9]])
     family = family_for(
@@ -139,6 +141,7 @@ def test_draws_are_poisson_at_any_rate(x64):
         assert stats.chisquare(observed, chances * len(column)).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_saving_printing_and_the_command(notices, tmp_path, capsys):
     jm.save(notices, tmp_path / "model.json")
     for copy in (jm.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(notices))):
@@ -165,7 +168,7 @@ def test_saving_printing_and_the_command(notices, tmp_path, capsys):
         ("a prior", lambda _: jm.fit(NOTICES, 2, family="poisson", prior=True)),
         ("structured", lambda _: jm.fit_three_way(np.ones((5, 2, 1)), 1, family="poisson")),
         ("2 distinct rows", lambda _: jm.fit([0, 1, 1, 0], 3, family="poisson")),
-        ("normal clusters", jm.hawkins_test),
+        ("normal components", jm.hawkins_test),
         ("common covariance", jm.discriminant),
         ("Unknown family", lambda _: jm.fit(NOTICES, 2, family="Poison")),
     ],

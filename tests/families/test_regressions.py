@@ -130,6 +130,7 @@ def test_lines_may_fit_far_more_closely_than_their_rows_are_spaced(lines, step):
     assert not fit.warnings
 
 
+@pytest.mark.slow
 def test_mixed_responses_with_gaps_reach_a_maximum_of_the_plain_likelihood(frame, fit):
     def heights(point):
         return logsumexp(joint(frame, point), 1)
@@ -144,6 +145,7 @@ def test_mixed_responses_with_gaps_reach_a_maximum_of_the_plain_likelihood(frame
     assert_allclose(fit.predict_proba(frame), softmax(joint(frame, point), 1), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_their_bootstrap_agrees_with_their_information(fit):
     result = jm.bootstrap(fit, 100)
     ratios = point_of(result.standard_errors) / point_of(jm.standard_errors(fit))
@@ -180,6 +182,7 @@ def test_a_saved_regression_is_whole(frame, fit, tmp_path):
         assert_allclose(copy.predict_proba(frame), fit.posterior, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_crossing_lines_are_found_from_every_kind_of_start(lines, lines_fit, monkeypatch):
     assert_allclose(lines_fit.slopes[:, 0], [[-1, 2], [6, -1]], atol=0.25)
     starts = [{"starts": 6}, {"init": np.arange(150) % 2}, {"init": lines_fit.params}]

@@ -37,6 +37,7 @@ def test_default_search_on_every_seed(iris, hemophilia):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_default_search_on_stamps_does_not_collapse(stamps):
     for seed in range(20):

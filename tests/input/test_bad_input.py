@@ -103,6 +103,7 @@ def test_bad_arguments_to_a_fit(hemophilia_fit):
             call()
 
 
+@pytest.mark.slow
 def test_heavily_tied_data_always_give_a_finite_fit():
     rng = np.random.default_rng(0)
     for trial in range(24):

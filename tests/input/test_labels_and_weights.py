@@ -45,6 +45,7 @@ def test_partly_classified_fits_maximise_the_papers_likelihood(hemophilia, some_
     assert_allclose(hard.proportions[1], hard.labels[~known if separate else slice(None)].mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parametric", "nonparametric", "weighted"])
 def test_resampling_respects_the_sampling_scheme(hemophilia, kind):
     fits = {
@@ -86,6 +87,7 @@ def test_labels_in_every_form(hemophilia, some_known):
     )
 
 
+@pytest.mark.slow
 def test_whole_weights_equal_repeated_rows_and_zeros_equal_absence():
     _, X, _ = oracle.random_problem(0, gap=2.5)
     counts = np.random.default_rng(0).integers(0, 3, 75)

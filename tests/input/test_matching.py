@@ -47,6 +47,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", USES)
 def test_named_rows_are_matched_and_counted_ones_refused(table, use):
     X, shuffled = table[["a", "b"]], table.sample(frac=1, random_state=0)

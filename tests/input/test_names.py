@@ -95,7 +95,7 @@ def test_doubtful_levels_draw_a_warning_and_blank_text_is_missing():
     marks, twins = jm.fit(frame, 2, **ITEMS).warnings[:2]
     assert "'.a' in column 0" in marks and "'Yes' and 'yes ' in column 1" in twins
     ticks = jm.fit(frame.assign(bus=np.where(X[:, 0] > 0, "Bus", None)), 2, **ITEMS)
-    assert any("says nothing about the clusters: 'bus'" in warning for warning in ticks.warnings)
+    assert any("says nothing about the components: 'bus'" in warning for warning in ticks.warnings)
 
 
 def test_weights_are_judged_on_the_users_rows_and_absent_levels_cost_nothing():

@@ -48,6 +48,7 @@ def test_likelihood_and_hessian_with_absent_cells():
     assert_array_equal(fit.predict(cells), fit.labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "tied"])
 def test_three_way_parameters_are_recovered_with_honest_errors(covariance):
     truth = COVARIANCES if covariance == "full" else COVARIANCES[[0, 0]]
@@ -84,6 +85,7 @@ def test_a_long_table_equals_the_array():
         jm.fit_three_way(cells, 2)
 
 
+@pytest.mark.slow
 def test_a_block_design_is_least_squares_when_the_groups_are_clear():
     rng = np.random.default_rng(0)
     groups, effects = np.arange(30) % 2, np.array([3.0, -1, 0, -2])
@@ -103,6 +105,7 @@ def test_a_block_design_is_least_squares_when_the_groups_are_clear():
     assert (high - low) / 2 == pytest.approx(1.96 * np.sqrt(expected[1, 1]), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["blocks", "one_way"])
 def test_design_parameters_are_recovered(design):
     rng = np.random.default_rng(1)

@@ -178,6 +178,7 @@ def places(node, path=()):
     return [path] * bool(path) + [each for key in keys for each in places(node[key], (*path, key))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["model_v5.json", "model_v4_mixed.json", "model_v6.json"])
 def test_impossible_content_under_a_valid_digest_is_refused_or_harmless(name, tmp_path):
     text, path, refused = (FIXTURES / name).read_text(), tmp_path / "model.json", set()

@@ -36,6 +36,7 @@ def test_chunked_rows_give_the_textbook_steps(n, p, covariance, monkeypatch):
         assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(expected, X), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_search_on_a_subsample_finishes_on_all_the_rows():
     params, X, _ = oracle.random_problem(1, 30_000, gap=2.5)
@@ -84,6 +85,7 @@ def test_every_kind_of_start_survives_in_many_columns():
     assert fit.starts.collapsed == fit.starts.empty == 0
 
 
+@pytest.mark.slow
 def test_a_wide_diagonal_model_never_holds_a_square_matrix(tmp_path):
     generator, p = np.random.default_rng(0), 6000
     classes = np.arange(60) % 2

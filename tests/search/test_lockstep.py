@@ -54,6 +54,7 @@ def test_more_data_sets_take_no_more_calls_to_the_engine(datasets, monkeypatch):
     assert len(calls) == 2 * few
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["annealed", "crossed", "noise"])
 def test_compiled_proposals_and_evidence_are_numpys(name, monkeypatch):
     X, options = case("noise")[:2]

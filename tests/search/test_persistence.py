@@ -31,6 +31,7 @@ def best_evidence(fit):
     return max(maximum.evidence for maximum in fit.maxima)
 
 
+@pytest.mark.slow
 def test_going_on_finds_better_maxima(monkeypatch):
     longer = [jm.fit(FORMLESS, 3, seed=seed) for seed in range(3)]
     monkeypatch.setattr(course, "MORE_ROUNDS", 0)
@@ -52,6 +53,7 @@ def test_a_spent_budget_ends_the_search_with_a_warning(monkeypatch, sequels):
     assert any("Raise effort" in warning for warning in fit.warnings)
 
 
+@pytest.mark.slow
 def test_the_winner_of_a_grid_goes_on_and_the_other_cells_do_not(sequels):
     chosen = jm.select(FORMLESS, (3, 4), covariance="VVV").best
     assert sequels == [1]
@@ -59,6 +61,7 @@ def test_the_winner_of_a_grid_goes_on_and_the_other_cells_do_not(sequels):
     assert chosen.log_likelihood == pytest.approx(alone.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_replicates_keep_the_usual_effort(sequels):
     fit = jm.fit(FORMLESS, 3)
     assert sequels == [1]

@@ -1,4 +1,4 @@
-"""Large searches: their repair, their stop where the partition is plain, and rare clusters."""
+"""Large searches: their repair, their stop where the partition is clear, and rare clusters."""
 
 import numpy as np
 import oracle
@@ -60,25 +60,28 @@ def test_the_halves_of_a_cluster_are_merged_though_each_is_the_nearest_to_a_larg
     assert jm.apparent_error(review_of(X, faulty)[1][0], classes) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p"), [(400, 1), (4000, 3), (1000, 30)])
 def test_chance_does_not_make_one_cluster_look_like_two(n, p):
     for seed in range(10):
         assert review_of(*blobs([n, n], p, 20, seed))[0].complete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"covariance": "VEI"}, {"family": "gamma"}], ids=str)
-def test_a_spare_component_is_not_plain(options):
+def test_a_spare_component_is_not_clear(options):
     classes = np.arange(6000) // 3000
     X = np.random.default_rng(0).gamma(30 + 200 * classes[:, None], size=(6000, 4))
     halved = np.where((classes == 0) & (X[:, 0] > 30), 2, classes)
-    assert not review_of(X, halved, **options)[0].plain
+    assert not review_of(X, halved, **options)[0].clear
 
 
 def test_too_few_rows_for_a_covariance_show_nothing():
     few = review_of(*blobs([100, 100], 40, 10))[0]
-    assert not few.plain and not few.complete
+    assert not few.clear and not few.complete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "covariance"), [(4, "full"), (4, "tied"), (12, "diag")])
 def test_a_rare_cluster_beside_a_large_one_survives_the_subsample(p, covariance, monkeypatch):
     monkeypatch.setattr(run, "SUBSAMPLE_ROWS", 1000)
@@ -90,6 +93,7 @@ def test_a_rare_cluster_beside_a_large_one_survives_the_subsample(p, covariance,
         assert fit.log_likelihood > height - 0.01 and not fit.warnings
 
 
+@pytest.mark.slow
 def test_a_rare_cluster_is_taken_out_of_the_noise(monkeypatch):
     monkeypatch.setattr(run, "SUBSAMPLE_ROWS", 1000)
     rng, (X, classes) = np.random.default_rng(0), blobs([14_000, 14_000, 30], 4, 12, 1)
@@ -108,13 +112,14 @@ def test_an_answer_that_a_class_gives_only_outside_the_subsample_keeps_its_chanc
         assert jm.fit(X, 2, family="categorical", **options).log_likelihood > expected - 0.01
 
 
-def test_a_large_plain_search_stops_at_once_and_does_not_warn():
+def test_a_large_clear_search_stops_at_once_and_does_not_warn():
     X, classes = blobs([400] * 30, 16, 2)
     fit = jm.fit(X, 30, covariance="diag")
     assert jm.apparent_error(fit, classes) < 0.005
     assert fit.starts.independent <= 3 and fit.starts.total < 10 and not fit.warnings
 
 
+@pytest.mark.slow
 def test_whole_covariances_with_few_rows_each_reach_the_fit_from_the_classes():
     X, classes = blobs([1000] * 10, 40, 0.7)
     fit = jm.fit(X, 10)

@@ -49,6 +49,7 @@ def proposer_on(X, g):
     return problem, Proposer(setup, pool, points_of(setup, pool)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_many_clusters_of_unequal_sizes(seed):
     X, classes = blobs([400] * 4 + [25] * 36, 3, 25, seed)
@@ -125,6 +126,7 @@ def test_hopeless_starts_get_few_steps_and_easy_data_few_starts():
     assert easy.starts.total <= 16 < hard.starts.total / 2
 
 
+@pytest.mark.slow
 def test_the_same_fit_on_any_number_of_cores(monkeypatch):
     fits = []
     for threads in ("1", "2", "5"):
@@ -146,6 +148,7 @@ def test_no_start_takes_more_than_max_iter_steps(hemophilia):
         assert max(m.n_iter for m in jm.fit(hemophilia.data, 2, max_iter=limit).maxima) <= limit
 
 
+@pytest.mark.slow
 def test_many_columns_and_few_rows():
     X, classes = load_wine(return_X_y=True)
     for seed in range(5):
@@ -220,6 +223,7 @@ def test_a_meaningless_effort_is_refused(options, hemophilia):
         jm.fit(hemophilia.data, 2, **options)
 
 
+@pytest.mark.slow
 def test_easy_data_draw_no_warning_and_a_doubtful_search_names_effort(iris, hemophilia):
     for seed in range(6):
         assert jm.fit(iris.data, 3, seed=seed).warnings == ()
@@ -241,6 +245,7 @@ def test_agreement_is_with_the_winner_of_a_near_tie():
     assert "the best was found" in str(often) and "the best, or one as good, was" in str(once)
 
 
+@pytest.mark.slow
 def test_a_cluster_too_rare_for_the_subsample_is_found(monkeypatch):
     monkeypatch.setattr(run, "SUBSAMPLE_ROWS", 160)
     for seed in range(3):
@@ -269,6 +274,7 @@ def test_the_adapters_defaults_are_the_default_search(hemophilia):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "g", "height"), [("thyroid", 3, -2238.39), ("a3", 50, -158955.6)])
 def test_the_command_needs_only_g(name, g, height, capsys):
     assert main(["fit", str(unshipped(f"{name}.csv")), "-g", str(g), "--json"]) == 0

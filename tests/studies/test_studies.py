@@ -15,6 +15,7 @@ from jaxmix import studies
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
 
+@pytest.mark.slow
 def test_fit_many_agrees_with_fit_and_isolates_bad_data_sets():
     good = [oracle.random_problem(seed, n)[1] for seed, n in enumerate([75, 70, 100, 66, 110])]
     tied = np.r_[np.zeros((70, 2)), np.random.default_rng(0).normal(size=(5, 2))]
@@ -47,6 +48,7 @@ def test_simulation_under_both_schemes():
     assert_array_equal(studies.simulate(params, 40, 3).data, mixed.data[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cutoff", "reference"),
     [("zero", [0.210, 0.270, 0.147, 0.184]), ("sizes", [0.197, 0.256, 0.147, 0.184])],
@@ -76,6 +78,7 @@ def test_searches_count_restarts_and_serve_any_population():
     assert (table.expected_error < 0.02).all() and set(table["name"]) == {"three"}
 
 
+@pytest.mark.slow
 def test_the_allocation_study_against_case_d():
     table = studies.allocation(studies.grid(distance=3, n=60), trials=200)
     overall = table[table.component == "all"].set_index("quantity").value
@@ -87,6 +90,7 @@ def test_the_allocation_study_against_case_d():
     assert overall.rmse**2 == pytest.approx(overall.rmse_ideal_constant**2 + bias**2)
 
 
+@pytest.mark.slow
 def test_the_standard_error_study_where_theory_is_exact():
     table = studies.standard_errors(studies.grid(distance=12, n=100), trials=200, level=0.9)
     means = table[table.parameter.str.startswith("mean")]
@@ -137,6 +141,7 @@ def test_a_study_counts_failures_without_silencing_other_warnings():
         assert table.failed_replicates.min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["truth", "search"])
 @pytest.mark.usefixtures("optimised")
 def test_studentised_intervals_cover_where_the_hessians_do_not(start):
@@ -150,6 +155,7 @@ def test_studentised_intervals_cover_where_the_hessians_do_not(start):
     assert means.median_width.iloc[1] / means.median_width.iloc[0] == pytest.approx(ratio, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t", "poisson", "categorical", "noise"])
 def test_any_fit_can_be_the_population(name):
     fit = fitted(name)

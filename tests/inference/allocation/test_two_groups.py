@@ -55,6 +55,7 @@ def test_the_error_estimates(hemophilia, tied_fit, iris_fit):
     assert jm.error_rates(iris_fit).plug_in is None
 
 
+@pytest.mark.slow
 def test_the_corrections_follow_their_definitions(hemophilia, tied_fit):
     with pytest.warns(jm.FitWarning, match="4 moved to another maximum"):
         rates = jm.error_rates(tied_fit, replicates=3000, jackknife=True)

@@ -30,6 +30,7 @@ def test_tail_areas_are_the_leave_one_out_f_tests():
     assert result.pooled_statistic == pytest.approx(peer.statistic)
 
 
+@pytest.mark.slow
 def test_it_holds_its_level_and_detects_unequal_covariances():
     rng = np.random.default_rng(1)
 

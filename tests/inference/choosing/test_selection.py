@@ -11,6 +11,7 @@ import jaxmix as jm
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
 
 
+@pytest.mark.slow
 def test_the_whole_grid_on_iris(iris):
     selection = jm.select(iris.data)
     best, table = selection.best, selection.table
@@ -56,6 +57,7 @@ def nested_pairs(fits):
             yield small, large
 
 
+@pytest.mark.slow
 def test_every_cell_is_filled_and_none_is_silently_below_a_nested_one(iris):
     selection = jm.select(iris.data, range(1, 7))
     fits, notes = selection.fits, selection.table.set_index(["covariance", "n_components"]).note
@@ -65,6 +67,7 @@ def test_every_cell_is_filled_and_none_is_silently_below_a_nested_one(iris):
             assert large[1] > 4 and "spurious" in notes[large] + notes[small]
 
 
+@pytest.mark.slow
 def test_a_cell_below_a_nested_one_is_marked(iris):
     selection = jm.select(iris.data, range(1, 7), starts=1, init="partition")
     marked = selection.table[selection.table.note.str.contains("nested in it")]
@@ -126,6 +129,7 @@ def test_the_edge_of_the_grid_and_the_floor_are_pointed_out():
     assert "_ marks" in str(floored)
 
 
+@pytest.mark.slow
 def test_the_table_of_classes_has_sequential_p_values(jaxmix, tmp_path):
     X, options, _ = case("categorical")
     selection = jm.select(X, [1, 2, 3], test=39, **options)

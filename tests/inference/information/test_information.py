@@ -58,6 +58,7 @@ def test_the_hessian_against_finite_differences(hemophilia, hemophilia_fit):
     assert_allclose(jm.information(hemophilia_fit).matrix, -hessian, rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_single_normal_has_the_textbook_errors():
     n = 2500  # several slabs and chunks
     fit = jm.fit(oracle.random_problem(0, n, g=1)[1] * [1e3, 1e-2], 1)
@@ -176,6 +177,7 @@ def test_a_cem_fit_is_sent_to_the_bootstrap(hemophilia):
     assert (jm.bootstrap(fit, 50).standard_errors.means > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameter", "component", "position"), [("proportion", 0, 0), ("mean", 1, 4)]
 )

@@ -43,6 +43,7 @@ def test_normal_models(name, method):
     assert_is_the_derivative(jm.fit(X, 3, init=CLASSES, max_iter=2, **OPTIONS[name]), method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poisson", "mixed", "t", "gamma, lognormal, beta"])
 def test_other_families(name):
     assert_is_the_derivative(fitted(name), "hessian")
@@ -56,6 +57,7 @@ def test_slabs_of_rows_add_up_to_the_whole(method, monkeypatch):
     assert_is_the_derivative(jm.fit(X, 3, init=CLASSES, max_iter=2), method)
 
 
+@pytest.mark.slow
 def test_a_table_that_has_no_sums_has_the_hessian_of_finite_differences():
     """Multinomial gaps allow none, so `jax.hessian` differentiates the loop over normal gaps."""
     _, measured, labels = oracle.random_problem(0, 75, 2, 2, gap=2)

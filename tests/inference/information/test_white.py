@@ -62,7 +62,7 @@ def test_one_normal_gets_jarque_and_beras_statistic_column_by_column():
 def test_it_names_the_component_and_the_departure(departure, first):
     test = jm.information_test(jm.fit(sample(first), 2, init=CLASSES))
     assert test.p_value <= 0.05 and [each.departure for each in test.components] == [departure, ""]
-    assert "sandwich" in test.reading[0] and test.reading[1].startswith("Cluster 0")
+    assert "sandwich" in test.reading[0] and test.reading[1].startswith("Component 0")
 
 
 def test_a_wrong_covariance_model_is_not_taken_for_a_wrong_shape():
@@ -74,6 +74,7 @@ def test_a_wrong_covariance_model_is_not_taken_for_a_wrong_shape():
         assert min(component.skewness_p_value, component.tails_p_value) > 0.01
 
 
+@pytest.mark.slow
 def test_its_p_values_are_uniform_when_the_model_is_right():
     params = jm.Params(*oracle.random_problem(0, gap=2.5)[0])
     fits = jm.fit_many(jm.studies.simulate(params, 75, 150).data, 2, init=params)
@@ -81,6 +82,7 @@ def test_its_p_values_are_uniform_when_the_model_is_right():
     assert stats.kstest(areas, "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_weights_absent_cells_and_ties(hemophilia):
     X, classes, counts = *hemophilia[:2], np.tile([0, 2, 1], 25)
     cells = np.stack([X, np.full_like(X, np.nan)], 1)
@@ -100,7 +102,7 @@ def test_weights_absent_cells_and_ties(hemophilia):
 
 
 def test_what_cannot_be_tested_is_explained(hemophilia_fit):
-    with pytest.raises(jm.InputError, match=r"normal clusters.*compare_information"):
+    with pytest.raises(jm.InputError, match=r"normal components.*compare_information"):
         jm.information_test(jm.fit(np.arange(30), 1, family="poisson"))
     with pytest.raises(jm.InputError, match="replicates"):
         jm.information_test(hemophilia_fit, 0)

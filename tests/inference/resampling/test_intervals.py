@@ -62,6 +62,7 @@ def test_the_ends_follow_from_separate_fits_of_each_resample(hemophilia, hemophi
         assert_allclose([end[field][at] for end in found], expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -93,6 +94,7 @@ def test_weights_are_repeated_rows_and_units_do_not_matter():
             assert_allclose(a, b / unit, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parametric", "nonparametric", "weighted"])
 def test_every_end_is_legal_and_the_result_describes_itself(kind, hemophilia_fit):
     low, high = found = jm.intervals(hemophilia_fit, 0.999, 1000, kind)
@@ -105,6 +107,7 @@ def test_every_end_is_legal_and_the_result_describes_itself(kind, hemophilia_fit
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
 
+@pytest.mark.slow
 def test_replicates_without_a_hessian_are_counted_and_kept():
     strayed = np.r_[X[:74], [[0, 9999]]]
     fit = jm.fit(strayed, 3)
@@ -143,6 +146,7 @@ def test_replicates_search_only_where_the_clusters_overlap(hemophilia, hemophili
     assert (given.starts, given.supported) == ("search", False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_where_the_search_moves_replicates_the_intervals_reach_them(seed, hemophilia):
     fit = jm.fit(hemophilia.data, 2)
@@ -170,6 +174,7 @@ def test_clusters_that_are_not_there_cannot_support_intervals():
         assert not jm.intervals(fit, replicates=39).supported
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [0, 1, 3])
 def test_a_rare_answer_gets_about_the_mid_p_interval(count):
     answers = np.c_[np.arange(75) < count, CLASSES]
@@ -196,6 +201,7 @@ def test_levels_and_rates_of_zero_get_useful_intervals_and_replicates_keep_their
     assert found.high.probabilities[3][0, 2] == pytest.approx(1 - 0.05 ** (1 / seen[3]), rel=0.01)
 
 
+@pytest.mark.slow
 def test_tails_and_noise_that_are_not_there_get_one_sided_intervals():
     even = np.random.default_rng(0).uniform(size=(75, 2)) + 3 * ODD[:, None]
     holed = np.where(np.isnan(case("t").X), np.nan, even)

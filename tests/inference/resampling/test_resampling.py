@@ -35,6 +35,7 @@ def test_reference_allocation_rates(hemophilia, hemophilia_fit, iris, iris_fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind", "bias", "rmse"),
     [
@@ -55,6 +56,7 @@ def test_reference_biases(name, kind, bias, rmse, request):
     assert figures(found.bias_matters).tolist() == [value > 0 for value in bias]
 
 
+@pytest.mark.slow
 def test_reference_bootstrap_errors_and_their_monte_carlo_error(hemophilia_fit):
     boots = [jm.bootstrap(hemophilia_fit, 600, seed=seed) for seed in range(20)]
     errors = np.array([boot.standard_errors.means for boot in boots])
@@ -137,6 +139,7 @@ def test_switched_labels_are_matched_back(iris_fit, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_acceleration_does_not_leap_from_a_plateau_to_another_maximum(hemophilia_fit):
     fast, plain = (
         replicates.refit_resamples(hemophilia_fit, "nonparametric", range(4000), accelerate=choice)
@@ -222,6 +225,7 @@ def test_the_jackknife_equals_fits_without_each_row(hemophilia, hemophilia_fit):
         assert_allclose(left_out.replicates.means[row], expected[1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_test():
     rng = np.random.default_rng(0)
     settings = {"covariance": "tied", "replicates": 999, "starts": 6}

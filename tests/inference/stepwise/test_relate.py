@@ -37,6 +37,7 @@ def fit(survey):
     return jm.fit(survey[0], 3, **START)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "assignment", "odds", "error", "means"),
     [
@@ -76,6 +77,7 @@ def test_the_reference_values(reference, method, assignment, odds, error, means)
         assert_allclose(jm.relate(fit, outcomes=table.y, **how).estimates[:, 0], means, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "role"), [("two_step", "outcomes"), ("bch", "outcomes"), ("ml", "covariates")]
 )
@@ -115,6 +117,7 @@ def test_the_influence_of_each_row_is_that_of_changing_its_weight():
     )
 
 
+@pytest.mark.slow
 def test_with_known_classes_outcomes_are_plain_means_and_a_test_of_them(survey):
     items, others, classes = survey
     fit = jm.fit(items, 3, family="categorical", known_labels=classes)

@@ -38,17 +38,19 @@ def assert_class_means(related, y, z):
     assert (misses < 2 * related.standard_errors[:, 0]).all()
 
 
+@pytest.mark.slow
 def test_a_skewed_outcome_moves_no_class_unless_a_likelihood_is_named(people, fit):
     _, others, z = people
     related = jm.relate(fit, outcomes=others.income)
     assert_class_means(related, others.income, z)
     assert related.method == "bch" and related.p_values[0] > 0.05 and not related.warnings
-    with pytest.warns(jm.FitWarning, match="'income' has moved the clusters"):
+    with pytest.warns(jm.FitWarning, match="'income' has moved the components"):
         jm.relate(fit, outcomes=others.income, method="two_step")
     normal = z + np.random.default_rng(1).normal(size=N)
     assert not jm.relate(fit, outcomes=normal, method="two_step").warnings
 
 
+@pytest.mark.slow
 def test_a_fits_covariates_have_no_say_in_an_outcomes_means(people):
     items, others, z = people
     fit = jm.fit(items, 3, family="categorical", covariates=others[["age"]], init=z)
@@ -92,6 +94,7 @@ def test_under_separation_known_classes_give_haldanes_odds_and_the_g_test(people
     assert outcome.interval().high[0, 0] == pytest.approx(3 / table[0, 0], rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{}, {"method": "ml"}, {"replicates": 30}])
 def test_a_rare_level_leaves_every_interval_open_and_the_reference_immaterial(people, fit, how):
     region = np.where(np.arange(N) % 2, "north", "south").astype(object)
