@@ -154,7 +154,7 @@ def family_for(options: Options, layout: Layout) -> Family:
     return _family(options, layout, repr((layout.levels, layout.regressors)))
 
 
-@lru_cache(64)
+@lru_cache(512)  # enough for all the cells of a large grid
 def _family(options: Options, layout: Layout, printed: str) -> Family:
     """`printed` tells apart levels that are equal but print differently, as 1 and True do."""
     columns = sorted(layout.groups, key=lambda own: not layout.kinds[own[0]].correlated)
