@@ -20,7 +20,9 @@ from ._inference.allocation.rates import true_allocation_rates as true_allocatio
 from ._inference.choosing.goodness import goodness_of_fit as goodness_of_fit
 from ._inference.choosing.hawkins import hawkins_test as hawkins_test
 from ._inference.choosing.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
+from ._inference.choosing.nested import nested_test as nested_test
 from ._inference.choosing.select import select as select
+from ._inference.derived import derive as derive
 from ._inference.information.comparison import compare_information as compare_information
 from ._inference.information.estimates import information as information
 from ._inference.information.estimates import standard_errors as standard_errors

@@ -48,7 +48,7 @@ def at_places(array: Tensor, places: Places, axis: int = 0) -> Tensor:
     return array[(slice(None),) * (axis % array.ndim) + (index,)]
 
 
-def in_order(parts: Sequence[Tensor], places: Sequence[Places], axis: int = 0) -> Tensor:
+def in_order(parts: Sequence[Tensor], places: Sequence[Sequence[float]], axis: int = 0) -> Tensor:
     """Join arrays along an axis, in the order of their places. A shared place is taken once."""
     if len(parts) == 1:
         return parts[0]

@@ -83,10 +83,11 @@ def test_only_what_is_normal_by_nature_knows_the_normal_family():
     assert not rooms(knowing) & {"_search", "_engine", "_input", "_core", "_records"}
 
 
-@pytest.mark.parametrize("name", list(KINDS)[1:])
-def test_a_family_is_one_file_that_only_the_registry_loads(name):
+@pytest.mark.parametrize("name", [name for name in KINDS if name not in ("normal", "ordinal")])
+def test_a_family_is_one_file_that_only_the_registry_and_its_extensions_load(name):
     assert re.search(r"^COMPONENT = ", SOURCES[f"_families.{name}"], re.M)
-    assert not importers(f"_families.{name}")
+    extensions = {"t": ["regression.student"], "categorical": ["items.family", "items.starts"]}
+    assert importers(f"_families.{name}") == {f"_families.{x}" for x in extensions.get(name, [])}
 
 
 def test_nothing_outside_the_result_reaches_into_a_fit():

@@ -100,7 +100,7 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
         "--family",
         metavar="NAME",
         help="normal (default), t, poisson, binomial, exponential, multinomial, categorical, "
-        "gamma, lognormal, beta, negative_binomial or zero_inflated_poisson; "
+        "ordinal, gamma, lognormal, beta, negative_binomial or zero_inflated_poisson; "
         "or COLUMN=NAME,... for a mixed table",
     )
     add(
@@ -124,6 +124,16 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
         "--reference",
         metavar="COLUMN=LEVEL",
         help="of a covariate or predictor (default: its first)",
+    )
+    add(
+        "--shared",
+        metavar="A,B",
+        help="columns, predictors or parameters that are alike in every component",
+    )
+    add(
+        "--associations",
+        metavar="A=B,C=D",
+        help="pairs of items that are dependent within a component",
     )
     add("--proportions", choices=["free", "equal"], help="default: free")
     add(

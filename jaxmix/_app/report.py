@@ -76,6 +76,7 @@ def _uncertainty(analysis: Analysis) -> str:
 
 def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
     options = asdict(model_of(analysis.fit).options) | {"starts": analysis.fit.starts.total}
+    options |= {name: list(options[name]) or None for name in ("fixed", "shared")}
     rule = options.pop("spurious")
     if isinstance(rule, dict):
         options |= {f"spurious {name}": value for name, value in rule.items()}
@@ -90,7 +91,7 @@ def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
 def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
     fit, selection, intervals = analysis.fit, analysis.selection, analysis.intervals
     model, pictures = model_of(fit), []
-    if not fit.environments and len(fit.levels) < len(fit.columns):
+    if not fit.environments and (fit.predictors or len(fit.levels) < len(fit.columns)):
         pictures.append(_picture(plots.clusters(fit), "The components"))
     lead = ""
     if fit.environments or (len(model.layout.correlated) < len(fit.columns) and not fit.predictors):

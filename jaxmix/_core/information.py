@@ -84,9 +84,9 @@ def prior_information(chart: Chart, centre: Mixture, constants: PyTree) -> Annot
     return -jax.hessian(lambda at: log_prior(mixture_at(at), constants))(chart.origin(centre))
 
 
-def chart_jacobian(chart: Chart, unconstrained: bool, centre: Mixture) -> Mixture:
+def chart_jacobian(chart: Chart, centre: Mixture) -> Mixture:
     """The derivative of every parameter in each coordinate, on a last axis."""
-    return jax.jacfwd(chart.around(centre, unconstrained))(chart.origin(centre))
+    return jax.jacfwd(chart.around(centre))(chart.origin(centre))
 
 
 def as_reported(

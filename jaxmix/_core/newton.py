@@ -9,13 +9,15 @@ from typing import Annotated
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._arrays import Tree
 from .._loops import while_loop
 from .linalg import inverse_and_log_det, positive_inverse
 from .matrices import identity_like
-from .numerics import short_sum
+from .model.constraints import Masks, pooled
+from .numerics import matmul, short_sum
 
 MOST_TRIES, SUFFICIENT_GAIN = 14, 0.05
 # The curvature of a logit or a log-linear model changes by at most exp(d) when its linear predictor
@@ -39,26 +41,57 @@ def damped(information: Annotated[Array, "... k k"], rows: Annotated[Array, "...
     return information + (eps**0.65 * rows + eps**2)[..., None, None] * identity_like(information)
 
 
+def newton_direction(
+    scores: Annotated[Array, "g ... k"],
+    information: Annotated[Array, "g ... k k"],
+    masks: Masks | None,
+    concave: bool = True,
+) -> Annotated[Array, "g ... k"]:
+    """H^-1 g among the free parameters. Shared ones are solved for by their Schur complement."""
+
+    def inverse(matrices: Array, free: np.ndarray | None = None) -> Array:
+        if free is None:
+            return inverse_and_log_det(matrices)[0] if concave else positive_inverse(matrices)
+        both = free[..., None] & free[..., None, :]
+        return jnp.where(
+            both, finite_or_zero(inverse(jnp.where(both, matrices, identity_like(matrices)))), 0
+        )
+
+    def times(matrices: Array, vectors: Array) -> Array:
+        return short_sum(matrices * vectors[..., None, :])
+
+    own = inverse(information, masks and masks.own)
+    steps = times(own, scores)
+    if masks is None or not masks.common.any():
+        return steps
+    carried = matmul(own, information)  # how a shared step changes each component's own
+    reduced = (information - matmul(information, carried)).sum(0)
+    common = times(inverse(reduced, masks.common), (scores - times(information, steps)).sum(0))
+    return steps + common - times(carried, common)
+
+
 def newton_step(
     scores: Annotated[Array, "... k"],
     information: Annotated[Array, "... k k"],
     gain: Callable[[Array], Array],
     limit: Limit,
     concave: bool = True,
+    masks: Masks | None = None,
 ) -> Annotated[Array, "... k"]:
     """For each problem, a step in the direction H^-1 g that gains; or failing that, no step.
 
     `gain(steps)` is the rise of each objective. A step is quartered until it gains enough. Unless
     the problems are `concave`, H is first made positive definite, so that the step leads uphill.
+    Problems that share a parameter take one step together, and `limit` must shorten theirs alike.
     """
-    inverse = inverse_and_log_det(information)[0] if concave else positive_inverse(information)
-    steps, doubtful = limit(short_sum(inverse * scores[..., None, :]))
+    steps, doubtful = limit(newton_direction(scores, information, masks, concave))
     steps = finite_or_zero(steps)
-    slopes = jnp.maximum(short_sum(steps * scores), 0)
+    slopes = jnp.maximum(pooled(short_sum(steps * scores), masks), 0)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         lengths, pending, tries = state
-        pending &= ~(gain(lengths[..., None] * steps) >= SUFFICIENT_GAIN * lengths * slopes)
+        gains = pooled(gain(lengths[..., None] * steps), masks)
+        pending &= ~(gains >= SUFFICIENT_GAIN * lengths * slopes)
         return jnp.where(pending, lengths / 4, lengths), pending, tries + 1
 
     first = jnp.ones_like(slopes), doubtful, jnp.zeros((), int)
@@ -66,11 +99,11 @@ def newton_step(
     return jnp.where(pending, 0, lengths)[..., None] * steps
 
 
-def limited_by_move(move: Callable[[Array], Array]) -> Limit:
+def limited_by_move(move: Callable[[Array], Array], masks: Masks | None = None) -> Limit:
     """For a logit or a log-linear model. `move(steps)` is the most that any row moves."""
 
     def limit(steps: Array) -> tuple[Array, Array]:
-        moves = move(steps)
+        moves = pooled(move(steps), masks, "max")
         return steps / jnp.maximum(moves / LONGEST_MOVE, 1)[..., None], moves > SAFE_MOVE
 
     return limit

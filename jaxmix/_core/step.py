@@ -5,6 +5,7 @@ EM is that of Dempster, Laird and Rubin (1977), and the other two of Celeux and 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
@@ -99,7 +100,9 @@ class Algorithm:
 
         `features` are those of all the rows, if they were kept.
         """
-        family, logs = self.family, log_proportions(mixture.proportions)
+        # A start need not obey the constraints.
+        family, mixture = self.family, self.family.table.imposed(mixture, data.constants)
+        logs = log_proportions(mixture.proportions)
         factors, whole = family.factorise(mixture.components, data.constants), list[Posterior]()
 
         def posterior(chunk: Data, first: Array | int) -> Posterior:
@@ -152,6 +155,8 @@ class Algorithm:
         proportions, odds = self.family.membership.m_step(
             update.counts, expected.membership, before, constants.membership, equal
         )
+        if previous and (block := self.family.table.blocks.proportions).constraint:
+            proportions = block.imposed(proportions, previous.proportions, proportions)
         return Mixture(proportions, update.components, odds), update
 
     def from_responsibilities(
@@ -164,7 +169,20 @@ class Algorithm:
             return self._statistics(jnp.zeros(()), rows, shares, chunk._replace(labels=None))
 
         expected = sum_over_rows(summarise, data, self.kernel)
-        return self.m_step(expected, None, data.constants, equal)[0]
+        start = self.m_step(expected, None, data.constants, equal)[0]
+        if self.family.membership.noise:  # which goes only with closed steps
+            return start
+
+        def total(k: int, function: Callable[[PyTree, Array], PyTree]) -> PyTree:
+            def of_chunk(chunk: Data, _: object) -> PyTree:
+                return function(self.family.features(chunk.values)[k], tau(chunk) * chunk.weights)
+
+            return sum_over_rows(of_chunk, data, self.kernel)
+
+        groups = enumerate(self.family.each(start.components))
+        return start._replace(
+            components=tuple(own.refined(x, partial(total, k)) for k, (own, x) in groups)
+        )
 
     def conclude(
         self, expected: Expected, current: Iterate, constants: Constants, equal: Flag

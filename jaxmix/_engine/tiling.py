@@ -151,7 +151,7 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return buffer[first : first + size].reshape(shape)
 
 
-def padded(column: np.ndarray, fill: float = 0) -> np.ndarray:
+def padded(column: np.ndarray, fill: np.ndarray | float = 0) -> np.ndarray:
     """Entries for each row, on the last axis, padded like the working data."""
     n = column.shape[-1]
     result = np.full((*column.shape[:-1], padded_rows(n)), fill, column.dtype)

@@ -18,6 +18,7 @@ from .._records.kinds import CUSTOM, NORMAL, Kind
 from .._records.layout import Layout
 from .._records.options import DEFAULT_TOL, Options
 from .._validation import one_of
+from .constraining import with_constraints
 from .noise import NoisyFamily
 from .normal.covariances.models import COVARIANCE_MODELS, JUDGED_AS, covariance_code
 
@@ -35,9 +36,9 @@ KINDS = {
         Kind("exponential", "Exponential"),
         Kind("multinomial", "Multinomial", discrete=True, out_of="total"),
         Kind("categorical", "Categorical", discrete=True, categorical=True, tol=1e-12),
+        Kind("ordinal", "Ordinal", discrete=True, categorical=True, tol=1e-12),
     )
 }
-RESPONSES = ("normal", "poisson", "binomial")  # the families that may have predictors
 
 
 def kind_of(family: object) -> Kind:
@@ -61,6 +62,20 @@ def kinds_of(families: Iterable[object]) -> tuple[Kind, ...]:
             fresh = others and kind.density and kind is not family
             found[key] = replace(kind, name=f"{CUSTOM}{others + 1}") if fresh else kind
     return tuple(found[key] for key in keys)
+
+
+def for_columns(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
+    """The kind of each column, with any density of a whole row traced for that many columns."""
+    if not any(kind.row for kind in kinds):
+        return kinds
+    if len(set(kinds)) > 1:
+        raise InputError(
+            "A density of a whole row cannot share a table with another family. Write the other "
+            "columns into its log_prob."
+        )
+    from .density.distribution import custom_kind
+
+    return (cast(Kind, custom_kind(kinds[0].source, len(kinds))),) * len(kinds)
 
 
 def kinds_in(family: object) -> list[Kind]:
@@ -106,26 +121,71 @@ def density_of(kind: Kind) -> "Density":
     return DENSITIES[kind.name]
 
 
-def _component(options: Options, layout: Layout) -> Component:
-    """The component for some columns of one family, with any predictors that they have."""
+def _with_moving_location(options: Options, layout: Layout) -> Component:
+    from .density.by_mean import BY_MEAN
+    from .density.family import FromDensity
+    from .regression.located import DensityRegression
+
     kind, plain = layout.kinds[0], layout.part(range(layout.p))
-    if layout.predictors and kind.name not in RESPONSES:
-        raise InputError(
-            f"{kind.title} columns cannot have predictors. Use 'normal', 'poisson' or "
-            "'binomial' responses; or to let them bear on membership, give them as covariates."
+    density = BY_MEAN.get(kind.name) or (
+        density_of(kind) if kind.parameters and not kind.row else None
+    )
+    if not (density and density.location):
+        cure = (
+            "Give jm.Distribution the parameter that they act on, as location="
+            if density
+            else (
+                "Use them within its log_prob, as columns of the row"
+                if kind.row
+                else "Use another family"
+            )
         )
+        raise InputError(
+            f"{kind.title} columns cannot have predictors. {cure}; or to let them bear on "
+            "membership, give them as covariates."
+        )
+    own = FromDensity(layout.p, layout.any_missing, plain, density=density)
+    return DensityRegression(
+        layout.p,
+        layout.any_missing,
+        layout,
+        plain=own,
+        k=layout.n_terms,
+        sized=bool(layout.denominators),
+    )
+
+
+def _component(options: Options, layout: Layout) -> Component:
+    """The component for one group of columns, with any predictors that they have."""
+    kind, given = layout.kinds[0], (layout.p, layout.any_missing, layout)
+    if kind.categorical and (kind.name == "ordinal" or layout.associations or layout.predictors):
+        from .items.family import LogLinear
+
+        return LogLinear.of(options, layout)
+    closed = kind.correlated or kind.name in ("poisson", "binomial")
+    if (layout.predictors and not closed) or (kind.parameters and layout.denominators):
+        return _with_moving_location(options, layout)
+    if kind.row:
+        from .rows.family import FromRows, RowDensity
+
+        return FromRows(*given, density=cast(RowDensity, kind.density))
     if kind.parameters:
         from .density.family import FromDensity
 
-        return FromDensity(layout.p, layout.any_missing, layout, density=density_of(kind))
-    own = import_module(f".{kind.name}", __name__).COMPONENT.of(options, plain)
+        return FromDensity(*given, density=density_of(kind))
+    own = import_module(f".{kind.name}", __name__).COMPONENT.of(
+        options, layout.part(range(layout.p))
+    )
     if not layout.predictors:
         return own
     from .regression.counts import CountRegression
     from .regression.normal import NormalRegression
+    from .regression.student import StudentRegression
 
-    regression = NormalRegression if kind.correlated else CountRegression
-    return regression(layout.p, layout.any_missing, layout, plain=own, k=layout.n_terms).variant()
+    regression = {"normal": NormalRegression, "t": StudentRegression}.get(
+        kind.name, CountRegression
+    )
+    return regression(*given, plain=own, k=layout.n_terms).variant()
 
 
 def _membership(options: Options, layout: Layout) -> Membership:
@@ -162,9 +222,10 @@ def _family(options: Options, layout: Layout, printed: str) -> Family:
     places = tuple(layout.places(own, predictors=True) for own in columns)
     if options.noise:
         _require_volume(layout)
-    return (NoisyFamily if options.noise else Family)(
+    family = (NoisyFamily if options.noise else Family)(
         groups, places, _membership(options, layout), layout
     )
+    return with_constraints(family, options) if options.constrained else family
 
 
 def normal_family(p: int, covariance: str = "full") -> Family:

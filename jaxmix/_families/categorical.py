@@ -26,6 +26,8 @@ from .shares import Probabilities, Shares
 class Levels(Probabilities):
     """Users see each column's probabilities, and as its mean the probability of its last level."""
 
+    entry_columns = property(lambda self: np.array(self.columns)[self.sets.owners])
+
     @property
     def labels(self) -> Sequence[str]:
         pairs = zip(self.layout.columns, self.layout.levels, strict=True)
@@ -46,7 +48,7 @@ class Levels(Probabilities):
         given, lengths = getattr(params, self.field, None) or {}, self.sets.lengths
         if not given and set(lengths) == {2}:
             given = {j: np.c_[1 - params.means[:, j], params.means[:, j]] for j in self.columns}
-        names = self.layout.columns if set(self.layout.columns) == set(given) else given
+        names = self.layout.columns if set(self.layout.columns) <= set(given) else given
         parts = [np.array(given[name], float) for name in names]
         if [part.shape for part in parts] != [(len(params.means), k) for k in lengths]:
             raise InputError(
@@ -139,6 +141,11 @@ class Categorical(Shares):
         return np.stack([part.argmax(0) for part in parts]), 1 - np.stack(
             [part.max(0) for part in parts]
         )
+
+    def total_sizes(self, statistics: Array) -> Array:
+        if not self.missing.most:
+            return statistics[:, :1]
+        return self.sets.sums(statistics[:, 1:])[:, self.sets.owners]
 
     def estimate(self, statistics: Array, constants: PyTree) -> Array:
         counts = statistics[:, 1:]

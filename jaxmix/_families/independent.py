@@ -182,12 +182,20 @@ class Independent(Component[Means, Array, Features, Array, PyTree], Support, Deg
         return moments[0] * self.sizes(values), np.sqrt(moments[1]) * self.sizes(values)
 
     def m_step(self, statistics: Array, previous: Iterate | None, constants: PyTree) -> Update:
-        return Update(Means(self.estimate(statistics, constants)), statistics[:, 0])
+        means = self.estimate(statistics, constants)
+        if previous and (block := previous.blocks.means).constraint:
+            means = block.imposed(means, previous.components.means, self.total_sizes(statistics))
+        return Update(Means(means), statistics[:, 0])
+
+    def total_sizes(self, statistics: Array) -> Array:
+        """sum_j tau_ij size_j, for each mean or for them all."""
+        return (
+            statistics[:, 1 + self.p : -1] if self.sized or self.missing.most else statistics[:, :1]
+        )
 
     def estimate(self, statistics: Array, constants: PyTree) -> Annotated[Array, "g width"]:
         """sum_j tau_ij count_j / sum_j tau_ij size_j."""
-        p = self.p
-        sizes = statistics[:, 1 + p : -1] if self.sized or self.missing.most else statistics[:, :1]
+        p, sizes = self.p, self.total_sizes(statistics)
         # A component that sees nothing of a column may have any mean there.
         return positive(jnp.where(sizes > 0, statistics[:, 1 : 1 + p] / positive(sizes), 0.5))
 
@@ -199,6 +207,7 @@ class Independent(Component[Means, Array, Features, Array, PyTree], Support, Deg
     def bounds(self, fit: Solution) -> Iterator[Bound]:
         means, layout = fit.mixture.components.means, fit.layout
         held = np.stack([self.held(own, *fit.members(i)) for i, own in enumerate(means)])
+        held &= ~fit.fixed(fit.blocks.means)
         names = [
             f"{title}, level {level!r}" if layout.levels else title
             for j, title in enumerate(layout.titles)

@@ -98,6 +98,9 @@ class Multinomial(Shares):
         lacking = einsum("gn,pn->gp", tau * features.totals, 1 - features.rows.by_column[-self.p :])
         return features.rows.sums(tau).at[:, 1 : 1 + self.p].add(features.chances * lacking)
 
+    def total_sizes(self, statistics: Array) -> Array:
+        return statistics[:, 1 : 1 + self.p].sum(1)
+
     def estimate(self, statistics: Array, constants: PyTree) -> Array:
         return self.sets.normalised(statistics[:, 1 : 1 + self.p])
 

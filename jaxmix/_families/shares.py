@@ -45,8 +45,28 @@ class Probabilities(Block):
 
     simplices = property(lambda self: self.sets.owners)
 
+    def checked_constraint(
+        self, values: np.ndarray, shared: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        sets = self.sets
+        if (sets.sums(1 * shared) % sets.lengths).any():
+            raise InputError(
+                "These probabilities sum to 1, so one cannot be shared without the others. Share "
+                "them all, or fix that one in each component."
+            )
+        left, free = 1 - sets.sums(np.nan_to_num(values)), sets.sums(1 * np.isnan(values))
+        if ((left < -1e-9) | ((free == 0) & (left > 1e-6))).any():
+            raise InputError(
+                "The fixed probabilities of a column must sum to 1, or to less if some are free."
+            )
+        return np.where((left < 1e-9)[:, sets.owners], np.nan_to_num(values), values), shared
+
+    def making_room(self, free: Array, targets: Array) -> Array:
+        sets = self.sets
+        return free * ((1 - sets.sums(targets)) / positive(sets.sums(free)))[..., sets.owners]
+
     def count(self, g: int) -> int:
-        return g * len(self.sets.others)
+        return len(self.owners(g)) * len(self.sets.others)
 
     def coordinates(self, g: int, scale: np.ndarray) -> list[tuple[str, float]]:
         labels = np.delete(self.labels, self.sets.lasts)

@@ -51,7 +51,7 @@ class Students(NamedTuple, Generic[Tensor]):
 class Tailed(NamedTuple, Generic[Tensor]):
     normal: Tabled
     tails: Annotated[Tensor, "g 1"]
-    peaks: Annotated[Tensor, "g sizes"]  # see `_peaks`
+    peaks: Annotated[Tensor, "g sizes"]  # see `log_peaks`
 
 
 class Stretched(NamedTuple):
@@ -69,21 +69,21 @@ class TailSums(NamedTuple):
     curvature: Annotated[Array, "g"]
 
 
-def _peaks(tails: Annotated[Tensor, "g 1"], sizes: np.ndarray) -> Annotated[Tensor, "g sizes"]:
+def log_peaks(tails: Annotated[Tensor, "g 1"], sizes: np.ndarray) -> Annotated[Tensor, "g sizes"]:
     """The log of a t's peak over a normal's."""
     return log_gamma_ratio(0.5 / tails.astype(float), sizes / 2)
 
 
 def _peak_slopes(tails: Array, sizes: np.ndarray) -> tuple[Array, Array]:
-    """The first two derivatives of `_peaks` in the tail."""
+    """The first two derivatives of `log_peaks` in the tail."""
 
     def slope(at: Array) -> Array:
-        return jax.jvp(partial(_peaks, sizes=sizes), (at,), (jnp.ones_like(at),))[1]
+        return jax.jvp(partial(log_peaks, sizes=sizes), (at,), (jnp.ones_like(at),))[1]
 
     return jax.jvp(slope, (tails,), (jnp.ones_like(tails),))
 
 
-def _tail_slopes(
+def tail_slopes(
     tails: Array, squares: Array, logs: Array, sizes: Array | int
 ) -> tuple[Array, Array]:
     """The first two derivatives of -(1 / tail + size) log(1 + tail * square) / 2."""
@@ -101,6 +101,8 @@ def _normals(components: Students) -> Normals:
 @dataclass(frozen=True, eq=False)
 class DegreesOfFreedom(Block):
     labels = property(lambda self: [""])
+    shape = property(lambda self: ())
+    entry_columns = property(lambda self: np.array(-1))
 
     def link(self) -> int:
         return RECIPROCAL
@@ -121,25 +123,27 @@ class DegreesOfFreedom(Block):
         return self.checked(df if df.ndim else np.full(g, df), (g,), what)
 
 
+def df_bounds(fit: Solution) -> Iterator[Bound]:
+    df = fit.mixture.components.df
+    for held, where, meaning in (
+        (df > NEARLY_MOST_DF, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
+        (df < LEAST_DF * 1.001, f"lower limit, {LEAST_DF}", "extreme, or the rows are tied"),
+    ):
+        whose = listed([str(i) for i in np.flatnonzero(held)])
+        whose = "" if held.all() else f" of component{'s' * int(held.sum() > 1)} {whose}"
+        if held.any() and not fit.blocks.df.fixed:
+            yield Bound(
+                {"df": held},
+                f"The degrees of freedom{whose} are at their {where}: the tails are {meaning}. "
+                "Standard errors treat them as fixed.",
+            )
+
+
 @dataclass(frozen=True)
 class StudentDegeneracy(NormalDegeneracy):
-    estimated: bool
-
     def bounds(self, fit: Solution) -> Iterator[Bound]:
         yield from super().bounds(fit)
-        df = fit.mixture.components.df
-        for held, where, meaning in (
-            (df > NEARLY_MOST_DF, f"upper limit, {MOST_DF:,.0f}", "no heavier than a normal's"),
-            (df < LEAST_DF * 1.001, f"lower limit, {LEAST_DF}", "extreme, or the rows are tied"),
-        ):
-            whose = listed([str(i) for i in np.flatnonzero(held)])
-            whose = "" if held.all() else f" of component{'s' * int(held.sum() > 1)} {whose}"
-            if self.estimated and held.any():
-                yield Bound(
-                    {"df": held},
-                    f"The degrees of freedom{whose} are at their {where}: the tails are {meaning}. "
-                    "Standard errors treat them as fixed.",
-                )
+        yield from df_bounds(fit)
 
 
 def _given_the_rest(distances: Distances, df: np.ndarray) -> MeansAndVariances:
@@ -147,7 +151,7 @@ def _given_the_rest(distances: Distances, df: np.ndarray) -> MeansAndVariances:
     return df[:, None] + distances.squares, df[:, None] + distances.seen
 
 
-def _next_df(statistics: TailSums, df: Array, sizes: np.ndarray, shared: bool) -> Array:
+def next_df(statistics: TailSums, df: Array, sizes: np.ndarray, shared: bool) -> Array:
     tails = jnp.maximum(1 / df.astype(float), 0.5 / MOST_DF)
     peaks = _peak_slopes(tails[:, None], sizes)
     slope, curvature = ((each * statistics.counts).sum(1) for each in peaks)
@@ -164,8 +168,9 @@ class Student(Elliptical[Students, Tailed, TailSums]):
     df: float | str | None = None  # as in the options
 
     estimated = property(lambda self: not isinstance(self.df, float))
+    first_df = property(lambda self: FIRST_DF if self.estimated else self.df)
     monotone = property(lambda self: not self.estimated)
-    degeneracy = property(lambda self: StudentDegeneracy(self.model, "free", self.estimated))
+    degeneracy = property(lambda self: StudentDegeneracy(self.model, "free"))
     # The numbers of cells that a row may have.
     _sizes = property(lambda self: np.arange(0 if self.missing.most else self.p, self.p + 1.0))
 
@@ -182,7 +187,7 @@ class Student(Elliptical[Students, Tailed, TailSums]):
         return Students._make((means, scales, df))
 
     def completed(self, given: Students) -> Students:
-        first = np.full(given.means.shape[:-1], FIRST_DF if self.estimated else self.df)
+        first = np.full(given.means.shape[:-1], self.first_df)
         return given._replace(df=first) if given.df is None else given
 
     def factorise(self, components: Students, constants: Regularisers | None = None) -> Tailed:
@@ -191,7 +196,7 @@ class Student(Elliptical[Students, Tailed, TailSums]):
         normal = self.arithmetic.factorise(
             _normals(components), constants.patterns if constants else None
         )
-        return Tailed(normal, tails, _peaks(tails, self._sizes).astype(tails.dtype))
+        return Tailed(normal, tails, log_peaks(tails, self._sizes).astype(tails.dtype))
 
     def _log_densities(
         self, factors: Tailed, logs: Tensor, distances: Distances
@@ -225,7 +230,7 @@ class Student(Elliptical[Students, Tailed, TailSums]):
         peaks = (
             each if seen is None else each[:, seen] for each in _peak_slopes(tails, self._sizes)
         )
-        score, curvature = map(jnp.add, peaks, _tail_slopes(tails, squares, logs, sizes))
+        score, curvature = map(jnp.add, peaks, tail_slopes(tails, squares, logs, sizes))
 
         def change(near: Students) -> Array:
             tail = 1 / near.df - 1 / centre.df
@@ -269,7 +274,7 @@ class Student(Elliptical[Students, Tailed, TailSums]):
         weights = tau * ((1 + features.tails * sizes) / (1 + features.tails * features.squares))
         if features.seen is not None:
             counts = einsum("gn,sn->gs", tau, (self._sizes[:, None] == sizes).astype(tau.dtype))
-        slopes = [(tau * each).sum(1) for each in _tail_slopes(*features[1:4], sizes)]
+        slopes = [(tau * each).sum(1) for each in tail_slopes(*features[1:4], sizes)]
         return TailSums(
             self.arithmetic.sums(features.rows, weights, tau),
             counts,
@@ -284,13 +289,13 @@ class Student(Elliptical[Students, Tailed, TailSums]):
             previous and previous._replace(factors=previous.factors.normal),
             statistics.counts.sum(1),
         )
-        moments = self.arithmetic.scatter(statistics.normal, before.factors if before else None)
+        moments = self.scatter(statistics.normal, before)
         update = maximised(
             self, moments._replace(counts=counts, cell_counts=counts[:, None]), before, constants
         )
-        df = jnp.full(len(counts), FIRST_DF if self.estimated else cast(float, self.df))
+        df = jnp.full(len(counts), self.first_df)
         if self.estimated and previous is not None:
-            df = _next_df(statistics, previous.components.df, self._sizes, self.df is None)
+            df = next_df(statistics, previous.components.df, self._sizes, self.df is None)
         return Update(Students._make((*update.components, df.astype(counts.dtype))), *update[1:])
 
     def moments(self, components: Students) -> MeansAndVariances:

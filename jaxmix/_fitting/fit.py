@@ -9,7 +9,7 @@ from .._engine.distributed.processes import together
 from .._errors import InputError, warn
 from .._files import Content
 from .._input.arrays import TableLike
-from .._input.options import AllOptions, Start, checked_options
+from .._input.options import AllOptions, FixedValues, Start, checked_options
 from .._input.per_row.denominators import Sizes
 from .._input.per_row.labels import Labels
 from .._input.per_row.matching import matched
@@ -74,8 +74,11 @@ def fit(
     covariates: Regressors = None,
     predictors: Regressors = None,
     reference: References = None,
+    associations: Sequence[tuple[str | int, str | int]] | None = None,
     covariance: str = "full",
     proportions: str = "free",
+    fixed: FixedValues | None = None,
+    shared: Sequence[str | int] | str | None = None,
     method: str = "em",
     starts: int | None = None,
     init: Start = None,
@@ -100,22 +103,30 @@ def fit(
             means one column. Or a `jax.Array` whose rows are sharded between processes.
         n_components: The number of components, g, not counting any noise.
         family: "normal", "t", "poisson", "binomial", "exponential", "multinomial",
-            "categorical", "gamma", "lognormal", "beta", "negative_binomial",
+            "categorical", "ordinal", "gamma", "lognormal", "beta", "negative_binomial",
             "zero_inflated_poisson", a `Distribution` or a NumPyro distribution class. Or one for
             each column: a list, or a dict that may omit normal ones.
         df: For t components: a number, "each" to estimate one for each, or None for one in common.
         noise: True adds a uniform component, in a box around the data. A number is its volume.
         missing: "fit" uses the cells that each row has; "refuse" raises InputError for a gap.
-        exposure, trials: What Poisson and binomial counts are out of: a number, an entry for each
-            row, the name of a column of X, or a dict with one of those for each column.
+        exposure, trials: What Poisson or negative binomial counts, and binomial ones, are out of: a
+            number, an entry for each row, the name of a column of X, or a dict of those by column.
         covariates: What the proportions depend on, by a multinomial logit: names of columns of X,
             or a table of their own. Text becomes indicators. A row that lacks one is left out.
         predictors: Given likewise. Each component is then a regression of the other columns on
-            them, which must be normal, Poisson or binomial.
+            them, which act on each family's location through its link.
         reference: The reference level of some covariates or predictors, by name. By default it
             is the first, in the declared order or else the sorted one.
+        associations: Pairs of categorical or ordinal items that depend on each other within a
+            component. All the components share each pair's odds ratios.
         covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
         proportions: "free" or "equal".
+        fixed: Values that are not estimated, by the name of the fit's attribute: "proportions",
+            "means", "variances", "covariances", "probabilities", "slopes", or a density's
+            parameter. Each has that attribute's shape, with NaN for a free entry. Components
+            beyond its last row are free, and one number fixes every entry.
+        shared: What is the same in every component: a density's parameter, a predictor's slopes,
+            "intercept", or a column's whole distribution.
         method: "em", "cem" (classification EM) or "sem" (stochastic EM, finished by EM).
         starts: A fixed number of independent starts. Without this or `init`, the search adapts:
             it races strong starts, and improves the best by moves until none helps.

@@ -36,6 +36,14 @@ def agree_on(fit: Fit, what: str, *settings: object) -> None:
     agree(what, np.allclose(mine, from_the_first(mine.copy), rtol=1e-9, atol=1e-9))
 
 
+def leading_errors(fit: Fit, errors: Params | Mixture) -> np.ndarray:
+    """The errors by which two methods are compared: the means', or else every parameter's."""
+    if fit.means is not None:
+        return errors.means[: fit.n_components].ravel()
+    params = model_of(fit).family.table.to_params(errors) if isinstance(errors, Mixture) else errors
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
+
+
 def warn_if_unidentified(fit: Fit) -> None:
     if has_singular_information(training_of(fit)):
         warn(
@@ -79,6 +87,8 @@ def unlike_plain_normal(fit: Fit) -> str | None:
     options, kinds = model_of(fit).options, model_of(fit).layout.kinds
     if options.family != "normal":
         return f"{' and '.join(sorted({kind.label for kind in kinds}))} components"
+    if options.constrained:
+        return "fixed or shared parameters"
     if fit.covariates or fit.predictors:
         return "predictors" if fit.predictors else "covariates"
     return "noise" if options.noise else "missing cells" if fit.n_missing else None

@@ -133,9 +133,15 @@ def checked_mixture(
     family: Family, params: Params, what: str, g: int, noise: bool = False
 ) -> Mixture:
     """Valid parameters as float64. With one column, the means may be a plain vector."""
-    shares, means = (np.array(as_floats(field, what)[0], float) for field in params[:2])
+    shape, derived = (
+        (g, *family.by_column(np.zeros((1, family.width))).shape[1:]),
+        params[1] is None,
+    )
+    given_means = np.full(shape, np.nan) if derived else params[1]
+    shares, means = (
+        np.array(as_floats(field, what)[0], float) for field in (params[0], given_means)
+    )
     rest = params[2] if params[2] is None else as_floats(params[2], what)[0]
-    shape = (g, *family.by_column(np.empty((1, family.width))).shape[1:])
     if family.p == 1 and means.size == np.prod(shape):
         means = np.reshape(means, shape)
     if (shares.shape, means.shape) != ((g,), shape):
@@ -143,13 +149,15 @@ def checked_mixture(
             f"The proportions and means of {what} must have shapes {(g,)} and {shape}, not "
             f"{shares.shape} and {means.shape}."
         )
-    if not (np.isfinite(shares).all() and np.isfinite(means).all()):
+    if not (np.isfinite(shares).all() and (derived or np.isfinite(means).all())):
         raise InputError(f"{what} holds NaN or infinity. Give finite parameters.")
     total = min(shares.sum(), 1) if noise else 1  # the noise has the rest
     if (shares <= 0).any() or abs(shares.sum() - total) > 1e-6:
         raise InputError(f"The proportions of {what} must be positive and sum to 1: {shares}.")
     given = params._replace(proportions=shares, means=means.reshape(g, -1), covariances=rest)
     read = family.table.read(given, what)
+    if derived and not {"parameters", "slopes", "probabilities"} & params._asdict().keys():
+        raise InputError(f"{what} has only proportions. Give the components' parameters too.")
     groups = tuple(own.completed(values) for own, values in family.each(read.components))
     return read._replace(components=family.membership.with_noise(groups, groups))
 

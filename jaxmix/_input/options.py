@@ -1,7 +1,8 @@
 """The options of a fit, checked once."""
 
-from numbers import Real
-from typing import TypedDict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from .._records.options import (
     MOST_EFFORT,
     STRATEGIES,
     Choice,
+    Fixed,
     Options,
     SpuriousRule,
 )
@@ -32,6 +34,7 @@ from .per_row.regressors import References, Regressors
 from .per_row.survey import Survey
 from .tables import FamilyChoice
 
+FixedValues = Mapping[str, ArrayLike | Mapping[Any, ArrayLike]]
 Start = str | Params | Labels | None
 
 
@@ -52,6 +55,9 @@ class FitOptions(RowOptions, total=False):
     df: float | str | None
     noise: bool | float
     reference: References
+    associations: Sequence[tuple[str | int, str | int]] | None
+    fixed: FixedValues | None
+    shared: Sequence[str | int] | str | None
     survey: Survey | None
     proportions: str
     method: str
@@ -130,6 +136,43 @@ def _effort(effort: object, strategy: str) -> float:
     return float(effort)
 
 
+def _nested(values: np.ndarray) -> Hashable:
+    if values.ndim:
+        return tuple(map(_nested, values))
+    return None if np.isnan(values) else float(values)
+
+
+def _fixed(given: object) -> tuple[Fixed, ...]:
+    if given is None or (isinstance(given, tuple) and all(isinstance(x, Fixed) for x in given)):
+        return given or ()
+    if not isinstance(given, Mapping):
+        raise InputError(f"fixed must be a dict, such as {{'means': [[0], [nan]]}}, not {given!r}.")
+    named, found = dict(given), []
+    if isinstance(named.get("parameters"), Mapping):
+        named |= named.pop("parameters")
+    for name, entry in named.items():
+        for key, raw in entry.items() if isinstance(entry, Mapping) else [(None, entry)]:
+            try:
+                values = np.array(raw, float)
+            except (TypeError, ValueError):
+                values = np.array(np.inf)
+            if np.isinf(values).any() or not values.size:
+                raise InputError(
+                    f"fixed[{name!r}] must hold finite numbers, with NaN for a free entry."
+                )
+            found.append(Fixed(str(name), _name_or_number(key), _nested(values)))
+    return tuple(found)
+
+
+def _name_or_number(key: object) -> str | int | None:
+    return None if key is None else int(key) if isinstance(key, Integral) else str(key)
+
+
+def _shared(given: object) -> tuple[str | int, ...]:
+    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(name for name in map(_name_or_number, names) if name is not None)
+
+
 def checked_options(n_components: object, **given: object) -> Options:
     """Options from a caller's keywords. Those left out take their defaults."""
     for name in given:
@@ -164,5 +207,7 @@ def checked_options(n_components: object, **given: object) -> Options:
         df=_degrees_of_freedom(raw["df"], family),
         noise=_noise(raw["noise"]),
         effort=_effort(raw["effort"], strategy),
+        fixed=_fixed(raw["fixed"]),
+        shared=_shared(raw["shared"]),
         **words,
     )

@@ -9,6 +9,7 @@ from .._display import listed
 from .._engine.distributed.processes import from_everyone
 from .._errors import InputError
 from .._families import kinds_in
+from .._families.constraining import require_possible
 from .._records.measures import Measures
 from .._records.mixture import Params
 from .._records.options import GIVEN, Options
@@ -92,11 +93,15 @@ def pose(
     if sample.all_classified:
         options = replace(options, init=GIVEN, spurious=None)
     problem, g = Problem(sample, options, measures), options.n_components
+    if options.constrained:
+        require_possible(problem.family, options)
     check = partial(problem.family.support.check_values, sample.values, sample.layout, "X")
     from_everyone(check) if sample.shard else check()
     _require_values(problem.measures.sample)
     require_design(problem.measures)
     problem.family.support.check_sample(problem.measures, options)
+    if not problem.chart.size:
+        raise InputError("Every parameter is fixed, so nothing is left to estimate. Free one.")
     if len(sample.layout.correlated) < sample.layout.p:
         _require_identified(problem)
     if sample.all_classified:

@@ -4,11 +4,13 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from .._arrays import row_chunks
 from .._core.model.chart import Chart
+from .._core.model.constraints import Masks
 from .._core.model.family import resolution_of
 from .._core.posteriors import Joints, likeliest, log_joints
 from .._engine.distributed.processes import from_the_first
@@ -67,7 +69,14 @@ class Problem:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return self.family.support.scaling(self.measures, self.options)
+        scaling = self.family.support.scaling(self.measures, self.options)
+        for block in self.family.table.constrained:
+            fixed, shared = cast(Masks, block.masks(self.options.n_components))
+            # A constraint on an intercept is one on the line's height at the user's own zeros.
+            if block.n_terms and (fixed[..., 0] | (shared[..., 0] & ~shared.all(-1))).any():
+                terms = np.isin(np.arange(self.family.d), self.layout.term_places("predictors"))
+                scaling = scaling._replace(centre=np.where(terms, 0, scaling.centre))
+        return scaling
 
     @cached_property
     def origin(self) -> Scaling | None:
@@ -123,13 +132,14 @@ class Problem:
         return self.chart.size - idle + (self.options.noise is True)
 
     def data(self, sample: Sample | None = None) -> Data:
-        """The counted rows, or some, in working units and padded with weightless rows."""
+        """The counted rows, or some, in working units and padded with weightless copies."""
         sample = sample or self.counted
         n, d = sample.values.shape
         values, weights = aligned_zeros((d, padded_rows(n))), aligned_zeros((padded_rows(n),))
         centre, scale = self.scaling.centre, self.scaling.scale
         for rows in row_chunks(n, d):
             values[:, :n][:, rows] = ((sample.values[rows] - centre) / scale).T
+        values[:, n:] = values[:, n - 1 : n]  # a density need not be finite at zero
         weights[:n] = sample.row_weights
         labels = None if sample.labels is None else padded(sample.labels, -1)
         return Data(values, weights, labels, self.constants)
@@ -141,10 +151,10 @@ class Problem:
         return self.family.table.rescaled(mixture, self.scaling, back=False)
 
     def to_user(self, mixture: Mixture, differences: bool = False) -> Mixture:
-        scaling = (
-            self.scaling._replace(centre=0 * self.scaling.centre) if differences else self.scaling
-        )
-        return self.family.table.rescaled(mixture, scaling, back=True)
+        table, scaling = self.family.table, self.scaling
+        if differences:
+            return table.rescaled(mixture, scaling._replace(centre=0 * scaling.centre), back=True)
+        return table.exact(table.rescaled(mixture, scaling, back=True))
 
     @cached_property
     def _log_scales(self) -> np.ndarray:

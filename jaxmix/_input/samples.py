@@ -38,18 +38,19 @@ from .per_row.regressors import (
 )
 from .per_row.survey import Survey, survey_columns, surveyed
 from .shards import read_shard
-from .tables import FamilyChoice, read_table
+from .tables import FamilyChoice, item_pairs, read_table
 
 REFUSED = "use missing='fit'"
-# The keywords that describe the rows. All the others are options of the fit.
-PER_ROW = ("known_labels", "sample_weight", *ROLES, *REGRESSOR_OPTIONS, "survey")
+# The keywords that describe the rows and columns. All the others are options of the fit.
+PER_ROW = ("known_labels", "sample_weight", *ROLES, *REGRESSOR_OPTIONS, "survey", "associations")
 
 
 def with_missingness(sample: Sample) -> Sample:
     """The sample with its missing cells described in its layout."""
     layout, values = sample.layout, sample.values
     parts = (
-        values[:, columns] if layout.mixed else values[:, : layout.p] for columns in layout.groups
+        values[:, columns] if len(columns) < layout.p else values[:, : layout.p]
+        for columns in layout.groups
     )
     return replace(sample, layout=replace(layout, missing=tuple(map(missingness_of, parts))))
 
@@ -61,12 +62,15 @@ def read_sample(
     cure: str | None = None,
     copy: bool = True,
     set_aside: Collection[str] = (),
+    associations: object = None,
 ) -> Sample:
     """Read the cells and their denominators. If there is a `cure`, a missing cell is refused."""
     numbers, layout = read_table(X, family, {*columns_named(sizes or {}), *set_aside}, copy)
     incomplete = require_finite(numbers.values, layout.titles, "X", cure)
     values, denominators = with_denominators(X, numbers.values, layout, sizes or {})
-    layout = replace(layout, denominators=denominators)
+    layout = replace(
+        layout, denominators=denominators, associations=item_pairs(associations, layout)
+    )
     sample = Sample(values, layout, rounding=numbers.rounding, container=container_of(X))
     return with_missingness(sample) if incomplete else sample
 
@@ -110,6 +114,7 @@ def read_with_options(
     The labels and the weights may each name a column, which is then not clustered.
     """
     X, keywords = by_name(X), dict(given)
+    pairs = keywords.pop("associations", None)
     per_row = matched({what: keywords.pop(what, None) for what in PER_ROW}, row_names_of(X))
     sizes = {role: cast(Sizes, per_row[role]) for role in ROLES}
     survey = cast(Survey | None, per_row["survey"])
@@ -125,11 +130,12 @@ def read_with_options(
                 "the rows. Gather them in one process."
             )
         sample = _read_sharded(X, family, sizes, cure)
+        item_pairs(pairs, sample.layout)  # which refuses any, since sharded rows have no items
     else:
         named = [name for name in map(per_row.get, PER_ROW[:2]) if isinstance(name, str)]
         named += survey_columns(survey)
         named += [name for what in SIDES for name in columns_among(regressors[what])]
-        sample = read_sample(X, family, sizes, cure, set_aside=named)
+        sample = read_sample(X, family, sizes, cure, set_aside=named, associations=pairs)
     keywords["family"] = sample.layout.kinds
     g = whole("The number of components", g)
     return annotated(sample, g, labels, weights, survey, X, regressors), keywords

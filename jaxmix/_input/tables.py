@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard, cast
 
 import numpy as np
 
+from .._display import briefly
 from .._errors import InputError
-from .._families import kind_of, kinds_of
+from .._families import for_columns, kind_of, kinds_of
 from .._records.kinds import NORMAL, Kind
 from .._records.layout import Layout
 from .arrays import (
@@ -16,6 +17,7 @@ from .arrays import (
     TableLike,
     as_floats,
     as_matrix,
+    declared_order,
     frame_column,
     raw_columns,
     read_numbers,
@@ -77,6 +79,40 @@ def resolved(family: FamilyChoice) -> tuple[FamilyChoice, list[Kind]]:
     ]
 
 
+def _require_order(raw: object, levels: Sequence[Hashable], title: str) -> None:
+    if len(levels) > 2 and any(isinstance(x, str) for x in levels) and not declared_order(raw):
+        raise InputError(
+            f"Column {title} is ordinal, but its levels are text, which has no order: "
+            f"{briefly(list(map(repr, levels)))}. Code them as numbers, or declare their order "
+            "with a pandas Categorical or a polars Enum."
+        )
+
+
+def item_pairs(given: object, layout: Layout) -> tuple[tuple[int, int], ...]:
+    """The numbers of the columns in each of a caller's associations."""
+    pairs = [] if given is None else list(given) if _by_column(given) else [given]
+    if not all(_by_column(pair) and len(pair) == 2 for pair in pairs):
+        raise InputError(
+            f"associations must list pairs of columns, such as [('q1', 'q2')], not {given!r}."
+        )
+    found = {
+        tuple(
+            sorted(
+                column_number(key, layout.columns, "associations")
+                for key in cast(Iterable[object], pair)
+            )
+        )
+        for pair in pairs
+    }
+    for j, k in found:
+        if j == k or min(len(layout.categorical.get(each, ())) for each in (j, k)) < 2:
+            raise InputError(
+                f"associations names {layout.titles[j]} and {layout.titles[k]}. Name two different "
+                "columns that are categorical or ordinal, and that have at least two levels."
+            )
+    return tuple((j, k) for j, k in sorted(found))
+
+
 def read_table(
     X: TableLike, family: FamilyChoice, set_aside: Collection[str], copy: bool
 ) -> tuple[Numbers, Layout]:
@@ -85,7 +121,7 @@ def read_table(
         numbers = read_numbers(X, copy=copy)
         numbers = numbers._replace(values=as_matrix(numbers.values, "X"))
         layout = Layout.of(numbers.columns, numbers.values.shape[1])
-        return numbers, replace(layout, kinds=(kind,) * layout.p)
+        return numbers, replace(layout, kinds=for_columns((kind,) * layout.p))
     raw, names = raw_columns(X, "X")
     if set_aside and not names and isinstance(X, Frame):  # pandas numbered them
         names = tuple(map(str, X.columns))
@@ -93,12 +129,14 @@ def read_table(
         raw = [column for column, name in zip(raw, names, strict=True) if name not in set_aside]
         names = tuple(name for name in names if name not in set_aside)
     layout = Layout.of(names, len(raw))
-    kinds = kinds_of(families_by_column(family, layout))
+    kinds = for_columns(kinds_of(families_by_column(family, layout)))
     columns, roundings = [], [float(np.finfo(float).eps)]
     levels: list[tuple[Hashable, ...]] = [()] * layout.p
     for j, title in enumerate(layout.titles):
         if kinds[j].categorical:
             column, levels[j] = read_levels(raw[j], title)
+            if kinds[j].name == "ordinal":
+                _require_order(raw[j], levels[j], title)
         else:
             column, rounding = as_floats(raw[j], f"Column {title}")
             roundings.append(rounding)

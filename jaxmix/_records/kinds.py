@@ -22,6 +22,7 @@ class Kind:
     parameters: tuple[str, ...] = ()  # their names, if the family is made from its density
     density: Hashable = None  # a caller's own, as it was traced
     drawable: bool = True  # which that is not, without its `sample`
+    row: bool = False  # whether that is the density of a whole row
     source: object = field(default=None, compare=False)  # what the caller gave for that
 
     @property

@@ -83,6 +83,7 @@ class Layout:
     missing: tuple[Missingness, ...] = ()  # for each of the `groups`, if any cell is missing
     predictors: tuple[Regressor, ...] = ()  # of the columns, within a component
     covariates: tuple[Regressor, ...] = ()  # of membership
+    associations: tuple[tuple[int, int], ...] = ()  # pairs of items that depend on each other
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", self.kinds or (NORMAL,) * self.p)
@@ -170,9 +171,16 @@ class Layout:
 
     @property
     def groups(self) -> list[list[int]]:
-        """The columns of each family."""
-        names = self.families
-        return [[j for j in range(self.p) if names[j] == name] for name in sorted(set(names))]
+        """The columns of each family. Items that associations link are a group of their own."""
+        linked: list[set[int]] = []
+        for pair in map(set, self.associations):
+            linked = [
+                *(own for own in linked if not own & pair),
+                pair.union(*(own for own in linked if own & pair)),
+            ]
+        names, rest = self.families, sorted(set(range(self.p)).difference(*linked))
+        alike = ([j for j in rest if names[j] == name] for name in sorted(set(names)))
+        return [*filter(None, alike), *sorted(map(sorted, linked))]
 
     @property
     def regressors(self) -> tuple[Regressor, ...]:
@@ -232,6 +240,9 @@ class Layout:
             ),
             missing=self.missing[group : group + 1],
             predictors=kept,
+            associations=tuple(
+                (columns.index(j), columns.index(k)) for j, k in self.associations if j in columns
+            ),
         )
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays import PyTree, Tensor, namespace
 
@@ -24,12 +25,30 @@ class Params(NamedTuple, Generic[Tensor]):
     """The parameters of a mixture, as a pytree.
 
     `proportions` is (g,), `means` is (g, p) and `covariances` is (g, p, p) for every covariance
-    model. It is None for a family that has no such parameter.
+    model. The last two are None for a family that has no such parameter.
     """
 
     proportions: Annotated[Tensor, "g"]
     means: Annotated[Tensor, "g p"]
     covariances: Annotated[Tensor, "g p p"]
+
+    @staticmethod
+    def of(proportions: ArrayLike, **values: ArrayLike | Mapping[Any, ArrayLike]) -> "Params":
+        """Chosen parameters of any family, for a start or a study.
+
+        Each keyword is an attribute of a fit, such as `means` or `probabilities`, or the name of a
+        density's parameter. Its first axis is that of the components.
+        """
+
+        def array(given: object) -> object:
+            if isinstance(given, Mapping):
+                return {key: array(entry) for key, entry in given.items()}
+            return np.array(given, float)
+
+        given = {name: array(entry) for name, entry in values.items()}
+        named = {name: given.pop(name) for name in values if name not in (*Params._fields, *EXTRAS)}
+        named |= cast(dict[str, object], given.get("parameters", {}))
+        return params_of(given | {"proportions": array(proportions), "parameters": named or None})
 
 
 @jax.tree_util.register_pytree_node_class
@@ -41,6 +60,14 @@ class ByColumn(dict[str | int, Entry]):
     ) -> None:
         super().__init__(entries)
         self.places = tuple(places)
+
+    @classmethod
+    def joined(cls, parts: "Iterable[ByColumn[Entry]]") -> "ByColumn[Entry]":
+        """The entries of several, in the table's order."""
+        found = {
+            at: item for own in parts for at, item in zip(own.places, own.items(), strict=True)
+        }
+        return cls((found[at] for at in sorted(found)), sorted(found))
 
     def __missing__(self, key: object) -> Entry:
         if key not in self.places:
@@ -140,6 +167,7 @@ class Constants(NamedTuple):
     groups: ByGroup
     membership: PyTree = None
     noise: PyTree = None
+    fixed: PyTree = None  # see `Table.targets`
 
 
 class Data(NamedTuple, Generic[Tensor]):

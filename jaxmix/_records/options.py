@@ -1,7 +1,8 @@
 """The options of a fit, once checked."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, fields
-from typing import Final, Literal
+from typing import Final, Literal, NamedTuple
 
 from .._validation import non_negative
 
@@ -39,6 +40,14 @@ EVIDENCE: Final = "evidence"
 Choice = SpuriousRule | Literal["evidence"] | None
 
 
+class Fixed(NamedTuple):
+    """Values for one attribute of a fit, in nested tuples with None for each free entry."""
+
+    name: str
+    key: str | int | None  # the column, if the attribute is a dict
+    values: Hashable
+
+
 def _choice(*choices: str) -> str:
     """An option that takes one of some words, the first by default."""
     return field(default=choices[0], metadata={"choices": choices})
@@ -71,6 +80,12 @@ class Options:
     df: float | str | None = None  # of t components: fixed, "each", or None for one in common
     noise: bool | float = False  # True, or the volume that the noise fills
     effort: float = 1.0  # of the default search
+    fixed: tuple[Fixed, ...] = ()
+    shared: tuple[str | int, ...] = ()
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.fixed or self.shared)
 
     @property
     def noisy(self) -> bool:

@@ -96,6 +96,7 @@ class Sample:
         """Everything that bears on the numbers of a fit."""
         layout = self.layout
         shape: tuple[object, ...] = layout.row_shape, layout.means, layout.families
+        shape += layout.associations
         if layout.regressors:
             shape += (len(layout.predictors), layout.n_terms)
         return self.values, self.weights, self.labels, shape, self.rounding, self.survey

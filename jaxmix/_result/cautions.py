@@ -22,6 +22,7 @@ from .outliers import find_outliers
 from .tails import dispersions, has_heavy_tails
 
 MOST_RIVALS, MOST_ROWS = 3, 10_000
+MOST_RATINGS = 7
 OUTLIER_FAMILIES = ("normal", "poisson")
 # Counts of rows are seldom so large, and a national survey's weights usually are.
 LARGE_WEIGHT = 500
@@ -60,7 +61,7 @@ def _about_the_search(training: Training) -> Iterator[str]:
         yield (
             f"Component {component} is no cluster: it gathers the rows that gave one answer in "
             f"column {training.layout.titles[column]}. Try fewer components, or "
-            "family='categorical'."
+            "family='ordinal'."
         )
     elif training.doubtful:
         yield (
@@ -134,26 +135,34 @@ def _about_outliers(training: Training) -> Iterator[str]:
 
 
 def _about_tails(training: Training) -> Iterator[str]:
-    # A regression has no family with heavier tails to turn to.
     lines = training.layout.predictors
-    robustly = "Try another component, and use sandwich errors or the nonparametric bootstrap."
     if has_heavy_tails(training):
         what, victims = ("residuals", "the lines") if lines else ("components", "them")
-        otherwise = "Try family='t', or noise=True for scattered rows, and compare the BIC."
+        noise = "" if lines else ", or noise=True for scattered rows"
         yield (
             f"The {what} have heavier tails than normal ones, which can distort or merge "
-            f"{victims}. {robustly if lines else otherwise}"
+            f"{victims}. Try family='t'{noise}, and compare the BIC."
         )
     if found := dispersions(training):
         names = briefly([training.layout.titles[j] for j in found])
-        otherwise = (
-            "Try family='negative_binomial', 'zero_inflated_poisson' or another component, and "
-            "compare the BIC."
-        )
         yield (
             f"The counts are overdispersed in column{'s' * (len(found) > 1)} {names}: within the "
             f"components they vary {'up to ' * (len(found) > 1)}{max(found.values()):.1f} times as "
-            f"much as Poisson counts, or more. {robustly if lines else otherwise}"
+            f"much as Poisson counts, or more. Try family='negative_binomial', "
+            "'zero_inflated_poisson' or another component, and compare the BIC."
+        )
+
+
+def _about_ratings(training: Training) -> Iterator[str]:
+    layout, scales = training.layout, training.problem.measures.rating_scales
+    if layout.structured or training.options.n_components == 1 or training.one_answer:
+        return
+    few = [j for j in layout.correlated if j in scales and len(scales[j][0]) <= MOST_RATINGS]
+    if 2 * len(few) > len(layout.correlated):
+        yield (
+            "Some columns have only a few levels, as ratings do: "
+            f"{briefly([layout.titles[j] for j in few])}. Normal components can mistake the "
+            "levels for clusters. Try family='ordinal'."
         )
 
 
@@ -255,5 +264,6 @@ def cautions(training: Training) -> tuple[str, ...]:
         *_about_levels(training),
         *_about_the_model(training),
         *_about_tails(training),
+        *_about_ratings(training),
         *_about_weights(training),
     )

@@ -17,13 +17,21 @@ COVARIANCE_WORDS = {"VVV": "full", "EEE": "tied", "VVI": "diagonal", "VII": "sph
 DF_WORDS: dict[object, str] = {None: "one df for all", "each": "a df for each"}
 MOST_MAXIMA_SHOWN, MOST_SPURIOUS_SHOWN, MOST_SIZES_SHOWN = 6, 3, 12
 UNITS = {
-    "exposure": "A Poisson mean is the rate for one unit of exposure.",
+    "exposure": "The mean of a count is the rate for one unit of exposure.",
     "trials": "A binomial mean is the probability of success in one trial.",
     "total": "A multinomial mean is that column's share of the row's total.",
 }
 LINKS = {
     "poisson": "Poisson slopes are on the scale of the log rate.",
     "binomial": "Binomial slopes are on the scale of the log odds.",
+    "categorical": "Categorical slopes are of each level's log odds against the first.",
+    "ordinal": "Ordinal slopes are of each level's log odds against the one below.",
+    "beta": "Beta slopes are on the scale of the mean's logit.",
+    "lognormal": "Lognormal slopes are on the scale of the log response.",
+    "zero_inflated_poisson": "Zero-inflated slopes are on the scale of the log rate.",
+} | {
+    name: f"{name.replace('_', ' ').capitalize()} slopes are on the scale of the log mean."
+    for name in ("gamma", "exponential", "negative_binomial")
 }
 
 
@@ -50,7 +58,10 @@ def _model_words(options: Options, layout: Layout) -> str:
         alone = (
             "each row's total given" if "multinomial" in layout.families else "independent columns"
         )
-        return counts if layout.mixed else alone
+        pairs = [f"{layout.columns[j]} with {layout.columns[k]}" for j, k in layout.associations]
+        alone = "a density of the whole row" if layout.kinds[0].row else "items" if pairs else alone
+        linked = f" ({briefly(pairs)} associated)" if pairs else ""
+        return (counts if layout.mixed else alone) + linked
     words = f"{COVARIANCE_WORDS[code]} ({code})" if code in COVARIANCE_WORDS else code
     tails = DF_WORDS.get(df) or f"{df:g} df"
     words += f" scale matrices, {tails}" if "t" in layout.families else " covariances"
@@ -76,6 +87,14 @@ def overview(fit: Estimate) -> Section:
         f"CAIC {fit.caic:.2f} (lower is better)",
         f"{fit.status} after {plural(fit.n_iter, 'iteration')}",
     ]
+    if options.shared:
+        notes.insert(1, f"shared by the components: {briefly(list(map(str, options.shared)))}")
+    if options.fixed:
+        fixed = model.family.table.held(options.n_origins)[0]
+        held = [own.name for own in model.family.table.entries(options.n_origins) if own.of(fixed)]
+        notes.insert(
+            1, f"fixed: {briefly(held or [own.name for own in options.fixed], separator='; ')}"
+        )
     if fit.n_missing:
         cells, rows = plural(fit.n_missing, "cell"), plural(fit.n_incomplete, "incomplete row")
         notes.insert(1, f"{cells} missing, in {rows}; fitted as missing at random")
@@ -125,7 +144,7 @@ def figures(fit: Estimate, by_cell: bool = False) -> list[Figure]:
         pairs = enumerate(zip(layout.columns, fit.group_means.T, strict=True))
         found["means"] = [Figure(f"mean {name}", means, j) for j, (name, means) in pairs]
     sized = {each.column for each in layout.denominators}
-    spread = layout.correlated if layout.predictors else range(layout.p)
+    spread = layout.correlated if layout.predictors or fit.means is None else range(layout.p)
     rows = found["slopes"] + found["means"]
     for j in (j for j in spread if j not in layout.categorical and j not in sized):
         word = "scale" if layout.families[j] == "t" else "sd"
@@ -154,6 +173,8 @@ def components(fit: Estimate) -> Section:
     over = f"Means are averaged over the {STRUCTURE_WORDS[layout.means]}."
     notes = [over] if layout.structured and layout.means != "constant" else []
     units = {UNITS[layout.kinds[each.column].out_of] for each in layout.denominators}
+    if "ordinal" in layout.families:
+        units.add("An ordinal mean is that of the levels' numbers, which count from 0.")
     if layout.predictors:
         units = {LINKS[name] for name in layout.families if name in LINKS}
         notes = references(layout.predictors)

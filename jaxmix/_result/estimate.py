@@ -26,7 +26,7 @@ class Estimate:
         self._model, options, maximum = model, model.options, model.findings.chosen
         compact = model.family.table.to_params(model.mixture, compact=True)
         self.proportions: np.ndarray = compact.proportions
-        self.means: np.ndarray = compact.means
+        self.means: np.ndarray = compact.means  # None for a density of a whole row
         self.df: np.ndarray | None = getattr(compact, "df", None)
         self.noise_proportion = float(getattr(compact, "noise_proportion", 0))
         self.probabilities = getattr(compact, "probabilities", ByColumn[np.ndarray]())
@@ -124,6 +124,8 @@ class Estimate:
     @property
     def group_means(self) -> np.ndarray:
         """The (g, p) means, averaged over any environments or blocks."""
+        if self.means is None:
+            raise InputError("A density of a whole row has no means. Use fit.parameters.")
         return self.means.reshape(self.n_components, -1, self._model.layout.p).mean(1)
 
     @property

@@ -1,4 +1,4 @@
-"""Whether a fit has a singular information matrix, without compiling for it.
+"""Whether a fit has a singular information matrix, mostly without compiling for it.
 
 It has if the scores are linearly dependent as functions of the row. Those of a component are its
 posterior times the scores of its own density, so the question is whether the components' spans
@@ -14,6 +14,7 @@ import numpy as np
 
 from .._core.matrices import diagonal_of, relative_to
 from .._core.model.domain import REAL
+from .._core.model.newtonian import Newtonian
 from .._core.posteriors import log_joints, posteriors
 from .._core.sampling import draw_sample
 from .._families import density_of
@@ -22,6 +23,7 @@ from .._records.layout import by_coordinate, terms_of
 from .._records.mixture import Moments
 from .imputation import marginal_moments, owned_by_columns
 from .model import Training
+from .scores import scores_of
 
 MOST_SCORES, ROWS_A_SCORE, LEAST_ROWS = 400, 5, 600
 # Rounding leaves the first of a redundant level's score, and convergence the second of an overlap.
@@ -36,7 +38,7 @@ _verdicts: WeakKeyDictionary[Training, bool] = WeakKeyDictionary()
 def _densities(training: Training) -> Iterator[tuple[int, Density]]:
     """Each column that has a family made from a density, with that."""
     kinds = enumerate(training.layout.kinds)
-    return ((j, density_of(kind)) for j, kind in kinds if kind.parameters)
+    return ((j, density_of(kind)) for j, kind in kinds if kind.parameters and not kind.row)
 
 
 def _test_rows(training: Training, count: int) -> np.ndarray:
@@ -63,10 +65,28 @@ def _test_rows(training: Training, count: int) -> np.ndarray:
 
 def has_singular_information(training: Training) -> bool:
     if training not in _verdicts:
-        _verdicts[training] = any(
-            check(training) for check in (_has_twins, _has_idle_parameter, _spans_overlap)
-        )
+        smooth = any(isinstance(own, Newtonian) for own in training.family.groups)
+        by_spans = _has_idle_parameter, _spans_overlap
+        checks = (_has_dependent_scores,) if smooth or training.options.constrained else by_spans
+        _verdicts[training] = any(check(training) for check in (_has_twins, *checks))
     return _verdicts[training]
+
+
+def _has_dependent_scores(training: Training) -> bool:
+    """The test itself, for models that tie the components' spans together. It needs a program."""
+    layout, sample, q = training.layout, training.problem.counted, training.problem.chart.size
+    doubtful = layout.discrete or any(kind.density for kind in layout.kinds)
+    # The scores of parameters on a boundary vanish, and those are left to the Hessian.
+    if not doubtful or training.bounds or sample.labels is not None or sample.shard:
+        return False
+    if q > MOST_SCORES or training.options.method == "cem":
+        return False
+    rows = _test_rows(training, max(LEAST_ROWS, ROWS_A_SCORE * q))
+    if layout.kinds[0].row and len(np.unique(rows, axis=0)) < 2 * q:
+        return False  # since its rows are the sample's own, and too few
+    scores = scores_of(training, rows)
+    scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300  # lest a few rows outweigh all
+    return len(_basis(scores.T)) < q
 
 
 def _has_twins(training: Training) -> bool:

@@ -14,8 +14,10 @@ from .._records.sample import NO_CONTAINER
 
 # What a record means where it lacks a key, with the format that added the key.
 CONTENT = {"settled": True, "units": {}}  # 2, 7
-OPTIONS = {"floored": False, "family": "normal", "prior_for_gaps": False}  # 2, 3, 7
+OPTIONS: Content = {"floored": False, "family": "normal", "prior_for_gaps": False}  # 2, 3, 7
+OPTIONS |= {"fixed": ()}  # 8
 LAYOUT = {"levels": (), "givens": (), "families": (), "covariates": (), "predictors": ()}  # 4, 6
+LAYOUT |= {"associations": ()}  # 8
 FACTS: Content = {"entropy": None, "n_missing": 0, "n_incomplete": 0}  # 3, 4, 4
 FACTS |= {"n_left_out": 0, "survey": (), "design_effect": 1.0}  # 6, 5, 7
 

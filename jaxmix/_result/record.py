@@ -1,6 +1,6 @@
 """A fit as plain values, for files and pickles. The format is described in docs/files.md."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict, fields, replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 from .._core.model.family import Family
 from .._core.posteriors import log_totals
 from .._errors import InputError
-from .._families import family_for, kind_of
+from .._families import family_for, for_columns, kind_of
 from .._files import Content
 from .._input.new_rows import checked_mixture
 from .._input.options import checked_options
@@ -20,13 +20,13 @@ from .._records.kinds import Kind
 from .._records.layout import Denominator, Layout, Regressor
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
-from .._records.options import ADAPTIVE, GIVEN, INTERNAL, Options, SpuriousRule
+from .._records.options import ADAPTIVE, GIVEN, INTERNAL, Fixed, Options, SpuriousRule
 from .._records.sample import Container, Sample, SurveyUnits
 from .estimate import Estimate, model_of
 from .migrations import migrated
 from .model import Model, Training
 
-MODEL_VERSION = 7
+MODEL_VERSION = 8
 # What a fit works out from its rows, and so must be told when it has none.
 FACTS: tuple[str, ...] = (
     "n_rows",
@@ -54,6 +54,14 @@ def density_check(model: Model) -> list[float]:
     layout, means = model.layout, model.family.by_column(model.mixture.means)
     rows = layout.typical_rows(len(means)).copy()
     means = np.where(layout.continuous, means, means.round())
+    if layout.kinds[0].row:  # which has no means, so a few plain rows stand in
+        rows = means = np.vstack(
+            [
+                np.full(layout.p, 1 / layout.p),
+                np.ones(layout.p),
+                2.0 ** -np.arange(-1, layout.p - 1),
+            ]
+        )
     rows[:, : layout.p] = np.where([bool(kind.density) for kind in layout.kinds], means, np.nan)
     return log_totals(model.joints(rows), len(rows)).tolist()
 
@@ -85,7 +93,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     content = {
         "fit": entry(model.findings.chosen),
         "layout": layout,
-        "options": asdict(model.options),
+        "options": asdict(model.options) | {"fixed": [list(own) for own in model.options.fixed]},
         "starts": asdict(fit.starts),
         "settled": model.findings.settled,
         "maxima": [entry(maximum) for maximum in fit.maxima],
@@ -114,9 +122,16 @@ def _tuples(record: Content) -> Content:
     return {name: tuple(part) if isinstance(part, list) else part for name, part in record.items()}
 
 
+def _deeply(values: object) -> Hashable:
+    return tuple(map(_deeply, values)) if isinstance(values, list | tuple) else values
+
+
 def _restored_options(record: Content, custom: Mapping[str, Kind]) -> Options:
     settings = _tuples(record)
     internal = {name: settings.pop(name) for name in (*INTERNAL, "init")}
+    settings["fixed"] = tuple(
+        Fixed(name, key, _deeply(values)) for name, key, values in record["fixed"]
+    )
     settings["family"] = [custom.get(name, name) for name in record["family"].split("+")]
     if isinstance(record["spurious"], dict):
         settings["spurious"] = SpuriousRule(**record["spurious"])
@@ -128,11 +143,12 @@ def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kin
     given = _tuples(record)
     levels, sizes, families = (given.pop(key) for key in ("levels", "givens", "families"))
     names = families or [options.family] * len(given["columns"])
+    given["associations"] = _deeply(given["associations"])
     for what in SIDES:
         given[what] = tuple(Regressor(**_tuples(each)) for each in given[what])
     return Layout(
         **given,
-        kinds=tuple(custom.get(name) or kind_of(name) for name in names),
+        kinds=for_columns(tuple(custom.get(name) or kind_of(name) for name in names)),
         levels=tuple(map(tuple, levels)),
         denominators=tuple(Denominator(**each) for each in sizes),
     )

@@ -62,8 +62,8 @@ class Catalogue:
         return bool(degenerate(self.setup, pool, run, np.zeros(1, int))[0])
 
     def _ordered(self, mixture: Mixture) -> Mixture:
-        """Sort the components by their means, first column first, unless a start or labels placed
-        them.
+        """Sort the components by their means, first column first, unless a start, labels or fixed
+        values placed them.
         """
         if self.problem.options.init == GIVEN:
             return mixture
@@ -74,7 +74,9 @@ class Catalogue:
         centres = means.reshape(len(order), -1, self.problem.layout.p).mean(1)
         if not self.problem.layout.continuous.all():  # zeros on the boundary differ only by chance
             centres = np.where(self.problem.layout.continuous, centres, centres.round(9))
-        order[loose] = loose[np.lexsort(centres[loose].T[::-1])]
+        roles = self.problem.family.table.roles(g)[loose]
+        for alike in (loose[roles == role] for role in set(roles)):
+            order[alike] = alike[np.lexsort(centres[alike].T[::-1])]
         return self.problem.family.membership.relabelled(mixture, order)
 
     def _maximum(self, start: int, hits: int) -> Maximum:

@@ -161,7 +161,9 @@ def _wants_diagonal_start(setup: Setup, pool: Pool) -> bool:
     then moves none of them.
     """
     family, layout = setup.family, setup.layout
-    rich = len(layout.correlated) >= WIDE and not (family.diagonal or layout.predictors)
+    rich = len(layout.correlated) >= WIDE and not (
+        family.diagonal or layout.predictors or setup.options.constrained
+    )
     g = setup.options.n_components
     return (
         rich

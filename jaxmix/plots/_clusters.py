@@ -11,7 +11,7 @@ from .._core.matrices import in_form
 from .._errors import InputError
 from .._fitting.fitted import Fit
 from .._result.estimate import training_of
-from .._result.imputation import Imputation
+from .._result.imputation import Imputation, owned_by_columns
 from .._validation import one_of
 from ._profiles import profiles, separating_columns
 from ._regressions import lines
@@ -46,7 +46,11 @@ class Picture:
         gaps = Imputation(self.model, shown.values, shown.labels, self.model.mixture)
         values[:, : family.p] = gaps.expected()[0]
         self.points = np.nan_to_num(family.by_column(family.points(values.T).T))
-        places = family.by_column(np.arange(family.width))
+        self.means = fit.means
+        if self.means is None:  # the density has none, so those of its rows stand in
+            masses = fit.posterior.T * self.sample.row_weights
+            self.means = masses @ self.sample.values / masses.sum(1, keepdims=True)
+        places = (owned_by_columns(family).T * np.arange(family.width)).max(1)
         self.spreads = in_form(self.model.moments.spreads, diagonal=False)[
             :, places[:, None], places
         ]
@@ -94,7 +98,7 @@ class Picture:
             else np.sqrt(fit.df * np.expm1(np.minimum(RADIUS_95**2 / fit.df, 50)))
         )
         for mean, spread, radius, colour in zip(
-            fit.means, self.spreads, radii, palette, strict=False
+            self.means, self.spreads, radii, palette, strict=False
         ):
             centre = mean @ projection
             if set(np.flatnonzero(used)) <= set(self.model.layout.correlated):
@@ -105,7 +109,7 @@ class Picture:
     def discriminant_axes(self, columns: list[int]) -> np.ndarray:
         """The two directions that best separate the clusters, in within-cluster SDs."""
         shares = self.fit.proportions / self.fit.proportions.sum()
-        means = self.fit.means[:, columns]
+        means = self.means[:, columns]
         spreads = self.spreads[:, columns][:, :, columns]
         within = np.tensordot(shares, spreads, 1)
         unit = np.sqrt(np.diag(within))[:, None]
@@ -165,8 +169,8 @@ def clusters(fit: Fit, columns: Sequence[str] | None = None) -> Figure:
         figure, ((axes,),) = panels(1, 1, 4.0)
         picture.histogram(axes, chosen[0])
         axes.set(xlabel=literal(fit.columns[chosen[0]]), ylabel="density")
-    elif columns or len(chosen) <= MOST_PAIRED_COLUMNS:
-        figure = picture.pairs(chosen)
+    elif columns or len(chosen) <= MOST_PAIRED_COLUMNS or fit.means is None:
+        figure = picture.pairs(chosen if columns else chosen[:MOST_PAIRED_COLUMNS])
     else:
         figure, ((left, right),) = panels(1, 2, 4.6)
         picture.scatter(left, picture.discriminant_axes(chosen))

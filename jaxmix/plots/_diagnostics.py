@@ -13,7 +13,7 @@ from .._inference.choosing.criteria import title
 from .._inference.choosing.selection import Selection
 from .._records.mixture import Params
 from .._result.estimate import model_of
-from ._profiles import separating_columns
+from ._profiles import require_means, separating_columns
 from ._style import MARKERS, PALETTE, colours, legend_above, literal, panels, wrapped_panels
 
 MOST_INTERVAL_PANELS, MOST_CLUSTERS_ACROSS = 4, 4
@@ -74,6 +74,7 @@ def intervals(fit: Fit, by_method: Mapping[str, tuple[Params, Params]]) -> Figur
         raise InputError(
             "by_method must map names to intervals, such as {'bootstrap': boot.interval()}."
         )
+    require_means(fit)
     g, p = model_of(fit).options.n_components, len(fit.columns)
     chosen = sorted(separating_columns(fit, MOST_INTERVAL_PANELS))
     figure, axes_list = wrapped_panels(len(chosen), 2 if g <= MOST_CLUSTERS_ACROSS else 1, 2.7)
@@ -91,7 +92,11 @@ def intervals(fit: Fit, by_method: Mapping[str, tuple[Params, Params]]) -> Figur
         axes.set_xticks(range(g), [f"component {i}\n{mean:.4g}" for i, mean in enumerate(centre)])
         place = f" in {literal(fit.environments[0])}" if fit.environments else ""
         name, levels = literal(fit.columns[j]), model_of(fit).layout.categorical
-        name = f"probability {name} = {literal(levels[j][-1])}" if j in levels else f"mean {name}"
+        name = (
+            f"probability {name} = {literal(levels[j][-1])}"
+            if model_of(fit).layout.families[j] == "categorical"
+            else f"mean {name}"
+        )
         axes.set_title(name + place, fontsize=10)
         axes.set(xlim=(-0.5, g - 0.5), ylabel="from the estimate")
     if len(chosen) < p:

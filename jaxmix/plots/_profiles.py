@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._core.matrices import diagonal_of
+from .._errors import InputError
 from .._fitting.fitted import Fit
 from .._inference.choosing.goodness import fitted_counts
 from .._records.mixture import Params
@@ -24,7 +25,7 @@ from ._style import (
 )
 
 MOST_ACROSS, MOST_STRIPS, MOST_MEANS, MOST_POINTS = 30, 4, 8, 3000
-SHARES = ("categorical", "binomial", "multinomial")
+SHARES = ("categorical", "ordinal", "binomial", "multinomial")
 
 
 class Entry(NamedTuple):
@@ -39,9 +40,16 @@ class Entry(NamedTuple):
         return getattr(params, "probabilities", {})[self.column][:, self.level]
 
 
+def require_means(fit: Fit) -> None:
+    if fit.means is None:
+        raise InputError("A density of a whole row has no means to draw. Use plots.clusters.")
+
+
 def separating_columns(fit: Fit, count: int, among: list[int] | None = None) -> list[int]:
     """The columns whose cluster means differ most, relative to the spread within clusters."""
     model, shares = model_of(fit), fit.proportions / fit.proportions.sum()
+    if fit.means is None:
+        return list(among or range(len(fit.columns)))[:count]
     variances = diagonal_of(model.moments.spreads)
     within = shares @ (variances if fit.environments else model.family.by_column(variances))
     between = shares @ (fit.group_means - shares @ fit.group_means) ** 2
@@ -139,6 +147,7 @@ def profiles(fit: Fit, interval: tuple[Params, Params] | None = None) -> Figure:
 
     For structured data, each group's means across the environments or blocks.
     """
+    require_means(fit)
     figure = (
         _across_environments(fit)
         if model_of(fit).layout.structured

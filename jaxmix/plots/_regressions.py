@@ -88,6 +88,10 @@ def lines(fit: Fit) -> Figure:
         return means(at)[labels, np.arange(len(at))]
 
     observed = rows[:, : layout.p].copy()
+    for j in (j for j, name in enumerate(layout.families) if name == "categorical"):
+        observed[:, j] = np.where(
+            np.isnan(observed[:, j]), np.nan, observed[:, j] == len(layout.levels[j]) - 1
+        )
     for k, each in enumerate(layout.denominators):
         observed[:, each.column] /= np.where(
             rows[:, layout.p + k] > 0, rows[:, layout.p + k], np.nan
@@ -106,7 +110,8 @@ def lines(fit: Fit) -> Figure:
         inks = to_rgba_array(origin_colours(fit))[labels]
         axes.scatter(x, y, s=14 if len(rows) < 1000 else 3, c=inks, alpha=0.55, linewidths=0)
         sweep.draw(axes, fit, means(sweep.rows)[..., j])
-        axes.set_ylabel(literal(layout.columns[j]) + (f" / {sized[j]}" if j in sized else ""))
+        last = f" = {literal(layout.levels[j][-1])}" if layout.families[j] == "categorical" else ""
+        axes.set_ylabel(literal(layout.columns[j]) + (f" / {sized[j]}" if j in sized else last))
     key = "Other predictors are at their means, and the rows are moved to match."
     return _finished(figure, fit, key * (len(layout.predictors) > 1), len(pairs))
 

@@ -96,7 +96,7 @@ def allocation(
     settings |= {"covariance": covariance and covariance_code(covariance)}
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
-        g, noisy = len(design.params.means), design._population.options.noisy
+        g, noisy = len(design.params.proportions), design._population.options.noisy
         fits = fit_trials(design, samples, covariance, samples.labels)
         results = workers.spread(
             lambda t: _trial(fits[t], samples.labels[t], replicates, kind, seed + t), range(trials)

@@ -36,7 +36,8 @@ def matched_order(fit: Fit, truth: np.ndarray) -> tuple[np.ndarray, float]:
     g = fit.n_components
     clustered = (truth < g) & (fit.labels >= 0)  # noise is no cluster
     table = cross_table(truth[clustered], fit.labels[clustered], (g, g))
-    order = best_matching(table)
+    roles = model_of(fit).family.table.roles(g)
+    order = best_matching(table + (roles[:, None] == roles) * 2 * len(truth))
     return order, 1 - table[np.arange(g), order].sum() / len(truth)
 
 
@@ -108,7 +109,10 @@ def approaches(
         test = simulate(design.params, TEST_ROWS, seed=seed + 1)
         errors, restarts = {}, {}
         for name, (method, proportions) in APPROACHES.items():
-            g, by_sizes = len(design.params.means), cutoff == "sizes" and proportions == "equal"
+            g, by_sizes = (
+                len(design.params.proportions),
+                cutoff == "sizes" and proportions == "equal",
+            )
             fits = fit_as_the_papers_do(
                 samples.data,
                 g,

@@ -1,7 +1,7 @@
 """Populations to sample from, and the samples."""
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from itertools import product
 from typing import Annotated, NamedTuple, cast
 
@@ -12,9 +12,12 @@ from .._core.model.family import Family
 from .._core.sampling import draw_sample
 from .._engine.tiling import require_memory
 from .._errors import InputError
-from .._families import family_for
+from .._families import family_for, for_columns
+from .._families.density.distribution import row_length
 from .._fitting.fitted import Fit
-from .._input.new_rows import normal_population
+from .._input.new_rows import checked_mixture, normal_population
+from .._input.options import checked_options
+from .._input.tables import FamilyChoice, resolved
 from .._records.layout import Layout
 from .._records.mixture import Mixture, Params
 from .._records.options import Options
@@ -31,6 +34,26 @@ def two_groups(distance: float, proportion: float = 0.5, columns: int = 1) -> Pa
     means = np.zeros((2, p))
     means[:, 0] = non_negative("distance", distance) * np.array([0.5, -0.5])
     return Params(np.array([first, 1 - first]), means, np.tile(np.eye(p), (2, 1, 1)))
+
+
+def _layout_for(params: Params, family: FamilyChoice) -> Layout:
+    """The columns that some parameters of a family describe."""
+    chosen, (kind, *_) = resolved(family)
+    probabilities, named = (getattr(params, name, {}) for name in ("probabilities", "parameters"))
+    arrays = [each for each in (params.means, *named.values()) if each is not None]
+    p = len(probabilities) or max(
+        (np.shape(each)[-1] for each in arrays if np.ndim(each) > 1), default=1
+    )
+    if kind.row:
+        p = row_length(kind, {name: np.asarray(each)[0] for name, each in named.items()}) or p
+    if chosen is not kind or kind.out_of in ("trials", "total"):
+        raise InputError(
+            "A mixed table, or counts out of trials, need a design. Give a Fit of such rows as "
+            "the family."
+        )
+    levels = tuple(tuple(range(np.shape(each)[-1])) for each in probabilities.values())
+    layout = Layout.of(tuple(map(str, probabilities)) or None, p)
+    return replace(layout, kinds=for_columns((kind,) * p), levels=levels)
 
 
 class Population(NamedTuple):
@@ -57,6 +80,29 @@ class Population(NamedTuple):
         rows = training_of(source).problem.counted if patterned else None
         return cls(model.options, model.layout, model.mixture, rows)
 
+    @classmethod
+    def chosen(cls, params: Params, family: "FamilyChoice | Fit") -> "Population":
+        """A population with chosen parameters, of a family or of all that a fit's model has."""
+        if not isinstance(params, Params):
+            raise InputError(
+                f"With a family, params must be a jm.Params, not {type(params).__name__}."
+            )
+        g = np.size(params.proportions)
+        if isinstance(family, Fit):
+            base = cls.of(family)
+            base = base._replace(options=replace(base.options, n_components=g))
+        else:
+            layout = _layout_for(params, family)
+            base = cls(checked_options(g, family=layout.kinds), layout, cast(Mixture, None))
+        membership = base.family.membership
+        mixture = checked_mixture(base.family, params, "params", g, membership.noise)
+        if membership.noise:
+            groups = membership.with_noise(
+                membership.clusters(mixture.components), base.mixture.components
+            )
+            mixture = Mixture(membership.start(mixture.proportions)[0], groups, mixture.membership)
+        return base._replace(mixture=mixture)
+
     @property
     def family(self) -> Family:
         return family_for(self.options, self.layout)
@@ -67,22 +113,26 @@ class Design:
     """One cell of a study: n rows from `params`. `labels` become columns of the study's table.
 
     `params` is a normal mixture's, or a `Fit` of any family. The rows then have the gaps, exposures
-    and trials of its own, and each trial fits its model.
+    and trials of its own, and each trial fits its model. With a `family`, `params` holds chosen
+    values, as from `Params.of`. That family may itself be a `Fit`, whose model and design are used.
     """
 
     params: Params
     n: int
     _: KW_ONLY
+    family: InitVar["FamilyChoice | Fit | None"] = None
     sampling: str = "mixture"
     labels: dict[str, object] = field(default_factory=dict)
-    _model: Population | None = field(default=None, repr=False)  # that of a Fit
+    _model: Population | None = field(
+        default=None, repr=False
+    )  # unless it is a plain normal mixture
 
-    def __post_init__(self) -> None:
-        population = (
-            Population.of(self.params) if isinstance(self.params, Fit) else self._population
-        )
-        if isinstance(self.params, Fit):
-            object.__setattr__(self, "_model", population)
+    def __post_init__(self, family: "FamilyChoice | Fit | None") -> None:
+        if family is not None:
+            object.__setattr__(self, "_model", Population.chosen(self.params, family))
+        elif isinstance(self.params, Fit):
+            object.__setattr__(self, "_model", Population.of(self.params))
+        population = self._population
         object.__setattr__(self, "params", population.family.table.to_params(population.mixture))
         object.__setattr__(self, "n", whole("n", self.n))
         one_of("sampling", self.sampling, ("mixture", "separate"))
@@ -158,15 +208,21 @@ def drawn(design: Design, trials: int, seed: int) -> Simulated:
 
 
 def simulate(
-    params: Params | Fit, n: int, trials: int = 1, *, sampling: str = "mixture", seed: int = 0
+    params: Params | Fit,
+    n: int,
+    trials: int = 1,
+    *,
+    family: "FamilyChoice | Fit | None" = None,
+    sampling: str = "mixture",
+    seed: int = 0,
 ) -> Simulated:
     """Data sets from a mixture, with the true component of each row.
 
     Under "separate" sampling, component i gives n * proportions[i] rows, rounded, in every trial.
-    Trial t is the same however many trials are asked for. The terms of any predictors and
-    covariates follow the columns.
+    `family` is as for a `Design`. Trial t is the same however many trials are asked for. The terms
+    of any predictors and covariates follow the columns.
     """
-    design = Design(cast(Params, params), n, sampling=sampling)
+    design = Design(cast(Params, params), n, family=family, sampling=sampling)
     data, labels = drawn(design, whole("trials", trials), seed)
     if design._model is None:
         return Simulated(data, labels)

@@ -52,6 +52,10 @@ def _description(design: Design) -> Row:
         )
         model = options.family, options.covariance, options.proportions, options.df, options.noise
         described["model"] = [*model, marks and marks.hexdigest()]
+        if options.constrained or design._model.layout.associations:
+            described["constraints"] = repr(
+                (options.fixed, options.shared, design._model.layout.associations)
+            )
     return {**described, "n": design.n, "sampling": design.sampling}
 
 
@@ -62,7 +66,10 @@ def fit_trials(
     (model, layout, *_), g = design._population, design._population.options.n_components
     keywords: dict[str, object] = {"covariance": covariance or "tied"}
     if design._model:
-        keywords = {name: getattr(model, name) for name in ("proportions", "df", "noise", "prior")}
+        keywords = {
+            name: getattr(model, name)
+            for name in ("proportions", "df", "noise", "prior", "fixed", "shared")
+        }
         keywords |= {"family": layout.kinds, "covariance": covariance or model.covariance}
     elif init is not None:
         keywords["spurious"] = SpuriousRule()  # as the papers do

@@ -56,11 +56,6 @@ def _vector(
     return np.array([parameter.of(ordered) for parameter in parameters], float)
 
 
-def _name(parameter: Parameter) -> str:
-    kind, i, column = parameter[:3]
-    return parameter.field if i < 0 else f"{kind}[{i}{', ' * bool(column)}{column}]"
-
-
 def _trial(
     fit: object,
     truth: np.ndarray,
@@ -188,7 +183,7 @@ def standard_errors(
                 method not in METHODS
             )
             kept = np.array([not (t.unsupported and method == "studentised") for t in good], bool)
-            for k, name in enumerate(map(_name, parameters)):
+            for k, name in enumerate(own.name for own in parameters):
                 if len(good) < 2 or np.ptp(estimates[:, k]) > 0:  # else the model fixes it
                     row = _row(estimates[:, k], figures[..., k], truth[k])
                     if "studentised" in methods:

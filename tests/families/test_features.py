@@ -216,8 +216,9 @@ def covariates(name):
 
 def predictors(name):
     fit = case(name).fit(predictors=np.arange(N) % 5, init=fitted(name).params)
-    assert 0 < fit.log_likelihood - fitted(name).log_likelihood < 3 * fit.means.size
-    assert fit.n_parameters == fitted(name).n_parameters + fit.means.size
+    lines = 2 * (len(fit.columns) + len(fit.levels))  # an item of three levels has two
+    assert 0 < fit.log_likelihood - fitted(name).log_likelihood < 3 * lines
+    assert fit.n_parameters == fitted(name).n_parameters + lines
 
 
 def prior(name):

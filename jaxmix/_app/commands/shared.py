@@ -166,7 +166,17 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     design = [per_element(arguments, data, role) for role in ("survey_weights", "psu", "strata")]
     if any(entries is not None for entries in design):
         options["survey"] = Survey(*design)
-    families = families_of(arguments, data.table)
+    families, table = families_of(arguments, data.table), data.table
+    if arguments.shared:
+        names = [name for _, name in table.pairs(arguments.shared, "--shared")]
+        options["shared"] = [table.name(x, "--shared") if table.matches(x) else x for x in names]
+    if arguments.associations:
+        pairs = table.pairs(arguments.associations, "--associations")
+        if not all(first for first, _ in pairs):
+            raise InputError("--associations takes pairs of columns, as in q1=q2,q3=q4.")
+        options["associations"] = [
+            (first, table.name(second, "--associations")) for first, second in pairs
+        ]
     options["family"] = (
         {name: families.of(name) for name in data.values} if families.named else families.default
     )

@@ -8,9 +8,11 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import reduce
 from itertools import product
+from math import prod
 from operator import getitem
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,6 +21,7 @@ from ..._errors import InputError
 from ..._records.layout import NO_COLUMNS, Layout
 from ..._records.measures import Scaling
 from ..._records.mixture import Params
+from .constraints import Constraint, Masks, for_components
 from .domain import POSITIVE, REAL, UNIT, Domain
 
 # Link functions: the scales on which a parameter's interval may be symmetric.
@@ -41,6 +44,16 @@ class Parameter(NamedTuple):
     def field(self) -> str:
         return str(self.path[0])
 
+    @property
+    def name(self) -> str:
+        if self.component < 0:
+            return (
+                self.field
+                if self.field == "noise_proportion"
+                else f"{self.kind}[noise, {self.label}]"
+            )
+        return f"{self.kind}[{self.component}{', ' * bool(self.label)}{self.label}]"
+
     def of(self, params: Params | None) -> float | None:
         return params and reduce(getitem, self.path[1:], getattr(params, self.field))
 
@@ -58,12 +71,15 @@ class Block:
     fixed: bool = False  # whether it keeps the values that it starts with
     derived: bool = False  # whether it follows from other blocks, by `Component.derived`
     listed: bool = True  # whether tables of parameters have rows for it
-    # The table fills these in: the layouts of the whole table and of the block's own columns, the
-    # numbers of those columns, and where a unit holds all that the block's component reads.
-    whole: Layout = NO_COLUMNS
+    constraint: Constraint | None = None  # on single entries
+    # If it has not one entry for each column: each entry's place among its columns, and its label.
+    equations: tuple[tuple[int, str], ...] = ()
+    # The table fills these in: the layout of the block's own columns, their numbers, where a unit
+    # holds all that the block's component reads, and the `order` of every block of the same name.
     layout: Layout = NO_COLUMNS
     columns: Places = ()
     places: Places = range(0)
+    joined: tuple[float, ...] = ()
 
     column_axis: ClassVar[int] = -1  # along which several groups' blocks are joined for showing
     n_terms = property(lambda self: 0)  # of a regression, whose coefficients follow an intercept
@@ -73,8 +89,82 @@ class Block:
 
     @property
     def labels(self) -> Sequence[str]:
-        """A name for each free entry of one component."""
-        return self.layout.cell_names
+        """A name for each entry of one component, in flat order."""
+        return [label for _, label in self.equations] or self.layout.cell_names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one component's entries."""
+        return (len(self.labels),)
+
+    @property
+    def ties(self) -> np.ndarray:
+        """A number for each entry, which it shares with any that are the same parameter."""
+        return np.arange(prod(self.shape)).reshape(self.shape)
+
+    @property
+    def entry_columns(self) -> np.ndarray:
+        """The column whose own distribution each entry describes, or else -1."""
+        return np.resize(np.array(self.order, int), self.shape)
+
+    @property
+    def order(self) -> Sequence[float]:
+        """Keys that sort its entries, by column, among those of other groups' blocks."""
+        each = enumerate(self.equations)
+        return [self.columns[j] + k / len(self.equations) for k, (j, _) in each] or self.columns
+
+    @property
+    def shown_at(self) -> np.ndarray:
+        """Where its entries lie in the array that users see, which joins those blocks."""
+        return np.searchsorted(self.joined, self.order)
+
+    @property
+    def limited(self) -> np.ndarray:
+        """For each of its unconstrained coordinates, whether that is a log or a logit."""
+        return np.full(prod(self.shape), self.domain != REAL)
+
+    def to_real(self, values: Tensor) -> Tensor:
+        """Unconstrained coordinates for each component, along one last axis."""
+        free = values if self.domain == REAL else self.domain.to_real(self.domain.inward(values))
+        return free.reshape(*values.shape[: values.ndim - len(self.shape)], prod(self.shape))
+
+    def from_real(self, free: Tensor) -> Tensor:
+        return self.domain.from_real(free.reshape((*free.shape[:-1], *self.shape)))[0]
+
+    def set_numbers(self, g: int) -> np.ndarray | None:
+        """If some entries sum to 1, the number of each one's set, through all the components."""
+        sets = self.simplices
+        return None if sets is None else sets + (sets.max() + 1) * np.arange(g)[:, None]
+
+    def masks(self, g: int) -> Masks | None:
+        return self.constraint.masks(g) if self.constraint and self.constraint.binds else None
+
+    def differs(self, g: int) -> bool:
+        """Whether the components can differ in it."""
+        masks = self.masks(g)
+        return self.count(g) > self.count(1) and not (masks and masks.shared.all())
+
+    def checked_constraint(
+        self, values: np.ndarray, shared: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Refuse fixed values and shared entries that have no meaning, and add any they imply."""
+        return values, shared
+
+    def imposed(self, values: Array, targets: Array | None, weights: Array) -> Array:
+        """Set each shared entry to its weighted mean, and each fixed one to its target."""
+        fixed, shared = cast(Masks, self.masks(len(values)))
+        if shared.any():
+            weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
+            weights = weights + jnp.finfo(weights.dtype).eps ** 2
+            values = jnp.where(shared, (weights * values).sum(0) / weights.sum(0), values)
+        if targets is None or not fixed.any():
+            return values
+        targets = jnp.where(fixed, for_components(targets, len(values)), 0)
+        return jnp.where(fixed, targets, self.making_room(jnp.where(fixed, 0, values), targets))
+
+    def making_room(self, free: Array, targets: Array) -> Array:
+        """The free entries, rescaled if they must sum to 1 with the fixed ones."""
+        return free
 
     def owners(self, g: int) -> Sequence[int | str]:
         """The components that have free entries of their own."""
@@ -128,7 +218,8 @@ class Block:
 
     def entries(self, g: int, compact: bool) -> Iterator[Parameter]:
         """Each distinct number that is shown. If `compact`, covariances are only variances."""
-        cells = enumerate(zip(self.labels, self.places, strict=False))
+        places = self.entry_columns.tolist() if self.equations else self.places
+        cells = enumerate(zip(self.labels, places, strict=False))
         for i, (k, (label, place)) in product(range(g), cells):
             yield Parameter(self.word, i, label, self.path(i, k), place)
 

@@ -15,6 +15,7 @@ from ..._records.measures import Scaling
 from ..._records.mixture import Mixture
 from .blocks import Block
 from .family import Family, with_derived
+from .free_entries import FreeEntries
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,9 @@ class Chart:
     family: Family
     g: int  # counting any noise
     free_proportions: bool
+    # Whether any real coordinates give valid parameters. They then ignore fixed and shared entries,
+    # which `Table.imposed` must restore.
+    unconstrained: bool = False
 
     @cached_property
     def _blocks(self) -> list[tuple[Block, int]]:
@@ -31,12 +35,21 @@ class Chart:
         (proportions, g), *others = self.family.table.sizes(self.g)
         return [(replace(proportions, shared=not self.free_proportions), g), *others]
 
+    def _free(self, k: int) -> Block | FreeEntries:
+        """What gives the coordinates of block k."""
+        block = self._blocks[k][0]
+        return (
+            FreeEntries(block, block.constraint)
+            if block.constraint and not self.unconstrained
+            else block
+        )
+
     @cached_property
     def _spans(self) -> dict[int, slice]:
         """The coordinates of each block that has any, by the block's number, in their order."""
         blocks, spans, first = self._blocks, {}, 0
         for k in sorted(range(len(blocks)), key=lambda k: bool(blocks[k][0].columns)):
-            if count := blocks[k][0].count(blocks[k][1]):
+            if count := self._free(k).count(blocks[k][1]):
                 spans[k], first = slice(first, first + count), first + count
         return spans
 
@@ -51,14 +64,14 @@ class Chart:
     def origin(self, centre: Mixture) -> Array:
         return jnp.zeros(self.size, centre.proportions.dtype)
 
-    def around(self, centre: Mixture, unconstrained: bool = False) -> Callable[[Array], Mixture]:
-        """A function from coordinates to parameters. If `unconstrained`, any are valid."""
+    def around(self, centre: Mixture) -> Callable[[Array], Mixture]:
+        """A function from coordinates to parameters."""
         membership = self.family.membership
         groups = membership.clusters(centre.components)
         leaves, structure = jax.tree.flatten(centre._replace(components=groups))
         siblings = [None, *(own for own in groups for _ in jax.tree.leaves(own)), None]
         charts = {
-            k: self._blocks[k][0].chart(leaves[k], unconstrained, siblings[k]) for k in self._spans
+            k: self._free(k).chart(leaves[k], self.unconstrained, siblings[k]) for k in self._spans
         }
 
         def mixture_at(coordinates: Array) -> Mixture:
@@ -71,8 +84,8 @@ class Chart:
 
     def describe(self, scaling: Scaling) -> tuple[tuple[str, ...], np.ndarray]:
         """The name of each coordinate, and its unit under a scaling."""
-        blocks = (self._blocks[k] for k in self._spans)
-        each = (own.coordinates(g, scaling.at(own.places).scale) for own, g in blocks)
+        blocks = ((self._free(k), *self._blocks[k]) for k in self._spans)
+        each = (free.coordinates(g, scaling.at(own.places).scale) for free, own, g in blocks)
         names, units = zip(*chain(*each), strict=True)
         return names, np.array(units)
 
@@ -80,8 +93,15 @@ class Chart:
         """The matrix that moves each intercept from the regressors' means to their `origin`."""
         shift = np.eye(self.size)
         for k, span in self._spans.items():
-            block = self._blocks[k][0]
-            centres, terms = origin.at(block.places).centre, block.n_terms
-            for at in range(span.start, span.stop, 1 + terms) if terms else ():
-                shift[at, at + 1 : at + 1 + terms] = -centres[-terms:]
+            (block, g), free = self._blocks[k], self._free(k)
+            if not (terms := block.n_terms):
+                continue
+            centres = origin.at(block.places).centre[-terms:]
+            numbers = (
+                free.numbering(g) if isinstance(free, FreeEntries) else np.arange(block.count(g))
+            )
+            for line in numbers.reshape(-1, 1 + terms):
+                if line[0] >= 0:
+                    slopes = line[1:] >= 0
+                    shift[span, span][line[0], line[1:][slopes]] = -centres[slopes]
         return shift

@@ -32,6 +32,8 @@ Prepared = TypeVar("Prepared")
 Statistics = TypeVar("Statistics")
 Settings = TypeVar("Settings")
 MeansAndVariances = tuple[np.ndarray, np.ndarray]
+# Sums a function of (features, w_j tau_ij) over the rows.
+SumOverRows = Callable[[Callable[[Any, Array], Any]], Any]
 MEASURED_ROWS = 4096
 
 
@@ -41,16 +43,16 @@ class Iterate(NamedTuple, Generic[Components, Factors]):
     proportions: Annotated[Array, "g"]
     components: Components
     factors: Factors
-    # Sums a function of (features, w_j tau_ij) over the rows again, for a line search.
-    sum_over_rows: Callable[[Callable[[Any, Array], Array]], Array]
+    sum_over_rows: SumOverRows  # again, as for a line search
+    blocks: Any = None  # a component's own, with their constraints, which these parameters obey
 
-    def part(self, components: PyTree, factors: PyTree, k: int) -> "Iterate":
+    def part(self, components: PyTree, factors: PyTree, k: int, blocks: PyTree = None) -> "Iterate":
         """The same for a part of the model, whose features are entry k of the whole's."""
 
         def summed(function: Callable[[PyTree, Array], Array]) -> Array:
             return self.sum_over_rows(lambda features, tau: function(features[k], tau))
 
-        return Iterate(self.proportions, components, factors, summed)
+        return Iterate(self.proportions, components, factors, summed, blocks)
 
 
 class Update(NamedTuple, Generic[Components]):
@@ -174,7 +176,8 @@ class Component(ABC, Generic[Components, Factors, Prepared, Statistics, Settings
     ) -> Update[Components]:
         """Maximise, or at least raise, sum_ij w_j tau_ij log f(x_j; theta_i).
 
-        A component without rows must stay valid. A start from a partition has no `previous`.
+        It must obey any constraints of `previous.blocks`, and a component without rows must stay
+        valid. A start from a partition has no `previous`.
         """
 
     @abstractmethod
@@ -208,6 +211,10 @@ class Component(ABC, Generic[Components, Factors, Prepared, Statistics, Settings
     def completed(self, given: Components) -> Components:
         """A start from a caller's parameters, in which each array that they left out is None."""
         return given
+
+    def refined(self, components: Components, total: SumOverRows) -> Components:
+        """A start from a partition, taken on to the fit to it where one M-step does not suffice."""
+        return components
 
     def factorise(self, components: Components, constants: Settings | None = None) -> Factors:
         """What the density needs of the parameters, which is worked out once a step."""

@@ -19,6 +19,7 @@ from ..._records.layout import Layout
 from ..._records.mixture import Constants, Flag, Mixture
 from ..._records.options import SpuriousRule
 from ..._records.resolution import Resolution
+from .blocks import Block
 from .bounds import Bound
 
 # The ulps that raw moments may lose before centred sums take over. The error in the
@@ -44,6 +45,14 @@ class Solution(NamedTuple):
     constants: Any  # of the M-step
     layout: Layout
     members: Members
+    blocks: Any = None  # the table's, for one group of columns
+
+    def fixed(self, block: Block) -> np.ndarray:
+        """Flag the entries that the caller fixed, which are no estimates."""
+        masks = block.masks(len(self.mixture.proportions))
+        return (
+            masks.fixed if masks else np.zeros((len(self.mixture.proportions), *block.shape), bool)
+        )
 
 
 def _none_of(mixture: Mixture) -> np.ndarray:

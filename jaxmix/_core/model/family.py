@@ -7,7 +7,7 @@ those of `Component`, with the same meanings, for whole rows and with an entry f
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, chain, pairwise, starmap
 from operator import add, or_
 from typing import Annotated, Any, Self
 
@@ -24,6 +24,7 @@ from ..._records.resolution import Resolution, row_unit
 from ..matrices import in_form, is_diagonal
 from .bounds import Bound, Bounds
 from .component import Component, Cost, Expansion, Iterate, MeansAndVariances, Update
+from .constraints import Constraint
 from .degeneracy import Degeneracy, JointDegeneracy, Solution
 from .membership import Membership
 from .randomness import Rng
@@ -39,6 +40,7 @@ class Family:
     places: tuple[Places, ...]  # of the values that each group reads from a row
     membership: Membership
     layout: Layout = field(compare=False, repr=False)
+    constraints: tuple[Constraint | None, ...] = ()  # the caller's, for each block of the table
 
     p = property(lambda self: self.layout.p)
     d = property(lambda self: self.layout.term_places().stop)
@@ -78,11 +80,22 @@ class Family:
     def table(self) -> Table:
         def placed(own: Component, places: Places) -> PyTree:
             where = {"layout": own.layout, "columns": places[: own.p], "places": places}
-            return jax.tree.map(partial(replace, whole=self.layout, **where), own.blocks())
+            return jax.tree.map(partial(replace, **where), own.blocks())
 
         proportions, odds = self.membership.blocks(self.layout)
         groups = tuple(map(placed, self.groups, self.places))
-        return Table(Mixture._make((proportions, groups, odds)), self.membership)
+        blocks, structure = jax.tree.flatten(Mixture._make((proportions, groups, odds)))
+        for k, own in enumerate(blocks):
+            if own.field in ("parameters", "slopes"):
+                alike = (
+                    other.order
+                    for other in blocks
+                    if other.word == own.word and other.field == own.field
+                )
+                blocks[k] = replace(own, joined=tuple(sorted(chain(*alike))))
+        for k, constraint in enumerate(self.constraints):
+            blocks[k] = replace(blocks[k], constraint=constraint or blocks[k].constraint)
+        return Table(jax.tree.unflatten(structure, blocks), self.membership)
 
     @property
     def support(self) -> Support:
@@ -133,8 +146,8 @@ class Family:
 
     def m_step(self, statistics: ByGroup, previous: Iterate | None, constants: Constants) -> Update:
         before = [
-            previous and previous.part(previous.components[k], previous.factors[k], k)
-            for k in range(len(self.groups))
+            previous and previous.part(previous.components[k], previous.factors[k], k, blocks)
+            for k, blocks in enumerate(self.table.blocks.components)
         ]
         found = (
             own.m_step(*given) for own, *given in self.each(statistics, before, constants.groups)
@@ -203,7 +216,8 @@ class Family:
             groups.append(
                 own.constants(measures.part(columns, True), options, scaling.at(places), least)
             )
-        return Constants(tuple(groups), self.membership.constants(measures, scaling))
+        membership = self.membership.constants(measures, scaling)
+        return Constants(tuple(groups), membership, fixed=self.table.targets(scaling))
 
 
 def with_derived(family: Family, mixture: Mixture) -> Mixture:
@@ -237,9 +251,7 @@ def bounds_of(family: Family, fit: Solution) -> Bounds | None:
     found: list[tuple[int | None, Bound]] = []
     for k, (own, places) in enumerate(family.each(family.places)):
         given = Mixture(shares, groups[k]), fit.constants.groups[k], own.layout
-        found += [
-            (k, bound)
-            for bound in own.degeneracy.bounds(Solution(*given, partial(members, places)))
-        ]
+        part = Solution(*given, partial(members, places), family.table.blocks.components[k])
+        found += [(k, bound) for bound in own.degeneracy.bounds(part)]
     found += [(None, bound) for bound in family.membership.bounds(fit)]
     return Bounds(found, family.membership.noise) if found else None

@@ -59,6 +59,15 @@ class Proportions(Block):
 
     noise: bool = False
 
+    labels = property(lambda self: [""])
+    shape = property(lambda self: ())
+
+    def set_numbers(self, g: int) -> np.ndarray:
+        return np.zeros(g, int)
+
+    def making_room(self, free: Array, targets: Array) -> Array:
+        return free * (1 - targets.sum()) / jnp.maximum(free.sum(), jnp.finfo(free.dtype).tiny)
+
     def count(self, g: int) -> int:
         return 0 if self.derived else int(self.noise) if self.shared else g - 1
 

@@ -83,7 +83,7 @@ class DensitySupport(Support):
     def check_values(self, values: np.ndarray, layout: Layout, what: str) -> None:
         title = layout.kinds[0].title
         for rows in row_chunks(len(values), 1):
-            for j, column in enumerate(values[rows].T):
+            for j, column in enumerate(values[rows, : layout.p].T):
                 faults, broken = self._faults(column)
                 if (row := first_true(faults)) is None:
                     continue
@@ -97,7 +97,7 @@ class DensitySupport(Support):
 
     def check_sample(self, measures: Measures, options: Options) -> None:
         density, layout = self.density, measures.sample.layout
-        for title, column in zip(layout.titles, measures.sample.values.T, strict=True):
+        for title, column in zip(layout.titles, measures.sample.values.T, strict=False):
             if not density.domain.discrete and np.nanmin(column) == np.nanmax(column):
                 raise InputError(f"Column {title} is constant. Leave it out.")
             if density.exact:

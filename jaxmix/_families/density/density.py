@@ -48,6 +48,8 @@ class Density:
     # has no saddles. Otherwise the moments are integrated, and starts are fitted.
     exact: ClassVar[bool] = False
     closed_moments: ClassVar[Callable[..., Each]]
+    location: ClassVar[str] = ""  # the parameter that predictors act on, if there is one
+    out_of: ClassVar[str] = ""  # "exposure", if the location is a rate that one may multiply
 
     def features(self, x: Array) -> PyTree:
         """The cell, with any costly terms such as log x! that all the steps of a fit can share."""
@@ -62,7 +64,13 @@ class Density:
 
     @property
     def kind(self) -> Kind:
-        return Kind(self.name, self.title, self.domain.discrete, parameters=tuple(self.parameters))
+        return Kind(
+            self.name,
+            self.title,
+            self.domain.discrete,
+            out_of=self.out_of,
+            parameters=tuple(self.parameters),
+        )
 
     @property
     def constraints(self) -> tuple[Domain, ...]:
@@ -103,14 +111,16 @@ class Density:
         return jax.tree.map(lambda term: (term.T / (0 * x.T + 1)).T, terms)
 
     def table(self, terms: PyTree, *values: Tensor) -> Annotated[Tensor, "g p n"]:
-        """The log density of every cell under every component, from (g, p) parameters."""
+        """Each cell's log density in each component, from (g, p) or (g, p, n) parameters."""
         logs: Tensor
         if isinstance(terms, np.ndarray):
-            columns = (value[..., None] for value in values)
+            columns = (value if value.ndim == 3 else value[..., None] for value in values)
             (logs,) = cellwise(self, "log_density", cast(Tensor, terms), *columns)
         else:
             # With nested maps, a term that depends on the parameters alone stays small.
-            over_rows = jax.vmap(self.log_prob, (0, *[None] * len(values)))
+            over_rows = jax.vmap(
+                self.log_prob, (0, *[0 if value.ndim == 3 else None for value in values])
+            )
             whole = jax.vmap(jax.vmap(over_rows), (None, *[0] * len(values)))
             found = whole(terms, *(jnp.asarray(value, float) for value in values))
             logs = cast(Tensor, found.astype(values[0].dtype))

@@ -5,25 +5,44 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from numbers import Real
-from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.typing import ArrayLike
 
-from ..._core.model.domain import COUNTS, DOMAINS, REAL, Domain
+from ..._core.model.domain import DOMAINS, REAL, Domain
 from ..._engine.programs import numerical_scope
 from ..._errors import InputError
 from ..._records.kinds import CUSTOM, Kind
-from ..._validation import one_of
+from ..._validation import one_of, whole
+from ..rows.family import RowDensity
+from ..rows.parameters import block_for
 from .checks import probed
 from .density import derivatives
 from .integration import inferred_domain
-from .tracing import KEY, SCALAR, TracedDensity, digest_of, traced
+from .numpyro import arguments_for
+from .tracing import KEY, TracedDensity, digest_of, traced
 
-CONSTRAINTS = ("real", "positive", "unit")
+CONSTRAINTS, WHOLES = ("real", "positive", "unit"), ("simplex", "covariance")
+# Unless it is told otherwise, the first of these that a density has is its location.
+LOCATIONS = ("loc", "location", "mu", "mean")
+Declared = str | tuple[str, int]
+
+
+def _checked_constraint(name: str, given: object, row: bool) -> Declared:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        if given in WHOLES:
+            raise InputError(f"{name!r} needs its size too, as in ({given!r}, 3).")
+        return one_of("constraint", given, CONSTRAINTS)
+    if not row:
+        raise InputError(
+            f"{name!r} has a size, which only a density of a whole row takes. Give row=True."
+        )
+    form = one_of("constraint", given[0], (*CONSTRAINTS, *WHOLES))
+    return form, given[1] and whole(f"The size of {name!r}", given[1], 1 + (form == "simplex"))
 
 
 def _checked_support(support: object) -> Domain | None:
@@ -37,37 +56,45 @@ def _checked_support(support: object) -> Domain | None:
     return Domain(float(ends[0]), float(ends[1]))
 
 
-def _one_number(value: ArrayLike, what: str) -> Array:
-    if isinstance(value, Mapping | tuple | list | None) or jnp.shape(value) != ():
+def _checked_result(value: ArrayLike, what: str, shape: tuple[int, ...] = ()) -> Array:
+    value = jnp.asarray(value) if shape and isinstance(value, tuple | list) else value
+    if isinstance(value, Mapping | tuple | list | None) or jnp.shape(value) != shape:
         found = (
             f"the shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
         )
-        raise InputError(f"{what} must return one number, for one cell, and returned {found}.")
+        wanted = f"an array of the shape {shape}" if shape else "one number, for one cell or row,"
+        raise InputError(f"{what} must return {wanted} and returned {found}.")
     return jnp.asarray(value, float)
 
 
 class Distribution:
-    """A family whose columns are independent within a component, each with this density.
+    """A family from its log density: that of one cell, with independent columns, or of a whole row.
 
     Args:
         log_prob: `log_prob(x, **parameters)`, the log density of one cell, in `jax.numpy`.
         constraints: For each parameter by name, "real", "positive" or "unit" (between 0 and 1).
+            With `row`, also a pair such as ("real", 3), ("simplex", 3) or ("covariance", 3).
         sample: `sample(key, **parameters)` draws one cell. Only simulation needs it.
         start: `start(mean, variance)` gives rough parameters by name. By default they are fitted.
         name: As summaries show it.
         support: "real", "positive", "unit", "counts" or (low, high). By default it is the one
             among the first four over which the density totals 1.
+        row: Whether x, a draw, and the moments that `start` is given are vectors, for a whole row.
+        location: The parameter that predictors act on. By default it is any that is named "loc",
+            "location", "mu" or "mean".
     """
 
     def __init__(
         self,
         log_prob: Callable[..., ArrayLike],
-        constraints: Mapping[str, str],
+        constraints: Mapping[str, Declared],
         sample: Callable[..., ArrayLike] | None = None,
         start: Callable[[Array, Array], Mapping[str, ArrayLike]] | None = None,
         name: str | None = None,
         *,
         support: str | tuple[float, float] | None = None,
+        row: bool = False,
+        location: str | None = None,
     ) -> None:
         for what, function in (("log_prob", log_prob), ("sample", sample), ("start", start)):
             if not callable(function) and (function is not None or what == "log_prob"):
@@ -78,7 +105,14 @@ class Distribution:
                 "constraints must name each parameter, as in {'shape': 'positive', 'rate': "
                 f"'positive'}}, and is {constraints!r}."
             )
-        self.constraints = {k: one_of("constraint", v, CONSTRAINTS) for k, v in constraints.items()}
+        self.constraints = {k: _checked_constraint(k, v, row) for k, v in constraints.items()}
+        usual = next((name for name in LOCATIONS if name in constraints), None)
+        self.row, self.location = (
+            bool(row),
+            usual if location is None else one_of("location", location, constraints),
+        )
+        if row and (support or location):
+            raise InputError("A density of a whole row takes no support or location. Leave it out.")
         self.log_prob, self.sample, self.start = log_prob, sample, start
         self.name, self.support = "Custom" if name is None else str(name), support
         _checked_support(support)
@@ -89,49 +123,80 @@ class Distribution:
     def __reduce__(self) -> tuple[object, ...]:
         """Pickles then hold no private name."""
         arguments = self.log_prob, self.constraints, self.sample, self.start, self.name
-        return partial(Distribution, support=self.support), arguments
+        return partial(
+            Distribution,
+            support=self.support,
+            row=self.row,
+            location=None if self.row else self.location,
+        ), arguments
 
-    def _called(self, what: str, first: Array, *values: Array) -> Array:
+    def _called(self, what: str, shape: tuple[int, ...], first: Array, *values: Array) -> Array:
         by_name = dict(zip(self.constraints, values, strict=True))
-        return _one_number(getattr(self, what)(first, **by_name), what)
+        return _checked_result(getattr(self, what)(first, **by_name), what, shape)
 
-    def _started(self, mean: Array, variance: Array) -> list[Array]:
+    def _started(self, shapes: list[tuple[int, ...]], mean: Array, variance: Array) -> list[Array]:
         found = self.start and self.start(mean, variance)
         if isinstance(found, tuple | list) and len(found) == len(self.constraints):
             found = dict(zip(self.constraints, found, strict=True))
         if not isinstance(found, Mapping) or found.keys() != self.constraints.keys():
             raise InputError(f"start must return a dict of {list(self.constraints)}.")
-        return [_one_number(found[name], f"start, for {name!r},") for name in self.constraints]
+        return [
+            _checked_result(found[name], f"start, for {name!r},", shape)
+            for name, shape in zip(self.constraints, shapes, strict=True)
+        ]
 
-    def _kind(self) -> Kind:
-        """Trace the functions. Each fit does so afresh, since what a function reads may have
-        changed.
+    def _traced(
+        self, row: tuple[int, ...], shapes: list[tuple[int, ...]]
+    ) -> tuple[str, tuple[ClosedJaxpr | None, ...]]:
+        """The functions' digest and traces. Each fit traces afresh, since what a function reads may
+        have changed.
         """
-        scalars, log_prob = [SCALAR] * len(self.constraints), partial(self._called, "log_prob")
+        x, *parameters = (jax.ShapeDtypeStruct(shape, np.float64) for shape in (row, *shapes))
         with numerical_scope():
-            value = traced(log_prob, "log_prob", SCALAR, *scalars)
+            value = traced(partial(self._called, "log_prob", ()), "log_prob", x, *parameters)
             frozen = jaxpr_as_fun(value)
-            slopes = traced(
-                lambda x, *at: derivatives(lambda *near: frozen(x, *near)[0], at),
-                "the derivatives of log_prob",
-                SCALAR,
-                *scalars,
+
+            def second(x: Array, *at: Array) -> object:
+                if self.row:
+                    return jax.hessian(lambda near: frozen(x, *near)[0])(at)
+                return derivatives(lambda *near: frozen(x, *near)[0], at)
+
+            slopes = traced(second, "the derivatives of log_prob", x, *parameters)
+            draw = self.sample and traced(
+                partial(self._called, "sample", row), "sample", KEY, *parameters
             )
-            draw = (
-                traced(partial(self._called, "sample"), "sample", KEY, *scalars)
-                if self.sample
-                else None
+            first = self.start and traced(partial(self._started, shapes), "start", x, x)
+        return digest_of([value, slopes, draw, first]), (value, draw, first)
+
+    def _kind(self, p: int | None) -> Kind:
+        kind = Kind(
+            CUSTOM,
+            self.name,
+            parameters=tuple(self.constraints),
+            drawable=bool(self.sample),
+            row=self.row,
+            source=self,
+        )
+        if self.row and p is None:
+            return replace(kind, density=kind.parameters)
+        if p is not None and self.row:
+            forms = (
+                (own, None) if isinstance(own, str) else (own[0], own[1] or p)
+                for own in self.constraints.values()
             )
-            first = traced(self._started, "start", SCALAR, SCALAR) if self.start else None
-        digest = digest_of([value, slopes, draw, first])
-        key, known = (digest, *self.constraints.items(), self.support), vars(self).get("_known")
+            named = tuple((name, *form) for name, form in zip(self.constraints, forms, strict=True))
+            digest, traces = self._traced((p,), [block_for(*each).shape for each in named])
+            return replace(kind, density=RowDensity(digest, named, traces))
+        digest, traces = self._traced((), [()] * len(self.constraints))
+        key, known = (
+            (digest, *self.constraints.items(), self.support, self.location),
+            vars(self).get("_known"),
+        )
         if known is None or known[0] != key:
-            named = tuple((name, DOMAINS[word]) for name, word in self.constraints.items())
-            density = TracedDensity(digest, named, REAL, (value, draw, first))
+            domains = tuple((name, DOMAINS[str(word)]) for name, word in self.constraints.items())
+            density = TracedDensity(digest, domains, REAL, self.location or "", traces)
             self._known = known = key, _with_domain(density, _checked_support(self.support))
-        discrete, names = known[1].domain.discrete, tuple(self.constraints)
-        kind = Kind(CUSTOM, self.name, discrete, parameters=names, density=known[1], source=self)
-        return replace(kind, drawable=draw is not None)
+        return replace(kind, discrete=known[1].domain.discrete, density=known[1])
 
 
 def _with_domain(density: TracedDensity, domain: Domain | None) -> TracedDensity:
@@ -151,51 +216,18 @@ def _with_domain(density: TracedDensity, domain: Domain | None) -> TracedDensity
     )
 
 
-def _numpyro_domain(constraint: object) -> Domain | None:
-    """The domain of a constraint.
-
-    It is None unless that is an interval which no parameter moves.
-    """
-    name = type(constraint).__name__
-    if "Dependent" in name or getattr(constraint, "event_dim", None) != 0:
-        return None
-    discrete = bool(getattr(constraint, "is_discrete", False))
-    ends = {"_Boolean": (0.0, 1.0), "_Circular": (-np.pi, np.pi)}.get(name, (-np.inf, np.inf))
-    low = float(getattr(constraint, "lower_bound", ends[0]))
-    high = float(getattr(constraint, "upper_bound", ends[1]))
-    return Domain(low, high, discrete, (discrete and low > -np.inf, discrete and high < np.inf))
-
-
-def _numpyro_method(cls: type, method: str, first: Array, /, **parameters: Array) -> Array:
-    return getattr(cls(**parameters, validate_args=False), method)(first)
-
-
 @cache
 def _from_numpyro(cls: type) -> Distribution:
-    declared, taken = getattr(cls, "arg_constraints", None), inspect.signature(cls).parameters
-    words = {DOMAINS[word]: word for word in CONSTRAINTS}
-    constraints = {
-        name: words.get(_numpyro_domain(constraint) or COUNTS, "")
-        for name, constraint in (declared.items() if isinstance(declared, dict) else ())
-        if name in taken
-    }
-    needed = {k for k, v in taken.items() if v.default is v.empty and v.kind < v.VAR_POSITIONAL}
-    support = _numpyro_domain(getattr(cls, "support", None))
-    if not (support and constraints and needed <= constraints.keys() and all(constraints.values())):
-        raise InputError(
-            f"NumPyro's {cls.__name__} cannot be a family: it must be of one variable, with a "
-            "fixed support, and parameters that are real, positive or between 0 and 1. Give "
-            "jm.Distribution its log density, with any other arguments filled in."
-        )
-    log_prob, sample = (partial(_numpyro_method, cls, method) for method in ("log_prob", "sample"))
-    ends = cast(tuple[float, float], support)
-    return Distribution(log_prob, constraints, sample, name=cls.__name__, support=ends)
+    return Distribution(**arguments_for(cls))
 
 
-def custom_kind(family: object) -> Kind | None:
-    """The kind of a `Distribution`, or of a NumPyro class, which is known by its attributes."""
+def custom_kind(family: object, p: int | None = None) -> Kind | None:
+    """The kind of a `Distribution`, or of a NumPyro class, which is known by its attributes.
+
+    A density of a whole row is traced only once its number of columns, p, is given.
+    """
     if isinstance(family, Distribution):
-        return family._kind()
+        return family._kind(p)
     if inspect.isroutine(family):
         raise InputError(
             f"family is a function, {family.__name__}. Give jm.Distribution(log_prob, "
@@ -205,7 +237,22 @@ def custom_kind(family: object) -> Kind | None:
         return None
     if not isinstance(family, type):
         raise InputError(f"Give the class, {type(family).__name__}, and not an instance of it.")
-    return replace(_from_numpyro(family)._kind(), source=family)
+    return replace(_from_numpyro(family)._kind(p), source=family)
+
+
+def row_length(kind: Kind, parameters: Mapping[str, np.ndarray]) -> int | None:
+    """How long a row is drawn under one component's parameters, if the caller gave the `sample`."""
+    source = kind.source
+    if not (
+        isinstance(source, Distribution)
+        and source.sample
+        and parameters.keys() == source.constraints.keys()
+    ):
+        return None
+    with numerical_scope():
+        return jax.eval_shape(
+            lambda key, given: jnp.asarray(source.sample(key, **given)), KEY, parameters
+        ).size
 
 
 Distribution.__module__ = "jaxmix"

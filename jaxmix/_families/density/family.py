@@ -1,6 +1,6 @@
 """Independent columns under any density. Its M-step and information come by differentiation."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Generic, NamedTuple, cast
@@ -14,11 +14,13 @@ from ..._arrays import PyTree, Tensor, namespace, triangle_places
 from ..._core.matrices import diagonal_of
 from ..._core.model.blocks import Address, Block
 from ..._core.model.component import Component, Cost, Expansion, Iterate, MeansAndVariances, Update
+from ..._core.model.constraints import Constraint, Masks
 from ..._core.model.domain import POSITIVE
 from ..._core.model.randomness import Rng
 from ..._core.newton import finite_or_zero
 from ..._core.numerics import IMPOSSIBLE, MOST_SLICES, einsum
 from ..._errors import InputError
+from ..._records.kinds import Kind
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Moments, Params
 from ..._records.options import Options
@@ -56,18 +58,34 @@ class NamedParameter(Block):
         return {(self.field, self.word): values}
 
     def path(self, i: int, k: int) -> tuple[Hashable, ...]:
-        return self.field, self.word, i, self.whole.parameters[self.word].index(self.columns[k])
+        return self.field, self.word, i, int(self.shown_at[k])
 
     def read(self, params: Params, what: str) -> np.ndarray | None:
-        if not (given := getattr(params, self.field, None)):
+        given, g = getattr(params, self.field, None) or {}, len(params.proportions)
+        if not given or (self.equations and self.word not in given):
             return None
-        having, values = (
-            self.whole.parameters[self.word],
-            np.array(given.get(self.word, np.nan), float),
+        values = np.array(given.get(self.word, np.nan), float)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.shape[1:] == (len(self.joined),):
+            values = values[:, self.shown_at]
+        return self.checked(values, (g, *self.shape), what)
+
+
+def require_drawable(kind: Kind) -> None:
+    if not kind.drawable:
+        raise InputError(
+            f"This needs draws from {kind.title}, which has only a density. "
+            "Give jm.Distribution sample=lambda key, **parameters: one draw. Or resample the "
+            "rows, with kind='nonparametric'."
         )
-        if values.shape[1:] == (len(having),):
-            values = values[:, np.isin(having, self.columns)]
-        return self.checked(values, (len(params.means), self.layout.p), what)
+
+
+def _masks(blocks: Sequence[Block], g: int) -> Masks | None:
+    """The constraints of all the parameters, which lie on the last axis."""
+    if not any(own.constraint for own in blocks):
+        return None
+    each = ((own.constraint or Constraint.everywhere(own.shape, False)).masks(g) for own in blocks)
+    return Masks(*(np.stack(flags, -1) for flags in zip(*each, strict=True)))
 
 
 class Factors(NamedTuple):
@@ -126,15 +144,15 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
         cells = xp.where(inside, values, domain.typical)
         return Cells(cells, self.density.terms(cells), inside.astype(values.dtype), outside)
 
-    def _logs(self, cells: Cells, values: Each) -> Annotated[Array, "g p n"]:
+    def logs(self, cells: Cells, values: Each) -> Annotated[Array, "g p n"]:
         logs = self.density.table(cells.terms, *values)
         return namespace(logs).where(cells.seen > 0, logs, 0) if self.missing.most else logs
 
     def _free_logs(self, cells: Cells, *free: Array) -> Annotated[Array, "g p n"]:
-        return self._logs(cells, self.density.constrained(free))
+        return self.logs(cells, self.density.constrained(free))
 
     def log_prob(self, factors: Factors, offsets: Tensor, features: Cells) -> tuple[Tensor, Cells]:
-        logs = self._logs(features, factors.values)
+        logs = self.logs(features, factors.values)
         total = sum(list(logs.swapaxes(0, 1))) if self.p <= MOST_SLICES else logs.sum(1)
         return offsets[:, None] + features.outside + total, features._replace(at=factors)
 
@@ -168,18 +186,19 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
 
         def objective(values: Each) -> Array:
             return previous.sum_over_rows(
-                lambda cells, tau: _weighted(tau, self._logs(cast(Cells, cells), values))
+                lambda cells, tau: _weighted(tau, self.logs(cast(Cells, cells), values))
             )
 
-        before = previous.components.values
+        before, masks = previous.components.values, _masks(previous.blocks.values, len(counts))
         if moments:
-            values = self._above_floor(objective, before, sums, constants, *moments)
+            values = self._above_floor(objective, before, sums, constants, masks, *moments)
         else:
-            values = improved(self.density, objective, before, sums)
+            values = improved(self.density, objective, before, sums, masks=masks)
         if not self.density.exact:
-            values = off_saddles(self.density, objective, before, values, sums)
+            movable = masks is None or masks.own.all(-1)
+            values = off_saddles(self.density, objective, before, values, sums, movable)
         if self.density.domain.circular:
-            values = half_turned(self.density, objective, values)
+            values = half_turned(self.density, objective, values, masks)
         return Update(previous.components._replace(values=values), counts)
 
     def _above_floor(
@@ -188,6 +207,7 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
         before: Each,
         sums: Sums,
         constants: Recording,
+        masks: Masks | None,
         *moments: Array,
     ) -> Each:
         """Take a step that respects the floor.
@@ -199,6 +219,9 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
         density, means = self.density, self.density.domain.inward(moments[0] + constants.centres)
         floors = least_variances(density.domain, constants, means)
         tied = (moments[1] - moments[0] ** 2 < floors) & (sums.weight > 0)
+        tied &= masks is None or masks.own.all(
+            -1
+        )  # a jump to those moments would break a constraint
 
         highest = -jnp.log(2 * np.pi * floors) / 2  # the peak of a normal on the floor
 
@@ -213,17 +236,14 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
         lifted = tuple(
             v.astype(means.dtype) for v in cellwise(density, matched, means, floors, tied, *before)
         )
-        values = improved(density, allowed, before, sums, jumps=(tied, lifted))
+        values = improved(density, allowed, before, sums, jumps=(tied, lifted), masks=masks)
         return jax.tree.map(partial(jnp.where, tied & beneath(before)), lifted, values)
 
     def sample(self, rng: Rng, components: Parameters, origins: Array) -> Array:
-        if not (kind := self.layout.kinds[0]).drawable:
-            raise InputError(
-                f"This needs draws from {kind.title}, which has only a density. "
-                "Give jm.Distribution sample=lambda key, **parameters: one draw. Or resample the "
-                "rows, with kind='nonparametric'."
-            )
-        values = (value[origins].T for value in components.values)
+        return self.drawn(rng, tuple(value[origins].T for value in components.values))
+
+    def drawn(self, rng: Rng, values: tuple[Annotated[Array, "p n"], ...]) -> Array:
+        require_drawable(self.layout.kinds[0])
         return cellwise(self.density, "drawn", *rng.keys(), *values)[0]
 
     def moments(self, components: Parameters) -> MeansAndVariances:
@@ -256,7 +276,7 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
             whole = einsum("klgp,pq->gkplq", sums, jnp.eye(self.p, dtype=sums.dtype))
             return whole.reshape(len(tau), k * self.p, k * self.p)
 
-        logs = self._logs(cells, centre.values).sum(1)
+        logs = self.logs(cells, centre.values).sum(1)
         return Expansion.taylor(logs, jnp.concatenate(scores, 1), change, hessians)
 
     def conditional_moments(self, components: Parameters, values: np.ndarray) -> MeansAndVariances:

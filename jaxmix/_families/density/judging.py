@@ -138,6 +138,10 @@ class DensityDegeneracy(Degeneracy):
             [*self.density.parameters],
         )
         edges = np.stack([self._on_boundary(fit, i) for i in range(g)], 1)
+        for own, block in zip(edges, fit.blocks.values, strict=True):
+            own &= ~fit.fixed(block)
+            if masks := block.masks(g):  # any component's rows can tell of a shared parameter
+                own &= own.all(0) | ~masks.shared
         collapsed = np.zeros(edges.shape, bool)
         if not self.density.exact and (note := self._about_moments(fit)):
             yield Bound({"values": tuple(collapsed.copy())}, note)

@@ -12,6 +12,7 @@ from jax import Array
 from ..._arrays import triangle_places
 from ..._core.linalg import eigh
 from ..._core.matrices import as_diagonal, diagonal_of
+from ..._core.model.constraints import Masks, pooled
 from ..._core.model.domain import REAL
 from ..._core.newton import finite_or_zero, newton_step
 from ..._core.numerics import short_sum
@@ -58,11 +59,17 @@ def summed(
     return Sums(weight, *jax.tree.map(total, (logs(*free), found, squares)))
 
 
-def _limited(density: Density, free: Array, sums: Sums, least: float, steps: Array) -> Array:
+def _limited(
+    density: Density, free: Array, sums: Sums, least: float, masks: Masks | None, steps: Array
+) -> Array:
     """Shorten the steps in a log or a logit, and stop them short of a boundary."""
     limited, weight = np.array([own != REAL for own in density.constraints]), sums.weight[..., None]
-    steps /= jnp.maximum(jnp.where(limited, abs(steps), 0).max(-1, keepdims=True) / LONGEST_STEP, 1)
-    slope, information = abs(sums.scores) / weight, diagonal_of(sums.information) / weight
+    longest = pooled(jnp.where(limited, abs(steps), 0).max(-1), masks, "max")
+    steps /= jnp.maximum(longest[..., None] / LONGEST_STEP, 1)
+    totals = sums.scores, diagonal_of(sums.information), weight
+    if masks:
+        totals = jax.tree.map(lambda own: jnp.where(masks.shared, own.sum(0), own), totals)
+    slope, information = abs(totals[0]) / totals[2], totals[1] / totals[2]
     # Towards a boundary both fall by e for each unit, until rounding may give either sign.
     falling = limited & (information > jnp.where(steps * free > 0, -100 * least, 0))
     room = jnp.log(jnp.maximum(jnp.maximum(information, slope) / least, 1))
@@ -76,6 +83,7 @@ def improved(
     sums: Sums,
     least: float = LEAST_INFORMATION,
     jumps: tuple[Array, Each] | None = None,
+    masks: Masks | None = None,
 ) -> Each:
     """Parameters with a higher Q, or else the same ones.
 
@@ -89,8 +97,8 @@ def improved(
     unseen = 100 * jnp.finfo(free.dtype).eps * (abs(sums.objective) + sums.weight)
 
     def limit(steps: Array) -> tuple[Array, Array]:
-        steps = _limited(density, free, sums, least, steps)
-        wanted = short_sum(steps * sums.scores) > 0
+        steps = _limited(density, free, sums, least, masks, steps)
+        wanted = pooled(short_sum(steps * sums.scores), masks) > 0
         if jumps:
             given = jnp.stack(density.unconstrained(jumps[1]), -1) - free
             steps, wanted = jnp.where(jumps[0][..., None], given, steps), wanted | jumps[0]
@@ -102,16 +110,22 @@ def improved(
     def gain(steps: Array) -> Array:
         return objective(moved(steps)) - sums.objective + unseen
 
-    steps = newton_step(sums.scores, information, gain, limit, concave=False)
+    steps = newton_step(sums.scores, information, gain, limit, concave=False, masks=masks)
     return jax.tree.map(partial(jnp.where, steps.any(-1)), moved(steps), values)
 
 
 def off_saddles(
-    density: Density, objective: Callable[[Each], Array], before: Each, after: Each, sums: Sums
+    density: Density,
+    objective: Callable[[Each], Array],
+    before: Each,
+    after: Each,
+    sums: Sums,
+    movable: np.ndarray | bool,
 ) -> Each:
     """Move the parameters off a stationary point that is no maximum.
 
-    Newton's step went from `before` to `after`, which is kept unless a better point is found.
+    Newton's step went from `before` to `after`, which is kept unless a better point is found. Only
+    the `movable` problems are tried.
 
     The skew normal's likelihood, for one, is level at a slant of zero, where it has no maximum.
     Such a point shows as a direction with little or no curvature, so both ways along it are tried.
@@ -122,7 +136,7 @@ def off_saddles(
     units = jnp.where(units > 0, units, 1)
     curvatures, axes = eigh(finite_or_zero(information / units[..., None] / units[..., None, :]))
     level = abs(sums.scores / units).max(-1) < LEVEL_SLOPE * weight
-    wanted, free = level & (curvatures[..., 0] < FLAT), density.unconstrained(before)
+    wanted, free = movable & level & (curvatures[..., 0] < FLAT), density.unconstrained(before)
     # A parameter on its way to a boundary has no curvature either, and must be left to stop there.
     limited = np.array([own != REAL for own in density.constraints])
     steps = axes[..., 0] / units
@@ -141,7 +155,9 @@ def off_saddles(
     )[0]
 
 
-def half_turned(density: Density, objective: Callable[[Each], Array], values: Each) -> Each:
+def half_turned(
+    density: Density, objective: Callable[[Each], Array], values: Each, masks: Masks | None
+) -> Each:
     """For an angle: each real parameter is moved by half a turn, where that is better.
 
     Rows on both sides of the circle's cut have a mean, and so a start, that faces away from them.
@@ -150,6 +166,6 @@ def half_turned(density: Density, objective: Callable[[Each], Array], values: Ea
     half = (density.domain.high - density.domain.low) / 2
     for j in (j for j, own in enumerate(density.constraints) if own == REAL):
         turned = (*values[:j], values[j] - jnp.copysign(half, values[j]), *values[j + 1 :])
-        better = objective(turned) > objective(values)
+        better = (objective(turned) > objective(values)) & (masks is None or masks.own[..., j])
         values = jax.tree.map(partial(jnp.where, better), turned, values)
     return values

@@ -48,6 +48,7 @@ class Gamma(Density):
 class Lognormal(Density):
     name, title, domain, exact = "lognormal", "Lognormal", POSITIVE, True
     parameters: ClassVar = {"mu": REAL, "sigma": POSITIVE}
+    location = "mu"
 
     def features(self, x: Array) -> Array:
         return log_of_normal(x)
@@ -91,6 +92,7 @@ class Beta(Density):
 class NegativeBinomial(Density):
     name, title, domain, exact = "negative_binomial", "Negative binomial", COUNTS, True
     parameters: ClassVar = {"mu": POSITIVE, "size": POSITIVE}
+    location, out_of = "mu", "exposure"
 
     def features(self, x: Array) -> Each:
         return x, log_factorial(x)
@@ -112,6 +114,7 @@ class NegativeBinomial(Density):
 class ZeroInflatedPoisson(Density):
     name, title, domain, exact = "zero_inflated_poisson", "Zero-inflated Poisson", COUNTS, True
     parameters: ClassVar = {"rate": POSITIVE, "inflation": UNIT}
+    location = "rate"
 
     def features(self, x: Array) -> Each:
         return x, log_factorial(x)

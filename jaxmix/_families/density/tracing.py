@@ -15,7 +15,7 @@ from ..._core.model.domain import Domain
 from ..._errors import InputError
 from .density import Density, Each
 
-SCALAR, KEY = jax.ShapeDtypeStruct((), np.float64), jax.ShapeDtypeStruct((2,), np.uint32)
+KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 
 
 def traced(
@@ -63,10 +63,12 @@ class TracedDensity(Density):
     digest: str
     named: tuple[tuple[str, Domain], ...]  # the parameters
     support: Domain
+    located_by: str  # the parameter that predictors act on, if there is one
     # The traces of `log_prob`, `sample` and `start`. The last two may be None.
     traces: tuple[ClosedJaxpr | None, ...] = field(compare=False, repr=False)
 
     domain = property(lambda self: self.support)
+    location = property(lambda self: self.located_by)
     parameters = property(lambda self: dict(self.named))
 
     def log_prob(self, x: Array, *values: Array) -> Array:

@@ -15,15 +15,18 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import PyTree, Tensor, triangle_places
-from ..._core.linalg import eigh, inverse_and_log_det
+from ..._core.linalg import eigh, inverse_and_log_det, positive_definite
 from ..._core.matrices import as_diagonal, diagonal_of, identity_like, in_form, is_diagonal, outer
 from ..._core.model.blocks import IDENTITY, LOG, Address, Block, BlockChart, Parameter
+from ..._core.model.constraints import Masks
 from ..._core.model.membership import summing_to_zero
 from ..._core.numerics import matmul
+from ..._errors import InputError
 from ..._loops import map_loop
 from ..._records.measures import Scaling
 from ..._records.mixture import Params
 from .checks import checked_covariances
+from .constrained import checked_covariance_constraint
 from .covariances.models import CovarianceModel, common_axes
 from .density import Normals, entry_pairs
 
@@ -35,11 +38,13 @@ def _rotation(skew: Array) -> Array:
     return matmul(matmul(numerator, numerator), inverse)
 
 
+def _positions(model: CovarianceModel, p: int) -> np.ndarray:
+    """Which of one matrix's distinct entries stands at each place."""
+    return np.arange(p)[:, None] * (model.code[1] != "I") if model.diagonal else triangle_places(p)
+
+
 def _entry_chart(model: CovarianceModel, centre: Array) -> Callable[[Array], Array]:
-    g, p = centre.shape[:2]
-    position = (
-        np.arange(p)[:, None] * (model.code[1] != "I") if model.diagonal else triangle_places(p)
-    )
+    g, position = len(centre), _positions(model, centre.shape[1])
     return lambda free: centre + free.reshape(1 if model.common else g, -1)[:, position]
 
 
@@ -84,6 +89,16 @@ class NormalMeans(Block):
 
     design = property(lambda self: self.layout.means)
 
+    def checked_constraint(
+        self, values: np.ndarray, shared: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self.design != "free":
+            raise InputError(
+                "The means of a designed experiment cannot be fixed or shared. Leave that out, or "
+                "use jm.fit_three_way."
+            )
+        return values, shared
+
     def count(self, g: int) -> int:
         e = self.layout.e
         return {"free": g * e, "additive": g + e - 1, "constant": g}[self.design] * self.layout.p
@@ -125,6 +140,42 @@ class NormalMeans(Block):
 @dataclass(frozen=True, eq=False)
 class Covariances(Block):
     model: CovarianceModel = field(kw_only=True)
+
+    shape = property(lambda self: (self.layout.p, 1 if self.model.diagonal else self.layout.p))
+
+    @property
+    def labels(self) -> Sequence[str]:
+        names = self.layout.columns
+        pairs = zip(names, names, strict=True) if self.model.diagonal else product(names, names)
+        return [", ".join(pair) for pair in pairs]
+
+    @property
+    def ties(self) -> np.ndarray:
+        return _positions(self.model, self.layout.p)
+
+    @property
+    def entry_columns(self) -> np.ndarray:
+        return in_form(np.array(self.columns)[:, None] + 1, self.model.diagonal) - 1
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return outer(*[scale[: self.layout.p]] * 2, self.model.diagonal).ravel()
+
+    def checked_constraint(
+        self, values: np.ndarray, shared: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return checked_covariance_constraint(self.model, values, shared)
+
+    def imposed(self, values: Array, targets: Array | None, weights: Array) -> Array:
+        """Variances are changed with the correlations kept, so the matrices stay definite."""
+        wanted = super().imposed(values, targets, weights)
+        if is_diagonal(values):
+            return wanted
+        ratios = jnp.sqrt(diagonal_of(wanted) / diagonal_of(values))
+        wanted = super().imposed(values * outer(ratios, ratios, False), targets, weights)
+        fixed, eye = cast(Masks, self.masks(len(values))).fixed, np.eye(values.shape[1], dtype=bool)
+        if not (fixed & ~eye).any():
+            return wanted
+        return jnp.where(positive_definite(wanted)[:, None, None] | fixed | eye, wanted, 0)
 
     def count(self, g: int) -> int:
         return self.model.count(g, self.layout.p)

@@ -29,6 +29,7 @@ from ..._records.resolution import Resolution
 from .arithmetic import Arithmetic, NormalFeatures, NormalSums
 from .blocks import Covariances, NormalMeans, roots_of
 from .checks import NormalSupport
+from .constrained import constrained_covariances, with_constrained_means
 from .covariances.floor import resolvable_floor
 from .covariances.models import COVARIANCE_MODELS, SIBLINGS
 from .degeneracy.judging import NormalDegeneracy
@@ -103,6 +104,14 @@ class Elliptical(Component[Components, Prepared, Any, Statistics, Regularisers])
     def features(self, values: Tensor) -> NormalFeatures:
         return self.arithmetic.features(values)
 
+    def scatter(self, sums: NormalSums, previous: Iterate | None) -> Scatter:
+        """The best means under any constraint, and the scatter about them."""
+        moments = self.arithmetic.scatter(sums, previous.factors if previous else None)
+        if not (previous and (masks := previous.blocks.means.masks(len(moments.counts)))):
+            return moments
+        precisions = self.arithmetic.precisions(previous.factors.factors)
+        return with_constrained_means(moments, previous.components.means, precisions, masks)
+
     def by_column(self, means: Tensor) -> Tensor:
         return means.reshape(*means.shape[:-1], *self.layout.row_shape)
 
@@ -142,6 +151,10 @@ def maximised(
     normals = maximise_normals(moments, before, constants, models, own.design or "free", floor_for)
     if previous is None:
         return Update(normals, moments.counts)
+    if (block := previous.blocks.covariances).constraint:
+        counts = moments.cell_counts.sum(1) + (constants.prior.rows if constants.prior else 0)
+        given = normals.covariances, previous.components.covariances, counts
+        normals = normals._replace(covariances=constrained_covariances(block, *given))
     factors = previous.factors.factors
     precisions, eps = own.arithmetic.precisions(factors), float(jnp.finfo(normals.means.dtype).eps)
     # A component has collapsed when rounding takes too many of its covariance's digits. The floor
@@ -175,7 +188,7 @@ class Normal(Elliptical[Normals, Tabled, NormalSums]):
         return self.arithmetic.log_prob(factors, offsets, features)
 
     def sample(self, rng: Rng, components: Normals, origins: Array) -> Array:
-        return placed(rng, components, origins, rng.normal())
+        return placed(rng, Normals(components.means, components.covariances), origins, rng.normal())
 
     def statistics(self, features: NormalFeatures, responsibilities: Array) -> NormalSums:
         return self.arithmetic.sums(features, responsibilities, responsibilities)
@@ -183,8 +196,7 @@ class Normal(Elliptical[Normals, Tabled, NormalSums]):
     def m_step(
         self, statistics: NormalSums, previous: Iterate | None, constants: Regularisers
     ) -> Update:
-        moments = self.arithmetic.scatter(statistics, previous.factors if previous else None)
-        return maximised(self, moments, previous, constants)
+        return maximised(self, self.scatter(statistics, previous), previous, constants)
 
     def expansion(self, centre: Normals, values: Array) -> Expansion:
         return self.arithmetic.expansion(centre, values)

@@ -102,7 +102,7 @@ class CountRegression(Regression[Independent, CountSums], Degeneracy):
         rows, scores, information = statistics
         if previous is None:
             return Update(
-                self.derived(Lines._make((None, self._level_lines(statistics), None))), rows
+                self.derived(Lines._make((None, self._level_lines(statistics), None, None))), rows
             )
 
         def gain(step: Array) -> Array:
@@ -114,8 +114,9 @@ class CountRegression(Regression[Independent, CountSums], Degeneracy):
 
             return previous.sum_over_rows(of_rows)
 
-        limit = limited_by_move(lambda step: matmul(abs(step), constants.extent.reach))
-        step = newton_step(scores, damped(information, rows[:, None]), gain, limit)
+        masks = previous.blocks.slopes.masks(len(rows))
+        limit = limited_by_move(lambda step: matmul(abs(step), constants.extent.reach), masks)
+        step = newton_step(scores, damped(information, rows[:, None]), gain, limit, masks=masks)
         return Update(previous.components._replace(slopes=previous.components.slopes + step), rows)
 
     def sample(self, rng: Rng, components: Lines, origins: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import Annotated, Any, Generic, NamedTuple, TypeVar, cast
 import numpy as np
 from jax import Array
 
-from ..._arrays import PyTree, Tensor, at_places, namespace
+from ..._arrays import PyTree, Tensor, namespace
 from ..._core.matrices import as_diagonal, diagonal_of, in_form, symmetrised, with_intercept
 from ..._core.model.blocks import Block, Parameter
 from ..._core.model.bounds import Bound
@@ -23,7 +23,7 @@ from ..._core.model.degeneracy import Solution
 from ..._core.model.randomness import Rng
 from ..._core.numerics import matmul
 from ..._display import briefly
-from ..._records.layout import terms_of
+from ..._records.layout import Layout, terms_of
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Moments, Params
 from ..._records.options import Options
@@ -37,7 +37,10 @@ Plain = TypeVar("Plain", bound=Component)
 class Lines(NamedTuple, Generic[Tensor]):
     means: Annotated[Tensor, "g p"]  # of the responses, at the mean of the predictors
     slopes: Annotated[Tensor, "g p 1+k"]
-    covariances: Annotated[Tensor, "g p p, or a diagonal as g p 1"] | None  # of normal responses
+    covariances: (
+        Annotated[Tensor, "g p p, or a diagonal as g p 1"] | None
+    )  # of normal or t responses
+    df: Annotated[Tensor, "g"] | None = None
 
 
 class Responses(NamedTuple):
@@ -56,15 +59,20 @@ class LineConstants(NamedTuple):
 class Slopes(Coefficients):
     column_axis = -2
 
+    # Each line's place among the block's columns, and its label.
+    lines = property(lambda self: self.equations or tuple(enumerate(self.layout.columns)))
+    shape = property(lambda self: (len(self.lines), 1 + self.n_terms))
+    entry_columns = property(lambda self: np.resize(np.array(self.order, int), self.shape[::-1]).T)
+
     @property
     def labels(self) -> Sequence[str]:
-        return [f"{column}, {term}" for column in self.layout.columns for term in self.terms]
+        return [f"{name}, {term}" for _, name in self.lines for term in self.terms]
 
     def units(self, scale: np.ndarray) -> np.ndarray:
-        return np.outer(scale[: self.layout.p], super().units(scale)).ravel()
+        return np.outer(scale[[j for j, _ in self.lines]], super().units(scale)).ravel()
 
     def rescaled(self, values: Tensor, scaling: Scaling, back: bool) -> Tensor:
-        centre, scale = (each[: self.layout.p, None] for each in scaling)
+        centre, scale = (each[np.array([[j] for j, _ in self.lines])] for each in scaling)
         values, shift = (
             super().rescaled(values, scaling, back),
             centre * np.eye(1, 1 + self.n_terms),
@@ -72,15 +80,45 @@ class Slopes(Coefficients):
         return values * scale + shift if back else (values - shift) / scale
 
     def entries(self, g: int, compact: bool) -> Iterator[Parameter]:
-        columns = zip(self.columns, self.layout.columns, strict=True)
-        for i, (j, name), (k, term) in product(range(g), columns, enumerate(self.terms)):
-            yield Parameter(self.word, i, f"{name} on {term}", (self.field, i, j, k), j)
+        lines = zip(self.shown_at.tolist(), self.lines, strict=True)
+        for i, (at, (j, name)), (k, term) in product(range(g), lines, enumerate(self.terms)):
+            yield Parameter(
+                self.word, i, f"{name} on {term}", (self.field, i, at, k), self.columns[j]
+            )
 
     def read(self, params: Params, what: str) -> np.ndarray | None:
         if (given := getattr(params, self.field, None)) is None:
             return None
-        slopes = self.checked(given, (*params.means.shape, 1 + self.n_terms), what)
-        return at_places(slopes, self.columns, 1)
+        shape = len(params.proportions), len(self.joined), 1 + self.n_terms
+        return self.checked(given, shape, what)[:, self.shown_at]
+
+
+def design_of(values: Tensor, k: int, layout: Layout) -> Annotated[Tensor, "1+k n"]:
+    """A 1, and the terms with which some rows end. A missing one is taken to be typical."""
+    terms = values[len(values) - k :]
+    if isinstance(terms, np.ndarray) and k:
+        terms = np.where(np.isnan(terms), layout.typical_rows(1).T[-k:], terms)
+    return namespace(values).concatenate([namespace(values).ones_like(values[:1]), terms])
+
+
+def line_moments(slopes: np.ndarray, covariances: np.ndarray | None) -> MeansAndVariances:
+    """The moments of points that have these least-squares lines and residual covariances."""
+    *leading, p, k = slopes[..., 1:].shape
+    spreads = np.zeros((*leading, p + k, p + k)) + np.diag(np.r_[np.ones(p), np.full(k, VANISHING)])
+    if covariances is not None:
+        spreads[..., :p, :p] = in_form(covariances, diagonal=False)
+    spreads[..., :p, p:] = VANISHING * slopes[..., 1:]
+    spreads[..., p:, :p] = spreads[..., :p, p:].mT
+    return np.concatenate([slopes[..., 0], np.zeros((*leading, k))], -1), spreads
+
+
+def least_squares(moments: Moments, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lines of the first p coordinates on the others, and the covariance of their residuals."""
+    _, means, spreads = moments
+    among, across = spreads[..., p:, p:], spreads[..., p:, :p]
+    rates = np.linalg.solve(among + as_diagonal(1e-9 * diagonal_of(among) + 1e-300), across).mT
+    slopes = np.concatenate([means[..., :p, None] - rates @ means[..., p:, None], rates], -1)
+    return slopes, symmetrised(spreads[..., :p, :p] - rates @ across)
 
 
 @dataclass(frozen=True)
@@ -113,7 +151,9 @@ class Regression(
         plain = cast(Lines, self.plain.blocks())
         means = Block("mean", "means", plain.means.domain, scaled=True, derived=True, listed=False)
         slopes = Slopes("slope", "slopes", regressors=self.layout.predictors)
-        return Lines._make((means, slopes, getattr(plain, "covariances", None)))
+        return Lines._make(
+            (means, slopes, getattr(plain, "covariances", None), getattr(plain, "df", None))
+        )
 
     def derived(self, components: Lines) -> Lines:
         """This holds in working units, where the predictors' means are zero."""
@@ -121,8 +161,10 @@ class Regression(
 
     def completed(self, given: Lines) -> Lines:
         """Without slopes, every line starts level."""
-        level = self.link(given.means)[..., None] * np.eye(1, 1 + self.k)
-        return given._replace(slopes=level) if given.slopes is None else given
+        if given.slopes is None:
+            return given._replace(slopes=self.link(given.means)[..., None] * np.eye(1, 1 + self.k))
+        typical = self.inverse_link(self.linear(given, np.full((self.k, 1), np.nan)))[..., 0]
+        return given._replace(means=np.where(np.isnan(given.means), typical, given.means))
 
     def features(self, values: Tensor) -> Responses:
         terms, known = values[-self.k :], None
@@ -139,11 +181,7 @@ class Regression(
         return offsets[:, None] + cast(Tensor, total), features._replace(expected=expected)
 
     def linear(self, lines: Lines, values: Tensor) -> Annotated[Tensor, "g p n"]:
-        """The linear predictors of some rows. A missing predictor is taken to be typical."""
-        terms = values[-self.k :]
-        if isinstance(terms, np.ndarray):
-            terms = np.where(np.isnan(terms), self.layout.typical_rows(1).T[-self.k :], terms)
-        return matmul(lines.slopes, with_intercept(terms))
+        return matmul(lines.slopes, design_of(values, self.k, self.layout))
 
     def own_lines(self, rng: Rng, lines: Lines, origins: Tensor) -> Annotated[Tensor, "p n"]:
         """The linear predictors of the rows to draw, each in its own component."""
@@ -154,23 +192,12 @@ class Regression(
         return self.plain.best_cells(moments, values[: -self.k])
 
     def moments(self, components: Lines) -> MeansAndVariances:
-        (_, slopes, covariances), p = components, self.p
-        spreads = np.zeros((*slopes.shape[:-2], self.width, self.width))
-        spreads += np.diag(np.r_[np.ones(p), np.full(self.k, VANISHING)])
-        if covariances is not None:
-            spreads[..., :p, :p] = in_form(covariances, diagonal=False)
-        spreads[..., :p, p:] = VANISHING * slopes[..., 1:]
-        spreads[..., p:, :p] = spreads[..., :p, p:].mT
-        return np.concatenate([slopes[..., 0], np.zeros((*slopes.shape[:-2], self.k))], -1), spreads
+        return line_moments(components.slopes, components.covariances)
 
     def from_moments(self, moments: Moments) -> Lines:
-        """The least-squares lines, with the covariance of their residuals."""
-        (_, means, spreads), p = moments, self.p
-        among, across = spreads[..., p:, p:], spreads[..., p:, :p]
-        rates = np.linalg.solve(among + as_diagonal(1e-9 * diagonal_of(among) + 1e-300), across).mT
-        slopes = np.concatenate([means[..., :p, None] - rates @ means[..., p:, None], rates], -1)
-        left = in_form(symmetrised(spreads[..., :p, :p] - rates @ across), self.plain.diagonal)
-        return self.derived(Lines(means, slopes, left if self.layout.correlated else None))
+        slopes, left = least_squares(moments, self.p)
+        left = in_form(left, self.plain.diagonal) if self.layout.correlated else None
+        return self.completed(self.derived(Lines(moments.means, slopes, left)))
 
     @property
     def cost(self) -> Cost:
@@ -195,13 +222,19 @@ def undetermined_slopes(
     """
     slopes, names = fit.mixture.components.slopes, terms_of(fit.layout.predictors)
     held, k = np.ones(slopes.shape, bool), len(names) - 1
+    masks = fit.blocks.slopes.masks(len(slopes))
+    known = ~masks.own if masks else ~held  # which this component's rows need not determine
     for i, own in enumerate(slopes):
         rows, weights = fit.members(i)
         if len(rows):
             design, origin = robust_design(rows.T[-k:], fit.constants.extent)
             information = variances(own @ with_intercept(rows.T[-k:]), rows.T[:-k])
             masses = weights * information * ~np.isnan(rows.T[: len(own)])
-            held[i] = [undetermined((design * each) @ design.T, origin)[0] for each in masses]
+            for j, each in enumerate(masses):
+                held[i, j] = undetermined(
+                    (design * each) @ design.T + np.diag(known[i, j]), origin
+                )[0]
+    held &= ~known
     titles = fit.layout.titles
     if places := [
         f"component {i}, column {titles[j]} on {names[m]!r}" for i, j, m in np.argwhere(held)

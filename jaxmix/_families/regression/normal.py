@@ -5,7 +5,7 @@ The sums are of residuals, so they stay accurate however closely a line fits.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated, NamedTuple, Self, cast
+from typing import Annotated, Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,10 @@ from ..._core.linalg import inverse_and_log_det
 from ..._core.matrices import as_diagonal, diagonal_of, in_form, is_diagonal, outer, symmetrised
 from ..._core.model.bounds import Bound
 from ..._core.model.component import Iterate, MeansAndVariances, Update
+from ..._core.model.constraints import Masks
 from ..._core.model.degeneracy import Candidates, Degeneracy, Solution
 from ..._core.model.randomness import Rng
-from ..._core.newton import damped
+from ..._core.newton import damped, newton_direction
 from ..._core.numerics import einsum, matmul
 from ..._display import briefly
 from ..._records.layout import COMPLETE
@@ -33,6 +34,7 @@ from ..normal.degeneracy.judging import NormalDegeneracy
 from ..normal.density import LOG_TWO_PI, Normals
 from ..normal.family import Normal, maximised
 from ..normal.moments import Scatter
+from .design import Design
 from .lines import LineConstants, Lines, Regression, Responses, undetermined_slopes
 
 # In SDs: the step of a response that shows no rounding.
@@ -50,16 +52,20 @@ class ResidualSums(NamedTuple):
     design: Annotated[Array, "g k k"]
     cross: Annotated[Array, "g p k"]
     squares: Annotated[Array, "g p p, or a diagonal as g p 1"]
+    counts: Annotated[Array, "g"]
+    tails: Any = None  # what t residuals need besides
 
 
 def _times(matrices: Tensor, columns: Tensor) -> Tensor:
     return matrices * columns if is_diagonal(matrices) else matmul(matrices, columns)
 
 
-def _completed(
+def completed_residuals(
     covariances: Tensor, residuals: Tensor, incomplete: bool
-) -> tuple[Tensor, Residuals]:
-    """The log density of the residuals that are not NaN, and all of them filled in."""
+) -> tuple[tuple[Tensor, Tensor, Tensor | int], Residuals]:
+    """The squared distance, log determinant and number of the residuals that are not NaN; and all
+    of them filled in.
+    """
     xp, (precisions, log_dets) = namespace(residuals), inverse_and_log_det(covariances)
     log_dets, count, unknown = log_dets[:, None], residuals.shape[1], None
     if incomplete:
@@ -72,7 +78,18 @@ def _completed(
         unknown, log_dets, count = unknown * both, log_dets + logs, count - holes.sum(1)
         residuals -= _times(unknown, _times(precisions, residuals).mT[..., None])[..., 0].mT
     squares = (residuals * _times(precisions, residuals)).sum(1)
-    return -(squares + log_dets + count * LOG_TWO_PI) / 2, Residuals._make((residuals, unknown))
+    return (squares, log_dets, count), Residuals._make((residuals, unknown))
+
+
+def _constrained_step(cross: Array, design: Array, covariances: Array, masks: Masks) -> Array:
+    """Generalised least squares. Unless they are uncorrelated, the responses are one problem."""
+    precisions, (g, p, k) = inverse_and_log_det(covariances)[0], cross.shape
+    scores = _times(precisions, cross)
+    if is_diagonal(precisions):
+        return newton_direction(scores, precisions[..., None] * design[:, None], masks)
+    information = einsum("gpq,gkl->gpkql", precisions, design).reshape(g, p * k, p * k)
+    step = newton_direction(scores.reshape(g, -1), information, masks.reshaped((g, p * k)))
+    return step.reshape(cross.shape)
 
 
 @dataclass(frozen=True)
@@ -83,12 +100,12 @@ class LineDegeneracy(NormalDegeneracy):
 
     def _normals(self, mixture: Mixture) -> Normals:
         """Standardised slopes differ by about as much as the lines do, over the rows."""
-        _, slopes, covariances = mixture.components
+        _, slopes, covariances, _ = mixture.components
         means = slopes.mT.reshape(*slopes.shape[:-2], slopes.shape[-2] * (1 + self.k))
         return Normals(means * (1 + self.k) ** 0.5, covariances)
 
     def _floors(self, fits: Candidates, raw: Flag | bool = False) -> np.ndarray:
-        means, _, covariances = fits.mixture.components
+        means, _, covariances, _ = fits.mixture.components
         ones = Normals(namespace(means).ones_like(means), covariances)
         return floors_of(ones, fits.resolution.floor, self.model)
 
@@ -113,7 +130,7 @@ class LineDegeneracy(NormalDegeneracy):
 
     def bounds(self, fit: Solution) -> Iterator[Bound]:
         yield from undetermined_slopes(fit, lambda *_: 1.0)
-        means, _, covariances = fit.mixture.components
+        means, _, covariances, _ = fit.mixture.components
         ones = Normals(np.ones_like(means), covariances)
         held = below(covariances, TOUCHING * floors_of(ones, fit.constants.plain.floor, self.model))
         if floored := np.flatnonzero(held).tolist():
@@ -137,9 +154,11 @@ class NormalRegression(Regression[Normal, ResidualSums]):
         plain = replace(self.plain.variant(**arithmetic), missing=COMPLETE, centred=True)
         return replace(super().variant(incomplete), plain=plain)
 
-    def log_responses(self, lines: Lines, linear: Array, cells: PyTree) -> tuple[Array, Residuals]:
+    def log_responses(self, lines: Lines, linear: Array, cells: PyTree) -> tuple[Array, PyTree]:
         residuals = cast(Array, cells) - linear
-        return _completed(cast(Array, lines.covariances), residuals, bool(self.missing.most))
+        given = cast(Array, lines.covariances), residuals, bool(self.missing.most)
+        (squares, log_dets, count), expected = completed_residuals(*given)
+        return -(squares + log_dets + count * LOG_TWO_PI) / 2, expected
 
     def statistics(self, features: Responses, responsibilities: Array) -> ResidualSums:
         """From a partition, the residuals are from lines that are zero throughout."""
@@ -147,23 +166,34 @@ class NormalRegression(Regression[Normal, ResidualSums]):
         if expected is None:
             spreads = in_form(jnp.ones((len(tau), self.p, 1), tau.dtype), self.plain.diagonal)
             cells = jnp.broadcast_to(cells, (len(tau), *cells.shape))
-            expected = _completed(spreads, cells, bool(self.missing.most))[1]
+            expected = completed_residuals(spreads, cells, bool(self.missing.most))[1]
+        return self.residual_sums(design, expected, tau, tau)
+
+    def residual_sums(
+        self, design: Design, expected: Residuals, weights: Array, tau: Array
+    ) -> ResidualSums:
+        """The `weights` of the rows may differ from their responsibilities."""
         residuals, unknown = expected
-        weighted = residuals * tau[:, None]
+        weighted = residuals * weights[:, None]
         if self.plain.diagonal or self.p == 1:
             squares = (weighted * residuals).sum(2, keepdims=True)
         else:
             squares = einsum("gpn,gqn->gpq", weighted, residuals)
         if unknown is not None:
             squares += einsum("gn,gnpq->gpq", tau, unknown)
-        return ResidualSums(design.squares(tau), design.sums(weighted), squares)
+        return ResidualSums(design.squares(weights), design.sums(weighted), squares, tau.sum(1))
 
     def m_step(
         self, statistics: ResidualSums, previous: Iterate | None, constants: LineConstants
     ) -> Update:
         """Weighted least squares on the residuals gives the change in the slopes."""
-        (design, cross, squares), counts = statistics, statistics.design[:, 0, 0]
-        step = matmul(cross, inverse_and_log_det(damped(design, counts))[0])
+        design, cross, squares, counts, _ = statistics
+        if previous and (masks := previous.blocks.slopes.masks(len(counts))):
+            step = _constrained_step(
+                cross, damped(design, counts), previous.components.covariances, masks
+            )
+        else:
+            step = matmul(cross, inverse_and_log_det(damped(design, counts))[0])
         rest = 2 * cross - matmul(step, design)
         fitted = (
             (step * rest).sum(2, keepdims=True) if is_diagonal(squares) else matmul(step, rest.mT)
@@ -176,19 +206,21 @@ class NormalRegression(Regression[Normal, ResidualSums]):
                 Normals(ones, previous.components.covariances),
                 step + previous.components.slopes,
             )
-            previous = previous._replace(components=before, factors=self.plain.factorise(before))
+            previous = previous._replace(
+                components=before, factors=self.plain.arithmetic.factorise(before, None)
+            )
         update = maximised(self.plain, moments, previous, constants.plain)
         return Update(Lines(step[..., 0], step, update.components.covariances), *update[1:])
 
     def sample(self, rng: Rng, components: Lines, origins: Array) -> Array:
-        centred = Normals(0 * components.means, cast(Array, components.covariances))
+        centred = cast(Normals, components._replace(means=0 * components.means))
         errors = self.plain.sample(rng.part(range(self.p)), centred, origins)
         rows = self.own_lines(rng, components, origins) + errors
         return namespace(rows).concatenate([rows, rng.design[-self.k :]])
 
     def conditional_moments(self, components: Lines, values: np.ndarray) -> MeansAndVariances:
         linear, covariances = self.linear(components, values), np.asarray(components.covariances)
-        residuals, unknown = _completed(covariances, values[: self.p] - linear, True)[1]
+        residuals, unknown = completed_residuals(covariances, values[: self.p] - linear, True)[1]
         return linear + np.asarray(residuals), diagonal_of(np.asarray(unknown)).mT
 
     def sample_missing(self, rng: Rng, components: Lines, origins: np.ndarray) -> np.ndarray:
@@ -197,7 +229,7 @@ class NormalRegression(Regression[Normal, ResidualSums]):
         roots = components._replace(covariances=roots_of(covariances))
         drawn = np.array(self.sample(rng, roots, cast(Array, origins)))
         misses = np.tile((np.asarray(rng.design) - drawn)[: self.p], (len(covariances), 1, 1))
-        moves = np.asarray(_completed(covariances, misses, True)[1].values)
+        moves = np.asarray(completed_residuals(covariances, misses, True)[1].values)
         drawn[: self.p] += np.take_along_axis(moves, origins[None, None], 0)[0]
         return drawn
 

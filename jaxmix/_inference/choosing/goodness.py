@@ -145,17 +145,30 @@ class GoodnessOfFit(Displayable):
     def to_frame(self) -> "DataFrame":
         return self.counts
 
+    def _cure(self, linked: list[tuple[str, str]]) -> str:
+        """The option that would model the worst pair of items, with any that are modelled now."""
+        layout = self._training.layout
+        places = [tuple(map(layout.columns.index, pair)) for pair in linked]
+        worst = next((pair for pair in places if set(pair) <= layout.categorical.keys()), None)
+        if worst is None:
+            return "Leave one of such a pair out, or add a component."
+        pairs = [
+            tuple(layout.columns[j] if layout.named else j for j in pair)
+            for pair in (*layout.associations, worst)
+        ]
+        return (
+            f"To model the worst pair of items, fit with associations={pairs}. Or add a component."
+        )
+
     @property
     def reading(self) -> tuple[str, ...]:
         """What the figures show, in plain words."""
         misfit = self.p_value is not None and self.p_value <= SIGNIFICANT
         lines = ["The model does not fit the table: try another component."] * misfit
-        linked = [f"{row[0]} and {row[1]}" for row in self._pair_rows() if row[5] <= SIGNIFICANT]
-        if linked:
+        if linked := [row[:2] for row in self._pair_rows() if row[5] <= SIGNIFICANT]:
             lines.append(
                 "Within the components, these columns are not independent: "
-                f"{'; '.join(linked[:MOST_PAIRS_SHOWN])}. Join such a pair into one column, leave "
-                "one out, or add a component."
+                f"{'; '.join(map(' and '.join, linked[:MOST_PAIRS_SHOWN]))}. {self._cure(linked)}"
             )
         if self._training.layout.missing and misfit:
             lines.append("G-squared also grows if the rows with gaps differ from the others.")

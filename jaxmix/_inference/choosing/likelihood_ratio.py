@@ -134,6 +134,7 @@ def compare_sizes(
     setups = [replace(near, options=problem.options, searches=searches) for problem in problems]
     # The larger model contains the smaller unless its proportions are fixed or a prior intervenes.
     nested = options.proportions == "free" and not options.prior
+    nested &= not any(own.name == "proportions" for own in options.fixed)
     floor = 0.0 if nested else -np.inf
 
     # Blocks begin with either model by turns, so that their programs compile side by side.

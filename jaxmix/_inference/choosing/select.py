@@ -71,7 +71,7 @@ def _search_grid(
     # What the simplest model refuses, they all would.
     pose(
         replace(sample, labels=None),
-        replace(base, n_components=1, covariance=simplest_model),
+        replace(base, n_components=1, covariance=simplest_model, fixed=(), shared=()),
         None,
         measures,
     )
@@ -101,9 +101,12 @@ def _search_grid(
     cells: dict[Cell, Problem | Fit | FitError | str]
     cells = {(code, g): pose_cell((code, g)) for code in codes for g in sizes}
     problems = {cell: problem for cell, problem in cells.items() if isinstance(problem, Problem)}
+    if base.constrained and not problems:
+        raise InputError(cells[codes[-1], sizes[-1]])
     measure_units(problems.values())
     # A larger mixture contains a smaller only if it may leave a component empty at no cost.
     across_sizes = base.proportions == "free" and not base.prior and base.method != "cem"
+    across_sizes &= not any(own.name == "proportions" for own in base.fixed)
     adaptive, brief = base.init == ADAPTIVE and not sample.all_classified, set[Cell]()
     with placed_for(problems.values()), tracking(progress, len(problems), "searches") as advance:
         if adaptive:

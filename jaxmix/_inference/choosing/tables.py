@@ -1,6 +1,6 @@
 """Discrete rows beside what a mixture expects of them: whole patterns, and pairs of columns."""
 
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -68,6 +68,11 @@ class Pairs:
         pairs = combinations(range(layout.p), 2)
         self.columns = [
             (j, k) for j, k in pairs if not (names[j] == names[k] and names[j] in joint)
+        ]
+        groups = {j: k for k, own in enumerate(layout.groups) for j in own}
+        linked = set(chain(*layout.associations))  # whose pairs have a joint table
+        self.columns = [
+            (j, k) for j, k in self.columns if not (j in linked and groups[j] == groups[k])
         ]
         free = [len(layout.categorical.get(j, (0, 1))) - 1 for j in range(layout.p)]
         self.columns = [(j, k) for j, k in self.columns if free[j] * free[k]]

@@ -42,6 +42,7 @@ class Entry(NamedTuple):
 def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
     """The parameters that are held on a boundary, and the probabilities and rates near one."""
     mixture, layout, table = training.mixture, training.layout, training.family.table
+    options = training.options
     if training.options.plain_normal or layout.predictors:
         return
     g, noisy = len(mixture.proportions), training.options.noise and not layout.covariates
@@ -63,10 +64,13 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
             wanted = (wanted | near) & own.layout.discrete
         for place in map(tuple, np.argwhere(wanted[: training.options.n_components]).tolist()):
             moved, block = np.zeros(values.shape, bool), None
-            moved[... if own.shared else place] = True
+            masks = own.masks(options.n_components)
+            shared = own.shared or (masks and masks.shared[place[1:]])
+            moved[(slice(None), *place[1:]) if shared else place] = True
             if own.simplices is not None:
                 block = moved.any(1, keepdims=True) & (own.simplices == own.simplices[place[1]])
-            if block is None or block.sum() > 1:
+                block &= masks is None or ~masks.fixed
+            if block is None or block[place[0]].sum() > 1:
                 yield Entry(k, place, int(links[place]), moved, block, of_shape)
 
 
@@ -103,8 +107,9 @@ class _Likelihood:
         (leaf, _, _, moved, block, _), leaves = self.entry, list(self.leaves)
         values = leaves[leaf] = leaves[leaf].copy()
         if block is not None:
-            others = values[block & ~moved] + 1e-300
-            values[block & ~moved] = others / others.sum() * self.value(-u)
+            others = np.where(block & ~moved, values + 1e-300, 0)
+            left = np.maximum((values * block).sum(-1, keepdims=True) - 1 + self.value(-u), 0)
+            np.divide(others * left, others.sum(-1, keepdims=True), values, where=block & ~moved)
         values[moved] = self.value(u)
         return min(
             self.top - _height(self.problem, jax.tree.unflatten(self.structure, leaves)), 1e6
@@ -154,11 +159,13 @@ def with_boundary_ends(
     return jax.tree.unflatten(structure, leaves)
 
 
-def with_unbounded_ends(ends: Interval[Params]) -> Interval[Params]:
-    """A coefficient that was held fixed is one that the rows do not bound, as under separation."""
-    low, high = ends
+def with_unbounded_ends(training: Training, ends: Interval[Params]) -> Interval[Params]:
+    """A coefficient that was held on a bound is one that the rows do not bound, as under
+    separation.
+    """
+    (low, high), fixed = ends, training.family.table.held(training.options.n_origins)[0]
     for name in {"coefficients", "slopes"} & low._asdict().keys():
-        held = getattr(low, name) == getattr(high, name)
+        held = (getattr(low, name) == getattr(high, name)) & ~getattr(fixed, name)
         held[0] &= name == "slopes"  # the first component is the reference of the log odds
         low = low._replace(**{name: np.where(held, -np.inf, getattr(low, name))})
         high = high._replace(**{name: np.where(held, np.inf, getattr(high, name))})
@@ -183,4 +190,4 @@ def normal_interval(fit: Fit, errors: Params, level: float) -> Interval:
             held,
         )
 
-    return with_unbounded_ends(Interval(ends(-z, about[0]), ends(z, about[1])))
+    return with_unbounded_ends(training, Interval(ends(-z, about[0]), ends(z, about[1])))

@@ -12,7 +12,7 @@ from ..._errors import FitError, InputError
 from ..._fitting.fitted import Fit
 from ..._records.mixture import Params
 from ..._validation import one_of
-from ..common import errors_section, parameter_frame
+from ..common import errors_section, leading_errors, parameter_frame
 from .estimates import DEFAULT_DRAWS, DESIGN, METHODS, Estimator, Information
 
 if TYPE_CHECKING:
@@ -76,12 +76,16 @@ class InformationComparison(Displayable):
             meanings["sandwich"] = "The model may be wrong"
         for method, meaning in meanings.items():
             errors = self.standard_errors.get(method)
-            if errors is not None and exact.means.any():
-                free = exact.means > 0
-                low, high = np.percentile(errors.means[free] / exact.means[free], [0, 100])
+            if errors is not None and (usual := leading_errors(self._fit, exact)).any():
+                ratios = leading_errors(self._fit, errors)[usual > 0] / usual[usual > 0]
+                low, high, what = (
+                    ratios.min(),
+                    ratios.max(),
+                    " of the means" * (exact.means is not None),
+                )
                 verdict = "They agree" if low > 0.8 and high < 1.25 else meaning
                 lines.append(
-                    f"The {method.replace('_', ' ')} errors of the means are {low:.2f} to "
+                    f"The {method.replace('_', ' ')} errors{what} are {low:.2f} to "
                     f"{high:.2f} times the Hessian's. {verdict}."
                 )
         if self.condition_numbers["hessian"] > ILL_CONDITIONED:

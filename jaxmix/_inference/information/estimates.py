@@ -18,6 +18,7 @@ from ..common import (
     Interval,
     agree_on,
     errors_section,
+    leading_errors,
     parameter_frame,
     warn_if_fractional,
 )
@@ -166,6 +167,16 @@ class Information(Displayable):
     def _slopes(self) -> Mixture:
         return jacobian(self._training.problem, self._training.centre)
 
+    def _directions_from(self, root: np.ndarray) -> Mixture:
+        moves = jax.tree.map(lambda slopes: np.moveaxis(slopes @ root, -1, 0), self._slopes)
+        moves = self._training.problem.to_user(moves, differences=True)
+        return jax.tree.map(lambda each: np.moveaxis(each, 0, -1), moves)
+
+    @cached_property
+    def _directions(self) -> Mixture:
+        """Moves of the parameters, on a last axis, whose outer products sum to the covariance."""
+        return self._directions_from(self._root)
+
     def _errors_from(self, root: np.ndarray) -> Mixture:
         errors = jax.tree.map(
             lambda slopes: np.linalg.norm(np.tensordot(slopes, root, 1), axis=-1), self._slopes
@@ -217,11 +228,11 @@ class Information(Displayable):
             return (self.reason,)
         if self._batches is None:
             return ()
-        errors = self.standard_errors.means
-        worst = (self.monte_carlo_error.means[errors > 0] / errors[errors > 0]).max(initial=0)
-        return (
-            f"The expected information is simulated: its errors of means are good to {worst:.1%}.",
+        errors, doubts = (
+            leading_errors(self._fit, x) for x in (self.standard_errors, self.monte_carlo_error)
         )
+        worst = (doubts[errors > 0] / errors[errors > 0]).max(initial=0)
+        return (f"The expected information is simulated: its errors are good to {worst:.1%}.",)
 
     def _sections(self) -> list[Section]:
         errors = self.standard_errors if self.status == "ok" else None
@@ -299,9 +310,16 @@ class Estimator:
         root = bread._root @ half.T
         found = Information(self.fit, DESIGN, inverse @ inverse.T, self.free, "ok", root=root)
         if self.training.layout.covariates:
-            own = deviations @ (found._slopes.proportions @ bread._root).T
-            shares = np.linalg.norm(own + proportion_deviations(self.training), axis=0)
-            found._errors = found._errors._replace(proportions=shares)
+            # The mean proportions also vary with the covariates that were sampled.
+            both = np.linalg.qr(
+                np.hstack([deviations, proportion_deviations(self.training)]), mode="r"
+            )
+            own, sampled = np.split(both.T, [deviations.shape[1]])
+            moves = found._directions_from(bread._root @ own)
+            found._directions = moves._replace(proportions=moves.proportions + sampled)
+            found._errors = found._errors._replace(
+                proportions=np.linalg.norm(found._directions.proportions, axis=1)
+            )
         return found
 
     def named(self, method: str | None) -> Information:

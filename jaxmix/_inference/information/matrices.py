@@ -1,6 +1,7 @@
 """Compute information matrices in working units, a slab of rows at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Annotated, cast
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._core.information import as_reported, chart_jacobian, prior_information, row_scores
+from ..._core.information import as_reported, chart_jacobian, prior_information
 from ..._core.louis import Sums, information_from, louis_information, row_sums
 from ..._core.model.chart import Chart
 from ..._core.rows import merged
@@ -22,6 +23,7 @@ from ..._input.problem import Problem
 from ..._records.mixture import Data, Kernel, Mixture
 from ..._records.sample import SurveyUnits
 from ..._result.model import Training
+from ..._result.scores import compiled_scores
 
 MONTE_CARLO_BATCHES, SCORED_ROWS = 20, 512
 # The rows that a CPU multiplies at a time, and how many times as many a GPU takes.
@@ -34,9 +36,8 @@ BRIEF_FLOPS = 1e9
 _whole_information = Program(louis_information, n_static=3)
 _row_sums = Program(row_sums, n_static=3)
 _information_from = Program(information_from, n_static=2)
-_row_scores = Program(row_scores, n_static=1)
 _prior_information = Program(prior_information, n_static=1)
-_jacobian = Program(chart_jacobian, n_static=2)
+_jacobian = Program(chart_jacobian, n_static=1)
 
 
 def require_room(chart: Chart) -> None:
@@ -47,7 +48,8 @@ def require_room(chart: Chart) -> None:
 
 
 def jacobian(problem: Problem, centre: Mixture, unconstrained: bool = False) -> Mixture:
-    job = partial(_jacobian, problem.chart, unconstrained, centre, level=Level.BRIEF)
+    chart = replace(problem.chart, unconstrained=unconstrained)
+    job = partial(_jacobian, chart, centre, level=Level.BRIEF)
     slopes, origin = jax.device_get(workers.interruptibly(job)), problem.origin
     return as_reported(problem.family, centre, slopes, origin, origin and problem.data())
 
@@ -63,7 +65,8 @@ def _summed_in_slabs(
 
     def rows_from(first: int, field: np.ndarray) -> np.ndarray:
         rows = field[..., first : first + slab]
-        return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, slab - rows.shape[-1])])
+        padding = [(0, 0)] * (rows.ndim - 1) + [(0, slab - rows.shape[-1])]
+        return np.pad(rows, padding, "edge") if field is data.values else np.pad(rows, padding)
 
     def sums_from(first: int) -> Sums:
         workers.stop_if_cancelled()
@@ -117,7 +120,7 @@ def design_deviations(training: Training, data: Data) -> Annotated[np.ndarray, "
             workers.stop_if_cancelled()
             rows = data.map_rows(lambda field, at=first: field[..., at : at + size])
             level = Level.BRIEF if n < 20 * SCORED_ROWS else Level.USUAL
-            scores = np.asarray(_row_scores(chart, training.centre, rows, level=level))
+            scores = np.asarray(compiled_scores(chart, training.centre, rows, level=level))
             np.add.at(totals, survey.of_row[first : first + size], scores[: n - first])
 
     workers.interruptibly(job)
@@ -160,7 +163,7 @@ def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
         values, origins = draw_sample(
             training.family, training.centre, size, generator, fixed, like
         )
-        data = Data(padded(values.T), padded(np.full(size, sample.total / size)))
+        data = Data(padded(values.T, values.T[:, -1:]), padded(np.full(size, sample.total / size)))
         if design.labels is not None:
             labels = np.where(design.labels >= 0, origins, -1).astype(np.int32)
             data = data._replace(labels=padded(labels, -1))

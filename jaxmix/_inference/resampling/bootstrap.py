@@ -21,6 +21,7 @@ from ..allocation.rates import Rates, allocation_rates, figures_of
 from ..common import (
     Interval,
     errors_section,
+    leading_errors,
     normal_cdf,
     normal_quantile,
     parameter_frame,
@@ -256,15 +257,13 @@ class Bootstrap(Displayable):
         return parameter_frame(self._fit, columns)
 
     def _note(self) -> str:
-        errors, doubts = (
-            each.means[: self._fit.n_components] for each in (self._sds, self._sd_errors)
-        )
-        precision = np.median(doubts / np.where(errors > 0, errors, 1))
+        errors, doubts = (leading_errors(self._fit, each) for each in (self._sds, self._sd_errors))
+        precision = np.median(doubts[errors > 0] / errors[errors > 0]) if errors.any() else 0
         causes = ", ".join(f"{count:,} {cause}" for cause, count in self.failures.items())
         return (
             f"Bootstrap: {self.n_replicates:,} {self.kind} replicates; {self.n_failed:,} failed"
             f"{f' ({causes})' if causes else ''}, {self.n_relabelled:,} relabelled, "
-            f"{self.n_spurious:,} spurious but kept. Its standard errors of means have a Monte "
+            f"{self.n_spurious:,} spurious but kept. Its standard errors have a Monte "
             f"Carlo error of about {precision:.1%}."
         )
 

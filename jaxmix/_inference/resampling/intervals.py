@@ -1,14 +1,14 @@
 """The recommended intervals: a symmetric studentised bootstrap (Hall 1988)."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from ..._arrays import concatenate, pick
+from ..._arrays import PyTree, concatenate, pick
 from ..._core.model.blocks import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._display import Displayable, Section, with_error
 from ..._engine import workers
@@ -27,14 +27,15 @@ from ..common import (
     Interval,
     design_quantile,
     information_in_clusters,
+    leading_errors,
     normal_quantile,
     parameter_frame,
     shown_parameters,
 )
 from ..information.boundary import with_boundary_ends, with_unbounded_ends
-from ..information.estimates import DEFAULT_DRAWS, Estimator
+from ..information.estimates import DEFAULT_DRAWS, Estimator, Information
 from .bootstrap import KINDS, NOTABLE_FAILURES, Bootstrap
-from .replicates import Replicates, refit_resamples
+from .replicates import Measure, Replicates, refit_resamples
 from .resamples import kind_for, resampler
 from .studentising import hessian_errors
 
@@ -199,6 +200,72 @@ def _refits(
     return concatenate([first, *rest]), starts
 
 
+@dataclass(frozen=True)
+class StudentisedRefits:
+    """Replicates that were each measured by their own Hessian."""
+
+    fit: Fit
+    boot: Bootstrap
+    hessian: Information  # of the fit
+    starts: int | str
+    design_effect: float
+    unclear: bool  # whether the fit's clusters are
+
+    @property
+    def n_moved(self) -> int:
+        return int(cast(np.ndarray, self.boot._refits.moved).sum())
+
+    def ends(self, level: float, *figures: np.ndarray | Scale) -> np.ndarray:
+        """The ends for one array, given the last five arguments of `_ends`."""
+        widening = design_quantile(training_of(self.fit).problem.sample, level) / normal_quantile(
+            level
+        )
+        return _ends(level, widening, self.n_moved > 0, *figures)  # type: ignore[arg-type]
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        return _unsupported(self.fit) if self.unclear else ()
+
+    def cautions(self, level: float, n_indefinite: int) -> tuple[str, ...]:
+        return *self.doubts, *_cautions(self.boot, n_indefinite, level)
+
+
+def studentised_refits(
+    fit: Fit,
+    replicates: int,
+    kind: str,
+    seed: int,
+    starts: int | str | None,
+    progress: Progress,
+    among: int = 1,
+    measure: Measure[PyTree] | None = None,
+) -> StudentisedRefits:
+    """By default the replicates' standard errors are measured.
+
+    A survey's replicates are measured by their Hessians too: a design effect cancels from t.
+    """
+    training, kind = training_of(fit), kind_for(fit, kind)
+    estimator = Estimator(fit, DEFAULT_DRAWS, 0)
+    source = resampler(fit, setup_near(training), kind, seed)
+    workers.compile_ahead(partial(source.draw, np.arange(1)))
+    hessian, effect = estimator.estimate("hessian"), 1.0
+    if hessian.reason:
+        raise FitError(f"{hessian.reason} Or use jm.bootstrap(fit).interval(), which needs none.")
+    if estimator.surveyed:
+        design, plain = (
+            leading_errors(fit, each._errors) for each in (estimator.design(), hessian)
+        )
+        effect = float(np.median(design[plain > 0] / plain[plain > 0]) ** 2) if plain.any() else 1.0
+    share, rows = information_in_clusters(fit, hessian._errors)
+    measure = measure or hessian_errors(training)
+    refit = partial(
+        refit_resamples, fit, kind, seed=seed, progress=progress, measure=measure, source=source
+    )
+    unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS
+    found, starts = _refits(refit, replicates, starts or (None if unclear else 1), among)
+    return StudentisedRefits(fit, Bootstrap(fit, kind, found), hessian, starts, effect, unclear)
+
+
 def studentised(
     fit: Fit,
     level: float,
@@ -209,46 +276,25 @@ def studentised(
     progress: Progress = False,
     among: int = 1,
 ) -> tuple[Intervals, Bootstrap]:
-    """The intervals, and the plain bootstrap of the same refits. It gives no warnings itself.
-
-    A survey's replicates are measured by their Hessians too: a design effect cancels from t.
-    """
-    training, kind = training_of(fit), kind_for(fit, kind)
-    estimator = Estimator(fit, DEFAULT_DRAWS, 0)
-    source = resampler(fit, setup_near(training), kind, seed)
-    workers.compile_ahead(partial(source.draw, np.arange(1)))
-    try:
-        errors, effect = estimator.estimate("hessian")._errors, 1.0
-    except FitError as error:
-        raise FitError(f"{error} Or use jm.bootstrap(fit).interval(), which needs none.") from None
-    if estimator.surveyed:
-        ratios = estimator.design()._errors.means[errors.means > 0] / errors.means[errors.means > 0]
-        effect = float(np.median(ratios) ** 2) if len(ratios) else 1.0
-    share, rows = information_in_clusters(fit, errors)
-    measure = hessian_errors(training)
-    refit = partial(
-        refit_resamples, fit, kind, seed=seed, progress=progress, measure=measure, source=source
+    """The intervals, and the plain bootstrap of the same refits. It gives no warnings itself."""
+    found, training = (
+        studentised_refits(fit, replicates, kind, seed, starts, progress, among),
+        training_of(fit),
     )
-    unclear = share < CLEAR_SHARE and rows / effect < CLEAR_ROWS
-    found, starts = _refits(refit, replicates, starts or (None if unclear else 1), among)
-    boot, estimate, family = Bootstrap(fit, kind, found), training.mixture, training.family
+    boot, errors, table = found.boot, found.hessian._errors, training.family.table
     refits, refit_errors = boot._refits.mixture, cast(Mixture, boot._refits.measured)
-    links = jax.tree.map(Scale, family.table.links(estimate))
-    widening = design_quantile(training.problem.sample, level) / normal_quantile(level)
-    n_moved = int(cast(np.ndarray, boot._refits.moved).sum())
-    ends_of = partial(_ends, level, widening, n_moved > 0)
-    ends = jax.tree.map(ends_of, estimate, errors, refits, refit_errors, links)
-    ends = with_boundary_ends(training, errors, ends, level, effect)
-    result = Intervals(
-        *with_unbounded_ends(Interval(*(family.table.to_params(pick(ends, k)) for k in (0, 1))))
+    links = jax.tree.map(Scale, table.links(training.mixture))
+    ends = jax.tree.map(
+        partial(found.ends, level), training.mixture, errors, refits, refit_errors, links
     )
-    result._fit, result.level, result.kind, result.starts = fit, level, kind, starts
-    result.n_replicates, result.n_failed = replicates, boot.n_failed
-    result.n_indefinite = int(np.isnan(refit_errors.means).any((1, 2)).sum())
-    result.n_moved = n_moved
-    doubts = _unsupported(fit) if unclear else ()
-    result.warnings = (*doubts, *_cautions(boot, result.n_indefinite, level))
-    result.supported = not doubts
+    ends = with_boundary_ends(training, errors, ends, level, found.design_effect)
+    result = Intervals(
+        *with_unbounded_ends(training, Interval(*(table.to_params(pick(ends, k)) for k in (0, 1))))
+    )
+    result._fit, result.level, result.kind, result.starts = fit, level, boot.kind, found.starts
+    result.n_replicates, result.n_failed, result.n_moved = replicates, boot.n_failed, found.n_moved
+    result.n_indefinite = int(np.isnan(refit_errors.proportions).any(1).sum())
+    result.warnings, result.supported = found.cautions(level, result.n_indefinite), not found.doubts
     return result, boot
 
 

@@ -227,6 +227,9 @@ def refit_resamples(
         np.arange(g) >= fit.n_components
     )
     pinned = np.diag(pinned) * 2 * source.total
+    # Components with different constraints cannot switch either.
+    roles = np.r_[training.family.table.roles(fit.n_components), -1][:g]
+    alike = (roles[:, None] == roles) * 4 * source.total if training.options.fixed else 0
     lone = np.isin(
         np.arange(g), training.bounds.floored if setup.bounded and training.bounds else []
     ) & ~pinned.any(1)
@@ -253,7 +256,7 @@ def refit_resamples(
         )
         mixture = overwritten(runs.mixture, ~runs.succeeded, centre)
         tally = tallied(mixture)
-        order = best_matching(tally.overlap + pinned)
+        order = best_matching(tally.overlap + pinned + alike)
         matched = each[:, None], order
         origin_counts = tally.allocated.sum(2)
         correct = np.take_along_axis(tally.allocated, order[..., None], 2)[..., 0]

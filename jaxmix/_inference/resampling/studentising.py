@@ -30,17 +30,23 @@ HOLDING_COUNTS, NEAREST = 1e-3, 1e-6
 
 
 def _errors(
-    static: tuple[Chart, Kernel, bool],
+    static: tuple[Chart, Kernel, bool, bool],
     shared: tuple[Part, Array | None, Array | None, Scaling | None],
     own: tuple[Part, Mixture],
 ) -> Mixture:
-    """One replicate's errors. They are all NaN if its information is not positive definite."""
-    (chart, kernel, prior), (common, free, edges, origin), (mine, centre) = static, shared, own
+    """One replicate's errors, or the directions of which they are the lengths. They are all NaN if
+    its information is not positive definite.
+    """
+    (chart, kernel, prior, directions), (common, free, edges, origin), (mine, centre) = (
+        static,
+        shared,
+        own,
+    )
     data = mine.joined(common)
     matrix = louis_information(chart, kernel, "hessian", centre, data)
     if prior:
         matrix += prior_information(chart, centre, data.constants)
-    jacobian = as_reported(chart.family, centre, chart_jacobian(chart, False, centre), origin, data)
+    jacobian = as_reported(chart.family, centre, chart_jacobian(chart, centre), origin, data)
     if edges is not None:
         rooms = jnp.maximum(jnp.stack([centre.means, 1 - centre.means]), NEAREST)
         pulls = jnp.sqrt((edges[:, None] * HOLDING_COUNTS / rooms**2).sum(0))
@@ -54,12 +60,14 @@ def _errors(
     whitener = whitener_and_log_det(matrix * unit * unit[:, None])[0]
     root = jnp.where(SINGULAR * (whitener**2).sum() < 1, whitener.T * unit[:, None], jnp.nan)
     root = root if free is None else matmul(free, root)
-    return jax.tree.map(
-        lambda slopes: jnp.linalg.norm(matmul(slopes.reshape(-1, len(root)), root), axis=1).reshape(
-            slopes.shape[:-1]
-        ),
-        jacobian,
-    )
+
+    def measured(slopes: Array) -> Array:
+        moves = matmul(slopes.reshape(-1, len(root)), root)
+        if directions:
+            return moves.T.reshape(-1, *slopes.shape[:-1])
+        return jnp.linalg.norm(moves, axis=1).reshape(slopes.shape[:-1])
+
+    return jax.tree.map(measured, jacobian)
 
 
 def _edges(training: Training) -> Annotated[np.ndarray, "2 width"] | None:
@@ -72,8 +80,11 @@ def _edges(training: Training) -> Annotated[np.ndarray, "2 width"] | None:
     return np.array([low, low & (links == LOGIT)], float)
 
 
-def hessian_errors(training: Training) -> Measure[Mixture]:
-    """Measure each replicate's errors in the user's units, with the fit's bounds held fixed."""
+def hessian_errors(training: Training, directions: bool = False) -> Measure[Mixture]:
+    """Measure each replicate's errors in the user's units, with the fit's bounds held fixed.
+
+    With `directions`, it measures what `Information._directions` holds instead.
+    """
     problem, free = training.problem, free_directions(training)
     chart, prior = problem.chart, bool(training.options.prior)
     edges = _edges(training)
@@ -82,7 +93,7 @@ def hessian_errors(training: Training) -> Measure[Mixture]:
     def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Mixture:
         chunk = dividing_chunk(pool.rows, MOST_ROWS_A_CHUNK)
         tiling = narrowed(tiling, floats + 4 * (chunk or pool.rows) * chart.size * chart.g)
-        static, each = (chart, Kernel(chunk), prior), np.arange(len(pool.totals))
+        static, each = (chart, Kernel(chunk), prior, directions), np.arange(len(pool.totals))
         errors = map_batch(
             _errors,
             static,
@@ -92,6 +103,7 @@ def hessian_errors(training: Training) -> Measure[Mixture]:
             each,
             refits,
         )
-        return problem.to_user(errors, differences=True)
+        errors = problem.to_user(errors, differences=True)
+        return jax.tree.map(lambda each: np.moveaxis(each, 1, -1), errors) if directions else errors
 
     return measure

@@ -32,7 +32,7 @@ def columns_named(sizes: Mapping[str, Sizes]) -> set[str]:
 
 def _by_column(spec: Sizes, role: str, columns: list[int], layout: Layout) -> dict[int, object]:
     if spec is not None and not columns:
-        family = "poisson" if role == "exposure" else "binomial"
+        family = "poisson or negative_binomial" if role == "exposure" else "binomial"
         raise InputError(f"{role} is for {family} columns, and there are none. Leave it out.")
     if isinstance(spec, Mapping):
         given = {column_number(key, layout.columns, role): entry for key, entry in spec.items()}
@@ -94,13 +94,13 @@ def with_denominators(
         for j, s in _by_column(sizes.get(role), role, columns[role], layout).items()
     }
     known = {each.column: each for each in layout.denominators}
-    exposed = bool(set(known if fitted else specs) & set(columns["exposure"]))
+    exposed = {layout.families[j] for j in (known if fitted else specs) if roles[j] == "exposure"}
     if fitted and not exposed and sizes.get("exposure") is not None:
         raise InputError("The model was fitted without an exposure. Leave it out.")
     denominators, added = [], []
     totals = np.nansum(values[:, columns["total"]], 1) if columns["total"] else None
     for j, role in enumerate(roles):
-        if not role or (role == "exposure" and not exposed):
+        if not role or (role == "exposure" and layout.families[j] not in exposed):
             continue
         spec = specs.get(j, 1)
         if fitted and j not in specs and role != "total":

@@ -32,6 +32,8 @@ def repaired(
     If `lenient`, it is enough that no component hides two clusters, wherever any spare components
     lie.
     """
+    if setup.options.constrained:  # a review assumes that a component can take any shape
+        return entries, which
     count, clear = len(which), np.zeros(len(which), bool)
     due, untried = which & (entries.best(count) >= 0), dict[int, list[Mixture]]()
     for _ in range(FEWEST_PASSES + setup.options.n_components):

@@ -11,6 +11,7 @@ from ..._engine import workers
 from ..._engine.blocks import map_arrays
 from ..._records.mixture import Mixture, Moments
 from ..batch import Pool, Setup
+from ..roles import in_best_roles
 from .annealing import annealed
 from .crossing import crossed
 from .groups import Shape, Spec, moments_of, with_touched
@@ -132,6 +133,10 @@ class Proposer:
         shares, means, spreads = self._mapped(moments_of, source, (drafts, specs.g))
         shares = shares if self.shape.noisy else shares / shares.sum(1, keepdims=True)
         starts = family.from_moments(Moments(shares, means, spreads))
-        if fits is None:
-            return starts
-        return with_touched(pick(fits, parents[:, 0]), starts, drafts.touched)
+        if fits is not None:
+            starts = with_touched(pick(fits, parents[:, 0]), starts, drafts.touched)
+        return (
+            in_best_roles(self.setup, self.pool, starts, source)
+            if self.setup.options.fixed
+            else starts
+        )

@@ -153,7 +153,7 @@ class NormalDegeneracy(Degeneracy):
         return (offsets / variances * inflation).sum(-1).max(-1) > TOLERATED_LOSS
 
     def bounds(self, fit: Solution) -> Iterator[Bound]:
-        normals, (_, constants, layout, members) = self._normals(fit.mixture), fit
+        normals, (_, constants, layout, members, _) = self._normals(fit.mixture), fit
         if constants.floor.any():
             floors = floors_of(normals, constants.floor, self.model)
             yield from floor_bounds(normals, floors, layout, members)

@@ -1,0 +1,1 @@
+"""Items whose probabilities follow a log-linear model: ordinal, associated, or with predictors."""

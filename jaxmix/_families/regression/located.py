@@ -1,0 +1,237 @@
+"""Densities whose location depends on the row: through predictors, an exposure, or both."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Annotated, Generic, NamedTuple, Self, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._arrays import PyTree, Tensor, namespace
+from ..._core.matrices import diagonal_of
+from ..._core.model.component import Cost, Iterate, MeansAndVariances
+from ..._core.model.domain import REAL
+from ..._core.model.newtonian import Beginning, Newtonian
+from ..._core.model.randomness import Rng
+from ..._core.numerics import matmul
+from ..._records.measures import Measures, Scaling
+from ..._records.mixture import Moments
+from ..._records.options import Options
+from ..._records.resolution import lattice_step
+from ..density.density import cellwise
+from ..density.family import Cells, FromDensity
+from ..density.judging import FINEST
+from ..density.matching import starting_values
+from ..independent import positive
+from ..smooth import SmoothDegeneracy
+from .lines import Slopes, design_of, least_squares, line_moments
+
+
+class Curves(NamedTuple, Generic[Tensor]):
+    """The moments are for one unit of exposure, at the mean of the predictors."""
+
+    location: Annotated[Tensor, "g p 1+k, or without predictors g p"]
+    values: tuple[Annotated[Tensor, "g p"], ...]  # of the other parameters
+    means: Annotated[Tensor, "g p"]
+    variances: Annotated[Tensor, "g p"]
+
+
+class Located(NamedTuple):
+    cells: Cells
+    values: Annotated[Array, "d n"]
+
+
+@dataclass(frozen=True)
+class DensityRegression(Newtonian[Curves]):
+    """The location's log, logit or own value is linear in the predictors, plus the log exposure."""
+
+    plain: FromDensity = field(kw_only=True)
+    k: int = field(kw_only=True)  # the predictors' terms, with which its values end
+    sized: bool = field(kw_only=True)  # whether an exposure follows the cells
+
+    density = property(lambda self: self.plain.density)
+    link = property(lambda self: self.density.parameters[self.density.location])
+    d = property(lambda self: self.p * (1 + self.sized) + self.k)
+    width = property(lambda self: self.p + self.k)
+    diagonal = property(lambda self: not self.k)
+    support = property(lambda self: self.plain.support)
+    _at = property(lambda self: list(self.density.parameters).index(self.density.location))
+
+    @property
+    def degeneracy(self) -> SmoothDegeneracy:
+        return SmoothDegeneracy(
+            self, not self.density.domain.discrete and len(self.density.parameters) > 1
+        )
+
+    def variant(self, incomplete: bool = False, **arithmetic: bool) -> Self:
+        return replace(super().variant(incomplete), plain=self.plain.variant(incomplete))
+
+    def blocks(self) -> Curves:
+        named, means, variances = self.plain.blocks()
+        others = [replace(own, layout=self.layout) for own in named]
+        location = others.pop(self._at)
+        if self.k:
+            location = Slopes(
+                "slope", "slopes", layout=self.layout, regressors=self.layout.predictors
+            )
+        means = replace(means, layout=self.layout, listed=not self.k)
+        return Curves._make(
+            (location, tuple(others), means, replace(variances, layout=self.layout))
+        )
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        lines = np.arange(self.p * (1 + self.k)).reshape(self.p, -1)
+        others = np.arange(self.p * (len(self.density.parameters) - 1)).reshape(-1, self.p)
+        return np.hstack([lines, lines.size + others.T])
+
+    @cached_property
+    def limited(self) -> np.ndarray:
+        others = [own != REAL for own in self._others(self.density.constraints)]
+        return np.tile(np.array([self.link != REAL] * (1 + self.k) + others), (self.p, 1))
+
+    def _others(self, entries: tuple) -> list:
+        return [each for j, each in enumerate(entries) if j != self._at]
+
+    def _exposures(self, values: Tensor) -> Tensor | float:
+        return positive(values[self.p : 2 * self.p]) if self.sized else 1.0
+
+    def _parameters(self, free: Tensor, location: Tensor) -> tuple[Tensor, ...]:
+        """All the density's parameters, in its own order."""
+        domains = enumerate(self._others(self.density.constraints), 1 + self.k)
+        others = [own.from_real(free[..., j])[0] for j, own in domains]
+        return *others[: self._at], location, *others[self._at :]
+
+    def _by_row(self, free: Tensor, values: Tensor) -> Annotated[Tensor, "g p n"]:
+        linear = matmul(free[..., : 1 + self.k], design_of(values, self.k, self.layout))
+        linear = linear if self.link == REAL else linear.clip(-300, 300)
+        return self.link.from_real(linear)[0] * self._exposures(values)
+
+    def features(self, values: Tensor) -> Located:
+        return Located(self.plain.features(values[: self.p]), cast(Array, values))
+
+    def terms(self, free: Tensor, features: PyTree, counted: Array | None = None) -> Tensor:
+        cells, values = cast(Located, features)
+        return self.plain.logs(cells, self._parameters(free, self._by_row(free, values)))
+
+    def log_prob(
+        self, factors: Tensor, offsets: Tensor, features: Located
+    ) -> tuple[Tensor, Located]:
+        logs = self.terms(factors, features).sum(1) + features.cells.outside
+        if isinstance(logs, np.ndarray):  # a row that lacks a predictor has no responses
+            logs = np.where(np.isnan(features.values[self.d - self.k :]).any(0), 0, logs)
+        return offsets[:, None] + logs, features
+
+    def collapsed(self, previous: Iterate, mean_logs: Array, constants: Beginning) -> Array | bool:
+        """On average, its rows are likelier than at the peak of a normal on the floor."""
+        if not self.degeneracy.unbounded:
+            return False
+        peaks = -namespace(mean_logs).log(2 * np.pi * cast(Array, constants.floor)) / 2
+        return (mean_logs > peaks.clip(0)).any(1)
+
+    def _with_moments(self, components: Curves, design: np.ndarray) -> Curves:
+        free = self.free(components)
+        location = self.link.from_real((free[..., : 1 + self.k] * design).sum(-1))[0]
+        return Curves(
+            *components[:2], *cellwise(self.density, "moments", *self._parameters(free, location))
+        )
+
+    def derived(self, components: Curves) -> Curves:
+        return self._with_moments(components, np.eye(1 + self.k)[0])
+
+    def completed(self, given: Curves) -> Curves:
+        """What was left out is started from the means, with level lines."""
+        if given.location is None or any(own is None for own in given.values):
+            rough = self._level(
+                given.means, given.means.var(0) / len(given.means) + 0.01 * given.means**2
+            )
+            given = jax.tree.map(
+                lambda new, own: new if own is None else own, self.at(rough), given
+            )
+        return self._with_moments(
+            given, design_of(np.full((self.d, 1), np.nan), self.k, self.layout)[:, 0]
+        )
+
+    def _level(
+        self, means: np.ndarray, variances: np.ndarray
+    ) -> Annotated[np.ndarray, "... p free"]:
+        """Level lines with about these moments."""
+        free = self.density.unconstrained(cellwise(self.density, starting_values, means, variances))
+        return np.stack([free[self._at], *[0 * means] * self.k, *self._others(free)], -1)
+
+    def points(self, values: Tensor) -> Tensor:
+        """With predictors, the cells are on a scale that has no ends."""
+        domain, cells = self.density.domain, values[: self.p]
+        if not self.k:
+            return cells / self._exposures(values)
+        cells = domain.to_real(
+            domain.inward((cells + 0.5 * domain.discrete) / self._exposures(values))
+        )
+        return namespace(values).concatenate([cells, values[-self.k :]])
+
+    def moments(self, components: Curves) -> MeansAndVariances:
+        (slopes, _, means, variances), domain = components, self.density.domain
+        if not self.k:
+            return means, variances[..., None]
+        centres = domain.to_real(domain.inward(means))
+        spreads = (variances / np.maximum(domain.from_real(centres)[1], 1e-100) ** 2).clip(
+            1e-100, 1e100
+        )
+        return line_moments(
+            np.concatenate([centres[..., None], slopes[..., 1:]], -1), spreads[..., None]
+        )
+
+    def from_moments(self, moments: Moments) -> Curves:
+        if not self.k:
+            return self.derived(self.at(self._level(moments.means, diagonal_of(moments.spreads))))
+        (lines, left), (centres, terms) = (
+            least_squares(moments, self.p),
+            np.split(moments.means, [self.p], -1),
+        )
+        sds = np.sqrt(np.maximum(diagonal_of(left), 1e-200))
+        means, rates = self.density.domain.from_real(np.stack([centres, centres + 0.1 * sds]))
+        free, moved = self._level(means, (rates * sds) ** 2)
+        # The location need not be the mean, so this measures how it moves with the mean.
+        free[..., 1 : 1 + self.k] = lines[..., 1:] * (
+            (moved - free)[..., :1] / (0.1 * sds[..., None])
+        )
+        free[..., 0] -= (free[..., 1 : 1 + self.k] * terms[..., None, :]).sum(-1)
+        return self.derived(self.at(free))
+
+    def sample(self, rng: Rng, components: Curves, origins: Array) -> Array:
+        free, xp = self.free(components), namespace(origins)
+        location = xp.take_along_axis(self._by_row(free, rng.design), origins[None, None], 0)[0]
+        values = self._parameters(free[origins].swapaxes(0, 1), location)
+        return xp.concatenate(
+            [self.plain.drawn(rng.part(range(self.p)), values), rng.design[self.p :]]
+        )
+
+    def conditional_moments(self, components: Curves, values: np.ndarray) -> MeansAndVariances:
+        """The moments of each cell over its exposure."""
+        free, sizes = self.free(components), self._exposures(values)
+        given = self._parameters(free[:, :, None], self._by_row(free, values))
+        means, variances = cellwise(self.density, "moments", *given)
+        return means / sizes, variances / sizes**2
+
+    def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
+        return moments[0] * self._exposures(values), np.sqrt(moments[1]) * self._exposures(values)
+
+    @property
+    def cost(self) -> Cost:
+        size = self.places.size
+        return Cost(4 * self.p + self.d, 4 * size, size + 2 * self.p)
+
+    def constants(
+        self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
+    ) -> Beginning:
+        """Rows can lie far closer to a line than to each other, so only true rounding counts."""
+        values = measures.sample.values.T
+        rates = values[: self.p] / self._exposures(values)
+        means, variances = np.nanmean(rates, 1), np.nanvar(rates, 1)
+        steps = [
+            lattice_step(x, FINEST * sd) for x, sd in zip(values, np.sqrt(variances), strict=False)
+        ]
+        return Beginning(
+            self._level(means, variances), floor=np.minimum(np.square(steps), variances) / 12
+        )

@@ -1,0 +1,1 @@
+"""A caller's density of a whole row."""
