@@ -23,6 +23,7 @@ from . import (
     large_fits,
     large_searches,
     lockstep,
+    own_models,
     search_quality,
     small_fits,
     trust,
@@ -47,6 +48,16 @@ CASES = {
     "step-families": (families.steps,),
     "step-density": (densities.poisson_steps,),
     "refits-gamma": (densities.gamma_refits,),
+    "refits-censored": (own_models.censored_refits,),
+    "step-constraints": (own_models.steps,),
+    **{
+        f"own-search-{kind}": (own_models.search, kind)
+        for kind in ("fixed", "shared", "row", "ordinal", "associations", "effects", "counts")
+    },
+    **{
+        f"own-tests-{kind}": (own_models.tests, kind)
+        for kind in ("normal", "censored", "ordinal", "survey")
+    },
     "refits-gaps": (families.refits, "gaps"),
     "refits-t": (families.refits, "t"),
     "refits-noise": (families.refits, "noise"),

@@ -118,7 +118,8 @@ def case(name):
             lambda p: _flat(p, p.parameters["log_odds"], p.parameters["level_effect"][0]),
         )
     if name == "associations":
-        X = (0.7 * (tilts + rng.gumbel(size=(N, 1, 3)) * np.c_[[1.5, 1.5, 0, 0]])).argmax(2)
+        X = (tilts - 0.3 * (2 * CLASSES - 1)[:, None, None] * np.arange(3)).argmax(2)
+        X[::5, 1] = X[::5, 0]
 
         def free(p):
             alone = np.stack([p.probabilities[j][:, :2] for j in (2, 3)], 1)

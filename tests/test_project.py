@@ -125,7 +125,11 @@ def example(monkeypatch, capsys, tmp_path):
             "--replicates 9 --most-classes 4",
             ["Table 2. The 3 classes", "job = none", "Table 4"],
         ),
-        ("own_density", "", ["Distribution(Weibull: shape, scale): BIC", "lognormal: BIC"]),
+        (
+            "own_density",
+            "--trials 6 --replicates 20",
+            ["Censored Weibull mixture", "Derived quantity", "outer_product"],
+        ),
         ("core_vmap_grad", "", ["77.03046", "through EM: 0.02616", "sandwich: 0.02616"]),
     ],
 )

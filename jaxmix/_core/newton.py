@@ -4,8 +4,9 @@ One step of it is the EM gradient algorithm of Lange (1995). That has EM's local
 convergence, and its line search keeps EM's ascent.
 """
 
-from collections.abc import Callable
-from typing import Annotated
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,31 @@ Limit = Callable[[Array], tuple[Array, Array]]
 
 def finite_or_zero(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(abs(leaf) < jnp.inf, leaf, 0), tree)
+
+
+class Slopes(NamedTuple):
+    """The derivatives of a log density, with an entry for each parameter or pair of them."""
+
+    scores: tuple[Array, ...]
+    seconds: tuple[Array, ...]  # the upper triangle of the Hessian, by rows
+
+
+def elementwise_derivatives(function: Callable[..., Array], at: Sequence[Array]) -> Slopes:
+    """The function must treat each entry of its arguments apart, so one pass serves them all."""
+
+    def along(inner: Callable[..., Array], j: int) -> Callable[..., Array]:
+        def slope(*u: Array) -> Array:
+            return jax.jvp(lambda v: inner(*u[:j], v, *u[j + 1 :]), [u[j]], [jnp.ones_like(u[j])])[
+                1
+            ]
+
+        return slope
+
+    scores = [along(function, j) for j in range(len(at))]
+    pairs = combinations_with_replacement(range(len(at)), 2)
+    return Slopes(
+        tuple(score(*at) for score in scores), tuple(along(scores[j], k)(*at) for j, k in pairs)
+    )
 
 
 def damped(information: Annotated[Array, "... k k"], rows: Annotated[Array, "..."]) -> Array:

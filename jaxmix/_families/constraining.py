@@ -66,7 +66,9 @@ class _Entries:
         ]
         if name in layout.columns or name in range(layout.p):
             j = layout.columns.index(name) if isinstance(name, str) else name
-            meanings.append([at[own.entry_columns == j] for own, at in pairs if not own.derived])
+            meanings.append(
+                [at[own.entry_columns == j] for own, at in pairs if not (own.derived or own.fixed)]
+            )
         terms = [("intercept",), *((x.name, term) for x in layout.predictors for term in x.terms)]
         if layout.predictors and any(wanted := [name in each for each in terms]):
             meanings.append([at[..., wanted] for own, at in pairs if own.n_terms])

@@ -102,7 +102,7 @@ def information(name):
     ):
         assert_allclose(errors[method], np.sqrt(np.diag(covariance)), rtol=3e-3)
     assert np.median(errors["expected"] / errors["hessian"]) == pytest.approx(1, abs=0.2)
-    assert (errors["separated"] < 1.001 * errors["hessian"]).all() and "They" in str(found)
+    assert (errors["separated"] < 1.001 * errors["hessian"]).all() and "times the" in str(found)
     assert len(set(found.information["hessian"].names)) == len(point)
 
 

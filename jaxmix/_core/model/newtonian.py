@@ -12,16 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import PyTree, Tensor, namespace
+from ..._arrays import PyTree, Tensor, namespace, triangle_places
 from ..._loops import while_loop
 from ..._records.mixture import Components
 from ..matrices import as_diagonal
-from ..newton import finite_or_zero, newton_step
+from ..newton import elementwise_derivatives, finite_or_zero, newton_step
 from ..numerics import IMPOSSIBLE, einsum
 from .blocks import Block
 from .component import Component, Expansion, Iterate, SumOverRows, Update
 from .constraints import Masks, pooled
 
+# Up to so many, differentiating each row's terms is quicker than differentiating their sum.
+FEW_PARAMETERS = 4
 LONGEST_STEP = 2.0  # in a log or a logit
 # A fit to a partition stops after so many steps, or when one gains less than this for each row.
 MOST_COLD_STEPS, SETTLED = 60, 1e-6
@@ -41,6 +43,12 @@ class Beginning(NamedTuple):
     free: Annotated[np.ndarray, "b k"]  # parameters that suit the whole sample
     centre: Annotated[np.ndarray, "p"] | None = None
     floor: Annotated[np.ndarray, "p"] | None = None  # the variance of each column's rounding error
+
+
+def _summed(weights: Array, terms: Annotated[Array, "g b n"], otherwise: float) -> Array:
+    """The weighted sums over the rows, with `otherwise` for any term that is not finite."""
+    terms = jnp.where(abs(terms) < np.inf, terms, otherwise)
+    return einsum("gn,gbn->gb", weights, terms) if weights.ndim == 2 else (weights * terms).sum(2)
 
 
 @dataclass(frozen=True)
@@ -119,22 +127,33 @@ class Newtonian(Component[Components, Any, Any, Array, Beginning]):
 
     def objective(self, free: Array, features: PyTree, weights: Array) -> Annotated[Array, "g b"]:
         """Q, given the weights of the rows as (g, n) or (g, b, n)."""
-        weights = weights[:, None] if weights.ndim == 2 else weights
-        terms = self.terms(free, features, weights > 0)
-        return (weights * jnp.where(abs(terms) < np.inf, terms, IMPOSSIBLE)).sum(2)
+        return _summed(weights, self.terms(free, features), IMPOSSIBLE)
 
     def derivatives(self, free: Array, features: PyTree, weights: Array) -> Derivatives:
         """The problems share no parameter, so one pass for each of the k serves them all."""
+        k = free.shape[2]
+        if k <= FEW_PARAMETERS:
+            at = jnp.unstack(free, axis=2)
+            found = elementwise_derivatives(
+                lambda *near: self.terms(jnp.stack(near, 2), features), at
+            )
+            scores, seconds = (
+                jnp.stack([_summed(weights, x, 0) for x in each], 2) for each in found
+            )
+            return Derivatives(
+                self.objective(free, features, weights), scores, -seconds[..., triangle_places(k)]
+            )
 
         def total(at: Array) -> tuple[Array, Array]:
-            each = self.objective(at, features, weights)
+            each = _summed(weights, self.terms(at, features, weights > 0), IMPOSSIBLE)
             return each.sum(), each
 
         def along(unit: Array) -> tuple[Array, Array, Array]:
             return jax.jvp(jax.grad(total, has_aux=True), [free], [unit + 0 * free], has_aux=True)
 
-        units = jnp.eye(free.shape[2], dtype=free.dtype)
-        scores, hessians, objective = jax.vmap(along, out_axes=(None, -1, None))(units)
+        scores, hessians, objective = jax.vmap(along, out_axes=(None, -1, None))(
+            jnp.eye(k, dtype=free.dtype)
+        )
         return Derivatives(objective, *finite_or_zero((scores, -hessians)))
 
     def improved(
@@ -158,17 +177,16 @@ class Newtonian(Component[Components, Any, Any, Array, Beginning]):
         return free + steps, objective, (steps * scores).sum((1, 2))
 
     def maximised(
-        self, free: Array, total: SumOverRows, masks: Masks, counts: Array, cold: Array | bool
+        self, free: Array, total: SumOverRows, masks: Masks, counts: Array, wanted: Array | bool
     ) -> Array:
-        """Take one step; or if any component is `cold`, go on until they have settled."""
+        """If any component is `wanted`, take steps until those have settled."""
 
         def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
             moved, _, gains = self.improved(state[0], total, masks, counts)
-            return moved, (cold & (abs(gains) > SETTLED * counts)).any(), state[2] + 1
+            return moved, (wanted & (abs(gains) > SETTLED * counts)).any(), state[2] + 1
 
-        return while_loop(
-            lambda s: s[1] & (s[2] < MOST_COLD_STEPS), step, (free, jnp.bool_(True), 0)
-        )[0]
+        first = free, jnp.asarray(wanted).any(), 0
+        return while_loop(lambda state: state[1] & (state[2] < MOST_COLD_STEPS), step, first)[0]
 
     def statistics(self, features: PyTree, responsibilities: Array) -> Annotated[Array, "g sums"]:
         """The first sum is the count. The derivatives are summed by the M-step itself."""

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations_with_replacement
-from typing import Annotated, ClassVar, NamedTuple, cast
+from typing import Annotated, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax import Array
 
 from ..._arrays import PyTree, Tensor, concatenate, namespace, pick
 from ..._core.model.domain import Domain
+from ..._core.newton import elementwise_derivatives
 from ..._core.numerics import IMPOSSIBLE
 from ..._engine.programs import Program
 from ..._records.kinds import Kind
@@ -21,13 +21,6 @@ from .integration import integrals
 # Cells in each call from the host. One size means one program.
 MANY_CELLS, FEW_CELLS = 2048, 32
 Each = tuple[Array, ...]  # an entry for each parameter
-
-
-class Derivatives(NamedTuple):
-    """The derivatives of a log density in its unconstrained parameters."""
-
-    scores: Each
-    seconds: Each  # the upper triangle of the Hessian, by rows
 
 
 @dataclass(frozen=True)
@@ -96,7 +89,7 @@ class Density:
 
     def curvatures(self, x: Array, *values: Array) -> Each:
         """The scores, and then the diagonal of the Hessian, unconstrained and left as they are."""
-        found = derivatives(
+        found = elementwise_derivatives(
             lambda *u: self.log_density(x, *self.constrained(u)), self.unconstrained(values)
         )
         diagonal = np.flatnonzero(np.equal(*np.triu_indices(len(values))))
@@ -125,24 +118,6 @@ class Density:
             found = whole(terms, *(jnp.asarray(value, float) for value in values))
             logs = cast(Tensor, found.astype(values[0].dtype))
         return namespace(logs).where(abs(logs) < np.inf, logs, IMPOSSIBLE)
-
-
-def derivatives(function: Callable[..., Array], at: Sequence[Array]) -> Derivatives:
-    """The function must treat each entry of its arguments apart, so one pass serves them all."""
-
-    def along(inner: Callable[..., Array], j: int) -> Callable[..., Array]:
-        def slope(*u: Array) -> Array:
-            return jax.jvp(lambda v: inner(*u[:j], v, *u[j + 1 :]), [u[j]], [jnp.ones_like(u[j])])[
-                1
-            ]
-
-        return slope
-
-    scores = [along(function, j) for j in range(len(at))]
-    pairs = combinations_with_replacement(range(len(at)), 2)
-    return Derivatives(
-        tuple(score(*at) for score in scores), tuple(along(scores[j], k)(*at) for j, k in pairs)
-    )
 
 
 Method = str | Callable[..., Each]  # of the density, or a function of it; either takes scalars

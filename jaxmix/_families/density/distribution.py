@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.typing import ArrayLike
 
 from ..._core.model.domain import DOMAINS, REAL, Domain
+from ..._core.newton import elementwise_derivatives
 from ..._engine.programs import numerical_scope
 from ..._errors import InputError
 from ..._records.kinds import CUSTOM, Kind
@@ -21,7 +22,6 @@ from ..._validation import one_of, whole
 from ..rows.family import RowDensity
 from ..rows.parameters import block_for
 from .checks import probed
-from .density import derivatives
 from .integration import inferred_domain
 from .numpyro import arguments_for
 from .tracing import KEY, TracedDensity, digest_of, traced
@@ -159,7 +159,7 @@ class Distribution:
             def second(x: Array, *at: Array) -> object:
                 if self.row:
                     return jax.hessian(lambda near: frozen(x, *near)[0])(at)
-                return derivatives(lambda *near: frozen(x, *near)[0], at)
+                return elementwise_derivatives(lambda *near: frozen(x, *near)[0], at)
 
             slopes = traced(second, "the derivatives of log_prob", x, *parameters)
             draw = self.sample and traced(

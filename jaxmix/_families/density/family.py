@@ -17,7 +17,7 @@ from ..._core.model.component import Component, Cost, Expansion, Iterate, MeansA
 from ..._core.model.constraints import Constraint, Masks
 from ..._core.model.domain import POSITIVE
 from ..._core.model.randomness import Rng
-from ..._core.newton import finite_or_zero
+from ..._core.newton import elementwise_derivatives, finite_or_zero
 from ..._core.numerics import IMPOSSIBLE, MOST_SLICES, einsum
 from ..._errors import InputError
 from ..._records.kinds import Kind
@@ -25,7 +25,7 @@ from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Moments, Params
 from ..._records.options import Options
 from .checks import DensitySupport
-from .density import Density, Each, cellwise, derivatives
+from .density import Density, Each, cellwise
 from .judging import DensityDegeneracy, Recording, least_variances
 from .matching import matched, starting_values
 from .newton import Sums, half_turned, improved, off_saddles, summed
@@ -265,7 +265,9 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
 
     def expansion(self, centre: Parameters, values: Array) -> Expansion:
         cells, free = self.features(values), self.density.unconstrained(centre.values)
-        scores, seconds = finite_or_zero(derivatives(partial(self._free_logs, cells), free))
+        scores, seconds = finite_or_zero(
+            elementwise_derivatives(partial(self._free_logs, cells), free)
+        )
         k, places = len(free), triangle_places(len(free))
 
         def change(near: Parameters) -> Array:

@@ -14,10 +14,10 @@ from ..._core.linalg import eigh
 from ..._core.matrices import as_diagonal, diagonal_of
 from ..._core.model.constraints import Masks, pooled
 from ..._core.model.domain import REAL
-from ..._core.newton import finite_or_zero, newton_step
+from ..._core.newton import Slopes, elementwise_derivatives, finite_or_zero, newton_step
 from ..._core.numerics import short_sum
 from ..._loops import repeated_while
-from .density import Density, Derivatives, Each, derivatives
+from .density import Density, Each
 
 LONGEST_STEP = 2.0
 # A parameter stops on its way to a boundary when a row has this little information about its log
@@ -34,7 +34,7 @@ class Sums(NamedTuple):
 
     weight: Array
     objective: Array  # Q = sum_j w_j tau_ij log f(x_j)
-    derivatives: Derivatives
+    derivatives: Slopes
     squares: Each  # of the scores; none for counts
 
     @property
@@ -54,7 +54,7 @@ def summed(
     weight: Array,
 ) -> Sums:
     """`total` weighs and sums the terms that `logs(*free)` gives."""
-    found = finite_or_zero(derivatives(logs, free))
+    found = finite_or_zero(elementwise_derivatives(logs, free))
     squares = tuple(score * score for score in found.scores if not density.domain.discrete)
     return Sums(weight, *jax.tree.map(total, (logs(*free), found, squares)))
 

@@ -11,9 +11,10 @@ from itertools import product
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..._arrays import Tensor, namespace
-from ..._core.numerics import IMPOSSIBLE, matmul, softmax_over_components
+from ..._core.numerics import IMPOSSIBLE, einsum, matmul, softmax_over_components
 
 
 class Effect(NamedTuple):
@@ -96,6 +97,29 @@ class Effects:
         linear = xp.moveaxis(linear, -2, 0)
         flat = linear.reshape(len(linear), -1)
         return (flat - softmax_over_components(flat)[1]).reshape(linear.shape)
+
+    def moments(
+        self,
+        chances: Annotated[Array, "cells g tables n"],
+        weights: Annotated[Array, "g tables n"],
+        design: Annotated[Array, "1+terms n"],
+    ) -> tuple[Annotated[Array, "g tables k"], Annotated[Array, "g tables k k"]]:
+        """The weighted sums of the means, and of the covariances, of what the effects multiply."""
+        terms = self._design.astype(weights.dtype).reshape(
+            *self.places.shape, len(chances), len(design)
+        )
+        totals = einsum(
+            "cgbn,sn->gbcs",
+            chances * weights,
+            (design[:, None] * design).reshape(-1, design.shape[1]),
+        )
+        totals = totals.reshape(*totals.shape[:3], len(design), len(design))
+        squares = einsum("bkcs,gbcst,blct->gbkl", terms, totals, terms)
+        # Each effect has one term, so its mean in a row is that term times a sum over the cells.
+        means = einsum("bkc,cgbn->gbkn", terms.sum(3), chances) * design[terms.any(2).argmax(2)]
+        return einsum("bkcs,gbcs->gbk", terms, totals[..., 0]), squares - matmul(
+            means * weights[:, :, None], means.mT
+        )
 
     def possible(self, answers: Annotated[Tensor, "p n"]) -> Annotated[Tensor, "cells tables n"]:
         """Flag the cells that agree with the answers. A missing answer agrees with any."""

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Annotated, Generic, NamedTuple, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,7 +14,7 @@ from ..._arrays import PyTree, Tensor, namespace
 from ..._core.model.blocks import Address, Block
 from ..._core.model.component import Cost, Expansion, Iterate, MeansAndVariances, SumOverRows
 from ..._core.model.constraints import Constraint
-from ..._core.model.newtonian import Beginning, Newtonian
+from ..._core.model.newtonian import Beginning, Derivatives, Newtonian
 from ..._core.model.randomness import Rng
 from ..._core.rows import Features
 from ..._errors import InputError
@@ -197,6 +198,30 @@ class LogLinear(Newtonian[Logits]):
         if not (self.pairs and self.missing.most):
             return (possible * logs).sum(0)
         return xp.log(positive((possible * xp.exp(logs)).sum(0)) + (possible.sum(0) == 0))
+
+    def derivatives(self, free: Array, features: PyTree, weights: Array) -> Derivatives:
+        """They are the moments of the cells given the answers, less those given nothing."""
+        if features is None:
+            chances, design = (
+                jnp.exp(self._log_probabilities(free, np.zeros((1, 1)))),
+                jnp.ones((1, 1), free.dtype),
+            )
+            totals = weights.sum(2, keepdims=True)
+            given = jnp.moveaxis(weights / positive(totals), 2, 0)[..., None]
+        else:
+            cells, values = cast(Answers, features)
+            chances, design = (
+                jnp.exp(self._log_probabilities(free, values)),
+                design_of(values, self.k, self.layout),
+            )
+            given = cells.by_column[1:].reshape(len(chances), 1, chances.shape[2], -1)
+            totals = weights[:, None] * given.max(0)
+            if self.pairs and self.missing.most:
+                given = given * positive(chances) / positive((given * positive(chances)).sum(0))
+        expected, information = self.effects.moments(chances + 0 * given, totals, design)
+        seen, unknown = self.effects.moments(given + 0 * chances, totals, design)
+        information -= unknown if self.pairs and self.missing.most else 0
+        return Derivatives(self.objective(free, features, weights), seen - expected, information)
 
     def _natural(self, free: Tensor, offsets: Tensor) -> Annotated[Tensor, "g 1+cells"]:
         logs = self.terms(free, None).mT * self.effects.real

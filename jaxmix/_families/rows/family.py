@@ -27,6 +27,7 @@ from ..._core.model.support import Support
 from ..._core.numerics import IMPOSSIBLE, matmul
 from ..._engine.programs import Level, Program
 from ..._errors import InputError, row_error
+from ..._loops import applied_if
 from ..._records.layout import Layout
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Moments, Params
@@ -166,20 +167,21 @@ class FromRows(Newtonian[RowParameters], Support):
         if isinstance(values, np.ndarray):
             return _in_chunks(_logs, self, free, values)[:, None]
         if counted is not None:
-            values = jnp.where(counted, values, values.T[counted[:, 0].argmax(1), :, None])
+            values = jnp.where(counted[:, None], values, values.T[counted.argmax(1), :, None])
         return cast(Tensor, _logs(self, jnp.asarray(free), values)[:, None])
 
     def log_prob(self, factors: Factors, offsets: Tensor, features: Rows) -> tuple[Tensor, Rows]:
-        (_, means, variances, unfitted), logs = (
+        (_, means, variances, unfitted), xp = (
             factors.components,
-            self.terms(factors.free, features)[:, 0],
+            namespace(factors.free, features.values),
         )
-        xp = namespace(logs)
-        if xp is jnp or unfitted.any():
+
+        def normal(_: Array) -> Array:
             squares = ((features.values - means[..., None]) ** 2 / variances[..., None]).sum(1)
-            normal = -(squares + xp.log(2 * np.pi * variances).sum(1, keepdims=True)) / 2
-            # A normal and the density may differ in their constants, so all take one or the other.
-            logs = xp.where((unfitted > 0).any(), normal, logs)
+            return -(squares + xp.log(2 * np.pi * variances).sum(1, keepdims=True)) / 2
+
+        # A normal and the density may differ in their constants, so all take one or the other.
+        logs = applied_if((unfitted > 0).any(), normal, self.terms(factors.free, features)[:, 0])
         return offsets[:, None] + xp.where(abs(logs) < np.inf, logs, IMPOSSIBLE), Rows(
             features.values, factors.centre
         )
@@ -221,7 +223,8 @@ class FromRows(Newtonian[RowParameters], Support):
             )
 
         first = jnp.where(afresh, constants.free, previous.factors.free)
-        following = self.at(self.maximised(first, cast(SumOverRows, total), masks, counts, cold))
+        free = self.maximised(first, cast(SumOverRows, total), masks, counts, cold)
+        following = self.at(self.improved(free, previous.sum_over_rows, masks, counts)[0])
         following = following._replace(**moments | {"means": means + cast(Array, constants.centre)})
         return Update(following, counts, self._too_narrow(previous.components, floor) & ~cold)
 
