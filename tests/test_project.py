@@ -89,6 +89,15 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     assert [main(shlex.split(command)) for command in commands] == [0] * len(commands)
 
 
+@pytest.mark.slow
+def test_the_page_of_models_runs(capsys):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/models.md").read_text(), re.S):
+        exec(block, names)
+    assert names["effect"].estimate == pytest.approx(3, abs=0.5)
+    assert capsys.readouterr().out.count("Test of the restricted model") == 2
+
+
 @pytest.fixture
 def example(monkeypatch, capsys, tmp_path):
     def run(name, *arguments):

@@ -73,9 +73,8 @@ def for_columns(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
             "A density of a whole row cannot share a table with another family. Write the other "
             "columns into its log_prob."
         )
-    from .density.distribution import custom_kind
-
-    return (cast(Kind, custom_kind(kinds[0].source, len(kinds))),) * len(kinds)
+    kind, p = kinds[0], len(kinds)
+    return (replace(kind, density=kind.density(p)) if callable(kind.density) else kind,) * p
 
 
 def kinds_in(family: object) -> list[Kind]:

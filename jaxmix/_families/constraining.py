@@ -138,7 +138,7 @@ def with_constraints(family: Family, options: Options) -> Family:
             )
         before = values[: len(each), numbers]
         values[: len(each), numbers] = np.where(np.isnan(each), before, each)
-        if not np.ndim(own.values):  # one number stands for every component
+        if not isinstance(own.values, tuple):  # one number stands for every component
             if own.name == "proportions":
                 raise InputError("Fix a proportion for each component, or use proportions='equal'.")
             shared[numbers] = ~np.isnan(each[0])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import jax
 import numpy as np
@@ -136,7 +136,7 @@ class Derived(Displayable):
         ends = self._studentised(*settings, seed_value(seed), progress)
         return Interval(*(ends if ends.ndim > 1 else ends.tolist()))
 
-    def _rows(self) -> list[tuple[str, float, float, float, float]]:
+    def _rows(self) -> list[tuple[Any, ...]]:
         figures = np.array([self.estimate, self.standard_error, *self.interval()])
         return [
             (", ".join(map(str, at)), *figures[:, *at].tolist())

@@ -20,7 +20,8 @@ class Kind:
     # gain can be far from the top.
     tol: float = 1e-13
     parameters: tuple[str, ...] = ()  # their names, if the family is made from its density
-    density: Hashable = None  # a caller's own, as it was traced
+    # A caller's own, as it was traced. That of a row is at first a function of the row's length.
+    density: Hashable = None
     drawable: bool = True  # which that is not, without its `sample`
     row: bool = False  # whether that is the density of a whole row
     source: object = field(default=None, compare=False)  # what the caller gave for that

@@ -224,6 +224,6 @@ def standard_errors(
 
     chart = Chart(family, g, proportions == "free")
     errors = family.table.to_params(
-        jax.tree.map(spread, chart_jacobian(chart, False, _as_mixture(family, params)))
+        jax.tree.map(spread, chart_jacobian(chart, _as_mixture(family, params)))
     )
     return jax.tree.map(lambda error: jnp.where(definite, error, jnp.inf), errors), definite

@@ -5,6 +5,7 @@ from functools import reduce
 from operator import getitem
 from pathlib import Path
 
+import model_cases
 import numpy as np
 import oracle
 import pandas as pd
@@ -79,6 +80,13 @@ def test_the_version_7_model_opens(iris, jaxmix, tmp_path):
     (tmp_path / "m.json").write_bytes((FIXTURES / "model_v7.json").read_bytes())
     (tmp_path / "new.csv").write_text("length,width\n14 mm,2 mm\n47 mm,14 mm\n50 mm,15 mm\n")
     assert "fitted to 'cm'" in jaxmix("predict m.json new.csv", expect=2)
+
+
+def test_the_version_8_model_opens():
+    fit, (X, *_) = jm.load(FIXTURES / "model_v8.json"), model_cases.case("associations")
+    assert fit.score_samples(X).sum() == pytest.approx(fit.log_likelihood)
+    assert fit.proportions[0] == 0.5 and np.ptp(fit.probabilities[3], axis=0).max() == 0
+    assert "(x0 with x1 associated)" in str(fit)
 
 
 def test_the_version_1_checkpoint_opens(tmp_path):

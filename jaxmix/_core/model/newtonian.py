@@ -214,10 +214,12 @@ class Newtonian(Component[Components, Any, Any, Array, Beginning]):
     def refined(self, components: Components, total: SumOverRows) -> Components:
         counts = total(lambda _, weights: weights.sum(1))
         masks = self.masks(self.table, len(counts))
-        return self.at(self.maximised(self.free(components), total, masks, counts, True))
+        return self.at(
+            self.maximised(cast(Array, self.free(components)), total, masks, counts, True)
+        )
 
     def expansion(self, centre: Components, values: Array) -> Expansion:
-        free, features = self.free(centre), self.features(values)
+        free, features = cast(Array, self.free(centre)), self.features(values)
         g, b, k = free.shape
 
         def along(unit: Array) -> tuple[Array, Array]:
@@ -231,6 +233,6 @@ class Newtonian(Component[Components, Any, Any, Array, Beginning]):
         return Expansion.taylor(
             jnp.where(abs(terms) < np.inf, terms, IMPOSSIBLE).sum(1),
             finite_or_zero(scores).reshape(g, b * k, -1),
-            lambda near: (self.free(near) - free).reshape(g, -1),
+            lambda near: (cast(Array, self.free(cast(Any, near))) - free).reshape(g, -1),
             hessians,
         )

@@ -10,16 +10,22 @@ from ..._core.model.domain import POSITIVE, UNIT, Domain
 from .density import Density, Each
 from .standard import Beta, Gamma
 
+GAMMA, BETA = Gamma(), Beta()
 
-class GammaByMean(Gamma):
+
+class GammaByMean(Density):
+    name, title, domain, exact = "gamma", "Gamma", POSITIVE, True
     parameters: ClassVar = {"mean": POSITIVE, "shape": POSITIVE}
     location = "mean"
 
+    def features(self, x: Array) -> Each:
+        return GAMMA.features(x)
+
     def log_prob(self, cell: Each, mean: Array, shape: Array) -> Array:
-        return super().log_prob(cell, shape, shape / mean)
+        return GAMMA.log_prob(cell, shape, shape / mean)
 
     def sample(self, key: Array, mean: Array, shape: Array) -> Array:
-        return super().sample(key, shape, shape / mean)
+        return GAMMA.sample(key, shape, shape / mean)
 
     def start(self, mean: Array, variance: Array) -> Each:
         return mean, mean**2 / variance
@@ -28,20 +34,24 @@ class GammaByMean(Gamma):
         return mean, mean**2 / shape
 
 
-class BetaByMean(Beta):
+class BetaByMean(Density):
     """The precision is alpha + beta, as in Ferrari and Cribari-Neto (2004)."""
 
+    name, title, domain, exact = "beta", "Beta", UNIT, True
     parameters: ClassVar = {"mean": UNIT, "precision": POSITIVE}
     location = "mean"
 
+    def features(self, x: Array) -> Each:
+        return BETA.features(x)
+
     def log_prob(self, logs: Each, mean: Array, precision: Array) -> Array:
-        return super().log_prob(logs, mean * precision, (1 - mean) * precision)
+        return BETA.log_prob(logs, mean * precision, (1 - mean) * precision)
 
     def sample(self, key: Array, mean: Array, precision: Array) -> Array:
-        return super().sample(key, mean * precision, (1 - mean) * precision)
+        return BETA.sample(key, mean * precision, (1 - mean) * precision)
 
     def start(self, mean: Array, variance: Array) -> Each:
-        return mean, jnp.add(*super().start(mean, variance))
+        return mean, jnp.add(*BETA.start(mean, variance))
 
     def closed_moments(self, mean: Array, precision: Array) -> Each:
         return mean, mean * (1 - mean) / (precision + 1)

@@ -168,7 +168,18 @@ class Distribution:
             first = self.start and traced(partial(self._started, shapes), "start", x, x)
         return digest_of([value, slopes, draw, first]), (value, draw, first)
 
-    def _kind(self, p: int | None) -> Kind:
+    def _of_rows(self, p: int) -> RowDensity:
+        forms = (
+            (own, None) if isinstance(own, str) else (own[0], own[1] or p)
+            for own in self.constraints.values()
+        )
+        named = tuple(
+            (name, form, size) for name, (form, size) in zip(self.constraints, forms, strict=True)
+        )
+        digest, traces = self._traced((p,), [block_for(*each).shape for each in named])
+        return RowDensity(digest, named, traces)
+
+    def _kind(self) -> Kind:
         kind = Kind(
             CUSTOM,
             self.name,
@@ -177,16 +188,8 @@ class Distribution:
             row=self.row,
             source=self,
         )
-        if self.row and p is None:
-            return replace(kind, density=kind.parameters)
-        if p is not None and self.row:
-            forms = (
-                (own, None) if isinstance(own, str) else (own[0], own[1] or p)
-                for own in self.constraints.values()
-            )
-            named = tuple((name, *form) for name, form in zip(self.constraints, forms, strict=True))
-            digest, traces = self._traced((p,), [block_for(*each).shape for each in named])
-            return replace(kind, density=RowDensity(digest, named, traces))
+        if self.row:  # which can be traced only once its columns are known
+            return replace(kind, density=cache(self._of_rows))
         digest, traces = self._traced((), [()] * len(self.constraints))
         key, known = (
             (digest, *self.constraints.items(), self.support, self.location),
@@ -221,13 +224,10 @@ def _from_numpyro(cls: type) -> Distribution:
     return Distribution(**arguments_for(cls))
 
 
-def custom_kind(family: object, p: int | None = None) -> Kind | None:
-    """The kind of a `Distribution`, or of a NumPyro class, which is known by its attributes.
-
-    A density of a whole row is traced only once its number of columns, p, is given.
-    """
+def custom_kind(family: object) -> Kind | None:
+    """The kind of a `Distribution`, or of a NumPyro class, which is known by its attributes."""
     if isinstance(family, Distribution):
-        return family._kind(p)
+        return family._kind()
     if inspect.isroutine(family):
         raise InputError(
             f"family is a function, {family.__name__}. Give jm.Distribution(log_prob, "
@@ -237,21 +237,22 @@ def custom_kind(family: object, p: int | None = None) -> Kind | None:
         return None
     if not isinstance(family, type):
         raise InputError(f"Give the class, {type(family).__name__}, and not an instance of it.")
-    return replace(_from_numpyro(family)._kind(p), source=family)
+    return replace(_from_numpyro(family)._kind(), source=family)
 
 
 def row_length(kind: Kind, parameters: Mapping[str, np.ndarray]) -> int | None:
     """How long a row is drawn under one component's parameters, if the caller gave the `sample`."""
     source = kind.source
+    sample = getattr(source, "sample", None)
     if not (
         isinstance(source, Distribution)
-        and source.sample
+        and sample
         and parameters.keys() == source.constraints.keys()
     ):
         return None
     with numerical_scope():
         return jax.eval_shape(
-            lambda key, given: jnp.asarray(source.sample(key, **given)), KEY, parameters
+            lambda key, given: jnp.asarray(sample(key, **given)), KEY, parameters
         ).size
 
 

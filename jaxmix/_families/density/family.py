@@ -195,7 +195,7 @@ class FromDensity(Component[Parameters, Factors, Cells, Statistics, Recording]):
         else:
             values = improved(self.density, objective, before, sums, masks=masks)
         if not self.density.exact:
-            movable = masks is None or masks.own.all(-1)
+            movable = np.asarray(masks is None or masks.own.all(-1))
             values = off_saddles(self.density, objective, before, values, sums, movable)
         if self.density.domain.circular:
             values = half_turned(self.density, objective, values, masks)

@@ -8,7 +8,7 @@ levels but the first ones, which the components share. Predictors act on b, and 
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -89,7 +89,7 @@ class Effects:
         self, free: Annotated[Tensor, "... tables k"], design: Annotated[Tensor, "1+terms n"]
     ) -> Annotated[Tensor, "cells ... tables n"]:
         xp = namespace(free, design)
-        lines = matmul(free[..., None, :], self._design.astype(free.dtype))
+        lines = matmul(free[..., None, :], cast(Tensor, self._design.astype(free.dtype)))
         lines = lines.reshape(*free.shape[:-1], len(self.real), len(design))
         linear = xp.where(
             self.real.T[..., None], matmul(lines, design.astype(free.dtype)), IMPOSSIBLE
@@ -136,4 +136,4 @@ class Effects:
             .moveaxis(cells, 0, -3)
             .reshape(*cells.shape[1:-2], self.real.size, cells.shape[-1])
         )
-        return matmul(self.margins.astype(cells.dtype), flat)
+        return matmul(cast(Tensor, self.margins.astype(cells.dtype)), flat)

@@ -24,7 +24,7 @@ from ..._records.mixture import Moments, Params
 from ..._records.options import Options
 from ..categorical import Categorical, Levels
 from ..density.family import NamedParameter
-from ..independent import PROBABILITY, positive
+from ..independent import PROBABILITY, Means, positive
 from ..regression.lines import Slopes, design_of, least_squares, line_moments
 from ..smooth import SmoothDegeneracy
 from .effects import Effect, Effects
@@ -69,8 +69,8 @@ class LogLinear(Newtonian[Logits]):
     diagonal = property(lambda self: not self.k)
     support = property(lambda self: self.plain)
     degeneracy = property(lambda self: SmoothDegeneracy(self, unbounded=False))
-    places = property(lambda self: self.effects.places)  # type: ignore[assignment]
-    limited = property(lambda self: self.places >= 0)  # type: ignore[assignment]
+    places = property(lambda self: self.effects.places)
+    limited = property(lambda self: self.places >= 0)
     # Whether the counts in the tables' cells are all that the M-step needs.
     _tabled = property(lambda self: not (self.k or (self.pairs and self.missing.most)))
 
@@ -143,11 +143,11 @@ class LogLinear(Newtonian[Logits]):
         )
 
     def _log_probabilities(
-        self, free: Tensor, values: Tensor
+        self, free: Tensor, values: Array | np.ndarray
     ) -> Annotated[Tensor, "cells g tables n"]:
         """Without predictors, one row serves for all."""
         return self.effects.log_probabilities(
-            free, design_of(values if self.k else values[:, :1], self.k, self.layout)
+            free, design_of(cast(Tensor, values if self.k else values[:, :1]), self.k, self.layout)
         )
 
     def _with_probabilities(self, components: Logits, terms: np.ndarray) -> Logits:
@@ -228,14 +228,14 @@ class LogLinear(Newtonian[Logits]):
         return namespace(logs).concatenate([offsets[:, None], logs.reshape(len(logs), -1)], 1)
 
     def log_prob(
-        self, factors: Tensor, offsets: Tensor, features: Answers
+        self, factors: Array, offsets: Tensor, features: Answers
     ) -> tuple[Tensor, Answers]:
         if self._tabled:
-            return features.cells.times(self._natural(factors, offsets)), features
-        logs = self.terms(factors, features).sum(1)
+            return features.cells.times(self._natural(cast(Tensor, factors), offsets)), features
+        logs: Array | np.ndarray = self.terms(factors, features).sum(1)
         if isinstance(logs, np.ndarray):  # a row that lacks a predictor has no responses
             logs = np.where(np.isnan(features.values[self.p :]).any(0), 0, logs)
-        return offsets[:, None] + logs, features
+        return offsets[:, None] + cast(Tensor, logs), features
 
     def statistics(self, features: PyTree, responsibilities: Array) -> Array:
         if self._tabled:
@@ -254,7 +254,8 @@ class LogLinear(Newtonian[Logits]):
             return super().expansion(centre, values)
         cells, zeros = self.features(values).cells.by_column, 0 * centre.means[:, 0]
         return Expansion(
-            cells + zeros[:, None, None], lambda near: self._natural(self.free(near), zeros)
+            cells + zeros[:, None, None],
+            lambda near: self._natural(cast(Array, self.free(near)), zeros),
         )
 
     def points(self, values: Tensor) -> Tensor:
@@ -274,7 +275,7 @@ class LogLinear(Newtonian[Logits]):
         return sets.sums(means * scores)
 
     def moments(self, components: Logits) -> MeansAndVariances:
-        means, spreads = self.plain.moments(cast(PyTree, components))  # type: ignore[arg-type]
+        means, spreads = self.plain.moments(Means(components.means))
         return (
             line_moments(means[..., None] * np.eye(1, 1 + self.k), spreads)
             if self.k
@@ -300,7 +301,7 @@ class LogLinear(Newtonian[Logits]):
 
     def _drawn(self, rng: Rng, components: Logits, origins: Array, given: bool) -> Array:
         xp, effects = namespace(origins), self.effects
-        values = rng.design if self.k or given else np.zeros((1, 1))
+        values = rng.design if self.k or given else cast(Array, np.zeros((1, 1)))
         chances = self._cell_chances(components, values, given)
         own = sum(chances[:, i] * (origins == i) for i in range(chances.shape[1]))
         passed = rng.uniform()[: chances.shape[2]] >= xp.cumsum(own, 0)

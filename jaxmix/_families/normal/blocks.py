@@ -158,7 +158,7 @@ class Covariances(Block):
         return in_form(np.array(self.columns)[:, None] + 1, self.model.diagonal) - 1
 
     def units(self, scale: np.ndarray) -> np.ndarray:
-        return outer(*[scale[: self.layout.p]] * 2, self.model.diagonal).ravel()
+        return outer(scale[: self.layout.p], scale[: self.layout.p], self.model.diagonal).ravel()
 
     def checked_constraint(
         self, values: np.ndarray, shared: np.ndarray

@@ -196,8 +196,8 @@ class Regression(
 
     def from_moments(self, moments: Moments) -> Lines:
         slopes, left = least_squares(moments, self.p)
-        left = in_form(left, self.plain.diagonal) if self.layout.correlated else None
-        return self.completed(self.derived(Lines(moments.means, slopes, left)))
+        spreads = in_form(left, self.plain.diagonal) if self.layout.correlated else None
+        return self.completed(self.derived(Lines(moments.means, slopes, spreads)))
 
     @property
     def cost(self) -> Cost:

@@ -5,15 +5,17 @@ from functools import cached_property
 from typing import Annotated, Generic, NamedTuple, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import PyTree, Tensor, namespace
+from ..._arrays import PyTree, Tensor, Tree, namespace, triangle_places
 from ..._core.matrices import diagonal_of
 from ..._core.model.component import Cost, Iterate, MeansAndVariances
 from ..._core.model.domain import REAL
-from ..._core.model.newtonian import Beginning, Newtonian
+from ..._core.model.newtonian import Beginning, Derivatives, Newtonian
 from ..._core.model.randomness import Rng
+from ..._core.newton import elementwise_derivatives, finite_or_zero
 from ..._core.numerics import matmul
 from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Moments
@@ -91,7 +93,7 @@ class DensityRegression(Newtonian[Curves]):
         others = [own != REAL for own in self._others(self.density.constraints)]
         return np.tile(np.array([self.link != REAL] * (1 + self.k) + others), (self.p, 1))
 
-    def _others(self, entries: tuple) -> list:
+    def _others(self, entries: tuple[Tree, ...]) -> list[Tree]:
         return [each for j, each in enumerate(entries) if j != self._at]
 
     def _exposures(self, values: Tensor) -> Tensor | float:
@@ -100,28 +102,63 @@ class DensityRegression(Newtonian[Curves]):
     def _parameters(self, free: Tensor, location: Tensor) -> tuple[Tensor, ...]:
         """All the density's parameters, in its own order."""
         domains = enumerate(self._others(self.density.constraints), 1 + self.k)
-        others = [own.from_real(free[..., j])[0] for j, own in domains]
+        others: list[Tensor] = [own.from_real(free[..., j])[0] for j, own in domains]
         return *others[: self._at], location, *others[self._at :]
 
-    def _by_row(self, free: Tensor, values: Tensor) -> Annotated[Tensor, "g p n"]:
-        linear = matmul(free[..., : 1 + self.k], design_of(values, self.k, self.layout))
+    def _linear(self, free: Tensor, values: Tensor | np.ndarray) -> Annotated[Tensor, "g p n"]:
+        return matmul(free[..., : 1 + self.k], design_of(cast(Tensor, values), self.k, self.layout))
+
+    def _located(self, linear: Tensor, values: Tensor | np.ndarray) -> Annotated[Tensor, "g p n"]:
         linear = linear if self.link == REAL else linear.clip(-300, 300)
-        return self.link.from_real(linear)[0] * self._exposures(values)
+        return self.link.from_real(linear)[0] * self._exposures(cast(Tensor, values))
+
+    def _by_row(self, free: Tensor, values: Tensor | np.ndarray) -> Annotated[Tensor, "g p n"]:
+        return self._located(self._linear(free, values), values)
 
     def features(self, values: Tensor) -> Located:
         return Located(self.plain.features(values[: self.p]), cast(Array, values))
 
     def terms(self, free: Tensor, features: PyTree, counted: Array | None = None) -> Tensor:
-        cells, values = cast(Located, features)
-        return self.plain.logs(cells, self._parameters(free, self._by_row(free, values)))
+        (cells, values), at = cast(Located, features), cast(Array, free)
+        return cast(Tensor, self.plain.logs(cells, self._parameters(at, self._by_row(at, values))))
+
+    def derivatives(self, free: Array, features: PyTree, weights: Array) -> Derivatives:
+        """Each row is differentiated in its linear predictor, which serves for all the slopes."""
+        (cells, values), lines = cast(Located, features), 1 + self.k
+
+        def logs(linear: Array, *others: Array) -> Array:
+            near = self._others(self.density.constraints)
+            own = [domain.from_real(u)[0] for domain, u in zip(near, others, strict=True)]
+            own.insert(self._at, self._located(linear, values))
+            return self.plain.logs(cells, tuple(own))
+
+        at = self._linear(free, values), *jnp.unstack(free[..., lines:], axis=2)
+        found = finite_or_zero(elementwise_derivatives(logs, at))
+        # What each parameter multiplies in a row, and which of those derivatives is its own.
+        design, count = design_of(values, self.k, self.layout), free.shape[2]
+        factors, own = (
+            np.where(np.arange(count) < lines, np.arange(count), 0),
+            np.maximum(np.arange(count) - self.k, 0),
+        )
+        products = (design[:, None] * design).reshape(lines**2, -1)
+        scores, seconds = (
+            jnp.stack([matmul(weights[:, None] * x, terms.T) for x in each], 2)
+            for each, terms in zip(found, (design, products), strict=True)
+        )
+        second = seconds[
+            :, :, triangle_places(len(at))[np.ix_(own, own)], lines * factors[:, None] + factors
+        ]
+        return Derivatives(
+            self.objective(free, features, weights), scores[:, :, own, factors], -second
+        )
 
     def log_prob(
-        self, factors: Tensor, offsets: Tensor, features: Located
+        self, factors: Array, offsets: Tensor, features: Located
     ) -> tuple[Tensor, Located]:
-        logs = self.terms(factors, features).sum(1) + features.cells.outside
+        logs: Array | np.ndarray = self.terms(factors, features).sum(1) + features.cells.outside
         if isinstance(logs, np.ndarray):  # a row that lacks a predictor has no responses
             logs = np.where(np.isnan(features.values[self.d - self.k :]).any(0), 0, logs)
-        return offsets[:, None] + logs, features
+        return offsets[:, None] + cast(Tensor, logs), features
 
     def collapsed(self, previous: Iterate, mean_logs: Array, constants: Beginning) -> Array | bool:
         """On average, its rows are likelier than at the peak of a normal on the floor."""
@@ -200,7 +237,7 @@ class DensityRegression(Newtonian[Curves]):
         return self.derived(self.at(free))
 
     def sample(self, rng: Rng, components: Curves, origins: Array) -> Array:
-        free, xp = self.free(components), namespace(origins)
+        free, xp = cast(Array, self.free(components)), namespace(origins)
         location = xp.take_along_axis(self._by_row(free, rng.design), origins[None, None], 0)[0]
         values = self._parameters(free[origins].swapaxes(0, 1), location)
         return xp.concatenate(

@@ -151,11 +151,14 @@ class FromRows(Newtonian[RowParameters], Support):
 
     def completed(self, given: RowParameters) -> RowParameters:
         g = len(given.values[0])
-        return RowParameters(given.values, *np.full((2, g, self.p), np.nan), np.zeros((g, 1)))
+        unknown = np.full((g, self.p), np.nan)
+        return RowParameters(given.values, unknown, unknown, np.zeros((g, 1)))
 
     def factorise(self, components: RowParameters, constants: Beginning | None = None) -> Factors:
         return Factors(
-            self.free(components), components, constants and cast(Array, constants.centre)
+            cast(Array, self.free(components)),
+            components,
+            constants and cast(Array, constants.centre),
         )
 
     def features(self, values: Tensor) -> Rows:
@@ -205,10 +208,13 @@ class FromRows(Newtonian[RowParameters], Support):
         means, squares = jnp.split(
             statistics[:, 1:] / jnp.where(counts > 0, counts, 1)[:, None], 2, 1
         )
-        moments = {"means": means, "variances": jnp.maximum(squares - means**2, 0) + floor}
+        variances = jnp.maximum(squares - means**2, 0) + floor
         if previous is None:
             return Update(
-                super().m_step(statistics, None, constants).components._replace(**moments), counts
+                super()
+                .m_step(statistics, None, constants)
+                .components._replace(means=means, variances=variances),
+                counts,
             )
         cold, masks = (
             previous.components.unfitted[:, 0] > 0,
@@ -225,7 +231,9 @@ class FromRows(Newtonian[RowParameters], Support):
         first = jnp.where(afresh, constants.free, previous.factors.free)
         free = self.maximised(first, cast(SumOverRows, total), masks, counts, cold)
         following = self.at(self.improved(free, previous.sum_over_rows, masks, counts)[0])
-        following = following._replace(**moments | {"means": means + cast(Array, constants.centre)})
+        following = following._replace(
+            means=means + cast(Array, constants.centre), variances=variances
+        )
         return Update(following, counts, self._too_narrow(previous.components, floor) & ~cold)
 
     def refined(self, components: RowParameters, total: SumOverRows) -> RowParameters:

@@ -33,9 +33,8 @@ def _columns(sample: Sample) -> dict[object, np.ndarray]:
 
 def require_same_rows(first: Sample, second: Sample) -> None:
     def same(one: object, other: object) -> bool:
-        return np.array_equal(
-            *(np.array(np.nan if x is None else x, float) for x in (one, other)), equal_nan=True
-        )
+        one, other = (np.array(np.nan if x is None else x, float) for x in (one, other))
+        return np.array_equal(one, other, equal_nan=True)
 
     ours, theirs = _columns(first), _columns(second)
     designs = [np.concatenate(each.survey) if each.survey else None for each in (first, second)]
@@ -118,7 +117,7 @@ def require_nested(fit: Fit, other: Fit) -> None:
         "has a covariance model within its own": not (
             restricted.layout.correlated and full.layout.correlated
         )
-        or np.less_equal(*codes).all(),
+        or np.less_equal(codes[0], codes[1]).all(),
         "has no freer degrees of freedom": "t" not in restricted.layout.families
         or ours.df == theirs.df
         or freedom[0] < freedom[1],

@@ -66,7 +66,7 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
             moved, block = np.zeros(values.shape, bool), None
             masks = own.masks(options.n_components)
             shared = own.shared or (masks and masks.shared[place[1:]])
-            moved[(slice(None), *place[1:]) if shared else place] = True
+            moved[np.s_[:] if shared else place[0], *place[1:]] = True
             if own.simplices is not None:
                 block = moved.any(1, keepdims=True) & (own.simplices == own.simplices[place[1]])
                 block &= masks is None or ~masks.fixed

@@ -314,7 +314,7 @@ class Estimator:
             both = np.linalg.qr(
                 np.hstack([deviations, proportion_deviations(self.training)]), mode="r"
             )
-            own, sampled = np.split(both.T, [deviations.shape[1]])
+            own, sampled = np.split(np.asarray(both).T, [deviations.shape[1]])
             moves = found._directions_from(bread._root @ own)
             found._directions = moves._replace(proportions=moves.proportions + sampled)
             found._errors = found._errors._replace(

@@ -1,7 +1,6 @@
 """Profile-likelihood intervals for any one parameter."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import jax
 import numpy as np
@@ -78,7 +77,7 @@ def _weights(training: Training, entries: Sequence[Parameter]) -> Mixture:
 
     numbers = np.arange(1, cuts[-1] + 1)
     shown = training.family.table.to_params(shaped(numbers))
-    return shaped(np.isin(numbers, [own.of(shown) for own in entries]) / len(entries))
+    return shaped(np.isin(numbers, [own.of(shown) or 0 for own in entries]) / len(entries))
 
 
 def _crossing(
@@ -95,6 +94,10 @@ def _crossing(
     from scipy.optimize import brentq
 
     inside, point, highest, halvings = 0.0, None, top, 0
+
+    def shortfall(offset: float) -> float:
+        return top - at(offset, point).objective - drop
+
     for _ in range(MOST_STEPS):
         if abs(inside) > most:
             break
@@ -107,14 +110,8 @@ def _crossing(
                     "Use jm.bootstrap, or fit with prior=True."
                 )
         elif top - optimum.objective >= drop:
-            near = partial(at, start=point)  # type: ignore[call-arg]
-            end = brentq(
-                lambda x, near=near: top - near(x).objective - drop,
-                inside,
-                inside + step,
-                xtol=1e-6 * abs(step),
-            )
-            return near(end).quantity, highest
+            end = brentq(shortfall, inside, inside + step, xtol=1e-6 * abs(step))
+            return at(end, point).quantity, highest
         else:
             inside, point = inside + step, optimum.coordinates
             highest, step = max(highest, optimum.objective), step * 1.2

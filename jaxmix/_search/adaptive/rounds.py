@@ -29,6 +29,9 @@ MOVES = 4
 # A search ends when its rounds without a gain and the lineages that agree on its best fit add up to
 # the first of these. A best fit with no near rival counts as reached by the second number more.
 PATIENCE, UNCONTESTED = 6, 3
+# A caller's density of a row may see clusters quite unlike those of k-means, so that all the fresh
+# starts agree on one mistake. Its search takes at least this many rounds without a gain.
+IDLE_FOR_ROWS = 4
 # If a smaller share of the lineages reach the best fit then it is hard to find, and so would a
 # better one be.
 SETTLING_SHARE = 1 / 8
@@ -134,6 +137,7 @@ def take_rounds(
     idle, tries = np.zeros(count), 0 * entries.source
     # Maxima lie farther apart as a component has more to fit.
     reach = GOOD_FITS + proposer.setup.family.cost.stored / 2
+    least = IDLE_FOR_ROWS if proposer.setup.layout.kinds[0].row else 1
     for taken, turn in enumerate(stage.turns):
         if not active.any():
             break
@@ -146,7 +150,7 @@ def take_rounds(
         tops = entries.tops(count)
         idle, agreeing = np.where(tops > before + slight, 0, idle + active), entries.agreeing(tops)
         bonus = np.where((agreeing > 1) & ~entries.contested(count, reach), UNCONTESTED, 0)
-        going = idle < root * np.clip(PATIENCE - agreeing - bonus, 1, PATIENCE - 1)
+        going = idle < root * np.clip(PATIENCE - agreeing - bonus, least, PATIENCE - 1)
         if stage.insists:
             going |= entries.reaching_chosen(count) < CONVINCING
         active = active & going
