@@ -69,17 +69,17 @@ def _generated(kind, seed):
     return X, {"family": "ordinal", **effects}
 
 
-def search(kind, sets=20):
+def search(kind, seeds=range(100, 120)):
     """Both searches choose by evidence, and the default must come within 0.01 of the other's."""
     reached, times = 0, []
-    for seed in range(sets):
+    for seed in seeds:
         X, options = _generated(kind, seed)
         taken, ours = timed(lambda X=X, options=options: jm.fit(X, 3, **options))
         theirs = jm.fit(X, 3, starts=200, **options)
         reached += ours.log_likelihood > theirs.log_likelihood - 0.01
         times.append(taken)
     return [
-        at_least(f"as high as 200 starts, of {sets}", 100 * reached / sets, 95, "%"),
+        at_least(f"as high as 200 starts, of {len(seeds)}", 100 * reached / len(seeds), 95, "%"),
         seconds("the default fit, first", times[0]),
         seconds("the default fit, median", np.median(times)),
     ]

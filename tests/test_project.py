@@ -147,6 +147,7 @@ def test_the_examples_run(example, name, arguments, expected):
     assert [text for text in expected if text not in output] == []
 
 
+@pytest.mark.slow
 def test_the_stamp_table(example, stamps_path):
     output = example(
         "basford_et_al_1997",

@@ -76,7 +76,7 @@ def _uncertainty(analysis: Analysis) -> str:
 
 def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
     options = asdict(model_of(analysis.fit).options) | {"starts": analysis.fit.starts.total}
-    options |= {name: list(options[name]) or None for name in ("fixed", "shared")}
+    options |= {name: options[name] or None for name in ("fixed", "shared")}
     rule = options.pop("spurious")
     if isinstance(rule, dict):
         options |= {f"spurious {name}": value for name, value in rule.items()}

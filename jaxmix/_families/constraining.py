@@ -148,6 +148,11 @@ def with_constraints(family: Family, options: Options) -> Family:
     return replace(family, constraints=tuple(found))
 
 
+def _can_differ(block: Block, g: int) -> bool:
+    masks = block.masks(g)
+    return block.count(g) > block.count(1) and not (masks and masks.shared.all())
+
+
 def require_possible(family: Family, options: Options) -> None:
     """Refuse constraints that this number of components cannot meet."""
     g, (proportions, *others) = options.n_components, jax.tree.leaves(family.table.blocks)
@@ -174,7 +179,7 @@ def require_possible(family: Family, options: Options) -> None:
                 "free ones, or sum to 1 if there are none."
             )
     estimated = [own for own in others if own.columns and not (own.derived or own.fixed)]
-    if g > 1 and not any(own.differs(g) for own in estimated):
+    if g > 1 and not any(_can_differ(own, g) for own in estimated):
         raise InputError(
             "The components share every parameter, so nothing tells them apart. Share fewer, or "
             "fit one component."

@@ -14,16 +14,15 @@ import numpy as np
 
 from .._core.matrices import diagonal_of, relative_to
 from .._core.model.domain import REAL
-from .._core.model.newtonian import Newtonian
 from .._core.posteriors import log_joints, posteriors
 from .._core.sampling import draw_sample
 from .._families import density_of
 from .._families.density.density import Density, cellwise
+from .._families.smooth.newtonian import Newtonian
 from .._records.layout import by_coordinate, terms_of
 from .._records.mixture import Moments
 from .imputation import marginal_moments, owned_by_columns
 from .model import Training
-from .scores import scores_of
 
 MOST_SCORES, ROWS_A_SCORE, LEAST_ROWS = 400, 5, 600
 # Rounding leaves the first of a redundant level's score, and convergence the second of an overlap.
@@ -84,7 +83,7 @@ def _has_dependent_scores(training: Training) -> bool:
     rows = _test_rows(training, max(LEAST_ROWS, ROWS_A_SCORE * q))
     if layout.kinds[0].row and len(np.unique(rows, axis=0)) < 2 * q:
         return False  # since its rows are the sample's own, and too few
-    scores = scores_of(training, rows)
+    scores = training.scores(rows)
     scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300  # lest a few rows outweigh all
     return len(_basis(scores.T)) < q
 

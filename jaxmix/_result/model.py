@@ -7,10 +7,13 @@ from typing import Annotated
 
 import numpy as np
 
+from .._core.information import row_scores
 from .._core.model.bounds import Bounds
 from .._core.model.degeneracy import Solution
 from .._core.model.family import Family, bounds_of
 from .._core.posteriors import Joints, log_joints, posteriors
+from .._engine import workers
+from .._engine.programs import Level, Program
 from .._families import family_for
 from .._input.arrays import TableLike
 from .._input.new_rows import matching_rows
@@ -19,9 +22,12 @@ from .._input.problem import Problem
 from .._input.samples import REFUSED
 from .._records.layout import Layout
 from .._records.maxima import Findings
-from .._records.mixture import Mixture, Moments
+from .._records.mixture import Data, Mixture, Moments
 from .._records.options import Options
 from .ratings import one_answer_component
+
+SCORED_AT_A_TIME = 256
+compiled_scores = Program(row_scores, n_static=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +101,21 @@ class Training(Model):
         sample = self.problem.measures.sample
         joints = log_joints(self.family, self.mixture, sample.values, labels=sample.labels)
         return posteriors(joints, len(sample), self.options.n_origins)
+
+    def scores(self, rows: Annotated[np.ndarray, "n d"]) -> Annotated[np.ndarray, "n q"]:
+        """The slopes of each unclassified row's log-likelihood, in the fit's coordinates."""
+        problem, ones = self.problem, np.ones(SCORED_AT_A_TIME)
+        rows = (rows - problem.scaling.centre) / problem.scaling.scale
+
+        def part(first: int) -> np.ndarray:
+            some = rows.take(first + np.arange(SCORED_AT_A_TIME), 0, mode="clip")
+            data = Data(np.ascontiguousarray(some.T), ones)
+            return np.asarray(compiled_scores(problem.chart, self.centre, data, level=Level.BRIEF))
+
+        parts = workers.interruptibly(
+            lambda: list(map(part, range(0, len(rows), SCORED_AT_A_TIME)))
+        )
+        return np.nan_to_num(np.concatenate(parts)[: len(rows)], posinf=0, neginf=0)
 
     @cached_property
     def bounds(self) -> Bounds | None:

@@ -12,6 +12,7 @@ from .._records.mixture import Mixture, Status
 from .batch import Pool, Runs, Setup, run_fits
 from .converge import converge, converge_together, under_floor
 from .judging import Search, evidence_of, judged, on_floor, spurious_runs, with_discounts
+from .roles import in_best_roles
 from .starts import (
     KMEANS,
     NARROW_ROWS,
@@ -140,7 +141,10 @@ def search(setup: Setup, pool: Pool, n_starts: int, advance: Advance = no_progre
     if options.init == "ward":
         pairs = zip(source, index, strict=True)
         moments = stack([ward_start(setup, pool.member(at), int(i)) for at, i in pairs])
-        return search_from(setup, pool, setup.family.from_moments(moments), advance)
+        starts = in_best_roles(
+            deterministic(setup), pool, setup.family.from_moments(moments), source
+        )
+        return search_from(setup, pool, starts, advance)
     starts = _draw(deterministic(setup), pool, source, index, 0)
     if options.method != "cem":
         return search_from(setup, pool, starts, advance)

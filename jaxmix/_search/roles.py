@@ -18,6 +18,8 @@ TRIAL_STEPS = 4
 
 def in_best_roles(setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray) -> Mixture:
     """Exchange two components of each start at a time, for as long as a few steps show a gain."""
+    if not setup.options.fixed:
+        return starts
     g, relabelled = setup.options.n_components, setup.family.membership.relabelled
     roles = setup.family.table.roles(g)
     swaps = [[i, j] for i, j in combinations(range(g), 2) if roles[i] != roles[j]]

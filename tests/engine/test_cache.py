@@ -53,6 +53,7 @@ def test_a_second_run_neither_traces_nor_compiles(python, tmp_path):
     assert run(JAXMIX_NO_CACHE="1")[1] and not entry.exists()
 
 
+@pytest.mark.slow
 def test_a_program_that_came_from_jaxs_own_cache_can_be_kept(python, tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     theirs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

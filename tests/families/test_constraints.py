@@ -106,7 +106,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("share", [None, 0.45])
+@pytest.mark.parametrize("share", [None, pytest.param(0.45, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_maximum_and_its_errors_are_those_of_the_likelihood_written_out(name, share):
     X, options, densities, free = MODELS[name]
@@ -143,6 +143,7 @@ def test_the_search_finds_the_cluster_that_suits_a_role_and_replicates_keep_it(r
     fit = jm.fit(x, 3, fixed={"variances": variances})
     assert fit.means[role, 0] == pytest.approx(9, abs=0.6) and fit.covariances[role, 0, 0] == 4
     assert np.diff(np.delete(fit.means, role)) > 0
+    assert jm.fit(x, 3, fixed={"variances": variances}, init="ward").bic == pytest.approx(fit.bic)
     boot = jm.bootstrap(fit, 20, starts="search")
     assert (
         boot.replicates.covariances[:, role] == 4

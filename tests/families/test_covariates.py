@@ -108,6 +108,7 @@ def test_units_origin_and_reference_change_only_the_coefficients(frame, fit):
     assert_allclose(errors[0] * [1e6, 1], errors[1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_replicates_are_matched_before_their_odds_are_taken_against_component_zero(fit):
     exact = jm.standard_errors(fit).coefficients
     result = jm.bootstrap(fit, 150, starts=4)

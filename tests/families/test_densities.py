@@ -45,6 +45,7 @@ def own_gamma():
     return jm.fit(TIMES, 2, family=GAMMA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["gamma, lognormal, beta", "negative binomial, zero-inflated poisson"]
 )

@@ -95,6 +95,20 @@ def test_an_ordinal_item_of_two_levels_is_categorical():
     assert_allclose(*(jm.standard_errors(each).means for each in (ordinal, categorical)), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_class_that_always_gives_the_lowest_answer_has_open_intervals():
+    X = np.nan_to_num(case("ordinal").X)
+    X[CLASSES == 0, 0] = 0
+    X[CLASSES == 1, 0] = 1 + (np.arange(N // 2) % 2) - 2 * (np.arange(N // 2) % 8 == 1)
+    fit = jm.fit(X, 2, family="ordinal", known_labels=CLASSES)
+    assert "log_odds[0, x0]" in " ".join(fit.warnings)
+    for low, high in (jm.information(fit).interval(), jm.intervals(fit, replicates=40)):
+        reach = -np.log(0.05) / (N / 2)
+        assert_allclose(low.probabilities[0][0], [1 - reach, 0, 0], atol=1e-6)
+        assert_allclose(high.probabilities[0][0], [1, reach, reach], atol=1e-6)
+        assert low.parameters["log_odds"][0, 0] == -np.inf < low.parameters["log_odds"][1, 0]
+
+
 def test_text_needs_a_declared_order_to_be_ordinal():
     words = pd.DataFrame(case("ordinal").X).map({0: "low", 1: "mid", 2: "high"}.get)
     with pytest.raises(jm.InputError, match="no order"):

@@ -219,7 +219,7 @@ def test_counts_that_a_predictor_separates_get_a_warning_and_no_nan():
 
 
 def test_what_has_no_meaning_for_a_regression_is_refused(lines, lines_fit):
-    for options in ({"family": "t"}, {"family": "categorical"}, {"noise": True}):
+    for options in ({"family": "multinomial"}, {"noise": True}):
         with pytest.raises(jm.InputError, match=r"predictors|regression"):
             jm.fit(lines.round(), 2, predictors="x", **options)
     for check in (jm.goodness_of_fit, jm.information_test, jm.hawkins_test, jm.discriminant):
@@ -255,4 +255,4 @@ def test_residuals_unlike_the_familys_get_a_hint_and_others_do_not():
         line + 90 * (np.arange(150) == 7) + noise
     )
     dispersed = hints(rng.poisson(rate * rng.gamma(4, 1 / 4, 150)), "poisson")
-    assert "overdispersed" in dispersed and "negative_binomial" not in dispersed
+    assert "overdispersed" in dispersed and "negative_binomial" in dispersed

@@ -29,6 +29,7 @@ def test_the_papers_stamp_maximum(stamps_fit):
     assert stamps_fit.sizes.tolist() == [150, 156, 45, 61, 52, 15, 6]
 
 
+@pytest.mark.slow
 def test_default_search_on_every_seed(iris, hemophilia):
     for seed in range(20):
         assert jm.fit(iris.data, 3, seed=seed).log_likelihood == pytest.approx(-180.185, abs=1e-3)
@@ -46,6 +47,7 @@ def test_default_search_on_stamps_does_not_collapse(stamps):
         assert np.sqrt(fit.covariances.min()) > 3e-4  # the data are rounded to .001
 
 
+@pytest.mark.slow
 def test_the_catalogue_of_maxima(hemophilia):
     fit = jm.fit(hemophilia.data, 2, starts=3000)
     heights = [maximum.objective for maximum in fit.maxima]

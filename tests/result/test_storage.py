@@ -103,7 +103,7 @@ def test_the_version_1_checkpoint_opens(tmp_path):
     [
         ("damaged", lambda text: text[:500]),
         ("checksum", lambda text: text.replace("-0.36", "-0.46", 1)),
-        ("version 8, which is newer", lambda text: text.replace('"version": 1', '"version": 8')),
+        ("version 9, which is newer", lambda text: text.replace('"version": 1', '"version": 9')),
         ("not a jaxmix model", lambda text: "[1, 2]"),
     ],
 )

@@ -139,11 +139,6 @@ class Block:
     def masks(self, g: int) -> Masks | None:
         return self.constraint.masks(g) if self.constraint and self.constraint.binds else None
 
-    def differs(self, g: int) -> bool:
-        """Whether the components can differ in it."""
-        masks = self.masks(g)
-        return self.count(g) > self.count(1) and not (masks and masks.shared.all())
-
     def checked_constraint(
         self, values: np.ndarray, shared: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

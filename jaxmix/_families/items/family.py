@@ -14,7 +14,6 @@ from ..._arrays import PyTree, Tensor, namespace
 from ..._core.model.blocks import Address, Block
 from ..._core.model.component import Cost, Expansion, Iterate, MeansAndVariances, SumOverRows
 from ..._core.model.constraints import Constraint
-from ..._core.model.newtonian import Beginning, Derivatives, Newtonian
 from ..._core.model.randomness import Rng
 from ..._core.rows import Features
 from ..._errors import InputError
@@ -26,11 +25,12 @@ from ..categorical import Categorical, Levels
 from ..density.family import NamedParameter
 from ..independent import PROBABILITY, Means, positive
 from ..regression.lines import Slopes, design_of, least_squares, line_moments
-from ..smooth import SmoothDegeneracy
+from ..smooth.judging import SmoothDegeneracy
+from ..smooth.newtonian import Beginning, Derivatives, Newtonian
 from .effects import Effect, Effects
 from .starts import effects_from
 
-MOST_CELLS = 4096
+MOST_CELLS, ON_BOUNDARY = 4096, 1e-8
 
 
 class Logits(NamedTuple, Generic[Tensor]):
@@ -153,6 +153,10 @@ class LogLinear(Newtonian[Logits]):
     def _with_probabilities(self, components: Logits, terms: np.ndarray) -> Logits:
         logs = self._log_probabilities(self.free(components), terms)
         means = self.effects.marginal(namespace(logs).exp(logs))[..., 0]
+        if not isinstance(means, np.ndarray):  # a probability on its boundary has no error
+            means = jnp.where(
+                abs(means - 0.5) > 0.5 - ON_BOUNDARY, jax.lax.stop_gradient(means), means
+            )
         return components._replace(means=means, scores=self.by_column(means))
 
     def derived(self, components: Logits) -> Logits:

@@ -13,7 +13,6 @@ from ..._arrays import PyTree, Tensor, Tree, namespace, triangle_places
 from ..._core.matrices import diagonal_of
 from ..._core.model.component import Cost, Iterate, MeansAndVariances
 from ..._core.model.domain import REAL
-from ..._core.model.newtonian import Beginning, Derivatives, Newtonian
 from ..._core.model.randomness import Rng
 from ..._core.newton import elementwise_derivatives, finite_or_zero
 from ..._core.numerics import matmul
@@ -26,7 +25,8 @@ from ..density.family import Cells, FromDensity
 from ..density.judging import FINEST
 from ..density.matching import starting_values
 from ..independent import positive
-from ..smooth import SmoothDegeneracy
+from ..smooth.judging import SmoothDegeneracy
+from ..smooth.newtonian import Beginning, Derivatives, Newtonian
 from .lines import Slopes, design_of, least_squares, line_moments
 
 
@@ -102,8 +102,9 @@ class DensityRegression(Newtonian[Curves]):
     def _parameters(self, free: Tensor, location: Tensor) -> tuple[Tensor, ...]:
         """All the density's parameters, in its own order."""
         domains = enumerate(self._others(self.density.constraints), 1 + self.k)
-        others: list[Tensor] = [own.from_real(free[..., j])[0] for j, own in domains]
-        return *others[: self._at], location, *others[self._at :]
+        values = [own.from_real(free[..., j])[0] for j, own in domains]
+        values.insert(self._at, location)
+        return tuple(values)
 
     def _linear(self, free: Tensor, values: Tensor | np.ndarray) -> Annotated[Tensor, "g p n"]:
         return matmul(free[..., : 1 + self.k], design_of(cast(Tensor, values), self.k, self.layout))

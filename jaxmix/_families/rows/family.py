@@ -21,7 +21,6 @@ from ..._core.matrices import diagonal_of
 from ..._core.model.blocks import Block
 from ..._core.model.component import Cost, Iterate, MeansAndVariances, SumOverRows, Update
 from ..._core.model.domain import REAL
-from ..._core.model.newtonian import Beginning, Newtonian
 from ..._core.model.randomness import Rng
 from ..._core.model.support import Support
 from ..._core.numerics import IMPOSSIBLE, matmul
@@ -33,7 +32,8 @@ from ..._records.measures import Measures, Scaling
 from ..._records.mixture import Moments, Params
 from ..._records.options import Options
 from ..density.family import require_drawable
-from ..smooth import ROWS_A_CALL, SmoothDegeneracy
+from ..smooth.judging import ROWS_A_CALL, SmoothDegeneracy
+from ..smooth.newtonian import Beginning, Newtonian
 from .parameters import block_for
 from .pooled import pooled_fit
 

@@ -8,10 +8,10 @@ import numpy as np
 from ..._arrays import first_true
 from ..._core.model.blocks import Block
 from ..._core.model.domain import POSITIVE, REAL
-from ..._core.model.newtonian import Newtonian
 from ..._errors import InputError
 from ..._records.measures import Measures
-from ..smooth import derivatives_at
+from ..smooth.judging import derivatives_at
+from ..smooth.newtonian import Newtonian
 
 MOST_ROWS, MOST_STEPS, MOST_TRIES, SETTLED = 1024, 200, 12, 1e-4
 Start = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]] | None

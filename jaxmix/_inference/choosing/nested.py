@@ -11,7 +11,6 @@ from ..._errors import FitError, InputError, warn
 from ..._fitting.fitted import Fit
 from ..._result.estimate import training_of
 from ..._result.identification import has_singular_information
-from ..._result.scores import scores_of
 from ..information.estimates import DEFAULT_DRAWS, Estimator, require_root
 from .nesting import edges, require_nested, require_same_rows
 
@@ -65,7 +64,7 @@ def _design_effects(restricted: Fit, full: Fit) -> Annotated[np.ndarray, "df"]:
     some = np.s_[:: -(-len(training.problem.counted) // MOST_ROWS)]
     weights = np.sqrt(training.problem.counted.row_weights[some])[:, None]
     scores = [
-        weights * scores_of(each, each.problem.counted.values[some]) @ basis
+        weights * each.scores(each.problem.counted.values[some]) @ basis
         for each, basis in (
             (training, root),
             (

@@ -14,6 +14,7 @@ import numpy as np
 from ..._arrays import pick, stack
 from ..._core.model.blocks import IDENTITY, LOG, LOGIT, RECIPROCAL
 from ..._core.posteriors import log_joints, log_totals
+from ..._families.independent import FEWEST_COUNTS
 from ..._fitting.fitted import Fit
 from ..._input.problem import Problem
 from ..._records.mixture import Mixture, Params
@@ -156,6 +157,19 @@ def with_boundary_ends(
         fall = usual + max(-np.log1p(-level) - usual, 0) / (1 + 2 * counts)
         found = [likelihood.end(side, fall * inflation * design_effect) for side in (-1, 1)]
         leaves[entry.leaf][(slice(None), *entry.place)] = found
+    for block, values, own in zip(
+        *map(jax.tree.leaves, (training.family.table.blocks, training.mixture)), leaves, strict=True
+    ):
+        if block.derived and block.simplices is not None:
+            # A log-linear model's probability of zero has the mid-p limit for no counts.
+            rows = (
+                training.mixture.proportions[:, None]
+                * training.problem.sample.total
+                / design_effect
+            )
+            reach = np.minimum(-np.log1p(-level) / rows, 1) + 0 * values
+            np.copyto(own, [0 * reach, reach], where=values * rows < FEWEST_COUNTS)
+            np.copyto(own, [1 - reach, 1 + 0 * reach], where=(1 - values) * rows < FEWEST_COUNTS)
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -169,6 +183,13 @@ def with_unbounded_ends(training: Training, ends: Interval[Params]) -> Interval[
         held[0] &= name == "slopes"  # the first component is the reference of the log odds
         low = low._replace(**{name: np.where(held, -np.inf, getattr(low, name))})
         high = high._replace(**{name: np.where(held, np.inf, getattr(high, name))})
+    for name in ("log_odds", "level_effect", "association") if training.layout.levels else ():
+        if name in getattr(low, "parameters", {}):
+            lows, highs, known = (
+                getattr(each, "parameters", {})[name] for each in (low, high, fixed)
+            )
+            held = (lows == highs) & ~known
+            lows[held], highs[held] = -np.inf, np.inf
     return Interval(low, high)
 
 

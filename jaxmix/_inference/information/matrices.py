@@ -22,8 +22,7 @@ from ..._engine.tiling import dividing_chunk, padded, require_memory
 from ..._input.problem import Problem
 from ..._records.mixture import Data, Kernel, Mixture
 from ..._records.sample import SurveyUnits
-from ..._result.model import Training
-from ..._result.scores import compiled_scores
+from ..._result.model import Training, compiled_scores
 
 MONTE_CARLO_BATCHES, SCORED_ROWS = 20, 512
 # The rows that a CPU multiplies at a time, and how many times as many a GPU takes.

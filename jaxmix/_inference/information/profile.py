@@ -46,6 +46,8 @@ def _entries(
         listed += [
             Parameter("mean", i, name, ("means", i, j)) for j, name in enumerate(layout.columns)
         ]
+    if kind == "mean" and layout.predictors:
+        raise InputError("That mean only follows from the slopes. Use jm.intervals.")
     kind = one_of("parameter", kind, list(dict.fromkeys(own.kind for own in listed)))
     own = [each for each in listed if (each.kind, each.component) == (kind, i)]
     if not own or (kind == "proportion" and layout.covariates):

@@ -135,8 +135,4 @@ class Proposer:
         starts = family.from_moments(Moments(shares, means, spreads))
         if fits is not None:
             starts = with_touched(pick(fits, parents[:, 0]), starts, drafts.touched)
-        return (
-            in_best_roles(self.setup, self.pool, starts, source)
-            if self.setup.options.fixed
-            else starts
-        )
+        return in_best_roles(self.setup, self.pool, starts, source)

@@ -190,6 +190,7 @@ def test_a_rare_answer_gets_about_the_mid_p_interval(count):
     assert_allclose([each.means[0, 0] for each in ends], expected, rtol=0.1, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_levels_and_rates_of_zero_get_useful_intervals_and_replicates_keep_their_hessians():
     X = case("mixed").X.copy()
     X[:, 2:] = np.where(np.isnan(X[:, 2:]), np.nan, np.c_[5 * ODD, X[:, 3].clip(max=1 + ODD)])

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import PyTree, Tensor, namespace, triangle_places
+from ..._core.matrices import as_diagonal
+from ..._core.model.blocks import Block
+from ..._core.model.component import Component, Expansion, Iterate, SumOverRows, Update
+from ..._core.model.constraints import Masks, pooled
+from ..._core.newton import elementwise_derivatives, finite_or_zero, newton_step
+from ..._core.numerics import IMPOSSIBLE, einsum
 from ..._loops import while_loop
 from ..._records.mixture import Components
-from ..matrices import as_diagonal
-from ..newton import elementwise_derivatives, finite_or_zero, newton_step
-from ..numerics import IMPOSSIBLE, einsum
-from .blocks import Block
-from .component import Component, Expansion, Iterate, SumOverRows, Update
-from .constraints import Masks, pooled
 
 # Up to so many, differentiating each row's terms is quicker than differentiating their sum.
 FEW_PARAMETERS = 4

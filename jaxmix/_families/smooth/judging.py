@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace
-from .._core.model.blocks import Block, Parameter
-from .._core.model.bounds import Bound
-from .._core.model.degeneracy import Candidates, Degeneracy, Solution
-from .._core.model.newtonian import Derivatives, Newtonian
-from .._core.rows import merged
-from .._display import briefly
-from .._engine.programs import Level, program
-from .._records.mixture import Flag
+from ..._arrays import namespace
+from ..._core.model.blocks import Block, Parameter
+from ..._core.model.bounds import Bound
+from ..._core.model.degeneracy import Candidates, Degeneracy, Solution
+from ..._core.rows import merged
+from ..._display import briefly
+from ..._engine.programs import Level, program
+from ..._records.mixture import Flag
+from .newtonian import Derivatives, Newtonian
 
 ROWS_A_CALL = 256
 # A combination of logs or logits is on its boundary if the rows hold less information about it.

@@ -1,0 +1,1 @@
+"""Components whose M-step is Newton's, for any smooth log density of a row."""
