@@ -57,6 +57,50 @@ class Marginals(Levels):
         return super().read(params, what) if hasattr(params, self.field) else None
 
 
+def _log_probabilities(
+    items: "LogLinear", free: Tensor, values: Array | np.ndarray
+) -> Annotated[Tensor, "cells g tables n"]:
+    """Without predictors, one row serves for all."""
+    return items.effects.log_probabilities(
+        free, design_of(cast(Tensor, values if items.k else values[:, :1]), items.k, items.layout)
+    )
+
+
+def _with_probabilities(items: "LogLinear", components: Logits, terms: np.ndarray) -> Logits:
+    logs = _log_probabilities(items, items.free(components), terms)
+    means = items.effects.marginal(namespace(logs).exp(logs))[..., 0]
+    if not isinstance(means, np.ndarray):  # a probability on its boundary has no error
+        means = jnp.where(abs(means - 0.5) > 0.5 - ON_BOUNDARY, jax.lax.stop_gradient(means), means)
+    return components._replace(means=means, scores=items.by_column(means))
+
+
+def _natural(items: "LogLinear", free: Tensor, offsets: Tensor) -> Annotated[Tensor, "g 1+cells"]:
+    logs = items.terms(free, None).mT * items.effects.real
+    return namespace(logs).concatenate([offsets[:, None], logs.reshape(len(logs), -1)], 1)
+
+
+def _cell_chances(items: "LogLinear", components: Logits, values: Tensor, given: bool) -> Tensor:
+    """The (cells, g, tables, n) probabilities, which may be `given` the answers in the rows."""
+    chances = namespace(components.own).exp(
+        _log_probabilities(items, items.free(components), values)
+    )
+    if not given:
+        return chances
+    chances = positive(chances) * items.effects.possible(values[: items.p])[:, None]
+    return chances / chances.sum(0)
+
+
+def _drawn(items: "LogLinear", rng: Rng, components: Logits, origins: Array, given: bool) -> Array:
+    xp, effects = namespace(origins), items.effects
+    values = rng.design if items.k or given else cast(Array, np.zeros((1, 1)))
+    chances = _cell_chances(items, components, values, given)
+    chosen = sum(chances[:, i] * (origins == i) for i in range(chances.shape[1]))
+    passed = rng.uniform()[: chances.shape[2]] >= xp.cumsum(chosen, 0)
+    cells = xp.minimum(passed.sum(0), effects.real.sum(0)[:, None] - 1)
+    answers = xp.take_along_axis(1.0 * effects.levels, cells[effects.table_of], 1)
+    return xp.concatenate([answers, rng.design[items.p :]]) if items.k else answers
+
+
 @dataclass(frozen=True)
 class LogLinear(Newtonian[Logits]):
     plain: Categorical = field(kw_only=True)  # the same items, with free probabilities
@@ -142,25 +186,8 @@ class LogLinear(Newtonian[Logits]):
             )
         )
 
-    def _log_probabilities(
-        self, free: Tensor, values: Array | np.ndarray
-    ) -> Annotated[Tensor, "cells g tables n"]:
-        """Without predictors, one row serves for all."""
-        return self.effects.log_probabilities(
-            free, design_of(cast(Tensor, values if self.k else values[:, :1]), self.k, self.layout)
-        )
-
-    def _with_probabilities(self, components: Logits, terms: np.ndarray) -> Logits:
-        logs = self._log_probabilities(self.free(components), terms)
-        means = self.effects.marginal(namespace(logs).exp(logs))[..., 0]
-        if not isinstance(means, np.ndarray):  # a probability on its boundary has no error
-            means = jnp.where(
-                abs(means - 0.5) > 0.5 - ON_BOUNDARY, jax.lax.stop_gradient(means), means
-            )
-        return components._replace(means=means, scores=self.by_column(means))
-
     def derived(self, components: Logits) -> Logits:
-        return self._with_probabilities(components, np.zeros((self.d, 1)))
+        return _with_probabilities(self, components, np.zeros((self.d, 1)))
 
     def completed(self, given: Logits) -> Logits:
         """Without its effects, a start is made from the probabilities. Others begin at zero."""
@@ -179,7 +206,7 @@ class LogLinear(Newtonian[Logits]):
         whole = jax.tree.map(lambda new, own: new if own is None else own, self.at(rough), given)
         if given.own is not None and given.means is not None and self.k:
             return whole  # whose probabilities are at the predictors' values that the fit chose
-        return self._with_probabilities(whole, np.full((self.d, 1), np.nan))
+        return _with_probabilities(self, whole, np.full((self.d, 1), np.nan))
 
     def features(self, values: Tensor) -> Answers:
         xp, possible = namespace(values), self.effects.possible(values[: self.p])
@@ -195,9 +222,9 @@ class LogLinear(Newtonian[Logits]):
         """Without features, the rows are the tables' own cells."""
         xp = namespace(free)
         if features is None:
-            return xp.moveaxis(self._log_probabilities(free, np.zeros((1, 1)))[..., 0], 0, -1)
+            return xp.moveaxis(_log_probabilities(self, free, np.zeros((1, 1)))[..., 0], 0, -1)
         cells, values = cast(Answers, features)
-        logs = self._log_probabilities(free, values)
+        logs = _log_probabilities(self, free, values)
         possible = cells.by_column[1:].reshape(len(logs), 1, logs.shape[2], -1)
         if not (self.pairs and self.missing.most):
             return (possible * logs).sum(0)
@@ -207,7 +234,7 @@ class LogLinear(Newtonian[Logits]):
         """They are the moments of the cells given the answers, less those given nothing."""
         if features is None:
             chances, design = (
-                jnp.exp(self._log_probabilities(free, np.zeros((1, 1)))),
+                jnp.exp(_log_probabilities(self, free, np.zeros((1, 1)))),
                 jnp.ones((1, 1), free.dtype),
             )
             totals = weights.sum(2, keepdims=True)
@@ -215,7 +242,7 @@ class LogLinear(Newtonian[Logits]):
         else:
             cells, values = cast(Answers, features)
             chances, design = (
-                jnp.exp(self._log_probabilities(free, values)),
+                jnp.exp(_log_probabilities(self, free, values)),
                 design_of(values, self.k, self.layout),
             )
             given = cells.by_column[1:].reshape(len(chances), 1, chances.shape[2], -1)
@@ -227,15 +254,11 @@ class LogLinear(Newtonian[Logits]):
         information -= unknown if self.pairs and self.missing.most else 0
         return Derivatives(self.objective(free, features, weights), seen - expected, information)
 
-    def _natural(self, free: Tensor, offsets: Tensor) -> Annotated[Tensor, "g 1+cells"]:
-        logs = self.terms(free, None).mT * self.effects.real
-        return namespace(logs).concatenate([offsets[:, None], logs.reshape(len(logs), -1)], 1)
-
     def log_prob(
         self, factors: Array, offsets: Tensor, features: Answers
     ) -> tuple[Tensor, Answers]:
         if self._tabled:
-            return features.cells.times(self._natural(cast(Tensor, factors), offsets)), features
+            return features.cells.times(_natural(self, cast(Tensor, factors), offsets)), features
         logs: Array | np.ndarray = self.terms(factors, features).sum(1)
         if isinstance(logs, np.ndarray):  # a row that lacks a predictor has no responses
             logs = np.where(np.isnan(features.values[self.p :]).any(0), 0, logs)
@@ -259,7 +282,7 @@ class LogLinear(Newtonian[Logits]):
         cells, zeros = self.features(values).cells.by_column, 0 * centre.means[:, 0]
         return Expansion(
             cells + zeros[:, None, None],
-            lambda near: self._natural(cast(Array, self.free(near)), zeros),
+            lambda near: _natural(self, cast(Array, self.free(near)), zeros),
         )
 
     def points(self, values: Tensor) -> Tensor:
@@ -293,34 +316,14 @@ class LogLinear(Newtonian[Logits]):
             self.at(effects_from(self.effects, self.plain, shares, means[..., :width], rates))
         )
 
-    def _cell_chances(self, components: Logits, values: Tensor, given: bool) -> Tensor:
-        """The (cells, g, tables, n) probabilities, which may be `given` the answers in the rows."""
-        chances = namespace(components.own).exp(
-            self._log_probabilities(self.free(components), values)
-        )
-        if not given:
-            return chances
-        chances = positive(chances) * self.effects.possible(values[: self.p])[:, None]
-        return chances / chances.sum(0)
-
-    def _drawn(self, rng: Rng, components: Logits, origins: Array, given: bool) -> Array:
-        xp, effects = namespace(origins), self.effects
-        values = rng.design if self.k or given else cast(Array, np.zeros((1, 1)))
-        chances = self._cell_chances(components, values, given)
-        own = sum(chances[:, i] * (origins == i) for i in range(chances.shape[1]))
-        passed = rng.uniform()[: chances.shape[2]] >= xp.cumsum(own, 0)
-        cells = xp.minimum(passed.sum(0), effects.real.sum(0)[:, None] - 1)
-        answers = xp.take_along_axis(1.0 * effects.levels, cells[effects.table_of], 1)
-        return xp.concatenate([answers, rng.design[self.p :]]) if self.k else answers
-
     def sample(self, rng: Rng, components: Logits, origins: Array) -> Array:
-        return self._drawn(rng, components, origins, given=False)
+        return _drawn(self, rng, components, origins, given=False)
 
     def sample_missing(self, rng: Rng, components: Logits, origins: np.ndarray) -> np.ndarray:
-        return np.asarray(self._drawn(rng, components, cast(Array, origins), given=True))
+        return np.asarray(_drawn(self, rng, components, cast(Array, origins), given=True))
 
     def conditional_moments(self, components: Logits, values: np.ndarray) -> MeansAndVariances:
-        means = self.effects.marginal(self._cell_chances(components, values, given=True))
+        means = self.effects.marginal(_cell_chances(self, components, values, given=True))
         return means, abs(means * (1 - means))
 
     def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:

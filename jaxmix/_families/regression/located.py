@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import PyTree, Tensor, Tree, namespace, triangle_places
+from ..._arrays import PyTree, Tensor, namespace, triangle_places
 from ..._core.matrices import diagonal_of
 from ..._core.model.component import Cost, Iterate, MeansAndVariances
 from ..._core.model.domain import REAL
@@ -23,11 +23,10 @@ from ..._records.resolution import lattice_step
 from ..density.density import cellwise
 from ..density.family import Cells, FromDensity
 from ..density.judging import FINEST
-from ..density.matching import starting_values
-from ..independent import positive
 from ..smooth.judging import SmoothDegeneracy
 from ..smooth.newtonian import Beginning, Derivatives, Newtonian
 from .lines import Slopes, design_of, least_squares, line_moments
+from .location import Location
 
 
 class Curves(NamedTuple, Generic[Tensor]):
@@ -53,12 +52,11 @@ class DensityRegression(Newtonian[Curves]):
     sized: bool = field(kw_only=True)  # whether an exposure follows the cells
 
     density = property(lambda self: self.plain.density)
-    link = property(lambda self: self.density.parameters[self.density.location])
+    location = property(lambda self: Location(self.density, self.k, self.sized, self.layout))
     d = property(lambda self: self.p * (1 + self.sized) + self.k)
     width = property(lambda self: self.p + self.k)
     diagonal = property(lambda self: not self.k)
     support = property(lambda self: self.plain.support)
-    _at = property(lambda self: list(self.density.parameters).index(self.density.location))
 
     @property
     def degeneracy(self) -> SmoothDegeneracy:
@@ -72,7 +70,7 @@ class DensityRegression(Newtonian[Curves]):
     def blocks(self) -> Curves:
         named, means, variances = self.plain.blocks()
         others = [replace(own, layout=self.layout) for own in named]
-        location = others.pop(self._at)
+        location = others.pop(self.location.place)
         if self.k:
             location = Slopes(
                 "slope", "slopes", layout=self.layout, regressors=self.layout.predictors
@@ -90,50 +88,30 @@ class DensityRegression(Newtonian[Curves]):
 
     @cached_property
     def limited(self) -> np.ndarray:
-        others = [own != REAL for own in self._others(self.density.constraints)]
-        return np.tile(np.array([self.link != REAL] * (1 + self.k) + others), (self.p, 1))
-
-    def _others(self, entries: tuple[Tree, ...]) -> list[Tree]:
-        return [each for j, each in enumerate(entries) if j != self._at]
-
-    def _exposures(self, values: Tensor) -> Tensor | float:
-        return positive(values[self.p : 2 * self.p]) if self.sized else 1.0
-
-    def _parameters(self, free: Tensor, location: Tensor) -> tuple[Tensor, ...]:
-        """All the density's parameters, in its own order."""
-        domains = enumerate(self._others(self.density.constraints), 1 + self.k)
-        values = [own.from_real(free[..., j])[0] for j, own in domains]
-        values.insert(self._at, location)
-        return tuple(values)
-
-    def _linear(self, free: Tensor, values: Tensor | np.ndarray) -> Annotated[Tensor, "g p n"]:
-        return matmul(free[..., : 1 + self.k], design_of(cast(Tensor, values), self.k, self.layout))
-
-    def _located(self, linear: Tensor, values: Tensor | np.ndarray) -> Annotated[Tensor, "g p n"]:
-        linear = linear if self.link == REAL else linear.clip(-300, 300)
-        return self.link.from_real(linear)[0] * self._exposures(cast(Tensor, values))
-
-    def _by_row(self, free: Tensor, values: Tensor | np.ndarray) -> Annotated[Tensor, "g p n"]:
-        return self._located(self._linear(free, values), values)
+        others = [own != REAL for own in self.location.others(self.density.constraints)]
+        return np.tile(np.array([self.location.link != REAL] * (1 + self.k) + others), (self.p, 1))
 
     def features(self, values: Tensor) -> Located:
         return Located(self.plain.features(values[: self.p]), cast(Array, values))
 
     def terms(self, free: Tensor, features: PyTree, counted: Array | None = None) -> Tensor:
         (cells, values), at = cast(Located, features), cast(Array, free)
-        return cast(Tensor, self.plain.logs(cells, self._parameters(at, self._by_row(at, values))))
+        return cast(
+            Tensor,
+            self.plain.logs(cells, self.location.parameters(at, self.location.by_row(at, values))),
+        )
 
     def derivatives(self, free: Array, features: PyTree, weights: Array) -> Derivatives:
         """Each row is differentiated in its linear predictor, which serves for all the slopes."""
         (cells, values), lines = cast(Located, features), 1 + self.k
 
         def logs(linear: Array, *others: Array) -> Array:
-            near = self._others(self.density.constraints)
+            near = self.location.others(self.density.constraints)
             own = [domain.from_real(u)[0] for domain, u in zip(near, others, strict=True)]
-            own.insert(self._at, self._located(linear, values))
+            own.insert(self.location.place, self.location.located(linear, values))
             return self.plain.logs(cells, tuple(own))
 
-        at = self._linear(free, values), *jnp.unstack(free[..., lines:], axis=2)
+        at = self.location.linear(free, values), *jnp.unstack(free[..., lines:], axis=2)
         found = finite_or_zero(elementwise_derivatives(logs, at))
         # What each parameter multiplies in a row, and which of those derivatives is its own.
         design, count = design_of(values, self.k, self.layout), free.shape[2]
@@ -170,9 +148,10 @@ class DensityRegression(Newtonian[Curves]):
 
     def _with_moments(self, components: Curves, design: np.ndarray) -> Curves:
         free = self.free(components)
-        location = self.link.from_real((free[..., : 1 + self.k] * design).sum(-1))[0]
+        location = self.location.link.from_real((free[..., : 1 + self.k] * design).sum(-1))[0]
         return Curves(
-            *components[:2], *cellwise(self.density, "moments", *self._parameters(free, location))
+            *components[:2],
+            *cellwise(self.density, "moments", *self.location.parameters(free, location)),
         )
 
     def derived(self, components: Curves) -> Curves:
@@ -181,7 +160,7 @@ class DensityRegression(Newtonian[Curves]):
     def completed(self, given: Curves) -> Curves:
         """What was left out is started from the means, with level lines."""
         if given.location is None or any(own is None for own in given.values):
-            rough = self._level(
+            rough = self.location.level(
                 given.means, given.means.var(0) / len(given.means) + 0.01 * given.means**2
             )
             given = jax.tree.map(
@@ -191,20 +170,13 @@ class DensityRegression(Newtonian[Curves]):
             given, design_of(np.full((self.d, 1), np.nan), self.k, self.layout)[:, 0]
         )
 
-    def _level(
-        self, means: np.ndarray, variances: np.ndarray
-    ) -> Annotated[np.ndarray, "... p free"]:
-        """Level lines with about these moments."""
-        free = self.density.unconstrained(cellwise(self.density, starting_values, means, variances))
-        return np.stack([free[self._at], *[0 * means] * self.k, *self._others(free)], -1)
-
     def points(self, values: Tensor) -> Tensor:
         """With predictors, the cells are on a scale that has no ends."""
         domain, cells = self.density.domain, values[: self.p]
         if not self.k:
-            return cells / self._exposures(values)
+            return cells / self.location.exposures(values)
         cells = domain.to_real(
-            domain.inward((cells + 0.5 * domain.discrete) / self._exposures(values))
+            domain.inward((cells + 0.5 * domain.discrete) / self.location.exposures(values))
         )
         return namespace(values).concatenate([cells, values[-self.k :]])
 
@@ -222,14 +194,16 @@ class DensityRegression(Newtonian[Curves]):
 
     def from_moments(self, moments: Moments) -> Curves:
         if not self.k:
-            return self.derived(self.at(self._level(moments.means, diagonal_of(moments.spreads))))
+            return self.derived(
+                self.at(self.location.level(moments.means, diagonal_of(moments.spreads)))
+            )
         (lines, left), (centres, terms) = (
             least_squares(moments, self.p),
             np.split(moments.means, [self.p], -1),
         )
         sds = np.sqrt(np.maximum(diagonal_of(left), 1e-200))
         means, rates = self.density.domain.from_real(np.stack([centres, centres + 0.1 * sds]))
-        free, moved = self._level(means, (rates * sds) ** 2)
+        free, moved = self.location.level(means, (rates * sds) ** 2)
         # The location need not be the mean, so this measures how it moves with the mean.
         free[..., 1 : 1 + self.k] = lines[..., 1:] * (
             (moved - free)[..., :1] / (0.1 * sds[..., None])
@@ -239,21 +213,25 @@ class DensityRegression(Newtonian[Curves]):
 
     def sample(self, rng: Rng, components: Curves, origins: Array) -> Array:
         free, xp = cast(Array, self.free(components)), namespace(origins)
-        location = xp.take_along_axis(self._by_row(free, rng.design), origins[None, None], 0)[0]
-        values = self._parameters(free[origins].swapaxes(0, 1), location)
+        location = xp.take_along_axis(
+            self.location.by_row(free, rng.design), origins[None, None], 0
+        )[0]
+        values = self.location.parameters(free[origins].swapaxes(0, 1), location)
         return xp.concatenate(
             [self.plain.drawn(rng.part(range(self.p)), values), rng.design[self.p :]]
         )
 
     def conditional_moments(self, components: Curves, values: np.ndarray) -> MeansAndVariances:
         """The moments of each cell over its exposure."""
-        free, sizes = self.free(components), self._exposures(values)
-        given = self._parameters(free[:, :, None], self._by_row(free, values))
+        free, sizes = self.free(components), self.location.exposures(values)
+        given = self.location.parameters(free[:, :, None], self.location.by_row(free, values))
         means, variances = cellwise(self.density, "moments", *given)
         return means / sizes, variances / sizes**2
 
     def best_cells(self, moments: MeansAndVariances, values: np.ndarray) -> MeansAndVariances:
-        return moments[0] * self._exposures(values), np.sqrt(moments[1]) * self._exposures(values)
+        return moments[0] * self.location.exposures(values), np.sqrt(
+            moments[1]
+        ) * self.location.exposures(values)
 
     @property
     def cost(self) -> Cost:
@@ -265,11 +243,12 @@ class DensityRegression(Newtonian[Curves]):
     ) -> Beginning:
         """Rows can lie far closer to a line than to each other, so only true rounding counts."""
         values = measures.sample.values.T
-        rates = values[: self.p] / self._exposures(values)
+        rates = values[: self.p] / self.location.exposures(values)
         means, variances = np.nanmean(rates, 1), np.nanvar(rates, 1)
         steps = [
             lattice_step(x, FINEST * sd) for x, sd in zip(values, np.sqrt(variances), strict=False)
         ]
         return Beginning(
-            self._level(means, variances), floor=np.minimum(np.square(steps), variances) / 12
+            self.location.level(means, variances),
+            floor=np.minimum(np.square(steps), variances) / 12,
         )
