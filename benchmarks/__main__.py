@@ -52,7 +52,11 @@ CASES = {
     "step-constraints": (own_models.steps,),
     **{
         f"own-search-{kind}": (own_models.search, kind)
-        for kind in ("fixed", "shared", "row", "ordinal", "associations", "effects", "counts")
+        for kind in ("fixed", "shared", "row", "ordinal", "associations")
+    },
+    **{
+        f"own-search-{kind}": (own_models.search, kind, range(100, 110))
+        for kind in ("effects", "counts")
     },
     **{
         f"own-tests-{kind}": (own_models.tests, kind)
