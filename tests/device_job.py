@@ -45,6 +45,7 @@ def many_fits():
 def interrupted_in_the_first(fit, rank):
     """Left to itself, the other process would work for minutes."""
     if rank == 0:
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
     jm.bootstrap(fit, 1_000_000)
 
