@@ -118,8 +118,8 @@ def case(name):
             lambda p: _flat(p, p.parameters["log_odds"], p.parameters["level_effect"][0]),
         )
     if name == "associations":
-        X = (tilts - 0.3 * (2 * CLASSES - 1)[:, None, None] * np.arange(3)).argmax(2)
-        X[::5, 1] = X[::5, 0]
+        X = np.where(rng.random((N, 4)) < 0.6, 2 * CLASSES[:, None], rng.integers(3, size=(N, 4)))
+        X[::7, 1] = X[::7, 0]
 
         def free(p):
             alone = np.stack([p.probabilities[j][:, :2] for j in (2, 3)], 1)

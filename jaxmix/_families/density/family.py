@@ -62,7 +62,9 @@ class NamedParameter(Block):
 
     def read(self, params: Params, what: str) -> np.ndarray | None:
         given, g = getattr(params, self.field, None) or {}, len(params.proportions)
-        if not given or (self.equations and self.word not in given):
+        # A start may come from a simpler model, which lacks these effects or has other parameters.
+        optional = self.equations or self.layout.predictors
+        if not given or (optional and self.word not in given):
             return None
         values = np.array(given.get(self.word, np.nan), float)
         values = values[:, None] if values.ndim == 1 else values

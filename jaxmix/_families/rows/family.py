@@ -184,7 +184,8 @@ class FromRows(Newtonian[RowParameters], Support):
             return -(squares + xp.log(2 * np.pi * variances).sum(1, keepdims=True)) / 2
 
         # A normal and the density may differ in their constants, so all take one or the other.
-        logs = applied_if((unfitted > 0).any(), normal, self.terms(factors.free, features)[:, 0])
+        logs, wanted = self.terms(factors.free, features)[:, 0], (unfitted > 0).any()
+        logs = xp.where(wanted, applied_if(wanted, normal, xp.zeros(logs.shape, logs.dtype)), logs)
         return offsets[:, None] + xp.where(abs(logs) < np.inf, logs, IMPOSSIBLE), Rows(
             features.values, factors.centre
         )
