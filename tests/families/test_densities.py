@@ -164,7 +164,7 @@ def test_a_numpyro_class_is_taken_as_it_is(own_gamma):
     assert fit.family is numpyro.Gamma
     assert fit.log_likelihood == pytest.approx(own_gamma.log_likelihood, abs=1e-8)
     assert fit.sample(4000).mean() == pytest.approx(TIMES.mean(), rel=0.06)
-    for unfit in (numpyro.MultivariateNormal, numpyro.Uniform, numpyro.BinomialProbs):
+    for unfit in (numpyro.Wishart, numpyro.Uniform, numpyro.BinomialProbs):
         with pytest.raises(jm.InputError, match="cannot be a family"):
             jm.fit(TIMES, 2, family=unfit)
 
