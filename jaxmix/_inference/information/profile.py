@@ -58,6 +58,8 @@ def _entries(
         kind == "mean" and layout.structured and layout.means == "free"
     ):
         raise InputError("Only a three-way fit has a mean for each environment.")
+    if kind == "proportion":  # which belongs to no column
+        return own
     if kind != "mean":
         return [own[_position("column", column, [each.label for each in own])]]
     own = own[_position("column", column, layout.columns) :: layout.p]
@@ -133,8 +135,7 @@ def profile_interval(
     """The values of one parameter that a likelihood-ratio test would not reject.
 
     Args:
-        parameter, component, column: As in a row of `jm.information(fit).to_frame()`; or
-        "variance",
+        parameter, component, column: As in a row of `jm.information(fit).to_frame()`, or "variance"
             and a column. A number for `column` counts among that parameter's rows.
         environment: For a mean of three-way data. Without it, or for a design, the mean is the
             average over the environments or blocks.
