@@ -178,6 +178,7 @@ def test_every_program_lowers_for_cuda_with_full_precision_products(hemophilia, 
     jm.select(X[:, 0], 2, covariance=oracle.CODES)
     jm.standard_errors(jm.fit(X, 2, init=labels, survey=jm.Survey()))
     jm.bootstrap(jm.fit(np.exp(X), 2, family="lognormal", init=labels), 2)
+    jm.standard_errors(jm.fit(np.exp(X[:, 0]), 2, family="gamma", predictors=X[:, 1], init=labels))
     lines = jm.fit(X[:, 0], 2, predictors=X[:, 1], covariates=np.arange(75) % 3, init=labels)
     jm.relate(lines, outcomes=X[:, 1], method="bch")
     monkeypatch.setattr(matrices, "BRIEF_FLOPS", 0)
