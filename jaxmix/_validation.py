@@ -1,7 +1,7 @@
 """Checks on single arguments, with one wording for every layer."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 
 from ._errors import InputError
@@ -43,3 +43,8 @@ def fraction(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)
+
+
+def first_failed(checks: Mapping[str, object]) -> str | None:
+    """The name of the first check that does not hold, if there is one."""
+    return next((name for name, holds in checks.items() if not holds), None)

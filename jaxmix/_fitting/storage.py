@@ -12,6 +12,7 @@ from .._input.tables import FamilyChoice, families_by_column, resolved
 from .._records.layout import Layout
 from .._result.estimate import model_of
 from .._result.record import MODEL_VERSION, ChangedDensity, restore, to_record
+from .._validation import first_failed
 from .fitted import Fit
 
 FORMAT = "jaxmix model"
@@ -81,9 +82,8 @@ def _require_possible(fit: Fit) -> None:
         "maxima": len(fit.maxima) > 0,
         "classes": _are(tuple, fit.classes) and len(fit.classes) <= g,
     }
-    for name, holds in checks.items():
-        if not holds:
-            raise ValueError(f"no fit has such {name}")
+    if name := first_failed(checks):
+        raise ValueError(f"no fit has such {name}")
 
 
 def _densities(content: Content, family: "FamilyChoice | None") -> dict[str, object]:

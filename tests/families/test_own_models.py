@@ -106,7 +106,19 @@ def test_a_class_that_always_gives_the_lowest_answer_has_open_intervals():
         reach = -np.log(0.05) / (N / 2)
         assert_allclose(low.probabilities[0][0], [1 - reach, 0, 0], atol=1e-6)
         assert_allclose(high.probabilities[0][0], [1, reach, reach], atol=1e-6)
+        assert_allclose([low.means[0, 0], high.means[0, 0]], [0, reach], atol=1e-6)
         assert low.parameters["log_odds"][0, 0] == -np.inf < low.parameters["log_odds"][1, 0]
+
+
+@pytest.mark.slow
+def test_an_ordinal_mean_at_the_highest_level_has_an_open_interval():
+    X = np.nan_to_num(case("ordinal").X)
+    X[CLASSES == 1, 0] = 2
+    X[CLASSES == 0, 0] = np.arange(N // 2) % 3
+    low, high = jm.information(jm.fit(X, 2, family="ordinal", known_labels=CLASSES)).interval()
+    assert_allclose([low.means[1, 0], high.means[1, 0]], [2 + np.log(0.05) / (N / 2), 2], atol=1e-6)
+    # The other class's mean is about 1, which is a level too, and keeps its Wald interval.
+    assert_allclose(high.means[0, 0] - low.means[0, 0], 2 * 1.96 * (2 / 3 / (N / 2)) ** 0.5, 0.02)
 
 
 def test_text_needs_a_declared_order_to_be_ordinal():

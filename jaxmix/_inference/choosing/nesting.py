@@ -12,6 +12,7 @@ from ..._fitting.fitted import Fit
 from ..._records.sample import Sample
 from ..._result.estimate import training_of
 from ..._result.model import Training
+from ..._validation import first_failed
 
 # Families that are special cases of others, and whether that is on the edge of the other.
 WITHIN = {("ordinal", "categorical"): False, ("exponential", "gamma"): False, ("normal", "t"): True}
@@ -45,12 +46,11 @@ def require_same_rows(first: Sample, second: Sample) -> None:
         "known labels": same(first.labels, second.labels),
         "survey designs": same(*designs),
     }
-    for what, holds in checks.items():
-        if not holds:
-            raise InputError(
-                f"The two fits have different {what}, so their likelihoods cannot be compared. "
-                "Fit both to the same table."
-            )
+    if what := first_failed(checks):
+        raise InputError(
+            f"The two fits have different {what}, so their likelihoods cannot be compared. "
+            "Fit both to the same table."
+        )
 
 
 def _terms(training: Training, what: str) -> set[bytes]:
@@ -131,12 +131,11 @@ def require_nested(fit: Fit, other: Fit) -> None:
         },
         "obeys its fixed and shared parameters": _obeys(fit, full),
     }
-    for what, holds in checks.items():
-        if not holds:
-            raise InputError(
-                f"The first fit is not nested in the second, which needs a model that {what}. Give "
-                "the restricted fit first, or compare the two by BIC."
-            )
+    if what := first_failed(checks):
+        raise InputError(
+            f"The first fit is not nested in the second, which needs a model that {what}. Give "
+            "the restricted fit first, or compare the two by BIC."
+        )
 
 
 def edges(fit: Fit, other: Fit) -> Iterator[str]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..._arrays import pick, stack
-from ..._core.model.blocks import IDENTITY, LOG, LOGIT, RECIPROCAL
+from ..._core.model.blocks import IDENTITY, LOG, LOGIT, RECIPROCAL, Block
 from ..._core.posteriors import log_joints, log_totals
 from ..._families.independent import FEWEST_COUNTS
 from ..._fitting.fitted import Fit
@@ -157,20 +157,30 @@ def with_boundary_ends(
         fall = usual + max(-np.log1p(-level) - usual, 0) / (1 + 2 * counts)
         found = [likelihood.end(side, fall * inflation * design_effect) for side in (-1, 1)]
         leaves[entry.leaf][(slice(None), *entry.place)] = found
+    rows = training.mixture.proportions[:, None] * training.problem.sample.total / design_effect
     for block, values, own in zip(
         *map(jax.tree.leaves, (training.family.table.blocks, training.mixture)), leaves, strict=True
     ):
-        if block.derived and block.simplices is not None:
-            # A log-linear model's probability of zero has the mid-p limit for no counts.
-            rows = (
-                training.mixture.proportions[:, None]
-                * training.problem.sample.total
-                / design_effect
-            )
-            reach = np.minimum(-np.log1p(-level) / rows, 1) + 0 * values
-            np.copyto(own, [0 * reach, reach], where=values * rows < FEWEST_COUNTS)
-            np.copyto(own, [1 - reach, 1 + 0 * reach], where=(1 - values) * rows < FEWEST_COUNTS)
+        if block.derived and block.layout.levels and block.field in ("probabilities", "means"):
+            _widen_unseen_levels(block, values, own, rows, level)
     return jax.tree.unflatten(structure, leaves)
+
+
+def _widen_unseen_levels(
+    block: Block, values: np.ndarray, ends: np.ndarray, rows: np.ndarray, level: float
+) -> None:
+    """Give a log-linear model's probability of 0 or 1 the mid-p limit for no counts, in place.
+
+    If a class always gives one answer, its mean may be off by that share of a level.
+    """
+    ordinal = np.array(block.layout.families) == "ordinal"
+    tops = np.where(ordinal, [len(own) - 1 for own in block.layout.levels], 1)
+    reach, nearest = -np.log1p(-level) / rows, values.round()
+    limits = np.clip([nearest - reach, nearest + reach], 0, tops if block.field == "means" else 1)
+    at_level = abs(values - nearest) * rows < FEWEST_COUNTS
+    # A mean of several levels may be whole by chance, and then has an interval of its own.
+    at_level &= (nearest == 0) | (limits[1] == nearest) | (ends[1] - ends[0] < reach)
+    np.copyto(ends, limits, where=at_level)
 
 
 def with_unbounded_ends(training: Training, ends: Interval[Params]) -> Interval[Params]:
@@ -205,7 +215,9 @@ def normal_interval(fit: Fit, errors: Params, level: float) -> Interval:
 
     def ends(by: float, held: Params) -> Params:
         return jax.tree.map(
-            lambda value, error, end: np.where(error > 0, value + by * error, end)[()],
+            lambda value, error, end: np.where(
+                abs(by) * error > 1e-3 * abs(end - value), value + by * error, end
+            )[()],
             fit.params,
             errors,
             held,
