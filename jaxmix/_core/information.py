@@ -99,6 +99,9 @@ def as_reported(
     if origin is None or data is None:
         return slopes
     if (odds := slopes.membership) is not None:
+        if family.subjects:
+            grouping = family.subjects.grouping(data.values)
+            data = Data(grouping.firsts(data.values), grouping.weights(data.weights))
         information = cast(Array, family.membership.information(centre, data))
         change = information[:: odds.shape[1]] / data.weights.sum()
         slopes = slopes._replace(proportions=matmul(change, odds.reshape(-1, odds.shape[-1])))

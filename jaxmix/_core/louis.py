@@ -22,6 +22,7 @@ from .model.chart import Chart
 from .model.component import Expansion
 from .model.membership import confined, log_proportions
 from .numerics import einsum, matmul, softmax_over_components
+from .panels.information import panel_information
 from .rows import sum_over_rows
 
 # Beyond this many features for each free parameter, as when many components share a covariance,
@@ -57,7 +58,7 @@ class _Natural:
         return self.trial.features.size > MOST_FEATURES_A_PARAMETER * self.chart.size
 
     def parameters(self, coordinates: Array) -> Annotated[Array, "g k"]:
-        proportions, components, odds = self.chart.around(self.centre)(coordinates)
+        proportions, components, odds, _ = self.chart.around(self.centre)(coordinates)
         own, logs = self.trial.natural(components), log_proportions(proportions)[:, None]
         first = np.arange(own.shape[1]) == 0
         if odds is not None:
@@ -150,5 +151,7 @@ def information_from(
 def louis_information(
     chart: Chart, kernel: Kernel, method: str, centre: Mixture, data: Data
 ) -> Annotated[Array, "q q"]:
+    if chart.family.subjects:  # whose rows are not independent, as these sums need
+        return panel_information(chart, method, centre, data)
     sums = row_sums(chart, kernel, method, centre, data)
     return information_from(chart, method, centre, data.values, sums)

@@ -1,5 +1,8 @@
 """Stacks of symmetric matrices. A diagonal one is held as a column, (..., p, 1)."""
 
+import operator
+from collections.abc import Callable
+from functools import reduce
 from typing import Annotated
 
 import jax.numpy as jnp
@@ -68,3 +71,13 @@ def relative_to(matrices: Tensor, variances: Tensor) -> Tensor:
 
 def with_intercept(terms: Annotated[Tensor, "k n"]) -> Annotated[Tensor, "1+k n"]:
     return namespace(terms).concatenate([namespace(terms).ones_like(terms[:1]), terms])
+
+
+def product_by_row(
+    left: Annotated[Tensor, "... a b n"],
+    right: Annotated[Tensor, "... b c n"],
+    add: Callable[[Tensor, Tensor], Tensor] = operator.add,
+) -> Annotated[Tensor, "... a c n"]:
+    """The product of small matrices for each of n rows, written out so that it vectorises."""
+    terms = (left[..., k, None, :] * right[..., None, k, :, :] for k in range(left.shape[-2]))
+    return reduce(add, terms)

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arrays import at_places
 from .._loops import fori_loop
 from .._records.mixture import Mixture
+from .._records.panel import in_sequence
 from .model.family import Family
 from .model.randomness import DeviceRng, host_rng
 from .numerics import draw_categories, written_out
+from .panels.step import drawn_origins
 
 MOST_ROWS_AT_ONCE, CHUNK = 4096, 512
 MOST_DRAWN_AT_ONCE = 1 << 28  # floats, on a GPU
@@ -33,9 +36,13 @@ def draw_rows(
     depends on the tile size or the device.
     """
     d = family.d
-    if n <= MOST_ROWS_AT_ONCE:
+    if n <= MOST_ROWS_AT_ONCE or family.subjects:
         rng = DeviceRng(key, d, n, jnp.zeros(0) if design is None else design)
-        origins = draw_categories(family.membership.proportions(source, rng.design), rng.high[0])
+        origins = (
+            drawn_origins(family, source, rng.design, rng.high[0])
+            if family.subjects
+            else draw_categories(family.membership.proportions(source, rng.design), rng.high[0])
+        )
         origins = origins if fixed is None else jnp.where(fixed >= 0, fixed, origins)
         values = family.sample(rng, source.components, origins)
         return values if design is None else jnp.where(jnp.isnan(design), jnp.nan, values), origins
@@ -67,8 +74,12 @@ def draw_sample(
     """Values and their components, on the host: one data set is not worth compiling for."""
     rng = host_rng(generator, (family.layout.typical_rows(n) if design is None else design).T)
     uniforms, origins = generator.random(n), np.zeros(n, np.intp)
-    for cumulative in family.membership.proportions(mixture, rng.design).cumsum(0)[:-1]:
-        origins += uniforms >= cumulative
+    if family.subjects:
+        order = in_sequence(at_places(np.asarray(rng.design), family.subjects.places).T)
+        origins[order] = drawn_origins(family, mixture, np.asarray(rng.design)[:, order], uniforms)
+    else:
+        for cumulative in family.membership.proportions(mixture, rng.design).cumsum(0)[:-1]:
+            origins += uniforms >= cumulative
     origins = origins if fixed is None else np.where(fixed >= 0, fixed, origins)
     components = family.table.for_sampling(mixture).components
     values = np.ascontiguousarray(family.sample(rng, components, cast(Array, origins)).T)

@@ -58,18 +58,12 @@ class Rows(NamedTuple):
         return cls(family.features(values), family.membership.features(values))
 
 
-def _log_joint(
+def joint_and_features(
     family: Family, mixture: Mixture, factors: ByGroup, rows: Rows
 ) -> tuple[Array, Rows]:
     offsets, by_row, priors = family.membership.log_priors(mixture, rows.membership)
     joint, groups = family.log_prob(factors, offsets, rows.groups)
     return joint if by_row is None else joint + by_row, Rows(groups, priors)
-
-
-def log_joint(family: Family, mixture: Mixture, values: Array) -> Annotated[Array, "g n"]:
-    """log pi_i + log f(x_j; theta_i), in compiled code."""
-    factors = family.factorise(mixture.components)
-    return _log_joint(family, mixture, factors, Rows.of(family, values))[0]
 
 
 @dataclass(frozen=True)
@@ -79,6 +73,10 @@ class Algorithm:
     family: Family
     method: str = "em"
     kernel: Kernel = field(default_factory=Kernel)
+
+    def rows(self, values: Array) -> PyTree:
+        """The features that every step on these rows may share."""
+        return Rows.of(self.family, values)
 
     def responsibilities(self, joint: Array, key: Array | None) -> tuple[Array, Array]:
         """tau_ij = pi_i f_i(x_j) / sum_h pi_h f_h(x_j), and the log of that denominator.
@@ -109,7 +107,7 @@ class Algorithm:
             if whole:
                 return whole[0]
             rows = features or Rows.of(family, chunk.values)
-            joint, rows = _log_joint(family, mixture, factors, rows)
+            joint, rows = joint_and_features(family, mixture, factors, rows)
             tau, terms = self.responsibilities(
                 confined(joint, logs, chunk.labels, family.membership.separate),
                 None if key is None else jax.random.fold_in(key, first),
@@ -151,13 +149,26 @@ class Algorithm:
         """The components take their own step, and then the membership takes its."""
         groups = previous and previous.part(previous.components.components, previous.factors, 0)
         update = self.family.m_step(expected.statistics, groups, constants)
-        before = previous and previous.part(previous.components.membership, None, 1)
-        proportions, odds = self.family.membership.m_step(
-            update.counts, expected.membership, before, constants.membership, equal
-        )
+        new = self.membership_step(expected, update.counts, previous, constants.membership, equal)
+        shares = new.proportions
         if previous and (block := self.family.table.blocks.proportions).constraint:
-            proportions = block.imposed(proportions, previous.proportions, proportions)
-        return Mixture(proportions, update.components, odds), update
+            shares = block.imposed(shares, previous.proportions, shares)
+        return new._replace(proportions=shares, components=update.components), update
+
+    def membership_step(
+        self,
+        expected: Expected,
+        counts: Array,
+        previous: Iterate | None,
+        constants: PyTree,
+        equal: Flag,
+    ) -> Mixture:
+        """The next parameters, but for those of the components."""
+        before = previous and previous.part(previous.components.membership, None, 1)
+        shares, odds = self.family.membership.m_step(
+            counts, expected.membership, before, constants, equal
+        )
+        return Mixture(shares, None, odds)
 
     def from_responsibilities(
         self, tau: Callable[[Data], Array], data: Data, equal: Flag

@@ -43,6 +43,7 @@ class Workload:
     scratch: int  # for each row and fit, during a step
     owned: int  # for each row and fit, stored
     state: int
+    whole: bool = False  # whether the rows must not be cut into chunks
 
 
 @dataclass(frozen=True)
@@ -104,12 +105,12 @@ def choose_tiling(work: Workload, n_fits: int, cpu_lanes: int = CPU_LANES) -> Ti
     if not on_gpu():
         fits_in_cache = work.rows * whole_row_bytes <= CPU_CACHE_BYTES
         wanted = min(512, max(128, CPU_CACHE_BYTES / whole_row_bytes))
-        chunk = None if fits_in_cache else dividing_chunk(work.rows, wanted)
+        chunk = None if fits_in_cache or work.whole else dividing_chunk(work.rows, wanted)
         lanes = _power_of_two_within(CPU_CACHE_BYTES / lane_bytes, 1, 1 if chunk else cpu_lanes)
         queued = _power_of_two_within(CPU_BLOCK_BYTES / stored, lanes, CPU_FITS_A_LANE * cpu_lanes)
         return Tiling(lanes, queued, chunk, 1)
     budget = _gpu_budget()
-    chunk = dividing_chunk(work.rows, budget / whole_row_bytes)
+    chunk = None if work.whole else dividing_chunk(work.rows, budget / whole_row_bytes)
     # Fewer lanes would be busier, but would take more steps in sequence.
     most = max(size for size in GPU_LANES if size <= n_fits)
     lanes = _power_of_two_within(budget / (lane_bytes + stored), 1, most)

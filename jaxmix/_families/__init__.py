@@ -5,18 +5,20 @@ Any other is a `Density`, which is listed in `density/standard.py`.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import lru_cache
 from importlib import import_module
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from .._core.model.component import Component
 from .._core.model.family import Family
 from .._core.model.membership import Membership
+from .._core.panels.subjects import Subjects
 from .._errors import InputError
 from .._records.kinds import CUSTOM, NORMAL, Kind
 from .._records.layout import Layout
 from .._records.options import DEFAULT_TOL, Options
+from .._records.panel import Panel
 from .._validation import one_of
 from .constraining import with_constraints
 from .noise import NoisyFamily
@@ -195,13 +197,40 @@ def _membership(options: Options, layout: Layout) -> Membership:
     return Logit(options.noisy, terms=layout.term_places("covariates"))
 
 
+def _with_subjects(family: Family, options: Options, panel: Panel) -> Family:
+    layout, groups, places = family.layout, list(family.groups), list(family.places)
+    subjects = Subjects(layout.panel_places, panel.most_subjects)
+    if panel.transitions:
+        from .panels.chain import Chain
+
+        varying, g = panel.transitions == "varying", options.n_components
+        bounds = 1 << (panel.most_rows - 1).bit_length(), panel.widest_gap
+        subjects = Chain(*astuple(subjects), family.membership, g, panel.steps, varying, *bounds)
+    if panel.random:
+        from .panels.growth import Growth
+
+        part, (column, *terms) = groups[0].layout, places[0]
+        groups[0] = Growth(
+            1,
+            part.any_missing,
+            part,
+            plain=cast(Any, _component(options, part.part([0]))),
+            k=len(terms),
+            random=panel.random,
+            most=panel.most_subjects,
+            tied=options.covariance[0] == "E",
+        ).variant()
+        places[0] = column, *layout.panel_places, *terms
+    return replace(family, groups=tuple(groups), places=tuple(places), subjects=subjects)
+
+
 def _require_volume(layout: Layout) -> None:
     if layout.predictors:
         raise InputError(
             "Noise fills a volume of rows, and a regression models only the responses. Leave "
             "noise out, or add a component to take the odd rows."
         )
-    if len(layout.correlated) < layout.p or layout.structured:
+    if len(layout.correlated) < layout.p or layout.structured or layout.panel:
         raise InputError(
             "A noise component needs ordinary rows of normal or t columns, which have a "
             "volume to fill. Leave noise out, or add a component to take the odd rows."
@@ -224,6 +253,7 @@ def _family(options: Options, layout: Layout, printed: str) -> Family:
     family = (NoisyFamily if options.noise else Family)(
         groups, places, _membership(options, layout), layout
     )
+    family = _with_subjects(family, options, layout.panel) if layout.panel else family
     return with_constraints(family, options) if options.constrained else family
 
 

@@ -14,6 +14,7 @@ from .._input.per_row.denominators import Sizes
 from .._input.per_row.labels import Labels
 from .._input.per_row.matching import matched
 from .._input.per_row.regressors import REGRESSOR_OPTIONS, References, Regressors
+from .._input.per_row.subjects import PANEL_OPTIONS, Column, Random
 from .._input.per_row.survey import Survey
 from .._input.samples import annotated, read_with_options
 from .._input.structured import from_array, from_long_table
@@ -55,6 +56,8 @@ def _fit_structured(
             "Structured data cannot have covariates or predictors. Fit without them, and then use "
             "jm.relate(fit, covariates=...)."
         )
+    if any(keywords.pop(what, None) not in (None, False) for what in PANEL_OPTIONS):
+        raise InputError("Structured data have their own elements. For a panel, use jm.fit.")
     given = {"known_labels": known_labels, "sample_weight": sample_weight, "survey": survey}
     sample = annotated(sample, g, **cast(Content, matched(given, sample.row_names)))
     return _fit_sample(sample, g, progress=progress, **keywords)
@@ -75,6 +78,10 @@ def fit(
     predictors: Regressors = None,
     reference: References = None,
     associations: Sequence[tuple[str | int, str | int]] | None = None,
+    subject: Column = None,
+    time: Column = None,
+    random: Random = None,
+    transitions: bool | str = False,
     covariance: str = "full",
     proportions: str = "free",
     fixed: FixedValues | None = None,
@@ -119,6 +126,16 @@ def fit(
             is the first, in the declared order or else the sorted one.
         associations: Pairs of categorical or ordinal items that depend on each other within a
             component. All the components share each pair's odds ratios.
+        subject: Whose each row of a long table is: the name of a column of X, or an entry for each
+            row. All of a subject's rows then share a component, unless there are transitions.
+        time: Given likewise, as numbers or dates. It puts a subject's rows in order, and shows
+        which
+            waves it missed. Without it, they are consecutive waves in the table's order.
+        random: True gives each subject a normal intercept of its own, about its component's line.
+            The names of predictors give it those slopes too. Under covariance="tied", the
+            components share the covariance of these and the residual variance.
+        transitions: True lets subjects move between the components, by a hidden Markov chain.
+            "varying" gives each step its own matrix.
         covariance: "full", "tied", "diag", "spherical", or a code from "EII" to "VVV".
         proportions: "free" or "equal".
         fixed: Values that are not estimated, by the name of the fit's attribute: "proportions",

@@ -1,11 +1,13 @@
 """The Fit: one maximum of one model on one data set."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.model.family import relabelled
 from .._core.posteriors import likeliest, log_totals
 from .._core.sampling import draw_sample
 from .._display import Displayable, Section, data_frame, listed
@@ -18,9 +20,10 @@ from .._input.new_rows import blank_rows, checked_priors, regressor_rows
 from .._input.options import RowOptions
 from .._input.per_row.denominators import ROLES, Sizes
 from .._input.per_row.regressors import SIDES, Regressors
+from .._input.per_row.subjects import KEYS, new_keys
 from .._input.shards import like_rows, read_shard
 from .._records.mixture import Mixture
-from .._records.sample import Shard
+from .._records.sample import Sample, Shard
 from .._result import describe
 from .._result.estimate import Estimate, training_of
 from .._result.imputation import Imputation
@@ -29,6 +32,7 @@ from .._result.record import MODEL_VERSION, restore, to_record
 from .._result.tables import Tables, as_array
 from .._validation import seed_value, whole
 from .refits import drawn_parameters
+from .subjects import likeliest_path, panel_of, subject_frame
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,11 +42,10 @@ Imputed = TableLike | list[TableLike]
 
 
 def _checked(given: RowOptions) -> dict[str, Sizes]:
-    if unknown := sorted(given.keys() - {*ROLES, *SIDES}):
-        raise TypeError(
-            f"Unknown keyword {unknown[0]!r}. Rows may be given {listed([*ROLES, *SIDES])}."
-        )
-    return cast(dict[str, Sizes], dict.fromkeys((*ROLES, *SIDES)) | given)
+    known = (*ROLES, *SIDES, *KEYS)
+    if unknown := sorted(given.keys() - set(known)):
+        raise TypeError(f"Unknown keyword {unknown[0]!r}. Rows may be given {listed(known)}.")
+    return cast(dict[str, Sizes], dict.fromkeys(known) | given)
 
 
 def _plausible_mixtures(
@@ -79,9 +82,9 @@ class Fit(Estimate, Displayable):
         """The likeliest component of each row, or -1 for noise. Cells may be missing.
 
         A frame's columns are matched by name. If the model has `exposure`, `trials`, `covariates`
-        or `predictors`, they are taken from the frame or from keywords, here and in the other
-        methods for new rows. A row that lacks a covariate has the mean proportions, and one that
-        lacks a predictor has no responses.
+        or `predictors`, or a `subject` and a `time`, they are taken from the frame or from
+        keywords, here and in the other methods for new rows. A row that lacks a covariate has the
+        mean proportions, and one that lacks a predictor has no responses.
         """
         values, shard = self._own_rows(Y, given)
         return like_rows(
@@ -102,9 +105,35 @@ class Fit(Estimate, Displayable):
         return like_rows(self._posteriors(self._model.joints(values, shares), len(values)), shard)
 
     def score_samples(self, Y: TableLike, **given: Unpack[RowOptions]) -> np.ndarray:
-        """The log of the mixture density of the cells that each row has."""
+        """The log of the mixture density of the cells that each row has.
+
+        In a panel, each row has an equal share of its subject's.
+        """
         values, shard = self._own_rows(Y, given)
         return like_rows(log_totals(self._model.joints(values), len(values)), shard)
+
+    @cached_property
+    def path(self) -> np.ndarray:
+        """The states of a panel's rows that are likeliest together, by Viterbi's algorithm."""
+        sample = training_of(self).problem.sample
+        return likeliest_path(self._model, sample.values, sample.labels)
+
+    @cached_property
+    def subjects(self) -> "DataFrame":
+        """A pandas frame of a panel's subjects: their classes, posteriors and any lines of their
+        own.
+        """
+        return subject_frame(self._model, training_of(self).problem.sample)
+
+    def predict_path(self, Y: TableLike, **given: Unpack[RowOptions]) -> np.ndarray:
+        """As `path`, for new subjects."""
+        return likeliest_path(self._model, self._own_rows(Y, given)[0])
+
+    def predict_subjects(self, Y: TableLike, **given: Unpack[RowOptions]) -> "DataFrame":
+        """As `subjects`, for new ones."""
+        model, values = self._model, self._own_rows(Y, given)[0]
+        names = new_keys(panel_of(model), by_name(Y), given, len(values))[1]
+        return subject_frame(model, Sample(values, model.layout, subjects=names))
 
     def impute(
         self,
@@ -164,6 +193,7 @@ class Fit(Estimate, Displayable):
 
         Exposures, trials and a multinomial's total, which `trials` sets, default to their medians,
         and predictors to their means. Without covariates, every row has the mean proportions.
+        A panel's rows need a `subject` each, and a `time` too if its transitions were given times.
         """
         model, generator = self._model, np.random.default_rng(seed_value(seed))
         what = f"A sample of {whole('n', n):,} rows"
@@ -208,11 +238,11 @@ class Fit(Estimate, Displayable):
         in it are not used. A count's mean is for one unit of exposure, or one trial. A row that
         lacks a predictor is given its mean, with a warning.
         """
-        model, p = self._model, self._model.layout.p
+        model = self._model
         if not model.layout.predictors:
             raise InputError("The model has no predictors. Use fit.means, or fit with predictors=.")
         given = {"predictors": predictors} | ({} if by_component else {"covariates": covariates})
-        rows, first = self._design(Y, **given), p + len(model.layout.denominators)
+        rows, first = self._design(Y, **given), model.layout.panel_places.stop
         if lacking := np.isnan(rows[first : first + len(self.predictors)]).any(0).sum():
             warn(f"{describe.plural(lacking, 'row')} without a predictor took its mean instead.")
         means = model.family.conditional_moments(model.mixture.components, rows)[0]
@@ -255,9 +285,7 @@ def reordered(fit: Fit, order: np.ndarray) -> Fit:
     """The fit with its clusters in another order. Any noise stays last."""
     model = training_of(fit)
     mixture = model.problem.to_user(
-        model.family.membership.relabelled(
-            model.centre, np.r_[order, len(order) : model.options.n_origins]
-        )
+        relabelled(model.family, model.centre, np.r_[order, len(order) : model.options.n_origins])
     )
     chosen = replace(model.findings.chosen, _mixture=mixture)
     return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))

@@ -25,6 +25,9 @@ def _random_weights(sample: Sample, count: int, generator: np.random.Generator) 
     if survey := sample.survey:
         draws = generator.exponential(size=(count, len(survey.strata)))
         weights = draws[:, survey.of_row] * sample.row_weights
+    elif sample.layout.panel:
+        own = sample.grouping.firsts(sample.row_weights)
+        weights = sample.grouping.by_row(generator.gamma(own, size=(count, len(own))))
     else:
         weights = generator.gamma(sample.row_weights, size=(count, len(sample)))
     return weights * sample.total / weights.sum(1, keepdims=True)

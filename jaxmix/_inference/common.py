@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Generic, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -77,9 +77,13 @@ def information_in_clusters(fit: Fit, errors: Mixture) -> tuple[float, float]:
     shares, sds = fit.proportions, errors.proportions[: fit.n_components]
     if fit.n_components == 1:
         return 1.0, np.inf
+    if fit.transitions is not None:  # whose first proportions say nothing of the later waves
+        shares = np.maximum(fit.sizes / fit.sizes.sum(), 1e-9)
+        kept = cast(float, fit.entropy)
+        return kept, kept * shares.min() * fit.n_rows * fit.n_components / fit.n_parameters
     free = training_of(fit).problem.chart.free_proportions and sds.all()
-    kept = shares * (1 - shares) / fit.n_rows / sds**2 if free else 0 * shares + (fit.entropy or 0)
-    return kept.min(), (kept * shares).min() * fit.n_rows * fit.n_components / fit.n_parameters
+    kept = shares * (1 - shares) / fit.n_units / sds**2 if free else 0 * shares + (fit.entropy or 0)
+    return kept.min(), (kept * shares).min() * fit.n_units * fit.n_components / fit.n_parameters
 
 
 def unlike_plain_normal(fit: Fit) -> str | None:
@@ -87,6 +91,8 @@ def unlike_plain_normal(fit: Fit) -> str | None:
     options, kinds = model_of(fit).options, model_of(fit).layout.kinds
     if options.family != "normal":
         return f"{' and '.join(sorted({kind.label for kind in kinds}))} components"
+    if fit.n_subjects:
+        return "subjects with several rows"
     if options.constrained:
         return "fixed or shared parameters"
     if fit.covariates or fit.predictors:
@@ -174,7 +180,10 @@ def shown_parameters(
         if parameter.field == "covariances" and not variances:
             continue
         figures = list(map(parameter.of, sources))
-        if parameter.field == "probabilities":  # zero comes back as a vanishing number
+        if parameter.field in (
+            "probabilities",
+            "transitions",
+        ):  # zero comes back as a vanishing number
             figures = [each and round(each, 9) for each in figures]
         yield (f"{kind} {column}".strip(), "noise" if i < 0 else i), *figures
 

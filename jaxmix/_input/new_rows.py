@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from .._core.model.family import Family
 from .._errors import InputError
 from .._families import normal_family
-from .._records.layout import Layout
+from .._records.layout import Layout, terms_of
 from .._records.mixture import Mixture, MoreParams, Params
+from .._records.sample import Sample
 from .arrays import (
     Frame,
     TableLike,
@@ -25,6 +26,7 @@ from .named import by_name, new_rows_by_name
 from .per_row.denominators import ROLES, Sizes, sized_rows, with_denominators
 from .per_row.matching import Given, matched
 from .per_row.regressors import SIDES, new_terms
+from .per_row.subjects import KEYS, new_keys, within_subjects
 from .structured import structured_rows
 from .tables import with_known_levels
 
@@ -71,6 +73,14 @@ def matching_rows(
     terms = [
         new_terms(getattr(layout, what), what, sizes.get(what), Y, len(values)) for what in SIDES
     ]
+    if layout.panel:
+        keys, names = new_keys(layout.panel, Y, sizes, len(values))
+        values = np.hstack([values, keys])
+        rows = Sample(values, layout, subjects=names)
+        for term, own in zip(terms_of(layout.covariates)[1:], terms[1].T, strict=True):
+            own[:] = within_subjects(own, rows, f"Covariate {term!r}", layout.is_chain)
+    elif any(sizes.get(what) is not None for what in KEYS):
+        raise InputError("The model was fitted without subjects. Leave subject and time out.")
     values = np.hstack([values, *terms]) if layout.regressors else values
     family.support.check_values(values, layout, "Y")
     return values
@@ -78,12 +88,14 @@ def matching_rows(
 
 def blank_rows(n: int, layout: Layout, given: Mapping[str, Sizes]) -> np.ndarray | None:
     """The design of n rows that are to be drawn, unless the typical one will do."""
-    if all(spec is None for spec in given.values()):
+    if all(spec is None for spec in given.values()) and not layout.panel:
         return None
     given = _for_these_rows(given, layout, None)
     rows, sizes = layout.typical_rows(n).copy(), {role: given.get(role) for role in ROLES}
     if any(spec is not None for spec in sizes.values()):
         rows[:, : layout.p + len(layout.denominators)] = sized_rows(n, layout, sizes)
+    if layout.panel:
+        rows[:, layout.panel_places] = new_keys(layout.panel, None, given, n)[0]
     wanted = (what for what in SIDES if given.get(what) is not None)
     terms = {what: new_terms(getattr(layout, what), what, given[what], None, n) for what in wanted}
     return _with_terms(rows, layout, terms)

@@ -31,6 +31,7 @@ from .._validation import non_negative, one_of, seed_value, whole
 from .per_row.denominators import Sizes
 from .per_row.labels import Labels
 from .per_row.regressors import References, Regressors
+from .per_row.subjects import Column, Random
 from .per_row.survey import Survey
 from .tables import FamilyChoice
 
@@ -45,6 +46,8 @@ class RowOptions(TypedDict, total=False):
     trials: Sizes
     covariates: Regressors
     predictors: Regressors
+    subject: Column
+    time: Column
 
 
 class FitOptions(RowOptions, total=False):
@@ -56,6 +59,8 @@ class FitOptions(RowOptions, total=False):
     noise: bool | float
     reference: References
     associations: Sequence[tuple[str | int, str | int]] | None
+    random: Random
+    transitions: bool | str
     fixed: FixedValues | None
     shared: Sequence[str | int] | str | None
     survey: Survey | None

@@ -15,6 +15,7 @@ from .._records.mixture import Params
 from .._records.options import GIVEN, Options
 from .._records.sample import Sample
 from .new_rows import checked_mixture
+from .per_row.identification import require_enough_waves
 from .per_row.labels import encode_labels
 from .per_row.matching import matched
 from .per_row.regressors import require_design
@@ -27,7 +28,7 @@ def _checked_partition(init: object, sample: Sample, options: Options) -> np.nda
     partition = encode_labels(init, len(sample), "init", g, sample.classes)[0]
     if sample.labels is not None:
         partition = np.where(sample.labels >= 0, sample.labels, partition)
-    partition = partition[sample.row_weights > 0]
+    partition = partition[sample.counted_rows]
     if (partition < 0).any() and not options.noise:
         raise InputError("init leaves some rows without a group. For those, use known_labels.")
     groups = np.count_nonzero(np.bincount(partition[partition >= 0]))
@@ -58,6 +59,10 @@ def _require_suitable_family(sample: Sample, options: Options) -> None:
         raise InputError(
             f"Covariates say how the proportions vary, which {fixed} denies. Leave one out."
         )
+    if layout.panel and options.sampling == "separate":
+        raise InputError("A panel cannot have sampling='separate'. Leave that out.")
+    if layout.is_chain and (options.method != "em" or options.init == "hybrid"):
+        raise InputError("Transitions are fitted by EM. Leave method out, and init='hybrid' too.")
     if options.noise and sample.all_classified:
         raise InputError("Every row is classified, so none can be noise. Leave noise out.")
 
@@ -102,7 +107,9 @@ def pose(
     problem.family.support.check_sample(problem.measures, options)
     if not problem.chart.size:
         raise InputError("Every parameter is fixed, so nothing is left to estimate. Free one.")
-    if len(sample.layout.correlated) < sample.layout.p:
+    if sample.layout.panel:
+        require_enough_waves(problem)
+    elif len(sample.layout.correlated) < sample.layout.p:
         _require_identified(problem)
     if sample.all_classified:
         problem.given = labels = np.asarray(problem.counted.labels)

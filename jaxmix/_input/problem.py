@@ -27,6 +27,23 @@ from .shards import over_shards, rows_of, summary_of
 WORTH_MERGING = 0.9
 
 
+def _with_subjects_merged(counted: Sample) -> tuple[Sample, np.ndarray | None]:
+    """As `counted_rows`, for subjects whose whole histories are alike."""
+    (number, starts, _), anonymous = counted.grouping, counted.values.copy()
+    anonymous[:, counted.layout.panel_places[0]] = 0 if counted.labels is None else counted.labels
+    keys = replace(counted, values=anonymous).hashes()
+    # The product ties a row's cells to its wave, which a sum over the rows would otherwise forget.
+    keys = np.add.reduceat((keys ^ (keys >> 32)) * (keys | 1), starts)
+    _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+    if len(first) > WORTH_MERGING * len(starts):
+        return counted, None
+    rows, weights = (
+        np.flatnonzero(np.isin(number, first)),
+        np.bincount(copies, counted.row_weights[starts]),
+    )
+    return replace(counted.take(rows), weights=weights[copies[number[rows]]]), rows
+
+
 def counted_rows(sample: Sample, options: Options) -> tuple[Sample, np.ndarray | None]:
     """The rows that the fit works on; and if copies were merged, which row each first was."""
     counted = sample.counted
@@ -34,6 +51,8 @@ def counted_rows(sample: Sample, options: Options) -> tuple[Sample, np.ndarray |
     apart = options.method == "sem" or options.init == GIVEN or sample.survey
     if apart or not sample.layout.discrete:
         return counted, None
+    if sample.layout.panel:
+        return _with_subjects_merged(counted)
     keys = counted.hashes() + (0 if counted.labels is None else counted.labels.astype("u8"))
     _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) > WORTH_MERGING * len(counted):
@@ -140,6 +159,7 @@ class Problem:
         for rows in row_chunks(n, d):
             values[:, :n][:, rows] = ((sample.values[rows] - centre) / scale).T
         values[:, n:] = values[:, n - 1 : n]  # a density need not be finite at zero
+        values[sample.layout.panel_places, n:] = 0
         weights[:n] = sample.row_weights
         labels = None if sample.labels is None else padded(sample.labels, -1)
         return Data(values, weights, labels, self.constants)
@@ -183,7 +203,7 @@ class Problem:
         options = self.options
         sizes = np.bincount(
             labels % options.n_origins if options.noise else labels,
-            self.sample.weights,
+            self.sample.member_weights if self.layout.panel else self.sample.weights,
             options.n_origins,
         )
         sizes = over_shards(sizes[: options.n_components], self.sample)

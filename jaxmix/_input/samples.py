@@ -36,13 +36,28 @@ from .per_row.regressors import (
     is_given,
     with_regressors,
 )
+from .per_row.subjects import (
+    KEYS,
+    PANEL_OPTIONS,
+    with_panel_completed,
+    with_subjects,
+    within_subjects,
+)
 from .per_row.survey import Survey, survey_columns, surveyed
 from .shards import read_shard
 from .tables import FamilyChoice, item_pairs, read_table
 
 REFUSED = "use missing='fit'"
 # The keywords that describe the rows and columns. All the others are options of the fit.
-PER_ROW = ("known_labels", "sample_weight", *ROLES, *REGRESSOR_OPTIONS, "survey", "associations")
+PER_ROW: tuple[str, ...] = (
+    "known_labels",
+    "sample_weight",
+    *ROLES,
+    *REGRESSOR_OPTIONS,
+    "survey",
+    "associations",
+)
+PER_ROW += PANEL_OPTIONS
 
 
 def with_missingness(sample: Sample) -> Sample:
@@ -133,12 +148,14 @@ def read_with_options(
         item_pairs(pairs, sample.layout)  # which refuses any, since sharded rows have no items
     else:
         named = [name for name in map(per_row.get, PER_ROW[:2]) if isinstance(name, str)]
+        named += [name for name in map(per_row.get, KEYS) if isinstance(name, str)]
         named += survey_columns(survey)
         named += [name for what in SIDES for name in columns_among(regressors[what])]
         sample = read_sample(X, family, sizes, cure, set_aside=named, associations=pairs)
     keywords["family"] = sample.layout.kinds
     g = whole("The number of components", g)
-    return annotated(sample, g, labels, weights, survey, X, regressors), keywords
+    sample = annotated(with_subjects(sample, X, per_row), g, labels, weights, survey, X, regressors)
+    return with_panel_completed(sample, per_row["random"]), keywords
 
 
 def checked_weights(raw: ArrayLike, n: int) -> np.ndarray:
@@ -177,15 +194,22 @@ def annotated(
     if sample.shard and not (known_labels is None and sample_weight is None):
         raise InputError("Sharded rows cannot have known_labels or sample_weight. Leave them out.")
     if sample_weight is not None:
-        sample = replace(sample, weights=checked_weights(sample_weight, len(sample)))
+        weights = checked_weights(sample_weight, len(sample))
+        sample = replace(sample, weights=within_subjects(weights, sample, "sample_weight"))
     if known_labels is not None:
         labels, classes = encode_labels(known_labels, len(sample), "known_labels", g)
+        if sample.layout.panel and not sample.layout.is_chain:
+            known = within_subjects(np.where(labels < 0, np.nan, labels), sample, "known_labels")
+            labels = np.nan_to_num(known, nan=-1).astype(labels.dtype)
         if classes:
             sample = replace(sample, labels=labels, classes=classes)
     if sample.layout.missing and not sample.shard:
         # A row with nothing in it says nothing of the model, and must not count in BIC.
         told = sample.missing_by_row < sample.layout.p
         told |= False if sample.labels is None else sample.labels >= 0
+        if sample.layout.is_chain and is_given((regressors or {}).get("covariates")):
+            # The covariates of an empty row still bear on its subject's next state.
+            told = sample.grouping.by_row(sample.grouping.totals(1.0 * told)) > 0
         sample = (
             sample
             if told.all() or not told.any()

@@ -2,7 +2,8 @@
 
 A unit is what is independent of the others. Weights, resampling and the criteria all count units.
 Most often it is one row of a table. In three-way data and in designed experiments it has several
-rows, one for each environment or block, which lie side by side and share a component.
+rows, one for each environment or block, which lie side by side and share a component. A panel's
+subjects are units too, but differ in length, so their rows stay apart: see `panel.py`.
 """
 
 from collections.abc import Hashable, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 
 from .._arrays import Places
 from .kinds import NORMAL, Kind
+from .panel import Panel
 
 FEW_LEVELS, MOST_LEVELS_A_ROW = 10, 0.7
 
@@ -69,7 +71,7 @@ class Layout:
     """A unit holds p columns in each of its e rows, which `environments` names if it has several.
 
     A level is held as its number. After the cells come a value for each of the `denominators`, the
-    terms of the `predictors`, and those of the `covariates`.
+    subject and the wave of a `panel`, the terms of the `predictors`, and those of the `covariates`.
     """
 
     columns: tuple[str, ...]
@@ -84,6 +86,7 @@ class Layout:
     predictors: tuple[Regressor, ...] = ()  # of the columns, within a component
     covariates: tuple[Regressor, ...] = ()  # of membership
     associations: tuple[tuple[int, int], ...] = ()  # pairs of items that depend on each other
+    panel: Panel | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", self.kinds or (NORMAL,) * self.p)
@@ -191,16 +194,27 @@ class Layout:
         """How many of a row's last values are those of regressors."""
         return sum(len(each.typical) for each in self.regressors)
 
+    @property
+    def panel_places(self) -> range:
+        """Where a row holds its subject and its wave, if it has them."""
+        first = self.n_cells + len(self.denominators)
+        return range(first, first + 2 * bool(self.panel))
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether subjects move between the components."""
+        return bool(self.panel and self.panel.transitions)
+
     def term_places(self, what: str = "regressors") -> range:
         """Where a unit holds the terms of its "predictors", of its "covariates", or of both."""
-        first = self.n_cells + len(self.denominators)
+        first = self.panel_places.stop
         first += len(terms_of(self.predictors)) - 1 if what == "covariates" else 0
         return range(first, first + len(terms_of(getattr(self, what))) - 1)
 
     @property
     def has_design(self) -> bool:
         """Whether rows differ in anything that a draw must be given."""
-        return bool(self.has_nan or self.denominators or self.regressors)
+        return bool(self.has_nan or self.denominators or self.regressors or self.panel)
 
     @property
     def has_nan(self) -> bool:
@@ -210,14 +224,18 @@ class Layout:
     def typical_rows(self, n: int) -> Annotated[np.ndarray, "n d"]:
         """The design of new rows: complete, typical, and with their covariates unknown."""
         row = [0.0] * self.n_cells + [each.typical for each in self.denominators]
+        row += [0.0 for _ in self.panel_places]
         row += [mean for each in self.predictors for mean in each.typical]
         row += [np.nan for each in self.covariates for _ in each.typical]
-        return np.broadcast_to(row, (n, len(row)))
+        rows = np.broadcast_to(row, (n, len(row)))
+        if self.panel:  # each row is a subject
+            return rows + np.outer(1 + np.arange(n), np.arange(len(row)) == self.panel_places[0])
+        return rows
 
     def places(self, columns: Sequence[int], predictors: bool = False) -> Places:
         """Where a unit holds some columns, their denominators and, if asked, the predictors."""
         terms = self.term_places("predictors")
-        if len(columns) == self.p:
+        if len(columns) == self.p and not self.panel:
             return range(terms.stop if predictors else terms.start)
         sizes = (self.p + k for k, each in enumerate(self.denominators) if each.column in columns)
         return *columns, *sizes, *(terms if predictors else ())
@@ -226,8 +244,8 @@ class Layout:
         """The layout of what those places hold. The columns are in increasing order."""
         kept = self.predictors if predictors else ()
         if len(columns) == self.p:
-            whole = not self.covariates and kept == self.predictors
-            return self if whole else replace(self, predictors=kept, covariates=())
+            whole = not (self.covariates or self.panel) and kept == self.predictors
+            return self if whole else replace(self, predictors=kept, covariates=(), panel=None)
         group = [columns[0] in own for own in self.groups].index(True)
         denominators = (each for each in self.denominators if each.column in columns)
         return Layout(

@@ -17,7 +17,15 @@ Entry = TypeVar("Entry")
 ByGroup: TypeAlias = tuple[Any, ...]
 # An option that is data to a program, so that changing it compiles nothing.
 Flag = Annotated[np.ndarray | jax.Array, ""]
-EXTRAS = ("df", "noise_proportion", "probabilities", "parameters", "coefficients", "slopes")
+EXTRAS: tuple[str, ...] = (
+    "df",
+    "noise_proportion",
+    "probabilities",
+    "parameters",
+    "coefficients",
+    "slopes",
+)
+EXTRAS += ("random_covariances", "transitions", "transition_coefficients")
 Keys = tuple[tuple[str | int, ...], tuple[int, ...]]  # the names of some columns, and their places
 
 
@@ -115,6 +123,13 @@ def extended(params: Params, **more: object) -> Params:
     return params_of(params._asdict() | more)
 
 
+class Transitions(NamedTuple, Generic[Tensor]):
+    """From each state, at each step that has a matrix of its own, to each state."""
+
+    chances: Annotated[Tensor, "g steps g"]  # under covariates, at their means
+    odds: Annotated[Tensor, "g steps g 1+k"] | None = None
+
+
 class Mixture(NamedTuple, Generic[Tensor, Components]):
     """The parameters as the package holds them. Every array begins with the axis of components.
 
@@ -125,6 +140,7 @@ class Mixture(NamedTuple, Generic[Tensor, Components]):
     # A named tuple of arrays for each group of columns. A `Component` is shown only its own.
     components: Components
     membership: Annotated[Tensor, "g 1+k"] | None = None  # the log odds, if there are covariates
+    transitions: Any = None  # a chain's `Transitions`; the two above are then of its first state
 
     @property
     def means(self) -> Annotated[Tensor, "g width"]:
@@ -136,7 +152,7 @@ class Mixture(NamedTuple, Generic[Tensor, Components]):
         groups = cast(ByGroup, self.components)
         cuts = np.cumsum([own.means.shape[-1] for own in groups[:-1]], dtype=int)
         pairs = zip(groups, namespace(means).split(means, cuts, -1), strict=True)
-        return Mixture(self[0], tuple(own._replace(means=new) for own, new in pairs), self[2])
+        return self._replace(components=tuple(own._replace(means=new) for own, new in pairs))
 
 
 class Moments(NamedTuple):

@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding
 
 from .._arrays import at_places, pick, row_chunks
 from .layout import Layout
+from .panel import Grouping, in_sequence, rounded_up
 
 
 class Shard(NamedTuple):
@@ -78,6 +79,7 @@ class Sample:
     shard: Shard | None = None  # if so, the values are only this process's
     container: Container = NO_CONTAINER
     survey: SurveyUnits | None = None  # if so, the weights are no frequencies
+    subjects: tuple[Hashable, ...] = ()  # the names of a panel's, in the order of their numbers
 
     def __len__(self) -> int:
         return len(self.values)
@@ -97,6 +99,8 @@ class Sample:
         layout = self.layout
         shape: tuple[object, ...] = layout.row_shape, layout.means, layout.families
         shape += layout.associations
+        if layout.panel:
+            shape += layout.panel[2:]
         if layout.regressors:
             shape += (len(layout.predictors), layout.n_terms)
         return self.values, self.weights, self.labels, shape, self.rounding, self.survey
@@ -105,6 +109,39 @@ class Sample:
     def total(self) -> float:
         total = float(self.n_rows if self.weights is None else self.weights.sum())
         return round(total, 6) if self.survey else total
+
+    @cached_property
+    def counted_rows(self) -> np.ndarray:
+        """The numbers of the rows that have any weight, in the order in which they are fitted."""
+        rows = np.flatnonzero(self.row_weights)
+        if not self.layout.panel:
+            return rows
+        return rows[in_sequence(at_places(self.values, self.layout.panel_places, 1)[rows])]
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        """The rows of each of a panel's subjects."""
+        return Grouping.of(self.values[:, self.layout.panel_places[0]])
+
+    @cached_property
+    def unit_weights(self) -> Annotated[np.ndarray, "n"]:
+        """Weights that count each unit once: a subject has its own on its first counted row."""
+        if not self.layout.panel:
+            return self.row_weights
+        rows, weights = self.counted_rows, np.zeros(len(self))
+        firsts = rows[np.diff(self.grouping.number[rows], prepend=-1) != 0]
+        weights[firsts] = self.row_weights[firsts]
+        return weights
+
+    @property
+    def member_weights(self) -> Annotated[np.ndarray, "n"]:
+        """Weights that count what belongs to one component: a unit, or in a chain a row."""
+        return self.row_weights if self.layout.is_chain else self.unit_weights
+
+    @cached_property
+    def n_units(self) -> float:
+        """The weighted number of rows, or of a panel's subjects."""
+        return round(float(self.unit_weights.sum()), 6) if self.layout.panel else self.total
 
     @cached_property
     def design_df(self) -> int | None:
@@ -193,6 +230,23 @@ class Sample:
     @property
     def counted(self) -> "Sample":
         """The rows that have any weight: a zero weight is an absent row."""
-        if self.weights is None or self.weights.all():
+        if not self.layout.panel and (self.weights is None or self.weights.all()):
             return self
-        return self.take(np.flatnonzero(self.weights))
+        return self.take(self.counted_rows)
+
+    def drawn(self, units: np.ndarray) -> "Sample":
+        """A new, unweighted sample, which has a copy of the unit that begins at each given row.
+
+        A panel's rows must be in sequence, as the `counted` ones are.
+        """
+        if not (panel := self.layout.panel):
+            return replace(self.take(units), weights=None, survey=None)
+        lengths = np.bincount(self.grouping.number)[self.grouping.number[units]]
+        rows = (units - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())
+        new = self.take(rows)
+        new.values[:, self.layout.panel_places[0]] = 1 + np.arange(len(units)).repeat(lengths)
+        layout = replace(
+            self.layout, panel=panel._replace(most_subjects=rounded_up(len(units) + 1))
+        )
+        names = tuple(range(len(units)))
+        return replace(new, layout=layout, weights=None, survey=None, subjects=names)

@@ -3,6 +3,7 @@
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -110,13 +111,15 @@ def _about_outliers(training: Training) -> Iterator[str]:
     ]
     if training.options.noise or not columns:
         return
-    if layout.mixed or layout.predictors:
+    if layout.mixed or layout.predictors or layout.panel:
         floor = column_steps(problem.measures.sample)[columns] ** 2 / 12
     else:
         floor = problem.resolution.floor * problem.scaling.scale[: layout.p] ** 2
-    cells = None if len(columns) == layout.p and not layout.regressors else np.array(columns)
+    cells = (
+        None if len(columns) == sample.values.shape[1] or layout.structured else np.array(columns)
+    )
     for row, cell, component, alone in find_outliers(
-        sample, training.family, training.mixture, floor, cells
+        sample, replace(training.family, subjects=None), training.mixture, floor, cells
     ):
         number = sample.shard.places(np.array(row)) if sample.shard else row
         effect = (
@@ -186,7 +189,10 @@ def _about_weights(training: Training) -> Iterator[str]:
 
 def _about_empty_rows(training: Training) -> Iterator[str]:
     sample = training.problem.sample
-    empty = np.flatnonzero(sample.missing_by_row == sample.layout.p)
+    blank = sample.missing_by_row == sample.layout.p
+    if sample.layout.panel:  # a missed wave is nothing odd, unless its subject has no other
+        blank = sample.grouping.by_row(sample.grouping.totals(1.0 - blank)) == 0
+    empty = np.flatnonzero(blank)
     if len(empty):
         yield AboutRows.of(
             "",
@@ -238,6 +244,16 @@ def _about_levels(training: Training) -> Iterator[str]:
         )
 
 
+def _about_waves(training: Training) -> Iterator[str]:
+    panel = training.layout.panel
+    if panel and panel.transitions and panel.time is not None and not panel.clock.times:
+        yield (
+            "The times are at no common waves, so each of a subject's rows is one step after the "
+            "last, however long the interval. To allow for missed waves, give as time the number of "
+            "each row's wave."
+        )
+
+
 def _about_the_model(training: Training) -> Iterator[str]:
     yield from training.family.support.cautions(training.problem.measures)
     yield from training.bounds.notes if training.bounds else ()
@@ -262,6 +278,7 @@ def cautions(training: Training) -> tuple[str, ...]:
     return (
         *found,
         *_about_levels(training),
+        *_about_waves(training),
         *_about_the_model(training),
         *_about_tails(training),
         *_about_ratings(training),

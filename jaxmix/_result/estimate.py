@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._core.numerics import softmax_over_components
-from .._core.posteriors import Joints, likeliest, posteriors
+from .._core.posteriors import Joints, likeliest, log_joints, posteriors
 from .._engine.tiling import require_memory
 from .._errors import InputError
 from .._input.problem import Problem
@@ -34,7 +34,13 @@ class Estimate:
         # (g, 1 + k) log odds against component 0, and (g, p, 1 + k); each with its intercept first.
         self.coefficients: np.ndarray | None = getattr(compact, "coefficients", None)
         self.slopes: np.ndarray | None = getattr(compact, "slopes", None)
-        # What those multiply, after the intercept.
+        # A panel's: (g, q, q); and (g, g) from and to, or with a first axis of steps.
+        self.random_covariances: np.ndarray | None = getattr(compact, "random_covariances", None)
+        self.transitions: np.ndarray | None = getattr(compact, "transitions", None)
+        self.transition_coefficients: np.ndarray | None = getattr(
+            compact, "transition_coefficients", None
+        )
+        # What the coefficients multiply, after the intercept.
         self.covariates = tuple(terms_of(model.layout.covariates)[1:])
         self.predictors = tuple(terms_of(model.layout.predictors)[1:])
         levels = model.layout.categorical
@@ -78,6 +84,17 @@ class Estimate:
         """The number of rows, or their total weight."""
         total = self._problem.sample.total
         return int(total) if total.is_integer() else total
+
+    @cached_property
+    def n_subjects(self) -> float | None:
+        """The number of a panel's subjects, or their total weight."""
+        total = self._model.layout.panel and self._problem.sample.n_units
+        return int(total) if total and total.is_integer() else total
+
+    @property
+    def n_units(self) -> float:
+        """The sample size of the criteria: the number of subjects, or else of rows."""
+        return self.n_subjects or self.n_rows
 
     @cached_property
     def _survey(self) -> tuple[int, ...]:
@@ -138,11 +155,17 @@ class Estimate:
     @cached_property
     def _likelihoods(self) -> tuple[float, float, float]:
         """The mixture and the classification log-likelihood, and the posteriors' entropy."""
-        weights, sums = self._problem.sample.row_weights, np.zeros(3)
-        for rows, joint in self._joints():
+        model, sample, sums = self._model, self._problem.sample, np.zeros(3)
+        sample = sample.counted if model.layout.panel else sample
+        for rows, joint in log_joints(
+            model.family, model.mixture, sample.values, labels=sample.labels
+        ):
             posterior, totals = softmax_over_components(joint)
             doubts = (posterior * np.minimum(totals - joint, 1e3)).sum(0)  # 0 log 0 is 0
-            sums += np.stack([totals, joint.max(0), doubts]) @ weights[rows].copy()
+            sums[:2] += totals @ sample.row_weights[rows].copy()
+            sums[1:] += (
+                np.stack([joint.max(0) - totals, doubts]) @ sample.member_weights[rows].copy()
+            )
         return tuple(over_shards(sums, self._problem.sample).tolist())
 
     @cached_property
@@ -171,12 +194,12 @@ class Estimate:
 
     @property
     def bic(self) -> float:
-        return self._criterion(np.log(self.n_rows / self.design_effect))
+        return self._criterion(np.log(self.n_units / self.design_effect))
 
     @property
     def sabic(self) -> float:
         """Sclove's (1987) BIC, adjusted for the sample's size."""
-        return self._criterion(np.log((self.n_rows / self.design_effect + 2) / 24))
+        return self._criterion(np.log((self.n_units / self.design_effect + 2) / 24))
 
     @property
     def caic(self) -> float:
@@ -190,7 +213,8 @@ class Estimate:
         None for a fit from a file that was saved without it.
         """
         g = self._model.options.n_origins
-        return 1.0 if g == 1 else max(0.0, 1 - self._likelihoods[2] / (self.n_rows * math.log(g)))
+        members = self.n_rows if self._model.layout.is_chain else self.n_units
+        return 1.0 if g == 1 else max(0.0, 1 - self._likelihoods[2] / (members * math.log(g)))
 
     @cached_property
     def icl(self) -> float:
@@ -210,7 +234,7 @@ class Estimate:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """The rows allocated to each component."""
+        """The rows allocated to each component; or the subjects, if their rows share one."""
         problem = self._problem
         return (
             self._model.findings.chosen.sizes

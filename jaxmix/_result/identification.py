@@ -6,8 +6,8 @@ overlap. That needs discrete rows: mixtures of the usual continuous densities ar
 two components coincide. A caller's density may also have a parameter too many of its own.
 """
 
-from collections.abc import Iterator
-from typing import Annotated
+from collections.abc import Callable, Iterator
+from typing import Annotated, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,6 +21,7 @@ from .._families.density.density import Density, cellwise
 from .._families.smooth.newtonian import Newtonian
 from .._records.layout import by_coordinate, terms_of
 from .._records.mixture import Moments
+from .._records.panel import Panel
 from .imputation import marginal_moments, owned_by_columns
 from .model import Training
 
@@ -65,8 +66,10 @@ def _test_rows(training: Training, count: int) -> np.ndarray:
 def has_singular_information(training: Training) -> bool:
     if training not in _verdicts:
         smooth = any(isinstance(own, Newtonian) for own in training.family.groups)
-        by_spans = _has_idle_parameter, _spans_overlap
-        checks = (_has_dependent_scores,) if smooth or training.options.constrained else by_spans
+        by_spans: tuple[Callable[[Training], bool], ...] = _has_idle_parameter, _spans_overlap
+        by_spans = (_waves_are_too_few,) if training.layout.panel else by_spans
+        smooth = (smooth or training.options.constrained) and not training.layout.panel
+        checks = (_has_dependent_scores,) if smooth else by_spans
         _verdicts[training] = any(check(training) for check in (_has_twins, *checks))
     return _verdicts[training]
 
@@ -88,10 +91,37 @@ def _has_dependent_scores(training: Training) -> bool:
     return len(_basis(scores.T)) < q
 
 
+def _waves_are_too_few(training: Training) -> bool:
+    """The test itself for a discrete panel, at a point that is near the fit and on no boundary.
+
+    It is not needed if there are three waves, and each can tell the components apart (Allman,
+    Matias and Rhodes 2009).
+    """
+    family, problem, q = training.family, training.problem, training.problem.chart.size
+    sample, g = problem.counted, training.options.n_components
+    if not training.layout.discrete or sample.labels is not None or g == 1 or q > MOST_SCORES:
+        return False
+    cells = family.support.n_outcomes(problem.measures.part(range(family.p)))
+    if cells >= g and cast(Panel, training.layout.panel).most_rows >= 3:
+        return False
+    generator, moments = np.random.default_rng(0), family.moments(training.centre)
+    means = 0.6 * moments.means + 0.4 * generator.dirichlet(np.ones(g), g) @ moments.means
+    near = family.from_moments(Moments(generator.dirichlet(np.full(g, 20)), means, moments.spreads))
+    design, scores = sample.drawn(sample.grouping.first), list[np.ndarray]()
+    for _ in range(-(-max(LEAST_ROWS, ROWS_A_SCORE * q) // len(design.subjects))):
+        rows = draw_sample(
+            family, problem.to_user(near), len(design), generator, design=design.values
+        )[0]
+        scores.append(training.scores(rows, near)[design.grouping.first])
+    return len(_basis(np.vstack(scores).T)) < q
+
+
 def _has_twins(training: Training) -> bool:
     """Whether two components are all but the same, so that only their total proportion counts."""
     if training.layout.discrete or training.problem.sample.labels is not None:
         return False
+    if training.layout.panel and (training.layout.is_chain or training.layout.panel.random):
+        return False  # since components may then differ in more than their moments
     _, means, spreads = training.moments
     means, variances = means.reshape(len(means), -1), diagonal_of(spreads)
     sds = by_coordinate(np.sqrt(variances), means.shape[1])
@@ -139,7 +169,7 @@ def _has_idle_parameter(training: Training) -> bool:
 
 def _spans_overlap(training: Training) -> bool:
     family, sample, layout = training.family, training.problem.counted, training.layout
-    shares, components, _ = training.mixture
+    shares, components, *_ = training.mixture
     g, k = len(shares), len(terms_of(layout.predictors))
     scores = g * (k * family.width + len(terms_of(layout.covariates)))
     if g == 1 or not layout.discrete or sample.labels is not None or scores > MOST_SCORES:

@@ -8,7 +8,7 @@ from .._arrays import at_places, in_order, pick, row_chunks
 from .._core.model.component import MeansAndVariances
 from .._core.model.family import Family
 from .._core.model.randomness import host_rng
-from .._core.posteriors import log_joints, posteriors
+from .._core.posteriors import histories_in_sequence, log_joints, posteriors
 from .._records.mixture import ByGroup, Mixture
 from .model import Model
 
@@ -47,10 +47,19 @@ class Imputation:
     ) -> None:
         self.family, self.mixture, self.values = model.family, mixture, values
         self.wanting = np.flatnonzero(np.isnan(values[:, : self.family.p]).any(1))
+        if self.family.subjects and len(self.wanting):  # a row's neighbours tell of it too
+            self.wanting = np.arange(len(values))
         g, rows = model.options.n_origins, values[self.wanting]
-        joints = log_joints(self.family, self.mixture, rows, labels=pick(labels, self.wanting))
+        self.labels = pick(labels, self.wanting)
+        joints = (
+            log_joints(self.family, self.mixture, rows, labels=self.labels)
+            if len(rows)
+            else iter(())
+        )
         self.posterior = posteriors(joints, len(rows), g).T
         self.chunks = list(row_chunks(len(rows), g * self.family.width))
+        if self.family.subjects and self.chunks:
+            self.chunks = [slice(None)]
 
     def _blank(self) -> np.ndarray:
         return self.values[:, : self.family.p].copy()
@@ -75,7 +84,13 @@ class Imputation:
 
     def drawn(self, generator: np.random.Generator) -> Annotated[np.ndarray, "n p"]:
         filled = self._blank()
-        origins = (generator.random(len(self.wanting)) >= self.posterior.cumsum(0)[:-1]).sum(0)
+        uniforms = generator.random(len(self.wanting))
+        origins = (uniforms >= self.posterior.cumsum(0)[:-1]).sum(0)
+        if self.family.subjects and self.chunks:
+            histories, places = histories_in_sequence(
+                self.family, self.mixture, self.values, self.labels
+            )
+            origins = self.family.subjects.drawn(self.mixture, histories, uniforms)[places]
         for chunk in self.chunks:
             rng = host_rng(generator, self.values[self.wanting[chunk]].T)
             self._fill(

@@ -16,10 +16,17 @@ from .._records.sample import NO_CONTAINER
 CONTENT = {"settled": True, "units": {}}  # 2, 7
 OPTIONS: Content = {"floored": False, "family": "normal", "prior_for_gaps": False}  # 2, 3, 7
 OPTIONS |= {"fixed": ()}  # 8
-LAYOUT = {"levels": (), "givens": (), "families": (), "covariates": (), "predictors": ()}  # 4, 6
-LAYOUT |= {"associations": ()}  # 8
+LAYOUT: Content = {
+    "levels": (),
+    "givens": (),
+    "families": (),
+    "covariates": (),
+    "predictors": (),
+}  # 4, 6
+LAYOUT |= {"associations": (), "panel": None}  # 8, 9
 FACTS: Content = {"entropy": None, "n_missing": 0, "n_incomplete": 0}  # 3, 4, 4
 FACTS |= {"n_left_out": 0, "survey": (), "design_effect": 1.0}  # 6, 5, 7
+FACTS |= {"n_subjects": None}  # 9
 
 
 def _maximum(record: Content) -> Content:

@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated
 
 import numpy as np
 
-from .._core.information import row_scores
 from .._core.model.bounds import Bounds
 from .._core.model.degeneracy import Solution
 from .._core.model.family import Family, bounds_of
+from .._core.panels.information import unit_scores
 from .._core.posteriors import Joints, log_joints, posteriors
 from .._engine import workers
 from .._engine.programs import Level, Program
+from .._engine.tiling import padded
 from .._families import family_for
 from .._input.arrays import TableLike
 from .._input.new_rows import matching_rows
@@ -27,7 +28,7 @@ from .._records.options import Options
 from .ratings import one_answer_component
 
 SCORED_AT_A_TIME = 256
-compiled_scores = Program(row_scores, n_static=1)
+compiled_scores = Program(unit_scores, n_static=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +103,27 @@ class Training(Model):
         joints = log_joints(self.family, self.mixture, sample.values, labels=sample.labels)
         return posteriors(joints, len(sample), self.options.n_origins)
 
-    def scores(self, rows: Annotated[np.ndarray, "n d"]) -> Annotated[np.ndarray, "n q"]:
-        """The slopes of each unclassified row's log-likelihood, in the fit's coordinates."""
+    def scores(
+        self, rows: Annotated[np.ndarray, "n d"], centre: Mixture | None = None
+    ) -> Annotated[np.ndarray, "n q"]:
+        """The slopes of each unclassified row's log-likelihood, in the fit's coordinates.
+
+        A panel's rows must be in sequence, and a subject's slopes are at its first. They may be
+        taken at another `centre` than the fit's.
+        """
+        centre = centre or self.centre
         problem, ones = self.problem, np.ones(SCORED_AT_A_TIME)
         rows = (rows - problem.scaling.centre) / problem.scaling.scale
+
+        if self.layout.panel:
+            data = Data(padded(rows.T), padded(np.ones(len(rows))))
+            job = partial(compiled_scores, problem.chart, centre, data, level=Level.BRIEF)
+            return np.asarray(workers.interruptibly(job))[: len(rows)]
 
         def part(first: int) -> np.ndarray:
             some = rows.take(first + np.arange(SCORED_AT_A_TIME), 0, mode="clip")
             data = Data(np.ascontiguousarray(some.T), ones)
-            return np.asarray(compiled_scores(problem.chart, self.centre, data, level=Level.BRIEF))
+            return np.asarray(compiled_scores(problem.chart, centre, data, level=Level.BRIEF))
 
         parts = workers.interruptibly(
             lambda: list(map(part, range(0, len(rows), SCORED_AT_A_TIME)))

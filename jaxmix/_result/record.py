@@ -21,12 +21,13 @@ from .._records.layout import Denominator, Layout, Regressor
 from .._records.maxima import Findings, Maximum, Starts
 from .._records.mixture import params_of
 from .._records.options import ADAPTIVE, GIVEN, INTERNAL, Fixed, Options, SpuriousRule
+from .._records.panel import Clock, Panel
 from .._records.sample import Container, Sample, SurveyUnits
 from .estimate import Estimate, model_of
 from .migrations import migrated
 from .model import Model, Training
 
-MODEL_VERSION = 8
+MODEL_VERSION = 9
 # What a fit works out from its rows, and so must be told when it has none.
 FACTS: tuple[str, ...] = (
     "n_rows",
@@ -37,6 +38,7 @@ FACTS: tuple[str, ...] = (
     "classes",
 )
 FACTS += ("warnings", "entropy", "n_missing", "n_incomplete", "n_left_out", "design_effect")
+FACTS += ("n_subjects",)
 MAXIMUM_FIELDS = ("objective", "hits", "spurious", "converged", "n_iter")
 
 
@@ -89,6 +91,8 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     layout["givens"] = [each._asdict() for each in model.layout.denominators]
     layout["families"] = model.layout.families if model.layout.mixed else ()
     layout |= {what: [each._asdict() for each in layout[what]] for what in SIDES}
+    if panel := model.layout.panel:
+        layout["panel"] = panel._asdict() | {"clock": panel.clock._asdict()}
     del layout["missing"], layout["kinds"], layout["denominators"]
     content = {
         "fit": entry(model.findings.chosen),
@@ -144,6 +148,8 @@ def _restored_layout(record: Content, options: Options, custom: Mapping[str, Kin
     levels, sizes, families = (given.pop(key) for key in ("levels", "givens", "families"))
     names = families or [options.family] * len(given["columns"])
     given["associations"] = _deeply(given["associations"])
+    if panel := given["panel"]:
+        given["panel"] = Panel(**_tuples(panel))._replace(clock=Clock(**_tuples(panel["clock"])))
     for what in SIDES:
         given[what] = tuple(Regressor(**_tuples(each)) for each in given[what])
     return Layout(

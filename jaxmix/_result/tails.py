@@ -79,11 +79,14 @@ def _has_far_rows(training: Training) -> bool:
 def has_heavy_tails(training: Training) -> bool:
     options, layout = training.options, training.layout
     plain = options.plain_normal and not (options.ridge or layout.structured or layout.covariates)
+    if layout.panel:
+        plain &= not layout.panel.random
     return (
         plain
         and not (training.bounds and training.bounds.floored)
         and (
-            (not layout.predictors and _has_covering_component(training)) or _has_far_rows(training)
+            (not (layout.predictors or layout.panel) and _has_covering_component(training))
+            or _has_far_rows(training)
         )
     )
 

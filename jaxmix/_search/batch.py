@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Tree, pick, stack
 from .._core.model.family import Family
-from .._core.step import Algorithm
+from .._core.panels.step import algorithm_for
 from .._engine.all_cores import cpus_alone, solve_on_all_cores, suits_all_cores
 from .._engine.devices import inside_job, on_gpu, sharing_count
 from .._engine.iteration import Rule
@@ -196,7 +196,8 @@ class Setup:
     def workload(self, rows: int, owned: int, owns_values: bool) -> Workload:
         g, (features, scratch, stored, _) = self.width, self.compiled.cost
         scratch = g * scratch + 2 * (features > 0)
-        return Workload(rows, features, not owns_values, scratch, owned, g * (2 + stored))
+        state, whole = g * (2 + stored), bool(self.layout.panel)
+        return Workload(rows, features, not owns_values, scratch, owned, state, whole)
 
     def pool_workload(self, pool: Pool) -> Workload:
         owned = sum(math.prod(field.shape[1:-1]) for field in jax.tree.leaves(pool.owned[:3]))
@@ -220,6 +221,7 @@ class Setup:
         program.
         """
         cheap, g = self.seconds_per_step(pool.rows) < CHEAP_TO_PAD, self.options.n_components
+        cheap &= not self.layout.is_chain  # whose matrices have a second axis of components
         slots = next((size for size in SLOTS if cheap and size >= g), None)
         return replace(self, slots=self.slots or slots)
 
@@ -254,11 +256,12 @@ def _plan(setup: Setup, pool: Pool, shared: Inputs, points: Point) -> tuple[Plan
     options, tiling = setup.options, setup.tiling(pool, len(points.shares))
     kernel, sharded = Kernel(tiling.chunk), None
     alone = not jax.tree.leaves(pool.owned) and pool.rows > MANY_ROWS and not inside_job()
+    alone &= not setup.layout.panel
     if alone and len(points.shares) < sharing_count() and not (pool.is_sharded or cpus_alone()):
         kernel, sharded = replace(kernel, axis=ROW_AXIS), jax.tree.map(lambda _: False, shared)
         sharded = sharded._replace(part=Part(*Data(*sharded.part).map_rows(lambda _: True)))
     leaves, structure = jax.tree.flatten(points)
-    algorithm = Algorithm(setup.compiled, options.method, kernel)
+    algorithm = algorithm_for(setup.compiled, options.method, kernel)
     step = MixtureStep(algorithm, structure, tuple(leaf.shape[1:] for leaf in leaves))
     rule = _rule(options, setup.family.monotone)
     return Plan(cast(Step, step), rule, tiling, sharded), step

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import pick
+from .._core.model.family import relabelled
 from .._engine import workers
 from .._errors import FitError
 from .._input.problem import Problem
@@ -77,7 +78,7 @@ class Catalogue:
         roles = self.problem.family.table.roles(g)[loose]
         for alike in (loose[roles == role] for role in set(roles)):
             order[alike] = alike[np.lexsort(centres[alike].T[::-1])]
-        return self.problem.family.membership.relabelled(mixture, order)
+        return relabelled(self.problem.family, mixture, order)
 
     def _maximum(self, start: int, hits: int) -> Maximum:
         problem, run = self.problem, pick(self.found.runs, start)

@@ -69,7 +69,7 @@ class MixtureStep:
             return loaded
         features = jax.tree.map(
             lambda part: part.kept(own) if isinstance(part, Features) else part,
-            Rows.of(family, loaded.part.values),
+            self.algorithm.rows(loaded.part.values),
             is_leaf=lambda part: isinstance(part, Features),
         )
         return loaded._replace(features=features)

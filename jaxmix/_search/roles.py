@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from .._arrays import overwritten, pick
+from .._core.model.family import relabelled
 from .._records.mixture import Mixture
 from .batch import Pool, Setup, run_fits
 from .judging import first_best
@@ -20,7 +21,7 @@ def in_best_roles(setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray)
     """Exchange two components of each start at a time, for as long as a few steps show a gain."""
     if not setup.options.fixed:
         return starts
-    g, relabelled = setup.options.n_components, setup.family.membership.relabelled
+    g = setup.options.n_components
     roles = setup.family.table.roles(g)
     swaps = [[i, j] for i, j in combinations(range(g), 2) if roles[i] != roles[j]]
     orders = np.tile(np.arange(setup.options.n_origins), (1 + len(swaps), 1))
@@ -31,7 +32,7 @@ def in_best_roles(setup: Setup, pool: Pool, starts: Mixture, source: np.ndarray)
         # A masked component stays where it is.
         real = starts.proportions[going] > 0
         start, order = np.nonzero((real[:, orders] == real[:, None]).all(2))
-        tried = relabelled(starts, (going[start, None], orders[order]))
+        tried = relabelled(setup.family, starts, orders[order], going[start])
         runs = run_fits(trial, pool, tried, source[going[start]])
         best = first_best(
             np.where(runs.succeeded, runs.objective, -np.inf), start, len(going), 1e-9

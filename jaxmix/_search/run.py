@@ -30,7 +30,7 @@ SUBSAMPLE_ROWS, FAR_FROM_GROUP = 10_000, 30
 # covariance.
 # With few columns, the second number of rows for each column is enough.
 ROWS_A_MEAN, ROWS_A_COLUMN = 100, 40
-ROWS_A_PARAMETER = 2
+ROWS_A_PARAMETER, SUBSAMPLE_SUBJECTS = 2, 1000
 # A search counts as so many runs. If their steps together take under so many seconds, the program
 # is compiled with little optimisation.
 RUNS_A_SEARCH, BRIEF_STEP = 30, 1.5e-3
@@ -43,6 +43,8 @@ def search_rows(problem: Problem) -> int:
         ROWS_A_COLUMN * p, ROWS_A_MEAN + (0 if problem.family.diagonal else ROWS_AN_AXIS * p)
     )
     wanted = max(SUBSAMPLE_ROWS, needed * problem.options.n_components)
+    if problem.layout.panel:  # of which a subsample must hold enough subjects too
+        wanted = max(wanted, round(SUBSAMPLE_SUBJECTS * n / len(problem.counted.grouping.first)))
     return wanted if problem.start is None and n > 2 * wanted else n
 
 
@@ -78,7 +80,14 @@ def require_room_to_search(problem: Problem) -> None:
 
 def _subsample(problem: Problem, size: int) -> np.ndarray:
     counted = problem.counted
-    rows = np.random.default_rng(problem.options.seed).choice(counted.n_rows, size, replace=False)
+    generator = np.random.default_rng(problem.options.seed)
+    if problem.layout.panel:  # whole subjects, but none that would crowd out the others
+        lengths = np.bincount(counted.grouping.number)
+        order = generator.permutation(np.flatnonzero(lengths <= size // 10))
+        return np.flatnonzero(
+            np.isin(counted.grouping.number, order[lengths[order].cumsum() <= size])
+        )
+    rows = generator.choice(counted.n_rows, size, replace=False)
     if counted.labels is not None:  # a rare class must not be lost
         for label in range(len(counted.classes)):
             rows = np.union1d(rows, np.flatnonzero(counted.labels == label)[:50])
@@ -162,7 +171,7 @@ def _wants_diagonal_start(setup: Setup, pool: Pool) -> bool:
     """
     family, layout = setup.family, setup.layout
     rich = len(layout.correlated) >= WIDE and not (
-        family.diagonal or layout.predictors or setup.options.constrained
+        family.diagonal or layout.predictors or layout.panel or setup.options.constrained
     )
     g = setup.options.n_components
     return (

@@ -13,6 +13,7 @@ from .._core.matching import best_matching, cross_table
 from .._core.matrices import as_diagonal, diagonal_of, products
 from .._core.model.family import Family
 from .._core.numerics import einsum, indicators, matmul
+from .._core.panels.step import algorithm_for
 from .._core.step import Algorithm
 from .._engine.blocks import map_batch
 from .._engine.programs import seed_key
@@ -157,7 +158,7 @@ def draw_starts(setup: Setup, pool: Pool, source: np.ndarray, specs: Spec) -> Mi
     # Rows are their own points in most families, which can then share this program.
     family, reshapes = (
         setup.family,
-        bool(layout.levels or layout.denominators or layout.mixed or layout.regressors),
+        bool(layout.levels or layout.mixed or setup.family.d > layout.n_cells),
     )
     static = (
         setup.slots or -(-g // SLOTS_APART) * SLOTS_APART,
@@ -188,7 +189,7 @@ def partition_starts(
     tiling = choose_tiling(replace(work, owned=work.owned + 1), len(source))
     for bounded in (False, True):  # some models divide by a flat group's volume
         family = replace(setup, bounded=bounded).compiled
-        algorithm = Algorithm(family, kernel=Kernel(tiling.chunk))
+        algorithm = algorithm_for(family, kernel=Kernel(tiling.chunk))
         static = algorithm, setup.options.n_origins
         given = shared, pool.owned, source, partitions, setup.level
         starts = map_batch(_from_partition, static, tiling, *given)

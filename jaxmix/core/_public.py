@@ -19,7 +19,8 @@ from .._core.matrices import in_form, symmetrised
 from .._core.model.chart import Chart
 from .._core.model.family import Family
 from .._core.numerics import einsum, matmul, softmax_over_components
-from .._core.step import Algorithm, StepInfo, log_joint
+from .._core.posteriors import log_joint
+from .._core.step import Algorithm, StepInfo
 from .._errors import InputError
 from .._families import normal_family
 from .._families.normal.covariances.models import covariance_code

@@ -199,6 +199,13 @@ class Block:
         centre, scale = scaling.at(range(values.shape[-1]))
         return values * scale + centre if back else (values - centre) / scale
 
+    def recentring(self, g: int, origin: Scaling) -> np.ndarray | None:
+        """How its coordinates change as the regressors move to their `origin`.
+
+        It is None if they do not, or if they are coefficients, of which only the intercept does.
+        """
+        return None
+
     def packed(self, values: Tensor, back: bool) -> Tensor:
         """The values on the scale on which EM's acceleration extrapolates them, or `back`."""
         return namespace(values).zeros_like(values) if self.derived else values

@@ -123,7 +123,8 @@ class Chart:
         membership = self.family.membership
         groups = membership.clusters(centre.components)
         leaves, structure = jax.tree.flatten(centre._replace(components=groups))
-        siblings = [None, *(own for own in groups for _ in jax.tree.leaves(own)), None]
+        siblings = [None, *(own for own in groups for _ in jax.tree.leaves(own))]
+        siblings += [None] * (len(leaves) - len(siblings))
         charts = {
             k: self._free(k).chart(leaves[k], self.unconstrained, siblings[k]) for k in self._spans
         }
@@ -131,8 +132,10 @@ class Chart:
         def mixture_at(coordinates: Array) -> Mixture:
             moved = {k: charts[k](coordinates[span]) for k, span in self._spans.items()}
             near = jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
-            components = with_derived(self.family, near).components
-            return near._replace(components=membership.with_noise(components, centre.components))
+            near = with_derived(self.family, near)
+            return near._replace(
+                components=membership.with_noise(near.components, centre.components)
+            )
 
         return mixture_at
 
@@ -148,6 +151,8 @@ class Chart:
         shift = np.eye(self.size)
         for k, span in self._spans.items():
             (block, g), free = self._blocks[k], self._free(k)
+            if (own := block.recentring(g, origin.at(block.places))) is not None:
+                shift[span, span] = own
             if not (terms := block.n_terms):
                 continue
             centres = origin.at(block.places).centre[-terms:]

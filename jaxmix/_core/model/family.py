@@ -22,6 +22,7 @@ from ..._records.mixture import ByGroup, Constants, Mixture, Moments
 from ..._records.options import Options
 from ..._records.resolution import Resolution, row_unit
 from ..matrices import in_form, is_diagonal
+from ..panels.subjects import Subjects
 from .bounds import Bound, Bounds
 from .component import Component, Cost, Expansion, Iterate, MeansAndVariances, Update
 from .constraints import Constraint
@@ -41,6 +42,7 @@ class Family:
     membership: Membership
     layout: Layout = field(compare=False, repr=False)
     constraints: tuple[Constraint | None, ...] = ()  # the caller's, for each block of the table
+    subjects: Subjects | None = None  # how the rows of a panel's subjects are linked
 
     p = property(lambda self: self.layout.p)
     d = property(lambda self: self.layout.term_places().stop)
@@ -84,7 +86,8 @@ class Family:
 
         proportions, odds = self.membership.blocks(self.layout)
         groups = tuple(map(placed, self.groups, self.places))
-        blocks, structure = jax.tree.flatten(Mixture._make((proportions, groups, odds)))
+        moves = self.subjects and self.subjects.blocks(self.layout)
+        blocks, structure = jax.tree.flatten(Mixture._make((proportions, groups, odds, moves)))
         for k, own in enumerate(blocks):
             if own.field in ("parameters", "slopes"):
                 alike = (
@@ -109,6 +112,8 @@ class Family:
     @cached_property
     def cost(self) -> Cost:
         cost = Cost(*map(sum, zip(*(own.cost for own in self.groups), strict=True)))
+        if self.subjects:
+            cost = cost._replace(scratch=cost.scratch + self.subjects.scratch)
         if not (k := len(self.membership.terms)):
             return cost
         features = cost.features and cost.features + (k + 1) * (k + 4) // 2
@@ -161,6 +166,12 @@ class Family:
 
     def sample(self, rng: Rng, components: ByGroup, origins: Tensor, given: bool = False) -> Tensor:
         """Whole rows, with the covariates of `rng.design`. If `given`, its cells condition them."""
+        if self.subjects:  # the design supplies whatever the components do not
+            drawn = [
+                (own.sample_missing if given else own.sample)(rng.part(places), values, origins)
+                for own, values, places in self.each(components, self.places)
+            ]
+            return in_order([*drawn, rng.design], [*self.places, range(self.d)])
         if not (terms := self.membership.terms):
             return self._cells(rng, components, origins, given)
         cells = self._cells(rng.part(range(terms.start)), components, origins, given)
@@ -205,7 +216,7 @@ class Family:
         # Any noise begins as a copy of a cluster, since the first step sets it from the constants.
         components = self.membership.with_noise(tuple(groups), tuple(groups), shares.ndim - 1)
         proportions, odds = self.membership.start(shares)
-        return Mixture(proportions, components, odds)
+        return Mixture(proportions, components, odds, self.subjects and self.subjects.start(shares))
 
     def constants(
         self, measures: Measures, options: Options, scaling: Scaling, floor: np.ndarray | None
@@ -223,7 +234,17 @@ class Family:
 def with_derived(family: Family, mixture: Mixture) -> Mixture:
     """The parameters with their derived blocks brought up to date."""
     groups = tuple(own.derived(values) for own, values in family.each(mixture.components))
-    return mixture._replace(components=groups)
+    moves = family.subjects and family.subjects.derived(mixture.transitions)
+    return mixture._replace(components=groups, transitions=moves)
+
+
+def relabelled(
+    family: Family, mixture: Mixture, order: np.ndarray, fits: np.ndarray | None = None
+) -> Mixture:
+    """The same model with its components in another order. Of a stack, `fits` have one each."""
+    new = family.membership.relabelled(mixture, order if fits is None else (fits[:, None], order))
+    moves = family.subjects and family.subjects.relabelled(new.transitions, order)
+    return new._replace(transitions=moves)
 
 
 def resolution_of(family: Family, measures: Measures, scaling: Scaling) -> Resolution:
@@ -253,5 +274,6 @@ def bounds_of(family: Family, fit: Solution) -> Bounds | None:
         given = Mixture(shares, groups[k]), fit.constants.groups[k], own.layout
         part = Solution(*given, partial(members, places), family.table.blocks.components[k])
         found += [(k, bound) for bound in own.degeneracy.bounds(part)]
-    found += [(None, bound) for bound in family.membership.bounds(fit)]
+    for part in filter(None, (family.membership, family.subjects)):
+        found += [(None, bound) for bound in part.bounds(fit)]
     return Bounds(found, family.membership.noise) if found else None

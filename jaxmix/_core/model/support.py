@@ -80,6 +80,8 @@ class JointSupport(Support):
         layout = measures.sample.layout
         each = [own.scaling(part, options) for own, part in self._each(measures)]
         places = [layout.places(columns) for _, columns in self.groups]
+        if layout.panel:
+            each, places = [*each, Scaling(np.zeros(2), np.ones(2))], [*places, layout.panel_places]
         if terms := layout.term_places():
             standard = measures.of_terms(terms)
             each, places = [*each, Scaling(standard.centre, standard.sd)], [*places, terms]

@@ -20,7 +20,8 @@ from .membership import Membership
 
 # The order in which tables list the parameters. All the others describe a column, and have rank 3.
 RANKS = {"proportions": 0, "noise_proportion": 0, "coefficients": 1, "slopes": 2}
-RANKS |= {"covariances": 4, "df": 5}
+RANKS |= {"covariances": 4, "df": 5, "random_covariances": 5}
+RANKS |= {"transitions": 6, "transition_coefficients": 7}
 
 
 @dataclass(frozen=True)

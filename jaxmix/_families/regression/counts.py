@@ -102,7 +102,8 @@ class CountRegression(Regression[Independent, CountSums], Degeneracy):
         rows, scores, information = statistics
         if previous is None:
             return Update(
-                self.derived(Lines._make((None, self._level_lines(statistics), None, None))), rows
+                self.derived(Lines._make((None, self._level_lines(statistics), None, None, None))),
+                rows,
             )
 
         def gain(step: Array) -> Array:

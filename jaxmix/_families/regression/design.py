@@ -51,7 +51,11 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, measures: Measures, scaling: Scaling, k: int) -> "Extent":
-        terms, (centre, scale) = measures.sample.values[:, -k:], (each[-k:] for each in scaling)
+        values = measures.sample.values
+        terms, (centre, scale) = (
+            values[:, values.shape[1] - k :],
+            (x[len(x) - k :] for x in scaling),
+        )
         reach = np.maximum(terms.max(0) - centre, centre - terms.min(0)) / scale
         return cls._make((np.r_[1, reach], -centre / scale))
 
@@ -68,14 +72,14 @@ class Coefficients(Block):
     def rescaled(self, values: Tensor, scaling: Scaling, back: bool) -> Tensor:
         """The same linear predictor for terms in working units, or `back` in the user's."""
         first, rest = values[..., :1], values[..., 1:]
-        centre, scale = (each[-self.n_terms :] for each in scaling)
+        centre, scale = (each[len(each) - self.n_terms :] for each in scaling)
         per_unit = rest / scale if back else rest
         shift = (per_unit * centre).sum(-1, keepdims=True)
         parts = [first - shift, per_unit] if back else [first + shift, rest * scale]
         return namespace(*parts).concatenate(parts, -1)
 
     def units(self, scale: np.ndarray) -> np.ndarray:
-        return 1 / np.r_[1, scale[-self.n_terms :]]
+        return 1 / np.r_[1, scale[len(scale) - self.n_terms :]]
 
 
 def robust_design(

@@ -41,6 +41,7 @@ class Lines(NamedTuple, Generic[Tensor]):
         Annotated[Tensor, "g p p, or a diagonal as g p 1"] | None
     )  # of normal or t responses
     df: Annotated[Tensor, "g"] | None = None
+    random: Annotated[Tensor, "g q q"] | None = None  # the covariances of any random effects
 
 
 class Responses(NamedTuple):
@@ -152,7 +153,7 @@ class Regression(
         means = Block("mean", "means", plain.means.domain, scaled=True, derived=True, listed=False)
         slopes = Slopes("slope", "slopes", regressors=self.layout.predictors)
         return Lines._make(
-            (means, slopes, getattr(plain, "covariances", None), getattr(plain, "df", None))
+            (means, slopes, getattr(plain, "covariances", None), getattr(plain, "df", None), None)
         )
 
     def derived(self, components: Lines) -> Lines:
@@ -163,7 +164,7 @@ class Regression(
         """Without slopes, every line starts level."""
         if given.slopes is None:
             return given._replace(slopes=self.link(given.means)[..., None] * np.eye(1, 1 + self.k))
-        typical = self.inverse_link(self.linear(given, np.full((self.k, 1), np.nan)))[..., 0]
+        typical = self.inverse_link(self.linear(given, np.full((self.d, 1), np.nan)))[..., 0]
         return given._replace(means=np.where(np.isnan(given.means), typical, given.means))
 
     def features(self, values: Tensor) -> Responses:

@@ -118,8 +118,9 @@ class Logit(Membership):
         return replace(super().blocks(layout)[0], derived=True), odds
 
     def relabelled(self, mixture: Mixture, index: object) -> Mixture:
-        shares, components, odds = pick(mixture, index)
-        return Mixture(shares, components, cast(Array, odds) - cast(Array, odds)[..., :1, :])
+        new = pick(mixture, index)
+        odds = cast(Array, new.membership)
+        return new._replace(membership=odds - odds[..., :1, :])
 
     def start(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = super().start(shares)[0]

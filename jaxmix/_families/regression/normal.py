@@ -100,12 +100,12 @@ class LineDegeneracy(NormalDegeneracy):
 
     def _normals(self, mixture: Mixture) -> Normals:
         """Standardised slopes differ by about as much as the lines do, over the rows."""
-        _, slopes, covariances, _ = mixture.components
+        _, slopes, covariances, *_ = mixture.components
         means = slopes.mT.reshape(*slopes.shape[:-2], slopes.shape[-2] * (1 + self.k))
         return Normals(means * (1 + self.k) ** 0.5, covariances)
 
     def _floors(self, fits: Candidates, raw: Flag | bool = False) -> np.ndarray:
-        means, _, covariances, _ = fits.mixture.components
+        means, _, covariances, *_ = fits.mixture.components
         ones = Normals(namespace(means).ones_like(means), covariances)
         return floors_of(ones, fits.resolution.floor, self.model)
 
@@ -129,8 +129,8 @@ class LineDegeneracy(NormalDegeneracy):
         return Degeneracy.imprecise(self, mixture)
 
     def bounds(self, fit: Solution) -> Iterator[Bound]:
-        yield from undetermined_slopes(fit, lambda *_: 1.0)
-        means, _, covariances, _ = fit.mixture.components
+        yield from undetermined_slopes(fit, lambda *_: 1.0) if self.k else ()
+        means, _, covariances, *_ = fit.mixture.components
         ones = Normals(np.ones_like(means), covariances)
         held = below(covariances, TOUCHING * floors_of(ones, fit.constants.plain.floor, self.model))
         if floored := np.flatnonzero(held).tolist():
@@ -198,19 +198,23 @@ class NormalRegression(Regression[Normal, ResidualSums]):
         fitted = (
             (step * rest).sum(2, keepdims=True) if is_diagonal(squares) else matmul(step, rest.mT)
         )
+        update = self.variance_step(symmetrised(squares - fitted), counts, previous, constants)
+        slopes = step + previous.components.slopes if previous else step
+        return Update(Lines(slopes[..., 0], slopes, update.components.covariances), *update[1:])
+
+    def variance_step(
+        self, scatter: Array, counts: Array, previous: Iterate | None, constants: LineConstants
+    ) -> Update:
+        """The covariance model's own step, given the residuals' sums of squares."""
         # The responses are of about unit size, which sets the least variance that can be resolved.
-        ones = jnp.ones(step.shape[:2], step.dtype)
-        moments = Scatter(counts, counts[:, None], ones[:, None], symmetrised(squares - fitted))
+        ones = jnp.ones(scatter.shape[:2], scatter.dtype)
         if previous:
-            before, step = (
-                Normals(ones, previous.components.covariances),
-                step + previous.components.slopes,
-            )
+            before = Normals(ones, previous.components.covariances)
             previous = previous._replace(
                 components=before, factors=self.plain.arithmetic.factorise(before, None)
             )
-        update = maximised(self.plain, moments, previous, constants.plain)
-        return Update(Lines(step[..., 0], step, update.components.covariances), *update[1:])
+        moments = Scatter(counts, counts[:, None], ones[:, None], scatter)
+        return maximised(self.plain, moments, previous, constants.plain)
 
     def sample(self, rng: Rng, components: Lines, origins: Array) -> Array:
         centred = cast(Normals, components._replace(means=0 * components.means))

@@ -48,8 +48,8 @@ def allocated_weights(fit: Fit) -> np.ndarray:
     """The weights of the rows that the fit has to allocate: the unclassified, if there are any."""
     sample = training_of(fit).problem.sample
     if sample.labels is None or sample.all_classified:
-        return sample.row_weights
-    return sample.row_weights * (sample.labels < 0)
+        return sample.member_weights
+    return sample.member_weights * (sample.labels < 0)
 
 
 def estimated_rates(fit: Fit, values: np.ndarray, weights: np.ndarray) -> Rates:
@@ -74,7 +74,7 @@ def allocation_rates(fit: Fit) -> Rates:
 
 def mean_posteriors(fit: Fit) -> np.ndarray:
     """The mean posteriors, by allocated component and then by component. An empty one has zeros."""
-    g, weights = model_of(fit).options.n_origins, training_of(fit).problem.sample.row_weights
+    g, weights = model_of(fit).options.n_origins, training_of(fit).problem.sample.member_weights
     sums = np.stack([np.bincount(fit.labels % g, own * weights, g) for own in fit.posterior.T], 1)
     return sums / np.maximum(sums.sum(1, keepdims=True), 1e-300)
 

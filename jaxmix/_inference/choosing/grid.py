@@ -131,7 +131,7 @@ class Grid:
 
     def _criteria(self) -> dict[Cell, float]:
         return {
-            cell: parameter_cost(self.criterion, fit.n_rows / fit.design_effect) * fit.n_parameters
+            cell: parameter_cost(self.criterion, fit.n_units / fit.design_effect) * fit.n_parameters
             - 2 * fit.objective / fit.design_effect
             for cell, fit in self._sound().items()
         }

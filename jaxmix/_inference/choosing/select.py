@@ -77,6 +77,7 @@ def _search_grid(
     )
     products = len(measures.sample) * sample.layout.p**2
     pad, widths = products <= PADDED_TABLE, SHARED_SIZES[products <= TINY_TABLE :]
+    pad &= not sample.layout.is_chain
     if base.init == ADAPTIVE:  # a batch has no subsamples, and a veto would count masked components
         pad &= len(measures.sample) <= 2 * SUBSAMPLE_ROWS and not isinstance(
             base.spurious, SpuriousRule

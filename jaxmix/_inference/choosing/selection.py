@@ -28,7 +28,7 @@ MARKS = {
 
 def _smallest_share(fit: Fit) -> float:
     """The share of the rows that are allocated to the smallest component."""
-    return float(fit.sizes.min() / fit.n_rows)
+    return float(fit.sizes.min() / (fit.sizes.sum() if fit.n_subjects else fit.n_rows))
 
 
 class Selection(Displayable):

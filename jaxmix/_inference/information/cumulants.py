@@ -20,8 +20,8 @@ from ..._core.matrices import diagonal_of, is_diagonal
 from ..._core.model.family import Family
 from ..._core.model.membership import confined, log_proportions
 from ..._core.numerics import einsum, matmul, softmax_over_components
+from ..._core.posteriors import log_joint
 from ..._core.rows import sum_over_rows
-from ..._core.step import log_joint
 from ..._records.mixture import Data, Kernel, Mixture, Part
 
 # The fourth cumulants number p^4 / 24. With more columns than this, each column is taken alone.

@@ -106,11 +106,14 @@ class Information(Displayable):
         self.method, self._given_root = method, root
         self.names, self._units = training.problem.chart.describe(training.problem.scaling)
         # Scaling must not blow up the rounding error that stands for a flat proportion.
-        floor = (np.arange(len(working)) < training.problem.chart.n_proportions) * float(fit.n_rows)
+        floor = (np.arange(len(working)) < training.problem.chart.n_proportions) * float(
+            fit.n_units
+        )
         self._spectrum = Spectrum.of(working, free, floor)
         at_edge = (
             training.problem.chart.free_proportions
-            and fit.proportions.min() * fit.n_rows < FEWEST_ROWS
+            and not training.layout.is_chain  # in which a state may be one that nobody starts in
+            and fit.proportions.min() * fit.n_units < FEWEST_ROWS
         )
         self.status = "boundary" if at_edge else status or self._spectrum.status
         # Short of the exact maximum, a flat direction can look merely shallow.

@@ -19,6 +19,7 @@ from ..._engine.devices import GPU_CORES, on_gpu, placed_by_work
 from ..._engine.distributed.processes import from_everyone, from_the_first
 from ..._engine.programs import Level, Program
 from ..._engine.tiling import dividing_chunk, padded, require_memory
+from ..._families import family_for
 from ..._input.problem import Problem
 from ..._records.mixture import Data, Kernel, Mixture
 from ..._records.sample import SurveyUnits
@@ -94,6 +95,12 @@ def summed_information(
     """One estimate, summed over the rows. If `is_sharded`, this process holds only some of them."""
     data, n, q = data._replace(constants=None), len(data.weights), chart.size
     row_flops = 2 * q * max(q, chart.g * (chart.family.cost.stored + chart.family.cost.scratch))
+    if chart.family.subjects:  # whose rows cannot be cut into slabs
+        level = Level.BRIEF if 10 * n * row_flops < BRIEF_FLOPS else Level.USUAL
+        with placed_by_work(n * row_flops / SLOW_CORE_FLOPS):
+            return _once(
+                partial(_whole_information, chart, Kernel(), method, centre, data, level=level)
+            )
     if n * row_flops < BRIEF_FLOPS and not is_sharded:  # one program compiles sooner than two
         given = chart, Kernel(dividing_chunk(n, CHUNK_ROWS)), method, centre, data
         return _once(partial(_whole_information, *given, level=Level.BRIEF))
@@ -111,7 +118,8 @@ def design_deviations(training: Training, data: Data) -> Annotated[np.ndarray, "
     chart, survey = training.problem.chart, cast(SurveyUnits, training.problem.counted.survey)
     count, n = len(survey.strata), len(survey.of_row)
     require_memory(24.0 * count * chart.size, f"Scores for {count:,} units", "Use jm.bootstrap.")
-    size = dividing_chunk(len(data.weights), SCORED_ROWS) or len(data.weights)
+    size = dividing_chunk(len(data.weights), np.inf if chart.family.subjects else SCORED_ROWS)
+    size = size or len(data.weights)
     totals, data = np.zeros((count, chart.size)), data._replace(constants=None)
 
     def job() -> None:
@@ -133,7 +141,7 @@ def proportion_deviations(training: Training) -> Annotated[np.ndarray, "units g"
         cast(SurveyUnits, sample.survey),
         training.family.membership.proportions(mixture, sample.values.T),
     )
-    terms = (shares - mixture.proportions[:, None]) * (sample.row_weights / sample.total)
+    terms = (shares - mixture.proportions[:, None]) * (sample.unit_weights / sample.n_units)
     return survey.deviations(survey.totals(terms.T))
 
 
@@ -151,21 +159,24 @@ def expected_batches(training: Training, draws: int, seed: int) -> np.ndarray:
     regressors.
     """
     sample, size = training.problem.counted, -(-draws // MONTE_CARLO_BATCHES)
-    cumulative, scaling = np.cumsum(sample.row_weights), training.problem.scaling
+    cumulative, scaling = np.cumsum(sample.unit_weights), training.problem.scaling
 
     def batch(index: int) -> np.ndarray:
         generator = np.random.default_rng([seed, index])
         positions = (np.arange(size) + generator.random()) * (cumulative[-1] / size)
-        design = sample.take(np.searchsorted(cumulative[:-1], positions, "right"))
+        design = sample.drawn(np.searchsorted(cumulative[:-1], positions, "right"))
         fixed = design.labels if training.problem.separate else None
         like = (design.values - scaling.centre) / scaling.scale
+        chart = replace(training.problem.chart, family=family_for(training.options, design.layout))
         values, origins = draw_sample(
-            training.family, training.centre, size, generator, fixed, like
+            chart.family, training.centre, len(like), generator, fixed, like
         )
-        data = Data(padded(values.T, values.T[:, -1:]), padded(np.full(size, sample.total / size)))
+        filler = values.T[:, -1:].copy()
+        filler[design.layout.panel_places] = 0
+        data = Data(padded(values.T, filler), padded(np.full(len(like), sample.n_units / size)))
         if design.labels is not None:
             labels = np.where(design.labels >= 0, origins, -1).astype(np.int32)
             data = data._replace(labels=padded(labels, -1))
-        return summed_information(training.problem.chart, training.centre, data, "outer_product")
+        return summed_information(chart, training.centre, data, "outer_product")
 
     return np.stack(workers.spread(batch, range(MONTE_CARLO_BATCHES)))

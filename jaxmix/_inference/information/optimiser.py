@@ -17,8 +17,8 @@ from ..._core.model.blocks import IDENTITY, LOGIT
 from ..._core.model.chart import Chart
 from ..._core.model.family import with_derived
 from ..._core.numerics import matmul
+from ..._core.panels.step import algorithm_for
 from ..._core.rows import sum_over_rows
-from ..._core.step import Algorithm
 from ..._engine import workers
 from ..._engine.programs import program
 from ..._engine.tiling import dividing_chunk
@@ -87,7 +87,7 @@ def _descend(
         return quantity, pull.stiffness * (linked(quantity, pull.link) - pull.target) ** 2 / 2
 
     def loss(coordinates: Array) -> Array:
-        mixture, algorithm = parameters(coordinates), Algorithm(family)
+        mixture, algorithm = parameters(coordinates), algorithm_for(family)
         # Recomputing each chunk on the way back keeps memory from growing with n.
         terms = jax.checkpoint(lambda chunk, _: algorithm.e_step(mixture, chunk)[0].objective)
         height = sum_over_rows(terms, data, kernel) - pulled(mixture)[1]
@@ -123,7 +123,7 @@ class Optimiser:
         self.centre, self.free = training.centre, free_directions(training, unconstrained=True)
         self.data = training.problem.data()
         rows = len(self.data.weights)
-        self.kernel = Kernel(chunk=dividing_chunk(rows, 4096))
+        self.kernel = Kernel(chunk=None if family.subjects else dividing_chunk(rows, 4096))
         # Bursts short enough to interrupt, yet long enough to fill the solver's memory.
         self.burst = int(np.clip(2e8 / (rows * self.chart.size * 10), 20, 500))
 

@@ -67,7 +67,7 @@ class Jackknife(Displayable):
     def __init__(self, fit: Fit, most_rows: int | None = None, progress: Progress = None) -> None:
         training = training_of(fit)
         sample, strata = training.problem.counted, strata_of(fit)
-        rows = np.arange(len(sample))
+        rows = np.flatnonzero(sample.unit_weights)
         if most_rows is not None and len(rows) > most_rows:
             rows = np.sort(np.random.default_rng(0).choice(rows, most_rows, replace=False))
         tol = min(TIGHT_TOL, training.options.tol)
@@ -82,14 +82,12 @@ class Jackknife(Displayable):
             raise FitError(f"{failure_note(self.failures, len(rows))}. Try a simpler model.")
         self._refits, rows = pick(refits, kept), rows[kept]
         firsts = counted_rows(training.problem.sample, training.options)[1]
-        self.rows = np.flatnonzero(training.problem.sample.row_weights)[
-            rows if firsts is None else firsts[rows]
-        ]
+        self.rows = training.problem.sample.counted_rows[rows if firsts is None else firsts[rows]]
         self._shown = training.family.table.to_params
         # Rows that failed or were skipped are stood in for by the others of their stratum.
         members = (strata[rows] == np.unique(strata[rows])[:, None]) * sample.row_weights[rows]
         self._shares = members / members.sum(1, keepdims=True)
-        self._sizes = np.bincount(strata, sample.weights)[np.unique(strata[rows])]
+        self._sizes = np.bincount(strata, sample.unit_weights)[np.unique(strata[rows])]
 
     def _moment(self, values: np.ndarray, power: int) -> np.ndarray:
         """The sum over strata and rows of (influence / stratum size) ** power."""
@@ -146,7 +144,7 @@ class Jackknife(Displayable):
 
 @together()
 def jackknife(fit: Fit, *, progress: Progress = None) -> Jackknife:
-    """Standard errors and biases from leaving out each row in turn.
+    """Standard errors and biases from leaving out each row, or each subject, in turn.
 
     Refits start from the fit. Any that moves to another maximum is left out, and counted in
     `n_moved` and `n_failed`.

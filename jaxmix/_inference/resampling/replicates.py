@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from ..._arrays import PyTree, Tensor, concatenate, overwritten, pick, stack
 from ..._core.matching import best_matching
-from ..._core.model.family import Family
+from ..._core.model.family import Family, relabelled
 from ..._core.numerics import argmax_over_components, einsum, indicators, softmax_over_components
+from ..._core.posteriors import log_joint
 from ..._core.rows import sum_over_rows
-from ..._core.step import log_joint
 from ..._engine import workers
 from ..._engine.blocks import map_batch, split
 from ..._engine.devices import placed_by_work
@@ -103,6 +103,8 @@ def _tally(
         joint = log_joint(family, mixture, chunk.values)
         posterior, winners = softmax_over_components(joint)[0], argmax_over_components(joint)[0]
         counted = 1 if chunk.labels is None or all_classified else chunk.labels < 0
+        if family.subjects and not family.layout.is_chain:
+            counted = counted * family.subjects.grouping(chunk.values).starts
         if origins is None:
             by_origin = winners * chunk.weights
         else:
@@ -260,7 +262,7 @@ def refit_resamples(
         matched = each[:, None], order
         origin_counts = tally.allocated.sum(2)
         correct = np.take_along_axis(tally.allocated, order[..., None], 2)[..., 0]
-        mixture = _unwrapped(training, family.membership.relabelled(mixture, matched))
+        mixture = _unwrapped(training, relabelled(family, mixture, order, each))
         return Replicates(
             training.problem.to_user(mixture),
             runs.status,

@@ -20,7 +20,7 @@ from ..._core.sampling import draw_rows
 from ..._engine.blocks import map_block
 from ..._engine.devices import cores
 from ..._engine.programs import Level, seed_key
-from ..._engine.tiling import Tiling, Workload, choose_tiling, padded, require_memory
+from ..._engine.tiling import Tiling, Workload, choose_tiling, padded, padded_rows, require_memory
 from ..._engine.transfers import placed
 from ..._errors import InputError, row_error
 from ..._fitting.fitted import Fit
@@ -55,6 +55,7 @@ class Units(NamedTuple, Generic[Tensor]):
     first: Annotated[Tensor, "units"]  # unit of its stratum
     size: Annotated[Tensor, "units"]  # of its stratum; zero in padding
     posterior: Annotated[Tensor, "g n"]
+    leaders: Annotated[Tensor, "n"] | None = None  # in a panel, the first row of each row's subject
 
 
 class Clustered(NamedTuple, Generic[Tensor]):
@@ -85,6 +86,15 @@ def _summable(masses: Array) -> Array:
     return jnp.round(masses / unit) * unit
 
 
+def _with_origins(units: Units, masses: Array, key: Array) -> tuple[Part, Array]:
+    """Row weights, and the whole of each given to one origin. A subject's rows share one draw."""
+    uniforms = jax.random.uniform(key, masses.shape)
+    origins = draw_categories(
+        units.posterior, uniforms if units.leaders is None else uniforms[units.leaders]
+    )
+    return Part(weights=masses), indicators(origins, len(units.posterior), masses.dtype) * masses
+
+
 def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
     """Row weights (n,), and their split by origin (g, n), drawn from the posteriors."""
     uniforms = jax.random.uniform(jax.random.fold_in(units.key, index), (len(units.row), 2)).T
@@ -95,6 +105,9 @@ def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
         rows, masses = units.row, -jnp.log1p(-uniforms[0]) * (units.size > 0)
         totals = jnp.zeros(len(units.posterior) + 1).at[units.stratum].add(_summable(masses))
         masses = _summable(masses * units.size / totals[units.stratum])
+    if units.leaders is not None:  # a subject's weight goes to all its rows
+        masses = jnp.zeros(len(units.leaders)).at[rows].add(masses)[units.leaders]
+        return _with_origins(units, masses, jax.random.fold_in(units.key, ~index))
     origins = draw_categories(units.posterior[:, rows], uniforms[1])
     by_origin = jnp.zeros_like(units.posterior).at[origins, rows].add(masses)
     return Part(weights=by_origin.sum(0)), by_origin
@@ -102,18 +115,26 @@ def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
 
 def _rescaled_units(_: str, design: Clustered, index: Array) -> tuple[Part, Array]:
     """Rao and Wu (1988): draw m - 1 of each stratum's m units, and scale them up by m / (m - 1)."""
-    (key, unit, _, first, size, posterior), weights = design
+    (key, unit, _, first, size, *_), weights = design
     one, other = jax.random.split(jax.random.fold_in(key, index))
     drawn = first + (jax.random.uniform(one, size.shape) * size).astype(jnp.int32)
     counts = jnp.zeros(len(size)).at[drawn].add(jnp.arange(len(size)) < first + size - 1)
     masses = weights * (counts * size / jnp.maximum(size - 1, 1))[unit]
     masses *= weights.sum() / jnp.maximum(masses.sum(), 1e-300)
-    origins = draw_categories(posterior, jax.random.uniform(other, masses.shape))
-    return Part(weights=masses), indicators(origins, len(posterior), masses.dtype) * masses
+    return _with_origins(design.units, masses, other)
 
 
-def _less_one(_: str, weights: Array, index: Array) -> tuple[Part, None]:
-    return Part(weights=weights - (jnp.arange(len(weights)) == index)), None
+def _less_one(_: str, sample: tuple[Array, Array], index: Array) -> tuple[Part, None]:
+    weights, leaders = sample
+    return Part(weights=weights - (leaders == index)), None
+
+
+def _leaders(sample: Sample) -> np.ndarray:
+    """The first row of each row's unit. Padding leads itself."""
+    rows = np.arange(padded_rows(len(sample)), dtype=np.int32)
+    if sample.layout.panel:
+        rows[: len(sample)] = sample.grouping.by_row(sample.grouping.first)
+    return rows
 
 
 def whole_frequencies(sample: Sample, what: str) -> np.ndarray:
@@ -164,8 +185,13 @@ class Resampler:
 def _population(fit: Fit, key: np.ndarray, data: Data, rounded: bool) -> Population:
     training, layout = training_of(fit), model_of(fit).layout
     # Rounding the running total keeps the number of rows right when weights are fractional.
-    counts = np.diff(np.cumsum(training.problem.counted.row_weights).round(), prepend=0).astype(int)
+    counts = np.diff(np.cumsum(training.problem.counted.unit_weights).round(), prepend=0).astype(
+        int
+    )
     rows = np.repeat(np.arange(len(counts)), counts)
+    if layout.panel:
+        data = training.problem.data(sample := training.problem.counted.drawn(rows))
+        rows = np.arange(len(sample))
     if len(rows) <= fit.n_components:
         raise InputError(
             f"sample_weight sums to {training.problem.counted.total:g}, which is the size of each "
@@ -199,7 +225,7 @@ def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
         row, stratum = sample.survey
     else:
         whole_frequencies(training_of(fit).problem.sample, f"The {kind} bootstrap")
-        row = np.repeat(np.arange(len(sample)), sample.row_weights.round().astype(np.int64))
+        row = np.repeat(np.arange(len(sample)), sample.unit_weights.round().astype(np.int64))
         row = row[np.argsort(strata_of(fit)[row], kind="stable")]
         stratum = strata_of(fit)[row]
     sizes = np.bincount(stratum)
@@ -209,7 +235,8 @@ def _units(fit: Fit, key: np.ndarray, kind: str) -> Units:
     posterior = padded(posteriors(joints, len(sample), model_of(fit).options.n_origins).T)
     fields = row, stratum, (np.cumsum(sizes) - sizes)[stratum], sizes[stratum]
     row, stratum, first, size = (padded(field.astype(np.int32), 0) for field in fields)
-    return Units(key, row, np.where(size > 0, stratum, stratum[0]), first, size, posterior)
+    leaders = _leaders(sample) if sample.layout.panel else None
+    return Units(key, row, np.where(size > 0, stratum, stratum[0]), first, size, posterior, leaders)
 
 
 def kind_for(fit: Fit, kind: str) -> str:
@@ -218,7 +245,7 @@ def kind_for(fit: Fit, kind: str) -> str:
 
 
 def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = False) -> Resampler:
-    """`kind` is a kind of bootstrap, or "jackknife", whose resample i leaves out row i.
+    """`kind` is a kind of bootstrap, or "jackknife", whose resample i leaves out the unit at row i.
 
     With `rounded`, parametric draws are recorded as coarsely as the sample was.
     """
@@ -247,7 +274,15 @@ def resampler(fit: Fit, setup: Setup, kind: str, seed: int, rounded: bool = Fals
     if kind == "jackknife":
         whole_frequencies(training.problem.sample, "The jackknife")
         work = setup.workload(len(data.weights), 1, owns_values=False)
-        return Resampler(_less_one, kind, data.weights, shared, sample.total - 1, work, resolution)
+        return Resampler(
+            _less_one,
+            kind,
+            (data.weights, _leaders(sample)),
+            shared,
+            sample.total - 1,
+            work,
+            resolution,
+        )
     units = _units(fit, key, kind)
     stored = 1 + training.options.n_origins + len(units.row) // len(data.weights)
     work = setup.workload(len(data.weights), stored, owns_values=False)
@@ -262,7 +297,7 @@ def with_copies_merged(training: Training, pool: Pool) -> Pool:
     problem, count = training.problem, len(pool.totals)
     if not training.layout.discrete or pool.owned.values is None or pool.fields.labels is not None:
         return pool
-    if 2 * problem.counted.count_distinct(pool.rows // 2 + 1) > pool.rows:
+    if training.layout.panel or 2 * problem.counted.count_distinct(pool.rows // 2 + 1) > pool.rows:
         return pool
     n = int(pool.totals[0])
     rows = np.asarray(pool.owned.values)[:count, :, :n].transpose(0, 2, 1)

@@ -92,6 +92,7 @@ def hessian_errors(training: Training, directions: bool = False) -> Measure[Mixt
 
     def measure(pool: Pool, refits: Mixture, tiling: Tiling) -> Mixture:
         chunk = dividing_chunk(pool.rows, MOST_ROWS_A_CHUNK)
+        chunk = None if chart.family.subjects else chunk
         tiling = narrowed(tiling, floats + 4 * (chunk or pool.rows) * chart.size * chart.g)
         static, each = (chart, Kernel(chunk), prior, directions), np.arange(len(pool.totals))
         errors = map_batch(

@@ -25,6 +25,7 @@ from ..arrays import (
 )
 from ..named import by_name
 from .labels import level_numbers, read_levels
+from .subjects import within_subjects
 
 # Names of columns in the table, or a table of their own.
 Regressors: TypeAlias = str | Sequence[str] | TableLike | None
@@ -164,6 +165,8 @@ def with_regressors(
             numbers, levels = read_levels(column, title) if text else (_numbers(column, title), ())
             if np.isnan(numbers).all():
                 raise InputError(f"{title} is empty: every value is missing. Leave it out.")
+            if what == "covariates":
+                numbers = within_subjects(numbers, sample, title, sample.layout.is_chain)
             read[what, name] = numbers, levels, bool(names)
     if unknown := references.keys() - {name for _, name in read}:
         raise InputError(f"reference names {unknown.pop()!r}, which is no covariate or predictor.")

@@ -2,18 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._arrays import first_true
 from ..._errors import InputError, row_error
 from ..._records.sample import Sample, SurveyUnits
 from ..arrays import TableLike, as_floats, column_or_entries
-from .labels import Labels, read_levels
-
-Column: TypeAlias = str | ArrayLike | Labels | None
+from .labels import read_levels
+from .subjects import Column, within_subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +19,8 @@ class Survey:
 
     Args:
         weights: Sampling weights, on any scale. A zero leaves a row out, and its unit in.
-        psu: The primary sampling unit, within its stratum. By default each row is one.
+        psu: The primary sampling unit, within its stratum. By default each row is one, or
+            each of a panel's subjects.
         strata: By default there is one. Units are taken to be drawn with replacement.
     """
 
@@ -59,7 +57,7 @@ def _codes(raw: object, n: int, what: str) -> tuple[np.ndarray, tuple[Hashable, 
 
 
 def surveyed(sample: Sample, survey: Survey, X: TableLike | None = None) -> Sample:
-    """Add the survey's units, and weights that sum to the number of rows that have any."""
+    """Add the survey's units, and weights that sum to the number of rows or subjects that have any."""
     n, what = len(sample), "The survey's {}".format
     weights, psu, strata = (
         column_or_entries(X, own, what(name)) for name, own in vars(survey).items()
@@ -67,11 +65,15 @@ def surveyed(sample: Sample, survey: Survey, X: TableLike | None = None) -> Samp
     given = (
         np.ones(n) if weights is None else np.array(as_floats(weights, what("weight"))[0], float)
     )
-    given = _checked(given, n, what("weight")) * sample.row_weights
+    given = within_subjects(_checked(given, n, what("weight")), sample, what("weight"))
+    given = given * sample.row_weights
     if not given.any():
         raise InputError("Every survey weight is zero. Give some rows a positive weight.")
     layers, names = (np.zeros(n, int), ()) if strata is None else _codes(strata, n, what("stratum"))
-    within = np.arange(n) if psu is None else _codes(psu, n, what("primary unit"))[0]
+    within = sample.grouping.number if sample.layout.panel else np.arange(n)
+    within = within if psu is None else _codes(psu, n, what("primary unit"))[0]
+    for name, codes in {"stratum": layers, "primary unit": within}.items():
+        within_subjects(1.0 * codes, sample, what(name))
     keys, units = np.unique(np.c_[layers, within], axis=0, return_inverse=True)
     present, numbers, counts = np.unique(keys[:, 0], return_inverse=True, return_counts=True)
     if (lone := first_true(counts == 1)) is not None:
@@ -79,5 +81,6 @@ def surveyed(sample: Sample, survey: Survey, X: TableLike | None = None) -> Samp
         cure = "Merge it with a like stratum" if names else "Check psu, or leave it out"
         raise InputError(f"{where} has only one primary unit, so it shows no variance. {cure}.")
     given = given / given.max()
-    scaled = given * (np.count_nonzero(given) / given.sum())
+    once = replace(sample, weights=given).unit_weights
+    scaled = given * (np.count_nonzero(once) / once.sum())
     return replace(sample, weights=scaled, survey=SurveyUnits(units.ravel(), numbers))

@@ -32,7 +32,8 @@ def repaired(
     If `lenient`, it is enough that no component hides two clusters, wherever any spare components
     lie.
     """
-    if setup.options.constrained:  # a review assumes that a component can take any shape
+    # A review assumes that a component can take any shape, and any of the rows.
+    if setup.options.constrained or setup.layout.panel:
         return entries, which
     count, clear = len(which), np.zeros(len(which), bool)
     due, untried = which & (entries.best(count) >= 0), dict[int, list[Mixture]]()

@@ -10,8 +10,7 @@ from ..._arrays import Tensor, Tree, namespace, pick, stack
 from ..._core.linalg import inverse_and_log_det
 from ..._core.model.family import Family
 from ..._core.model.membership import confined
-from ..._core.posteriors import log_joints
-from ..._core.step import log_joint
+from ..._core.posteriors import log_joint, log_joints
 from ..._loops import repeated
 from ..._records.mixture import Data, Mixture
 from .groups import (

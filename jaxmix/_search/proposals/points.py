@@ -9,6 +9,7 @@ from ..._families import is_unit_free
 from ..._records.layout import by_coordinate
 from ..batch import Pool, Setup
 from .filling import from_neighbours
+from .subjects import summary_points
 
 # Values are clipped to this many typical spreads from the median, so that the others keep their
 # digits.
@@ -57,9 +58,9 @@ def neighbourhoods(values: np.ndarray, counted: np.ndarray, compared: int) -> np
     return (np.maximum(radii + norms, 0) + 1e-9).astype("f4").astype(float)
 
 
-def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
+def points_of(setup: Setup, pool: Pool, summarised: bool = False) -> tuple[Points, np.ndarray]:
     """The points, and a flag for each data set whose rows lie too far from the centre for raw
-    moments.
+    moments. A panel's points may be `summarised` by subject.
     """
     count, family, fields = len(pool.totals), setup.family, pool.stacked
     steps, floor, unit, *_ = pool.resolution_of(np.arange(count))
@@ -68,6 +69,11 @@ def points_of(setup: Setup, pool: Pool) -> tuple[Points, np.ndarray]:
     values, counted = values.reshape(-1, count, n).swapaxes(0, 1).copy(), weights > 0
     for i in np.flatnonzero(np.isnan(values).any((1, 2))):
         values[i][:, counted[i]] = from_neighbours(values[i][:, counted[i]].T).T
+    for i in range(count) if summarised else ():
+        subjects = fields.values[i, setup.layout.panel_places[0]]
+        values[i] = summary_points(
+            setup.layout, np.where(counted[i], values[i], 0), subjects, weights[i]
+        )
     ordered, counts = np.sort(np.where(counted[:, None], values, np.inf)), counted.sum(1)
     steps, floor = (by_coordinate(each, family.width) for each in (steps, floor))
 

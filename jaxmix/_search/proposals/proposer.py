@@ -18,7 +18,7 @@ from .groups import Shape, Spec, moments_of, with_touched
 from .initial import initial_partitions
 from .lines import TRIALS, initial_lines, relined
 from .moves import AFRESH, CORE, FEW_CLUSTERS, HALVES, Allocation, Origin, allocated, moved, unmoved
-from .points import Points
+from .points import Points, points_of
 
 STREAM, TABLE_LENGTH = 3, 2039
 # NumPy allocates the rows one fit at a time, so from this many problems a program is quicker.
@@ -58,6 +58,10 @@ class Proposer:
         slots, (_, width, n) = setup.options.n_components, points.values.shape
         self.sizes = pool.sizes_in(setup)
         diagonal, k = family.diagonal_points, len(setup.layout.term_places("predictors"))
+        # Partitions are made of these. A subject's line is one point, as a cluster's row is.
+        self.grouped, k = points, k * (not setup.layout.panel or setup.layout.is_chain)
+        if setup.layout.panel:
+            self.grouped = points_of(setup, pool, summarised=True)[0]
         self.shape = Shape(slots, diagonal, setup.options.noisy, setup.options.expects_outliers, k)
         self.anneals = width >= WIDE or (width >= LEAST_ANNEALED and slots <= FEW_CLUSTERS)
         self.plan = WIDE_PLAN if width >= WIDE else NARROW_PLAN if self.anneals else PLAIN_PLAN
@@ -81,7 +85,8 @@ class Proposer:
         return Spec(self.sizes[source], styles, shifts, draws[:, 1:3], temperatures)
 
     def _mapped(self, function: Callable[..., Tree], source: np.ndarray, extras: PyTree) -> Tree:
-        given = self.shape, self.table, self.points, source, extras
+        points = self.points if function is moments_of else self.grouped
+        given = self.shape, self.table, points, source, extras
         return map_arrays(function, *given, self.floats, self.setup.on_device)
 
     def compile_moves(self) -> None:

@@ -136,7 +136,7 @@ class NormalDegeneracy(Degeneracy):
         return np.asarray(below(fits.mixture.components.covariances, bar).any(1))
 
     def lifted(self, fits: Candidates, centred: bool) -> Mixture:
-        proportions, components, _ = fits.mixture
+        proportions, components, *_ = fits.mixture
         covariances = components.covariances
         raised = covariances + as_diagonal(self._floors(fits, not centred), covariances)
         return Mixture(proportions, components._replace(covariances=raised))

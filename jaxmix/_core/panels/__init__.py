@@ -1,0 +1,1 @@
+"""What changes when the unit is a subject with several rows: the E-step, and the information."""

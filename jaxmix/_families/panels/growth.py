@@ -1,0 +1,344 @@
+"""Growth mixtures: Verbeke and Lesaffre (1996), and Muthen and Shedden (1999).
+
+In a component, a subject's responses are N(X beta, Z D Z' + sigma^2 I), where Z is some columns of
+X. With Z = QR, the residuals' projections u = Q'(y - X beta) are N(0, W), for W = R D R' + sigma^2
+I, and the rest of them are independent errors. So a step needs only a few sums for each subject,
+however many rows it has, and D may be singular.
+"""
+
+import math
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Annotated, Any, Generic, NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._arrays import Tensor, at_places, namespace
+from ..._core.linalg import eigh, inverse_and_log_det
+from ..._core.matrices import identity_like, outer, product_by_row
+from ..._core.model.bounds import Bound
+from ..._core.model.component import Cost, Iterate, MeansAndVariances, Update
+from ..._core.model.constraints import Masks
+from ..._core.model.degeneracy import Solution
+from ..._core.model.randomness import Rng
+from ..._core.newton import damped, newton_direction
+from ..._core.numerics import einsum, log_of, matmul, short_sum
+from ..._loops import fori_loop
+from ..._records.measures import Measures, Scaling
+from ..._records.panel import Grouping
+from ..._records.resolution import Resolution
+from ..independent import positive
+from ..normal.density import LOG_TWO_PI
+from ..regression.lines import LineConstants, Lines, design_of
+from ..regression.normal import LineDegeneracy, NormalRegression
+from .random_covariances import RandomCovariances, semidefinite_roots, singular_covariances
+
+# A start gives the intercept, and each slope, these shares of its residual variance.
+START_INTERCEPT, START_SLOPE = 0.5, 0.1
+COLD_STEPS = 10  # from a partition
+
+
+class Summaries(NamedTuple, Generic[Tensor]):
+    """Each subject's sums. Its m columns are a 1, the predictors' terms and the response."""
+
+    grouping: Grouping
+    counts: Annotated[Tensor, "s"]
+    projections: Annotated[Tensor, "q m s"]  # Q' times the columns
+    rest: Annotated[Tensor, "m m s"]  # the sums of products of what those leave
+
+
+Weighted = tuple[Summaries, Annotated[Array, "g s"]]  # with each subject's responsibilities
+
+
+def _inverse_by_row(matrices: Annotated[Tensor, "g q q s"]) -> tuple[Tensor, Tensor]:
+    """The inverses and the log determinants, by sweeping."""
+    xp, q, logs = namespace(matrices), matrices.shape[1], []
+    for k in range(q):
+        pivot, own = matrices[:, k, k], (np.arange(q) == k)[:, None]
+        row = xp.where(own, -1, matrices[:, k])
+        kept = xp.where(own | own[:, None], 0, matrices)
+        matrices = kept - row[:, :, None] * (row / pivot[:, None])[:, None]
+        logs.append(pivot)
+    return -matrices, log_of(reduce(operator.mul, logs))
+
+
+def _turned(matrices: Tensor) -> Tensor:
+    return matrices.swapaxes(-3, -2)
+
+
+def _contrasts(slopes: Tensor) -> Annotated[Tensor, "g m"]:
+    """What takes a row's columns to its residual."""
+    return namespace(slopes).concatenate(
+        [-slopes[:, 0], namespace(slopes).ones_like(slopes[:, 0, :1])], 1
+    )
+
+
+def _projected(slopes: Tensor, sums: Summaries) -> Annotated[Tensor, "g q 1 s"]:
+    return product_by_row(sums.projections, _contrasts(slopes)[..., None, None])
+
+
+def _unexplained(slopes: Tensor, sums: Summaries) -> Annotated[Tensor, "g s"]:
+    """The sum of the squared residuals about each subject's own least-squares line."""
+    both = outer(_contrasts(slopes), _contrasts(slopes), False)
+    return matmul(both.reshape(len(slopes), -1), sums.rest.reshape(-1, len(sums.counts)))
+
+
+def _summed(weights: Array, values: Annotated[Array, "g ... s"]) -> Array:
+    return einsum("gs,g...s->g...", weights, values)
+
+
+@dataclass(frozen=True)
+class GrowthDegeneracy(LineDegeneracy):
+    def bounds(self, fit: Solution) -> Iterator[Bound]:
+        yield from super().bounds(fit)
+        yield from singular_covariances(fit)
+
+
+@dataclass(frozen=True)
+class Growth(NormalRegression):
+    """Its values are the response, the subject, the wave and the terms.
+
+    A subject's log density stands at its first row.
+    """
+
+    random: tuple[int, ...] = field(kw_only=True)  # the coefficients that vary by subject
+    most: int = field(kw_only=True)  # more than there are subjects
+    tied: bool = field(kw_only=True)  # whether the components share D
+
+    d = property(lambda self: 3 + self.k)
+    degeneracy = property(lambda self: GrowthDegeneracy(self.plain.model, "free", self.k))
+
+    def blocks(self) -> Lines:
+        block = RandomCovariances(
+            "random covariance", "random_covariances", shared=self.tied, random=self.random
+        )
+        return super().blocks()._replace(random=block)
+
+    def completed(self, given: Lines) -> Lines:
+        """The usual start for D has slopes in working units."""
+        given = super().completed(given)
+        shares = np.diag(np.where(self.random, START_SLOPE, START_INTERCEPT))
+        return given._replace(random=given.covariances * shares) if given.random is None else given
+
+    def points(self, values: Tensor) -> Tensor:
+        return namespace(values).concatenate([values[:1], values[3:]])
+
+    def features(self, values: Tensor) -> Summaries:  # type: ignore[override]
+        """By Gram and Schmidt's method within each subject. A row that lacks a value is empty."""
+        xp, grouping = namespace(values), Grouping.of(values[1], self.most)
+        columns = xp.concatenate([xp.ones_like(values[:1]), values[3:], values[:1]])
+        columns = xp.where(xp.isnan(columns).any(0), 0, columns)
+        sizes, projections = grouping.totals(columns**2), []
+        for j in self.random:
+            products = grouping.totals(columns[j] * columns)
+            # A subject with few rows does not span all of Z, and rounding is all that is left.
+            spanned = products[j] > (100 * jnp.finfo(values.dtype).eps) ** 2 * sizes[j]
+            multiples = products / xp.where(spanned, products[j], np.inf)
+            projections.append(multiples * products[j] ** 0.5)
+            columns = columns - columns[j] * grouping.by_row(multiples)
+        return Summaries(
+            grouping, sizes[0], xp.stack(projections), grouping.totals(columns[:, None] * columns)
+        )
+
+    def _roots(self, sums: Summaries[Tensor]) -> Annotated[Tensor, "q q s"]:
+        """R."""
+        return at_places(sums.projections, self.random, 1)
+
+    def _precisions(self, lines: Lines, sums: Summaries) -> tuple[Any, Any]:
+        """The inverse of W and its log determinant."""
+        roots, variances = self._roots(sums), cast(Array, lines.covariances)
+        spread = product_by_row(
+            product_by_row(roots, cast(Array, lines.random)[..., None]), _turned(roots)
+        )
+        return _inverse_by_row(
+            spread + (variances * np.eye(len(roots), dtype=variances.dtype))[..., None]
+        )
+
+    def log_prob(
+        self, factors: Lines, offsets: Tensor, features: Summaries
+    ) -> tuple[Tensor, Summaries]:  # type: ignore[override]
+        (precisions, log_dets), variances = (
+            self._precisions(factors, features),
+            cast(Array, factors.covariances)[:, 0],
+        )
+        projected = _projected(factors.slopes, features)
+        squares = product_by_row(_turned(projected), product_by_row(precisions, projected))[:, 0, 0]
+        squares += _unexplained(factors.slopes, features) / variances
+        log_dets += (features.counts - len(self.random)) * namespace(variances).log(variances)
+        logs = -(squares + log_dets + features.counts * LOG_TWO_PI) / 2
+        return offsets[:, None] + features.grouping.on_first_rows(logs), features
+
+    def effects(self, lines: Lines, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (g, q, s) means and (g, q, q, s) covariances of the subjects' effects, given their
+        rows.
+        """
+        sums, prior = self.features(values), np.asarray(lines.random)[..., None]
+        loadings = product_by_row(self._roots(sums), prior)
+        gains = product_by_row(_turned(loadings), self._precisions(lines, sums)[0])
+        means = product_by_row(gains, _projected(lines.slopes, sums))[:, :, 0]
+        return means, prior - product_by_row(gains, loadings)
+
+    def statistics(self, features: Summaries, responsibilities: Array) -> Weighted:  # type: ignore[override]
+        return features, features.grouping.weights(responsibilities)
+
+    def _pooled(self, sums: Array) -> Array:
+        return sums.sum(0) + 0 * sums if self.tied else sums
+
+    def _new_slopes(self, lines: Lines, sums: Summaries, tau: Array, masks: Masks | None) -> Array:
+        """Generalised least squares, which maximises the likelihood at the current variances."""
+        variances, weighted = (
+            cast(Array, lines.covariances),
+            self._precisions(lines, sums)[0] * tau[:, None, None],
+        )
+        gram = einsum("gams,ans->gmn", product_by_row(weighted, sums.projections), sums.projections)
+        gram = (gram + einsum("gs,mns->gmn", tau, sums.rest) / variances)[:, None, :-1]
+        scores = short_sum(gram * _contrasts(lines.slopes)[:, None, None])
+        return lines.slopes + newton_direction(
+            scores, damped(gram[..., :-1], tau.sum(1)[:, None]), masks
+        )
+
+    def _widened(self, lines: Lines, sums: Summaries, tau: Array) -> Array:
+        """D, with variance added where it has next to none and the likelihood wants some.
+
+        EM only multiplies a variance, and could not leave zero. Along the steepest direction, this
+        step maximises a lower bound of the likelihood.
+        """
+        roots, random = self._roots(sums), cast(Array, lines.random)
+        weighted = product_by_row(_turned(roots), self._precisions(lines, sums)[0])
+        scores, curvature = (
+            product_by_row(weighted, _projected(lines.slopes, sums)),
+            product_by_row(weighted, roots),
+        )
+        slopes, directions = eigh(self._pooled(_summed(tau, scores * _turned(scores) - curvature)))
+        along = outer(directions[..., -1], directions[..., -1], False)
+        bend = math.prod(
+            einsum("gab,gabs->gs", along, each) for each in (curvature, scores * _turned(scores))
+        )
+        eps = jnp.finfo(tau.dtype).eps
+        added = slopes[:, -1] / (2 * self._pooled(_summed(tau, bend)) + eps)
+        precision = inverse_and_log_det(random + eps**0.75 * identity_like(random))[0]
+        wanted = added * (along * precision).sum((1, 2)) > 1
+        return random + jnp.where(wanted, added, 0)[:, None, None] * along
+
+    def _new_variances(self, lines: Lines, sums: Summaries, tau: Array) -> tuple[Array, Array]:
+        """D and the residual sums of squares, by parameter-expanded EM (Liu, Rubin and Wu 1998).
+
+        The effects are L v for standard normal v. The step regresses the residuals on v to find L,
+        and lets v have any covariance. Unlike plain EM, that stays quick as a variance nears zero.
+        """
+        roots, factor = self._roots(sums), semidefinite_roots(cast(Array, lines.random))
+        loadings, projected = (
+            product_by_row(roots, factor[..., None]),
+            _projected(lines.slopes, sums),
+        )
+        gains = product_by_row(_turned(loadings), self._precisions(lines, sums)[0])
+        means, (g, q, _) = product_by_row(gains, projected), factor.shape
+        seconds = (
+            means * _turned(means)
+            - product_by_row(gains, loadings)
+            + identity_like(factor)[..., None]
+        )
+        cross = _summed(tau, product_by_row(_turned(roots), projected) * _turned(means)).reshape(
+            g, -1, 1
+        )
+        gram = einsum(
+            "gcds,abs->gacbd", seconds * tau[:, None, None], product_by_row(_turned(roots), roots)
+        )
+        gram, counts, flat = (
+            gram.reshape(g, q * q, -1),
+            self._pooled(tau.sum(1)),
+            factor.reshape(g, -1, 1),
+        )
+        inverse = inverse_and_log_det(damped(self._pooled(gram), counts))[0]
+        flat += matmul(inverse, self._pooled(cross - matmul(gram, flat)))
+        squares = _summed(
+            tau, _unexplained(lines.slopes, sums) + sum((projected**2)[:, :, 0].swapaxes(0, 1))
+        )
+        squares = squares[:, None, None] - matmul(flat.mT, 2 * cross - matmul(gram, flat))
+        spread = self._pooled(_summed(tau, seconds)) / positive(counts)[:, None, None]
+        factor = flat.reshape(g, q, q)
+        return matmul(matmul(factor, spread), factor.mT), squares
+
+    def m_step(
+        self, statistics: Weighted, previous: Iterate | None, constants: LineConstants
+    ) -> Update:  # type: ignore[override]
+        sums, tau = statistics
+        counts = matmul(tau, sums.counts)
+
+        def step(lines: Lines) -> Update:
+            masks = previous and previous.blocks.slopes.masks(len(tau))
+            lines = lines._replace(slopes=self._new_slopes(lines, sums, tau, masks))
+            lines = lines._replace(random=self._widened(lines, sums, tau))
+            random, squares = self._new_variances(lines, sums, tau)
+            update = self.variance_step(squares, counts, previous, constants)
+            lines = lines._replace(covariances=update.components.covariances, random=random)
+            return update._replace(components=self.derived(lines))
+
+        if previous:
+            return step(previous.components)
+        ones = jnp.ones((len(tau), 1, 1), tau.dtype)
+        random = ones * jnp.eye(len(self.random), dtype=tau.dtype)
+        cold = Lines(
+            ones[..., 0], jnp.zeros((len(tau), 1, 1 + self.k), tau.dtype), ones, None, random
+        )
+        return Update(fori_loop(0, COLD_STEPS, lambda _, now: step(now).components, cold), counts)
+
+    def _random_design(self, values: Tensor) -> Annotated[Tensor, "q n"]:
+        return at_places(design_of(values, self.k, self.layout), self.random)
+
+    def sample(self, rng: Rng, components: Lines, origins: Array) -> Array:
+        xp, design = namespace(origins), rng.design
+        grouping, normals = (
+            Grouping.of(design[1], self.most),
+            rng.part(range(1 + len(self.random))).normal(),
+        )
+        factors = xp.moveaxis(xp.asarray(components.random)[origins], 0, -1)
+        effects = product_by_row(factors, grouping.by_row(grouping.firsts(normals[1:]))[:, None])[
+            :, 0
+        ]
+        errors = xp.asarray(components.covariances)[origins, 0, 0] * normals[0]
+        responses = self.own_lines(rng, components, origins) + (
+            effects * self._random_design(design)
+        ).sum(0)
+        return xp.concatenate([responses + errors, design[1:]])
+
+    def conditional_moments(self, components: Lines, values: np.ndarray) -> MeansAndVariances:
+        """Each row's line and its variance about that, given what its subject's rows show."""
+        grouping, design = Grouping.of(values[1]), self._random_design(values)
+        means, spreads = map(grouping.by_row, self.effects(components, values))
+        variances = (
+            np.einsum("an,gabn,bn->gn", design, spreads, design)[:, None] + components.covariances
+        )
+        return self.linear(components, values) + (means * design).sum(1, keepdims=True), variances
+
+    def sample_missing(self, rng: Rng, components: Lines, origins: np.ndarray) -> np.ndarray:
+        """A free draw, moved by the regression on how far it misses the rows that were seen."""
+        roots = components._replace(
+            covariances=np.sqrt(np.asarray(components.covariances)),
+            random=semidefinite_roots(np.asarray(components.random)),
+        )
+        drawn, misses = (
+            np.array(self.sample(rng, roots, cast(Array, origins))),
+            np.array(rng.design),
+        )
+        misses[0] -= drawn[0]
+        moves = self.conditional_moments(components._replace(slopes=0 * components.slopes), misses)[
+            0
+        ]
+        drawn[0] += moves[origins, 0, np.arange(len(origins))]
+        return drawn
+
+    def resolution(self, measures: Measures, scaling: Scaling) -> Resolution:
+        """The measures are without the subject and the wave."""
+        regression = NormalRegression(self.p, self.missing, self.layout, plain=self.plain, k=self.k)
+        return regression.resolution(measures, scaling.at((0, *range(3, self.d))))
+
+    @property
+    def cost(self) -> Cost:
+        """Its sums are by subject, and a subject has several rows."""
+        plain, q = super().cost, len(self.random)
+        return Cost(plain.features, 2 + q * (q + self.k), plain.stored + q * q, 5e-6)
