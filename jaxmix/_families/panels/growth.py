@@ -254,6 +254,7 @@ class Growth(NormalRegression):
             factor.reshape(g, -1, 1),
         )
         inverse = inverse_and_log_det(damped(self._pooled(gram), counts))[0]
+        flat = flat[:1] + 0 * flat if self.tied else flat  # since a start's may differ
         flat += matmul(inverse, self._pooled(cross - matmul(gram, flat)))
         squares = _summed(
             tau, _unexplained(lines.slopes, sums) + sum((projected**2)[:, :, 0].swapaxes(0, 1))
