@@ -149,6 +149,7 @@ class Analysis:
             describe.overview(fit),
             describe.components(fit),
             *describe.membership(fit),
+            *describe.transitions(fit),
             *self.related_sections(),
             *self.interval_sections(),
             describe.maxima(fit),
@@ -196,8 +197,10 @@ class Analysis:
         )
         if fit.covariates:
             names += ["covariates", "coefficients"]
-        if fit.predictors:
+        if fit.slopes is not None:
             names += ["predictors", "slopes"]
+        if fit.n_subjects:
+            names += ["n_subjects", "random_covariances", "transitions", "transition_coefficients"]
         if fit.covariates or fit.predictors:
             names.append("n_left_out")
         record: Content = self.data.record() | {name: getattr(fit, name) for name in names}

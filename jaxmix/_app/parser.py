@@ -189,6 +189,26 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
     add("--dtype", choices=["float64", "float32"], help="precision of the search")
 
 
+def _add_panel(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a panel, as a long table").add_argument
+    add("--subject", metavar="COLUMN", help="whose each row is; a subject's rows share a component")
+    add("--time", metavar="COLUMN", help="when each row was seen, as a number or an ISO date")
+    add(
+        "--random",
+        nargs="?",
+        const=True,
+        metavar="A,B",
+        help="a random intercept, and random slopes of these predictors",
+    )
+    add(
+        "--transitions",
+        nargs="?",
+        const=True,
+        choices=["varying"],
+        help="let subjects move between components; varying has a matrix for each step",
+    )
+
+
 def _add_results(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("how far to trust the result").add_argument
     add("--truth", metavar="COLUMN", help="true classes, to compare with; never used in the fit")
@@ -268,6 +288,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--start-from", metavar="COLUMN", help="start once, from the partition in this column")
     _add_reading(parser)
     _add_model(parser, "a fixed number of starts; by default the search adapts")
+    _add_panel(parser)
     add = parser.add_argument_group("structured data, as a long table").add_argument
     add("--element", metavar="COLUMN", help="three-way data: what is to be clustered")
     add("--environment", metavar="COLUMN", help="three-way data: where it was measured")
@@ -292,6 +313,7 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--test", action="store_true", help="test each number of components against one fewer")
     _add_reading(parser)
     _add_model(parser, "a fixed number for each cell; by default the search adapts")
+    _add_panel(parser)
     _add_results(parser)
 
 

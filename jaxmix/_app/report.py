@@ -16,7 +16,7 @@ from .. import __version__, plots
 from .._display import Section
 from .._inference.allocation.rates import allocation_rates
 from .._result import describe
-from .._result.estimate import model_of
+from .._result.estimate import model_of, training_of
 from .analysis import Analysis
 
 MOST_UNCERTAIN_ROWS, MOST_COLUMNS_SHOWN = 12, 5
@@ -44,8 +44,9 @@ def _part(title: str, lead: str, *pieces: str | Section) -> str:
 
 def _uncertain_rows(analysis: Analysis) -> Section:
     fit, data = analysis.fit, analysis.data
-    doubt = 1 - fit.posterior.max(1)
-    worst = np.argsort(-doubt, kind="stable")[:MOST_UNCERTAIN_ROWS]
+    doubt, sample = 1 - fit.posterior.max(1), training_of(fit).problem.sample
+    shown = np.flatnonzero(sample.member_weights) if fit.n_subjects else np.arange(len(doubt))
+    worst = shown[np.argsort(-doubt[shown], kind="stable")[:MOST_UNCERTAIN_ROWS]]
     worst = worst[doubt[worst] >= 0.001]
     if fit.elements:
         headers, cells = ["element"], [[fit.elements[i]] for i in worst]
@@ -60,7 +61,7 @@ def _uncertain_rows(analysis: Analysis) -> Section:
         first, second = np.argsort(-fit.posterior[i], kind="stable")[:2]
         table.append([*row, origins[first], f"{fit.posterior[i, first]:.3f}", origins[second]])
     note = (
-        f"{(doubt > 0.2).sum():,} of {len(doubt):,} have less than an 80% chance of "
+        f"{(doubt[shown] > 0.2).sum():,} of {len(shown):,} have less than an 80% chance of "
         "being in their component."
     )
     return Section("", [*headers, "component", "probability", "runner-up"], table, [note])
@@ -109,6 +110,9 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
                 section,
             )
         )
+    for k, section in enumerate(describe.transitions(fit)):
+        moves = [] if k else [_picture(plots.transitions(fit), "The chance of each move")]
+        parts.append(_part(section.title, "", *moves, section))
     parts += [_part(section.title, "", section) for section in analysis.related_sections()]
     lead = (
         "Report these: in small samples they cover the truth best." if analysis.recommended else ""
@@ -164,13 +168,12 @@ def report_page(analysis: Analysis, source: str, argv: list[str]) -> str:
     fit, boot = analysis.fit, analysis.boot
     name = "standard input" if source == "-" else Path(source).name
     title = escape(f"{describe.plural(fit.n_components, 'cluster')} in {name}")
-    things = "elements" if fit.environments else "rows"
+    things, count = "elements" if fit.environments else "rows", fit.n_rows
+    if fit.n_subjects and fit.transitions is None:
+        things, count = "subjects", fit.n_subjects
     rate = (boot.allocation.corrected if boot else allocation_rates(fit)).overall
     basis = "after correcting for bias" if boot else "which is optimistic; --bootstrap corrects it"
-    lead = (
-        f"An estimated {rate:.1%} of the {fit.n_rows:,} {things} are in the right component, "
-        f"{basis}."
-    )
+    lead = f"An estimated {rate:.1%} of the {count:,} {things} are in the right component, {basis}."
     lead = (
         lead
         if model_of(fit).options.n_origins > 1

@@ -73,6 +73,13 @@ def _require_possible(fit: Fit) -> None:
             and _in_range(-np.inf, np.inf, *each.typical)
             for each in layout.regressors
         ),
+        "panels": not (panel := layout.panel)
+        or (
+            _are(str, panel.subject, panel.time or "")
+            and panel.transitions in ("", "constant", "varying")
+            and _in_range(1e-300, np.inf, fit.n_subjects, panel.steps)
+            and _in_range(-np.inf, np.inf, *panel.clock.times, panel.clock.step)
+        ),
         "counts": _are(int, *counts) and _in_range(0, np.inf, *counts, fit.n_rows) and fit.n_rows,
         "sizes": all(len(own) == g and _in_range(0, np.inf, *own) for own in sizes),
         "likelihoods": _in_range(-np.inf, np.inf, *heights),

@@ -249,8 +249,8 @@ def _about_waves(training: Training) -> Iterator[str]:
     if panel and panel.transitions and panel.time is not None and not panel.clock.times:
         yield (
             "The times are at no common waves, so each of a subject's rows is one step after the "
-            "last, however long the interval. To allow for missed waves, give as time the number of "
-            "each row's wave."
+            "last, however long the interval. To allow for missed waves, give as time the number "
+            "of each row's wave."
         )
 
 

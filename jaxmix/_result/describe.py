@@ -10,6 +10,7 @@ from .._core.matrices import diagonal_of
 from .._display import Section, briefly, listed, with_error
 from .._records.layout import Layout, Regressor, by_coordinate, terms_of
 from .._records.options import Options
+from .._records.panel import Panel
 from .estimate import Estimate, model_of
 
 STRUCTURE_WORDS = {"free": "environments", "additive": "blocks", "constant": "replicates"}
@@ -43,7 +44,7 @@ def component_names(fit: Estimate) -> list[str]:
 
 def origin_sizes(fit: Estimate) -> list[float]:
     """The rows allocated to each cluster, and then to any noise."""
-    rest = round(fit.n_rows - fit.sizes.sum().item(), 9)
+    rest = round(fit.n_units - fit.sizes.sum().item(), 9)
     return [*fit.sizes.tolist(), *([rest] if model_of(fit).options.noisy else [])]
 
 
@@ -68,12 +69,22 @@ def _model_words(options: Options, layout: Layout) -> str:
     return f"{counts}; {words}" if layout.mixed else words
 
 
+def _panel_words(layout: Layout, panel: Panel) -> str:
+    if panel.transitions:
+        matrices = "one matrix" if panel.transitions == "constant" else "a matrix for each step"
+        return f"subjects move between the components, by {matrices}"
+    random = briefly([terms_of(layout.predictors)[k] for k in panel.random])
+    return "a subject's rows share a component" + f"; random effects: {random}" * bool(random)
+
+
 def overview(fit: Estimate) -> Section:
     model = model_of(fit)
     options, layout = model.options, model.layout
     size = f"{plural(fit.n_rows, 'element' if layout.structured else 'row')}, "
     if layout.structured:
         size += f"{layout.e} {STRUCTURE_WORDS[layout.means]}, "
+    if fit.n_subjects:
+        size = f"{plural(fit.n_subjects, 'subject')} with {size}"
     prior = f", a prior worth {plural(options.prior, 'row')}" if options.prior else ""
     objective = f"; objective {fit.objective:.3f}" if options.prior or fit.method == "cem" else ""
     shares = f"{options.proportions} proportions"
@@ -87,6 +98,8 @@ def overview(fit: Estimate) -> Section:
         f"CAIC {fit.caic:.2f} (lower is better)",
         f"{fit.status} after {plural(fit.n_iter, 'iteration')}",
     ]
+    if layout.panel:
+        notes.insert(1, _panel_words(layout, layout.panel))
     if options.shared:
         notes.insert(1, f"shared by the components: {briefly(list(map(str, options.shared)))}")
     if options.fixed:
@@ -152,7 +165,7 @@ def figures(fit: Estimate, by_cell: bool = False) -> list[Figure]:
     taken = {row.title for row in rows}  # a density's parameter may be called "sd"
     for own in found["parameters"]:
         rows.append(own._replace(title=f"parameter {own.title}") if own.title in taken else own)
-    return rows + found["df"]
+    return rows + found["df"] + found["random_covariances"]
 
 
 def components(fit: Estimate) -> Section:
@@ -178,6 +191,10 @@ def components(fit: Estimate) -> Section:
     if layout.predictors:
         units = {LINKS[name] for name in layout.families if name in LINKS}
         notes = references(layout.predictors)
+    if layout.is_chain:
+        notes.append("Sizes count rows. The proportions are those of subjects at the first wave.")
+    elif layout.panel:
+        notes.append("Sizes and proportions count subjects.")
     return Section(
         "Components", ["component", *component_names(fit)], rows, [*notes, *sorted(units)]
     )
@@ -195,15 +212,43 @@ def membership(fit: Estimate) -> list[Section]:
     rows = [
         [term, *own] for term, own in zip(terms_of(covariates), fit.coefficients.T, strict=True)
     ]
-    notes = ["The proportions above are means over the rows.", *references(covariates)]
+    over = "subjects" if fit.n_subjects else "rows"
+    notes = [f"The proportions above are means over the {over}.", *references(covariates)]
     return [
         Section(
-            "Log odds of each component against component 0",
+            "Log odds of each component against component 0"
+            + ", at the first wave" * (fit.transitions is not None),
             ["component", *component_names(fit)],
             rows,
             notes,
         )
     ]
+
+
+def transitions(fit: Estimate) -> list[Section]:
+    """The chances of each move, and under covariates their log odds."""
+    if fit.transitions is None:
+        return []
+    names, layout, g = component_names(fit), model_of(fit).layout, fit.n_components
+    steps = [[k] for k in range(len(fit.transitions))] if fit.transitions.ndim == 3 else [[]]
+    headers = ["step"] * len(steps[0]) + ["from"]
+    origins = [[*step, name] for step in steps for name in names]
+    chances = zip(origins, fit.transitions.reshape(-1, g), strict=True)
+    rows = [[*origin, *map("{:.4f}".format, own)] for origin, own in chances]
+    notes = ["These are at the means of the covariates."] * bool(layout.covariates)
+    found = [Section("Transitions", [*headers, *(f"to {name}" for name in names)], rows, notes)]
+    if (odds := fit.transition_coefficients) is None:
+        return found
+    rows = [
+        [*origin, names[j], *own[j]]
+        for k, (origin, own) in enumerate(
+            zip(origins, odds.reshape(len(origins), g, -1), strict=True)
+        )
+        for j in range(g)
+        if j != k % g
+    ]
+    headers += ["to", *terms_of(layout.covariates)]
+    return [*found, Section("Log odds of moving against staying", headers, rows)]
 
 
 def maxima(fit: Estimate) -> Section:
@@ -262,5 +307,5 @@ def maxima(fit: Estimate) -> Section:
 
 
 def fit_sections(fit: Estimate) -> list[Section]:
-    sections = [overview(fit), components(fit), *membership(fit), maxima(fit)]
+    sections = [overview(fit), components(fit), *membership(fit), *transitions(fit), maxima(fit)]
     return sections + ([Section("Warnings", notes=fit.warnings)] if fit.warnings else [])

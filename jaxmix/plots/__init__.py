@@ -9,6 +9,7 @@ except ImportError as error:
 
 from ._clusters import clusters
 from ._diagnostics import criteria, intervals, maxima, uncertainty
+from ._panels import trajectories, transitions
 from ._profiles import counts, profiles
 from ._regressions import lines, membership
 
@@ -21,5 +22,7 @@ __all__ = [
     "maxima",
     "membership",
     "profiles",
+    "trajectories",
+    "transitions",
     "uncertainty",
 ]

@@ -13,6 +13,7 @@ from .._fitting.fitted import Fit
 from .._result.estimate import training_of
 from .._result.imputation import Imputation, owned_by_columns
 from .._validation import one_of
+from ._panels import trajectories
 from ._profiles import profiles, separating_columns
 from ._regressions import lines
 from ._style import cluster_legend, literal, origin_colours, panels
@@ -151,11 +152,13 @@ def clusters(fit: Fit, columns: Sequence[str] | None = None) -> Figure:
     Up to four columns are shown in pairs. Of more, the two discriminant coordinates are shown
     beside the two most telling columns. `columns` names the ones to show instead. Categories are
     left out, and a fit that has nothing else is shown by its `profiles`. Regressions are shown by
-    their `lines`.
+    their `lines`, and panels by their `trajectories`.
     """
     layout = training_of(fit).layout
     if layout.structured:
         raise InputError("Structured data have no single scatter. Use plots.profiles.")
+    if layout.panel:
+        return trajectories(fit)
     if layout.predictors:
         return lines(fit)
     chosen = [

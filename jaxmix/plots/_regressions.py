@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .._errors import InputError
 from .._fitting.fitted import Fit
-from .._records.layout import Regressor
+from .._records.layout import Layout, Regressor
 from .._records.sample import Sample
 from .._result.estimate import training_of
 from .._result.imputation import marginal_moments
@@ -68,6 +68,26 @@ def _finished(figure: Figure, fit: Fit, key: str, count: int) -> Figure:
     return figure
 
 
+def responses_of(layout: Layout, rows: np.ndarray) -> Annotated[np.ndarray, "n p"]:
+    """The cells on the scale of their means: as rates, or as whether an item has its last level."""
+    observed = rows[:, : layout.p].copy()
+    for j in (j for j, name in enumerate(layout.families) if name == "categorical"):
+        observed[:, j] = np.where(
+            np.isnan(observed[:, j]), np.nan, observed[:, j] == len(layout.levels[j]) - 1
+        )
+    for k, each in enumerate(layout.denominators):
+        observed[:, each.column] /= np.where(
+            rows[:, layout.p + k] > 0, rows[:, layout.p + k], np.nan
+        )
+    return observed
+
+
+def response_name(layout: Layout, j: int) -> str:
+    sized = any(each.column == j for each in layout.denominators)
+    last = f" = {literal(layout.levels[j][-1])}" if layout.families[j] == "categorical" else ""
+    return literal(layout.columns[j]) + (f" / {layout.kinds[j].out_of}" if sized else last)
+
+
 def lines(fit: Fit) -> Figure:
     """Each response against each predictor, with the rows by cluster and each component's line.
 
@@ -87,19 +107,10 @@ def lines(fit: Fit) -> Figure:
     def own_means(at: np.ndarray) -> Annotated[np.ndarray, "m p"]:
         return means(at)[labels, np.arange(len(at))]
 
-    observed = rows[:, : layout.p].copy()
-    for j in (j for j, name in enumerate(layout.families) if name == "categorical"):
-        observed[:, j] = np.where(
-            np.isnan(observed[:, j]), np.nan, observed[:, j] == len(layout.levels[j]) - 1
-        )
-    for k, each in enumerate(layout.denominators):
-        observed[:, each.column] /= np.where(
-            rows[:, layout.p + k] > 0, rows[:, layout.p + k], np.nan
-        )
-    sweeps = _sweeps(sample.counted, layout.predictors, layout.p + len(layout.denominators))
+    observed = responses_of(layout, rows)
+    sweeps = _sweeps(sample.counted, layout.predictors, layout.panel_places.stop)
     pairs = list(product(range(layout.p), sweeps))
     figure, panels = wrapped_panels(min(len(pairs), MOST_PANELS), 3 if pairs[4:] else 2, 3.6)
-    sized = {each.column: layout.kinds[each.column].out_of for each in layout.denominators}
     for axes, (j, sweep) in zip(panels, pairs, strict=False):
         alone = np.tile(sweep.rows[0], (len(rows), 1))
         alone[:, sweep.span] = terms = rows[:, sweep.span]
@@ -110,8 +121,7 @@ def lines(fit: Fit) -> Figure:
         inks = to_rgba_array(origin_colours(fit))[labels]
         axes.scatter(x, y, s=14 if len(rows) < 1000 else 3, c=inks, alpha=0.55, linewidths=0)
         sweep.draw(axes, fit, means(sweep.rows)[..., j])
-        last = f" = {literal(layout.levels[j][-1])}" if layout.families[j] == "categorical" else ""
-        axes.set_ylabel(literal(layout.columns[j]) + (f" / {sized[j]}" if j in sized else last))
+        axes.set_ylabel(response_name(layout, j))
     key = "Other predictors are at their means, and the rows are moved to match."
     return _finished(figure, fit, key * (len(layout.predictors) > 1), len(pairs))
 

@@ -9,6 +9,7 @@ from .._arrays import pick
 from .._core.matching import best_matching, cross_table
 from .._core.posteriors import likeliest, log_joints
 from .._engine.distributed.processes import together
+from .._errors import InputError
 from .._families.normal.covariances.models import covariance_code
 from .._fitting.fitted import Fit
 from .._inference.allocation.discriminant import coefficients, has_linear_rule, rule_errors
@@ -104,6 +105,8 @@ def approaches(
     settings |= {"starts": whole("starts", starts), "covariance": covariance_code(covariance)}
 
     def cell(design: Design, samples: Simulated, seed: int) -> list[Row]:
+        if design._population.layout.panel:
+            raise InputError("This study is of independent rows. Give a design without subjects.")
         normal_population(design.params, "The population of this study")
         init, count = (design.params, None) if start == "truth" else (start, starts)
         test = simulate(design.params, TEST_ROWS, seed=seed + 1)

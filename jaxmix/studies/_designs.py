@@ -72,10 +72,10 @@ class Population(NamedTuple):
         if model.layout.structured:
             raise InputError("Studies sample ordinary rows, and this model is of structured data.")
         patterned = isinstance(model, Training) and model.layout.has_design
-        if model.layout.regressors and not patterned:
+        if (model.layout.regressors or model.layout.panel) and not patterned:
             raise InputError(
-                "Studies draw covariates and predictors from the fit's own rows, and this one "
-                "holds none. Fit it again."
+                "Studies draw covariates, predictors and waves from the fit's own rows, and this "
+                "one holds none. Fit it again."
             )
         rows = training_of(source).problem.counted if patterned else None
         return cls(model.options, model.layout, model.mixture, rows)
@@ -103,6 +103,13 @@ class Population(NamedTuple):
             mixture = Mixture(membership.start(mixture.proportions)[0], groups, mixture.membership)
         return base._replace(mixture=mixture)
 
+    def with_subjects(self, n: int) -> "Population":
+        """A panel's design for n subjects, which are spread evenly over its own."""
+        rows = cast(Sample, self.rows)
+        passed = np.cumsum(rows.unit_weights)
+        rows = rows.drawn(np.searchsorted(passed, (np.arange(n) + 0.5) * passed[-1] / n))
+        return self._replace(layout=rows.layout, rows=rows)
+
     @property
     def family(self) -> Family:
         return family_for(self.options, self.layout)
@@ -115,6 +122,7 @@ class Design:
     `params` is a normal mixture's, or a `Fit` of any family. The rows then have the gaps, exposures
     and trials of its own, and each trial fits its model. With a `family`, `params` holds chosen
     values, as from `Params.of`. That family may itself be a `Fit`, whose model and design are used.
+    For a panel, n counts subjects, and every trial has the same waves and regressors.
     """
 
     params: Params
@@ -135,7 +143,10 @@ class Design:
         population = self._population
         object.__setattr__(self, "params", population.family.table.to_params(population.mixture))
         object.__setattr__(self, "n", whole("n", self.n))
-        one_of("sampling", self.sampling, ("mixture", "separate"))
+        schemes = ("mixture",) if population.layout.panel else ("mixture", "separate")
+        one_of("sampling", self.sampling, schemes)
+        if population.layout.panel:
+            object.__setattr__(self, "_model", population.with_subjects(self.n))
 
     @property
     def _population(self) -> Population:
@@ -189,7 +200,8 @@ def _fixed_origins(proportions: np.ndarray, n: int) -> np.ndarray:
 
 def drawn(design: Design, trials: int, seed: int) -> Simulated:
     """Draw the trials' rows, with levels as their numbers and any denominators after the cells."""
-    (_, _, mixture, rows), family, n = design._population, design._population.family, design.n
+    (_, layout, mixture, rows), family = design._population, design._population.family
+    n = len(rows) if rows and layout.panel else design.n
     require_memory(
         8.0 * trials * n * (family.d + 1), f"{trials:,} trials of {n:,} rows", "Use fewer."
     )
@@ -200,7 +212,9 @@ def drawn(design: Design, trials: int, seed: int) -> Simulated:
         # Shuffled, because every trial's random starts look at the same positions.
         origins = None if fixed is None else generator.permutation(fixed)
         like = None
-        if rows is not None:
+        if rows and layout.panel:
+            like = rows.values
+        elif rows:
             like = generator.choice(rows.values, n, p=rows.row_weights / rows.row_weights.sum())
         found = draw_sample(family, mixture, n, generator, origins, like)
         result.data[trial], result.labels[trial] = found
@@ -219,15 +233,13 @@ def simulate(
     """Data sets from a mixture, with the true component of each row.
 
     Under "separate" sampling, component i gives n * proportions[i] rows, rounded, in every trial.
-    `family` is as for a `Design`. Trial t is the same however many trials are asked for. The terms
-    of any predictors and covariates follow the columns.
+    `family` is as for a `Design`. Trial t is the same however many trials are asked for. A panel's
+    subject and wave, and the terms of any predictors and covariates, follow the columns.
     """
     design = Design(cast(Params, params), n, family=family, sampling=sampling)
     data, labels = drawn(design, whole("trials", trials), seed)
     if design._model is None:
         return Simulated(data, labels)
     layout = design._model.layout
-    tables = [
-        np.c_[as_array(layout, rows), rows[:, rows.shape[1] - layout.n_terms :]] for rows in data
-    ]
+    tables = [np.c_[as_array(layout, rows), rows[:, layout.panel_places.start :]] for rows in data]
     return Simulated(np.stack(tables), labels)

@@ -52,6 +52,8 @@ def _description(design: Design) -> Row:
         )
         model = options.family, options.covariance, options.proportions, options.df, options.noise
         described["model"] = [*model, marks and marks.hexdigest()]
+        if panel := design._model.layout.panel:
+            described["panel"] = [panel.transitions, *panel.random]
         if options.constrained or design._model.layout.associations:
             described["constraints"] = repr(
                 (options.fixed, options.shared, design._model.layout.associations)
@@ -77,7 +79,8 @@ def fit_trials(
 
     def pose(t: int) -> Problem:
         start = np.where(init[t] < g, init[t], -1) if isinstance(init, np.ndarray) else init
-        return posed(Sample(samples.data[t], layout), options, start)
+        subjects = tuple(range(design.n)) if layout.panel else ()
+        return posed(Sample(samples.data[t], layout, subjects=subjects), options, start)
 
     return fit_problems(pose, len(samples.data), False)
 

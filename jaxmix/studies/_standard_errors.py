@@ -47,6 +47,8 @@ def _vector(
     parameters: Sequence[Parameter], params: Params, order: np.ndarray | slice
 ) -> np.ndarray:
     # Log odds have a last row for any noise.
+    if hasattr(params, "transitions"):  # which are in order already
+        order = np.s_[:]
     ordered = jax.tree.map(
         lambda leaf: (
             np.concatenate([leaf[order], leaf[len(leaf[order]) :]]) if np.ndim(leaf) else leaf
@@ -69,7 +71,8 @@ def _trial(
 ) -> Trial | None:
     if not (isinstance(fit, Fit) and fit.converged):
         return None
-    if fit.covariates:  # whose log odds must be against the true component 0
+    # Log odds must be against the true component 0, and a transition has two components to match.
+    if fit.covariates or fit.transitions is not None:
         fit = reordered(fit, matched_order(fit, truth)[0])
     errors: dict[str, Params | None] = {}
     found, failed, unsupported = {}, replicates, False

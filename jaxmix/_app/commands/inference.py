@@ -131,7 +131,8 @@ def add_inference(analysis: Analysis, arguments: Namespace, progress: Progress) 
     if arguments.bootstrap and not analysis.boot:
         _add_bootstrap(analysis, arguments, progress)
     if arguments.goodness_of_fit or (
-        arguments.report and not (model_of(fit).layout.continuous.all() or fit.predictors)
+        arguments.report
+        and not (model_of(fit).layout.continuous.all() or fit.predictors or fit.n_subjects)
     ):
         _add_goodness(analysis, arguments, progress)
     checked_anyway = arguments.report and not unlike_plain_normal(fit)

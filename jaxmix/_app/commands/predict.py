@@ -21,6 +21,7 @@ from ..reading.measured import numeric_column
 from ..reading.table import Table
 from .families import size_roles, sizes_of
 from .fit import long_table
+from .panels import key_columns, panel_columns
 from .shared import (
     element_rows,
     expected_columns,
@@ -32,6 +33,16 @@ from .shared import (
 from .variables import column_names
 
 MOST_ROWS_SHOWN = 50
+
+
+def _panel_keys(fit: Fit) -> dict[str, str]:
+    """The columns of a panel's subjects and times, by the flags that named them."""
+    if not (panel := model_of(fit).layout.panel):
+        return {}
+    keys = {"--subject": panel.subject, "--time": panel.time if panel.transitions else None}
+    if "" in keys.values():
+        raise InputError("The model's subjects or times have no name. Predict with it from Python.")
+    return {flag: name for flag, name in keys.items() if name}
 
 
 def _model_columns(
@@ -53,6 +64,7 @@ def _model_columns(
     needed = {table.name(name, flag): flag for name, flag in needed.items()}
     roles |= needed | {table.name(key, "The model"): "the model" for key in layout.long_keys}
     roles |= {table.name(each.name, "The model"): "the model" for each in layout.regressors}
+    roles |= {table.name(name, "The model"): flag for flag, name in _panel_keys(fit).items()}
     model, missing = model_of(fit), treatment_of_gaps(arguments, layout.structured)
     if not (arguments.drop_missing or arguments.missing or arguments.impute or layout.structured):
         missing = model.options.missing
@@ -119,6 +131,11 @@ def run(arguments: Namespace) -> None:
     cells = data.values.values() or np.full((len(fit.columns), data.kept.sum()), np.nan)
     rows = {key: rows[key] for key in keys} | dict(zip(fit.columns, cells, strict=True))
     _add_variables(rows, data, fit, sized)
+    if named := _panel_keys(fit):
+        subject, *time = (table.name(name, "The model") for name in named.values())
+        rows |= zip(
+            named.values(), key_columns(data, subject, *time or [None]).values(), strict=True
+        )
     columns = [numeric_column(table, name, "--priors")[data.kept] for name in prior_names]
     priors, noise = np.stack(columns, 1) if columns else None, model.options.noisy
     if priors is not None and priors.shape[1] == 1 and model.options.n_origins == 2:
@@ -130,6 +147,7 @@ def run(arguments: Namespace) -> None:
             rows, priors, exposure=sizes.get("exposure"), trials=sizes.get("trials")
         )
         expected = expected_columns(fit, rows)
+        expected |= panel_columns(lenient, rows, rows[named["--subject"]]) if named else {}
     if model.layout.regressors:
         terms = model.new_rows(rows, sizes, imputing=True)[:, -model.layout.n_terms :]
         if lacking := np.isnan(terms).any(1).sum():

@@ -31,6 +31,7 @@ from ..reading.measured import numeric_column
 from ..reading.table import Table
 from .families import families_of, size_roles, sizes_of
 from .inference import add_inference
+from .panels import key_columns, panel_columns, panel_options
 from .variables import Variables, column_names, flag
 
 ROLES = (
@@ -45,6 +46,8 @@ ROLES = (
     "environment",
     "treatment",
     "block",
+    "subject",
+    "time",
 )
 
 
@@ -117,10 +120,11 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
 
 
 def table_to_fit(arguments: Namespace, data: Measurements) -> dict[str, Labels]:
-    """The columns to cluster, and beside them those of exposures and trials."""
+    """The columns to cluster, and beside them those of exposures, trials, subjects and times."""
     names = size_roles(sizes_of(arguments, data.table))
     sizes = {name: data.variables[name] for name in names}
-    return {name: data.in_order(name) for name in data.values} | sizes
+    keys = key_columns(data, arguments.subject, arguments.time)
+    return {name: data.in_order(name) for name in data.values} | sizes | keys
 
 
 def element_rows(data: Measurements, key: str | None) -> np.ndarray:
@@ -184,6 +188,7 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
         options
         | sizes_of(arguments, data.table)
         | Variables.of(arguments, data.table).of_the_fit(data)
+        | panel_options(arguments, table)
         | {
             "accelerate": not arguments.no_accelerate,
             "known_labels": per_element(arguments, data, "known_labels"),
@@ -230,13 +235,14 @@ def deliver(
         units = {name: unit for name, unit in data.units.items() if name in used}
         save(Fit(replace(model_of(fit), units=units)), arguments.save)
     if arguments.output:
+        subjects = data.labels(arguments.subject, "--subject") if arguments.subject else []
         posterior = fit.posterior[element_rows(data, _element_key(arguments))]
         write_allocation(
             arguments.output,
             data,
             posterior,
             model_of(fit).options.noisy,
-            expected_columns(fit, None),
+            expected_columns(fit, None) | panel_columns(fit, None, subjects),
         )
     if arguments.impute:
         filled = cast(dict[str, np.ndarray], fit.impute())

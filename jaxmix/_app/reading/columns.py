@@ -197,6 +197,7 @@ def measurements(
     )
     # Among complete measurements, a blank row is spacing. Elsewhere it is a respondent.
     usual = categories or any((gaps_in(column) & ~blank).any() for column in values.values())
+    usual = usual and "--subject" not in roles.values()
     if blank.any() and (needed or missing != "fit" or not usual):
         lines = [table.lines[i] for i in np.flatnonzero(blank)[:6]]
         notes.append(

@@ -59,6 +59,16 @@ def log_joint_given_subjects(
     return xp.log(linked.rows + tiny) + grouping.by_row(linked.log_likelihoods / lengths)
 
 
+def given_first_class(family: Family, mixture: Mixture, histories: Histories[Tensor]) -> Tensor:
+    """The (g, s) log densities of each subject's rows, given its class at wave 0."""
+    linked = cast(Subjects, family.subjects).posterior(mixture, histories)
+    return (
+        namespace(linked.first).log(linked.first + 1e-300)
+        - histories.priors
+        + linked.log_likelihoods
+    )
+
+
 def drawn_origins(family: Family, mixture: Mixture, design: Tensor, uniforms: Tensor) -> Tensor:
     """The classes of some rows in sequence, of which nothing is seen yet."""
     blank = namespace(uniforms).zeros((len(mixture.proportions), len(uniforms)), uniforms.dtype)

@@ -187,8 +187,8 @@ class Chain(Subjects):
             places = dict.fromkeys(f"from {i} to {j}" for i, _, j, _ in np.argwhere(held))
             yield Bound(
                 {"transitions": Transitions(np.zeros(chances.shape, bool), held)},
-                f"Some log odds of moving are infinite: {briefly(list(places), separator='; ')}. That "
-                "move is never made, or the covariates give it away. The values shown are "
+                f"Some log odds of moving are infinite: {briefly(list(places), separator='; ')}. "
+                "That move is never made, or the covariates give it away. The values shown are "
                 "arbitrary, and standard errors treat them as fixed.",
             )
 

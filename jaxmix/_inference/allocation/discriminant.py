@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 def has_linear_rule(fit: Fit) -> bool:
     model = model_of(fit)
     plain = model.options.plain_normal and not (fit.environments or model.layout.regressors)
+    plain &= not model.layout.panel
     return plain and "V" not in fit.covariance and fit.n_components == 2
 
 

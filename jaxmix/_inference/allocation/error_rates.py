@@ -10,7 +10,7 @@ from ..._core.posteriors import likeliest, log_joints, posteriors
 from ..._core.sampling import draw_sample
 from ..._display import Displayable, Section, data_frame
 from ..._engine.distributed.processes import together
-from ..._errors import warn
+from ..._errors import InputError, warn
 from ..._fitting.fitted import Fit
 from ..._input.arrays import TableLike
 from ..._progress import Progress
@@ -168,6 +168,11 @@ def error_rates(
 
     The corrections always start from e on the training rows, whose bias they measure.
     """
+    if fit.n_subjects and (Y is not None or replicates or jackknife):
+        raise InputError(
+            "These corrections are for independent rows, and this fit is of a panel. Use "
+            "jm.bootstrap(fit).allocation."
+        )
     plug_in = float(_plug_in(fit, model_of(fit).mixture)) if has_linear_rule(fit) else None
     seed = seed_value(seed)
     if Y is None:

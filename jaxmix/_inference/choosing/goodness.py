@@ -36,6 +36,11 @@ Refit = tuple[Mixture, np.ndarray, np.ndarray]  # with its rows and their weight
 
 def require_discrete_columns(fit: Fit) -> Training:
     training = training_of(fit)
+    if training.layout.panel:
+        raise InputError(
+            "Observed and fitted counts are for independent rows, and these are a panel's. Compare "
+            "models with jm.select or jm.nested_test."
+        )
     if training.layout.predictors:
         raise InputError(
             "Observed and fitted counts are for a table of patterns, which a regression has not. "

@@ -61,7 +61,7 @@ def _design_effects(restricted: Fit, full: Fit) -> Annotated[np.ndarray, "df"]:
     estimator, training = Estimator(full, DEFAULT_DRAWS, 0), training_of(full)
     # In these coordinates, the inverse of the Hessian is the identity.
     root, spread = estimator.estimate("hessian")._root, estimator.design()._root
-    some = np.s_[:: -(-len(training.problem.counted) // MOST_ROWS)]
+    some = np.s_[:: 1 if training.layout.panel else -(-len(training.problem.counted) // MOST_ROWS)]
     weights = np.sqrt(training.problem.counted.row_weights[some])[:, None]
     scores = [
         weights * each.scores(each.problem.counted.values[some]) @ basis

@@ -9,6 +9,7 @@ import numpy as np
 from ..._core.matching import best_matching
 from ..._errors import InputError
 from ..._fitting.fitted import Fit
+from ..._records.layout import terms_of
 from ..._records.sample import Sample
 from ..._result.estimate import training_of
 from ..._result.model import Training
@@ -43,6 +44,7 @@ def require_same_rows(first: Sample, second: Sample) -> None:
         "columns": ours.keys() == theirs.keys(),
         "rows": all(same(cells, theirs.get(name)) for name, cells in ours.items()),
         "weights, or rows that were left out": same(first.row_weights, second.row_weights),
+        "subjects": same(*(x.grouping.number if x.layout.panel else None for x in (first, second))),
         "known labels": same(first.labels, second.labels),
         "survey designs": same(*designs),
     }
@@ -59,9 +61,19 @@ def _terms(training: Training, what: str) -> set[bytes]:
     places = (
         layout.term_places(what)
         if what != "sizes"
-        else range(layout.n_cells, layout.term_places().start)
+        else range(layout.n_cells, layout.panel_places.start)
     )
     return {values[:, j].tobytes() for j in places}
+
+
+def _random(training: Training) -> set[str]:
+    panel, terms = training.layout.panel, terms_of(training.layout.predictors)
+    return {terms[k] for k in panel.random} if panel else set()
+
+
+def _freedom_to_move(training: Training) -> int:
+    panel = training.layout.panel
+    return ("", "constant", "varying").index(panel.transitions) if panel else 0
 
 
 def _pairs(training: Training) -> set[frozenset[str]]:
@@ -123,6 +135,8 @@ def require_nested(fit: Fit, other: Fit) -> None:
         or freedom[0] < freedom[1],
         "has no freer proportions": (theirs.proportions == "free" or ours.proportions == "equal")
         and ours.noise in (False, theirs.noise),
+        "has none but its random effects": _random(restricted) <= _random(full),
+        "has no freer transitions": _freedom_to_move(restricted) <= _freedom_to_move(full),
         "has none but its associations": _pairs(restricted) <= _pairs(full),
         "has its exposures and trials": _terms(restricted, "sizes") == _terms(full, "sizes"),
         **{
@@ -146,6 +160,11 @@ def edges(fit: Fit, other: Fit) -> Iterator[str]:
             yield "{} components are a limit of {} ones".format(*pair)
     if full.options.noise and not restricted.options.noise:
         yield "the proportion of noise is zero"
+
+    if _random(restricted) != _random(full):
+        yield "the variance of a random effect is zero"
+    if full.layout.is_chain and not restricted.layout.is_chain:
+        yield "the chances of moving are zero"
 
     def zeros(training: Training) -> int:
         blocks = (own for own in training.family.table.constrained if any(own.domain.closed))

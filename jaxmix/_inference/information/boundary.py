@@ -12,9 +12,11 @@ import jax
 import numpy as np
 
 from ..._arrays import pick, stack
+from ..._core.matrices import diagonal_of, outer
 from ..._core.model.blocks import IDENTITY, LOG, LOGIT, RECIPROCAL, Block
 from ..._core.posteriors import log_joints, log_totals
 from ..._families.independent import FEWEST_COUNTS
+from ..._families.panels.random_covariances import empty_directions
 from ..._fitting.fitted import Fit
 from ..._input.problem import Problem
 from ..._records.mixture import Mixture, Params
@@ -44,6 +46,7 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
     """The parameters that are held on a boundary, and the probabilities and rates near one."""
     mixture, layout, table = training.mixture, training.layout, training.family.table
     options = training.options
+    yield from _entries_of_chain(training, errors) if layout.is_chain else ()
     if training.options.plain_normal or layout.predictors:
         return
     g, noisy = len(mixture.proportions), training.options.noise and not layout.covariates
@@ -73,6 +76,22 @@ def _entries(training: Training, errors: Mixture) -> Iterator[Entry]:
                 block &= masks is None or ~masks.fixed
             if block is None or block[place[0]].sum() > 1:
                 yield Entry(k, place, int(links[place]), moved, block, of_shape)
+
+
+def _entries_of_chain(training: Training, errors: Mixture) -> Iterator[Entry]:
+    """The first state's chances and the transitions that are on or near a boundary."""
+    if training.layout.covariates or training.options.n_components == 1:
+        return
+    values, sds = (jax.tree.leaves(each) for each in (training.mixture, errors))
+    free = (
+        training.problem.chart.free_proportions and not training.family.table.blocks[0].constraint
+    )
+    for leaf in (0, len(values) - 1)[not free :]:
+        near = _room(values[leaf], LOGIT) < NEAR * sds[leaf] + FEWEST_COUNTS
+        for place in map(tuple, np.argwhere(near).tolist()):
+            moved, block = np.zeros((2, *near.shape), bool)
+            moved[place] = block[place[:-1]] = True
+            yield Entry(leaf, place, LOGIT, moved, block)
 
 
 def _room(values: np.ndarray, links: np.ndarray | int) -> np.ndarray:
@@ -163,7 +182,53 @@ def with_boundary_ends(
     ):
         if block.derived and block.layout.levels and block.field in ("probabilities", "means"):
             _widen_unseen_levels(block, values, own, rows, level)
+    if training.layout.panel and training.layout.panel.random:
+        _widen_singular(training, errors, ends.components[0].random, usual * design_effect)
     return jax.tree.unflatten(structure, leaves)
+
+
+def _widen_singular(training: Training, errors: Mixture, ends: np.ndarray, fall: float) -> None:
+    """Extend the ends of random effects' covariances, in place, along directions without variance.
+
+    They go as far as the likelihood allows. No variance's end is below zero.
+    """
+    from scipy.optimize import brentq
+
+    problem, centre, (lines, *others) = (
+        training.problem,
+        training.centre,
+        training.centre.components,
+    )
+    _, vectors, empty = empty_directions(lines)
+    estimate, tied = training.mixture.components[0].random, training.options.covariance[0] == "E"
+
+    def widened(by: np.ndarray) -> Mixture:
+        return problem.to_user(
+            centre._replace(components=(lines._replace(random=lines.random + by), *others))
+        )
+
+    def room(step: np.ndarray) -> np.ndarray:
+        def excess(u: float) -> float:
+            return top - _height(problem, widened(np.exp(u) * step)) - SHAPE_INFLATION * fall
+
+        u = (
+            FIRST_TRIED
+            if excess(FIRST_TRIED) < 0
+            else brentq(excess, -FARTHEST, FIRST_TRIED, xtol=1e-3)
+        )
+        return abs(diagonal_of(widened(np.exp(u) * step).components[0].random - estimate))
+
+    added, top = 0 * diagonal_of(estimate), _height(problem, training.mixture) if empty.any() else 0
+    for i, k in np.argwhere(empty[:1] if tied else empty):
+        whose = tied | (np.arange(len(empty)) == i)
+        added += room(whose[:, None, None] * np.outer(vectors[i, :, k], vectors[i, :, k]))
+    sds, eye = np.sqrt(diagonal_of(estimate)), np.eye(estimate.shape[1], dtype=bool)
+    wider = np.sqrt(sds**2 + added)
+    reach = np.where(eye, added[..., None], outer(wider, wider, False) - outer(sds, sds, False))
+    # An error that is only rounding gives no interval of its own.
+    np.copyto(ends, estimate, where=errors.components[0].random < 1e-6 * reach)
+    ends[0] = np.fmin(ends[0], estimate - reach).clip(np.where(eye, 0, -np.inf))
+    ends[1] = np.fmax(ends[1], estimate + reach)
 
 
 def _widen_unseen_levels(
@@ -188,9 +253,11 @@ def with_unbounded_ends(training: Training, ends: Interval[Params]) -> Interval[
     separation.
     """
     (low, high), fixed = ends, training.family.table.held(training.options.n_origins)[0]
-    for name in {"coefficients", "slopes"} & low._asdict().keys():
+    for name in {"coefficients", "slopes", "transition_coefficients"} & low._asdict().keys():
         held = (getattr(low, name) == getattr(high, name)) & ~getattr(fixed, name)
-        held[0] &= name == "slopes"  # the first component is the reference of the log odds
+        held[0] &= name != "coefficients"  # the first component is the reference of the log odds
+        if name == "transition_coefficients":  # and staying is that of a move's
+            held &= ~np.eye(held.shape[-2], dtype=bool)[..., None]
         low = low._replace(**{name: np.where(held, -np.inf, getattr(low, name))})
         high = high._replace(**{name: np.where(held, np.inf, getattr(high, name))})
     for name in ("log_odds", "level_effect", "association") if training.layout.levels else ():
@@ -223,4 +290,9 @@ def normal_interval(fit: Fit, errors: Params, level: float) -> Interval:
             held,
         )
 
-    return with_unbounded_ends(training, Interval(ends(-z, about[0]), ends(z, about[1])))
+    low, high = ends(-z, about[0]), ends(z, about[1])
+    if fit.random_covariances is not None:  # of which a singular one has errors and is held too
+        name = "random_covariances"
+        low = low._replace(**{name: np.fmin(getattr(low, name), getattr(about[0], name))})
+        high = high._replace(**{name: np.fmax(getattr(high, name), getattr(about[1], name))})
+    return with_unbounded_ends(training, Interval(low, high))

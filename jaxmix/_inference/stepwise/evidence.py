@@ -12,7 +12,8 @@ import numpy as np
 from ..._arrays import Tensor, namespace
 from ..._core.model.membership import confined
 from ..._core.numerics import IMPOSSIBLE, matmul, softmax_over_components
-from ..._core.posteriors import log_densities
+from ..._core.panels.step import given_first_class
+from ..._core.posteriors import histories_in_sequence, log_densities
 from ..._engine.tiling import padded
 from ..._records.mixture import Mixture
 from ..._result.model import Training
@@ -102,8 +103,13 @@ class FirstStep(NamedTuple):
 
     @classmethod
     def of(cls, training: Training, mixture: Mixture, weights: np.ndarray) -> "FirstStep":
-        """The mixture is in the user's units."""
+        """The mixture is in the user's units, and the weights are of the rows."""
         sample, family = training.problem.counted, training.family
+        if family.subjects:
+            histories = histories_in_sequence(family, mixture, sample.values, sample.labels)[0]
+            logs = padded(histories.priors) if family.membership.terms else histories.priors
+            densities = padded(given_first_class(family, mixture, histories))
+            return cls(densities, logs, padded(weights[sample.grouping.first]))
         densities = np.hstack([each for _, each in log_densities(family, mixture, sample.values)])
         densities = confined(densities, mixture.proportions, sample.labels, separate=False)
         logs = np.maximum(family.membership.log_proportions(mixture, sample.values.T), IMPOSSIBLE)

@@ -25,6 +25,7 @@ from ..._validation import one_of, seed_value, whole
 from ..common import agree_on, information_in_clusters
 from ..information.estimates import DEFAULT_DRAWS, Estimator, Information
 from ..resampling.bootstrap import NOTABLE_FAILURES
+from .by_subject import by_subject, units_of
 from .evidence import ASSIGNMENTS, METHODS, FirstStep, Method
 from .related import Related, Variable
 from .resampled import bootstrap_roots
@@ -159,7 +160,8 @@ def relate(
 
     Args:
         covariates: What predicts the clusters, by one multinomial logit: a frame or an array with
-            a row for each row of the fit. Text becomes indicators.
+            a row for each row of the fit. Text becomes indicators. A panel's may instead have one
+            for each subject; a chain's classes are those at its first wave.
         outcomes: Given likewise, in place of covariates. Each is analysed by itself.
         adjust: Covariates to adjust the outcomes for, by a linear regression. The estimates are
             then the clusters' means at the mean of these.
@@ -187,7 +189,11 @@ def relate(
     count, seed = replicates is not None and whole("replicates", replicates, 2), seed_value(seed)
     training = _with_rows_apart(training_of(fit))
     _require_clusters(training, is_given(outcomes))
-    rows = training.problem.sample
+    given = {"covariates": covariates, "outcomes": outcomes, "adjust": adjust}
+    covariates, outcomes, adjust = (
+        by_subject(x, training.problem.sample, k) for k, x in given.items()
+    )
+    rows = units_of(training.problem.sample)
     adjusters = read_covariates(rows, adjust, None, "adjust") if adjusted else None
     if is_given(outcomes):
         samples = list(read_outcomes(rows, outcomes, family, adjusters))

@@ -18,8 +18,10 @@ from ..._core.information import local_density
 from ..._core.model.chart import Chart
 from ..._core.model.membership import confined
 from ..._core.numerics import matmul, softmax_over_components
+from ..._core.panels.step import given_first_class, histories_of
 from ..._engine import workers
 from ..._engine.programs import Level, program
+from ..._engine.tiling import padded
 from ..._errors import FitError
 from ..._loops import map_loop
 from ..._records.mixture import Data, Mixture
@@ -27,6 +29,7 @@ from ..._result.model import Training
 from ..information.estimates import Spectrum
 from ..information.fixed import directions_within
 from ..information.matrices import jacobian
+from .by_subject import units_of
 from .class_means import MeansStep, Regression, residuals
 from .evidence import Method, labelled_rows
 from .last_step import LastStep
@@ -47,11 +50,11 @@ def _derivatives(
     method: Method,
     chart: Chart,
     last_chart: Chart | None,
-    first: tuple[Mixture, Data, Array],
+    first: tuple[Mixture, Data, Array, Array],
     last: tuple[Mixture, Data, Array | None] | tuple[Array, Regression, None],
 ) -> Derivatives:
     """The derivatives in this module's formula. Without a chart, the last step is least squares."""
-    (centre, data, root), (last_centre, last_data, added) = first, last
+    (centre, data, unit_weights, root), (last_centre, last_data, added) = first, last
 
     def logs_near(own: Chart, about: Mixture, values: Array, at: Array) -> tuple[Array, Array]:
         mixture = own.around(about)(at)
@@ -60,7 +63,13 @@ def _derivatives(
 
     def first_step(theta: Array) -> tuple[Array, Array]:
         densities, logs = logs_near(chart, centre, data.values, matmul(root, theta))
-        return confined(densities, logs, data.labels, separate=False), logs
+        if not chart.family.subjects:
+            return confined(densities, logs, data.labels, separate=False), logs
+        mixture = chart.around(centre)(matmul(root, theta))
+        histories = histories_of(chart.family, mixture, data.values, densities, data.labels)
+        both = given_first_class(chart.family, mixture, histories), histories.priors
+        densities, logs = (x.take(np.arange(len(unit_weights)), 1, mode="clip") for x in both)
+        return densities, logs
 
     def last_step(gamma: Array) -> Array:
         if isinstance(last_data, Regression):
@@ -80,7 +89,7 @@ def _derivatives(
         gamma = cast(Chart, last_chart).origin(last_centre)
     else:
         gamma = jnp.ravel(last_centre)
-    pull = jax.vjp(jax.grad(objective), gamma, theta, data.weights, added)[1]
+    pull = jax.vjp(jax.grad(objective), gamma, theta, unit_weights, added)[1]
 
     def of_one_score(direction: Array) -> Derivatives:
         curvature, inherited, direct, of_added = pull(direction)
@@ -108,6 +117,7 @@ class Uncertainty:
     def __init__(self, solved: Solved, training: Training, root: np.ndarray) -> None:
         self.solved, self.training, self.root = solved, training, root
         step, centre, bounds, _ = solved
+        self.units = units_of(training.problem.counted)
         self.added = None if isinstance(step, MeansStep) else step.added
         information, self.inherited, self.influences, self.of_added = self._derivatives()
         free = None
@@ -125,7 +135,7 @@ class Uncertainty:
     def _derivatives(self) -> list[np.ndarray]:
         (step, centre, *_), problem = self.solved, self.training.problem
         chart = step.problem.chart if isinstance(step, LastStep) else None
-        first = self.training.centre, problem.data(), self.root
+        first = self.training.centre, problem.data(), padded(self.units.row_weights), self.root
         last = centre, step.data, self.added
         cells = (
             first[1].values.size
@@ -154,7 +164,7 @@ class Uncertainty:
         return self._reported(_root_of(scores.T @ self.half @ self.half.T))
 
     def covariance_root(self) -> Annotated[np.ndarray, "g terms k"]:
-        method, sample, half = self.solved.step.method, self.training.problem.counted, self.half
+        method, sample, half = self.solved.step.method, self.units, self.half
         # That expectation needs the last step's likelihood to be the first's, with more in it.
         if method.name == "two_step" and not (sample.survey or sample.layout.covariates):
             return self._reported(np.hstack([half, half @ half.T @ self.inherited]))

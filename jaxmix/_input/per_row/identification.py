@@ -46,16 +46,16 @@ def require_enough_waves(problem: Problem) -> None:
         and (unseen := np.setdiff1d(np.arange(panel.steps + 1), waves)).size
     ):
         raise InputError(
-            f"The transitions are not identified: nothing is observed at wave {unseen[0]}, counting "
-            "from 0. Leave out its rows, or use transitions=True."
+            f"The transitions are not identified: nothing is observed at wave {unseen[0]}, "
+            "counting from 0. Leave out its rows, or use transitions=True."
         )
     if panel.random:
         spans = _spans_of_variances(problem)
         if np.linalg.eigvalsh(relative_to(spans, np.diag(spans) + 1e-300))[0] < 1e-10:
             raise InputError(
                 "The model is not identified: these waves cannot tell its random effects from each "
-                "other and from the residuals. A random intercept needs two waves, and a random slope "
-                "three, of a predictor that varies within subjects. Name fewer in random."
+                "other and from the residuals. A random intercept needs two waves, and a random "
+                "slope three, of a predictor that varies within subjects. Name fewer in random."
             )
     if problem.layout.discrete and sample.labels is None and not problem.layout.regressors:
         # Histories that begin at different waves are different tables.

@@ -194,9 +194,10 @@ def _random_terms(given: object, layout: Layout) -> tuple[int, ...]:
         raise InputError("A model cannot have both random effects and transitions. Choose one.")
     if [layout.families[j] for j in layout.correlated] != ["normal"]:
         raise InputError(
-            f"Random effects need exactly one normal response, and the columns are {briefly(layout.titles)}"
-            f", of the famil{'ies' if layout.mixed else 'y'} {briefly(sorted(set(layout.families)))}. "
-            "Leave out the other columns or give them as predictors, or leave random out."
+            "Random effects need exactly one normal response, and the columns are "
+            f"{briefly(layout.titles)}, of the famil{'ies' if layout.mixed else 'y'} "
+            f"{briefly(sorted(set(layout.families)))}. Leave out the other columns or give them as "
+            "predictors, or leave random out."
         )
     terms = [("intercept",), *((x.name, term) for x in layout.predictors for term in x.terms)]
     names = [given] if isinstance(given, str) else given if isinstance(given, Iterable) else []
