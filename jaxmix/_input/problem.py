@@ -30,7 +30,10 @@ WORTH_MERGING = 0.9
 def _with_subjects_merged(counted: Sample) -> tuple[Sample, np.ndarray | None]:
     """As `counted_rows`, for subjects whose whole histories are alike."""
     (number, starts, _), anonymous = counted.grouping, counted.values.copy()
-    anonymous[:, counted.layout.panel_places[0]] = 0 if counted.labels is None else counted.labels
+    # No row may be all zeros, since its hash would add nothing to its subject's.
+    anonymous[:, counted.layout.panel_places[0]] = (
+        1 if counted.labels is None else 2 + counted.labels
+    )
     keys = replace(counted, values=anonymous).hashes()
     # The product ties a row's cells to its wave, which a sum over the rows would otherwise forget.
     keys = np.add.reduceat((keys ^ (keys >> 32)) * (keys | 1), starts)

@@ -43,7 +43,7 @@ def panel_options(arguments: Namespace, table: Table) -> Content:
 def panel_columns(
     fit: Fit, rows: dict[str, Labels] | None, subjects: Labels
 ) -> dict[str, np.ndarray]:
-    """A chain's likeliest path, or each row's subject's own line: for new rows, or the fit's own."""
+    """A chain's likeliest path, or each subject's own line: for new rows, or the fit's own."""
     if fit.transitions is not None:
         return {"path": fit.path if rows is None else fit.predict_path(rows)}
     if fit.random_covariances is None:

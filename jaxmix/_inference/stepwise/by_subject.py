@@ -32,7 +32,7 @@ def _taken(column: object, rows: np.ndarray) -> object:
 
 
 def by_subject(given: TableLike | None, sample: Sample, what: str) -> TableLike | None:
-    """Variables as `units_of` needs them. They may have an entry for each row, or for each subject."""
+    """Variables as `units_of` needs them, from an entry for each row or for each subject."""
     if not (sample.layout.panel and is_given(given)):
         return given
     grouping, table = sample.grouping, by_name(cast(TableLike, given))

@@ -57,7 +57,7 @@ def _codes(raw: object, n: int, what: str) -> tuple[np.ndarray, tuple[Hashable, 
 
 
 def surveyed(sample: Sample, survey: Survey, X: TableLike | None = None) -> Sample:
-    """Add the survey's units, and weights that sum to the number of rows or subjects that have any."""
+    """Add the survey's units, and weights whose mean is 1 over the rows or subjects with any."""
     n, what = len(sample), "The survey's {}".format
     weights, psu, strata = (
         column_or_entries(X, own, what(name)) for name, own in vars(survey).items()
