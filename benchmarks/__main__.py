@@ -24,6 +24,7 @@ from . import (
     large_searches,
     lockstep,
     own_models,
+    panels,
     search_quality,
     small_fits,
     trust,
@@ -61,6 +62,16 @@ CASES = {
     **{
         f"own-tests-{kind}": (own_models.tests, kind)
         for kind in ("normal", "censored", "ordinal", "survey")
+    },
+    "panel-references": (panels.references,),
+    "panel-refits": (panels.refits,),
+    "panel-starts": (panels.starts,),
+    **{f"panel-growth-{kind}": (panels.growth, kind) for kind in panels.OPTIONS},
+    **{f"panel-coverage-{kind}": (panels.coverage, kind) for kind in panels.OPTIONS},
+    **{
+        f"panel-search-{kind}-{family}": (panels.search, kind, family)
+        for kind in panels.OPTIONS
+        for family in ("normal", "poisson", "categorical")[: 1 if kind == "growth" else 3]
     },
     "refits-gaps": (families.refits, "gaps"),
     "refits-t": (families.refits, "t"),

@@ -55,6 +55,7 @@ CASES = [
     Case("500 starts, t with gaps", partial(jobs.gaps_with_t)),
     Case("500 starts, mixed with a covariate", partial(jobs.mixed_with_covariates)),
     Case("500 starts, a user's density", partial(jobs.own_density)),
+    *(Case(f"500 starts, a panel's {kind}", partial(jobs.panel, kind)) for kind in jobs.OPTIONS),
 ]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import jaxmix as jm
 
 from .harness import plain_clusters, small_problem
+from .panel_designs import OPTIONS, drawn, truth
 
 
 def iris_fit(small):
@@ -84,3 +85,8 @@ def own_density(small):
     hours = np.where(early, 100, 1000) * rng.weibull(np.where(early, 0.9, 4))
     weibull = jm.Distribution(log_prob, {"shape": "positive", "scale": "positive"})
     return _restarts(hours, 2, small, family=weibull)
+
+
+def panel(kind, small):
+    rows = drawn(truth(kind, 3), 100 if small else 2000, np.random.default_rng(0))
+    return _restarts(rows, 3, small, **OPTIONS[kind])
