@@ -6,7 +6,6 @@ I, and the rest of them are independent errors. So a step needs only a few sums 
 however many rows it has, and D may be singular.
 """
 
-import math
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -27,6 +26,7 @@ from ..._core.model.degeneracy import Solution
 from ..._core.model.randomness import Rng
 from ..._core.newton import damped, newton_direction
 from ..._core.numerics import einsum, log_of, matmul, short_sum
+from ..._core.rows import Features
 from ..._loops import fori_loop
 from ..._records.measures import Measures, Scaling
 from ..._records.panel import Grouping
@@ -48,7 +48,10 @@ class Summaries(NamedTuple, Generic[Tensor]):
     grouping: Grouping
     counts: Annotated[Tensor, "s"]
     projections: Annotated[Tensor, "q m s"]  # Q' times the columns
-    rest: Annotated[Tensor, "m m s"]  # the sums of products of what those leave
+    stacked: Annotated[Tensor, "qs m"]  # the same, with a row for each projection of each subject
+    rest: Features  # the m by m sums of products of what those leave
+    pairs: Annotated[Tensor, "q q q q s"]  # R_ac R_bd, by c, d, a and b
+    squares: Features  # Z'Z
 
 
 Weighted = tuple[Summaries, Annotated[Array, "g s"]]  # with each subject's responsibilities
@@ -61,7 +64,9 @@ def _inverse_by_row(matrices: Annotated[Tensor, "g q q s"]) -> tuple[Tensor, Ten
         pivot, own = matrices[:, k, k], (np.arange(q) == k)[:, None]
         row = xp.where(own, -1, matrices[:, k])
         kept = xp.where(own | own[:, None], 0, matrices)
-        matrices = kept - row[:, :, None] * (row / pivot[:, None])[:, None]
+        matrices = (kept * pivot[:, None, None] - row[:, :, None] * row[:, None]) / pivot[
+            :, None, None
+        ]
         logs.append(pivot)
     return -matrices, log_of(reduce(operator.mul, logs))
 
@@ -78,17 +83,23 @@ def _contrasts(slopes: Tensor) -> Annotated[Tensor, "g m"]:
 
 
 def _projected(slopes: Tensor, sums: Summaries) -> Annotated[Tensor, "g q 1 s"]:
-    return product_by_row(sums.projections, _contrasts(slopes)[..., None, None])
+    return matmul(_contrasts(slopes), sums.stacked.T).reshape(
+        len(slopes), len(sums.projections), 1, -1
+    )
 
 
 def _unexplained(slopes: Tensor, sums: Summaries) -> Annotated[Tensor, "g s"]:
     """The sum of the squared residuals about each subject's own least-squares line."""
     both = outer(_contrasts(slopes), _contrasts(slopes), False)
-    return matmul(both.reshape(len(slopes), -1), sums.rest.reshape(-1, len(sums.counts)))
+    return sums.rest.times(both.reshape(len(slopes), -1))
 
 
 def _summed(weights: Array, values: Annotated[Array, "g ... s"]) -> Array:
-    return einsum("gs,g...s->g...", weights, values)
+    """A product sums over the subjects more quickly than a reduction does."""
+    return matmul(
+        values * weights.reshape(len(weights), *[1] * (values.ndim - 2), -1),
+        jnp.ones_like(weights[0]),
+    )
 
 
 @dataclass(frozen=True)
@@ -140,8 +151,23 @@ class Growth(NormalRegression):
             multiples = products / xp.where(spanned, products[j], np.inf)
             projections.append(multiples * products[j] ** 0.5)
             columns = columns - columns[j] * grouping.by_row(multiples)
+        roots = _turned(at_places(xp.stack(projections), self.random, 1))
+        rest, squares = (
+            Features(each.reshape(len(each) ** 2, -1))
+            for each in (
+                grouping.totals(columns[:, None] * columns),
+                product_by_row(roots, _turned(roots)),
+            )
+        )
+        pairs = roots[:, None, :, None] * roots[:, None]
         return Summaries(
-            grouping, sizes[0], xp.stack(projections), grouping.totals(columns[:, None] * columns)
+            grouping,
+            sizes[0],
+            xp.stack(projections),
+            xp.hstack(projections).T,
+            rest,
+            pairs,
+            squares,
         )
 
     def _roots(self, sums: Summaries[Tensor]) -> Annotated[Tensor, "q q s"]:
@@ -150,12 +176,10 @@ class Growth(NormalRegression):
 
     def _precisions(self, lines: Lines, sums: Summaries) -> tuple[Any, Any]:
         """The inverse of W and its log determinant."""
-        roots, variances = self._roots(sums), cast(Array, lines.covariances)
-        spread = product_by_row(
-            product_by_row(roots, cast(Array, lines.random)[..., None]), _turned(roots)
-        )
+        (g, q, _), variances = np.shape(cast(Array, lines.random)), cast(Array, lines.covariances)
+        spread = matmul(cast(Array, lines.random).reshape(g, -1), sums.pairs.reshape(q * q, -1))
         return _inverse_by_row(
-            spread + (variances * np.eye(len(roots), dtype=variances.dtype))[..., None]
+            spread.reshape(g, q, q, -1) + (variances * np.eye(q, dtype=variances.dtype))[..., None]
         )
 
     def log_prob(
@@ -194,35 +218,14 @@ class Growth(NormalRegression):
             cast(Array, lines.covariances),
             self._precisions(lines, sums)[0] * tau[:, None, None],
         )
-        gram = einsum("gams,ans->gmn", product_by_row(weighted, sums.projections), sums.projections)
-        gram = (gram + einsum("gs,mns->gmn", tau, sums.rest) / variances)[:, None, :-1]
+        each = sums.stacked.reshape(len(self.random), tau.shape[1], -1)
+        weighted = product_by_row(weighted, sums.projections)
+        gram = sum(matmul(weighted[:, a], own) for a, own in enumerate(each))
+        gram = (gram + sums.rest.sums(tau).reshape(gram.shape) / variances)[:, None, :-1]
         scores = short_sum(gram * _contrasts(lines.slopes)[:, None, None])
         return lines.slopes + newton_direction(
             scores, damped(gram[..., :-1], tau.sum(1)[:, None]), masks
         )
-
-    def _widened(self, lines: Lines, sums: Summaries, tau: Array) -> Array:
-        """D, with variance added where it has next to none and the likelihood wants some.
-
-        EM only multiplies a variance, and could not leave zero. Along the steepest direction, this
-        step maximises a lower bound of the likelihood.
-        """
-        roots, random = self._roots(sums), cast(Array, lines.random)
-        weighted = product_by_row(_turned(roots), self._precisions(lines, sums)[0])
-        scores, curvature = (
-            product_by_row(weighted, _projected(lines.slopes, sums)),
-            product_by_row(weighted, roots),
-        )
-        slopes, directions = eigh(self._pooled(_summed(tau, scores * _turned(scores) - curvature)))
-        along = outer(directions[..., -1], directions[..., -1], False)
-        bend = math.prod(
-            einsum("gab,gabs->gs", along, each) for each in (curvature, scores * _turned(scores))
-        )
-        eps = jnp.finfo(tau.dtype).eps
-        added = slopes[:, -1] / (2 * self._pooled(_summed(tau, bend)) + eps)
-        precision = inverse_and_log_det(random + eps**0.75 * identity_like(random))[0]
-        wanted = added * (along * precision).sum((1, 2)) > 1
-        return random + jnp.where(wanted, added, 0)[:, None, None] * along
 
     def _new_variances(self, lines: Lines, sums: Summaries, tau: Array) -> tuple[Array, Array]:
         """D and the residual sums of squares, by parameter-expanded EM (Liu, Rubin and Wu 1998).
@@ -230,39 +233,63 @@ class Growth(NormalRegression):
         The effects are L v for standard normal v. The step regresses the residuals on v to find L,
         and lets v have any covariance. Unlike plain EM, that stays quick as a variance nears zero.
         """
-        roots, factor = self._roots(sums), semidefinite_roots(cast(Array, lines.random))
-        loadings, projected = (
-            product_by_row(roots, factor[..., None]),
-            _projected(lines.slopes, sums),
+        precisions, projected = self._precisions(lines, sums)[0], _projected(lines.slopes, sums)
+        roots, factor = _turned(self._roots(sums)), semidefinite_roots(cast(Array, lines.random))
+        (g, q, _), counts = factor.shape, tau.sum(1)
+        # A subject's v has the mean L'a, and the second moment I + L'(aa' - M)L.
+        scores = product_by_row(roots, product_by_row(precisions, projected))
+        curvatures = sum(
+            precisions[:, None, None, a, b] * sums.pairs[:, :, a, b] for a, b in np.ndindex(q, q)
         )
-        gains = product_by_row(_turned(loadings), self._precisions(lines, sums)[0])
-        means, (g, q, _) = product_by_row(gains, projected), factor.shape
-        seconds = (
-            means * _turned(means)
-            - product_by_row(gains, loadings)
-            + identity_like(factor)[..., None]
-        )
-        cross = _summed(tau, product_by_row(_turned(roots), projected) * _turned(means)).reshape(
-            g, -1, 1
-        )
-        gram = einsum(
-            "gcds,abs->gacbd", seconds * tau[:, None, None], product_by_row(_turned(roots), roots)
-        )
-        gram, counts, flat = (
+        surprises = scores * _turned(scores) - curvatures
+        slopes = _summed(tau, surprises)
+        cross = matmul(
+            _summed(tau, product_by_row(roots, projected) * _turned(scores)), factor
+        ).reshape(g, -1, 1)
+        joint = sums.squares.sums((surprises * tau[:, None, None]).reshape(g * q * q, -1))
+        gram = einsum("gec,gefab,gfd->gacbd", factor, joint.reshape(g, q, q, q, q), factor)
+        gram += sums.squares.sums(tau).reshape(g, q, 1, q, 1) * identity_like(factor)[:, None]
+        gram, flat = (
             gram.reshape(g, q * q, -1),
-            self._pooled(tau.sum(1)),
-            factor.reshape(g, -1, 1),
+            (factor[:1] + 0 * factor if self.tied else factor).reshape(g, -1, 1),
         )
-        inverse = inverse_and_log_det(damped(self._pooled(gram), counts))[0]
-        flat = flat[:1] + 0 * flat if self.tied else flat  # since a start's may differ
+        inverse = inverse_and_log_det(damped(self._pooled(gram), self._pooled(counts)))[0]
         flat += matmul(inverse, self._pooled(cross - matmul(gram, flat)))
         squares = _summed(
-            tau, _unexplained(lines.slopes, sums) + sum((projected**2)[:, :, 0].swapaxes(0, 1))
+            tau, _unexplained(lines.slopes, sums) + sum(projected[:, :, 0].swapaxes(0, 1) ** 2)
         )
         squares = squares[:, None, None] - matmul(flat.mT, 2 * cross - matmul(gram, flat))
-        spread = self._pooled(_summed(tau, seconds)) / positive(counts)[:, None, None]
+        spread = self._pooled(matmul(matmul(factor.mT, slopes), factor))
+        spread = identity_like(factor) + spread / positive(self._pooled(counts))[:, None, None]
         factor = flat.reshape(g, q, q)
-        return matmul(matmul(factor, spread), factor.mT), squares
+        added = self._added_variance(lines, self._pooled(slopes), scores, curvatures, tau)
+        escapes = added.any((1, 2), keepdims=True)
+        return (
+            jnp.where(escapes, lines.random + added, matmul(matmul(factor, spread), factor.mT)),
+            jnp.where(
+                escapes, lines.covariances * matmul(tau, sums.counts)[:, None, None], squares
+            ),
+        )
+
+    def _added_variance(
+        self, lines: Lines, slopes: Array, scores: Array, curvatures: Array, tau: Array
+    ) -> Array:
+        """What to add to D in place of that step, if it has next to no variance where some is
+        wanted.
+
+        EM only multiplies a variance, and could not leave zero. Along the steepest direction, this
+        step maximises a lower bound of the likelihood.
+        """
+        (steepness, directions), eps = eigh(slopes), jnp.finfo(tau.dtype).eps
+        along, random = directions[:, None, :, -1:], cast(Array, lines.random)
+        bends = (
+            product_by_row(product_by_row(along, curvatures), _turned(along))
+            * product_by_row(along, scores) ** 2
+        )
+        added = steepness[:, -1:, None] / (2 * self._pooled(_summed(tau, bends)) + eps)
+        added = added * outer(directions[..., -1], directions[..., -1], False)
+        precision = inverse_and_log_det(random + eps**0.75 * identity_like(random))[0]
+        return jnp.where((added * precision).sum((1, 2), keepdims=True) > 1, added, 0)
 
     def m_step(
         self, statistics: Weighted, previous: Iterate | None, constants: LineConstants
@@ -273,7 +300,6 @@ class Growth(NormalRegression):
         def step(lines: Lines) -> Update:
             masks = previous and previous.blocks.slopes.masks(len(tau))
             lines = lines._replace(slopes=self._new_slopes(lines, sums, tau, masks))
-            lines = lines._replace(random=self._widened(lines, sums, tau))
             random, squares = self._new_variances(lines, sums, tau)
             update = self.variance_step(squares, counts, previous, constants)
             lines = lines._replace(covariances=update.components.covariances, random=random)

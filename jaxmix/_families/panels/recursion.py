@@ -1,9 +1,10 @@
 """The forward and backward recursions of a hidden Markov chain, for all the subjects at once.
 
 Each row has a matrix that takes the state of the row before it to its own. That of a subject's
-first row ignores the state before it, so the rows of a whole panel form one sequence. Its products
-are taken by pairs, as in Sarkka and Garcia-Fernandez (2021). The work is then in proportion to the
-number of rows, and the longest subject only sets the depth, by its logarithm.
+first row ignores the state before it, so the rows of a whole panel form one sequence. Neighbours
+are multiplied in pairs, and then pairs of pairs, as in Sarkka and Garcia-Fernandez (2021), until
+every product has a first row in it. So the work is in proportion to the number of rows, and the
+longest subject only sets the depth, by its logarithm.
 """
 
 import operator
@@ -15,60 +16,90 @@ import numpy as np
 
 from ..._arrays import Tensor, namespace
 from ..._core.matrices import product_by_row
+from ..._records.panel import gaps_before
 
 Add = Callable[[Any, Any], Any]  # the sum; or the maximum, for the likeliest path
 
 
-def _scaled(values: Annotated[Tensor, "a b n"]) -> Tensor:
-    return values * (1 / reduce(operator.add, list(values.reshape(-1, values.shape[-1]))))
+class Pairing(NamedTuple, Generic[Tensor]):
+    """An order of the rows in which, at every depth, the first half is paired with the second."""
+
+    rows: Annotated[
+        Tensor, "2^depth blocks"
+    ]  # the row at each place; any beyond the last is filler
+    places: Annotated[Tensor, "n"]  # the place of each row
+    # These are in that order: whether a row is its subject's first, its wave, and the steps to it.
+    starts: Annotated[Tensor, "m"]
+    waves: Annotated[Tensor, "m"]
+    gaps: Annotated[Tensor, "m"]
+
+    @classmethod
+    def of(cls, waves: Annotated[Tensor, "n"], starts: Tensor, longest: int) -> "Pairing":
+        n, depth, xp = len(waves), (longest - 1).bit_length(), namespace(waves)
+        # The rows of each block go in the order of their numbers' reversed bits.
+        reversed_bits = np.arange(1 << depth, dtype="int32").reshape((2,) * depth).T.reshape(-1, 1)
+        blocks = xp.arange(-(-n // len(reversed_bits)), dtype="int32")
+        rows, places = reversed_bits + (blocks << depth), reversed_bits * len(blocks) + blocks
+        each = starts, waves, gaps_before(waves, starts)
+        first, *others = (xp.take(own, rows.ravel(), mode="clip") for own in each)
+        return cls._make((rows, places.T.ravel()[:n], first | (rows.ravel() >= n), *others))
+
+    @property
+    def depth(self) -> int:
+        return len(self.rows).bit_length() - 1
+
+    def paired(self: "Pairing", values: Annotated[Tensor, "... n"]) -> Annotated[Tensor, "... m"]:
+        return namespace(values, self.rows).take(values, self.rows.ravel(), -1, mode="clip")
+
+    def in_sequence(
+        self: "Pairing", values: Annotated[Tensor, "... m"]
+    ) -> Annotated[Tensor, "... n"]:
+        return namespace(values).take(values, self.places, -1, mode="clip")
 
 
-def propagated(
-    matrices: Annotated[Tensor, "g g n"], longest: int, add: Add = operator.add
-) -> Annotated[Tensor, "1 g n"]:
-    """The state after each row, scaled to sum to 1. No subject has more than `longest` rows."""
-    xp, (g, _, n) = namespace(matrices), matrices.shape
-    if longest <= 1 or n == 1:  # every matrix then ignores the state before it
-        return _scaled(reduce(add, list(matrices))[None])
-    matrices = xp.concatenate([matrices, matrices[..., -1:]], -1) if n % 2 else matrices
-    left, right = matrices[..., ::2], matrices[..., 1::2]
-    odd = propagated(_scaled(product_by_row(left, right, add)), -(-longest // 2), add)
-    even = _scaled(product_by_row(xp.roll(odd, 1, -1), left, add))
-    return xp.stack([even, odd], -1).reshape(1, g, -1)[..., :n]
+def scaled(values: Annotated[Tensor, "a b m"]) -> Tensor:
+    """Make each row's entries sum to 1."""
+    return values / sum(sum(values))
 
 
-class Sequences(NamedTuple, Generic[Tensor]):
-    """Rows in sequence, and what a chain makes of each."""
+def messages(
+    matrices: Annotated[Tensor, "g g m"], depth: int, add: Add = operator.add
+) -> tuple[Annotated[Tensor, "1 g m"], Annotated[Tensor, "g 1 m"]]:
+    """For paired rows: the chances of the state before each, given the earlier rows; and the
+    density of the later rows, given its own state. Each is known only up to a factor.
+    """
+    xp = namespace(matrices)
+    if not depth:  # each matrix then has rows that are all alike, up to a factor
+        forward, backward = reduce(add, matrices), reduce(add, matrices.swapaxes(0, 1))
+        return xp.roll(forward, 1, -1)[None], xp.roll(backward, -1, -1)[:, None]
+    left, right = xp.split(matrices, 2, -1)
+    before, after = messages(scaled(product_by_row(left, right, add)), depth - 1, add)
+    between = scaled(product_by_row(before, left, add)), scaled(product_by_row(right, after, add))
+    return xp.concatenate([before, between[0]], -1), xp.concatenate([between[1], after], -1)
 
-    starts: Annotated[Tensor, "n"]  # whether a row is its subject's first
-    first: Annotated[Tensor, "1 g n"]  # the chances of its subject's states at wave 0
-    moves: Annotated[Tensor, "g g n"]  # from the row before it, or from wave 0
-    densities: Annotated[Tensor, "g n"]  # relative to the row's greatest
-    longest: int
 
-    def _from_before(self: "Sequences[Tensor]") -> Tensor:
+class PairedRows(NamedTuple, Generic[Tensor]):
+    """What a chain makes of each row. All but the `tops` are in the order of the pairing."""
+
+    pairing: Pairing
+    first: Annotated[Tensor, "1 g m"]  # the chances of its subject's states at wave 0
+    moves: Annotated[Tensor, "g g m"]  # from the row before it, or from wave 0
+    densities: Annotated[Tensor, "g m"]  # relative to the row's greatest
+    tops: Annotated[Tensor, "n"]  # the log of that
+
+    @property
+    def entering(self: "PairedRows[Tensor]") -> Tensor:
         """The moves, in which a first row's begin from the chances at wave 0."""
-        xp = namespace(self.moves, self.densities)
-        return xp.where(self.starts, product_by_row(self.first, self.moves), self.moves)
-
-    def before(self: "Sequences[Tensor]") -> Tensor:
-        """The (1, g, n) chances of the state before each row, given the earlier rows."""
-        xp, after = (
-            namespace(self.densities),
-            propagated(self._from_before() * self.densities, self.longest),
-        )
-        return xp.where(self.starts, self.first, xp.roll(after, 1, -1))
-
-    def onwards(self: "Sequences[Tensor]", add: Add = operator.add) -> Tensor:
-        """The (g, n) density of each row and of those after it, given its state, up to a factor."""
-        xp = namespace(self.densities)
-        back = xp.roll(xp.where(self.starts, 1, self.moves.swapaxes(0, 1)), -1, -1) * self.densities
-        return propagated(back[..., ::-1], self.longest, add)[0, :, ::-1]
+        first = product_by_row(self.first, self.moves)
+        return namespace(first).where(self.pairing.starts, first, self.moves)
 
     def followed(
-        self: "Sequences[Tensor]", choose: Callable[[Any], Any], add: Add = operator.add
-    ) -> Tensor:
-        """A path. `choose` picks each row's state for each origin, given its (g, g, n) odds."""
-        chosen = choose(self._from_before() * self.onwards(add))
-        flags = chosen[:, None] == np.arange(len(chosen))[:, None]
-        return propagated(flags.astype(self.densities.dtype), self.longest)[0].argmax(0)
+        self: "PairedRows[Tensor]", choose: Callable[[Tensor], Tensor], add: Add = operator.add
+    ) -> Annotated[Tensor, "n"]:
+        """A path. `choose` picks each row's state for each origin, given its (g, g, m) odds."""
+        matrices, depth = self.entering * self.densities, self.pairing.depth
+        chosen = choose(matrices * messages(matrices, depth, add)[1][:, 0])
+        flags = (chosen[:, None] == np.arange(len(chosen))[:, None]).astype(matrices.dtype)
+        return self.pairing.in_sequence(
+            product_by_row(messages(flags, depth)[0], flags)[0].argmax(0)
+        )
