@@ -98,6 +98,13 @@ def test_the_page_of_models_runs(capsys):
     assert capsys.readouterr().out.count("Test of the restricted model") == 2
 
 
+@pytest.mark.slow
+def test_the_page_of_panels_runs(capsys):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/panels.md").read_text(), re.S)[1], names)
+    assert names["growth"].bic < names["lines"].bic and "0. 1.]" in capsys.readouterr().out
+
+
 @pytest.fixture
 def example(monkeypatch, capsys, tmp_path):
     def run(name, *arguments):
@@ -139,6 +146,7 @@ def example(monkeypatch, capsys, tmp_path):
             "--trials 6 --replicates 20",
             ["Censored Weibull mixture", "Derived quantity", "outer_product"],
         ),
+        ("panel", "--most-classes 3 --replicates 20", ["3 regressions", "random variance year", "Transitions"]),
         ("core_vmap_grad", "", ["77.03046", "through EM: 0.02616", "sandwich: 0.02616"]),
     ],
 )
