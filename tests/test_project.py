@@ -146,7 +146,11 @@ def example(monkeypatch, capsys, tmp_path):
             "--trials 6 --replicates 20",
             ["Censored Weibull mixture", "Derived quantity", "outer_product"],
         ),
-        ("panel", "--most-classes 3 --replicates 20", ["3 regressions", "random variance year", "Transitions"]),
+        (
+            "panel",
+            "--most-classes 3 --replicates 20",
+            ["3 regressions", "random variance year", "Transitions"],
+        ),
         ("core_vmap_grad", "", ["77.03046", "through EM: 0.02616", "sandwich: 0.02616"]),
     ],
 )

@@ -12,6 +12,7 @@ from jax import Array
 from ..._core.information import as_reported, chart_jacobian, prior_information
 from ..._core.louis import Sums, information_from, louis_information, row_sums
 from ..._core.model.chart import Chart
+from ..._core.panels.subjects import Subjects
 from ..._core.rows import merged
 from ..._core.sampling import draw_sample
 from ..._engine import workers
@@ -22,12 +23,14 @@ from ..._engine.tiling import dividing_chunk, padded, require_memory
 from ..._families import family_for
 from ..._input.problem import Problem
 from ..._records.mixture import Data, Kernel, Mixture
+from ..._records.panel import Panel
 from ..._records.sample import SurveyUnits
 from ..._result.model import Training, compiled_scores
 
 MONTE_CARLO_BATCHES, SCORED_ROWS = 20, 512
 # The rows that a CPU multiplies at a time, and how many times as many a GPU takes.
 CHUNK_ROWS, GPU_CHUNKS = 1024, 8
+PANEL_SLAB = 4096  # rows of a panel at a time, unless one subject has more
 SLAB_FLOPS, SLOW_CORE_FLOPS = 2e10, 6e9
 # Up to so much arithmetic is done sooner than it could be compiled carefully.
 BRIEF_FLOPS = 1e9
@@ -84,6 +87,37 @@ def _summed_in_slabs(
     return reduce(merged, workers.spread(job, shares))
 
 
+def _slabs_of_subjects(chart: Chart, data: Data) -> list[tuple[int, Data]]:
+    """A panel's rows in slabs of one size, which hold whole subjects; each with its first row."""
+    subjects, n = cast(Subjects, chart.family.subjects), len(data.weights)
+    size = max(PANEL_SLAB, 1 << cast(Panel, chart.family.layout.panel).most_rows.bit_length())
+    if n <= size:
+        return [(0, data)]
+    end, numbers = np.flatnonzero(data.weights)[-1] + 1, data.values[subjects.places[0]]
+    starts, slabs, first = np.r_[np.flatnonzero(np.diff(numbers[:end], prepend=0)), end], [], 0
+    while first < end:
+        last, rows = starts[starts.searchsorted(first + size, "right") - 1], first + np.arange(size)
+        slab = data.map_rows(partial(np.take, indices=np.minimum(rows, last - 1), axis=-1))
+        slab.weights[rows >= last] = slab.values[
+            subjects.places.start : subjects.places.stop, rows >= last
+        ] = 0
+        slabs.append((first, slab))
+        first = last
+    return slabs
+
+
+def _summed_over_subjects(
+    chart: Chart, centre: Mixture, data: Data, method: str, flops: float
+) -> np.ndarray:
+    level = Level.BRIEF if 10 * flops < BRIEF_FLOPS else Level.USUAL
+
+    def job(slab: tuple[int, Data]) -> np.ndarray:
+        return np.asarray(_whole_information(chart, Kernel(), method, centre, slab[1], level=level))
+
+    with placed_by_work(10 * flops / SLOW_CORE_FLOPS):
+        return np.sum(workers.spread(job, _slabs_of_subjects(chart, data)), 0)
+
+
 def _once(job: Callable[[], Array]) -> np.ndarray:
     """One process of a cluster runs it for all, so that they agree to the last bit."""
     return from_the_first(lambda: workers.interruptibly(lambda: np.array(job())))
@@ -95,12 +129,8 @@ def summed_information(
     """One estimate, summed over the rows. If `is_sharded`, this process holds only some of them."""
     data, n, q = data._replace(constants=None), len(data.weights), chart.size
     row_flops = 2 * q * max(q, chart.g * (chart.family.cost.stored + chart.family.cost.scratch))
-    if chart.family.subjects:  # whose rows cannot be cut into slabs
-        level = Level.BRIEF if 10 * n * row_flops < BRIEF_FLOPS else Level.USUAL
-        with placed_by_work(n * row_flops / SLOW_CORE_FLOPS):
-            return _once(
-                partial(_whole_information, chart, Kernel(), method, centre, data, level=level)
-            )
+    if chart.family.subjects:
+        return _summed_over_subjects(chart, centre, data, method, n * row_flops)
     if n * row_flops < BRIEF_FLOPS and not is_sharded:  # one program compiles sooner than two
         given = chart, Kernel(dividing_chunk(n, CHUNK_ROWS)), method, centre, data
         return _once(partial(_whole_information, *given, level=Level.BRIEF))
@@ -118,17 +148,21 @@ def design_deviations(training: Training, data: Data) -> Annotated[np.ndarray, "
     chart, survey = training.problem.chart, cast(SurveyUnits, training.problem.counted.survey)
     count, n = len(survey.strata), len(survey.of_row)
     require_memory(24.0 * count * chart.size, f"Scores for {count:,} units", "Use jm.bootstrap.")
-    size = dividing_chunk(len(data.weights), np.inf if chart.family.subjects else SCORED_ROWS)
-    size = size or len(data.weights)
+    size = dividing_chunk(len(data.weights), SCORED_ROWS) or len(data.weights)
     totals, data = np.zeros((count, chart.size)), data._replace(constants=None)
+    slabs = (
+        (at, data.map_rows(lambda field, at=at: field[..., at : at + size]))
+        for at in range(0, n, size)
+    )
 
     def job() -> None:
-        for first in range(0, n, size):
+        for first, rows in _slabs_of_subjects(chart, data) if chart.family.subjects else slabs:
             workers.stop_if_cancelled()
-            rows = data.map_rows(lambda field, at=first: field[..., at : at + size])
             level = Level.BRIEF if n < 20 * SCORED_ROWS else Level.USUAL
-            scores = np.asarray(compiled_scores(chart, training.centre, rows, level=level))
-            np.add.at(totals, survey.of_row[first : first + size], scores[: n - first])
+            scores = np.asarray(compiled_scores(chart, training.centre, rows, level=level))[
+                : n - first
+            ]
+            np.add.at(totals, survey.of_row[first : first + len(scores)], scores)
 
     workers.interruptibly(job)
     return survey.deviations(totals)
