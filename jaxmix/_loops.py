@@ -6,14 +6,14 @@ a function anew at each call, so these turn it on again for that much alone.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arrays import PyTree, Tree, namespace
+from ._arrays import PyTree, Tensor, Tree, namespace
 
 Result = TypeVar("Result")
 inlined, _staged = jax.disable_jit(True), jax.disable_jit(False)
@@ -43,6 +43,21 @@ def while_loop(wanted: Callable[[Tree], object], body: Callable[[Tree], Tree], s
 @_staged
 def map_loop(function: Callable[..., Tree], stacked: PyTree, batch_size: int | None = None) -> Tree:
     return lax.map(inlined(function), stacked, batch_size=batch_size)
+
+
+@_staged
+def scanned(
+    body: Callable[[Tensor, Tensor], Tensor], state: Tensor, entries: Tensor, reverse: bool = False
+) -> tuple[Tensor, Tensor]:
+    """`state = body(state, entry)` for each entry: the last state, and the one that met each."""
+    if namespace(state, entries) is jnp:
+        return lax.scan(
+            lambda now, entry: (inlined(body)(now, entry), now), state, entries, reverse=reverse
+        )
+    met = np.empty((len(entries), *state.shape), state.dtype)
+    for i in range(len(entries))[:: -1 if reverse else 1]:
+        met[i], state = state, body(state, entries[i])
+    return state, cast(Tensor, met)
 
 
 def repeated(times: int, body: Callable[[int, Tree], Tree], state: Tree) -> Tree:

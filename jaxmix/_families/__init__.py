@@ -204,7 +204,7 @@ def _with_subjects(family: Family, options: Options, panel: Panel) -> Family:
         from .panels.chain import Chain
 
         varying, g = panel.transitions == "varying", options.n_components
-        bounds = 1 << (panel.most_rows - 1).bit_length(), panel.widest_gap
+        bounds = panel.most_rows, panel.widest_gap
         subjects = Chain(*astuple(subjects), family.membership, g, panel.steps, varying, *bounds)
     if panel.random:
         from .panels.growth import Growth

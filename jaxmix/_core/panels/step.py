@@ -14,18 +14,19 @@ from jax import Array
 
 from ..._arrays import PyTree, Tensor, namespace
 from ..._records.mixture import ByGroup, Data, Flag, Kernel, Mixture
+from ..._records.panel import Grouping
 from ..model.component import Iterate
 from ..model.family import Family
 from ..model.membership import Membership, confined
 from ..numerics import matmul, optimization_barrier
 from ..rows import Span
 from ..step import Algorithm, Expected
-from .subjects import Histories, Links, Subjects
+from .subjects import Histories, Subjects
 
 
 class PanelRows(NamedTuple):
     groups: ByGroup  # the components' features
-    links: Links
+    grouping: Grouping
 
 
 def histories_of(
@@ -34,12 +35,12 @@ def histories_of(
     values: Annotated[Tensor, "d n"],
     densities: Annotated[Tensor, "g n"],
     labels: Tensor | None = None,
-    links: Links | None = None,
+    grouping: Grouping | None = None,
 ) -> Histories:
     """The rows must be in sequence. A classified row is kept to its class."""
-    links = links or cast(Subjects, family.subjects).features(values)
-    priors = family.membership.log_proportions(mixture, links.grouping.firsts(values))
-    return Histories(values, links, confined(densities, densities, labels, False), priors)
+    grouping = grouping or cast(Subjects, family.subjects).grouping(values)
+    priors = family.membership.log_proportions(mixture, grouping.firsts(values))
+    return Histories(values, grouping, confined(densities, densities, labels, False), priors)
 
 
 def log_joint_given_subjects(
@@ -104,7 +105,7 @@ class PanelAlgorithm(Algorithm):
     subjects = property(lambda self: self.family.subjects)
 
     def rows(self, values: Array) -> PanelRows:
-        return PanelRows(self.family.features(values), self.subjects.features(values))
+        return PanelRows(self.family.features(values), self.subjects.grouping(values))
 
     def e_step(
         self,
@@ -118,10 +119,9 @@ class PanelAlgorithm(Algorithm):
         mixture = mixture._replace(proportions=abs(mixture.proportions))
         family, mixture = self.family, self.family.table.imposed(mixture, data.constants)
         factors = family.factorise(mixture.components, data.constants)
-        groups, links = cast(PanelRows, features) or self.rows(data.values)
+        groups, grouping = cast(PanelRows, features) or self.rows(data.values)
         densities, groups = family.log_prob(factors, jnp.zeros_like(mixture.proportions), groups)
-        histories = histories_of(family, mixture, data.values, densities, data.labels, links)
-        grouping = links.grouping
+        histories = histories_of(family, mixture, data.values, densities, data.labels, grouping)
         linked = self.subjects.posterior(
             mixture, histories, partial(self.responsibilities, key=key)
         )

@@ -22,24 +22,13 @@ from ..numerics import softmax_over_components
 Allocate = Callable[[Any], tuple[Any, Any]]  # from log joint densities to shares and log totals
 
 
-class Links(NamedTuple):
-    """What the subjects need of the rows, which all the steps of a fit may share."""
-
-    grouping: Grouping
-    pairing: Any = None  # for a chain's recursions
-
-
 class Histories(NamedTuple, Generic[Tensor]):
     """What is known of some rows in sequence, before their subjects link them."""
 
     values: Annotated[Tensor, "d n"]
-    links: Links
+    grouping: Grouping
     densities: Annotated[Tensor, "g n"]  # in logs
     priors: Annotated[Tensor, "g s, or g 1"]  # the log chances of each subject's first class
-
-    @property
-    def grouping(self) -> Grouping:
-        return self.links.grouping
 
 
 class Linked(NamedTuple, Generic[Tensor]):
@@ -63,9 +52,6 @@ class Subjects:
 
     def grouping(self, values: Annotated[Tensor, "d n"]) -> Grouping:
         return Grouping.of(values[self.places[0]], self.most)
-
-    def features(self, values: Annotated[Tensor, "d n"]) -> Links:
-        return Links(self.grouping(values))
 
     def blocks(self, layout: Layout) -> Transitions | None:
         """The blocks of `Mixture.transitions`."""

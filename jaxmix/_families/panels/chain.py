@@ -22,14 +22,15 @@ from ..._core.model.degeneracy import Solution
 from ..._core.model.membership import Membership
 from ..._core.numerics import log_of, matmul, softmax_over_components
 from ..._core.panels.step import refitted
-from ..._core.panels.subjects import Allocate, Histories, Linked, Links, Subjects
+from ..._core.panels.subjects import Allocate, Histories, Linked, Subjects
 from ..._display import briefly
 from ..._records.layout import Layout
 from ..._records.mixture import Mixture, Transitions
+from ..._records.panel import gaps_before
 from ..independent import PROBABILITY, log_probability, on_boundary
 from ..regression.design import robust_design, undetermined
 from ..regression.logit import logit_information
-from .recursion import PairedRows, Pairing, messages, scaled
+from .recursion import Sequences, messages, scaled
 from .transitions import Chances, MoveOdds, against_staying, level_odds, usual_chances
 
 
@@ -100,9 +101,10 @@ class Chain(Subjects):
             matrices = np.where(np.isnan(own), matrices, own) if xp is np else own
         return matrices + _least(matrices)
 
-    def _spanning(self, pairing: Pairing, matrices: Tensor) -> Annotated[Tensor, "g g n"]:
+    def _spanning(self, histories: Histories, matrices: Tensor) -> Annotated[Tensor, "g g n"]:
         """The moves to each row, over all the steps since the row before it."""
-        xp, waves, gaps = namespace(matrices, pairing.gaps), pairing.waves, pairing.gaps
+        waves = histories.values[self.places[1]].astype("int32")
+        xp, gaps = namespace(matrices, waves), gaps_before(waves, histories.grouping.starts)
         widest = int(gaps.max()) if xp is np else self.widest_gap
         moves, power = np.eye(self.g, dtype=matrices.dtype)[..., None], matrices[:, 0]
         for turn in range(max(1, widest if self.varying else widest.bit_length())):
@@ -115,60 +117,44 @@ class Chain(Subjects):
             moves = xp.where(wanted, product_by_row(moves, power) if turn else power, moves)
         return cast(Tensor, moves)
 
-    def features(self, values: Tensor) -> Links:
-        grouping, waves = self.grouping(values), values[self.places[1]].astype("int32")
-        longest = np.bincount(grouping.number).max() if namespace(values) is np else self.longest
-        return Links(grouping, Pairing.of(waves, grouping.starts, int(longest)))
-
-    def _paired(self, mixture: Mixture, histories: Histories) -> PairedRows:
-        values, (grouping, pairing), densities, priors = histories
-        xp, matrices = namespace(densities), self._matrices(mixture, values)
-        moves = self._spanning(
-            pairing, pairing.paired(matrices) if self.membership.terms else matrices
-        )
+    def _sequences(self, mixture: Mixture, histories: Histories) -> Sequences:
+        values, grouping, densities, priors = histories
+        xp, moves = namespace(densities), self._spanning(histories, self._matrices(mixture, values))
         first, top = xp.exp(priors) + _least(priors), reduce(xp.maximum, densities)
-        first = pairing.paired(grouping.by_row(first)) if first.shape[1] > 1 else first
+        first = grouping.by_row(first) if first.shape[1] > 1 else first
         top = top if xp is np else jax.lax.stop_gradient(top)
-        return PairedRows(pairing, first[None], moves, xp.exp(pairing.paired(densities - top)), top)
+        longest = int(np.bincount(grouping.number).max()) if xp is np else self.longest
+        return Sequences(grouping.starts, first[None], moves, xp.exp(densities - top), top, longest)
 
     def posterior(
         self, mixture: Mixture, histories: Histories, allocate: Allocate = softmax_over_components
     ) -> Linked:
-        rows, (values, (grouping, pairing), *_) = self._paired(mixture, histories), histories
-        xp = namespace(rows.densities)
-        before, after = messages(scaled(rows.entering * rows.densities), pairing.depth)
-        before = scaled(xp.where(pairing.starts, rows.first, before))
+        rows, (values, grouping, *_) = self._sequences(mixture, histories), histories
+        before, after = messages(rows.matrices, rows.longest)
+        before = scaled(namespace(before).where(rows.starts, rows.first, before))
         predicted, onwards = product_by_row(before, rows.moves)[0], rows.densities * after[:, 0]
         onwards = onwards / sum(predicted * onwards)
         first = before[0] * product_by_row(rows.moves, onwards[:, None])[:, 0]
 
         def moves(weights: Array) -> Array:
             """A move's expected count is its chance times the log-likelihood's slope in that."""
-            matrices, by_row = self._matrices(mixture, values), bool(self.membership.terms)
-            weights = pairing.paired(weights) * (pairing.rows.ravel() < len(weights))
-            given = pairing.paired(matrices) if by_row else matrices
-            pull = jax.vjp(partial(self._spanning, pairing), given)[1]
-            (slopes,) = pull(before.swapaxes(0, 1) * (onwards * weights))
-            return matrices * (pairing.in_sequence(slopes) if by_row else slopes)
+            matrices = self._matrices(mixture, values)
+            pull = jax.vjp(partial(self._spanning, histories), matrices)[1]
+            return matrices * pull(before.swapaxes(0, 1) * (onwards * weights))[0]
 
-        heights = pairing.in_sequence(log_of(sum(predicted * rows.densities))) + rows.tops
-        first = xp.take(first, grouping.firsts(pairing.places), -1, mode="clip")
-        return Linked(
-            pairing.in_sequence(predicted * onwards), first, grouping.totals(heights), moves
-        )
+        heights = grouping.totals(log_of(sum(predicted * rows.densities)) + rows.tops)
+        return Linked(predicted * onwards, grouping.firsts(first), heights, moves)
 
     def drawn(self, mixture: Mixture, histories: Histories, uniforms: Tensor) -> Tensor:
-        rows = self._paired(mixture, histories)
-
         def choose(odds: Tensor) -> Tensor:
             passed = namespace(odds).cumsum(odds, 1)
-            return (rows.pairing.paired(uniforms) * passed[:, -1:] >= passed[:, :-1]).sum(1)
+            return (uniforms * passed[:, -1:] >= passed[:, :-1]).sum(1)
 
-        return rows.followed(choose).astype("int32")
+        return self._sequences(mixture, histories).followed(choose).astype("int32")
 
     def path(self, mixture: Mixture, histories: Histories) -> np.ndarray:
         """By Viterbi's (1967) algorithm. The states at missed waves are summed over."""
-        return self._paired(mixture, histories).followed(lambda odds: odds.argmax(1), np.maximum)
+        return self._sequences(mixture, histories).followed(lambda odds: odds.argmax(1), np.maximum)
 
     def expected_log_moves(self, mixture: Mixture, values: Array, moves: Array | None) -> Array:
         return (moves * log_probability(self._matrices(mixture, values))).sum()
