@@ -8,7 +8,6 @@ import pandas as pd
 import jaxmix as jm
 from jaxmix._core.matching import best_matching, cross_table
 from jaxmix._engine import workers
-from jaxmix._fitting.fitted import reordered
 
 from .family_peers import imported, in_r
 from .harness import Row, at_least, seconds, shared_file, timed, warm
@@ -154,7 +153,7 @@ def stepwise_coverage(separation, n):
 
     def trial(t):
         (_, z, y, classes), found = samples[t], np.full((len(methods), 5), np.nan)
-        fit = reordered(fits[t], best_matching(cross_table(classes, fits[t].labels, (3, 3))))
+        fit = fits[t].relabel(best_matching(cross_table(classes, fits[t].labels, (3, 3))))
         warned = False
         for k, method in enumerate(methods if t < TRIALS else methods[:1]):
             for given, at, truth, places in (

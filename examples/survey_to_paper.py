@@ -1,4 +1,4 @@
-"""From a survey file to a paper's tables: how many classes, their profiles, causes and outcome.
+"""From a survey file to a paper's workbook and figure: the classes, their causes and an outcome.
 
 Give it a CSV file, and name its covariates and its outcome. Every other column is a question.
 Without a file, it simulates a survey of study habits, in which some answers and ages are missing.
@@ -6,6 +6,7 @@ Without a file, it simulates a survey of study habits, in which some answers and
 
 import argparse
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -38,25 +39,17 @@ def simulated_file(n=900):
     return io.StringIO(survey.to_csv(index=False))
 
 
-def with_errors(values, errors):
-    return [f"{value:.2f} ({error:.2f})" for value, error in zip(values, errors, strict=True)]
-
-
-def profiles(fit):
-    errors = jm.standard_errors(fit)
-    rows = {("share", ""): with_errors(fit.proportions, errors.proportions)}
-    for question, levels in fit.levels.items():
-        for k, level in list(enumerate(levels))[len(levels) == 2 :]:
-            rows[question, level] = with_errors(
-                fit.probabilities[question][:, k], errors.probabilities[question][:, k]
-            )
-    return pd.DataFrame(rows).T.add_prefix("class ")
-
-
-def show(title, *tables):
-    print(
-        f"\n{title}", *(table.to_string(float_format="{:.3f}".format) for table in tables), sep="\n"
-    )
+def names_for(fit):
+    """A researcher names the classes after seeing them. Here a telling habit names each."""
+    if fit.columns != tuple(HABITS) or fit.n_components != 3:
+        return [f"Class {i + 1}" for i in range(fit.n_components)]
+    signs = {
+        "reads ahead": "Diligent",
+        "studies at night": "Crammers",
+        "misses deadlines": "Drifters",
+    }
+    found = {fit.probabilities[habit][:, 1].argmax(): name for habit, name in signs.items()}
+    return [found[i] for i in range(3)]
 
 
 def main():
@@ -64,8 +57,10 @@ def main():
     parser.add_argument("file", nargs="?")
     parser.add_argument("--covariates", nargs="+", default=["age", "job"])
     parser.add_argument("--outcome", default="mark")
+    parser.add_argument("--names", nargs="+", help="of the classes, the largest first")
     parser.add_argument("--most-classes", type=int, default=5)
     parser.add_argument("--replicates", type=int, default=99)
+    parser.add_argument("--folder", type=Path, default=Path(), help="for the workbook and figure")
     arguments = parser.parse_args()
     survey = pd.read_csv(arguments.file or simulated_file())
     questions = survey.drop(columns=[*arguments.covariates, arguments.outcome])
@@ -73,30 +68,27 @@ def main():
     # The classes come from the questions alone, so that nothing else can change their meaning.
     sizes = range(1, arguments.most_classes + 1)
     selection = jm.select(questions, sizes, family="categorical", test=arguments.replicates)
-    figures = [
-        "log_likelihood",
-        "n_parameters",
-        "bic",
-        "sabic",
-        "entropy",
-        "smallest_share",
-        "p_value",
-    ]
-    show("Table 1. The number of classes", selection.table.set_index("n_components")[figures])
 
-    fit = selection.best
-    show(f"Table 2. The {fit.n_components} classes: probabilities (standard errors)", profiles(fit))
+    # The largest class comes first, and so is the reference of the odds ratios.
+    fit = selection.best.relabel(order=np.argsort(-selection.best.proportions))
+    fit = fit.relabel(names=arguments.names or names_for(fit))
+    print(fit)
 
-    related = jm.relate(fit, covariates=survey[arguments.covariates])
-    odds = related.to_frame().query("term != 'intercept'").set_index(["term", "cluster"])
-    odds = odds[["odds_ratio", "odds_low", "odds_high", "p_value"]]
-    show("Table 3. Who is in each class: odds ratios against class 0", odds, related.tests)
+    causes = jm.relate(fit, covariates=survey[arguments.covariates])
+    # By default this is the BCH method, which assumes nothing about the outcome's distribution.
+    effects = jm.relate(fit, outcomes=survey[[arguments.outcome]])
+    print(causes, effects, sep="\n\n")
 
-    # BCH assumes nothing about the outcome's distribution.
-    related = jm.relate(fit, outcomes=survey[[arguments.outcome]])
-    means = related.to_frame().set_index(["term", "cluster"]).drop(columns="variable")
-    pairs = related.differences.set_index(["term", "cluster", "against"]).drop(columns="variable")
-    show(f"Table 4. What follows: {arguments.outcome} in each class", means, pairs, related.tests)
+    workbook, picture = arguments.folder / "tables.xlsx", arguments.folder / "figure.pdf"
+    jm.write_tables(
+        workbook,
+        ("Fit of latent class models with each number of classes", selection),
+        ("Class shares, and the probability of each answer within each class", fit),
+        (f"Odds of membership of each class against {fit.names[0]}", causes),
+        (f"Mean {arguments.outcome} in each class, corrected for misclassification", effects),
+    )
+    jm.plots.profiles(fit, jm.intervals(fit)).savefig(picture)
+    print(f"\nWrote {workbook} and {picture}.")
 
 
 if __name__ == "__main__":

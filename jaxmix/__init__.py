@@ -39,6 +39,8 @@ _NAMES_BY_MODULE = {
     "_inference.resampling.jackknife": "jackknife",
     "_inference.stepwise.relate": "relate",
     "_input.per_row.survey": "Survey",
+    "_paper.estimates": "table",
+    "_paper.writing": "write_tables",
     "_records.mixture": "Params",
     "_records.options": "SpuriousRule",
     "_fitting.fitted": "Fit",

@@ -33,6 +33,8 @@ from ._inference.resampling.intervals import intervals as intervals
 from ._inference.resampling.jackknife import jackknife as jackknife
 from ._inference.stepwise.relate import relate as relate
 from ._input.per_row.survey import Survey as Survey
+from ._paper.estimates import table as table
+from ._paper.writing import write_tables as write_tables
 from ._records.mixture import Params as Params
 from ._records.options import SpuriousRule as SpuriousRule
 from .studies._checkpoint import Checkpoint as Checkpoint

@@ -37,6 +37,15 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"Cannot write {path}: its folder is read-only. Choose another.")
 
 
+def format_of(path: PathLike, what: str, *suffixes: str) -> str:
+    """The ending of a file's name, which must be one of the formats that `what` can have."""
+    if (suffix := Path(path).suffix.lower()) not in suffixes:
+        *others, last = [each for each in suffixes if each][:3]
+        endings = f"{', '.join(others)} or {last}" if others else last
+        raise InputError(f"Cannot write {what} as {suffix or path}. End the name in {endings}.")
+    return suffix
+
+
 def check_destinations(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
     """Refuse, before any long work, outputs that cannot be written or would destroy something."""
     taken = [(path, "is the input, which is never overwritten") for path in inputs]

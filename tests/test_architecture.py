@@ -15,7 +15,7 @@ from jaxmix._families import KINDS
 PACKAGE = Path(__file__).parent.parent / "jaxmix"
 ROOMS = [
     ("__init__", "__main__", "_api", "_legacy", "_app", "plots", "sklearn", "datasets"),
-    ("studies",),
+    ("studies", "_paper"),
     ("_inference",),
     ("_fitting",),
     ("_result",),

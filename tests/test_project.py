@@ -139,7 +139,7 @@ def example(monkeypatch, capsys, tmp_path):
         (
             "survey_to_paper",
             "--replicates 9 --most-classes 4",
-            ["Table 2. The 3 classes", "job = none", "Table 4"],
+            ["against Diligent", "job = none", "Wrote tables.xlsx and figure.pdf"],
         ),
         (
             "own_density",

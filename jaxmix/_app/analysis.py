@@ -1,5 +1,6 @@
 """All that the command says about a fit, as tables and as JSON."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._inference.choosing.hawkins import HawkinsTest
 from .._inference.choosing.selection import Selection
 from .._inference.common import Interval, errors_section
 from .._inference.information.boundary import normal_interval
+from .._inference.information.estimates import Information
 from .._inference.information.white import TEST_TITLE, InformationTest
 from .._inference.resampling.bootstrap import Bootstrap
 from .._inference.resampling.intervals import Intervals
@@ -40,6 +42,7 @@ class Analysis:
     level: float
     selection: Selection | None = None
     errors: dict[str, Params | None] = field(default_factory=dict)
+    information: Mapping[str, Information] = field(default_factory=dict)
     design_effects: Params | None = None
     error_notes: list[str] = field(default_factory=list)
     boot: Bootstrap | None = None
@@ -192,7 +195,7 @@ class Analysis:
             "n_missing",
             "n_incomplete",
         ]
-        names += ["sizes", "classes"] + (
+        names += ["sizes", "classes", "names"] + (
             ["environments", "elements", "labels"] if fit.environments else []
         )
         if fit.covariates:

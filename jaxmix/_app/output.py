@@ -8,7 +8,8 @@ from typing import TextIO
 import numpy as np
 
 from .._errors import InputError
-from .._files import PathLike, replacing
+from .._files import PathLike, format_of, replacing
+from .._result.model import Model
 from .reading.categories import gaps_in
 from .reading.cells.numbers import is_number
 from .reading.columns import Measurements
@@ -18,9 +19,7 @@ MOST_SHEET_ROWS = 1_048_575
 
 
 def check_table_path(path: PathLike | None, rows: int = 0) -> None:
-    suffix = Path(path or "").suffix.lower()
-    if suffix in (".xls", ".ods", ".parquet", ".npy", ".json", ".gz", ".html"):
-        raise InputError(f"Cannot write a table as {suffix}. End the name in .csv, .tsv or .xlsx.")
+    suffix = format_of(path or "", "a table", ".csv", ".tsv", ".xlsx", ".tab", ".txt", "")
     if suffix == ".xlsx" and rows > MOST_SHEET_ROWS:
         raise InputError(f"A sheet holds at most {MOST_SHEET_ROWS:,} rows. End the name in .csv.")
 
@@ -34,7 +33,8 @@ def _delimited_cell(value: object, decimal: str) -> str:
 
 def _write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    from .._paper.workbook import text_cell
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet("jaxmix")
@@ -44,9 +44,7 @@ def _write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
         if isinstance(value, str) or (
             isinstance(value, int | np.integer) and abs(int(value)) >= 1e15
         ):
-            text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
-            text.data_type = "s"
-            return text
+            return text_cell(sheet, str(value))
         return None if value != value else value
 
     for row in rows:
@@ -93,13 +91,15 @@ def _typed_rows(data: Measurements, numeric: bool) -> Iterator[tuple[int | None,
 def allocation_rows(
     data: Measurements,
     posterior: np.ndarray,
-    noise: bool,
+    model: Model,
     more: Mapping[str, np.ndarray],
     numeric: bool = False,
 ) -> Iterator[list[object]]:
     """The header, then every input row with its cluster. A dropped row's additions are blank."""
-    clusters = [*range(posterior.shape[1] - noise), *[-1] * noise]
-    added = ["cluster", *(f"posterior_{'noise' if i < 0 else i}" for i in clusters), "uncertainty"]
+    clusters = (
+        model.origins if model.names else model.labelled(np.arange(len(posterior.T))).tolist()
+    )
+    added = ["cluster", *(f"posterior_{name}" for name in model.origins), "uncertainty"]
     added += more
     while set(added) & set(data.table.names):
         added = [f"jaxmix_{name}" for name in added]
@@ -143,10 +143,10 @@ def write_allocation(
     path: PathLike,
     data: Measurements,
     posterior: np.ndarray,
-    noise: bool,
+    model: Model,
     more: Mapping[str, np.ndarray],
 ) -> None:
-    rows = allocation_rows(data, posterior, noise, more, _is_sheet(path))
+    rows = allocation_rows(data, posterior, model, more, _is_sheet(path))
     write_table(path, rows, data.table.decimal)
 
 

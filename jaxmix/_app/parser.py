@@ -1,6 +1,7 @@
 """The command's arguments. This imports nothing heavy, so that --help is instant."""
 
 import argparse
+import csv
 import re
 from collections.abc import Callable, Sequence
 from typing import NoReturn
@@ -37,6 +38,11 @@ def _list_of(kind: Callable[[str], object]) -> Callable[[str], list[object]]:
 
     parse.__name__ = f"comma-separated {kind.__name__}"
     return parse
+
+
+def comma_separated(text: str) -> list[str]:
+    """An entry that holds a comma goes in double quotes."""
+    return [part.strip() for row in csv.reader([text], skipinitialspace=True) for part in row]
 
 
 def component_range(text: str) -> list[int]:
@@ -116,6 +122,13 @@ def _add_model(parser: argparse.ArgumentParser, starts: str) -> None:
         const=True,
         metavar="VOLUME",
         help="add a uniform component for stray rows",
+    )
+    add(
+        "--levels",
+        action="append",
+        default=[],
+        metavar="COLUMN=A,B,C",
+        help="the order of a column's levels; without a column, of all that have those levels",
     )
     _add_sizes(add)
     add("--covariates", metavar="A,B", help="columns that predict a row's component")
@@ -258,8 +271,16 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     )
     add("--assignment", choices=["modal", "proportional"], help="for bch, ml and naive (modal)")
     add = _add_output(parser)
+    add(
+        "--order",
+        type=_list_of(int),
+        metavar="2,0,1",
+        help="reorder the components; the first is the reference",
+    )
+    add("--names", type=comma_separated, metavar="A,B,C", help="name the components, in that order")
+    add("--tables", metavar="FILE", help="write the tables for a paper, as .xlsx, .tex or .md")
     add("--report", metavar="FILE.html", help="write one page with pictures")
-    add("--save", metavar="FILE.json", help="save the model, for predict")
+    add("--save", metavar="FILE.json", help="save the model, for predict or --model")
     _add_impute(add)
 
 
@@ -279,7 +300,12 @@ def _add_output(
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-g", "--components", type=int, required=True, metavar="G", help="the number of components")
+    add("-g", "--components", type=int, metavar="G", help="the number of components")
+    add(
+        "--model",
+        metavar="FILE.json",
+        help="go on from a model that was saved from this file, with no search",
+    )
     add(
         "--covariance",
         metavar="MODEL",
@@ -390,7 +416,12 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxmix {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, operands, purpose in (
-        ("fit", _add_fit, "FILE -g G", "fit one model, with standard errors and allocation rates"),
+        (
+            "fit",
+            _add_fit,
+            "FILE (-g G | --model FILE.json)",
+            "fit one model, with standard errors and allocation rates",
+        ),
         ("select", _add_select, "FILE", "choose the number of components and the covariance model"),
         ("predict", _add_predict, "MODEL FILE", "allocate new rows with a saved model"),
         ("study", _add_study, "STUDY", "run a Monte Carlo study; run it again to resume it"),

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from html import escape
 from importlib.resources import files
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,12 +15,13 @@ from matplotlib.figure import Figure
 
 from .. import __version__, plots
 from .._display import Section
+from .._fitting.fitted import Fit
 from .._inference.allocation.rates import allocation_rates
 from .._result import describe
 from .._result.estimate import model_of, training_of
 from .analysis import Analysis
 
-MOST_UNCERTAIN_ROWS, MOST_COLUMNS_SHOWN = 12, 5
+MOST_UNCERTAIN_ROWS, MOST_COLUMNS_SHOWN, LONG_TABLE = 12, 5, 16
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -32,14 +34,44 @@ def _picture(figure: Figure, description: str) -> str:
     )
 
 
-def _part(title: str, lead: str, *pieces: str | Section) -> str:
-    """Sections are escaped here; plain strings must be HTML already."""
-    bodies = [
-        piece if isinstance(piece, str) else replace(piece, title="").html() for piece in pieces
-    ]
-    return "\n".join(
-        [f"<h2>{escape(title)}</h2>", f"<p>{escape(lead)}</p>" if lead else "", *bodies]
-    )
+class Part(NamedTuple):
+    title: str
+    lead: str
+    pieces: tuple[str | Section, ...]  # sections are escaped later; strings must be HTML already
+
+
+def _part(title: str, lead: str, *pieces: str | Section) -> Part:
+    return Part(title, lead, pieces)
+
+
+def _laid_out(parts: list[Part]) -> list[str]:
+    """The parts in order, and then their long tables, to which each leaves a link."""
+    page, last = list[str](), list[str]()
+    for title, lead, pieces in parts:
+        page += [f"<h2>{escape(title)}</h2>", f"<p>{escape(lead)}</p>" if lead else ""]
+        for piece in pieces:
+            if isinstance(piece, str) or len(piece.rows) <= LONG_TABLE:
+                page.append(piece if isinstance(piece, str) else replace(piece, title="").html())
+                continue
+            place, table = (
+                f"table-{len(last)}",
+                replace(piece, title=piece.title or title, notes=()),
+            )
+            link = f'<a href="#{place}">The table of {len(piece.rows):,} rows</a>'
+            page += [f"<p>{link} is at the end.</p>", Section("", notes=piece.notes).html()]
+            last.append(f'<div id="{place}">{table.html()}</div>')
+    return page + ["<h2>Long tables</h2>"] * bool(last) + last
+
+
+def _shares(fit: Fit) -> Section:
+    """Each component in a line: how large it is, and what most sets it apart from the others."""
+    shares, rows = fit.proportions / fit.proportions.sum(), []
+    for i, name in enumerate(describe.component_names(fit)[: fit.n_components]):
+        row = [name, f"{fit.proportions[i]:.1%}", describe.rounded_size(fit.sizes[i])]
+        rows.append([*row, "; ".join(describe.distinctions(fit, i, shares))])
+    width = 4 if any(row[3] for row in rows) else 3
+    headers = ["component", "share", "allocated", "what sets it apart (and in all)"]
+    return Section("", headers[:width], [row[:width] for row in rows])
 
 
 def _uncertain_rows(analysis: Analysis) -> Section:
@@ -56,7 +88,7 @@ def _uncertain_rows(analysis: Analysis) -> Section:
         rows = np.flatnonzero(data.kept)[worst]
         headers = [data.table.place, *names]
         cells = [[data.table.lines[i], *(column[i] for column in columns)] for i in rows]
-    table, origins = [], [*range(fit.n_components), "noise"]
+    table, origins = [], model_of(fit).origins
     for row, i in zip(cells, worst, strict=True):
         first, second = np.argsort(-fit.posterior[i], kind="stable")[:2]
         table.append([*row, origins[first], f"{fit.posterior[i, first]:.3f}", origins[second]])
@@ -67,7 +99,7 @@ def _uncertain_rows(analysis: Analysis) -> Section:
     return Section("", [*headers, "component", "probability", "runner-up"], table, [note])
 
 
-def _uncertainty(analysis: Analysis) -> str:
+def _uncertainty(analysis: Analysis) -> Part:
     doubtful = _uncertain_rows(analysis)
     if not doubtful.rows:
         return _part("Uncertain rows", "None: each is at least 99.9% sure to be in its component.")
@@ -89,7 +121,7 @@ def _settings(analysis: Analysis, argv: list[str]) -> list[str | Section]:
     return [command, Section("", notes=[f"{listed}.", versions])]
 
 
-def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
+def _parts(analysis: Analysis, argv: list[str]) -> list[Part]:
     fit, selection, intervals = analysis.fit, analysis.selection, analysis.intervals
     model, pictures = model_of(fit), []
     if not fit.environments and (fit.predictors or len(fit.levels) < len(fit.columns)):
@@ -99,8 +131,9 @@ def _parts(analysis: Analysis, argv: list[str]) -> list[str]:
         method, best = next(iter(intervals.items()), ("", None))
         pictures.append(_picture(plots.profiles(fit, best), "The profile of each component"))
         kind = f"{100 * analysis.level:.4g}% {method.replace('_', ' ')}"
-        lead = f"The profiles' bars are {kind} intervals." if best and not fit.environments else ""
-    parts = [_part("Components", lead, *pictures, describe.components(fit), describe.overview(fit))]
+        lead = f"The profiles' lines are {kind} intervals." if best and not fit.environments else ""
+    tables = describe.components(fit), describe.overview(fit)
+    parts = [_part("Components", "", _shares(fit), *pictures, Section("", notes=[lead]), *tables)]
     for section in describe.membership(fit):
         parts.append(
             _part(
@@ -173,7 +206,8 @@ def report_page(analysis: Analysis, source: str, argv: list[str]) -> str:
         things, count = "subjects", fit.n_subjects
     rate = (boot.allocation.corrected if boot else allocation_rates(fit)).overall
     basis = "after correcting for bias" if boot else "which is optimistic; --bootstrap corrects it"
-    lead = f"An estimated {rate:.1%} of the {count:,} {things} are in the right component, {basis}."
+    whole = f"{describe.rounded_size(count)} {things}"
+    lead = f"An estimated {rate:.1%} of the {whole} are in the right component, {basis}."
     lead = (
         lead
         if model_of(fit).options.n_origins > 1
@@ -189,7 +223,7 @@ def report_page(analysis: Analysis, source: str, argv: list[str]) -> str:
             f"<style>\n{files(__package__).joinpath('report.css').read_text()}</style>",
             f'</head>\n<body>\n<h1>{title}</h1>\n<p class="lead">{lead}</p>',
             f'<div class="warnings">{cautions}</div>' if cautions else "",
-            *_parts(analysis, argv),
+            *_laid_out(_parts(analysis, argv)),
             "</body>\n</html>\n",
         ]
     )

@@ -5,7 +5,7 @@ Any other is a `Density`, which is listed in `density/standard.py`.
 """
 
 from collections.abc import Iterable
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, cast
@@ -205,7 +205,8 @@ def _with_subjects(family: Family, options: Options, panel: Panel) -> Family:
 
         varying, g = panel.transitions == "varying", options.n_components
         bounds = panel.most_rows, panel.widest_gap
-        subjects = Chain(*astuple(subjects), family.membership, g, panel.steps, varying, *bounds)
+        given = layout.panel_places, panel.most_subjects, family.membership
+        subjects = Chain(*given, g, panel.steps, varying, *bounds)
     if panel.random:
         from .panels.growth import Growth
 

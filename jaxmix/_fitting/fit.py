@@ -129,8 +129,7 @@ def fit(
         subject: Whose each row of a long table is: the name of a column of X, or an entry for each
             row. All of a subject's rows then share a component, unless there are transitions.
         time: Given likewise, as numbers or dates. It puts a subject's rows in order, and shows
-        which
-            waves it missed. Without it, they are consecutive waves in the table's order.
+            which waves it missed. Without it, they are consecutive waves in the table's order.
         random: True gives each subject a normal intercept of its own, about its component's line.
             The names of predictors give it those slopes too. Under covariance="tied", the
             components share the covariance of these and the residual variance.

@@ -1,5 +1,6 @@
 """The Fit: one maximum of one model on one data set."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Unpack, cast
@@ -7,7 +8,6 @@ from typing import TYPE_CHECKING, Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.model.family import relabelled
 from .._core.posteriors import likeliest, log_totals
 from .._core.sampling import draw_sample
 from .._display import Displayable, Section, data_frame, listed
@@ -32,6 +32,8 @@ from .._result.record import MODEL_VERSION, restore, to_record
 from .._result.tables import Tables, as_array
 from .._validation import seed_value, whole
 from .refits import drawn_parameters
+from .relabelling import relabelled_model
+from .rows_again import TrainingOptions, require_same_rows, with_rows_again
 from .subjects import likeliest_path, panel_of, subject_frame
 
 if TYPE_CHECKING:
@@ -69,10 +71,36 @@ class Fit(Estimate, Displayable):
     """A fitted mixture. Make one with `jm.fit`."""
 
     def at_maximum(self, index: int) -> "Fit":
-        """The fit at `maxima[index]`."""
+        """The fit at `maxima[index]`. Another maximum has other components, and so no names."""
         count, model = len(self.maxima), training_of(self, sharded=True)
         chosen = self.maxima[whole("The index of a maximum", index, -count, count - 1)]
-        return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))
+        names = self.names if chosen.objective == self.objective else ()
+        return Fit(replace(model, findings=model.findings._replace(chosen=chosen), names=names))
+
+    def relabel(
+        self, order: Sequence[int | str] | None = None, names: Sequence[str] | None = None
+    ) -> "Fit":
+        """The same fit, with its components in another order, or with names.
+
+        Args:
+            order: The components' present numbers or names, in the order wanted. The first
+                becomes the reference of any log odds, and any noise stays last.
+            names: One for each component, in the new order.
+        """
+        model, facts = relabelled_model(self, order, names)
+        fit = Fit(model)
+        vars(fit).update(facts)
+        return fit
+
+    def with_rows(self, X: TableLike, **given: Unpack[TrainingOptions]) -> "Fit":
+        """A fit that holds no rows, given them again. It refuses any rows but its own.
+
+        The columns that the fit was given by name are found in X. Give whatever was not in X as it
+        was given to `jm.fit`: `survey`, `sample_weight`, `known_labels`, `covariates` and so on.
+        """
+        fit = Fit(with_rows_again(self, X, given))
+        require_same_rows(self, fit)
+        return fit
 
     def _own_rows(self, Y: TableLike, given: RowOptions) -> tuple[np.ndarray, Shard | None]:
         own, shard = read_shard(Y, "Y") if is_sharded(Y) else (Y, None)
@@ -120,9 +148,7 @@ class Fit(Estimate, Displayable):
 
     @cached_property
     def subjects(self) -> "DataFrame":
-        """A pandas frame of a panel's subjects: their classes, posteriors and any lines of their
-        own.
-        """
+        """A pandas frame of a panel's subjects: their classes, posteriors and any own lines."""
         return subject_frame(self._model, training_of(self).problem.sample)
 
     def predict_path(self, Y: TableLike, **given: Unpack[RowOptions]) -> np.ndarray:
@@ -262,7 +288,7 @@ class Fit(Estimate, Displayable):
             figures += [(f"log odds {term}", own) for term, own in pairs]
         headers, columns = zip(*figures, strict=True)
         return data_frame(
-            zip(range(self.n_components), *columns, strict=True), ["component", *headers]
+            zip(self._model.origins[:g], *columns, strict=True), ["component", *headers]
         )
 
     def _sections(self) -> list[Section]:
@@ -279,13 +305,3 @@ class Fit(Estimate, Displayable):
 
 
 Fit.__module__ = "jaxmix"
-
-
-def reordered(fit: Fit, order: np.ndarray) -> Fit:
-    """The fit with its clusters in another order. Any noise stays last."""
-    model = training_of(fit)
-    mixture = model.problem.to_user(
-        relabelled(model.family, model.centre, np.r_[order, len(order) : model.options.n_origins])
-    )
-    chosen = replace(model.findings.chosen, _mixture=mixture)
-    return Fit(replace(model, findings=model.findings._replace(chosen=chosen)))

@@ -46,7 +46,8 @@ def concluded(problem: Problem, ending: Ending) -> Fit | FitError:
     findings = Catalogue(problem, ending).findings()
     if isinstance(findings, FitError):
         return findings
-    return Fit(Training(problem.options, problem.layout, findings, problem))
+    roles = problem.sample.roles
+    return Fit(Training(problem.options, problem.layout, findings, problem, roles=roles))
 
 
 def placed_for(problems: Iterable[Problem]) -> AbstractContextManager[None]:

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple
+from typing import Unpack
 
 import numpy as np
 
 from .._errors import InputError
 from .._families import kinds_of
 from .._files import Content, PathLike, read_document, write_document
+from .._input.arrays import TableLike
 from .._input.tables import FamilyChoice, families_by_column, resolved
 from .._records.layout import Layout
 from .._result.estimate import model_of
 from .._result.record import MODEL_VERSION, ChangedDensity, restore, to_record
 from .._validation import first_failed
 from .fitted import Fit
+from .rows_again import TrainingOptions
 
 FORMAT = "jaxmix model"
 
@@ -85,7 +88,10 @@ def _require_possible(fit: Fit) -> None:
         "likelihoods": _in_range(-np.inf, np.inf, *heights),
         "entropies": fit.entropy is None or _in_range(0, 1 + 1e-9, fit.entropy),
         "design effects": _in_range(1, np.inf, fit.design_effect),
-        "units": _are(str, *model.units.values()),
+        "units or columns": _are(str, *model.units.values(), *model.roles.values()),
+        "names of components": _are(str, *fit.names)
+        and len(set(fit.names)) in (0, g)
+        and len(fit.names) in (0, g),
         "maxima": len(fit.maxima) > 0,
         "classes": _are(tuple, fit.classes) and len(fit.classes) <= g,
     }
@@ -116,11 +122,23 @@ def _densities(content: Content, family: "FamilyChoice | None") -> dict[str, obj
     return found
 
 
-def load(path: PathLike, *, family: "FamilyChoice | None" = None) -> Fit:
+def load(
+    path: PathLike,
+    *,
+    family: "FamilyChoice | None" = None,
+    data: TableLike | None = None,
+    **given: Unpack[TrainingOptions],
+) -> Fit:
     """Read a saved model. It predicts, scores, samples and prints without the training data.
 
-    A file holds no code, so a model of a `Distribution` needs the `family` that `fit` was given.
+    Args:
+        family: A file holds no code, so a model of a `Distribution` needs it again.
+        data: The rows that it was fitted to, which are checked. The fit can then give errors,
+            intervals and all else, without another search.
+        **given: Whatever the fit was given beside those rows, as for `Fit.with_rows`.
     """
+    if given and data is None:
+        raise InputError(f"{next(iter(given))}= describes the rows. Give data= too.")
     cure = "Save the model again, or restore it from a copy."
     content = read_document(path, FORMAT, MODEL_VERSION, cure)
     family = family if family is None else resolved(family)[0]
@@ -128,8 +146,8 @@ def load(path: PathLike, *, family: "FamilyChoice | None" = None) -> Fit:
         with np.errstate(over="raise"):
             fit = from_record(content | {"rows": None}, _densities(content, family))
             _require_possible(fit)
-        return fit
     except ChangedDensity as error:
         raise InputError(f"Cannot open {path}. {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). {cure}") from error
+    return fit if data is None else fit.with_rows(data, **given)

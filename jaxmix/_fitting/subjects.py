@@ -32,18 +32,18 @@ def likeliest_path(
 
 
 def subject_frame(model: Model, sample: Sample) -> "DataFrame":
-    """A row for each subject, in order of first appearance. In a chain, its class is that at wave
-    0.
+    """A row for each subject, in order of first appearance.
 
-    A subject's line is the mean of its coefficients given its rows, over the classes.
+    In a chain, its class is that at wave 0. A subject's line is the mean of its coefficients given
+    its rows, over the classes.
     """
     panel, family, mixture = panel_of(model), model.family, model.mixture
     histories = histories_in_sequence(family, mixture, sample.values, sample.labels)[0]
     linked = cast(Subjects, family.subjects).posterior(mixture, histories)
     columns: list[tuple[str, object]] = [
         ("rows", np.bincount(histories.grouping.number)),
-        ("component", linked.first.argmax(0)),
-        *((f"posterior {i}", own) for i, own in enumerate(linked.first)),
+        ("component", np.array(model.origins)[linked.first.argmax(0)]),
+        *((f"posterior {i}", own) for i, own in zip(model.origins, linked.first, strict=True)),
         ("log_likelihood", linked.log_likelihoods),
     ]
     if panel.random:

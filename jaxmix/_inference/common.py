@@ -147,9 +147,11 @@ def p_value_error(p_value: float, n_replicates: int) -> float:
 
 def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFrame":
     """A row for each distinct parameter."""
+    model, sources = model_of(fit), (fit.params, *columns.values())
+    names = model.origins if fit.names else [*range(fit.n_components), -1]
     rows = [
-        [*parameter[:3], *map(parameter.of, (fit.params, *columns.values()))]
-        for parameter in model_of(fit).family.table.entries(model_of(fit).options.n_origins)
+        [own.kind, names[own.component], own.label, *map(own.of, sources)]
+        for own in model.entries()
     ]
     return data_frame(rows, ["parameter", "component", "column", "estimate", *columns])
 
@@ -175,7 +177,7 @@ def shown_parameters(
     means = np.where(means**2 < 1e-18 * np.resize(least, len(means))[:, None], 0, means)
     tidied = model.mixture.with_means(means)
     sources = [diagonal(each) for each in (tidied, *columns)]
-    for parameter in model.family.table.entries(model.options.n_origins, compact=True):
+    for parameter in model.entries(compact=True):
         kind, i, column = parameter[:3]
         if parameter.field == "covariances" and not variances:
             continue
@@ -185,7 +187,7 @@ def shown_parameters(
             "transitions",
         ):  # zero comes back as a vanishing number
             figures = [each and round(each, 9) for each in figures]
-        yield (f"{kind} {column}".strip(), "noise" if i < 0 else i), *figures
+        yield (f"{kind} {column}".strip(), model.origins[i]), *figures
 
 
 def errors_section(

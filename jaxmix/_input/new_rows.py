@@ -48,8 +48,12 @@ def matching_rows(
     family: Family,
     sizes: Mapping[str, Sizes] | None = None,
     cure: str | None = None,
+    strict: bool = True,
 ) -> np.ndarray:
-    """New rows as (n, d), in the fit's column order. With a `cure`, a missing cell is refused."""
+    """New rows as (n, d), in the fit's column order. With a `cure`, a missing cell is refused.
+
+    Unless `strict`, a regressor's level that the fit never saw is missing.
+    """
     Y = new_rows_by_name(Y, layout.columns) if layout.named else by_name(Y)
     if layout.structured:
         return structured_rows(Y, layout).values
@@ -71,7 +75,8 @@ def matching_rows(
     require_finite(values, layout.titles, "Y", cure)
     values = with_denominators(Y, values, layout, sizes, fitted=True)[0]
     terms = [
-        new_terms(getattr(layout, what), what, sizes.get(what), Y, len(values)) for what in SIDES
+        new_terms(getattr(layout, what), what, sizes.get(what), Y, len(values), strict)
+        for what in SIDES
     ]
     if layout.panel:
         keys, names = new_keys(layout.panel, Y, sizes, len(values))

@@ -155,7 +155,16 @@ def read_with_options(
     keywords["family"] = sample.layout.kinds
     g = whole("The number of components", g)
     sample = annotated(with_subjects(sample, X, per_row), g, labels, weights, survey, X, regressors)
+    sample = replace(sample, roles=role_names(per_row))
     return with_panel_completed(sample, per_row["random"]), keywords
+
+
+def role_names(per_row: Mapping[str, object]) -> dict[str, str]:
+    """The names of the columns that a saved model must find again. "" stands for bare entries."""
+    given = {what: per_row[what] for what in PER_ROW[:2]}
+    given |= vars(per_row["survey"]) if per_row["survey"] else {}
+    names = {what: getattr(own, "name", own) for what, own in given.items() if own is not None}
+    return {what: name if isinstance(name, str) else "" for what, name in names.items()}
 
 
 def checked_weights(raw: ArrayLike, n: int) -> np.ndarray:
@@ -207,7 +216,8 @@ def annotated(
         # A row with nothing in it says nothing of the model, and must not count in BIC.
         told = sample.missing_by_row < sample.layout.p
         told |= False if sample.labels is None else sample.labels >= 0
-        if sample.layout.is_chain and is_given((regressors or {}).get("covariates")):
+        covariates = sample.layout.covariates or is_given((regressors or {}).get("covariates"))
+        if sample.layout.is_chain and covariates:
             # The covariates of an empty row still bear on its subject's next state.
             told = sample.grouping.by_row(sample.grouping.totals(1.0 * told)) > 0
         sample = (
@@ -215,6 +225,14 @@ def annotated(
             if told.all() or not told.any()
             else replace(sample, weights=sample.row_weights * told)
         )
+    if survey and regressors and any(map(is_given, regressors.values())):
+        # A level that only the rows outside a subpopulation have must get no coefficient.
+        sample = replace(sample, weights=1.0 * (surveyed(sample, survey, X).row_weights > 0))
     if regressors:
         sample = with_regressors(sample, X, regressors, cast(References, regressors["reference"]))
+    elif terms := sample.layout.n_terms:  # the rows of a saved model, which have theirs already
+        complete = ~np.isnan(sample.values[:, -terms:]).any(1)
+        sample = (
+            sample if complete.all() else replace(sample, weights=sample.row_weights * complete)
+        )
     return surveyed(sample, survey, X) if survey else sample

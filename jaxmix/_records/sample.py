@@ -1,7 +1,7 @@
 """A checked data set, in the user's units."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Annotated, NamedTuple
 
@@ -80,6 +80,8 @@ class Sample:
     container: Container = NO_CONTAINER
     survey: SurveyUnits | None = None  # if so, the weights are no frequencies
     subjects: tuple[Hashable, ...] = ()  # the names of a panel's, in the order of their numbers
+    # The columns of the weights, known labels and survey design, by `samples.role_names`.
+    roles: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)

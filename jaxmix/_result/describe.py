@@ -37,15 +37,27 @@ LINKS = {
 
 
 def component_names(fit: Estimate) -> list[str]:
+    if fit.names:
+        return list(map(str, model_of(fit).origins))
     classes = fit.classes if fit.classes != tuple(range(len(fit.classes))) else ()
     names = [f"{i} ({classes[i]})" if i < len(classes) else str(i) for i in range(fit.n_components)]
     return names + (["noise"] if model_of(fit).options.noisy else [])
+
+
+def first_component(fit: Estimate) -> str:
+    """The reference of the log odds."""
+    return fit.names[0] if fit.names else "component 0"
 
 
 def origin_sizes(fit: Estimate) -> list[float]:
     """The rows allocated to each cluster, and then to any noise."""
     rest = round(fit.n_units - fit.sizes.sum().item(), 9)
     return [*fit.sizes.tolist(), *([rest] if model_of(fit).options.noisy else [])]
+
+
+def rounded_size(size: float, separator: str = ",") -> str:
+    """A number of rows, which weights can make fractional."""
+    return f"{size:{separator}.0f}" if size >= 10 else f"{size:.2g}"
 
 
 def plural(count: float, noun: str) -> str:
@@ -100,6 +112,8 @@ def overview(fit: Estimate) -> Section:
     ]
     if layout.panel:
         notes.insert(1, _panel_words(layout, layout.panel))
+    if fit.names and fit.warnings:  # which go by the numbers
+        notes.append(f"components: {'; '.join(f'{i} is {x}' for i, x in enumerate(fit.names))}")
     if options.shared:
         notes.insert(1, f"shared by the components: {briefly(list(map(str, options.shared)))}")
     if options.fixed:
@@ -116,8 +130,8 @@ def overview(fit: Estimate) -> Section:
             1,
             f"{plural(fit.n_left_out, 'more row')} left out, for a missing covariate or predictor",
         )
-    if fit._survey:
-        units, strata = fit._survey
+    if fit.survey_counts:
+        units, strata = fit.survey_counts
         design = f"{units:,} primary units in {strata:,} {'stratum' if strata == 1 else 'strata'}"
         effect = f"the criteria allow for a design effect of {fit.design_effect:.2f}"
         notes.insert(1, f"a survey of {design}; {effect}")
@@ -168,11 +182,30 @@ def figures(fit: Estimate, by_cell: bool = False) -> list[Figure]:
     return rows + found["df"] + found["random_covariances"]
 
 
+def distinctions(fit: Estimate, i: int, shares: np.ndarray, most: int = 3) -> list[str]:
+    """The means and probabilities in which component i lies farthest from the whole, in SDs."""
+    layout, sds, found = model_of(fit).layout, _sds(fit), dict[int, tuple[float, str]]()
+    for title, values, j in figures(fit) if len(shares) > 1 and not layout.predictors else ():
+        if j is None:
+            continue
+        whole = shares @ values
+        if j in layout.categorical:  # of whose levels the one that is commoner here is named
+            gap = (values[i] - whole) / np.sqrt(whole * (1 - whole) + 1e-12)
+            words = f"{title} {values[i]:.0%} ({whole:.0%})"
+        else:
+            gap = abs(values[i] - whole) / np.sqrt(
+                shares @ (sds[:, j] ** 2 + (values - whole) ** 2)
+            )
+            words = f"{title} {with_error(values[i], sds[i, j])} ({with_error(whole, sds[i, j])})"
+        found[j] = max(found.get(j, (0, "")), (gap, words))
+    return [words for gap, words in sorted(found.values(), reverse=True)[:most] if gap > 0]
+
+
 def components(fit: Estimate) -> Section:
     """Components across the page, since there are usually fewer of them than columns."""
     model, sds = model_of(fit), _sds(fit)
     layout, noise = model.layout, [fit.noise_proportion] if model.options.noisy else []
-    rows: list[list[object]] = [["size", *origin_sizes(fit)]]
+    rows: list[list[object]] = [["size", *(rounded_size(size, "") for size in origin_sizes(fit))]]
     rows.append(["proportion", *(f"{share:.4f}" for share in (*fit.proportions, *noise))])
     for title, values, j in figures(fit):
         shown: Iterable[object] = values
@@ -216,7 +249,7 @@ def membership(fit: Estimate) -> list[Section]:
     notes = [f"The proportions above are means over the {over}.", *references(covariates)]
     return [
         Section(
-            "Log odds of each component against component 0"
+            f"Log odds of each component against {first_component(fit)}"
             + ", at the first wave" * (fit.transitions is not None),
             ["component", *component_names(fit)],
             rows,
@@ -264,7 +297,7 @@ def maxima(fit: Estimate) -> Section:
             "spurious": maximum.spurious,
             "not converged": not maximum.converged,
         }
-        sizes = listed([f"{size:.10g}" for size in maximum.sizes], MOST_SIZES_SHOWN)
+        sizes = listed([rounded_size(size, "") for size in maximum.sizes], MOST_SIZES_SHOWN)
         note = ", ".join(word for word, holds in marks.items() if holds)
         evidence = None if maximum.evidence is None else f"{maximum.evidence:.3f}"
         rows.append([index, f"{maximum.objective:.3f}", evidence, maximum.hits, sizes, note])

@@ -52,7 +52,7 @@ class Estimate:
         families = [kind.source or kind.name for kind in model.layout.kinds]
         by_column = dict(zip(model.layout.columns, families, strict=True))
         self.family = by_column if model.layout.mixed else families[0]
-        self.covariance = options.covariance
+        self.covariance, self.names = options.covariance, model.names
         self.columns, self.environments = model.layout.columns, model.layout.environments
         if isinstance(model, Training) and model.problem.sample.shard:
             # These need every process, and one alone may later print or save the fit.
@@ -97,7 +97,7 @@ class Estimate:
         return self.n_subjects or self.n_rows
 
     @cached_property
-    def _survey(self) -> tuple[int, ...]:
+    def survey_counts(self) -> tuple[int, ...]:
         """The numbers of primary units and of strata, if the rows are a survey's."""
         survey = self._problem.sample.survey
         return (len(survey.strata), len(survey.sizes)) if survey else ()
@@ -271,8 +271,8 @@ def training_of(fit: object, sharded: bool = False) -> Training:
     if not isinstance(model, Training):
         raise InputError(
             "This fit holds no training data: it was loaded from a file, or made with "
-            "keep_rows=False. Use predict, or fit again from it: "
-            "jm.fit(X, g, init=fit.params, covariance=fit.covariance)."
+            "keep_rows=False. Give it its rows again, with fit.with_rows(X), or when you load it: "
+            "jm.load(path, data=X)."
         )
     if model.problem.sample.shard and not sharded:
         raise InputError(

@@ -13,7 +13,7 @@ from .._records.mixture import Params, Status
 from .._records.sample import NO_CONTAINER
 
 # What a record means where it lacks a key, with the format that added the key.
-CONTENT = {"settled": True, "units": {}}  # 2, 7
+CONTENT = {"settled": True, "units": {}, "names": (), "roles": {}}  # 2, 7, 9, 9
 OPTIONS: Content = {"floored": False, "family": "normal", "prior_for_gaps": False}  # 2, 3, 7
 OPTIONS |= {"fixed": ()}  # 8
 LAYOUT: Content = {

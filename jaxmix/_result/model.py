@@ -1,5 +1,6 @@
 """What a Fit holds. This is all of it that the rest of the package may use."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -7,6 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
+from .._core.model.blocks import Parameter
 from .._core.model.bounds import Bounds
 from .._core.model.degeneracy import Solution
 from .._core.model.family import Family, bounds_of
@@ -40,6 +42,25 @@ class Model:
     findings: Findings
     # By column, any unit that the command found typed in the cells of a file.
     units: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    names: tuple[str, ...] = field(default=(), kw_only=True)  # of the components, if they have any
+    # The columns of the weights, known labels and survey design. "" marks one that had no name.
+    roles: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def origins(self) -> list[int | str]:
+        """What frames and files call each component, and then any noise."""
+        clusters = self.names or range(self.options.n_components)
+        return [*clusters, *["noise"] * self.options.noisy]
+
+    def entries(self, compact: bool = False) -> list[Parameter]:
+        """Each distinct parameter. A transition's label has the name of its destination."""
+
+        def named(entry: Parameter) -> Parameter:
+            label = re.sub(r"^to (\d+)", lambda to: f"to {self.origins[int(to[1])]}", entry.label)
+            return entry._replace(label=label)
+
+        listed = self.family.table.entries(self.options.n_origins, compact)
+        return [named(own) if own.field.startswith("transition") else own for own in listed]
 
     @cached_property
     def family(self) -> Family:

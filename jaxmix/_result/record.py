@@ -102,6 +102,8 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
         "settled": model.findings.settled,
         "maxima": [entry(maximum) for maximum in fit.maxima],
         "units": dict(model.units),
+        "names": model.names,
+        "roles": dict(model.roles),
     }
     if any(kind.density for kind in model.layout.kinds):
         own = {kind.name: kind for kind in model.layout.kinds if kind.density}
@@ -119,7 +121,7 @@ def to_record(fit: Estimate, with_rows: bool = False) -> Content:
     facts = {name: getattr(fit, name) for name in FACTS} | {
         "warnings": tuple(map(str, fit.warnings))
     }
-    return content | {"facts": facts | ({"survey": fit._survey} if fit._survey else {})}
+    return content | {"facts": facts | ({"survey": fit.survey_counts} if fit.survey_counts else {})}
 
 
 def _tuples(record: Content) -> Content:
@@ -198,13 +200,14 @@ def restore(fit: Estimate, content: Content, sources: Mapping[str, object] | Non
         layout,
         Findings(chosen, maxima, Starts(**content["starts"]), content["settled"]),
     )
-    units = dict(content["units"])
-    model = Training(*parts, problem, units=units) if problem else Model(*parts, units=units)
+    more: Content = {name: dict(content[name]) for name in ("units", "roles")}
+    more["names"] = tuple(content["names"])
+    model = Training(*parts, problem, **more) if problem else Model(*parts, **more)
     Estimate.__init__(fit, model)
     if not problem:
         facts = content["facts"]
         vars(fit).update(_tuples({name: facts[name] for name in FACTS}), sizes=chosen.sizes)
-        vars(fit)["_survey"] = tuple(map(int, facts["survey"]))
+        vars(fit)["survey_counts"] = tuple(map(int, facts["survey"]))
         if options.n_origins == 1:
             vars(fit)["entropy"] = 1.0
     if custom and not np.allclose(density_check(model_of(fit)), content["check"], 1e-6, 1e-6):

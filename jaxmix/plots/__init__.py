@@ -8,9 +8,10 @@ except ImportError as error:
     raise _InputError("Plots and reports need matplotlib: pip install matplotlib") from error
 
 from ._clusters import clusters
+from ._counts import counts
 from ._diagnostics import criteria, intervals, maxima, uncertainty
 from ._panels import trajectories, transitions
-from ._profiles import counts, profiles
+from ._profiles import profiles
 from ._regressions import lines, membership
 
 __all__ = [

@@ -16,7 +16,7 @@ from .._validation import one_of
 from ._panels import trajectories
 from ._profiles import profiles, separating_columns
 from ._regressions import lines
-from ._style import cluster_legend, literal, origin_colours, panels
+from ._style import cluster_legend, literal, mark_by_component, origin_colours, panels, strokes
 
 MOST_POINTS, MOST_PAIRED_COLUMNS = 6000, 4
 RADIUS_95 = np.sqrt(-2 * np.log(0.05))
@@ -76,10 +76,10 @@ class Picture:
         rows[:, : family.p] = np.where(np.arange(family.p) == column, x[:, None], np.nan)
         curves = np.exp(np.hstack([joint for _, joint in self.model.joints(rows)]))
         axes.plot(x, curves.sum(0), color="#1d2733", linewidth=1, linestyle="--")
-        for curve, colour in zip(curves, origin_colours(self.fit), strict=True):
+        for curve, stroke in zip(curves, strokes(self.fit), strict=True):
             shown = np.where(curve > curve.max() / 500, curve, np.nan)
             axes.plot(
-                x, shown, "o-" if discrete else "-", color=colour, linewidth=1.8, markersize=3
+                x, shown, linewidth=1.8, markersize=4, markevery=1 if discrete else 0.15, **stroke
             )
 
     def scatter(self, axes: Axes, projection: np.ndarray) -> None:
@@ -90,7 +90,10 @@ class Picture:
         inks[:, 3] = alpha
         faces = np.where(hollow[:, None], 0, inks)
         x, y = (self.points @ projection).T
-        axes.scatter(x, y, s=size, facecolors=faces, edgecolors=inks, linewidths=0.7 * hollow)
+        drawn = axes.scatter(
+            x, y, s=size, facecolors=faces, edgecolors=inks, linewidths=0.7 * hollow
+        )
+        mark_by_component(drawn, fit.labels[self.rows], fit)
         angles = np.linspace(0, 2 * np.pi, 120)
         circle = np.stack([np.cos(angles), np.sin(angles)])
         radii = (
@@ -98,13 +101,14 @@ class Picture:
             if fit.df is None
             else np.sqrt(fit.df * np.expm1(np.minimum(RADIUS_95**2 / fit.df, 50)))
         )
-        for mean, spread, radius, colour in zip(
-            self.means, self.spreads, radii, palette, strict=False
+        for mean, spread, radius, stroke in zip(
+            self.means, self.spreads, radii, strokes(fit), strict=False
         ):
             centre = mean @ projection
             if set(np.flatnonzero(used)) <= set(self.model.layout.correlated):
                 root = np.linalg.cholesky(projection.T @ spread @ projection)
-                axes.plot(*(centre[:, None] + radius * root @ circle), color=colour, linewidth=1.4)
+                ellipse = centre[:, None] + radius * root @ circle
+                axes.plot(*ellipse, linewidth=1.4, markersize=0, **stroke)
             axes.plot(*centre, "+", color="#1d2733", markersize=8)
 
     def discriminant_axes(self, columns: list[int]) -> np.ndarray:

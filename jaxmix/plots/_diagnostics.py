@@ -14,7 +14,16 @@ from .._inference.choosing.selection import Selection
 from .._records.mixture import Params
 from .._result.estimate import model_of
 from ._profiles import require_means, separating_columns
-from ._style import MARKERS, PALETTE, colours, legend_above, literal, panels, wrapped_panels
+from ._style import (
+    MARKERS,
+    PALETTE,
+    colours,
+    component_titles,
+    legend_above,
+    literal,
+    panels,
+    wrapped_panels,
+)
 
 MOST_INTERVAL_PANELS, MOST_CLUSTERS_ACROSS = 4, 4
 
@@ -81,7 +90,7 @@ def intervals(fit: Fit, by_method: Mapping[str, tuple[Params, Params]]) -> Figur
     offsets = (np.arange(len(by_method)) - (len(by_method) - 1) / 2) * min(
         0.16, 0.7 / len(by_method)
     )
-    palette = colours(len(by_method))
+    palette, titles = colours(len(by_method)), component_titles(fit, 18)
     for j, axes in zip(chosen, axes_list, strict=True):
         centre = fit.means.reshape(g, -1)[:, j]
         for interval, offset, colour in zip(by_method.values(), offsets, palette, strict=True):
@@ -89,7 +98,9 @@ def intervals(fit: Fit, by_method: Mapping[str, tuple[Params, Params]]) -> Figur
             axes.vlines(np.arange(g) + offset, low, high, color=colour, linewidth=3)
         axes.axhline(0, color="#1d2733", linewidth=0.7)
         centre = np.where(np.abs(centre) < 1e-9 * np.abs(centre).max(), 0, centre)
-        axes.set_xticks(range(g), [f"component {i}\n{mean:.4g}" for i, mean in enumerate(centre)])
+        axes.set_xticks(
+            range(g), [f"{own}\n{mean:.4g}" for own, mean in zip(titles, centre, strict=True)]
+        )
         place = f" in {literal(fit.environments[0])}" if fit.environments else ""
         name, levels = literal(fit.columns[j]), model_of(fit).layout.categorical
         name = (

@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError
@@ -13,11 +14,11 @@ from .._fitting.subjects import panel_of
 from .._records.layout import terms_of
 from .._records.panel import Grouping, Panel
 from .._records.sample import Sample
-from .._result.describe import Figure, component_names
+from .._result.describe import component_names
 from .._result.estimate import model_of, training_of
 from .._result.imputation import marginal_moments
 from ._regressions import MOST_PANELS, response_name, responses_of
-from ._style import MARKERS, cluster_legend, colours, literal, wrapped_panels
+from ._style import cluster_legend, colours, literal, strokes, wrapped_panels
 
 MOST_SUBJECTS, MOST_KNOTS, MOST_NUMBERED = 300, 40, 8
 JITTER = 0.06  # of an item's levels, so that like histories do not hide each other
@@ -68,11 +69,10 @@ def trajectories(fit: Fit) -> Figure:
         points, inks = np.c_[x, y], to_rgba_array(palette, 0.22)[labels]
         segments = np.stack([points[ends - 1], points[ends]], 1)
         axes.add_collection(LineCollection(list(segments), colors=inks[ends], linewidths=0.7))
-        axes.scatter(*points[shown].T, s=3, c=inks[shown], linewidths=0)
-        for i, colour in enumerate(palette):
-            style = {"marker": MARKERS[i % len(MARKERS)], "markevery": max(1, len(at) // 6)}
+        axes.scatter(x[shown], y[shown], s=3, c=inks[shown], linewidths=0)
+        for i, stroke in enumerate(strokes(fit)[: fit.n_components]):
             axes.plot(at, curves[i, j], color="white", linewidth=4.5)
-            axes.plot(at, curves[i, j], color=colour, linewidth=2.5, **style)
+            axes.plot(at, curves[i, j], linewidth=2.5, markevery=max(1, len(at) // 6), **stroke)
         axes.set(xlabel=literal(name), ylabel=response_name(layout, j))
         axes.xaxis.set_major_locator(MaxNLocator(integer=name == "wave"))
     notes = {

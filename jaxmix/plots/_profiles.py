@@ -1,35 +1,40 @@
-"""Components by their means and probabilities, and the counts that they imply."""
+"""Components by their probabilities and means, as small multiples that can be printed in grey."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+from textwrap import fill
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from .._core.matrices import diagonal_of
 from .._errors import InputError
+from .._files import Content
 from .._fitting.fitted import Fit
-from .._inference.choosing.goodness import fitted_counts
 from .._records.mixture import Params
-from .._result.describe import STRUCTURE_WORDS
+from .._result.describe import STRUCTURE_WORDS, rounded_size
 from .._result.estimate import model_of
 from ._style import (
-    MARKERS,
-    PALETTE,
+    WIDTH,
     cluster_legend,
     colours,
-    legend_above,
+    component_titles,
     literal,
-    panels,
+    strokes,
     wrapped_panels,
 )
 
-MOST_ACROSS, MOST_STRIPS, MOST_MEANS, MOST_POINTS = 30, 4, 8, 3000
+MOST_BARS, MOST_ITEMS, MOST_MEANS, MOST_COMPONENTS_ACROSS, MOST_LEVELS_NAMED = 48, 80, 12, 8, 8
+PANELS_ACROSS, BAR, INK = 4, 0.21, "#1d2733"  # a bar's height is in inches
+Ends = tuple[Params, Params] | None
 SHARES = ("categorical", "ordinal", "binomial", "multinomial")
 
 
 class Entry(NamedTuple):
-    """A place on the horizontal axis."""
+    """A column, or one of its levels."""
 
     column: int
     level: int | None
@@ -61,131 +66,178 @@ def _across_environments(fit: Fit) -> Figure:
     figure, axes_list = wrapped_panels(len(fit.columns), 2, 3.8)
     x, stride = np.arange(len(fit.environments)), -(-len(fit.environments) // 24)
     for j, axes in enumerate(axes_list):
-        for i, colour in enumerate(colours(fit.n_components)):
-            axes.plot(
-                x, fit.means[i, :, j], marker=MARKERS[i % len(MARKERS)], markersize=4, color=colour
-            )
+        for means, stroke in zip(fit.means[:, :, j], strokes(fit), strict=False):
+            axes.plot(x, means, markersize=4, **stroke)
         labels = [literal(name, 14) for name in fit.environments[::stride]]
         axes.set_xticks(x[::stride], labels, rotation=60 if sum(map(len, labels)) > 32 else 0)
         axes.set(
             xlabel=STRUCTURE_WORDS[model_of(fit).layout.means][:-1],
             ylabel=f"mean {literal(fit.columns[j])}",
         )
-    return figure
-
-
-def _strip(
-    axes: Axes, fit: Fit, entries: list[Entry], interval: tuple[Params, Params] | None
-) -> None:
-    g, x = fit.n_components, np.arange(len(entries))
-    values, *ends = (
-        np.transpose([entry.of(each) for entry in entries])
-        for each in (fit.params, *(interval or ()))
-    )
-    # A line joins the levels of one column, or columns that have one entry each.
-    columns = np.array([entry.column for entry in entries])
-    alone = np.bincount(columns)[columns] == 1
-    breaks = np.flatnonzero((np.diff(columns) != 0) & ~(alone[1:] & alone[:-1])) + 1
-    for i, colour in enumerate(colours(g)):
-        at = x + (i - (g - 1) / 2) * min(0.1, 0.6 / g)
-        line = (np.insert(each, breaks, np.nan) for each in (at, values[i]))
-        axes.plot(
-            *line, marker=MARKERS[i % len(MARKERS)], markersize=4, color=colour, linewidth=1.3
-        )
-        if ends:
-            axes.vlines(at, ends[0][i], ends[1][i], color=colour, linewidth=1.3, alpha=0.6)
-    labels = [
-        literal(fit.columns[j], 18) + ("" if k is None else f" = {literal(fit.levels[j][k], 14)}")
-        for j, k in entries
-    ]
-    slanted = sum(map(len, labels)) > 90 and len(labels) > 1
-    axes.set_xticks(x, labels, rotation=50 * slanted, ha="right" if slanted else "center")
-    axes.set_xlim(-0.5, len(entries) - 0.5)
-
-
-def _across_columns(fit: Fit, interval: tuple[Params, Params] | None) -> Figure:
-    families, levels = model_of(fit).layout.families, model_of(fit).layout.categorical
-    shares = [j for j, name in enumerate(families) if name in SHARES]
-    others = [j for j in range(len(families)) if j not in shares]
-    means = sorted(separating_columns(fit, MOST_MEANS, others))
-    # Of two levels, the second tells all.
-    shown = {j: range(len(own))[len(own) == 2 :] for j, own in levels.items()}
-    entries = [Entry(j, k) for j in shares for k in shown.get(j, [None])]
-    count = min(-(-len(entries) // MOST_ACROSS), MOST_STRIPS)
-    strips = (
-        np.array_split(np.arange(min(len(entries), count * MOST_ACROSS)), count) if count else []
-    )
-    across = min(4, len(means)) or 1
-    mosaic = [[f"strip {k}"] * across for k in range(count)]
-    cells = [f"mean {j}" for j in means] + ["."] * (-len(means) % across)
-    mosaic += [cells[first : first + across] for first in range(0, len(cells), across)]
-    figure = Figure(
-        figsize=(9.6, 0.6 + 3.4 * count + 2.4 * (len(mosaic) - count)), layout="constrained"
-    )
-    named = figure.subplot_mosaic(
-        np.array(mosaic).tolist(), height_ratios=[3.4] * count + [2.4] * (len(mosaic) - count)
-    )
-    for k, strip in enumerate(strips):
-        _strip(named[f"strip {k}"], fit, [entries[i] for i in strip], interval)
-        named[f"strip {k}"].set(ylim=(-0.02, 1.02) if levels else (0, None), ylabel="probability")
-    for j in means:
-        _strip(named[f"mean {j}"], fit, [Entry(j, None)], interval)
-        named[f"mean {j}"].set_ylabel("mean")
-    for axes in named.values():
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=9)
-    left_out = len(entries) - sum(map(len, strips)) + len(others) - len(means)
-    key = ("Bars are intervals. " if interval else "") + (
-        f"{left_out:,} more are not shown." if left_out else ""
-    )
-    figure.supxlabel(key, fontsize=9, color="#555555")
-    return figure
-
-
-def profiles(fit: Fit, interval: tuple[Params, Params] | None = None) -> Figure:
-    """Each component's probabilities and means, column by column, with any (low, high) `interval`.
-
-    For structured data, each group's means across the environments or blocks.
-    """
-    require_means(fit)
-    figure = (
-        _across_environments(fit)
-        if model_of(fit).layout.structured
-        else _across_columns(fit, interval)
-    )
     cluster_legend(figure, fit)
     return figure
 
 
-def counts(fit: Fit) -> Figure:
-    """Observed against fitted counts: of one column's values, or of the patterns of several."""
-    table, layout = fitted_counts(fit), model_of(fit).layout
-    figure, ((axes,),) = panels(1, 1, 4.0, 7.0)
-    values = table.patterns[:, 0]
-    if layout.p == 1 and not layout.levels and len(np.unique(values)) == len(values):
-        order = values.argsort()
-        axes.bar(values, table.observed, color="#d5dbe1", label="observed")
-        axes.plot(
-            values[order], table.fitted[order], "o-", color=PALETTE[0], markersize=4, label="fitted"
+class Part(NamedTuple):
+    """A band of the figure."""
+
+    height: float  # in inches
+    draw: Callable[[SubFigure], None]
+
+
+def _grid(area: SubFigure, count: int, across: int, shared_x: bool = True) -> list[Axes]:
+    grid = area.subplots(-(-count // across), across, squeeze=False, sharey=True, sharex=shared_x)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8, labelbottom=True)
+        axes.tick_params("y", length=0)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])
+
+
+def _named_rows(fit: Fit) -> list[str]:
+    titles = zip(component_titles(fit, 30), fit.proportions, strict=True)
+    return [f"{title} ({share:.0%})" for title, share in titles]
+
+
+def _by_component(fit: Fit, entries: list[Entry], interval: Ends, area: SubFigure) -> None:
+    """A panel for each component, with a bar for each probability."""
+    values, *ends = (
+        np.transpose([entry.of(own) for entry in entries])
+        for own in (fit.params, *(interval or ()))
+    )
+    # A gap parts the levels of one item from those of the next.
+    columns = np.array([entry.column for entry in entries])
+    several = np.bincount(columns)[columns] > 1
+    y = np.cumsum(np.r_[0, 1 + 0.5 * ((np.diff(columns) != 0) & (several[1:] | several[:-1]))])
+    g, top = fit.n_components, 1 if fit.levels else 1.05 * max(own.max() for own in (values, *ends))
+    panels = _grid(area, g, across := min(g, MOST_COMPONENTS_ACROSS))
+    for i, (axes, title, colour) in enumerate(
+        zip(panels, component_titles(fit), colours(g), strict=True)
+    ):
+        axes.barh(y, values[i], 0.72, color=colour, alpha=0.55, linewidth=0)
+        if ends:
+            axes.hlines(y, ends[0][i], ends[1][i], color=INK, linewidth=1)
+        size = f"{fit.proportions[i]:.0%}, n = {rounded_size(fit.sizes[i])}"
+        axes.set_title(f"{fill(title, max(12, 90 // across))}\n{size}", fontsize=9 - (across > 6))
+        axes.set(xlim=(0, top), ylim=(y[-1] + 0.7, -0.7), axisbelow=True)
+        axes.xaxis.grid(True, color="#d5dbe1", linewidth=0.6)
+        if fit.levels:
+            axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
+    labels = [
+        literal(fit.columns[j], 34) + ("" if k is None else f": {literal(fit.levels[j][k], 20)}")
+        for j, k in entries
+    ]
+    panels[0].set_yticks(y, labels)
+    area.supxlabel("Probability within the component", fontsize=9)
+
+
+def _by_item(fit: Fit, items: list[int], area: SubFigure) -> None:
+    """A panel for each item, with its levels stacked from light to dark in each component's bar."""
+    y, alike = np.arange(fit.n_components), len({fit.levels[j] for j in items}) == 1
+    panels = _grid(area, len(items), min(len(items), PANELS_ACROSS))
+    for axes, j in zip(panels, items, strict=True):
+        chances, levels = fit.probabilities[j], fit.levels[j]
+        shades = colormaps["Blues"](np.linspace(0.12, 1, len(levels)))
+        parts = zip(chances.T, (chances.cumsum(1) - chances).T, shades, strict=True)
+        bars = [
+            axes.barh(y, own, 0.8, left, color=shade, ec=INK, lw=0.3) for own, left, shade in parts
+        ]
+        named = np.unique(np.linspace(0, len(levels) - 1, MOST_LEVELS_NAMED).round().astype(int))
+        key: tuple[list, list[str]] = (
+            [bars[k] for k in named],
+            [literal(levels[k], 24 if alike else 18) for k in named],
         )
-        axes.set(xlabel=literal(layout.columns[0]), ylabel="rows")
-        legend_above(figure, axes.get_legend_handles_labels()[0])
-        return figure
-    top = 1.05 * max(table.observed.max(), table.fitted.max())
-    axes.plot([0, top], [0, top], color="#1d2733", linewidth=0.8)
-    axes.plot(
-        table.fitted[:MOST_POINTS],
-        table.observed[:MOST_POINTS],
-        "o",
-        color=PALETTE[0],
-        markersize=5,
-        alpha=0.6,
-        clip_on=False,
+        style: Content = {
+            "frameon": False,
+            "handlelength": 1,
+            "columnspacing": 1,
+            "handletextpad": 0.4,
+        }
+        if not alike:
+            across = max(1, 38 // (5 + max(map(len, key[1]))))
+            axes.legend(
+                *key,
+                loc="upper left",
+                bbox_to_anchor=(-0.03, 0),
+                ncols=across,
+                fontsize=7.5,
+                **style,
+            )
+        axes.set_title(fill(literal(fit.columns[j], 60), 30), fontsize=9, loc="left")
+        axes.set(xlim=(0, 1), ylim=(y[-1] + 0.6, -0.6))
+        axes.set_xticks([0, 0.5, 1] * alike, ["0", "0.5", "1"] * alike)
+    panels[0].set_yticks(y, _named_rows(fit))
+    if alike:
+        style |= {"loc": "outside upper center", "ncols": len(named)}
+        area.legend(*key, **style)
+    area.supxlabel("The probability of each level within the component", fontsize=9)
+
+
+def _means(fit: Fit, columns: list[int], interval: Ends, area: SubFigure) -> None:
+    """A panel for each column, with a point for each component."""
+    y = np.arange(fit.n_components)
+    panels = _grid(area, len(columns), min(len(columns), PANELS_ACROSS), shared_x=False)
+    for axes, j in zip(panels, columns, strict=True):
+        if interval:
+            axes.hlines(y, *(end.means[:, j] for end in interval), color=INK, linewidth=1)
+        axes.scatter(fit.means[:, j], y, c=colours(len(y)), edgecolors=INK, lw=0.5, zorder=3)
+        axes.set_title(fill(f"mean {literal(fit.columns[j], 55)}", 30), fontsize=9, loc="left")
+        axes.set(ylim=(y[-1] + 0.6, -0.6), axisbelow=True)
+        axes.yaxis.grid(True, color="#d5dbe1", linewidth=0.6)
+    panels[0].set_yticks(y, _named_rows(fit))
+
+
+def _across_columns(fit: Fit, interval: Ends) -> Figure:
+    layout, g = model_of(fit).layout, fit.n_components
+    shares = [j for j, name in enumerate(layout.families) if name in SHARES]
+    others = [j for j in range(layout.p) if j not in shares]
+    means = sorted(separating_columns(fit, MOST_MEANS, others)) if others else []
+    shares = sorted(separating_columns(fit, MOST_ITEMS, shares)) if shares else []
+    # Of two levels, the second tells all.
+    levels: dict[int, Sequence[int | None]] = {
+        j: range(len(own))[len(own) == 2 :] for j, own in layout.categorical.items()
+    }
+    crowded = sum(len(levels.get(j, [None])) for j in shares) > MOST_BARS
+    stacked = [j for j in shares if crowded and len(levels.get(j, ())) > 1]
+    entries = [Entry(j, k) for j in shares if j not in stacked for k in levels.get(j, [None])]
+
+    def height(count: int, across: int, bars: float, margin: float) -> float:
+        return -(-count // across) * (bars * BAR + margin)
+
+    parts = [
+        Part(
+            height(g * bool(entries), MOST_COMPONENTS_ACROSS, 1.1 * len(entries), 1.2),
+            partial(_by_component, fit, entries, interval),
+        ),
+        Part(height(len(stacked), PANELS_ACROSS, 0.75 * g, 0.85), partial(_by_item, fit, stacked)),
+        Part(height(len(means), PANELS_ACROSS, g, 0.8), partial(_means, fit, means, interval)),
+    ]
+    parts = [part for part in parts if part.height]
+    heights, left_out = [part.height for part in parts], layout.p - len(shares) - len(means)
+    figure = Figure(
+        figsize=(WIDTH if g > 4 or stacked or means[2:] else 7.2, sum(heights) + 0.5),
+        layout="constrained",
     )
-    # On roots, a count's error is the same size all along the line.
-    for scaled in (axes.set_xscale, axes.set_yscale):
-        scaled("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
-    axes.set(
-        xlim=(0, top), ylim=(0, top), xlabel="fitted count of each pattern", ylabel="observed count"
-    )
+    areas = figure.subfigures(len(parts), squeeze=False, height_ratios=heights)
+    for part, area in zip(parts, areas.flat, strict=True):
+        part.draw(area)
+    level = f"{100 * own:.4g}% " if (own := getattr(interval, "level", None)) else ""
+    key = f"Lines are {level}intervals. " * bool(interval and (entries or means))
+    if key := key + f"{left_out:,} less telling columns are not shown." * bool(left_out):
+        figure.supxlabel(key, fontsize=9, color="#555555")
     return figure
+
+
+def profiles(fit: Fit, interval: Ends = None) -> Figure:
+    """Each component's probabilities and means, with any (low, high) `interval`.
+
+    Probabilities get a panel for each component. If that would take more than 48 bars, an item of
+    three levels or more gets a panel of its own, with its levels stacked in order and no intervals.
+    Structured data show each group's means across the environments or blocks.
+    """
+    require_means(fit)
+    if model_of(fit).layout.structured:
+        return _across_environments(fit)
+    return _across_columns(fit, interval)

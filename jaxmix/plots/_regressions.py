@@ -15,7 +15,14 @@ from .._records.layout import Layout, Regressor
 from .._records.sample import Sample
 from .._result.estimate import training_of
 from .._result.imputation import marginal_moments
-from ._style import cluster_legend, literal, origin_colours, wrapped_panels
+from ._style import (
+    cluster_legend,
+    literal,
+    mark_by_component,
+    origin_colours,
+    strokes,
+    wrapped_panels,
+)
 
 MOST_PANELS, MOST_POINTS, GRID = 9, 3000, 200
 
@@ -30,8 +37,10 @@ class Sweep(NamedTuple):
 
     def draw(self, axes: Axes, fit: Fit, curves: Annotated[np.ndarray, "g m"]) -> None:
         levels = self.regressor.levels
-        for curve, colour in zip(curves, origin_colours(fit), strict=True):
-            axes.plot(self.positions, curve, "o-" if levels else "-", color=colour, linewidth=1.8)
+        for curve, stroke in zip(curves, strokes(fit), strict=True):
+            axes.plot(
+                self.positions, curve, linewidth=1.8, markevery=1 if levels else 0.2, **stroke
+            )
         if levels:
             axes.set_xticks(
                 self.positions,
@@ -119,7 +128,10 @@ def lines(fit: Fit) -> Figure:
             x = terms @ sweep.positions[1:] + generator.uniform(-0.15, 0.15, len(rows))
         y = (observed - own_means(rows) + own_means(alone))[:, j]
         inks = to_rgba_array(origin_colours(fit))[labels]
-        axes.scatter(x, y, s=14 if len(rows) < 1000 else 3, c=inks, alpha=0.55, linewidths=0)
+        drawn = axes.scatter(
+            x, y, s=14 if len(rows) < 1000 else 3, c=inks, alpha=0.55, linewidths=0
+        )
+        mark_by_component(drawn, labels, fit)
         sweep.draw(axes, fit, means(sweep.rows)[..., j])
         axes.set_ylabel(response_name(layout, j))
     key = "Other predictors are at their means, and the rows are moved to match."

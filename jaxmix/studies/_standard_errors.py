@@ -13,7 +13,7 @@ from .._engine import workers
 from .._engine.distributed.processes import together
 from .._errors import FitError, InputError
 from .._families.normal.covariances.models import covariance_code
-from .._fitting.fitted import Fit, reordered
+from .._fitting.fitted import Fit
 from .._inference.common import normal_quantile
 from .._inference.information.boundary import normal_interval
 from .._inference.information.comparison import compare_information
@@ -73,7 +73,7 @@ def _trial(
         return None
     # Log odds must be against the true component 0, and a transition has two components to match.
     if fit.covariates or fit.transitions is not None:
-        fit = reordered(fit, matched_order(fit, truth)[0])
+        fit = fit.relabel(matched_order(fit, truth)[0].tolist())
     errors: dict[str, Params | None] = {}
     found, failed, unsupported = {}, replicates, False
     if analytic := [method for method in methods if method in METHODS]:

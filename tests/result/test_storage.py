@@ -9,6 +9,7 @@ import model_cases
 import numpy as np
 import oracle
 import pandas as pd
+import panel_cases
 import polars as pl
 import pytest
 from family_cases import case
@@ -89,6 +90,19 @@ def test_the_version_8_model_opens():
     assert "(x0 with x1 associated)" in str(fit)
 
 
+def test_the_version_9_model_opens():
+    fit, rows = jm.load(FIXTURES / "model_v9.json"), panel_cases.rows_and_options("chain by z")[0]
+    assert fit.names == ("well", "ill") and fit.n_subjects == rows.id.nunique()
+    assert panel_cases.log_likelihoods(fit.params, rows).sum() == pytest.approx(fit.log_likelihood)
+    assert fit.with_rows(rows).path.shape == (len(rows),)
+
+
+@pytest.mark.parametrize("version", [1, 2, 5])
+def test_an_old_model_goes_on_with_its_rows(hemophilia, version):
+    fit = jm.load(FIXTURES / f"model_v{version}.json", data=hemophilia.data)
+    assert fit.posterior.shape == (75, 2) and (jm.standard_errors(fit).means > 0).all()
+
+
 def test_the_version_1_checkpoint_opens(tmp_path):
     copy = tmp_path / "cells.json"
     copy.write_bytes((FIXTURES / "checkpoint_v1.json").read_bytes())
@@ -103,7 +117,7 @@ def test_the_version_1_checkpoint_opens(tmp_path):
     [
         ("damaged", lambda text: text[:500]),
         ("checksum", lambda text: text.replace("-0.36", "-0.46", 1)),
-        ("version 9, which is newer", lambda text: text.replace('"version": 1', '"version": 9')),
+        ("version 99, which is newer", lambda text: text.replace('"version": 1', '"version": 99')),
         ("not a jaxmix model", lambda text: "[1, 2]"),
     ],
 )

@@ -2,15 +2,13 @@
 
 from argparse import Namespace
 
-import numpy as np
-
 from ..._errors import InputError
 from ..._fitting.fit import fit, fit_three_way, fit_treatments
-from ..._input.per_row.labels import Labels
-from ..reading.columns import Measurements
+from .deliver import deliver
+from .saved import resumed
 from .shared import (
-    deliver,
     in_the_files_terms,
+    long_table,
     model_options,
     per_element,
     read_for_fitting,
@@ -18,25 +16,11 @@ from .shared import (
 )
 
 
-def long_table(data: Measurements, keys: list[str]) -> dict[str, Labels]:
-    """The measurements with their key columns. Faults are named by line, as in the file."""
-    named = {key: data.labels(key, "the model") for key in keys}
-    lines, place = np.asarray(data.table.lines)[data.kept], data.table.place
-    first: dict[tuple[object, ...], int] = {}
-    for line, cell in zip(lines, zip(*named.values(), strict=True), strict=True):
-        if None in cell:
-            raise InputError(
-                f"{place.capitalize()} {line} has no {keys[cell.index(None)]}. Fill it in."
-            )
-        if len(keys) > 1 and first.setdefault(cell, line) != line:
-            raise InputError(
-                f"{keys[0]} {cell[0]!r} appears twice in {keys[1]} {cell[1]!r}, at {place}s "
-                f"{first[cell]} and {line}. Average the duplicates or remove one."
-            )
-    return {**named, **data.values}
-
-
 def run(arguments: Namespace) -> None:
+    if arguments.model:
+        return deliver(arguments, *resumed(arguments))
+    if arguments.components is None:
+        raise InputError("Give the number of components with -g, or a saved model with --model.")
     three_way = {"element": arguments.element, "environment": arguments.environment}
     design = {"treatment": arguments.treatment, "block": arguments.block}
     if any(three_way.values()) and (not all(three_way.values()) or any(design.values())):

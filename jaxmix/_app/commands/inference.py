@@ -56,6 +56,7 @@ def _add_information(analysis: Analysis, arguments: Namespace) -> None:
             analysis.error_notes.append(str(error))
             return
         analysis.errors, analysis.design_effects = compared.standard_errors, compared.design_effects
+        analysis.information = compared.information
         analysis.error_notes += [
             n for found in compared.information.values() for n in found._notes()
         ]

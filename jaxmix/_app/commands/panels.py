@@ -45,7 +45,8 @@ def panel_columns(
 ) -> dict[str, np.ndarray]:
     """A chain's likeliest path, or each subject's own line: for new rows, or the fit's own."""
     if fit.transitions is not None:
-        return {"path": fit.path if rows is None else fit.predict_path(rows)}
+        path = fit.path if rows is None else fit.predict_path(rows)
+        return {"path": np.array(fit.names)[path] if fit.names else path}
     if fit.random_covariances is None:
         return {}
     frame = fit.subjects if rows is None else fit.predict_subjects(rows)

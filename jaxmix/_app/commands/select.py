@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from ..._inference.choosing.select import select
-from .shared import deliver, in_the_files_terms, model_options, read_for_fitting, table_to_fit
+from .deliver import deliver
+from .shared import in_the_files_terms, model_options, read_for_fitting, table_to_fit
 
 
 def run(arguments: Namespace) -> None:

@@ -1,38 +1,31 @@
-"""Steps that several subcommands share: reading the data, and analysing and delivering a fit."""
+"""Steps that several subcommands share: reading the data, and the options of its fit."""
 
 import json
 import warnings
 from argparse import Namespace
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields, replace
-from typing import cast
+from dataclasses import fields
 
 import numpy as np
 
-from ..._display import Summary
-from ..._errors import FitError, FitWarning, InputError, warn
-from ..._files import Content, check_destinations, plain, write_text
+from ..._errors import FitWarning, InputError
+from ..._files import Content, check_destinations, format_of, plain
 from ..._fitting.fitted import Fit
-from ..._fitting.storage import save
-from ..._inference.allocation.rates import fit_agreement
-from ..._inference.choosing.selection import Selection
+from ..._fitting.relabelling import checked_names, checked_order
 from ..._inference.information.estimates import DESIGN, METHODS
 from ..._input.per_row.labels import Labels
 from ..._input.per_row.survey import Survey
 from ..._records.options import DEFAULTS, SpuriousRule
-from ..._result.estimate import model_of
 from ..._validation import fraction, one_of, starts_or_search, whole
-from ..analysis import Analysis
-from ..output import check_table_path, write_allocation, write_imputed
+from ..output import check_table_path
 from ..reading.columns import Measurements, measurements
 from ..reading.formats import Dialect, read_table
 from ..reading.measured import numeric_column
 from ..reading.table import Table
 from .families import families_of, size_roles, sizes_of
-from .inference import add_inference
-from .panels import key_columns, panel_columns, panel_options
-from .variables import Variables, column_names, flag
+from .panels import key_columns, panel_options
+from .variables import Variables, column_names, flag, order_levels
 
 ROLES = (
     "truth",
@@ -49,6 +42,9 @@ ROLES = (
     "subject",
     "time",
 )
+# The flags whose columns a saved model remembers, with its own words for them.
+SAVED_ROLES = {"known_labels": "known_labels", "weights": "sample_weight"}
+SAVED_ROLES |= {"survey_weights": "weights", "psu": "psu", "strata": "strata"}
 
 
 def print_json(record: object) -> None:
@@ -83,11 +79,26 @@ def treatment_of_gaps(arguments: Namespace, structured: bool) -> str:
     )
 
 
-def read_for_fitting(arguments: Namespace) -> Measurements:
-    """Check all that can be checked before the long work, then read the data."""
-    check_destinations(
-        [arguments.output, arguments.report, arguments.save, arguments.impute], [arguments.file]
+def check_requests(arguments: Namespace, *inputs: str) -> None:
+    """Check all that can be checked before the long work."""
+    outputs = arguments.output, arguments.report, arguments.save, arguments.impute, arguments.tables
+    check_destinations(outputs, [arguments.file, *inputs])
+    format_of(arguments.report or "", "the report", ".html", ".htm", "")
+    format_of(arguments.save or "", "the model", ".json", "")
+    if arguments.tables:
+        from ..._paper.writing import tables_format
+
+        tables_format(arguments.tables)
+    # Of a selection, only the lists themselves can be checked as yet.
+    g = (
+        arguments.components
+        if arguments.command == "fit"
+        else len(arguments.order or arguments.names or ())
     )
+    if arguments.order:
+        checked_order(arguments.order, g)
+    if arguments.names:
+        checked_names(arguments.names, g, bool(arguments.noise))
     fraction("--level", arguments.level)
     if arguments.bootstrap_starts is not None:
         starts_or_search("--bootstrap-starts", arguments.bootstrap_starts)
@@ -97,18 +108,27 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
         one_of("--errors", method, (*METHODS, DESIGN, "none"))
     if arguments.report:
         from ... import plots  # noqa: F401 (fails now if matplotlib is missing)
-    table = open_table(arguments)
+
+
+def roles_of(arguments: Namespace, table: Table) -> dict[str, str]:
+    """The flag of each column that one names. The arguments get the file's own spellings."""
     roles = dict.fromkeys(column_names(arguments, "exclude", table), "--exclude")
     for role in ROLES:
         if text := getattr(arguments, role, None):
             setattr(arguments, role, table.name(text, flag(role)))
             roles[getattr(arguments, role)] = flag(role)
-    sized = size_roles(sizes_of(arguments, table))
+    return roles
+
+
+def read_for_fitting(arguments: Namespace) -> Measurements:
+    check_requests(arguments)
+    table = open_table(arguments)
+    roles, sized = roles_of(arguments, table), size_roles(sizes_of(arguments, table))
     needed = [*sized, *([arguments.weights] if arguments.weights else [])]
-    missing = treatment_of_gaps(arguments, _element_key(arguments) is not None)
+    missing = treatment_of_gaps(arguments, element_key(arguments) is not None)
     wanted = column_names(arguments, "columns", table)
     variables = Variables.of(arguments, table)
-    if variables.roles and _element_key(arguments):
+    if variables.roles and element_key(arguments):
         raise InputError(
             "Structured data cannot have covariates, predictors or outcomes here. "
             "Use jm.relate, from Python."
@@ -116,6 +136,7 @@ def read_for_fitting(arguments: Namespace) -> Measurements:
     families = variables.clustered(families_of(arguments, table))
     data = measurements(table, wanted, variables.roles | roles | sized, missing, needed, families)
     data.read_variables(variables.categorical | dict.fromkeys(sized, False))
+    order_levels(arguments, data)
     return data
 
 
@@ -135,13 +156,13 @@ def element_rows(data: Measurements, key: str | None) -> np.ndarray:
     return np.array([seen.setdefault(name, len(seen)) for name in data.labels(key, "the model")])
 
 
-def _element_key(arguments: Namespace) -> str | None:
+def element_key(arguments: Namespace) -> str | None:
     return getattr(arguments, "element", None) or getattr(arguments, "treatment", None)
 
 
 def per_element(arguments: Namespace, data: Measurements, role: str) -> Labels | None:
     """A column's entry for each thing being clustered, or None if no column has this role."""
-    name, key = getattr(arguments, role, None), _element_key(arguments)
+    name, key = getattr(arguments, role, None), element_key(arguments)
     if name is None:
         return None
     values: list[str | None] | np.ndarray = data.labels(name, flag(role))
@@ -160,6 +181,13 @@ def per_element(arguments: Namespace, data: Measurements, role: str) -> Labels |
     return list(entries.values())
 
 
+def annotations(arguments: Namespace, data: Measurements) -> Content:
+    """The known labels, the weights and the survey, as `jm.fit` takes them."""
+    labels, weights, *design = (per_element(arguments, data, option) for option in SAVED_ROLES)
+    survey = Survey(*design) if any(entries is not None for entries in design) else None
+    return {"known_labels": labels, "sample_weight": weights, "survey": survey}
+
+
 def model_options(arguments: Namespace, data: Measurements) -> Content:
     given = {name: getattr(arguments, name, None) for name in DEFAULTS}
     options = {name: value for name, value in given.items() if value is not None}
@@ -167,9 +195,6 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
     rule = {name: value for name, value in rule.items() if value is not None}
     if rule or arguments.allow_spurious:
         options["spurious"] = None if arguments.allow_spurious else SpuriousRule(**rule)
-    design = [per_element(arguments, data, role) for role in ("survey_weights", "psu", "strata")]
-    if any(entries is not None for entries in design):
-        options["survey"] = Survey(*design)
     families, table = families_of(arguments, data.table), data.table
     if arguments.shared:
         names = [name for _, name in table.pairs(arguments.shared, "--shared")]
@@ -189,10 +214,9 @@ def model_options(arguments: Namespace, data: Measurements) -> Content:
         | sizes_of(arguments, data.table)
         | Variables.of(arguments, data.table).of_the_fit(data)
         | panel_options(arguments, table)
+        | annotations(arguments, data)
         | {
             "accelerate": not arguments.no_accelerate,
-            "known_labels": per_element(arguments, data, "known_labels"),
-            "sample_weight": per_element(arguments, data, "weights"),
             "progress": progress_of(arguments),
         }
     )
@@ -216,44 +240,19 @@ def expected_columns(fit: Fit, rows: dict[str, Labels] | None) -> dict[str, np.n
     return {f"expected_{name}": own for name, own in zip(fit.columns, means, strict=True)}
 
 
-def deliver(
-    arguments: Namespace, data: Measurements, fit: Fit, selection: Selection | None = None
-) -> None:
-    for message in fit.warnings:
-        warn(data.by_line(message))
-    analysis = Analysis(data, fit, arguments.level, selection)
-    if (truth := per_element(arguments, data, "truth")) is not None:
-        analysis.truth = fit_agreement(fit, truth)
-    add_inference(analysis, arguments, progress_of(arguments))
-    variables = Variables.of(arguments, data.table)
-    analysis.related, failures = variables.related(fit, data, arguments, progress_of(arguments))
-    analysis.failures += failures
-    if arguments.save:
-        layout = model_of(fit).layout
-        used = {*fit.columns, *(each.name for each in layout.regressors)}
-        used |= {each.name for each in layout.denominators}
-        units = {name: unit for name, unit in data.units.items() if name in used}
-        save(Fit(replace(model_of(fit), units=units)), arguments.save)
-    if arguments.output:
-        subjects = data.labels(arguments.subject, "--subject") if arguments.subject else []
-        posterior = fit.posterior[element_rows(data, _element_key(arguments))]
-        write_allocation(
-            arguments.output,
-            data,
-            posterior,
-            model_of(fit).options.noisy,
-            expected_columns(fit, None) | panel_columns(fit, None, subjects),
-        )
-    if arguments.impute:
-        filled = cast(dict[str, np.ndarray], fit.impute())
-        write_imputed(arguments.impute, data, [filled[name] for name in fit.columns])
-    if arguments.report:
-        from ..report import report_page
-
-        write_text(arguments.report, report_page(analysis, arguments.file, arguments.argv))
-    if arguments.json:
-        print_json(analysis.record())
-    else:
-        print(Summary.of(analysis.sections()))
-    if analysis.failures:
-        raise FitError(analysis.failures[0])
+def long_table(data: Measurements, keys: list[str]) -> dict[str, Labels]:
+    """The measurements with their key columns. Faults are named by line, as in the file."""
+    named = {key: data.labels(key, "the model") for key in keys}
+    lines, place = np.asarray(data.table.lines)[data.kept], data.table.place
+    first: dict[tuple[object, ...], int] = {}
+    for line, cell in zip(lines, zip(*named.values(), strict=True), strict=True):
+        if None in cell:
+            raise InputError(
+                f"{place.capitalize()} {line} has no {keys[cell.index(None)]}. Fill it in."
+            )
+        if len(keys) > 1 and first.setdefault(cell, line) != line:
+            raise InputError(
+                f"{keys[0]} {cell[0]!r} appears twice in {keys[1]} {cell[1]!r}, at {place}s "
+                f"{first[cell]} and {line}. Average the duplicates or remove one."
+            )
+    return {**named, **data.values}

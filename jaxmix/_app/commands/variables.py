@@ -11,6 +11,7 @@ from ..._inference.stepwise.relate import relate
 from ..._inference.stepwise.related import Related
 from ..._input.per_row.labels import Labels
 from ..._progress import Progress
+from ..parser import comma_separated
 from ..reading.columns import Families, Measurements
 from ..reading.table import Table
 from .families import families_of
@@ -31,6 +32,25 @@ def column_names(arguments: Namespace, role: str, table: Table) -> list[str]:
         names.append(table.name(",".join(parts[:span]), flag(role)))
         parts = parts[span:]
     return names
+
+
+def order_levels(arguments: Namespace, data: Measurements) -> None:
+    """Obey each --levels. One that names no column is for every category that it describes."""
+    for text in arguments.levels:
+        signs = (k for k, sign in enumerate(text) if sign == "=" and data.table.matches(text[:k]))
+        levels = comma_separated(text[(split := next(signs, -1)) + 1 :])
+        if split > 0:
+            names = [data.table.name(text[:split], "--levels")]
+        else:
+            used = [*(name for name in data.values if name in data.categories), *data.variables]
+            names = [name for name in used if data.levels_of(name).keys() <= set(levels)]
+        if not names:
+            raise InputError(
+                f"--levels {text} names no column, and no category has just those levels. "
+                "Write COLUMN=A,B,C."
+            )
+        for name in names:
+            data.order_levels(name, levels)
 
 
 def _method(arguments: Namespace) -> str | None:

@@ -35,6 +35,7 @@ class Measurements:
     units: dict[str, str] = field(default_factory=dict)  # those typed in the cells
     categories: Collection[str] = ()  # the columns that were read as such
     variables: dict[str, Labels] = field(default_factory=dict)  # the columns with other roles
+    ordered: dict[str, Labels] = field(default_factory=dict)  # those whose levels a flag orders
 
     def read_variables(
         self, categorical: Mapping[str, bool | None], ticks: Collection[str] | None = None
@@ -61,7 +62,42 @@ class Measurements:
         return list(compress(label_texts(self.table, self.table.name(name, flag)), self.kept))
 
     def in_order(self, name: str) -> Labels:
+        if name in self.ordered:
+            return self.ordered[name]
         return in_declared_order(self.table.column(name), self.values[name])
+
+    def levels_of(self, name: str) -> dict[str, object]:
+        """A column's different values, by the way that a flag spells them."""
+        from pandas import Series
+
+        values = Series(self.values[name] if name in self.values else self.variables[name])
+        return {
+            f"{x:.15g}" if isinstance(x, float) else str(x): x for x in values.dropna().unique()
+        }
+
+    def order_levels(self, name: str, levels: Sequence[str]) -> None:
+        from pandas import Categorical
+
+        if name in self.values and name not in self.categories:
+            raise InputError(
+                f"--levels orders a category, and {name!r} is fitted as a number. Add "
+                f"--family {name}=categorical, or ordinal."
+            )
+        if name not in self.values:
+            self.read_variables({name: True})
+        found = self.levels_of(name)
+        if (lacking := sorted(found.keys() - set(levels))) or len(set(levels)) < len(levels):
+            raise InputError(
+                f"--levels must list each level of {name!r} once: "
+                f"{listed(list(map(repr, lacking or found)))}{' is not there' * bool(lacking)}."
+            )
+        values, order = (
+            self.values.get(name, self.variables.get(name)),
+            map(found.get, levels, levels),
+        )
+        (self.ordered if name in self.values else self.variables)[name] = Categorical(
+            values, [*order]
+        )
 
     def by_line(self, message: str) -> str:
         """A message about rows that were kept, with those named as the file has them."""

@@ -114,11 +114,6 @@ class Block:
         return [self.columns[j] + k / len(self.equations) for k, (j, _) in each] or self.columns
 
     @property
-    def shown_at(self) -> np.ndarray:
-        """Where its entries lie in the array that users see, which joins those blocks."""
-        return np.searchsorted(self.joined, self.order)
-
-    @property
     def limited(self) -> np.ndarray:
         """For each of its unconstrained coordinates, whether that is a log or a logit."""
         return np.full(prod(self.shape), self.domain != REAL)
@@ -246,3 +241,8 @@ class Block:
                 "Give the params of a fit of this model, or a partition."
             )
         return values
+
+
+def shown_at(block: Block) -> np.ndarray:
+    """Where a block's entries lie in the array that users see, which joins several groups'."""
+    return np.searchsorted(block.joined, block.order)

@@ -167,11 +167,12 @@ class Family:
     def sample(self, rng: Rng, components: ByGroup, origins: Tensor, given: bool = False) -> Tensor:
         """Whole rows, with the covariates of `rng.design`. If `given`, its cells condition them."""
         if self.subjects:  # the design supplies whatever the components do not
-            drawn = [
+            drawn: list[Any] = [
                 (own.sample_missing if given else own.sample)(rng.part(places), values, origins)
                 for own, values, places in self.each(components, self.places)
             ]
-            return in_order([*drawn, rng.design], [*self.places, range(self.d)])
+            drawn.append(rng.design)
+            return in_order(drawn, [*self.places, range(self.d)])
         if not (terms := self.membership.terms):
             return self._cells(rng, components, origins, given)
         cells = self._cells(rng.part(range(terms.start)), components, origins, given)
@@ -274,6 +275,7 @@ def bounds_of(family: Family, fit: Solution) -> Bounds | None:
         given = Mixture(shares, groups[k]), fit.constants.groups[k], own.layout
         part = Solution(*given, partial(members, places), family.table.blocks.components[k])
         found += [(k, bound) for bound in own.degeneracy.bounds(part)]
-    for part in filter(None, (family.membership, family.subjects)):
-        found += [(None, bound) for bound in part.bounds(fit)]
+    found += [(None, bound) for bound in family.membership.bounds(fit)]
+    if family.subjects:
+        found += [(None, bound) for bound in family.subjects.bounds(fit)]
     return Bounds(found, family.membership.noise) if found else None

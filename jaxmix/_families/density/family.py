@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._arrays import PyTree, Tensor, namespace, triangle_places
 from ..._core.matrices import diagonal_of
-from ..._core.model.blocks import Address, Block
+from ..._core.model.blocks import Address, Block, shown_at
 from ..._core.model.component import Component, Cost, Expansion, Iterate, MeansAndVariances, Update
 from ..._core.model.constraints import Constraint, Masks
 from ..._core.model.domain import POSITIVE
@@ -58,7 +58,7 @@ class NamedParameter(Block):
         return {(self.field, self.word): values}
 
     def path(self, i: int, k: int) -> tuple[Hashable, ...]:
-        return self.field, self.word, i, int(self.shown_at[k])
+        return self.field, self.word, i, int(shown_at(self)[k])
 
     def read(self, params: Params, what: str) -> np.ndarray | None:
         given, g = getattr(params, self.field, None) or {}, len(params.proportions)
@@ -69,7 +69,7 @@ class NamedParameter(Block):
         values = np.array(given.get(self.word, np.nan), float)
         values = values[:, None] if values.ndim == 1 else values
         if values.shape[1:] == (len(self.joined),):
-            values = values[:, self.shown_at]
+            values = values[:, shown_at(self)]
         return self.checked(values, (g, *self.shape), what)
 
 

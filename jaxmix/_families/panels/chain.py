@@ -8,6 +8,7 @@ has no row: the move to the next row is then the product of several steps' matri
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from operator import add
 from typing import Annotated, Any, cast
 
 import jax
@@ -106,7 +107,8 @@ class Chain(Subjects):
         waves = histories.values[self.places[1]].astype("int32")
         xp, gaps = namespace(matrices, waves), gaps_before(waves, histories.grouping.starts)
         widest = int(gaps.max()) if xp is np else self.widest_gap
-        moves, power = np.eye(self.g, dtype=matrices.dtype)[..., None], matrices[:, 0]
+        moves: Any = np.eye(self.g, dtype=matrices.dtype)[..., None]
+        power: Any = matrices[:, 0]
         for turn in range(max(1, widest if self.varying else widest.bit_length())):
             if self.varying:
                 step = waves - gaps + turn
@@ -142,7 +144,7 @@ class Chain(Subjects):
             pull = jax.vjp(partial(self._spanning, histories), matrices)[1]
             return matrices * pull(before.swapaxes(0, 1) * (onwards * weights))[0]
 
-        heights = grouping.totals(log_of(sum(predicted * rows.densities)) + rows.tops)
+        heights = grouping.totals(log_of(reduce(add, predicted * rows.densities)) + rows.tops)
         return Linked(predicted * onwards, grouping.firsts(first), heights, moves)
 
     def drawn(self, mixture: Mixture, histories: Histories, uniforms: Tensor) -> Tensor:
@@ -157,7 +159,7 @@ class Chain(Subjects):
         return self._sequences(mixture, histories).followed(lambda odds: odds.argmax(1), np.maximum)
 
     def expected_log_moves(self, mixture: Mixture, values: Array, moves: Array | None) -> Array:
-        return (moves * log_probability(self._matrices(mixture, values))).sum()
+        return (cast(Array, moves) * log_probability(self._matrices(mixture, values))).sum()
 
     def m_step(
         self, mixture: Mixture, values: Array, moves: Array | None, constants: PyTree
@@ -166,7 +168,8 @@ class Chain(Subjects):
             before = Mixture(jnp.ones_like(mixture.proportions), None, odds)
             return refitted(self.membership, before, values, counts, constants, np.array(False))
 
-        return Transitions(*jax.vmap(jax.vmap(from_one_state))(mixture.transitions.odds, moves))
+        each = jax.vmap(jax.vmap(from_one_state))
+        return Transitions(*each(mixture.transitions.odds, cast(Array, moves)))
 
     def bounds(self, fit: Solution) -> Iterator[Bound]:
         (chances, odds), each = fit.mixture.transitions, [*map(fit.members, range(self.g))]

@@ -10,6 +10,7 @@ import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import reduce
+from operator import add
 from typing import Annotated, Any, Generic, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -182,9 +183,9 @@ class Growth(NormalRegression):
             spread.reshape(g, q, q, -1) + (variances * np.eye(q, dtype=variances.dtype))[..., None]
         )
 
-    def log_prob(
+    def log_prob(  # type: ignore[override]
         self, factors: Lines, offsets: Tensor, features: Summaries
-    ) -> tuple[Tensor, Summaries]:  # type: ignore[override]
+    ) -> tuple[Tensor, Summaries]:
         (precisions, log_dets), variances = (
             self._precisions(factors, features),
             cast(Array, factors.covariances)[:, 0],
@@ -220,7 +221,7 @@ class Growth(NormalRegression):
         )
         each = sums.stacked.reshape(len(self.random), tau.shape[1], -1)
         weighted = product_by_row(weighted, sums.projections)
-        gram = sum(matmul(weighted[:, a], own) for a, own in enumerate(each))
+        gram = reduce(add, (matmul(weighted[:, a], own) for a, own in enumerate(each)))
         gram = (gram + sums.rest.sums(tau).reshape(gram.shape) / variances)[:, None, :-1]
         scores = short_sum(gram * _contrasts(lines.slopes)[:, None, None])
         return lines.slopes + newton_direction(
@@ -238,9 +239,10 @@ class Growth(NormalRegression):
         (g, q, _), counts = factor.shape, tau.sum(1)
         # A subject's v has the mean L'a, and the second moment I + L'(aa' - M)L.
         scores = product_by_row(roots, product_by_row(precisions, projected))
-        curvatures = sum(
+        parts = (
             precisions[:, None, None, a, b] * sums.pairs[:, :, a, b] for a, b in np.ndindex(q, q)
         )
+        curvatures = reduce(add, parts)
         surprises = scores * _turned(scores) - curvatures
         slopes = _summed(tau, surprises)
         cross = matmul(
@@ -264,11 +266,10 @@ class Growth(NormalRegression):
         factor = flat.reshape(g, q, q)
         added = self._added_variance(lines, self._pooled(slopes), scores, curvatures, tau)
         escapes = added.any((1, 2), keepdims=True)
+        random, variances = cast(Array, lines.random), cast(Array, lines.covariances)
         return (
-            jnp.where(escapes, lines.random + added, matmul(matmul(factor, spread), factor.mT)),
-            jnp.where(
-                escapes, lines.covariances * matmul(tau, sums.counts)[:, None, None], squares
-            ),
+            jnp.where(escapes, random + added, matmul(matmul(factor, spread), factor.mT)),
+            jnp.where(escapes, variances * matmul(tau, sums.counts)[:, None, None], squares),
         )
 
     def _added_variance(
@@ -291,9 +292,9 @@ class Growth(NormalRegression):
         precision = inverse_and_log_det(random + eps**0.75 * identity_like(random))[0]
         return jnp.where((added * precision).sum((1, 2), keepdims=True) > 1, added, 0)
 
-    def m_step(
+    def m_step(  # type: ignore[override]
         self, statistics: Weighted, previous: Iterate | None, constants: LineConstants
-    ) -> Update:  # type: ignore[override]
+    ) -> Update:
         sums, tau = statistics
         counts = matmul(tau, sums.counts)
 

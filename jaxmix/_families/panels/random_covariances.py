@@ -72,7 +72,7 @@ class RandomCovariances(Block):
         return np.outer(each, each)[self.pairs]
 
     def rescaled(self, values: Tensor, scaling: Scaling, back: bool) -> Tensor:
-        change = self._to_user(scaling) if back else np.linalg.inv(self._to_user(scaling))
+        change: Any = self._to_user(scaling) if back else np.linalg.inv(self._to_user(scaling))
         moved = matmul(matmul(change, values), change.T)
         return (moved + moved.mT) / 2
 

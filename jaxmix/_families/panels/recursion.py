@@ -9,8 +9,9 @@ proportion to the number of rows, and the longest subject only sets the depth, b
 
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
-from typing import Annotated, Any, Generic, NamedTuple
+from typing import Annotated, Any, Generic
 
 import numpy as np
 
@@ -24,7 +25,7 @@ MOST_IN_A_BLOCK = 12
 
 def scaled(values: Annotated[Tensor, "a b n"]) -> Tensor:
     """Make each row's entries sum to 1."""
-    return values / sum(sum(values))
+    return values / reduce(operator.add, reduce(operator.add, values))
 
 
 def messages(
@@ -56,7 +57,8 @@ def messages(
     return in_sequence(before), in_sequence(after)
 
 
-class Sequences(NamedTuple, Generic[Tensor]):
+@dataclass(frozen=True)
+class Sequences(Generic[Tensor]):
     """What a chain makes of each of some rows in sequence."""
 
     starts: Annotated[Tensor, "n"]  # whether a row is its subject's first
@@ -67,13 +69,13 @@ class Sequences(NamedTuple, Generic[Tensor]):
     longest: int
 
     @property
-    def matrices(self: "Sequences[Tensor]") -> Tensor:
+    def matrices(self) -> Tensor:
         """Each move times the density that it leads to. A first row's begin from wave 0."""
         first = product_by_row(self.first, self.moves)
         return namespace(first).where(self.starts, first, self.moves) * self.densities
 
     def followed(
-        self: "Sequences[Tensor]", choose: Callable[[Tensor], Tensor], add: Add = operator.add
+        self, choose: Callable[[Tensor], Tensor], add: Add = operator.add
     ) -> Annotated[Tensor, "n"]:
         """A path. `choose` picks each row's state for each origin, given its (g, g, n) odds."""
         chosen = choose(self.matrices * messages(self.matrices, self.longest, add)[1][:, 0])

@@ -16,7 +16,7 @@ from jax import Array
 
 from ..._arrays import PyTree, Tensor, namespace
 from ..._core.matrices import as_diagonal, diagonal_of, in_form, symmetrised, with_intercept
-from ..._core.model.blocks import Block, Parameter
+from ..._core.model.blocks import Block, Parameter, shown_at
 from ..._core.model.bounds import Bound
 from ..._core.model.component import Component, Cost, MeansAndVariances, Statistics
 from ..._core.model.degeneracy import Solution
@@ -81,7 +81,7 @@ class Slopes(Coefficients):
         return values * scale + shift if back else (values - shift) / scale
 
     def entries(self, g: int, compact: bool) -> Iterator[Parameter]:
-        lines = zip(self.shown_at.tolist(), self.lines, strict=True)
+        lines = zip(shown_at(self).tolist(), self.lines, strict=True)
         for i, (at, (j, name)), (k, term) in product(range(g), lines, enumerate(self.terms)):
             yield Parameter(
                 self.word, i, f"{name} on {term}", (self.field, i, at, k), self.columns[j]
@@ -91,7 +91,7 @@ class Slopes(Coefficients):
         if (given := getattr(params, self.field, None)) is None:
             return None
         shape = len(params.proportions), len(self.joined), 1 + self.n_terms
-        return self.checked(given, shape, what)[:, self.shown_at]
+        return self.checked(given, shape, what)[:, shown_at(self)]
 
 
 def design_of(values: Tensor, k: int, layout: Layout) -> Annotated[Tensor, "1+k n"]:

@@ -1,6 +1,6 @@
 """Correct allocation rates, estimated and true: Basford and McLachlan (1985)."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,18 +19,25 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Rates(NamedTuple):
-    """A figure for each component, and for the whole sample."""
-
+class _Figures(NamedTuple):
     per_component: np.ndarray
     overall: float
 
+
+class Rates(_Figures):
+    """A figure for each component, and for the whole sample."""
+
+    _names: Sequence[int | str] = ()
+
     @classmethod
-    def of(cls, figures: np.ndarray) -> "Rates":
-        return cls(figures[:-1], figures[-1].item())
+    def of(cls, figures: np.ndarray, fit: Fit | None = None) -> "Rates":
+        rates = cls(figures[:-1], figures[-1].item())
+        rates._names = model_of(fit).origins if fit and fit.names else ()
+        return rates
 
     def to_frame(self) -> "DataFrame":
-        rows = [*enumerate(self.per_component), ("all", self.overall)]
+        names = [*(self._names or range(len(self.per_component))), "all"]
+        rows = zip(names, figures_of(self), strict=True)
         return data_frame(rows, ["component", "rate"])
 
 
@@ -59,7 +66,7 @@ def estimated_rates(fit: Fit, values: np.ndarray, weights: np.ndarray) -> Rates:
         posterior = softmax_over_components(joint)[0] * weights[rows]
         certainty += np.bincount(joint.argmax(0), posterior.max(0), g)
         mass += posterior.sum(1)
-    return Rates.of(ratios(certainty, mass))
+    return Rates.of(ratios(certainty, mass), fit)
 
 
 def allocation_rates(fit: Fit) -> Rates:
@@ -85,10 +92,7 @@ def classification_table(fit: Fit) -> "DataFrame":
     A row of it is a cluster, and sums to 1 unless no row is allocated there. Clear clusters have
     a diagonal near 1.
     """
-    names: list[int | str] = [
-        *range(fit.n_components),
-        *(["noise"] if model_of(fit).options.noisy else []),
-    ]
+    names = model_of(fit).origins
     table = data_frame(mean_posteriors(fit).tolist())
     return (
         table.set_axis(names)

@@ -82,7 +82,7 @@ class AllocationBootstrap(Displayable):
         rmse_se = mse_se / (2 * np.where(rmse > 0, rmse, 1))
         figures = estimate, bias, bias_se, rmse, rmse_se, estimate - bias, matters
         names = (*component_names(fit), "all")
-        return cls(*map(Rates.of, figures), names)  # type: ignore[call-arg, arg-type]
+        return cls(*(Rates.of(each, fit) for each in figures), names)  # type: ignore[call-arg, arg-type]
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {name: figures_of(rates) for name, rates in vars(self).items() if name != "_names"}

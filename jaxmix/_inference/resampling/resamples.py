@@ -113,7 +113,7 @@ def _reweighted(kind: str, units: Units, index: Array) -> tuple[Part, Array]:
     return Part(weights=by_origin.sum(0)), by_origin
 
 
-def _rescaled_units(_: str, design: Clustered, index: Array) -> tuple[Part, Array]:
+def _rescaled_units(kind: str, design: Clustered, index: Array) -> tuple[Part, Array]:
     """Rao and Wu (1988): draw m - 1 of each stratum's m units, and scale them up by m / (m - 1)."""
     (key, unit, _, first, size, *_), weights = design
     one, other = jax.random.split(jax.random.fold_in(key, index))

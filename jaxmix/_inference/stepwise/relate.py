@@ -18,14 +18,14 @@ from ..._progress import Progress
 from ..._records.codes import about_codes
 from ..._records.measures import Measures
 from ..._records.sample import Sample
-from ..._result.describe import component_names, plural, references
+from ..._result.describe import plural, references
 from ..._result.estimate import training_of
 from ..._result.model import Training
 from ..._validation import one_of, seed_value, whole
+from ..by_subject import by_subject, units_of
 from ..common import agree_on, information_in_clusters
 from ..information.estimates import DEFAULT_DRAWS, Estimator, Information
 from ..resampling.bootstrap import NOTABLE_FAILURES
-from .by_subject import by_subject, units_of
 from .evidence import ASSIGNMENTS, METHODS, FirstStep, Method
 from .related import Related, Variable
 from .resampled import bootstrap_roots
@@ -232,4 +232,4 @@ def relate(
         notes.append(f"The outcomes are adjusted for {names}, and shown at their means.")
     if rows.survey:
         notes.append("Errors and tests follow the survey's design.")
-    return Related(methods, variables, component_names(fit), notes, cautions, n_failed)
+    return Related(methods, variables, fit, notes, cautions, n_failed)

@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 import numpy as np
 
 from ..._display import Displayable, Section, data_frame, with_error
+from ..._fitting.fitted import Fit
 from ..._records.mixture import ByColumn
+from ..._result.describe import component_names, first_component
+from ..._result.estimate import model_of
 from ..common import Interval, student_quantile
 from .evidence import METHODS, Method
 from .significance import Test, wald_test
@@ -61,7 +64,8 @@ class Related(Displayable):
     """How a fit's clusters relate to covariates or outcomes. Make one with `jm.relate`.
 
     For covariates, `estimates` is (g, 1 + k): log odds against component 0, the intercept first.
-    For outcomes it is (g, m): means, or for a category the chance of its last level. `terms` names
+    For outcomes it is (g, m): the mean of each in each component. A categorical outcome has there
+    the probability of its last level, and `probabilities` has all its levels. `terms` names
     those columns, and `p_values` has a test for each of the `variables`.
     """
 
@@ -69,13 +73,16 @@ class Related(Displayable):
         self,
         methods: Sequence[Method],
         variables: Sequence[Variable],
-        clusters: Sequence[str],
+        fit: Fit,
         notes: Sequence[str],
         warnings: Sequence[str],
         n_failed: int,
     ) -> None:
         self._methods, self._outcome = sorted(set(methods)), methods[0].outcome
-        self._variables, self._clusters = variables, clusters
+        self._variables, self._clusters = variables, component_names(fit)
+        self._origins, self._reference = model_of(fit).origins, first_component(fit)
+        if not fit.names:
+            self._origins = list(range(len(self._clusters)))
         self._notes, self.warnings = notes, tuple(warnings)
         self.method = " and ".join(each.name for each in self._methods)
         self._tested = [each for each in variables if each.test]
@@ -128,7 +135,8 @@ class Related(Displayable):
             ends = self._ends(each, 0.95)
             for (j, term), i in product(enumerate(each.terms), clusters):
                 value, root, (low, high) = each.estimates[i, j], each.root[i, j], ends[:, i, j]
-                record = {"variable": each.name, "term": term, "cluster": i, "estimate": value}
+                record: dict[str, object] = {"variable": each.name, "term": term}
+                record |= {"cluster": self._origins[i], "estimate": value}
                 record |= {"standard_error": np.linalg.norm(root), "low": low, "high": high}
                 if not self._outcome:
                     record["p_value"] = each.p_value(value, root)
@@ -147,7 +155,8 @@ class Related(Displayable):
                     pairs, values, roots, tests, _holm(tests), strict=True
                 ):
                     error = np.linalg.norm(root)
-                    record = {"variable": each.name, "term": term, "cluster": b, "against": a}
+                    record: dict[str, object] = {"variable": each.name, "term": term}
+                    record |= {"cluster": self._origins[b], "against": self._origins[a]}
                     record |= {"difference": value, "standard_error": error}
                     record |= {"p_value": p, "adjusted_p_value": adjusted}
                     records.append(
@@ -192,7 +201,7 @@ class Related(Displayable):
     def _table(self, records: list[dict], figures: Sequence[str]) -> list[list[object]]:
         def cell(record: dict, name: str) -> object:
             if name in ("cluster", "against"):
-                return self._clusters[record[name]]
+                return self._clusters[self._origins.index(record[name])]
             if name.endswith("p_value"):
                 return _p_text(record[name])
             if name in ("estimate", "difference", "low", "high"):
@@ -211,7 +220,7 @@ class Related(Displayable):
         what = (
             "Outcomes in each component"
             if self._outcome
-            else "Log odds of each component against component 0"
+            else f"Log odds of each component against {self._reference}"
         )
         rest = ["low", "high"] if self._outcome else ["p_value", *odds, "odds_low", "odds_high"]
         first = ["cluster", "estimate", "standard_error", *rest]

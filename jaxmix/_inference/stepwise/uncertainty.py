@@ -26,10 +26,10 @@ from ..._errors import FitError
 from ..._loops import map_loop
 from ..._records.mixture import Data, Mixture
 from ..._result.model import Training
+from ..by_subject import units_of
 from ..information.estimates import Spectrum
 from ..information.fixed import directions_within
 from ..information.matrices import jacobian
-from .by_subject import units_of
 from .class_means import MeansStep, Regression, residuals
 from .evidence import Method, labelled_rows
 from .last_step import LastStep

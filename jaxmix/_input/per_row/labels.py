@@ -1,6 +1,7 @@
 """Labels of any type as the numbers of components, and categories as those of their levels."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from itertools import filterfalse
 from numbers import Real
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..._arrays import first_true
 from ..._display import listed
 from ..._errors import InputError, row_error
+from ..._records.sample import Sample
 from ..arrays import declared_order, is_missing, plain_array
 
 UNCLASSIFIED = -1
@@ -113,19 +115,24 @@ def read_levels(raw: object, title: str) -> tuple[np.ndarray, tuple[Hashable, ..
     return np.array([numbers.get(entry, np.nan) for entry in entries], float)[places], tuple(levels)
 
 
-def level_numbers(raw: object, levels: Sequence[Hashable], title: str, what: str) -> np.ndarray:
-    """Number the levels of new rows. A file may spell as text what the fit saw as a number."""
+def level_numbers(
+    raw: object, levels: Sequence[Hashable], title: str, what: str, strict: bool = True
+) -> np.ndarray:
+    """Number the levels of new rows. A file may spell as text what the fit saw as a number.
+
+    A level that the fit never saw is refused if `strict`, and is otherwise missing.
+    """
     entries, places = _distinct(raw, title)
     spelt = {
         str(level).upper() if isinstance(level, bool) else str(level): i
         for i, level in enumerate(levels)
     }
-    known = {level: i for i, level in enumerate(levels)}
+    known, unseen = {level: i for i, level in enumerate(levels)}, -1 if strict else np.nan
 
     def number(entry: Hashable) -> float:
         text = str(entry)
         text = text.upper() if text not in spelt and text.upper() in ("TRUE", "FALSE") else text
-        return known.get(entry, np.nan if _is_blank(entry) else spelt.get(text, -1))
+        return known.get(entry, np.nan if _is_blank(entry) else spelt.get(text, unseen))
 
     numbers = np.array(list(map(number, entries)), float)[places]
     if (row := first_true(numbers == -1)) is not None:
@@ -137,3 +144,14 @@ def level_numbers(raw: object, levels: Sequence[Hashable], title: str, what: str
             title,
         )
     return numbers
+
+
+def with_classes(sample: Sample, classes: tuple[Hashable, ...]) -> Sample:
+    """The sample with its known labels numbered in that order. A file may spell them as text."""
+    if sample.labels is None:
+        return sample
+    places = {str(label): code for code, label in enumerate(classes)}
+    if unknown := [label for label in sample.classes if str(label) not in places]:
+        raise InputError(f"The fit had no known label {unknown[0]!r}. Give it its own labels.")
+    codes = np.array([*(places[str(label)] for label in sample.classes), UNCLASSIFIED], np.int32)
+    return replace(sample, labels=codes[sample.labels], classes=classes)

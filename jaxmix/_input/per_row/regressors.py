@@ -217,7 +217,12 @@ def require_design(measures: Measures) -> None:
 
 
 def new_terms(
-    regressors: Sequence[Regressor], what: str, given: object, Y: TableLike | None, n: int | None
+    regressors: Sequence[Regressor],
+    what: str,
+    given: object,
+    Y: TableLike | None,
+    n: int | None,
+    strict: bool = True,
 ) -> np.ndarray:
     """The terms of new rows, from what is `given`, or else from the columns of Y by their names."""
     names = [each.name for each in regressors]
@@ -246,7 +251,8 @@ def new_terms(
         )
     blocks = [
         _indicators(
-            level_numbers(column, each.levels, repr(each.name), what), range(len(each.levels))
+            level_numbers(column, each.levels, repr(each.name), what, strict),
+            range(len(each.levels)),
         )
         if each.levels
         else _numbers(column, _title(what, each.name)).reshape(-1, 1)

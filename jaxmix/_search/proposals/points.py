@@ -67,7 +67,7 @@ def points_of(setup: Setup, pool: Pool, summarised: bool = False) -> tuple[Point
     weights, (_, d, n) = fields.weights / unit[:, None], fields.values.shape
     values = family.points(fields.values.swapaxes(0, 1).reshape(d, -1))
     values, counted = values.reshape(-1, count, n).swapaxes(0, 1).copy(), weights > 0
-    for i in np.flatnonzero(np.isnan(values).any((1, 2))):
+    for i in np.flatnonzero(np.isnan(values).any((1, 2))).tolist():
         values[i][:, counted[i]] = from_neighbours(values[i][:, counted[i]].T).T
     for i in range(count) if summarised else ():
         subjects = fields.values[i, setup.layout.panel_places[0]]

@@ -5,14 +5,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._input.arrays import TableLike, library_of, raw_columns
-from ..._input.named import by_name
-from ..._input.per_row.labels import read_levels
-from ..._input.per_row.matching import matched
-from ..._input.per_row.regressors import is_given
-from ..._input.per_row.subjects import within_subjects
-from ..._records.sample import NO_CONTAINER, Sample
+from .._errors import InputError
+from .._input.arrays import TableLike, library_of, raw_columns
+from .._input.named import by_name
+from .._input.per_row.labels import read_levels
+from .._input.per_row.matching import matched
+from .._input.per_row.regressors import is_given
+from .._input.per_row.subjects import within_subjects
+from .._records.sample import NO_CONTAINER, Sample
 
 
 def units_of(sample: Sample) -> Sample:
