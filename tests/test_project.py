@@ -59,6 +59,16 @@ def test_every_call_that_the_manual_shows_has_those_arguments():
         assert set(re.findall(r"(\w+)=", arguments)) <= set(taken), name
 
 
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("[bde]*/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else [""]
+            anchors = [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles]
+            assert anchor in anchors, (page.name, path, anchor)
+
+
 def test_every_flag_is_documented():
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     flags = {
@@ -73,7 +83,7 @@ def test_every_flag_is_documented():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/writing.md"])
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "jaxmix").symlink_to(ROOT / "jaxmix")

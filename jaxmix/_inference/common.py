@@ -150,7 +150,12 @@ def parameter_frame(fit: Fit, columns: Mapping[str, Params | None]) -> "DataFram
     model, sources = model_of(fit), (fit.params, *columns.values())
     names = model.origins if fit.names else [*range(fit.n_components), -1]
     rows = [
-        [own.kind, names[own.component], own.label, *map(own.of, sources)]
+        [
+            own.kind,
+            names[own.component],
+            own.label,
+            *(np.asarray(own.of(each)).item() for each in sources),
+        ]
         for own in model.entries()
     ]
     return data_frame(rows, ["parameter", "component", "column", "estimate", *columns])

@@ -92,7 +92,10 @@ def _side_by_side(fit: Fit, frame: "DataFrame") -> Section:
     for entry, record in zip(model.entries(), frame.to_dict("records"), strict=True):
         of_two = entry.field == "probabilities" and len(fit.levels[cast(str, entry.path[1])]) == 2
         if not (of_two and entry.path[-1] == 0):  # the second of two levels tells all
-            own = by_parameter.setdefault((entry.kind, entry.label), {})
+            kind, label, first = entry.kind, entry.label, entry.label[: len(entry.label) // 2 - 1]
+            if kind == "covariance" and label == f"{first}, {first}":
+                kind, label = "variance", first
+            own = by_parameter.setdefault((kind, label), {})
             own[entry.component % model.options.n_origins] = record
     rows = []
     for (kind, label), own in by_parameter.items():

@@ -196,7 +196,8 @@ def distinctions(fit: Estimate, i: int, shares: np.ndarray, most: int = 3) -> li
             gap = abs(values[i] - whole) / np.sqrt(
                 shares @ (sds[:, j] ** 2 + (values - whole) ** 2)
             )
-            words = f"{title} {with_error(values[i], sds[i, j])} ({with_error(whole, sds[i, j])})"
+            digits = max(0, 1 - int(np.floor(np.log10(sds[:, j].mean() + 1e-12))))
+            words = f"{title} {values[i]:z,.{digits}f} ({whole:z,.{digits}f})"
         found[j] = max(found.get(j, (0, "")), (gap, words))
     return [words for gap, words in sorted(found.values(), reverse=True)[:most] if gap > 0]
 

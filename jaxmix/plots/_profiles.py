@@ -1,5 +1,6 @@
 """Components by their probabilities and means, as small multiples that can be printed in grey."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from textwrap import fill
@@ -135,10 +136,15 @@ def _by_component(fit: Fit, entries: list[Entry], interval: Ends, area: SubFigur
 
 def _by_item(fit: Fit, items: list[int], area: SubFigure) -> None:
     """A panel for each item, with its levels stacked from light to dark in each component's bar."""
-    y, alike = np.arange(fit.n_components), len({fit.levels[j] for j in items}) == 1
+    # The scale that most items share has one key at the top, and any other has its own.
+    y, (usual, uses) = (
+        np.arange(fit.n_components),
+        Counter(fit.levels[j] for j in items).most_common(1)[0],
+    )
     panels = _grid(area, len(items), min(len(items), PANELS_ACROSS))
     for axes, j in zip(panels, items, strict=True):
         chances, levels = fit.probabilities[j], fit.levels[j]
+        alike = levels == usual and 2 * uses > len(items)
         shades = colormaps["Blues"](np.linspace(0.12, 1, len(levels)))
         parts = zip(chances.T, (chances.cumsum(1) - chances).T, shades, strict=True)
         bars = [
@@ -155,23 +161,23 @@ def _by_item(fit: Fit, items: list[int], area: SubFigure) -> None:
             "columnspacing": 1,
             "handletextpad": 0.4,
         }
+        if alike and not area.legends:
+            style |= {"loc": "outside upper center", "ncols": len(named)}
+            area.legend(*key, **style)
         if not alike:
             across = max(1, 38 // (5 + max(map(len, key[1]))))
             axes.legend(
                 *key,
                 loc="upper left",
-                bbox_to_anchor=(-0.03, 0),
+                bbox_to_anchor=(-0.03, -0.16),
                 ncols=across,
                 fontsize=7.5,
                 **style,
             )
         axes.set_title(fill(literal(fit.columns[j], 60), 30), fontsize=9, loc="left")
         axes.set(xlim=(0, 1), ylim=(y[-1] + 0.6, -0.6))
-        axes.set_xticks([0, 0.5, 1] * alike, ["0", "0.5", "1"] * alike)
+        axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
     panels[0].set_yticks(y, _named_rows(fit))
-    if alike:
-        style |= {"loc": "outside upper center", "ncols": len(named)}
-        area.legend(*key, **style)
     area.supxlabel("The probability of each level within the component", fontsize=9)
 
 

@@ -201,6 +201,20 @@ def test_the_command_names_saves_and_goes_on(tmp_path, monkeypatch, capsys):
     assert "not the rows" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+def test_a_model_from_the_command_knows_its_labels_and_dropped_rows(iris, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame(iris.data, columns=list("abcd")).assign(known=iris.target + 1)
+    frame.loc[::2, "known"] = frame.loc[3, "a"] = np.nan
+    frame.astype({"known": "Int64"}).to_csv("rows.csv", index=False)
+    flags = "-g 3 --known-labels known --noise --drop-missing --order 2,0,1 --save model.json"
+    assert main(["fit", "rows.csv", *flags.split()]) == 0
+    assert main(["fit", "rows.csv", "--model", "model.json", "--tables", "tables.md"]) == 0
+    assert not re.search(r"\.\d{6}", (tmp_path / "tables.md").read_text())
+    assert main(["fit", "rows.csv", "--model", "model.json", "--prior", "0"]) == 2
+    assert jm.load("model.json", data=frame.drop(index=3)).labels[1] == 1
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -141,10 +141,11 @@ def rows_for(
 
 
 def resumed(arguments: Namespace) -> tuple[Measurements, Fit]:
-    """The model with its rows again. Any --covariates are related to it, and not fitted."""
+    """The model with its rows again. Any --covariates but its own are related to it stepwise."""
     fit = load(arguments.model)
     model, layout = model_of(fit), model_of(fit).layout
-    given = [flag(name) for name in SETTLED if getattr(arguments, name, None) not in (None, False)]
+    values = {name: getattr(arguments, name, None) for name in SETTLED}
+    given = [flag(name) for name, own in values.items() if own is not None and own is not False]
     if given := given + ["-g"] * (arguments.components not in (None, fit.n_components)):
         raise InputError(f"The saved model has settled {given[0]}. Leave it out, or else --model.")
     arguments.components, arguments.noise = fit.n_components, model.options.noise
@@ -155,8 +156,12 @@ def resumed(arguments: Namespace) -> tuple[Measurements, Fit]:
         setattr(arguments, option, getattr(arguments, option) or model.roles.get(role))
     arguments.subject = panel_keys(fit).get("--subject")
     arguments.element = next(iter(layout.long_keys), None)
-    arguments.stepwise = arguments.stepwise or (arguments.covariates and "auto")
+    # If the model had no missing cells, any rows that have them were no part of it.
+    arguments.drop_missing |= not (fit.n_missing or arguments.missing or arguments.impute)
     table = open_table(arguments)
+    if set(column_names(arguments, "covariates", table)) == {x.name for x in layout.covariates}:
+        arguments.covariates = None
+    arguments.stepwise = arguments.stepwise or (arguments.covariates and "auto")
     variables = Variables.of(arguments, table)
     families = variables.clustered(families_of(arguments, table))
     pairs = zip(fit.columns, layout.families, strict=True)

@@ -150,8 +150,9 @@ def with_classes(sample: Sample, classes: tuple[Hashable, ...]) -> Sample:
     """The sample with its known labels numbered in that order. A file may spell them as text."""
     if sample.labels is None:
         return sample
-    places = {str(label): code for code, label in enumerate(classes)}
-    if unknown := [label for label in sample.classes if str(label) not in places]:
+    places = {str(_as_level(label)): code for code, label in enumerate(classes)}
+    spelt = [str(_as_level(label)) for label in sample.classes]
+    if unknown := [label for label in spelt if label not in places]:
         raise InputError(f"The fit had no known label {unknown[0]!r}. Give it its own labels.")
-    codes = np.array([*(places[str(label)] for label in sample.classes), UNCLASSIFIED], np.int32)
+    codes = np.array([*(places[label] for label in spelt), UNCLASSIFIED], np.int32)
     return replace(sample, labels=codes[sample.labels], classes=classes)
