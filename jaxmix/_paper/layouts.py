@@ -54,6 +54,8 @@ def from_frame(frame: "DataFrame", title: str, notes: Sequence[str] = ()) -> Sec
     keys = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frame]
     rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     by_column = [decimals_by_size(column) for column in zip(*rows, strict=True)]
+    figures = frame.select_dtypes("float").fillna(0).to_numpy()
+    all_shares = figures.min(initial=0) >= 0 and 0.1 <= figures.max(initial=0) <= 1
     estimated = "estimate" in keys or "difference" in keys
 
     def shown(record: Mapping[str, Any], key: str, value: float, decimals: int) -> Cell:
@@ -71,6 +73,8 @@ def from_frame(frame: "DataFrame", title: str, notes: Sequence[str] = ()) -> Sec
         if key in ODDS and set(ODDS) <= record.keys():
             quarter = (record["odds_high"] - record["odds_low"]) / 4
             return cell(value, max(2, -magnitude(quarter), -magnitude(value)))
+        if all_shares and isinstance(value, float):
+            return cell(value, 3)
         vanishes = is_figure(value) and 1e-9 < abs(value) * 10**decimals < 1
         return cell(value, 1 - magnitude(value) if vanishes else decimals)
 

@@ -19,7 +19,9 @@ class Number(NamedTuple):
 
     @property
     def _scientific(self) -> bool:
-        return self.decimals > MOST_DECIMALS or abs(self.value) >= LARGEST_PLAIN
+        return (
+            bool(self.value and self.decimals > MOST_DECIMALS) or abs(self.value) >= LARGEST_PLAIN
+        )
 
     @property
     def _digits(self) -> int:
@@ -29,7 +31,9 @@ class Number(NamedTuple):
     def __str__(self) -> str:
         if self.style == "p" and self.value < LEAST_P:
             return f"<{LEAST_P}"
-        spec = f".{self._digits}e" if self._scientific else f"z,.{self.decimals}f"
+        spec = (
+            f".{self._digits}e" if self._scientific else f"z,.{min(self.decimals, MOST_DECIMALS)}f"
+        )
         return f"({self.value:{spec}})" if self.style == "error" else f"{self.value:{spec}}"
 
     @property
@@ -71,4 +75,4 @@ def decimals_by_size(values: Iterable[object]) -> int:
     sizes = np.abs(np.array(list(filter(is_figure, values)), float))
     if (sizes == sizes.round()).all():
         return 0
-    return max(2, 2 - magnitude(float(np.median(sizes[sizes > 0]))))
+    return max(2, 2 - magnitude(float(np.median(sizes[sizes > sizes.max() / 100]))))
