@@ -55,9 +55,7 @@ def panel_keys(fit: Fit) -> dict[str, str]:
 def _model_columns(
     arguments: Namespace, table: Table, fit: Fit, needed: dict[str, str], others: Mapping[str, str]
 ) -> Measurements:
-    """Match the model's columns: by name if both sides have names, and otherwise in the order
-    given.
-    """
+    """Match the model's columns: by name if both sides have names, and otherwise in order."""
     wanted, layout = column_names(arguments, "columns", table), model_of(fit).layout
     if layout.predictors and not (wanted or any(map(table.matches, fit.columns))):
         note = "The file has no responses, so each row has only its expected ones."

@@ -198,9 +198,7 @@ class Growth(NormalRegression):
         return offsets[:, None] + features.grouping.on_first_rows(logs), features
 
     def effects(self, lines: Lines, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (g, q, s) means and (g, q, q, s) covariances of the subjects' effects, given their
-        rows.
-        """
+        """The (g, q, s) posterior means and (g, q, q, s) covariances of the subjects' effects."""
         sums, prior = self.features(values), np.asarray(lines.random)[..., None]
         loadings = product_by_row(self._roots(sums), prior)
         gains = product_by_row(_turned(loadings), self._precisions(lines, sums)[0])
@@ -275,8 +273,7 @@ class Growth(NormalRegression):
     def _added_variance(
         self, lines: Lines, slopes: Array, scores: Array, curvatures: Array, tau: Array
     ) -> Array:
-        """What to add to D in place of that step, if it has next to no variance where some is
-        wanted.
+        """What to add to D in place of that step, if it lacks variance where some is wanted.
 
         EM only multiplies a variance, and could not leave zero. Along the steepest direction, this
         step maximises a lower bound of the likelihood.
