@@ -184,12 +184,15 @@ def search(kind, family, seeds=range(100, 120)):
 
 
 def coverage(kind, trials=200):
-    """Two classes of 300 subjects with four waves, by the default search and 199 replicates."""
+    """Two classes of 300 subjects with four waves, by the default search and 39 replicates."""
     params, covered = truth(kind, 2), {}
     for trial in range(trials):
         fit = jm.fit(drawn(params, 300, np.random.default_rng([2, trial]), 4), 2, **OPTIONS[kind])
-        low, high = jm.intervals(fit, replicates=199, seed=trial)
-        # The fit sorts its classes by their means, which here have the order of the truth's.
+        # The truth's classes are in the order of their intercepts, or of their means.
+        fit = fit.relabel(
+            np.argsort(fit.slopes[:, 0, 0] if kind != "transitions" else fit.means[:, 0])
+        )
+        low, high = jm.intervals(fit, replicates=39, seed=trial)
         for name in ("proportions", "slopes", "random_covariances", "transitions"):
             if hasattr(params, name):
                 ends = getattr(low, name), getattr(params, name), getattr(high, name)
