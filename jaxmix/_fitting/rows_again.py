@@ -47,7 +47,8 @@ def _annotations(fit: Estimate, X: TableLike, given: Mapping[str, object]) -> Co
         if found[what] is not None:
             continue
         if lacking := [name for name in names.values() if not name or name not in held]:
-            where = f"in column {lacking[0]!r}, which these rows lack" if lacking[0] else "apart"
+            column = f"in column {lacking[0]!r}, which these rows lack"
+            where = column if lacking[0] else "apart from its rows"
             raise InputError(f"The fit was given its {what} {where}. Give {what}= again.")
         found[what] = Survey(**names) if what == "survey" else names[what]
     return found

@@ -227,7 +227,7 @@ def test_a_model_from_the_command_knows_its_labels_and_dropped_rows(iris, tmp_pa
         ("-g 3 --family categorical --levels q=never,often", "'sometimes' is not there"),
         ("-g 3 --family categorical --levels r=never,often", "names no column"),
         ("-g 3 --levels x=1,2", "--family x=categorical"),
-        ("", "-g, or a saved model"),
+        ("", "-g/--components, or a saved model"),
     ],
 )
 def test_the_command_refuses_before_it_fits(flags, message, tmp_path, monkeypatch, capsys):

@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> None:
     if arguments.model:
         return deliver(arguments, *resumed(arguments))
     if arguments.components is None:
-        raise InputError("Give the number of components with -g, or a saved model with --model.")
+        raise InputError("Give a number with -g/--components, or a saved model with --model.")
     three_way = {"element": arguments.element, "environment": arguments.environment}
     design = {"treatment": arguments.treatment, "block": arguments.block}
     if any(three_way.values()) and (not all(three_way.values()) or any(design.values())):
