@@ -171,7 +171,7 @@ def growth(kind):
 
 def search(kind, family, seeds=range(100, 120)):
     """Three or four random classes of 200 subjects, who miss a fifth of their five waves."""
-    reached = 0
+    shortfalls = []
     for seed in seeds:
         rng, g = np.random.default_rng(seed), 3 + seed % 2 * (family != "categorical")
         rows, kept = drawn(truth(kind, g, rng), 200, rng, 5, family), rng.permutation(1000)[:800]
@@ -179,8 +179,11 @@ def search(kind, family, seeds=range(100, 120)):
         ours, theirs = (
             jm.fit(rows, g, family=family, starts=n, **OPTIONS[kind]) for n in (None, STARTS)
         )
-        reached += ours.log_likelihood > theirs.log_likelihood - 0.01
-    return [Row(f"as high as {STARTS} starts", f"{reached} of {len(seeds)}")]
+        shortfalls.append(theirs.log_likelihood - ours.log_likelihood)
+    return [
+        Row(f"as high as {STARTS} starts", f"{sum(x < 0.01 for x in shortfalls)} of {len(seeds)}"),
+        Row("the greatest shortfall in log-likelihood", f"{max(0, *shortfalls):.1f}"),
+    ]
 
 
 def coverage(kind, trials=200):
