@@ -109,7 +109,7 @@ class Chain(Subjects):
         if xp is np:
             return self._over_gaps(matrices, waves, gaps, int(gaps.max()))
         widest, width = self.widest_gap, self.widest_gap + 1
-        kinds = jnp.arange(width * (self.steps + 1 if self.varying else 1))
+        kinds: Any = jnp.arange(width * (self.steps + 1 if self.varying else 1))
         if self.membership.terms or widest == 1 or len(kinds) >= len(waves):
             return self._over_gaps(matrices, waves, gaps, widest)
         # Without covariates, rows that span the same steps share a product, which is found once.
@@ -118,8 +118,9 @@ class Chain(Subjects):
 
     def _over_gaps(self, matrices: Tensor, waves: Tensor, gaps: Tensor, widest: int) -> Tensor:
         """For each wave, the product of the matrices of so many steps that lead up to it."""
-        xp, power = namespace(matrices, waves), matrices[:, 0]
+        xp = namespace(matrices, waves)
         moves: Any = np.eye(self.g, dtype=matrices.dtype)[..., None]
+        power: Any = matrices[:, 0]
         for turn in range(max(1, widest if self.varying else widest.bit_length())):
             if self.varying:
                 step = waves - gaps + turn
