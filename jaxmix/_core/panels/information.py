@@ -60,16 +60,20 @@ def panel_information(
         return matmul(scores * weights, scores.T)
     near = _histories_near(chart, centre, data, 2)
 
-    def log_likelihood(at: Array) -> Array:
-        if method == "hessian":
-            return matmul(subjects.posterior(*near(at)).log_likelihoods, weights)
-        known, (mixture, histories) = subjects.posterior(*near(chart.origin(centre))), near(at)
+    def expected_log_likelihood(at: Array, given: Array) -> Array:
+        """EM's Q function: the complete data's at one point, under the posteriors of another."""
+        known, (mixture, histories) = subjects.posterior(*near(given)), near(at)
         moves = known.moves and known.moves(data.weights)
         total = (known.rows * data.weights * histories.densities).sum()
         total += (known.first * weights * histories.priors).sum()
         return total + subjects.expected_log_moves(mixture, data.values, moves)
 
-    return symmetrised(-_slopes(chart, jax.grad(log_likelihood), centre, len(data.weights)))
+    def score(at: Array) -> Array:
+        """By Fisher's identity, which spares a backward pass through a chain's recursions."""
+        given = at if method == "hessian" else chart.origin(centre)
+        return jax.grad(expected_log_likelihood)(at, given)
+
+    return symmetrised(-_slopes(chart, score, centre, len(data.weights)))
 
 
 def unit_scores(chart: Chart, centre: Mixture, data: Data) -> Annotated[Array, "n q"]:
