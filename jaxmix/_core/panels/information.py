@@ -61,7 +61,7 @@ def panel_information(
     near = _histories_near(chart, centre, data, 2)
 
     def expected_log_likelihood(at: Array, given: Array) -> Array:
-        """EM's Q function: the complete data's at one point, under the posteriors of another."""
+        """EM's Q(at | given), the expected log-likelihood of the complete data."""
         known, (mixture, histories) = subjects.posterior(*near(given)), near(at)
         moves = known.moves and known.moves(data.weights)
         total = (known.rows * data.weights * histories.densities).sum()
@@ -69,7 +69,11 @@ def panel_information(
         return total + subjects.expected_log_moves(mixture, data.values, moves)
 
     def score(at: Array) -> Array:
-        """By Fisher's identity, which spares a backward pass through a chain's recursions."""
+        """The gradient of Q(. | at) at that same point is the score, by Fisher's identity.
+
+        That spares a backward pass through a chain's recursions. The separated estimate keeps the
+        posteriors of the fit instead.
+        """
         given = at if method == "hessian" else chart.origin(centre)
         return jax.grad(expected_log_likelihood)(at, given)
 

@@ -103,7 +103,7 @@ class Chain(Subjects):
         return matrices + _least(matrices)
 
     def _spanning(self, histories: Histories, matrices: Tensor) -> Annotated[Tensor, "g g n"]:
-        """The moves to each row, over all the steps since the row before it."""
+        """Each row's transition matrix from its subject's previous row, across any missed waves."""
         waves = histories.values[self.places[1]].astype("int32")
         xp, gaps = namespace(matrices, waves), gaps_before(waves, histories.grouping.starts)
         if xp is np:
@@ -117,7 +117,7 @@ class Chain(Subjects):
         return products.take(waves * self.varying * width + gaps, -1, mode="clip")
 
     def _over_gaps(self, matrices: Tensor, waves: Tensor, gaps: Tensor, widest: int) -> Tensor:
-        """For each wave, the product of the matrices of so many steps that lead up to it."""
+        """Entry j is the product of the `gaps[j]` transition matrices that lead to `waves[j]`."""
         xp = namespace(matrices, waves)
         moves: Any = np.eye(self.g, dtype=matrices.dtype)[..., None]
         power: Any = matrices[:, 0]

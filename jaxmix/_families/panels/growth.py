@@ -273,7 +273,7 @@ class Growth(NormalRegression):
     def _added_variance(
         self, lines: Lines, slopes: Array, scores: Array, curvatures: Array, tau: Array
     ) -> Array:
-        """What to add to D in place of that step, if it lacks variance where some is wanted.
+        """What to add to D where it is nearly singular and the likelihood favours more variance.
 
         EM only multiplies a variance, and could not leave zero. Along the steepest direction, this
         step maximises a lower bound of the likelihood.
