@@ -116,7 +116,10 @@ def test_a_transition_that_is_never_made_has_an_open_interval():
     rows = {"id": np.arange(100).repeat(4), "y": 10 * states + rng.normal(size=400)}
     fit = jm.fit(rows, 2, subject="id", transitions=True)
     chances = states.reshape(100, 4)[:, :-1].sum()
-    for low, high in (jm.information(fit).interval(), jm.intervals(fit, replicates=40)):
+    hessian = jm.information(fit)
+    place = [name.startswith("transition[1") for name in hessian.names].index(True)
+    assert hessian.matrix[place, place] == pytest.approx(chances)  # from chances * log(1 - a)
+    for low, high in (hessian.interval(), jm.intervals(fit, replicates=40)):
         assert_allclose(
             [low.transitions[1, 0], high.transitions[1, 0]], [0, 1 - 0.05 ** (1 / chances)], 0.02
         )

@@ -61,11 +61,14 @@ def panel_information(
     near = _histories_near(chart, centre, data, 2)
 
     def expected_log_likelihood(at: Array, given: Array) -> Array:
-        """EM's Q(at | given), the expected log-likelihood of the complete data."""
+        """EM's Q(at | given); or for the Hessian, a function with its gradient at `given`."""
         known, (mixture, histories) = subjects.posterior(*near(given)), near(at)
-        moves = known.moves and known.moves(data.weights)
         total = (known.rows * data.weights * histories.densities).sum()
         total += (known.first * weights * histories.priors).sum()
+        if method == "hessian":
+            slopes = known.slopes and known.slopes(data.weights)
+            return total + subjects.linear_in_moves(mixture, data.values, slopes)
+        moves = known.moves and known.moves(data.weights)
         return total + subjects.expected_log_moves(mixture, data.values, moves)
 
     def score(at: Array) -> Array:

@@ -39,6 +39,8 @@ class Linked(NamedTuple, Generic[Tensor]):
     log_likelihoods: Annotated[Tensor, "s"]
     # For a chain, the expected number of each move, given the (n,) weights of the rows.
     moves: Callable[[Array], Array] | None = None
+    # Likewise, the log-likelihood's slope in the chance of each move.
+    slopes: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,12 @@ class Subjects:
         self, mixture: Mixture, values: Array, moves: Array | None
     ) -> Array | float:
         """The part of the complete-data log-likelihood that is owed to the expected `moves`."""
+        return 0.0
+
+    def linear_in_moves(
+        self, mixture: Mixture, values: Array, slopes: Array | None
+    ) -> Array | float:
+        """A function with the same gradient as that part, which stays exact at a chance of zero."""
         return 0.0
 
     def m_step(

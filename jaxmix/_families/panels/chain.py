@@ -150,14 +150,16 @@ class Chain(Subjects):
         onwards = onwards / sum(predicted * onwards)
         first = before[0] * product_by_row(rows.moves, onwards[:, None])[:, 0]
 
+        def slopes(weights: Array) -> Array:
+            pull = jax.vjp(partial(self._spanning, histories), self._matrices(mixture, values))[1]
+            return pull(before.swapaxes(0, 1) * (onwards * weights))[0]
+
         def moves(weights: Array) -> Array:
             """A move's expected count is its chance times the log-likelihood's slope in that."""
-            matrices = self._matrices(mixture, values)
-            pull = jax.vjp(partial(self._spanning, histories), matrices)[1]
-            return matrices * pull(before.swapaxes(0, 1) * (onwards * weights))[0]
+            return self._matrices(mixture, values) * slopes(weights)
 
         heights = grouping.totals(log_of(reduce(add, predicted * rows.densities)) + rows.tops)
-        return Linked(predicted * onwards, grouping.firsts(first), heights, moves)
+        return Linked(predicted * onwards, grouping.firsts(first), heights, moves, slopes)
 
     def drawn(self, mixture: Mixture, histories: Histories, uniforms: Tensor) -> Tensor:
         def choose(odds: Tensor) -> Tensor:
@@ -172,6 +174,9 @@ class Chain(Subjects):
 
     def expected_log_moves(self, mixture: Mixture, values: Array, moves: Array | None) -> Array:
         return (cast(Array, moves) * log_probability(self._matrices(mixture, values))).sum()
+
+    def linear_in_moves(self, mixture: Mixture, values: Array, slopes: Array | None) -> Array:
+        return (cast(Array, slopes) * self._matrices(mixture, values)).sum()
 
     def m_step(
         self, mixture: Mixture, values: Array, moves: Array | None, constants: PyTree
